@@ -1,0 +1,72 @@
+"""Writing files so that a kill or a full disk never leaves half of one, and naming things by content."""
+
+import hashlib
+import json
+import os
+import uuid
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from srs_lightning.errors import SRSError
+
+
+def digest(*parts: Any) -> str:
+    """A short, stable name for JSON-like values."""
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def seed_from(*parts: Any) -> int:
+    """A random seed that depends on the parts alone, never on batch, rank or order of work."""
+    return int(digest(*parts), 16) >> 1
+
+
+def write_atomically(path: Path, content: str | bytes | memoryview) -> None:
+    """Replace `path` with `content`, or leave it as it was."""
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with partial.open("wb") as file:
+                file.write(content.encode() if isinstance(content, str) else content)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise SRSError(f"cannot write {path}: {error.strerror}. Finished work is kept") from error
+
+
+def write_json(path: Path, value: Any) -> None:
+    write_atomically(path, json.dumps(value, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
+
+
+def write_json_lines(path: Path, rows: Iterable[Any]) -> None:
+    # ASCII escapes keep U+2028 and its kin from looking like line ends to other readers.
+    write_atomically(path, "".join(json.dumps(row, allow_nan=False) + "\n" for row in rows))
+
+
+def read_json_lines(path: Path) -> list[Any]:
+    try:
+        return [json.loads(line) for line in path.read_bytes().splitlines() if line.strip()]
+    except (OSError, ValueError) as error:
+        raise SRSError(f"cannot read {path}: {error}") from error
+
+
+def read_versioned_json(path: Path, version: int) -> dict[str, Any]:
+    """Read one of our JSON files, refusing a format newer than `version`."""
+    try:
+        content = json.loads(path.read_bytes())
+    except (OSError, ValueError) as error:
+        raise SRSError(f"cannot read {path}: {error}") from error
+    require_format(content, version, path)
+    return content
+
+
+def require_format(content: Any, version: int, source: object) -> None:
+    found = content.get("format_version") if isinstance(content, dict) else None
+    if not isinstance(found, int):
+        raise SRSError(f"{source} was not written by srs-lightning: it has no format_version")
+    if found > version:
+        raise SRSError(f"{source} has format version {found}, and this release reads up to {version}: upgrade it")

@@ -1,0 +1,204 @@
+"""The shapers: each maps the M rewards of a group to M shaped rewards."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from srs_lightning.errors import require_positive, require_within
+from srs_lightning.shaping.groups import Numbers, as_groups
+from srs_lightning.shaping.optimal_threshold import solve_threshold
+
+
+class Shaper(ABC):
+    """Subclass this with a `name` and a `shape` method to add a shaper."""
+
+    name: ClassVar[str]
+
+    def __call__(self, rewards: Numbers, strength: float, weights: Numbers | None = None) -> Tensor:
+        """Shape groups of shape (..., M). `weights` are the base probabilities, equal by default."""
+        require_within(0, strength=strength)
+        rewards, shares = as_groups(rewards, weights)
+        return self.shape(rewards, strength, shares)
+
+    @abstractmethod
+    def shape(self, rewards: Tensor, strength: float, weights: Tensor) -> Tensor:
+        """The same for finite rewards, and weights that sum to 1 in each group."""
+
+    @property
+    def span(self) -> float:
+        """The most that two shaped rewards of a group can differ by. A finite span lets ARGS skip steps."""
+        return math.inf
+
+    def describe(self) -> dict[str, Any]:
+        """The class and its settings, as checkpoints and results record them."""
+        plain = {
+            key: value if isinstance(value, int | float | str | None) else repr(value)
+            for key, value in vars(self).items()
+        }
+        return {"class": type(self).__name__, **{key: _as_float(value) for key, value in plain.items()}}
+
+
+@dataclass(frozen=True)
+class Vanilla(Shaper):
+    """The reward as it is."""
+
+    name = "vanilla"
+
+    def shape(self, rewards: Tensor, strength: float, weights: Tensor) -> Tensor:
+        return rewards
+
+
+@dataclass(frozen=True)
+class Meanstd(Shaper):
+    """(r − mean) / std, with the group's weighted mean and population standard deviation."""
+
+    name = "meanstd"
+
+    def shape(self, rewards: Tensor, strength: float, weights: Tensor) -> Tensor:
+        centred = _centred(rewards, weights)
+        return _divide(centred, (weights * centred.square()).sum(-1, keepdim=True).sqrt())
+
+
+@dataclass(frozen=True)
+class Cap(Shaper):
+    """min(r, B).
+
+    Args:
+        bound: B, the largest shaped reward.
+    """
+
+    name = "cap"
+    bound: float = 10.0
+
+    def __post_init__(self) -> None:
+        require_positive(bound=self.bound)
+
+    def shape(self, rewards: Tensor, strength: float, weights: Tensor) -> Tensor:
+        return rewards.clamp(max=self.bound)
+
+
+@dataclass(frozen=True)
+class _Bounded(Shaper):
+    """A shaper whose values lie in [0, B]."""
+
+    bound: float = 10.0
+
+    def __post_init__(self) -> None:
+        require_positive(**vars(self))
+        require_within(1, max_k=vars(self).get("max_k"))
+
+    @property
+    def span(self) -> float:
+        return self.bound
+
+    def _height(self, rewards: Tensor, range_scale: float | None) -> Tensor:
+        """B_eff."""
+        spread = _spread(rewards)
+        return (
+            torch.full_like(spread, self.bound) if range_scale is None else (range_scale * spread).clamp(max=self.bound)
+        )
+
+
+@dataclass(frozen=True)
+class Minmax(_Bounded):
+    """B (r − min) / (max − min).
+
+    Args:
+        bound: B, the largest shaped reward.
+    """
+
+    name = "minmax"
+
+    def shape(self, rewards: Tensor, strength: float, weights: Tensor) -> Tensor:
+        return self.bound * _divide(rewards - rewards.amin(-1, keepdim=True), _spread(rewards))
+
+
+@dataclass(frozen=True)
+class Mean(_Bounded):
+    """B_eff σ(α (r − mean)): SRS with the weighted mean in place of the optimal threshold.
+
+    Args:
+        bound: B, the largest shaped reward.
+        sharpness: α, the slope of the sigmoid.
+        range_scale: B_eff is at most this many times the group's range. None turns the clip off.
+    """
+
+    name = "mean"
+    sharpness: float = 2.0
+    range_scale: float | None = 1.0
+
+    def shape(self, rewards: Tensor, strength: float, weights: Tensor) -> Tensor:
+        return self._height(rewards, self.range_scale) * torch.sigmoid(self.sharpness * _centred(rewards, weights))
+
+
+@dataclass(frozen=True)
+class SRS(_Bounded):
+    """B_eff σ(α (r − m*)): Stackelberg Reward Shaping.
+
+    Args:
+        bound: B, the largest shaped reward.
+        sharpness: α, the slope of the sigmoid.
+        range_scale: B_eff is at most this many times the group's range. None turns the clip off.
+        max_k: The most that k = exp(B_eff · strength) may be. None turns the clip off.
+    """
+
+    name = "srs"
+    sharpness: float = 2.0
+    range_scale: float | None = 1.0
+    max_k: float | None = 2.0
+
+    def shape(self, rewards: Tensor, strength: float, weights: Tensor) -> Tensor:
+        height = self._height(rewards, self.range_scale)
+        margin = rewards - solve_threshold(rewards, weights, _inverse_k(height * strength, self.max_k))
+        return height * torch.sigmoid(self.sharpness * margin)
+
+
+@dataclass(frozen=True)
+class HardSRS(_Bounded):
+    """B_eff above m*, 0 below it, and B_eff / 2 at it.
+
+    Args:
+        bound: B, the largest shaped reward.
+        range_scale: B_eff is at most this many times the group's range. None turns the clip off.
+        max_k: The most that k = exp(B_eff · strength) may be. None turns the clip off.
+    """
+
+    name = "srs-hard"
+    range_scale: float | None = 1.0
+    max_k: float | None = 2.0
+
+    def shape(self, rewards: Tensor, strength: float, weights: Tensor) -> Tensor:
+        height = self._height(rewards, self.range_scale)
+        # With a large k, m* lies a hair below the best reward. Measured from that reward, and with
+        # 1/k kept above zero, the hair survives rounding.
+        best = rewards.masked_fill(weights == 0, -torch.inf).amax(-1, keepdim=True)
+        inverse_k = _inverse_k(height * strength, self.max_k).clamp(min=1e-20)
+        margin = (rewards - best) - solve_threshold((rewards - best).clamp(max=0), weights, inverse_k)
+        return height * (margin.sign() + 1) / 2
+
+
+def _inverse_k(exponent: Tensor, max_k: float | None) -> Tensor:
+    return torch.exp(-exponent).clamp(min=0 if max_k is None else 1 / max_k)
+
+
+def _spread(rewards: Tensor) -> Tensor:
+    low, high = rewards.aminmax(dim=-1, keepdim=True)
+    return high - low
+
+
+def _centred(rewards: Tensor, weights: Tensor) -> Tensor:
+    shifted = rewards - rewards.gather(-1, weights.argmax(-1, keepdim=True))  # equal rewards become exact zeros
+    return shifted - (weights * shifted).sum(-1, keepdim=True)
+
+
+def _divide(values: Tensor, scale: Tensor) -> Tensor:
+    return torch.where(scale > 0, values / scale, 0.0)
+
+
+def _as_float(value: Any) -> Any:
+    """So that a bound of 10 and one of 10.0 name the same run."""
+    return float(value) if isinstance(value, int) else value
