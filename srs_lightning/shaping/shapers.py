@@ -54,13 +54,18 @@ class Vanilla(Shaper):
 
 @dataclass(frozen=True)
 class Meanstd(Shaper):
-    """(r − mean) / std, with the group's weighted mean and population standard deviation."""
+    """(r − mean) / std, with the group's sample mean and sample standard deviation.
+
+    It ignores the weights. Weighted, a token of probability p could score 1/√p, which outgrows the
+    log p that it has to overcome, so the rarest candidates would win the surest steps.
+    """
 
     name = "meanstd"
 
     def shape(self, rewards: Tensor, strength: float, weights: Tensor) -> Tensor:
-        centred = _centred(rewards, weights)
-        return _divide(centred, (weights * centred.square()).sum(-1, keepdim=True).sqrt())
+        count = rewards.shape[-1]
+        centred = _centred(rewards, torch.full_like(rewards, 1 / count))
+        return _divide(centred, (centred.square().sum(-1, keepdim=True) / max(count - 1, 1)).sqrt())
 
 
 @dataclass(frozen=True)
