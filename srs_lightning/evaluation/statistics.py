@@ -1,0 +1,56 @@
+"""Means and proportions with their 95% intervals."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+
+import numpy as np
+from scipy import stats
+
+from srs_lightning.errors import SRSError
+
+CONFIDENCE = 0.95
+
+
+@dataclass(frozen=True)
+class Interval:
+    """An estimate and its 95% interval. The bounds are None where one value leaves the spread unknown."""
+
+    mean: float
+    low: float | None
+    high: float | None
+
+    def as_dict(self) -> dict[str, float | None]:
+        return asdict(self)
+
+
+def mean_interval(values: Iterable[float]) -> Interval:
+    """The mean, with Student's t interval."""
+    return interval_from_moments(*moments(values))
+
+
+def proportion_interval(successes: int, n: int) -> Interval:
+    """The share of successes, with Wilson's interval, which keeps a width at 0 and at 1."""
+    if n < 1 or not 0 <= successes <= n:
+        raise SRSError(f"{successes} out of {n} is not a proportion")
+    bounds = stats.binomtest(successes, n).proportion_ci(CONFIDENCE, method="wilson")
+    return Interval(successes / n, float(bounds.low), float(bounds.high))
+
+
+def moments(values: Iterable[float]) -> tuple[int, float, float]:
+    """The count, the mean, and the sum of squared deviations from it."""
+    array = np.fromiter(values, dtype=np.float64)
+    if not np.isfinite(array).all():
+        raise SRSError(f"cannot average values that include {array[~np.isfinite(array)][0]}")
+    if not array.size:
+        return 0, 0.0, 0.0
+    return array.size, float(array.mean()), float(array.var() * array.size)
+
+
+def interval_from_moments(n: int, mean: float, squared_deviations: float) -> Interval:
+    if n == 0:
+        raise SRSError("there are no values to average")
+    if n == 1:
+        return Interval(mean, None, None)
+    margin = float(stats.t.ppf((1 + CONFIDENCE) / 2, n - 1)) * math.sqrt(squared_deviations / (n - 1) / n)
+    return Interval(mean, mean - margin, mean + margin)
