@@ -1,0 +1,144 @@
+"""Reading prompts, preference pairs and sampled responses from files, folders and the hub."""
+
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
+
+from srs_lightning.errors import SRSError
+from srs_lightning.files import seed_from
+from srs_lightning.prompts import layouts
+from srs_lightning.prompts.prompt import Prompt
+from srs_lightning.prompts.replies import Pair, Response
+from srs_lightning.prompts.rows import Row
+from srs_lightning.prompts.sources import read_rows
+from srs_lightning.prompts.splits import content_key
+
+__all__ = ["Pair", "Response", "read_pairs", "read_prompts", "read_responses"]
+
+logger = logging.getLogger(__name__)
+
+Parsed = TypeVar("Parsed")
+
+
+def read_prompts(
+    source: str | Path,
+    *,
+    split: str | None = None,
+    column: str | None = None,
+    limit: int | None = None,
+    seed: int | None = None,
+    encoding: str | None = None,
+) -> list[Prompt]:
+    """The distinct prompts of a source, in its order. Repeated and empty ones are dropped.
+
+    Args:
+        source: A JSON Lines, JSON, CSV, TSV, Parquet or text file, a `save_to_disk` folder, or a hub id.
+        split: The split of a hub data set or a DatasetDict. Other sources ignore it.
+        column: The column that holds the prompt, if its name is not a usual one.
+        limit: Keep only this many: the first, or with `seed` a random choice.
+        seed: Seeds the choice that `limit` makes.
+        encoding: The encoding of a text file that has no byte-order mark.
+    """
+    _require_count(limit)
+    distinct: dict[str, tuple[Prompt, str | None]] = {}
+    repeated = empty = 0
+    for prompt, own_id in _parse(source, layouts.row_prompt, split, column, encoding):
+        if prompt is None:
+            empty += 1
+        elif (key := content_key(prompt)) in distinct:
+            repeated += 1
+        else:
+            distinct[key] = prompt, own_id
+    _report(source, len(distinct), "prompts", {"repeated": repeated, "empty": empty})
+
+    # Ids are settled before the limit, so that a prompt has the same one in a trial and in the full run.
+    prompts = dict(zip(distinct, _with_own_ids(list(distinct.values())), strict=True))
+    ranked = list(prompts) if seed is None else sorted(prompts, key=lambda key: seed_from("limit", seed, key))
+    kept = set(ranked[:limit])
+    return [prompt for key, prompt in prompts.items() if key in kept]
+
+
+def read_pairs(
+    source: str | Path,
+    *,
+    split: str | None = None,
+    column: str | None = None,
+    limit: int | None = None,
+    encoding: str | None = None,
+) -> list[Pair]:
+    """The preference pairs of a source, or the first `limit`. Prompts may repeat. Options are as in `read_prompts`."""
+    _require_count(limit)
+    pairs: list[Pair] = []
+    empty = identical = 0
+    for (prompt, chosen, rejected), _ in _parse(source, layouts.row_pair, split, column, encoding):
+        if prompt is None or not chosen or not rejected:
+            empty += 1
+        elif chosen == rejected:
+            identical += 1
+        else:
+            pairs.append(Pair(prompt, chosen, rejected))
+        if len(pairs) == limit:
+            break
+    _report(source, len(pairs), "pairs", {"with an empty prompt or reply": empty, "with identical replies": identical})
+    return pairs
+
+
+def read_responses(
+    source: str | Path, *, column: str | None = None, encoding: str | None = None
+) -> list[tuple[Prompt, list[Response]]]:
+    """Responses sampled elsewhere, grouped by prompt in order of first appearance."""
+    distinct: dict[str, tuple[Prompt, str | None]] = {}
+    groups: dict[str, list[Response]] = {}
+    empty = 0
+    parse_row = partial(layouts.row_responses, is_named=column is not None)
+    for (prompt, responses), own_id in _parse(source, parse_row, None, column, encoding):
+        if prompt is None or not responses:
+            empty += 1
+            continue
+        key = content_key(prompt)
+        distinct.setdefault(key, (prompt, own_id))
+        groups.setdefault(key, []).extend(responses)
+    _report(source, len(groups), "prompts with responses", {"rows with an empty prompt or no response": empty})
+    return list(zip(_with_own_ids(list(distinct.values())), groups.values(), strict=True))
+
+
+def _parse(
+    source: str | Path,
+    parse_row: Callable[[Row, str], Parsed],
+    split: str | None,
+    column: str | None,
+    encoding: str | None,
+) -> Iterator[tuple[Parsed, str | None]]:
+    """Each row's content and id. The first row fixes the prompt's column, so a row that lacks it is an error."""
+    key = None
+    for row in read_rows(source, layouts.columns_to_read(column), split, encoding):
+        try:
+            key = key or layouts.prompt_column(row, column)
+            parsed = parse_row(row, key), layouts.own_id(row)
+        except SRSError as error:
+            raise SRSError(f"{row.where}: {error}") from error
+        yield parsed
+
+
+def _with_own_ids(entries: list[tuple[Prompt, str | None]]) -> list[Prompt]:
+    """The prompts under the source's ids if each has its own, else under their digests."""
+    named = {own_id: prompt for prompt, own_id in entries if own_id is not None}
+    if len(named) < len(entries):
+        return [prompt for prompt, _ in entries]
+    return [replace(prompt, id=own_id) for own_id, prompt in named.items()]
+
+
+def _require_count(limit: int | None) -> None:
+    if limit is not None and (isinstance(limit, bool) or not isinstance(limit, int) or limit < 1):
+        raise SRSError(f"limit must be a whole number of at least 1, but is {limit!r}")
+
+
+def _report(source: str | Path, count: int, things: str, dropped: dict[str, int]) -> None:
+    losses = " and ".join(f"{number} {why}" for why, number in dropped.items() if number)
+    note = f"; dropped {losses}" if losses else ""
+    if count == 0:
+        raise SRSError(f"{source} has no {things}{note}")
+    logger.log(logging.WARNING if losses else logging.INFO, "%s: read %d %s%s", source, count, things, note)
