@@ -1,0 +1,1 @@
+"""Tables, plots and the HTML report, made from a run's files alone. Nothing here imports torch."""

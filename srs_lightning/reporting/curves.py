@@ -1,0 +1,28 @@
+"""Slicing a sweep's grid into curves along one setting at a time."""
+
+import math
+
+from srs_lightning.reporting.names import order_settings
+from srs_lightning.reporting.run import Grid, Point
+
+
+def sweep_curves(sweep: Grid) -> dict[str, dict[str, list[Point]]]:
+    """For each setting that varies, each method's points along it, the other settings held at its anchor."""
+    curves: dict[str, dict[str, list[Point]]] = {}
+    for method in dict.fromkeys(point.name for point in sweep.points):
+        points = [point for point in sweep.points if point.name == method]
+        anchor = max(points, key=_merit)
+        for setting in anchor.settings:
+            along = [point for point in points if _differs_only_in(setting, point, anchor)]
+            if len(along) > 1:
+                curves.setdefault(setting, {})[method] = sorted(along, key=lambda point: point.settings[setting])
+    return {setting: curves[setting] for setting in order_settings(curves)}
+
+
+def _merit(point: Point) -> tuple[bool, bool, float]:
+    reward = point.metrics.get("reward")
+    return point.chosen, point.eligible, reward.mean if reward else -math.inf
+
+
+def _differs_only_in(setting: str, point: Point, anchor: Point) -> bool:
+    return setting in point.settings and {**point.settings, setting: anchor.settings[setting]} == anchor.settings

@@ -1,0 +1,54 @@
+"""What methods, metrics and settings are called, and the order in which they are shown."""
+
+from collections.abc import Iterable
+
+BASE = "base"
+DECODERS = ("args", "cd")
+SHAPERS = ("srs", "srs-hard", "minmax", "meanstd", "cap", "mean")
+SETTINGS = ("strength", "bound", "sharpness", "candidates", "samples")
+METRICS = ("reward", "diversity", "coherence", "nll", "deviation", "length", "win_tie")
+
+_TITLES = {"nll": "NLL", "kl": "KL", "win_tie": "Win-tie"}
+
+
+def split_method(method: str) -> tuple[str, str]:
+    """The shaper and the decoder: ("srs-hard", "cd") for srs-hard-cd. A part that is absent is empty."""
+    shaper, _, decoder = method.rpartition("-")
+    return (shaper, decoder) if decoder in DECODERS else ("", "")
+
+
+def unshaped(method: str) -> str | None:
+    """The method that a shaped method would be without its shaper."""
+    shaper, decoder = split_method(method)
+    return decoder if shaper else None
+
+
+def is_reward(metric: str) -> bool:
+    return metric == "reward" or metric.startswith("reward_")
+
+
+def title(name: str) -> str:
+    """A metric or a setting as a heading."""
+    if name.startswith("reward_"):
+        return f"Reward ({name.removeprefix('reward_')})"
+    return _TITLES.get(name, name.replace("_", " ").capitalize())
+
+
+def order_methods(methods: Iterable[str]) -> list[str]:
+    def place(method: str) -> tuple[int, int]:
+        shaper, decoder = split_method(method)
+        return _place(decoder or method, (BASE, "best-of-n", *DECODERS)), _place(shaper, ("", *SHAPERS))
+
+    return sorted(dict.fromkeys(methods), key=place)
+
+
+def order_metrics(metrics: Iterable[str]) -> list[str]:
+    return sorted(dict.fromkeys(metrics), key=lambda metric: (not is_reward(metric), _place(metric, METRICS)))
+
+
+def order_settings(settings: Iterable[str]) -> list[str]:
+    return sorted(dict.fromkeys(settings), key=lambda setting: _place(setting, SETTINGS))
+
+
+def _place(name: str, known: tuple[str, ...]) -> int:
+    return known.index(name) if name in known else len(known)

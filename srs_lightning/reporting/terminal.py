@@ -1,0 +1,142 @@
+"""A run's tables and responses as text for a terminal or a pipe."""
+
+import textwrap
+from collections.abc import Sequence
+from pathlib import Path
+
+import rich.box
+import rich.table
+from rich.cells import cell_len
+from rich.console import Console
+from rich.text import Text
+
+from srs_lightning.errors import require_positive
+from srs_lightning.reporting import findings, tables
+from srs_lightning.reporting.responses import Response, generated_methods, sample_responses
+from srs_lightning.reporting.run import read_agreement, read_judge, read_preview, read_results, read_sweep
+from srs_lightning.reporting.table import Table
+from srs_lightning.reporting.text import one_line
+
+_GAP = 2
+_NARROWEST_RESPONSE = 26
+
+
+def print_results(run: Path) -> None:
+    results = read_results(run)
+    _print_tables(tables.results_table(results), tables.reward_differences_table(results))
+    _print_remarks("Warning", findings.results_warnings(results))
+    _print_remarks("Note", results.notes)
+    if (Path(run) / "judge.json").exists():
+        print_judge(run)
+
+
+def print_judge(run: Path) -> None:
+    judge = read_judge(run)
+    _print_tables(tables.judge_table(judge))
+    _print_remarks("Warning", findings.judge_warnings(judge))
+
+
+def print_sweep(folder: Path) -> None:
+    sweep = read_sweep(folder)
+    _print_tables(tables.sweep_table(sweep))
+    _print_remarks("Warning", findings.sweep_warnings(sweep))
+
+
+def print_preview(folder: Path) -> None:
+    _print_tables(tables.preview_table(read_preview(folder)))
+
+
+def print_agreement(folder: Path) -> None:
+    _print_tables(tables.agreement_table(read_agreement(folder)))
+
+
+def print_responses(run: Path, methods: Sequence[str], count: int) -> None:
+    """Show `count` prompts with the responses of `methods` side by side. No methods means all of them."""
+    require_positive(count=count)
+    console = Console()
+    across = max(1, console.width // _NARROWEST_RESPONSE)
+    for example in sample_responses(Path(run), methods or generated_methods(Path(run)), count):
+        console.print()
+        console.print(_text(console, f"Prompt {one_line(example.id)}", "bold"))
+        console.print(_text(console, example.prompt))
+        for start in range(0, len(example.responses), across):
+            responses = example.responses[start : start + across]
+            grid = rich.table.Table(box=rich.box.SQUARE, expand=True)
+            for response in responses:
+                grid.add_column(_text(console, _heading(response)), ratio=1, overflow="fold")
+            grid.add_row(*(_text(console, response.text or "(empty)") for response in responses))
+            console.print(grid)
+
+
+def _heading(response: Response) -> str:
+    return one_line(response.method) + ("" if response.reward is None else f"\nreward {response.reward:.2f}")
+
+
+def _print_tables(*shown: Table) -> None:
+    """Print tables in blocks of as many columns as fit. A cell is never cut or wrapped."""
+    console = Console()
+    shown = tuple(filter(None, shown))
+    if not shown:
+        _print_wrapped(console, "Nothing was measured.")
+    for table in shown:
+        console.print()
+        _print_wrapped(console, one_line(table.title), "bold")
+        columns = _padded_columns(console, table)
+        labels = [lines for column, lines in zip(table.columns, columns, strict=True) if column.label]
+        others = [lines for column, lines in zip(table.columns, columns, strict=True) if not column.label]
+        for index, block in enumerate(_blocks(labels, others, console.width)):
+            if index:
+                console.print()
+            for parts in zip(*block, strict=True):
+                line = Text(" " * _GAP).join(parts)
+                line.rstrip()
+                console.print(line, soft_wrap=True)
+    for note in dict.fromkeys(note for table in shown for note in table.footnotes()):
+        if console.is_terminal or not note.startswith("Bold"):  # a pipe shows no bold type
+            _print_wrapped(console, note, "dim")
+
+
+def _padded_columns(console: Console, table: Table) -> list[list[Text]]:
+    """For each column its title, a rule and its cells, all of one width."""
+    columns = []
+    for column, cells in zip(table.columns, zip(*table.cells(), strict=True), strict=True):
+        mean_width = 0 if table.is_text(column) else max(len(cell.text) for cell in cells)
+        lines = [_text(console, column.title, "bold")]
+        for cell in cells:
+            lines.append(_text(console, " " * (mean_width - len(cell.text)) + str(cell), "bold" if cell.bold else ""))
+        width = max(line.cell_len for line in lines)
+        lines.insert(1, Text("-" * width, "dim"))
+        for line in lines:
+            line.pad_right(width - cell_len(line.plain))
+        columns.append(lines)
+    return columns
+
+
+def _blocks(labels: list[list[Text]], others: list[list[Text]], width: int) -> list[list[list[Text]]]:
+    blocks = [list(labels)]
+    for column in others:
+        needed = sum(lines[0].cell_len + _GAP for lines in blocks[-1]) + column[0].cell_len
+        if needed > width and len(blocks[-1]) > len(labels):
+            blocks.append(list(labels))
+        blocks[-1].append(column)
+    return blocks
+
+
+def _print_remarks(kind: str, remarks: list[str]) -> None:
+    console = Console()
+    if remarks:
+        console.print()
+    for remark in remarks:
+        _print_wrapped(console, f"{kind}: {one_line(remark)}", "yellow" if kind == "Warning" else "")
+
+
+def _print_wrapped(console: Console, text: str, style: str = "") -> None:
+    lines = textwrap.wrap(text, console.width, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
+    console.print(_text(console, "\n".join(lines), style), soft_wrap=True)
+
+
+def _text(console: Console, text: str, style: str = "") -> Text:
+    """Text that rich reads no markup in, and that the output's encoding can hold."""
+    if not console.encoding.startswith("utf"):
+        text = text.translate(str.maketrans({"†": "~", "‡": "!", "–": "-", "α": "alpha"}))
+    return Text(text.encode(console.encoding, "replace").decode(console.encoding), style)
