@@ -1,4 +1,4 @@
-"""Slicing a sweep's grid into curves along one setting at a time."""
+"""Slices of a sweep's grid: curves along one setting at a time, and each method's best points."""
 
 import math
 
@@ -9,9 +9,8 @@ from srs_lightning.reporting.run import Grid, Point
 def sweep_curves(sweep: Grid) -> dict[str, dict[str, list[Point]]]:
     """For each setting that varies, each method's points along it, the other settings held at its anchor."""
     curves: dict[str, dict[str, list[Point]]] = {}
-    for method in dict.fromkeys(point.name for point in sweep.points):
-        points = [point for point in sweep.points if point.name == method]
-        anchor = max(points, key=_merit)
+    for method, points in ranked_points(sweep).items():
+        anchor = points[0]
         for setting in anchor.settings:
             along = [point for point in points if _differs_only_in(setting, point, anchor)]
             if len(along) > 1:
@@ -19,7 +18,16 @@ def sweep_curves(sweep: Grid) -> dict[str, dict[str, list[Point]]]:
     return {setting: curves[setting] for setting in order_settings(curves)}
 
 
+def ranked_points(sweep: Grid) -> dict[str, list[Point]]:
+    """Each method's points, best first."""
+    return {
+        method: sorted((point for point in sweep.points if point.name == method), key=_merit, reverse=True)
+        for method in dict.fromkeys(point.name for point in sweep.points)
+    }
+
+
 def _merit(point: Point) -> tuple[bool, bool, float]:
+    """Higher is better: the chosen point, then those that meet the constraints, by reward."""
     reward = point.metrics.get("reward")
     return point.chosen, point.eligible, reward.mean if reward else -math.inf
 

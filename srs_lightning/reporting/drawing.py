@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 from xml.etree import ElementTree
 
 import matplotlib.style
@@ -18,6 +18,8 @@ from srs_lightning.reporting.text import one_line
 
 INK = "#1f2933"
 MUTED = "#66727f"
+SMALL = (3.5, 2.6)
+LARGE = (4.6, 3.0)
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 _COLOURS = {
@@ -46,7 +48,6 @@ _SETTINGS: dict[str, Any] = {
     "axes.axisbelow": True,
     "axes.titlesize": 9.5,
     "axes.titleweight": "bold",
-    "axes.titlelocation": "left",
     "axes.formatter.useoffset": False,
     "grid.color": "#edf0f3",
     "xtick.color": MUTED,
@@ -93,9 +94,10 @@ def plot_style() -> Iterator[None]:
         yield
 
 
-def new_panel(x_label: str, y_label: str = "", title: str = "", size: tuple[float, float] = (3.5, 2.6)) -> Axes:
+def new_panel(x_label: str, y_label: str = "", title: str = "", size: tuple[float, float] = SMALL) -> Axes:
     axes = Figure(figsize=size).add_subplot()
-    axes.set(xlabel=short_label(x_label, 60), ylabel=short_label(y_label, 60), title=short_label(title, 40))
+    axes.set(xlabel=short_label(x_label, 60), ylabel=short_label(y_label, 60))
+    axes.set_title(short_label(title, 40), loc="left")
     return axes
 
 
@@ -109,8 +111,7 @@ def inline_svg(axes: Axes, unique: str) -> str:
     buffer = io.BytesIO()
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": unique}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser draws the text, in its own fonts
-        figure = axes.get_figure()
-        assert isinstance(figure, Figure)
+        figure = cast(Figure, axes.figure)
         figure.savefig(buffer, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
     root = ElementTree.fromstring(buffer.getvalue())
     for element in root.iter():

@@ -17,7 +17,10 @@ def collapsed(metrics: Metrics, base: Metrics) -> bool:
 
 
 def clear_winner(methods: dict[str, Metrics], metric: str) -> str | None:
-    """The method whose interval lies wholly above every other's, on a metric where more is better."""
+    """The method whose interval lies wholly above every other's, on a metric where more is better.
+
+    A method whose diversity collapsed wins nothing.
+    """
     if not (is_reward(metric) or metric in ("diversity", "coherence")):
         return None
     intervals = {method: metrics[metric] for method, metrics in methods.items() if metric in metrics}
@@ -25,6 +28,8 @@ def clear_winner(methods: dict[str, Metrics], metric: str) -> str | None:
     if len(bounds) < max(2, len(intervals)):
         return None
     best = max(bounds, key=lambda method: bounds[method][0])
+    if collapsed(methods[best], methods.get(BASE, {})):
+        return None
     return best if all(high < bounds[best][0] for method, (_, high) in bounds.items() if method != best) else None
 
 

@@ -13,7 +13,17 @@ from srs_lightning.errors import SRSError
 from srs_lightning.files import write_atomically
 from srs_lightning.reporting import names
 from srs_lightning.reporting.curves import sweep_curves
-from srs_lightning.reporting.drawing import INK, MUTED, Style, new_panel, plot_style, short_label, styles_for
+from srs_lightning.reporting.drawing import (
+    INK,
+    LARGE,
+    MUTED,
+    SMALL,
+    Style,
+    new_panel,
+    plot_style,
+    short_label,
+    styles_for,
+)
 from srs_lightning.reporting.names import BASE
 from srs_lightning.reporting.run import Grid, Interval, Point, Results, ShapingExample, Training, read_results
 
@@ -30,7 +40,6 @@ _TRAINING_TITLES = {
     "val/td_error": "Validation TD error",
     "val/explained_variance": "Validation explained variance",
 }
-_LARGE = (4.4, 3.1)
 _MOST_TICKS = 7
 
 
@@ -38,6 +47,7 @@ _MOST_TICKS = 7
 class Plot:
     panels: list[Axes]
     legend: dict[str, Style] = field(default_factory=dict)
+    large: bool = False  # two panels to a row, not three
 
     def __bool__(self) -> bool:
         return bool(self.panels)
@@ -71,22 +81,22 @@ def reward_against_divergence(results: Results) -> Plot:
     styles = styles_for(results.methods)
     panels = []
     for metric in _measured_divergences(results):
-        panels.append(new_panel(_DIVERGENCES[metric], "Reward", size=_LARGE))
+        panels.append(new_panel(_DIVERGENCES[metric], "Reward", size=LARGE))
         _draw_divergence(panels[-1], results, metric, styles)
-    return Plot(panels, styles)
+    return Plot(panels, styles, large=True)
 
 
 def reward_differences(results: Results) -> Plot:
     styles = styles_for(results.methods)
     from_base = {method: results.difference(method, BASE) for method in results.methods}
     from_unshaped = {method: results.difference(method, names.unshaped(method)) for method in results.methods}
-    size = (_LARGE[0], 1.0 + 0.21 * sum("reward" in metrics for metrics in from_base.values()))
+    size = (LARGE[0], 1.0 + 0.19 * len(results.methods))
     panels = []
     for baseline, differences in {"base": from_base, "the unshaped method": from_unshaped}.items():
         rewards = {method: metrics["reward"] for method, metrics in differences.items() if "reward" in metrics}
         if not rewards:
             continue
-        axes = new_panel("Difference in reward", title=f"From {baseline}", size=(size[0], max(size[1], 1.4)))
+        axes = new_panel("Difference in reward", title=f"From {baseline}", size=size)
         axes.axvline(0, color=INK, linewidth=0.8)
         for row, (method, reward) in enumerate(rewards.items()):
             _draw_point(axes, reward, Interval(row), styles[method], filled=reward.excludes(0))
@@ -94,7 +104,7 @@ def reward_differences(results: Results) -> Plot:
         axes.set_ylim(len(rewards) - 0.4, -0.6)
         axes.grid(False, axis="y")
         panels.append(axes)
-    return Plot(panels)
+    return Plot(panels, large=True)
 
 
 def sweep_plots(sweep: Grid) -> dict[str, Plot]:
@@ -104,10 +114,12 @@ def sweep_plots(sweep: Grid) -> dict[str, Plot]:
     for setting, curves in sweep_curves(sweep).items():
         measured = {metric for points in curves.values() for point in points for metric in point.metrics}
         metrics = ["reward", *(["win_tie"] if setting == "strength" else []), "diversity", "coherence"]
+        metrics = [metric for metric in metrics if metric in measured]
+        large = len(metrics) % 2 == 0
         label = _SETTING_LABELS.get(setting, names.title(setting))
         panels = []
-        for metric in filter(measured.__contains__, metrics):
-            axes = new_panel(label, title=names.title(metric))
+        for metric in metrics:
+            axes = new_panel(label, title=names.title(metric), size=LARGE if large else SMALL)
             if metric in sweep.base:
                 axes.axhline(sweep.base[metric].mean, color=INK, linestyle=":", linewidth=1)
             for method, points in curves.items():
@@ -116,7 +128,7 @@ def sweep_plots(sweep: Grid) -> dict[str, Plot]:
                 )
             _tick_settings(axes, sorted({point.settings[setting] for points in curves.values() for point in points}))
             panels.append(axes)
-        plots[label] = Plot(panels, {method: styles[method] for method in curves})
+        plots[label] = Plot(panels, {method: styles[method] for method in curves}, large)
     return plots
 
 
@@ -125,13 +137,13 @@ def preview_plot(preview: Grid) -> Plot:
     if not points:
         return Plot([])
     styles = styles_for(point.name for point in points)
-    axes = new_panel("Predicted KL from the base policy", "Predicted gain in utility", size=_LARGE)
+    axes = new_panel("Predicted KL from the base policy", "Predicted gain in utility", size=LARGE)
     axes.axhline(0, color=INK, linestyle=":", linewidth=1)
     for name, style in styles.items():
         own = [point.metrics for point in points if point.name == name]
         xs, ys = [metrics["kl"].mean for metrics in own], [metrics["gain"].mean for metrics in own]
         axes.plot(xs, ys, color=style.colour, marker=style.marker, linestyle="", alpha=0.8)
-    return Plot([axes], styles)
+    return Plot([axes], styles, large=True)
 
 
 def training_plot(training: Training) -> Plot:

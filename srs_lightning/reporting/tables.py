@@ -140,7 +140,7 @@ def agreement_table(pairs: list[Pair]) -> Table:
         Column("first", "First", label=True),
         Column("second", "Second", label=True),
         _COUNT,
-        Column("kendall_distance", "Kendall distance", decimals=3),
+        Column("kendall_distance", "Kendall distance"),
         Column("disagreement", "Pairs in disagreement", decimals=3),
         Column("best_agreement", "Same best response", decimals=3),
     ]

@@ -1,23 +1,25 @@
 """A run's tables and responses as text for a terminal or a pipe."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import rich.box
 import rich.table
-from rich.cells import cell_len
 from rich.console import Console
 from rich.text import Text
 
 from srs_lightning.errors import require_positive
 from srs_lightning.reporting import findings, tables
+from srs_lightning.reporting.curves import ranked_points
 from srs_lightning.reporting.responses import Response, generated_methods, sample_responses
 from srs_lightning.reporting.run import read_agreement, read_judge, read_preview, read_results, read_sweep
 from srs_lightning.reporting.table import Table
 from srs_lightning.reporting.text import one_line
 
 _GAP = 2
+_BEST_POINTS = 5
 _NARROWEST_RESPONSE = 26
 
 
@@ -38,7 +40,12 @@ def print_judge(run: Path) -> None:
 
 def print_sweep(folder: Path) -> None:
     sweep = read_sweep(folder)
-    _print_tables(tables.sweep_table(sweep))
+    best = [point for points in ranked_points(sweep).values() for point in points[:_BEST_POINTS]]
+    _print_tables(tables.sweep_table(replace(sweep, points=best)))
+    if len(best) < len(sweep.points):
+        _print_remarks(
+            "Note", [f"Each method's best {_BEST_POINTS} are shown. sweep.json has all {len(sweep.points)}."]
+        )
     _print_remarks("Warning", findings.sweep_warnings(sweep))
 
 
@@ -73,7 +80,6 @@ def _heading(response: Response) -> str:
 
 
 def _print_tables(*shown: Table) -> None:
-    """Print tables in blocks of as many columns as fit. A cell is never cut or wrapped."""
     console = Console()
     shown = tuple(filter(None, shown))
     if not shown:
@@ -81,19 +87,29 @@ def _print_tables(*shown: Table) -> None:
     for table in shown:
         console.print()
         _print_wrapped(console, one_line(table.title), "bold")
-        columns = _padded_columns(console, table)
-        labels = [lines for column, lines in zip(table.columns, columns, strict=True) if column.label]
-        others = [lines for column, lines in zip(table.columns, columns, strict=True) if not column.label]
-        for index, block in enumerate(_blocks(labels, others, console.width)):
-            if index:
-                console.print()
-            for parts in zip(*block, strict=True):
-                line = Text(" " * _GAP).join(parts)
-                line.rstrip()
-                console.print(line, soft_wrap=True)
+        for line in _lay_out(console, table):
+            line.rstrip()
+            console.print(line, soft_wrap=True)
     for note in dict.fromkeys(note for table in shown for note in table.footnotes()):
         if console.is_terminal or not note.startswith("Bold"):  # a pipe shows no bold type
             _print_wrapped(console, note, "dim")
+
+
+def _lay_out(console: Console, table: Table) -> Iterator[Text]:
+    """The table in blocks of as many columns as fit, or row by row if none does. A cell is never cut or wrapped."""
+    columns = _padded_columns(console, table)
+    labels = [lines for column, lines in zip(table.columns, columns, strict=True) if column.label]
+    others = [lines for column, lines in zip(table.columns, columns, strict=True) if not column.label]
+    if any(_width([*labels, column]) > console.width for column in others):
+        for row in table.cells():
+            yield Text()
+            for column, cell in zip(table.columns, row, strict=True):
+                yield _text(console, f"{column.title}: {cell}", "bold" if cell.bold else "")
+        return
+    for index, block in enumerate(_blocks(labels, others, console.width)):
+        if index:
+            yield Text()
+        yield from (Text(" " * _GAP).join(parts) for parts in zip(*block, strict=True))
 
 
 def _padded_columns(console: Console, table: Table) -> list[list[Text]]:
@@ -107,7 +123,7 @@ def _padded_columns(console: Console, table: Table) -> list[list[Text]]:
         width = max(line.cell_len for line in lines)
         lines.insert(1, Text("-" * width, "dim"))
         for line in lines:
-            line.pad_right(width - cell_len(line.plain))
+            line.pad_right(width - line.cell_len)
         columns.append(lines)
     return columns
 
@@ -115,11 +131,14 @@ def _padded_columns(console: Console, table: Table) -> list[list[Text]]:
 def _blocks(labels: list[list[Text]], others: list[list[Text]], width: int) -> list[list[list[Text]]]:
     blocks = [list(labels)]
     for column in others:
-        needed = sum(lines[0].cell_len + _GAP for lines in blocks[-1]) + column[0].cell_len
-        if needed > width and len(blocks[-1]) > len(labels):
+        if _width([*blocks[-1], column]) > width:
             blocks.append(list(labels))
         blocks[-1].append(column)
     return blocks
+
+
+def _width(columns: list[list[Text]]) -> int:
+    return sum(lines[0].cell_len + _GAP for lines in columns) - _GAP
 
 
 def _print_remarks(kind: str, remarks: list[str]) -> None:

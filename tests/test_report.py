@@ -1,0 +1,384 @@
+"""The page, the exported tables and the terminal output, on small made-up runs."""
+
+import csv
+import json
+import re
+import subprocess
+import sys
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import matplotlib
+import pytest
+from markdown_it import MarkdownIt
+
+from srs_lightning.errors import SRSError
+from srs_lightning.files import write_json_lines
+from srs_lightning.reporting import exports, findings, plots, tables, terminal
+from srs_lightning.reporting.curves import sweep_curves
+from srs_lightning.reporting.names import order_methods, unshaped
+from srs_lightning.reporting.page import write_report
+from srs_lightning.reporting.responses import sample_responses
+from srs_lightning.reporting.run import Interval, read_judge, read_results, read_runs, read_sweep
+from srs_lightning.reporting.table import Column, Row, Table
+
+AWKWARD = r"=<script>x</script> & $\nosuch$ [red]a|b_c* 50% {#}"
+
+
+def interval(mean, half=0.25):
+    return {"mean": mean, "low": None if half is None else mean - half, "high": None if half is None else mean + half}
+
+
+def measured(reward, diversity=0.8, half=0.25):
+    means = {"reward": reward, "diversity": diversity, "coherence": 0.6, "nll": 1.5, "deviation": 0.3, "length": 30}
+    return {metric: interval(mean, half) for metric, mean in means.items()}
+
+
+def point(strength, bound, reward, method="srs-args", **flags):
+    metrics = {**measured(reward), "win_tie": interval(0.6, 0.1)}
+    return {"method": method, "settings": {"strength": strength, "bound": bound}, "metrics": metrics, **flags}
+
+
+def comparison(**changes):
+    counts = {"n": 20, "wins": 9, "ties": 5, "losses": 6, "identical": 2, "failures": 0, "failure_causes": {}}
+    rates = {"win_tie": interval(0.7, 0.2), "position_bias": None, "tokens": {"prompt": 12345, "completion": 678}}
+    return {"method": "srs-args", "opponent": "base", **counts, **rates, **changes}
+
+
+CONTENTS = {
+    "results": {
+        "provenance": {"policy": "some/policy", "embedder": None, "libraries": {"torch": "2.13"}},
+        "notes": ["2 test prompts were trained on."],
+        "methods": {
+            "srs-args": {"n": 4, **measured(0.1)},
+            "base": {"n": 4, **measured(-1.5)},
+            "args": {"n": 4, **measured(0.0, diversity=0.3)},
+        },
+        "differences": {
+            "args": {"base": {"reward": interval(1.5)}},
+            "srs-args": {"base": {"reward": interval(1.6)}, "args": {"reward": interval(0.1)}},
+        },
+        "settings": {"srs-args": {"strength": 0.5, "shaper": {"class": "SRS", "bound": 10.0}}},
+        "shaping_example": {
+            "prompt": "Why?",
+            "strength": 1.5,
+            "rewards": [0, 1],
+            "shapers": {"srs": {"shaped": [0, 2], "threshold": 0.7, "curve": {"x": [0, 1], "y": [0, 2]}}},
+        },
+    },
+    "judge": {"model": "some-judge", "comparisons": [comparison()]},
+    "sweep": {"n": 8, "base": measured(-1), "points": [point(0.5, 5, 1), point(1, 5, 2, chosen=True)]},
+    "preview": {
+        "n": 8,
+        "base_utility": interval(-1),
+        "points": [{"shaper": "srs", "settings": {"samples": 4}, "gain": interval(0.1), "kl": interval(0.5)}],
+    },
+    "training": {"epochs": [{"epoch": 0, "train/loss/srs": 2.5, "val/explained_variance/srs": -0.2}]},
+    "agreement": {"pairs": [{"first": "a" * 40, "second": "b" * 40, "n": 8, "disagreement": interval(0.3)}]},
+}
+
+
+def write(folder, name, content=None, **changes):
+    folder.mkdir(parents=True, exist_ok=True)
+    content = {"format_version": 1, **(CONTENTS[name] if content is None else content), **changes}
+    (folder / f"{name}.json").write_text(json.dumps(content))
+    return folder
+
+
+def write_generations(folder, method, ids, response="{method} answers {id}"):
+    lines = [
+        {"id": id, "prompt": f"question {id}", "response": response.format(method=method, id=id), "reward": -0.5}
+        for id in ids
+    ]
+    write_json_lines(folder / "generations" / f"{method}.jsonl", lines)
+
+
+def csv_rows(text):
+    return list(csv.DictReader(text.splitlines()))
+
+
+def one_cell(text):
+    return Table("Title", [Column("method", "Method"), Column("x", "X")], [Row({"method": text, "x": Interval(-1.5)})])
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.attributes, self.text = [], [], ""
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.attributes += attributes
+
+    def handle_data(self, data):
+        self.text += data
+
+    def values(self, name):
+        return [value for key, value in self.attributes if key == name]
+
+
+def report(*runs, out=None):
+    return Page(write_report(runs, out).read_text(encoding="utf-8"))
+
+
+@pytest.fixture(autouse=True)
+def plain_terminal(monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    monkeypatch.delenv("FORCE_COLOR", raising=False)
+
+
+def test_a_full_run_gets_every_section_on_a_page_that_stands_alone(tmp_path):
+    for name in CONTENTS:
+        write(tmp_path, name)
+    write_generations(tmp_path, "base", "ab")
+    write_generations(tmp_path, "stale", "ab")
+    page = report(tmp_path)
+    ids = page.values("id")
+    sections = "results differences divergence judge sweep preview training shaping agreement responses provenance"
+    assert [id.removeprefix("run1-") for id in ids if id.startswith("run1-")] == sections.split()
+    assert len(ids) == len(set(ids))
+    assert {link.removeprefix("#") for link in page.values("href")} <= set(ids)
+    assert not page.values("src")
+    for expected in ("some/policy", "were trained on", "args: reward rose", "threshold 0.7", "no better than a"):
+        assert expected in page.text
+    assert "base answers a" in page.text
+    assert "stale answers" not in page.text
+    assert {path.name for path in tmp_path.glob("table.*")} == {"table.md", "table.csv", "table.tex"}
+
+
+@pytest.mark.parametrize("name", ["sweep", "preview", "training", "agreement", "judge"])
+def test_a_folder_without_results_gets_what_there_is(tmp_path, name):
+    assert [id for id in report(write(tmp_path, name)).values("id") if id.startswith("run1-")] == [f"run1-{name}"]
+    assert csv_rows((tmp_path / "table.csv").read_text())
+
+
+def test_files_that_hold_only_their_version(tmp_path, capsys):
+    for name in CONTENTS:
+        write(tmp_path, name, {})
+    assert "Nothing was measured" in report(tmp_path).text
+    terminal.print_results(tmp_path)
+    assert "Nothing was measured" in capsys.readouterr().out
+
+
+def test_several_runs_share_one_table_and_keep_apart(tmp_path):
+    first = write(tmp_path / "a" / "run", "results", {"methods": {"base": {"n": 1, "reward": interval(1, None)}}})
+    second = write(tmp_path / "b" / "run", "results", shaping_example=None)
+    with pytest.raises(SRSError, match="--out"):
+        write_report([first, second])
+    assert "by run" in report(first, second, first, out=tmp_path / "out").text
+    rows = csv_rows((tmp_path / "out" / "table.csv").read_text())
+    assert [(row["run"], row["method"], row["reward_low"]) for row in rows] == [
+        ("a/run", "base", ""),
+        ("b/run", "base", "-1.75"),
+        ("b/run", "args", "-0.25"),
+        ("b/run", "srs-args", "-0.15"),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"format_version": 2}, "format version 2"),
+        ({"methods": ["base"]}, "results.json is damaged"),
+        ({"methods": {"base": {"reward": {"mean": float("nan")}}}}, "nan is not a finite number"),
+        ({"shaping_example": {"prompt": "Why?"}}, "has no 'shapers'"),
+    ],
+)
+def test_a_bad_file_is_refused_before_anything_is_written(tmp_path, changes, message):
+    with pytest.raises(SRSError, match=message):
+        write_report([write(tmp_path, "results", **changes)])
+    assert [path.name for path in tmp_path.iterdir()] == ["results.json"]
+
+
+def test_what_is_missing_is_named(tmp_path):
+    for runs, message in [([], "at least one"), ([tmp_path], "nothing to report"), ([tmp_path / "x"], "not a folder")]:
+        with pytest.raises(SRSError, match=message):
+            write_report(runs)
+    with pytest.raises(SRSError, match=r"has no sweep\.json"):
+        terminal.print_sweep(tmp_path)
+    write_generations(tmp_path, "base", "a")
+    with pytest.raises(SRSError, match=r"no generations of 'cd'\. It has: base"):
+        terminal.print_responses(tmp_path, ["cd"], 1)
+
+
+def test_methods_are_ordered_and_matched_to_their_unshaped_method():
+    order = ["base", "best-of-n", "args", "srs-args", "srs-hard-args", "own-args", "cd", "srs-cd", "mean-cd"]
+    assert order_methods(sorted(order)) == order
+    assert [unshaped(method) for method in ("srs-hard-cd", "cd", "best-of-n")] == ["cd", None, None]
+
+
+@pytest.mark.parametrize(
+    ("difference", "text"),
+    [
+        (interval(0.5), "+0.50 [+0.25, +0.75]"),
+        (interval(-0.5), "-0.50 [-0.75, -0.25]"),
+        (interval(0.25), "+0.25 [+0.00, +0.50]†"),
+        (interval(0, 0), "+0.00 [+0.00, +0.00]†"),
+        (interval(9, None), "+9.00†"),
+        (interval(0.003, 0.001), "+0.0030 [+0.0020, +0.0040]"),
+    ],
+)
+def test_differences_are_marked_unless_their_interval_excludes_zero(tmp_path, difference, text):
+    results = read_results(write(tmp_path, "results", differences={"args": {"base": {"reward": difference}}}))
+    assert str(tables.reward_differences_table(results).cells()[0][1]) == text
+
+
+@pytest.mark.parametrize(
+    ("args", "bold", "warned"),
+    [
+        (measured(1), True, False),
+        (measured(0.5), False, False),
+        (measured(9, half=None), False, False),
+        (measured(1, diversity=0.65), True, False),
+        (measured(1, diversity=0.63), False, True),
+        (measured(-0.1, diversity=0.4), False, False),
+    ],
+)
+def test_bold_type_and_the_collapse_warning(tmp_path, args, bold, warned):
+    results = read_results(write(tmp_path, "results", {"methods": {"base": measured(0), "args": args}}))
+    markdown = exports.to_markdown(tables.results_table(results))
+    assert ("**" in markdown) == bold
+    assert ("args‡" in markdown) == ("20% below" in markdown) == bool(findings.results_warnings(results)) == warned
+
+
+def test_the_judge_is_warned_about_for_failures_and_bias(tmp_path):
+    comparisons = [
+        comparison(position_bias=interval(0.6)),
+        comparison(opponent="args", position_bias=interval(0.2, 0.1), failures=3, failure_causes={"timeout": 3}),
+    ]
+    assert findings.judge_warnings(read_judge(write(tmp_path, "judge", comparisons=comparisons))) == [
+        "srs-args against args: 3 failed verdicts are left out (timeout: 3).",
+        "srs-args against args: the judge favours the response shown second.",
+    ]
+
+
+def test_the_exported_win_tie_is_the_one_against_base(tmp_path):
+    write(tmp_path, "judge", comparisons=[comparison(), comparison(opponent="args", win_tie=interval(0.5))])
+    row = csv_rows(exports.to_csv(tables.main_table(read_runs([write(tmp_path, "results")]))))[-1]
+    assert (row["win_tie"], row["reward_vs_base"], row["reward_vs_unshaped"]) == ("0.7", "1.6", "0.1")
+
+
+@pytest.mark.parametrize(("chosen", "along_strength", "along_bound"), [(True, [1, 2], [1, 3]), (False, [3, 4], [1, 3])])
+def test_curves_hold_other_settings_at_the_chosen_or_best_point(tmp_path, chosen, along_strength, along_bound):
+    points = [point(2, 10, 4, eligible=False), point(1, 10, 3), point(2, 5, 2), point(1, 5, 1, chosen=chosen)]
+    sweep = read_sweep(write(tmp_path, "sweep", points=[*points, point(1, 5, 0, method="cap-args")]))
+    rewards = {
+        (setting, method): [one.metrics["reward"].mean for one in curve]
+        for setting, curves in sweep_curves(sweep).items()
+        for method, curve in curves.items()
+    }
+    assert rewards == {("strength", "srs-args"): along_strength, ("bound", "srs-args"): along_bound}
+    assert [[panel.get_title("left") for panel in plot.panels] for plot in plots.sweep_plots(sweep).values()] == [
+        ["Reward", "Win-tie", "Diversity", "Coherence"],
+        ["Reward", "Diversity", "Coherence"],
+    ]
+
+
+def test_responses_are_matched_by_id_whatever_their_order(tmp_path):
+    write_generations(tmp_path, "base", range(50))
+    write_generations(tmp_path, "args", range(49, 39, -1))
+    sample = sample_responses(tmp_path, ["base", "args"], 5)
+    assert len(sample) == 5
+    for example in sample:
+        assert [one.text for one in example.responses] == [f"base answers {example.id}", f"args answers {example.id}"]
+    write_generations(tmp_path, "base", range(49, -1, -1))
+    assert sample_responses(tmp_path, ["base", "args"], 5) == sample
+
+
+def test_the_page_stays_light_for_many_long_responses(tmp_path):
+    methods = {f"shaper{index}-cd": {"reward": interval(index)} for index in range(10)}
+    for method in methods:
+        write_generations(tmp_path, method, range(200), response="word " * 1000)
+    assert write_report([write(tmp_path, "results", {"methods": methods})]).stat().st_size < 250_000
+
+
+def test_awkward_text_stays_text_on_the_page_and_in_its_plots(tmp_path):
+    method, short = f"{AWKWARD}-args", "<b>$\\x$ 中\x1b-cd"
+    run = write(
+        tmp_path / "<img>",
+        "results",
+        provenance={"policy": AWKWARD},
+        notes=[AWKWARD],
+        methods={name: {**measured(0), f"reward_{AWKWARD}": interval(1)} for name in (method, short)},
+        differences={short: {"base": {"reward": interval(1)}}},
+    )
+    write(run, "judge", model=AWKWARD, comparisons=[comparison(method=method, opponent=method)])
+    write_generations(run, short, ["<img>"], response="</div><script>\ud800\x1b\u202e")
+    page = report(run)
+    assert not {"script", "img"} & set(page.tags)
+    assert method in page.text
+    assert r"</div><script>\ud800\x1b\u202e" in page.text
+    assert r"&lt;b&gt;$\x$ 中\x1b-cd</text>" in (run / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("text", [AWKWARD, "![a](b) `c` **d** ~~e~~ &amp; \\|"])
+def test_markdown_renders_text_as_it_was(text):
+    page = Page(MarkdownIt().enable(["table", "strikethrough"]).render(exports.to_markdown(one_cell(text))))
+    assert page.tags == ["table", "thead", "tr", "th", "th", "tbody", "tr", "td", "td"]
+    assert text in page.text
+
+
+@pytest.mark.parametrize(
+    ("text", "written"),
+    [("=1+1", "'=1+1"), ("\t@a", "'@a"), ("-a", "'-a"), ("+a", "'+a"), ("a;=1", "a;'=1"), ('a-b,"c"', 'a-b,"c"')],
+)
+def test_csv_defuses_formulas_and_keeps_negative_numbers(text, written):
+    assert csv_rows(exports.to_csv(one_cell(text))) == [{"method": written, "x": "-1.5", "x_low": "", "x_high": ""}]
+
+
+def test_latex_escapes_text_and_sets_numbers_as_maths():
+    escaped = r"{[}a{]} \textbackslash{}input\{b\} \& 5\% \$c\_d\textasciicircum{}\$ \#\textasciitilde{}"
+    assert escaped + r" & $-1.50$ \\" in exports.to_latex(one_cell("[a]\n\\input{b} & 5% $c_d^$ #~")).splitlines()
+
+
+@pytest.mark.parametrize("width", [30, 80, 200])
+def test_the_terminal_never_cuts_a_number(tmp_path, capsys, monkeypatch, width):
+    monkeypatch.setenv("COLUMNS", str(width))
+    for name in CONTENTS:
+        write(tmp_path, name)
+    for show in (terminal.print_results, terminal.print_sweep, terminal.print_preview, terminal.print_agreement):
+        show(tmp_path)
+    out = capsys.readouterr().out
+    for row in tables.results_table(read_results(tmp_path)).cells():
+        assert all(str(cell) in out for cell in row)
+    for expected in ("+0.10 [-0.15, +0.35]†", "Warning: args", "Note: 2 test", "12,345", "chosen", "a" * 40):
+        assert expected in out
+    assert width < 80 or max(map(len, out.splitlines())) <= width
+
+
+def test_the_terminal_shows_the_best_points_of_a_large_sweep(tmp_path, capsys):
+    points = [point(strength, 5, reward=strength + 10, chosen=strength == 1) for strength in range(1, 9)]
+    terminal.print_sweep(write(tmp_path, "sweep", points=points))
+    out = capsys.readouterr().out
+    assert re.findall(r"(1\d)\.00 \[", out) == ["11", "18", "17", "16", "15"]
+    assert "has all 8" in out
+
+
+def test_the_terminal_shows_markup_and_control_characters_as_text(tmp_path, capsys):
+    write_generations(tmp_path, "base", "a", response="[/red] :smile: \x1b[2J\r\x07")
+    write_generations(tmp_path, "args", "a")
+    terminal.print_responses(tmp_path, ["base", "args"], 3)
+    assert re.search(re.escape(r"[/red] :smile: \x1b[2J\r\x07") + ".*args answers a", capsys.readouterr().out)
+
+
+def test_the_plot_is_saved_whatever_the_users_settings(tmp_path):
+    write(tmp_path, "results", {"methods": {"_$\\x$-cd": measured(0)}})
+    with matplotlib.rc_context({"text.usetex": True}):
+        plots.save_reward_against_divergence(tmp_path, tmp_path / "plot.png")
+        plots.save_reward_against_divergence(tmp_path, tmp_path / "plot.svg")
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+    assert ElementTree.parse(tmp_path / "plot.svg").getroot().tag.endswith("svg")
+    with pytest.raises(SRSError, match=r"\.png"):
+        plots.save_reward_against_divergence(tmp_path, tmp_path / "plot.txt")
+
+
+def test_reporting_needs_no_model_library_and_prints_to_an_ascii_pipe(tmp_path):
+    script = (
+        "import sys; from srs_lightning.reporting import page, terminal;"
+        "sys.stdout.reconfigure(encoding='ascii'); terminal.print_results(sys.argv[1]);"
+        "assert not {'torch', 'transformers', 'lightning'} & set(sys.modules)"
+    )
+    done = subprocess.run([sys.executable, "-c", script, write(tmp_path, "results")], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "+0.10 [-0.15, +0.35]~" in done.stdout
