@@ -60,7 +60,8 @@ class Embedder:
         if self._model is None:
             self._model = self._load()
         vectors = self._model.encode([*prompt_texts, *responses], convert_to_tensor=True, show_progress_bar=False)
-        return torch.cosine_similarity(*vectors.float().chunk(2)).tolist()
+        prompt_vectors, response_vectors = vectors.float().chunk(2)
+        return torch.cosine_similarity(prompt_vectors, response_vectors).tolist()
 
     def release(self) -> None:
         """Free the weights. They load again if needed."""
