@@ -1,0 +1,132 @@
+"""Judging one method's responses against another's."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from srs_lightning.errors import SRSError
+from srs_lightning.evaluation.judge.cache import VerdictCache
+from srs_lightning.evaluation.judge.client import JudgeClient, read_key
+from srs_lightning.evaluation.judge.question import Question, read_rubric
+from srs_lightning.evaluation.judge.settings import JudgeSettings
+from srs_lightning.evaluation.judge.verdict import Verdict
+from srs_lightning.evaluation.statistics import proportion_interval
+from srs_lightning.files import seed_from
+
+Row = Mapping[str, Any]
+# The questions about one prompt, each under 1 if it shows the method first and under −1 if it shows the opponent first.
+_Match = dict[int, Question]
+
+
+class Judge:
+    """Has a language model score pairs of responses, and counts wins, ties and losses."""
+
+    def __init__(self, settings: JudgeSettings) -> None:
+        self.settings = settings
+        self._has_replied = False
+
+    def check(self) -> None:
+        """Refuse a missing model, key or rubric, without a request."""
+        if self.settings.model is None:
+            raise SRSError("there is no judge: set judge.model")
+        read_key(self.settings.api_key_env)
+        read_rubric(self.settings.rubric)
+
+    def compare(
+        self, rows: Iterable[Row], opponent_rows: Iterable[Row], cache_dir: Path, *, label: str = "judging"
+    ) -> dict[str, Any]:
+        """Judge `rows` against `opponent_rows`, matched by `id`. Each row also has `prompt` and `response`."""
+        self.check()
+        rubric = read_rubric(self.settings.rubric)
+        matches = [self._match(ours, theirs, rubric) for ours, theirs in self._chosen(rows, opponent_rows)]
+        questions = [question for match in matches for question in match.values()]
+        return _tally(matches, self._verdicts(questions, VerdictCache(cache_dir, self.settings), label))
+
+    def _chosen(self, rows: Iterable[Row], opponent_rows: Iterable[Row]) -> list[tuple[Row, Row]]:
+        ours, theirs = rows_by_id(rows), rows_by_id(opponent_rows)
+        # Ranking by a hash makes the choice independent of row order, and a larger subset holds a smaller one.
+        shared = sorted(ours.keys() & theirs.keys(), key=lambda id: seed_from(self.settings.seed, "subset", id))
+        if not shared:
+            raise SRSError("the two methods have no prompt id in common, so there is nothing to judge")
+        for id in shared:
+            if ours[id]["prompt"] != theirs[id]["prompt"]:
+                raise SRSError(f"the two methods have different prompts under the id {id}")
+        return [(ours[id], theirs[id]) for id in shared[: self.settings.prompts]]
+
+    def _match(self, ours: Row, theirs: Row, rubric: str) -> _Match:
+        if ours["response"] == theirs["response"]:
+            return {}
+        orders = {
+            1: Question(rubric, ours["prompt"], ours["response"], theirs["response"]),
+            -1: Question(rubric, ours["prompt"], theirs["response"], ours["response"]),
+        }
+        side = 1 if seed_from(self.settings.seed, "order", str(ours["id"])) % 2 else -1
+        return orders if self.settings.both_orders else {side: orders[side]}
+
+    def _verdicts(self, questions: Sequence[Question], cache: VerdictCache, label: str) -> dict[Question, Verdict]:
+        verdicts = {question: verdict for question in questions if (verdict := cache.get(question))}
+        unasked = [question for question in dict.fromkeys(questions) if question not in verdicts]
+        if unasked:
+            with (
+                closing(JudgeClient(self.settings, known_to_work=self._has_replied or bool(verdicts))) as client,
+                tqdm(desc=label, unit="verdict", initial=len(verdicts), total=len(verdicts) + len(unasked)) as progress,
+            ):
+                pool = ThreadPoolExecutor(self.settings.concurrency)
+                try:
+                    asked = {pool.submit(cache.get_or_ask, question, client.ask): question for question in unasked}
+                    for future in as_completed(asked):
+                        verdicts[asked[future]] = future.result()
+                        progress.update()
+                finally:
+                    pool.shutdown(cancel_futures=True)  # requests in flight are paid for, so they reach the cache
+                client.require_a_reply()
+        self._has_replied |= any(verdict.reply is not None for verdict in verdicts.values())
+        return verdicts
+
+
+def rows_by_id(rows: Iterable[Row], source: object = "the responses to judge") -> dict[str, Row]:
+    found: dict[str, Row] = {}
+    for number, row in enumerate(rows, start=1):
+        has_id = isinstance(row, Mapping) and "id" in row
+        if not (has_id and isinstance(row.get("prompt"), str) and isinstance(row.get("response"), str)):
+            raise SRSError(f"row {number} of {source} needs an id, and text as its prompt and response")
+        if str(row["id"]) in found:
+            raise SRSError(f"row {number} of {source} repeats the id {row['id']}")
+        found[str(row["id"])] = row
+    return found
+
+
+def _tally(matches: Sequence[_Match], verdicts: Mapping[Question, Verdict]) -> dict[str, Any]:
+    margins: list[float] = []
+    causes: Counter[str] = Counter()
+    for match in matches:
+        if cause := next(filter(None, (verdicts[question].failure for question in match.values())), None):
+            causes[cause] += 1
+        else:
+            margins.append(sum(side * (verdicts[question].margin or 0) for side, question in match.items()))
+    n, wins, ties = len(margins), sum(margin > 0 for margin in margins), margins.count(0)
+    identical = sum(not match for match in matches)
+    # If the judge failed on every pair that differs, the identical ones alone would read as a perfect rate.
+    has_rate = n > identical or not causes
+    favours_first = [verdict.margin > 0 for verdict in verdicts.values() if verdict.margin]
+    position_bias = proportion_interval(sum(favours_first), len(favours_first)).as_dict() if favours_first else None
+    return {
+        "n": n,
+        "wins": wins,
+        "ties": ties,
+        "losses": n - wins - ties,
+        "identical": identical,
+        "failures": causes.total(),
+        "failure_causes": dict(sorted(causes.items())),
+        "win_tie": proportion_interval(wins + ties, n).as_dict() if has_rate else None,
+        "position_bias": position_bias,
+        "tokens": {
+            "prompt": sum(verdict.prompt_tokens for verdict in verdicts.values()),
+            "completion": sum(verdict.completion_tokens for verdict in verdicts.values()),
+        },
+    }

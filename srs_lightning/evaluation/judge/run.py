@@ -1,0 +1,94 @@
+"""Judging a finished run from its files."""
+
+import json
+import logging
+from collections.abc import Collection, Sequence
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+from srs_lightning.errors import SRSError
+from srs_lightning.evaluation.judge.comparison import Judge, Row, rows_by_id
+from srs_lightning.evaluation.judge.question import read_rubric
+from srs_lightning.evaluation.judge.settings import JudgeSettings, split_pair
+from srs_lightning.files import digest, read_json_lines, read_versioned_json, write_atomically, write_json
+
+_log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+_RESULTS_VERSION = 1
+_SETTINGS_THAT_MATTER = ("model", "prompts", "seed", "both_orders", "max_tokens", "temperature", "pairs")
+
+
+def judge_run(run: Path, settings: JudgeSettings) -> dict[str, Any]:
+    """Judge the generations in the folder `run`, and write the result to its judge.json."""
+    run = Path(run)
+    judge = Judge(settings)
+    judge.check()
+    methods = read_versioned_json(run / "results.json", _RESULTS_VERSION).get("methods")
+    if not isinstance(methods, dict):
+        raise SRSError(f"{run / 'results.json'} names no methods")
+    pairs = pairs_to_judge(methods, settings.pairs)
+    rows = {method: _generations(run, method) for method in dict.fromkeys(chain(*pairs))}
+    recorded = {name: getattr(settings, name) for name in _SETTINGS_THAT_MATTER}
+    recorded["rubric"] = digest(read_rubric(settings.rubric))
+    cache = settings.cache or run / "verdicts"
+    comparisons = [
+        {"method": method, "opponent": opponent}
+        | judge.compare(rows[method], rows[opponent], cache, label=f"judging {method} against {opponent}")
+        for method, opponent in pairs
+    ]
+    result = {
+        "format_version": FORMAT_VERSION,
+        "model": settings.model,
+        "settings": recorded,
+        "comparisons": comparisons,
+    }
+    _keep_if_from_other_settings(run / "judge.json", recorded)
+    write_json(run / "judge.json", result)
+    return result
+
+
+def pairs_to_judge(methods: Collection[str], pairs: Sequence[str] | None = None) -> list[tuple[str, str]]:
+    """The (method, opponent) pairs that `pairs` names, or else the default ones, among a run's `methods`."""
+    chosen = _default_pairs(methods) if pairs is None else list(dict.fromkeys(map(split_pair, pairs)))
+    for name in chain(*chosen):
+        if name not in methods:
+            raise SRSError(f"judge.pairs names {name}, but the run's methods are {', '.join(methods)}")
+    if not chosen:
+        raise SRSError(f"there is no default pair to judge among {', '.join(methods)}: add a method or set judge.pairs")
+    return chosen
+
+
+def _default_pairs(methods: Collection[str]) -> list[tuple[str, str]]:
+    against_base = [(method, "base") for method in methods if method != "base" and "base" in methods]
+    against_other_shapers = [
+        (method, other)
+        for method in methods
+        for other in methods
+        if method.startswith("srs-") and other != method and f"-{other}".endswith(method.removeprefix("srs"))
+    ]
+    return against_base + against_other_shapers
+
+
+def _generations(run: Path, method: str) -> list[Row]:
+    path = run / "generations" / f"{method}.jsonl"
+    return list(rows_by_id(read_json_lines(path), path).values())
+
+
+def _keep_if_from_other_settings(path: Path, settings: dict[str, Any]) -> None:
+    try:
+        old = path.read_bytes()
+    except FileNotFoundError:
+        return
+    except OSError as error:
+        raise SRSError(f"cannot read {path}: {error.strerror}") from error
+    try:
+        content = json.loads(old)
+        is_same = (content["format_version"], content["settings"]) == (FORMAT_VERSION, settings)
+    except (ValueError, KeyError, TypeError):
+        is_same = False
+    if not is_same:
+        kept = path.with_name(f"judge.{digest(old.hex())[:8]}.json")
+        write_atomically(kept, old)
+        _log.warning("%s came from other judge settings, and is kept as %s", path, kept.name)

@@ -1,0 +1,80 @@
+"""What a user can set about the judge."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from srs_lightning.errors import SRSError, require_positive, require_within
+
+
+@dataclass
+class JudgeSettings:
+    """A language model that scores pairs of responses, through an OpenAI-compatible API.
+
+    Args:
+        model: The judge's name at the API. Without one, nothing is judged.
+        base_url: The API's address. By default it is OPENAI_BASE_URL, or else OpenAI's own.
+        api_key_env: The name of the environment variable that holds the key.
+        rubric: A text file that says what to score, in place of the built-in rubric.
+        prompts: How many prompts to judge for each pair of methods.
+        seed: Picks the prompts, and which response is shown first.
+        both_orders: Ask in both orders and add the scores, at twice the cost.
+        concurrency: The most requests in flight at once.
+        retries: How often to repeat a request after a 429, a 5xx or a time-out, with growing waits.
+        timeout: Seconds to wait for one reply.
+        max_tokens: The limit on a reply, hidden reasoning included. With null the server decides.
+        temperature: The judge's temperature. By default none is sent, since reasoning models reject it.
+        pairs: The comparisons, each as method:opponent. By default every method meets base, and each srs-X meets
+            the other X methods.
+        cache: The folder of verdicts, which runs can share. By default it is verdicts/ in the run's folder.
+    """
+
+    model: str | None = None
+    base_url: str | None = None
+    api_key_env: str = "OPENAI_API_KEY"
+    rubric: Path | None = None
+    prompts: int = 300
+    seed: int = 0
+    both_orders: bool = False
+    concurrency: int = 8
+    retries: int = 12  # the waits add up to about a minute, the window of a token-per-minute limit
+    timeout: float = 120.0
+    max_tokens: int | None = 4096
+    temperature: float | None = None
+    pairs: list[str] | None = None
+    cache: Path | None = None
+
+    def __post_init__(self) -> None:
+        require_within(1, **{"judge.prompts": self.prompts, "judge.max_tokens": self.max_tokens})
+        require_within(1, 1000, **{"judge.concurrency": self.concurrency})
+        require_within(0, **{"judge.retries": self.retries})
+        require_within(0, 2, **{"judge.temperature": self.temperature})
+        require_positive(**{"judge.timeout": self.timeout})
+        if self.model is not None and not self.model.strip():
+            raise SRSError("judge.model is empty: name a model, or give null to turn the judge off")
+        # These two messages do not quote the value, which may be a key pasted in the wrong place.
+        if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", self.api_key_env):
+            raise SRSError("judge.api_key_env must be the name of an environment variable, not the key itself")
+        if self.base_url is not None and not _is_plain_url(self.base_url):
+            raise SRSError("judge.base_url must be an http:// or https:// address with no user name or password")
+        if self.pairs is not None and not self.pairs:
+            raise SRSError("judge.pairs is empty: name a pair, or give null for the default ones")
+        for pair in self.pairs or []:
+            split_pair(pair)
+
+
+def split_pair(pair: str) -> tuple[str, str]:
+    names = [name.strip() for name in pair.split(":")]
+    if len(names) != 2 or not all(names) or names[0] == names[1]:
+        raise SRSError(f"each of judge.pairs names two different methods, as in srs-args:args, but one is {pair!r}")
+    return names[0], names[1]
+
+
+def _is_plain_url(url: str) -> bool:
+    try:
+        parts = urlsplit(url)
+        has_server = bool(parts.hostname) and parts.port != 0 and "@" not in parts.netloc
+    except ValueError:
+        return False
+    return has_server and parts.scheme in ("http", "https") and url.isprintable() and " " not in url
