@@ -13,6 +13,7 @@ from srs_lightning.prompts.rows import Columns, Row, column_key
 
 # Best first. Two names of one rank leave no way to choose. "chosen" stands for a prompt that two replies open with.
 _PROMPT_COLUMNS = (("prompt",), ("messages",), ("history", "question", "prompts"), ("chosen",), ("text",))
+_PARTS_OF_PROMPTS = ("instruction", "input", "query")
 _RESPONSE_COLUMNS = ("outputs", "responses", "completions", "response", "completion")
 _OTHER_COLUMNS = ("id", "chosen", "rejected", "human_ref_a", "human_ref_b", "labels", "token_ids", "finish_reason")
 _LAST_REPLY = re.compile(r".*\n\nAssistant:|.*\nAssistant:", re.DOTALL)
@@ -33,7 +34,7 @@ def prompt_column(row: Row, column: str | None) -> str:
         found = [name for name in rank if name in row]
         if len(found) > 1:
             raise SRSError(f"both {found[0]!r} and {found[1]!r} could be the prompt. Set `column`")
-        if found:
+        if found and (found[0] not in ("chosen", "text") or _is_likely_whole(row, found[0])):
             return found[0]
     raise SRSError(f"found no prompt column among {row.names}. Set `column`")
 
@@ -80,6 +81,11 @@ def row_responses(row: Row, key: str, *, is_named: bool) -> tuple[Prompt | None,
     return prompt, _responses(row)
 
 
+def _is_likely_whole(row: Row, key: str) -> bool:
+    """Whether `chosen` or `text` holds the prompt. Beside a column such as `instruction`, it holds the answer."""
+    return not any(name in row for name in _PARTS_OF_PROMPTS) and (key == "text" or "rejected" in row)
+
+
 def _prompt_value(row: Row, key: str) -> str | list[Message]:
     return _split_shared_opening(row)[0] if _has_implicit_prompt(row, key) else text_or_turns(row, key)
 
@@ -103,12 +109,14 @@ def _split_off_reply(value: str | list[Message], trim: bool) -> tuple[Prompt | N
 
 
 def _has_implicit_prompt(row: Row, key: str) -> bool:
-    """Whether `chosen` and `rejected` hold whole conversations. A text `prompt` beside such lists is a summary."""
+    """Whether `chosen` and `rejected` hold whole conversations, which some data sets sum up in `prompt` too."""
     if "chosen" not in row or "rejected" not in row:
         return False
     if key != "prompt":
         return key == "chosen"
-    chosen = cell(row, "chosen")
+    prompt, chosen = cell(row, "prompt"), cell(row, "chosen")
+    if isinstance(prompt, str) and isinstance(chosen, str):
+        return chosen.lstrip().startswith(prompt.strip()) and parse_transcript(prompt) is not None
     return isinstance(chosen, list) and len(chosen) > 1 and as_message(chosen[0])["role"] != "assistant"
 
 
@@ -125,7 +133,7 @@ def _split_shared_opening(row: Row) -> tuple[str | list[Message], str | list[Mes
     if isinstance(chosen, list) or isinstance(rejected, list):
         raise SRSError("one of 'chosen' and 'rejected' is text, and the other a list of messages")
     # A reply may itself hold "Assistant:", so the cut is at the last such mark that the two share.
-    shared = commonprefix([chosen, rejected])
+    shared = commonprefix([chosen, rejected])  # noqa: RUF071 (text, not paths)
     opening = (_LAST_REPLY if parse_transcript(chosen) else _WHOLE_WORDS).match(shared)
     if opening is None:
         raise SRSError("'chosen' and 'rejected' do not open with the same prompt. If a column holds it, set `column`")
@@ -184,4 +192,6 @@ def _response(text: Any, fields: Row) -> Response:
     ):
         raise SRSError(f"'token_ids' must be a list of whole numbers from 0, but is {token_ids!r:.80}")
     reason = as_text(fields.get("finish_reason") or "", "'finish_reason'").strip().lower()
+    if not re.fullmatch(r"[a-z_]*", reason):
+        raise SRSError(f"'finish_reason' must be a word such as 'stop' or 'length', but is {reason!r:.80}")
     return Response(as_text(text, "a response"), token_ids, reason != "length" if reason else None)

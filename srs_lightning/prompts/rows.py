@@ -60,7 +60,7 @@ class Row:
         return self._cells[key]
 
     def get(self, key: str) -> Any:
-        return self[key] if key in self else None
+        return self[key] if key in self._cells else None
 
     @property
     def names(self) -> str:

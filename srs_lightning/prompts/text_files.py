@@ -19,6 +19,7 @@ logger = logging.getLogger(__name__)
 Line = tuple[int, str]
 
 _CHUNK_BYTES = 1 << 20
+_FENCE = re.compile(r"\ufeff?```\w*\s*")
 _MARKS = {  # UTF-32 first, since its little-endian mark starts with UTF-16's
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
@@ -64,6 +65,8 @@ def _decoded_lines(path: Path, requested: str | None, longest: int) -> Iterator[
             if _UNDECODED in line or (is_guess and not line.isascii() and _NOT_WESTERN.search(line)):
                 tried = "UTF-8 or Windows-1252" if is_guess else encoding
                 raise SRSError(f"{where}: the text is not {tried}. Save it as UTF-8, or set `encoding`")
+            if number == 1 and _FENCE.fullmatch(line):
+                raise SRSError(f"{where}: the file is wrapped in a Markdown code fence. Delete the ``` lines")
             if is_guess and not has_warned and (word := re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", line)):
                 logger.warning("%s: not UTF-8, so read as Windows-1252. If %r is wrong, set `encoding`", where, word[0])
                 has_warned = True
