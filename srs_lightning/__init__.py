@@ -7,7 +7,7 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from srs_lightning.decoding.generation import Generation, generate
-    from srs_lightning.decoding.guides import ARGS, CD
+    from srs_lightning.decoding.guides import ARGS, CD, BestOfN
     from srs_lightning.decoding.logits_processor import ARGSLogitsProcessor
     from srs_lightning.errors import SRSError
     from srs_lightning.models.policy import Policy
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 # Names load on first use, so that the shapers and `srs --help` do not wait for transformers or Lightning.
 _HOMES = {
     "decoding.generation": ["Generation", "generate"],
-    "decoding.guides": ["ARGS", "CD"],
+    "decoding.guides": ["ARGS", "CD", "BestOfN"],
     "decoding.logits_processor": ["ARGSLogitsProcessor"],
     "errors": ["SRSError"],
     "models.policy": ["Policy"],
@@ -40,6 +40,7 @@ __all__ = [
     "CD",
     "SRS",
     "ARGSLogitsProcessor",
+    "BestOfN",
     "Cap",
     "FunctionReward",
     "GRPOReward",

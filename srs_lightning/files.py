@@ -2,13 +2,17 @@
 
 import hashlib
 import json
+import logging
 import os
 import uuid
 from collections.abc import Iterable
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 from srs_lightning.errors import SRSError
+
+log = logging.getLogger(__name__)
 
 
 def digest(*parts: Any) -> str:
@@ -45,6 +49,16 @@ def write_json(path: Path, value: Any) -> None:
 def write_json_lines(path: Path, rows: Iterable[Any]) -> None:
     # ASCII escapes keep U+2028 and its kin from looking like line ends to other readers.
     write_atomically(path, "".join(json.dumps(row, allow_nan=False) + "\n" for row in rows))
+
+
+def set_aside(folder: Path, names: Iterable[str], reason: str) -> None:
+    """Move what a run with other settings left in `folder` to `earlier/<n>/`, and say so."""
+    if present := [name for name in names if (folder / name).exists()]:
+        target = next(path for number in count(1) if not (path := folder / "earlier" / str(number)).exists())
+        target.mkdir(parents=True)
+        for name in present:
+            (folder / name).rename(target / name)
+        log.warning("%s, so its files were moved to %s", reason, target)
 
 
 def read_json_lines(path: Path) -> list[Any]:

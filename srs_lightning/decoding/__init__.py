@@ -1,0 +1,1 @@
+"""One batched decoding loop, and the guides that give it values."""

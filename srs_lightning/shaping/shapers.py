@@ -157,9 +157,17 @@ class SRS(_Bounded):
     max_k: float | None = 2.0
 
     def shape(self, rewards: Tensor, strength: float, weights: Tensor) -> Tensor:
+        height, centre = self._height_and_threshold(rewards, strength, weights)
+        return height * torch.sigmoid(self.sharpness * (rewards - centre))
+
+    def threshold(self, rewards: Numbers, strength: float, weights: Numbers | None = None) -> Tensor:
+        """m* of each group, with this shaper's clips."""
+        rewards, shares = as_groups(rewards, weights)
+        return self._height_and_threshold(rewards, strength, shares)[1][..., 0]
+
+    def _height_and_threshold(self, rewards: Tensor, strength: float, weights: Tensor) -> tuple[Tensor, Tensor]:
         height = self._height(rewards, self.range_scale)
-        margin = rewards - solve_threshold(rewards, weights, _inverse_k(height * strength, self.max_k))
-        return height * torch.sigmoid(self.sharpness * margin)
+        return height, solve_threshold(rewards, weights, _inverse_k(height * strength, self.max_k))
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,117 @@
+"""From any number of prompts to their responses."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+from tqdm.auto import tqdm
+
+from srs_lightning.decoding.guides import BestOfN, Guide
+from srs_lightning.decoding.loop import Generation, Job, Plan, decode
+from srs_lightning.decoding.sampling import Sampling
+from srs_lightning.errors import SRSError
+from srs_lightning.files import seed_from
+from srs_lightning.models.batching import Batcher
+from srs_lightning.models.policy import Policy
+from srs_lightning.models.shortening import shorten_all
+from srs_lightning.prompts.prompt import Prompt, PromptLike, as_prompts
+
+_SAMPLES_A_ROW = 16  # each sample attends over its whole cache row, so more of them go into further rows
+
+
+def generate(
+    policy: Policy,
+    prompts: Iterable[PromptLike] | PromptLike,
+    guide: Guide | BestOfN | None = None,
+    max_new_tokens: int = 128,
+    batch_size: int = 32,
+    *,
+    sample: bool = False,
+    temperature: float = 1.0,
+    top_k: int | None = None,
+    top_p: float | None = None,
+    seed: int = 0,
+    stop: Sequence[str] | str = (),
+    token_budget: int = 32_768,
+    explain: bool = False,
+    progress: bool = False,
+) -> list[Generation]:
+    """One response for each prompt, in the order given.
+
+    Args:
+        policy: The language model.
+        prompts: Prompts, strings or lists of messages. One that is too long loses its beginning, with a warning.
+        guide: ARGS, CD or BestOfN. None is the base policy.
+        max_new_tokens: The longest response.
+        batch_size: The most prompts in a batch.
+        sample: Whether to sample each token, or take the best. Best-of-N always samples.
+        temperature: Divides the scores before sampling.
+        top_k: Samples among this many tokens alone.
+        top_p: Samples from this much of the probability alone.
+        seed: With a prompt's id, it fixes that prompt's draws, whatever the batch.
+        stop: Strings at which a response ends.
+        token_budget: The most tokens in a batch's cache.
+        explain: Whether to record the steps that left the base policy's choice, in `departures`.
+        progress: Whether to show a progress bar.
+    """
+    sampling = Sampling(temperature, top_k, top_p)
+    samples = sample or isinstance(guide, BestOfN)
+    if not samples and sampling != Sampling():
+        raise SRSError("temperature, top_k and top_p change nothing unless sample is true")
+    plan = Plan(
+        max_new_tokens, sampling if samples else None, (stop,) if isinstance(stop, str) else tuple(stop), explain
+    )
+    batcher = Batcher(batch_size, token_budget)
+    readers = [policy] if guide is None else [policy, guide]
+    fitted, _ = shorten_all(as_prompts(prompts), lambda p: all(reader.fits(p, max_new_tokens) for reader in readers))
+    with tqdm(total=len(fitted), unit="prompt", disable=not progress) as bar:
+        return respond(policy, fitted, guide, plan, batcher, seed, bar)
+
+
+def respond(
+    policy: Policy,
+    prompts: Sequence[Prompt],
+    guide: Guide | BestOfN | None,
+    plan: Plan,
+    batcher: Batcher,
+    seed: int,
+    bar: tqdm | None = None,
+) -> list[Generation]:
+    """`generate`, for prompts that are known to fit."""
+    if not isinstance(guide, BestOfN):
+        return [group[0] for group in sample_groups(policy, prompts, 1, plan, batcher, seed, guide, bar)]
+    plan = replace(plan, sampling=plan.sampling or Sampling())
+    groups = sample_groups(policy, prompts, guide.samples, plan, batcher, seed, None, bar)
+    return [
+        group[int(guide.reward.score([prompt] * len(group), [response.text for response in group]).argmax())]
+        for prompt, group in zip(prompts, groups, strict=True)
+    ]
+
+
+def sample_groups(
+    policy: Policy,
+    prompts: Sequence[Prompt],
+    samples: int,
+    plan: Plan,
+    batcher: Batcher,
+    seed: int,
+    guide: Guide | None = None,
+    bar: tqdm | None = None,
+) -> list[list[Generation]]:
+    """Several responses for each prompt, which share one pass over it."""
+    jobs, drawn = [], Counter[str]()
+    for prompt in prompts:
+        tokens = policy.chat.open_turn(prompt)
+        seeds = [seed_from(seed, prompt.id, drawn[prompt.id] + index) for index in range(samples)]
+        drawn[prompt.id] += samples  # a prompt that is given twice gets other draws the second time
+        jobs += [Job(prompt, tokens, seeds[i : i + _SAMPLES_A_ROW]) for i in range(0, samples, _SAMPLES_A_ROW)]
+
+    def run(batch: list[Job]) -> list[list[Generation]]:
+        responses = decode(policy, guide, plan, batch)
+        if bar is not None:
+            bar.update(len(batch) * len(prompts) / len(jobs) if samples > _SAMPLES_A_ROW else len(batch))
+        return responses
+
+    lengths = [len(job.tokens) + len(job.seeds) * plan.max_new_tokens for job in jobs]
+    flat = [response for responses in batcher.map(run, jobs, lengths) for response in responses]
+    return [flat[start : start + samples] for start in range(0, len(flat), samples)]

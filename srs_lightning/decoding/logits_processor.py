@@ -1,0 +1,140 @@
+"""ARGS inside transformers' own `generate`."""
+
+from collections.abc import Callable, Iterable
+from itertools import dropwhile
+from typing import Any
+
+import torch
+from torch import Tensor
+from transformers import LogitsProcessor
+
+from srs_lightning.decoding.guides import ARGS, Step
+from srs_lightning.decoding.sampling import top_tokens
+from srs_lightning.errors import SRSError
+from srs_lightning.models.chat import Chat
+from srs_lightning.models.chat_reading import read_back
+from srs_lightning.models.policy import Voice
+from srs_lightning.models.rewards import Reward
+from srs_lightning.prompts.prompt import Prompt, PromptLike, as_prompt, as_prompts
+from srs_lightning.shaping import Shaper
+
+_EXPECTED_TOKENS = 128  # the cache grows by this much at a time
+
+
+class ARGSLogitsProcessor(LogitsProcessor):
+    """Steers `model.generate(..., logits_processor=[this])`, or a pipeline, greedy or sampled.
+
+    It refuses beam search, assisted decoding, right padding and encoder-decoder models.
+
+    Args:
+        reward: A Reward, a function of prompts and responses, or the name of a reward model.
+        tokenizer: The generating model's tokenizer.
+        shaper: Shapes each step's M rewards. None leaves them as they are.
+        strength: 1/β, the weight of the value against the log-probability.
+        candidates: M, how many of the likeliest tokens are scored. All others get −inf.
+        eos_token_id: End tokens besides the tokenizer's and the chat template's own.
+        prompts: The batch's conversations. By default they are read back from the input ids.
+        template_options: The variables that the chat template was given. `enable_thinking` is off unless given.
+    """
+
+    supports_continuous_batching = False
+
+    def __init__(
+        self,
+        reward: Reward | Callable | str,
+        tokenizer: Any,
+        shaper: Shaper | None = None,
+        strength: float = 0.5,
+        candidates: int = 10,
+        *,
+        eos_token_id: int | list[int] | None = None,
+        prompts: Iterable[PromptLike] | None = None,
+        template_options: dict[str, Any] | None = None,
+    ) -> None:
+        self.guide = ARGS(reward, shaper, strength, candidates)
+        self._prompts = None if prompts is None else as_prompts(prompts)
+        self._raw = Voice(Chat(tokenizer, "raw"), [eos_token_id])
+        chat = Chat(tokenizer, "chat", template_options) if tokenizer.chat_template else self._raw.chat
+        self._chat = Voice(chat, [eos_token_id])
+        self._padding = {tokenizer.pad_token_id, tokenizer.eos_token_id}
+        self._contexts: list[list[int]] = []
+        self._responses: list[list[int]] = []
+
+    @torch.inference_mode()
+    def _steer(self, sequences: list[list[int]], scores: Tensor) -> tuple[list[int], Tensor, Tensor]:
+        """The rows that are still writing, their candidates and those candidates' scores."""
+        if not self._continues(sequences):
+            self._begin(sequences, scores)
+        self._responses = [sequence[len(self._contexts[0]) :] for sequence in sequences]
+        candidates = top_tokens(scores, self.guide.candidates)
+        log_probs = scores.float().log_softmax(-1).gather(-1, candidates).cpu()
+        # `generate` goes on padding a row that has ended, and ignores its scores.
+        rows = [row for row, response in enumerate(self._responses) if not self._has_ended(response)]
+        responses, offered = [self._responses[row] for row in rows], candidates[rows].tolist()
+        values = self._value(Step(rows, responses, offered, log_probs[rows], is_greedy=False))
+        return rows, candidates[rows], log_probs[rows] + self.guide.strength * values.shaped
+
+    def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:  # type: ignore[override]
+        rows, candidates, steered = self._steer(input_ids.tolist(), scores)
+        result = scores.clone()
+        result[rows] = torch.full_like(scores[rows], -torch.inf).scatter(-1, candidates, steered.to(scores))
+        return result
+
+    def _has_ended(self, response: list[int]) -> bool:
+        return not self._voice.end_tokens.isdisjoint(response)
+
+    def _continues(self, sequences: list[list[int]]) -> bool:
+        """Whether this is the next step of the call that is under way."""
+        width = len(self._contexts[0]) if self._contexts else 0
+        if [sequence[:width] for sequence in sequences] != self._contexts or len(sequences[0]) == width:
+            return False
+        responses = [sequence[width:] for sequence in sequences]
+        if [response[:-1] for response in responses] == self._responses:
+            return not all(map(self._has_ended, responses))
+        if len(responses[0]) <= len(self._responses[0]) and not self._could_be_new(sequences):
+            raise SRSError("ARGSLogitsProcessor cannot follow beam search or assisted decoding, which take tokens back")
+        return False
+
+    def _could_be_new(self, sequences: list[list[int]]) -> bool:
+        """A later turn of the same chat also starts with the last call's prompt."""
+        return self._voice is self._chat and all(self._read_chat(sequence) for sequence in sequences)
+
+    def _begin(self, sequences: list[list[int]], scores: Tensor) -> None:
+        self._contexts = []
+        # Beam search alone repeats each prompt and passes normalised scores.
+        if len(sequences) > 1 and sequences[0] == sequences[1] and scores.logsumexp(-1).abs().max() < 1e-4:
+            raise SRSError("ARGSLogitsProcessor cannot follow beam search: use num_beams=1")
+        chats = [self._read_chat(sequence) for sequence in sequences]
+        pad = self._chat.chat.tokenizer.pad_token_id
+        if any(chat is None and sequence[-1] == pad for chat, sequence in zip(chats, sequences, strict=True)):
+            raise SRSError("ARGSLogitsProcessor needs a decoder-only model and left padding: set padding_side='left'")
+        if self._prompts is not None:
+            repeats, rest = divmod(len(sequences), max(len(self._prompts), 1))
+            if rest or not self._prompts:
+                raise SRSError(f"got {len(self._prompts)} prompts for a batch of {len(sequences)} rows")
+            self._voice, prompts = self._chat, [prompt for prompt in self._prompts for _ in range(repeats)]
+        elif all(chats):
+            self._voice, prompts = self._chat, [chat for chat in chats if chat]
+        else:
+            self._voice, prompts = self._raw, [self._read_plain(sequence) for sequence in sequences]
+        self._value = self.guide.start_for(self._voice, prompts, _EXPECTED_TOKENS)
+        self._contexts = sequences
+
+    def _read_chat(self, sequence: list[int]) -> Prompt | None:
+        chat = self._chat.chat
+        tokens = list(dropwhile(self._padding.__contains__, sequence))
+        text = chat.tokenizer.decode(tokens, clean_up_tokenization_spaces=False)
+        bos = chat.tokenizer.bos_token or ""
+        # BOS may have been doubled by the tokenizer, or have gone with the padding.
+        readings = (read_back(chat, guess) for guess in (text, text.removeprefix(bos), bos + text))
+        return next((as_prompt(messages) for messages in readings if messages), None)
+
+    def _read_plain(self, sequence: list[int]) -> Prompt:
+        chat = self._raw.chat
+        tokens = list(dropwhile(chat.control_tokens.__contains__, sequence))
+        if not tokens or any(token in self._chat.chat.control_tokens for token in tokens):
+            raise SRSError(
+                "ARGSLogitsProcessor cannot tell the conversation from these input ids. Apply the chat template with "
+                "add_generation_prompt=True and enable_thinking=False, or give template_options= or prompts="
+            )
+        return as_prompt(chat.tokenizer.decode(tokens, clean_up_tokenization_spaces=False))

@@ -1,0 +1,105 @@
+"""A causal model's hidden states: from the branching cache where that is exact, else by recomputation."""
+
+import logging
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from srs_lightning.errors import first_line
+from srs_lightning.models.attention import CannotBranchError
+from srs_lightning.models.batching import Batcher
+from srs_lightning.models.branching import BranchingCache
+from srs_lightning.models.tree import Reader, Tree
+
+log = logging.getLogger(__name__)
+
+
+class Backbone:
+    """A causal transformers model without its head. It checks the cache against recomputation when it is made."""
+
+    def __init__(self, model: Any, name: str, compile: bool = False) -> None:
+        self.decoder = model.base_model
+        self._batcher = Batcher(batch_size=256, token_budget=8192)
+        self.obstacle = self._obstacle_to_branching()
+        if self.obstacle:
+            log.warning("%s is recomputed at every step, which is exact but slower: %s", name, self.obstacle)
+        if compile:
+            _compile_pointwise_parts(self.decoder)
+
+    def reader(self, rows: int, reserve: int = 0) -> Reader:
+        """A fresh reader for rows 0 to `rows` − 1, each of which will grow by about `reserve` tokens."""
+        return _Recomputing(self) if self.obstacle else BranchingCache(self.decoder, rows, reserve)
+
+    def recompute(self, sequences: Sequence[list[int]], tails: Sequence[int]) -> list[Tensor]:
+        """The hidden states at the last `tails[i]` tokens of each sequence, by plain forward passes."""
+        return self._batcher.map(self._forward, list(zip(sequences, tails, strict=True)), [len(s) for s in sequences])
+
+    @torch.inference_mode()
+    def _forward(self, batch: list[tuple[list[int], int]]) -> list[Tensor]:
+        # Padding goes on the right, where it moves no position and enters no recurrent state that we read.
+        device = self.decoder.get_input_embeddings().weight.device
+        rows = [torch.tensor(sequence) for sequence, _ in batch]
+        hidden = self.decoder(
+            input_ids=pad_sequence(rows, batch_first=True).to(device),
+            attention_mask=pad_sequence([torch.ones_like(row) for row in rows], batch_first=True).to(device),
+            use_cache=False,
+        ).last_hidden_state
+        return [states[len(ids) - tail : len(ids)].clone() for states, (ids, tail) in zip(hidden, batch, strict=True)]
+
+    def _obstacle_to_branching(self) -> str | None:
+        config = self.decoder.config.get_text_config()
+        kinds = set(getattr(config, "layer_types", None) or [])
+        if getattr(self.decoder, "_is_stateful", False) or kinds - {"full_attention", "sliding_attention"}:
+            return "it has recurrent or other layers that cannot branch"
+        if not self.decoder.is_backend_compatible():
+            return "its attention cannot be given a branching mask"
+        try:
+            error, windows = self._trial()
+        except CannotBranchError as refusal:
+            return str(refusal)
+        except Exception as failure:  # an unseen architecture can fail in any way, and recomputation still serves it
+            return f"a trial of the branching cache failed ({first_line(failure)})"
+        # The trial is too short to reach a window, so one that the layers keep to themselves must be ruled out here.
+        slides = "sliding_attention" in kinds if kinds else getattr(config, "sliding_window", None)
+        if slides and not any(windows):
+            return "its layers do not declare their sliding window"
+        if not error < (2e-4 if self.decoder.dtype == torch.float32 else 0.1):
+            return f"a trial of the branching cache differed from recomputation by {error:.2g}"
+        return None
+
+    def _trial(self) -> tuple[float, list[int | None]]:
+        """The cache's relative error over two steps of two uneven rows, and each layer's window."""
+        size = self.decoder.get_input_embeddings().weight.shape[0]
+        a, b, c, d, e, f = (size * part // 17 for part in range(3, 15, 2))
+        steps = [
+            {0: Tree([a, b, c], {0: [d, e], 1: [f]}), 1: Tree([e], {0: [a], 1: [c, b]})},
+            {0: Tree([a, b, c, f], {0: [b], 1: [a, d]}), 1: Tree([e, c], {0: [f], 1: [d]})},
+        ]
+        cache = BranchingCache(self.decoder, rows=2, reserve=0)
+        cached = torch.cat([cache.read(trees) for trees in steps]).float()
+        exact = torch.cat([_Recomputing(self).read(trees) for trees in steps]).float()
+        return ((cached - exact).norm() / exact.norm()).item(), cache.windows
+
+
+class _Recomputing:
+    """A Reader that keeps nothing."""
+
+    def __init__(self, backbone: Backbone) -> None:
+        self._backbone = backbone
+
+    def read(self, trees: Mapping[int, Tree]) -> Tensor:
+        sequences = [tree.stem + branch for tree in trees.values() for branch in tree.branches.values()]
+        return torch.cat(self._backbone.recompute(sequences, [1] * len(sequences)))
+
+    def keep(self, rows: Collection[int]) -> None:
+        pass
+
+
+def _compile_pointwise_parts(decoder: torch.nn.Module) -> None:
+    """Layers of one class share a compiled graph, and none of these sees the cache's changing shapes."""
+    for module in decoder.modules():
+        if type(module).__name__.endswith(("MLP", "RMSNorm")):
+            module.compile(dynamic=True)

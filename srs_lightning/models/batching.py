@@ -1,0 +1,60 @@
+"""Running work in batches of similar length that fit a token budget, and fit the device."""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import torch
+
+from srs_lightning.errors import SRSError, require_positive
+from srs_lightning.models.pretrained import free_memory
+
+log = logging.getLogger(__name__)
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+@dataclass
+class Batcher:
+    """A batch holds at most `batch_size` items, and its size times its longest item is at most `token_budget`.
+
+    An item above the budget goes alone. Running out of memory halves the budget for all later batches.
+    """
+
+    batch_size: int = 32
+    token_budget: int = 32_768
+
+    def __post_init__(self) -> None:
+        require_positive(batch_size=self.batch_size, token_budget=self.token_budget)
+
+    def map(
+        self, work: Callable[[list[Item]], Sequence[Result]], items: Sequence[Item], lengths: Sequence[int]
+    ) -> list[Result]:
+        """The results of `work`, in the order of `items`."""
+        waiting = sorted(range(len(items)), key=lambda index: -lengths[index])  # the longest fails soonest
+        results: dict[int, Result] = {}
+        while len(results) < len(items):
+            longest = max(lengths[waiting[len(results)]], 1)
+            size = max(1, min(self.batch_size, self.token_budget // longest))
+            batch = waiting[len(results) : len(results) + size]
+            try:
+                results.update(zip(batch, work([items[index] for index in batch]), strict=True))
+                continue
+            except RuntimeError as error:
+                if not _is_out_of_memory(error):
+                    raise
+            if len(batch) == 1:
+                raise SRSError(f"out of memory on a single item of {longest} tokens: shorten it, or use more memory")
+            self.token_budget = len(batch) // 2 * longest
+            log.warning("Out of memory on a batch of %d: going on with %d", len(batch), len(batch) // 2)
+            free_memory()  # outside the handler, whose traceback would keep the batch's tensors alive
+        return [results[index] for index in range(len(items))]
+
+
+def _is_out_of_memory(error: RuntimeError) -> bool:
+    """The CPU and MPS allocators raise a plain RuntimeError."""
+    return isinstance(error, torch.OutOfMemoryError) or any(
+        words in str(error) for words in ("can't allocate memory", "out of memory")
+    )

@@ -1,0 +1,171 @@
+"""The branching cache: one row of keys and values for each prompt, shared by all of its branches."""
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from srs_lightning.models.attention import ALIGNMENT, STEM, KeyValues, Pass, attending
+from srs_lightning.models.tree import Tree, common_length
+
+# A longer read is cut into several passes, which bounds the activations and the mask.
+_ROW_TOKENS_A_PASS = 256
+_TOKENS_A_PASS = {"cpu": 1024, "accelerator": 8192}
+
+
+@dataclass
+class _Row:
+    """What one cache row holds. The stem fills the first slots, and branch tokens follow in order of arrival."""
+
+    stem: list[int] = field(default_factory=list)
+    branches: dict[int, list[int]] = field(default_factory=dict)
+    slots: dict[int, list[int]] = field(default_factory=dict)
+    end: int = 0
+
+    def only_grows_to(self, tree: Tree) -> bool:
+        return tree.stem == self.stem and all(
+            len(branch) > len(held := self.branches.get(key, [])) and branch[: len(held)] == held
+            for key, branch in tree.branches.items()
+        )
+
+    def cut_back_to(self, tree: Tree) -> list[tuple[int, int]]:
+        """Keep what lies along the new stem. Returns the (source, target) slots of branch tokens that join it."""
+        # An empty branch asks for the state at the stem's last token, so that token has to run again.
+        reusable = tree.stem if all(tree.branches.values()) else tree.stem[:-1]
+        shared = common_length(self.stem, reusable)
+        joining: list[int] = []
+        if shared == len(self.stem) and (rest := reusable[shared:]):
+            for key, branch in self.branches.items():
+                if branch[:1] == rest[:1]:
+                    joining = max(joining, self.slots[key][: common_length(branch, rest)], key=len)
+        self.end = shared + len(joining)
+        self.stem, self.branches, self.slots = tree.stem[: self.end], {}, {}
+        return [(source, target) for target, source in enumerate(joining, shared) if source != target]
+
+    def extend_to(self, tree: Tree) -> tuple[list[int], list[int], list[int]]:
+        """Give slots to the tokens that the row lacks. Returns those tokens, their owners and their positions."""
+        tokens = tree.stem[len(self.stem) :]
+        owners, positions = [STEM] * len(tokens), list(range(len(self.stem), len(tree.stem)))
+        self.stem += tokens
+        for key, branch in tree.branches.items():
+            held, slots = self.branches.setdefault(key, []), self.slots.setdefault(key, [])
+            fresh = branch[len(held) :]
+            slots += range(self.end + len(tokens), self.end + len(tokens) + len(fresh))
+            positions += range(len(self.stem) + len(held), len(self.stem) + len(branch))
+            owners += [key] * len(fresh)
+            tokens += fresh
+            held += fresh
+        self.end += len(tokens)
+        return tokens, owners, positions
+
+    def last_slot(self, key: int) -> int:
+        return self.slots[key][-1] if self.slots[key] else len(self.stem) - 1
+
+
+class BranchingCache:
+    """A Reader that runs only the tokens it has not seen.
+
+    Branches that merely grow, such as a prompt's samples, stay. When the stem grows along one branch, such as
+    the winning candidate, that branch's entries join the stem and the other branches are dropped. Any other tree
+    is right too, and costs whatever lies past the part that it shares.
+
+    Args:
+        decoder: A transformers model without its head.
+        rows: How many rows there are.
+        reserve: How many slots a row is expected to need beyond its first read.
+    """
+
+    def __init__(self, decoder: Any, rows: int, reserve: int) -> None:
+        self._decoder, self._reserve = decoder, reserve
+        self._device = decoder.get_input_embeddings().weight.device
+        self._rows = {row: _Row() for row in range(rows)}
+        self._order = list(range(rows))  # which row sits at each place of the buffers
+        self._tokens = self._owners = self._positions = np.zeros((rows, 0), dtype=np.int64)
+        self.store = KeyValues()
+        self.windows: list[int | None] = []
+
+    @torch.inference_mode()
+    def keep(self, rows: Collection[int]) -> None:
+        """Fill the places of dropped rows from the end, so that attention spans live rows alone."""
+        kept = set(rows)
+        targets = [place for place, row in enumerate(self._order[: len(kept)]) if row not in kept]
+        sources = [place for place, row in enumerate(self._order) if place >= len(kept) and row in kept]
+        if targets:
+            self.store.copy_rows(sources, targets)
+        for source, target in zip(sources, targets, strict=True):
+            self._order[target] = self._order[source]
+            self._owners[target], self._positions[target] = self._owners[source], self._positions[source]
+        del self._order[len(kept) :]
+
+    @torch.inference_mode()
+    def read(self, trees: Mapping[int, Tree]) -> Tensor:
+        places = {row: place for place, row in enumerate(self._order)}
+        starts, ends = self._lay_out(trees, places)
+        wanted_places, wanted_slots = np.array(
+            [(places[row], self._rows[row].last_slot(key)) for row, tree in trees.items() for key in tree.branches]
+        ).T
+        states, found = [], []
+        for rows, first, last in self._passes(starts, ends):
+            hidden = self._run(Pass(self.store, rows, first, last, self._owners, self._positions))
+            here = np.flatnonzero((rows.start <= wanted_places) & (wanted_places < rows.stop))
+            row, slot = wanted_places[here] - rows.start, wanted_slots[here]
+            inside = (first[row] <= slot) & (slot < last[row])
+            offsets = np.cumsum(last - first) - last
+            states.append(hidden[torch.as_tensor((offsets[row] + slot)[inside], device=hidden.device)])
+            found.append(here[inside])
+        return torch.cat(states)[torch.as_tensor(np.concatenate(found).argsort(), device=states[0].device)]
+
+    def _lay_out(self, trees: Mapping[int, Tree], places: dict[int, int]) -> tuple[np.ndarray, np.ndarray]:
+        """Bring each row's books up to its tree. Returns the range of slots to fill at each place."""
+        moves, fresh = [], {}
+        for row, tree in trees.items():
+            held, place = self._rows[row], places[row]
+            if not held.only_grows_to(tree):
+                joins = held.cut_back_to(tree)
+                moves += [(place, source, target) for source, target in joins]
+                self._owners[place, : held.end] = STEM
+                self._positions[place, : held.end] = np.arange(held.end)
+            fresh[place] = (held.end, *held.extend_to(tree))
+        if moves:
+            self.store.copy_slots(moves)
+        self._make_room(max(self._rows[row].end for row in trees))
+        starts, ends = np.zeros((2, len(places)), dtype=np.int64)
+        for place, (start, tokens, owners, positions) in fresh.items():
+            starts[place], ends[place] = start, start + len(tokens)
+            span = (place, slice(start, start + len(tokens)))
+            self._tokens[span], self._owners[span], self._positions[span] = tokens, owners, positions
+        return starts, ends
+
+    def _make_room(self, needed: int) -> None:
+        if needed > self.store.slots:
+            slots = -(-(needed + self._reserve) // ALIGNMENT) * ALIGNMENT
+            growth = ((0, 0), (0, slots - self.store.slots))
+            self._tokens, self._owners, self._positions = (
+                np.pad(books, growth) for books in (self._tokens, self._owners, self._positions)
+            )
+            self.store.resize(len(self._order), slots)
+
+    def _passes(self, starts: np.ndarray, ends: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """Cut the work into passes of about equal size: a run of places, and the slots to fill in each."""
+        budget = _TOKENS_A_PASS["cpu" if self._device.type == "cpu" else "accelerator"]
+        while len(busy := np.flatnonzero(starts < ends)):
+            longest = (ends - starts).max()
+            rounds = -(-longest // max(_ROW_TOKENS_A_PASS, budget // (4 * len(busy))))
+            stops = np.minimum(ends, starts + -(-longest // rounds))
+            count = min(len(busy), -(-(stops - starts).sum() // budget))
+            for part in np.array_split(busy, count):
+                rows = slice(int(part[0]), int(part[-1]) + 1)
+                idle = starts[rows] == stops[rows]
+                yield rows, np.where(idle, 0, starts[rows]), np.where(idle, 0, stops[rows])
+            starts = stops
+
+    def _run(self, current: Pass) -> Tensor:
+        cells = (current.rows.start + current.row_of, current.slot_of)
+        tokens, positions = torch.tensor(np.stack([self._tokens[cells], self._positions[cells]]), device=self._device)
+        with attending(self._decoder.config, current):
+            output = self._decoder(input_ids=tokens[None], position_ids=positions[None], use_cache=False)
+        self.windows = current.windows
+        return output.last_hidden_state[0]

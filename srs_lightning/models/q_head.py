@@ -1,0 +1,125 @@
+"""The Q network of Controlled Decoding, and the two ways it is kept on disk."""
+
+from dataclasses import asdict, dataclass, field
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors import SafetensorError
+from safetensors.torch import load_file, save
+from torch import Tensor, nn
+from transformers.utils import cached_file
+
+from srs_lightning.errors import SRSError, first_line
+from srs_lightning.files import read_versioned_json, require_format, write_atomically, write_json
+from srs_lightning.models.policy import Policy
+from srs_lightning.models.pretrained import require_location
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class QConfig:
+    """A Q head's shape, and what it was trained on."""
+
+    input_size: int
+    hidden_sizes: list[int]
+    policy: str
+    policy_fingerprint: str
+    strength: float
+    shaper: dict[str, Any] = field(default_factory=dict)
+
+
+class QHead(nn.Module):
+    """Predicts a response's final shaped reward from the policy's last hidden state at a token.
+
+    A tanh network between two fixed affine maps, which standardise its input and scale its output.
+    """
+
+    input_mean: Tensor
+    input_scale: Tensor
+    output_mean: Tensor
+    output_scale: Tensor
+
+    def __init__(self, config: QConfig) -> None:
+        super().__init__()
+        self.config = config
+        sizes = [config.input_size, *config.hidden_sizes]
+        hidden = [layer for pair in pairwise(sizes) for layer in (nn.Linear(*pair), nn.Tanh())]
+        self.layers = nn.Sequential(*hidden, nn.Linear(sizes[-1], 1))
+        self.register_buffer("input_mean", torch.zeros(config.input_size))
+        self.register_buffer("input_scale", torch.ones(config.input_size))
+        self.register_buffer("output_mean", torch.zeros(()))
+        self.register_buffer("output_scale", torch.ones(()))
+
+    def forward(self, hidden: Tensor) -> Tensor:
+        standard = (hidden.float() - self.input_mean) / self.input_scale
+        return self.output_mean + self.output_scale * self.layers(standard)[..., 0]
+
+    def calibrate(self, hidden: Tensor, rewards: Tensor) -> None:
+        """Set the affine maps from a sample. Hidden states have a few huge features that would saturate tanh."""
+        spread = hidden.float().std(0, correction=0)
+        self.input_mean.copy_(hidden.float().mean(0))
+        self.input_scale.copy_(spread.clamp(min=max(0.1 * spread.median().item(), 1e-6)))
+        self.output_mean.copy_(rewards.mean())
+        self.output_scale.copy_(rewards.std(correction=0))
+
+    def require_policy(self, policy: Policy) -> None:
+        if policy.files.fingerprint != self.config.policy_fingerprint:
+            raise SRSError(
+                f"the Q head was trained on another policy: {self.config.policy!r} had other weights than "
+                f"{policy.name!r} has, and Q reads only the hidden states that it was trained on"
+            )
+
+    def save_pretrained(self, folder: str | Path) -> None:
+        """Write `config.json` and `model.safetensors`."""
+        weights = {name: tensor.cpu().contiguous() for name, tensor in self.state_dict().items()}
+        write_atomically(Path(folder, "model.safetensors"), save(weights))
+        write_json(Path(folder, "config.json"), {"format_version": FORMAT_VERSION, **asdict(self.config)})
+
+    @classmethod
+    def from_pretrained(cls, name: str | Path, revision: str | None = None) -> "QHead":
+        """Read what `save_pretrained` wrote, from a folder or the hub."""
+        require_location(str(name), "Q head")
+        try:
+            config = read_versioned_json(Path(str(cached_file(name, "config.json", revision=revision))), FORMAT_VERSION)
+            weights = load_file(str(cached_file(name, "model.safetensors", revision=revision)))
+        except (OSError, SafetensorError) as error:
+            raise SRSError(f"cannot load the Q head {str(name)!r}: {first_line(error)}") from error
+        del config["format_version"]
+        return cls._assemble(config, weights, name)
+
+    @classmethod
+    def from_checkpoint(cls, path: str | Path, head: str | None = None) -> "QHead":
+        """One head of a checkpoint that `srs fit` wrote. `head` may be left out if there is only one."""
+        checkpoint = read_checkpoint(path)
+        configs = checkpoint["srs"]["heads"]
+        head = next(iter(configs)) if head is None and len(configs) == 1 else head
+        if head not in configs:
+            problem = "has several heads" if head is None else f"has no head {head!r}"
+            raise SRSError(f"the checkpoint {path} {problem}: choose one of {', '.join(configs)}")
+        prefix = f"heads.{head}."
+        weights = {k.removeprefix(prefix): v for k, v in checkpoint["state_dict"].items() if k.startswith(prefix)}
+        return cls._assemble(configs[head], weights, path)
+
+    @classmethod
+    def _assemble(cls, config: dict[str, Any], weights: dict[str, Tensor], source: str | Path) -> "QHead":
+        try:
+            head = cls(QConfig(**config))
+            head.load_state_dict(weights)
+        except (TypeError, RuntimeError) as error:
+            raise SRSError(f"{source} does not hold a whole Q head: {first_line(error)}") from error
+        return head.eval().requires_grad_(False)
+
+
+def read_checkpoint(path: str | Path) -> dict[str, Any]:
+    """A checkpoint of `srs fit`, with its tensors mapped and not read. Our own records are under `srs`."""
+    if not Path(path).is_file():
+        raise SRSError(f"cannot read the checkpoint {path}: no such file")
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True, mmap=True)
+    except Exception as error:  # torch.load raises a different type for each kind of damage
+        raise SRSError(f"cannot read the checkpoint {path}: it is damaged, or is no checkpoint of `srs fit`") from error
+    require_format(checkpoint.get("srs") if isinstance(checkpoint, dict) else None, FORMAT_VERSION, path)
+    return checkpoint

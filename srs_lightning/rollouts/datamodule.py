@@ -1,0 +1,203 @@
+"""The LightningDataModule: prompts in, shaped Monte Carlo batches out."""
+
+import logging
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from lightning import LightningDataModule
+from torch.utils.data import DataLoader, DistributedSampler
+
+from srs_lightning.decoding.loop import Plan
+from srs_lightning.decoding.sampling import Sampling
+from srs_lightning.errors import SRSError, require_positive, require_within
+from srs_lightning.files import digest
+from srs_lightning.prompts.prompt import Prompt
+from srs_lightning.prompts.reading import read_prompts, read_responses
+from srs_lightning.prompts.splits import content_key, split_by_prompt
+from srs_lightning.rollouts.batches import ShapedResponses, WholeBatches
+from srs_lightning.rollouts.experiment import Experiment
+from srs_lightning.rollouts.sources import Imported, Sampled, Source
+from srs_lightning.rollouts.store import Group, RolloutStore
+from srs_lightning.teamwork import Team
+
+log = logging.getLogger(__name__)
+
+
+class RolloutDataModule(LightningDataModule):
+    """Samples and scores M responses for each prompt, stores them, and serves them shaped.
+
+    Args:
+        experiment: The run's models and settings.
+        train: Prompts to train Q on: a file, a `save_to_disk` folder or a hub id.
+        validation: Prompts to validate and sweep on. By default they are held out from `train`.
+        test: Prompts to test on.
+        responses: A file of prompts with responses that were sampled elsewhere, in place of `train`.
+        train_split: The split of `train`, if it has splits.
+        validation_split: The split of `validation`, if it has splits.
+        test_split: The split of `test`, if it has splits.
+        train_limit: Use only the first so many prompts of `train`, counting those held out.
+        validation_limit: Use only so many prompts of `validation`, drawn by the seed.
+        test_limit: Use only so many prompts of `test`, drawn by the seed.
+        held_out: Without `validation`, how many prompts of `train` take its place: a count, or a share below 1.
+        column: The column that holds the prompt. By default it is recognised.
+        encoding: The files' text encoding. By default it is recognised.
+        samples: M, how many responses are sampled for each prompt.
+        temperature: The temperature of those samples.
+        top_k: Samples among this many tokens alone.
+        top_p: Samples from this much of the probability alone.
+        store: The folder for rollouts, which runs can share. By default `rollouts` in the run's folder.
+        shard_size: How many prompts a new store keeps in one file.
+        batch_size: How many responses are in a training batch, over all ranks together.
+        num_workers: How many processes of each rank read batches ahead.
+    """
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        train: str | None = None,
+        validation: str | None = None,
+        test: str | None = None,
+        responses: str | None = None,
+        train_split: str = "train",
+        validation_split: str = "validation",
+        test_split: str = "test",
+        train_limit: int | None = None,
+        validation_limit: int | None = None,
+        test_limit: int | None = None,
+        held_out: int | float = 0.1,
+        column: str | None = None,
+        encoding: str | None = None,
+        samples: int = 10,
+        temperature: float = 1.0,
+        top_k: int | None = None,
+        top_p: float | None = None,
+        store: str | None = None,
+        shard_size: int = 32,
+        batch_size: int = 64,
+        num_workers: int = 0,
+    ) -> None:
+        super().__init__()
+        require_positive(train_limit=train_limit, validation_limit=validation_limit, test_limit=test_limit)
+        require_positive(samples=samples, shard_size=shard_size, batch_size=batch_size)
+        require_within(0, held_out=held_out, num_workers=num_workers)
+        if held_out >= 1 and not isinstance(held_out, int):
+            raise SRSError(f"held_out is a whole count or a share below 1, not {held_out}")
+        if train is not None and responses is not None:
+            raise SRSError("give data.train or data.responses, not both: the responses bring their own prompts")
+        self.experiment, self.heads = experiment, experiment.cd.variants()
+        self.sources = {"train": train, "validation": validation, "test": test}
+        self._splits = {"train": train_split, "validation": validation_split, "test": test_split}
+        self._limits = {"train": train_limit, "validation": validation_limit, "test": test_limit}
+        self._responses, self._held_out = responses, held_out
+        self._reading: dict[str, Any] = {"column": column, "encoding": encoding}
+        self.samples = samples
+        self.plan = Plan(
+            experiment.max_new_tokens, Sampling(temperature, top_k, top_p), tuple(experiment.decoding.stop)
+        )
+        self._root = experiment.out / "rollouts" if store is None else Path(store)
+        self._shard_size, self.batch_size, self._num_workers = shard_size, batch_size, num_workers
+
+    @cached_property
+    def test_prompts(self) -> list[Prompt]:
+        """As they were read: `Experiment.fitted` shortens them."""
+        return self._read("test")
+
+    @cached_property
+    def validation_prompts(self) -> list[Prompt]:
+        if self.sources["validation"] is not None:
+            return self._read("validation")
+        return split_by_prompt(self._pool, self._held_out, self.experiment.seed)[1]
+
+    @cached_property
+    def train_prompts(self) -> list[Prompt]:
+        """Never a validation prompt, also where the two files overlap."""
+        held = set(map(content_key, self.validation_prompts))
+        prompts = [prompt for prompt in self._pool if content_key(prompt) not in held]
+        if self.sources["validation"] is not None and len(prompts) < len(self._pool):
+            log.warning(
+                "%d training prompts are validation prompts too, and are left out", len(self._pool) - len(prompts)
+            )
+        if not prompts:
+            raise SRSError("no training prompt is left once the validation prompts are taken out")
+        return prompts
+
+    @property
+    def has_training_data(self) -> bool:
+        return self.sources["train"] is not None or self._responses is not None
+
+    def identity(self) -> str:
+        """All that determines the training and validation batches."""
+        run = self.experiment
+        return digest(
+            [run.policy.identity(), run.guiding_reward.identity(), run.seed, self.batch_size],
+            [[source.identity(), list(map(content_key, prompts))] for source, prompts in self._recipes],
+            [prompt.id for prompt in self.validation_prompts],
+            {name: [head.shaper.describe(), float(head.strength)] for name, head in self.heads.items()},
+        )
+
+    def setup(self, stage: str) -> None:
+        if self.trainer is not None:
+            self.experiment.place(self.trainer.strategy.root_device)
+        if stage in ("fit", "validate"):
+            team, (train, validation) = Team.of(self.trainer), self.groups
+            self.train_set = ShapedResponses(train, self.heads, team)
+            self.validation_set = ShapedResponses(validation, self.heads, team) if validation else None
+
+    @cached_property
+    def groups(self) -> tuple[list[Group], list[Group]]:
+        """The training and the validation rollouts. The models are freed once these are on disk."""
+        run, stored = self.experiment, []
+        for source, prompts in self._recipes:
+            store = RolloutStore.create(self._root, run.policy, source, prompts, self._shard_size)
+            groups = store.fill(run.policy, source, run.guiding_reward, Team.of(self.trainer))
+            stored.append({group.prompt_id: group for group in groups})
+        run.release()
+        return [stored[0][p.id] for p in self.train_prompts], [stored[-1][p.id] for p in self.validation_prompts]
+
+    def train_dataloader(self) -> DataLoader:
+        return self._loader(self.train_set, shuffle=True)
+
+    def val_dataloader(self) -> DataLoader | list:
+        return [] if self.validation_set is None else self._loader(self.validation_set, shuffle=False)
+
+    def test_dataloader(self) -> DataLoader:
+        """One step on every rank, in which the callbacks decode and share out the prompts themselves."""
+        step: Any = [0]
+        return DataLoader(step, sampler=DistributedSampler(step, num_replicas=1, rank=0, shuffle=False))
+
+    def _loader(self, dataset: ShapedResponses, shuffle: bool) -> DataLoader:
+        def epoch() -> int:
+            return 0 if self.trainer is None else self.trainer.current_epoch
+
+        sampler = WholeBatches(dataset, self.batch_size, self.experiment.seed, epoch if shuffle else None)
+        return DataLoader(dataset, batch_size=None, sampler=sampler, num_workers=self._num_workers)
+
+    @cached_property
+    def _recipes(self) -> list[tuple[Source, list[Prompt]]]:
+        """One for each store. Held-out prompts share the training store, so that another split samples nothing."""
+        run, sampled = self.experiment, Sampled(self.experiment, self.samples, self.plan)
+        recipes: list[tuple[Source, list[Prompt]]] = [
+            (self._imported or sampled, run.fitted(self._pool, self._imported and self._imported.longest)[0])
+        ]
+        if self.sources["validation"] is not None:
+            recipes.append((sampled, run.fitted(self.validation_prompts)[0]))
+        return recipes
+
+    @cached_property
+    def _imported(self) -> Imported | None:
+        if self._responses is None:
+            return None
+        return Imported(
+            self.experiment.policy, read_responses(self._responses, **self._reading)[: self._limits["train"]]
+        )
+
+    @cached_property
+    def _pool(self) -> list[Prompt]:
+        return self._imported.prompts if self._imported else self._read("train")
+
+    def _read(self, part: str) -> list[Prompt]:
+        if (source := self.sources[part]) is None:
+            raise SRSError(f"there are no {part} prompts: give --data.{part}")
+        seed = None if part == "train" else self.experiment.seed
+        return read_prompts(source, split=self._splits[part], limit=self._limits[part], seed=seed, **self._reading)

@@ -1,0 +1,82 @@
+"""What the data module, the LightningModule and the callbacks of one run all need to know."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+import torch
+
+from srs_lightning.decoding.settings import ARGSSettings, CDSettings, DecodingSettings
+from srs_lightning.errors import require_positive, require_within
+from srs_lightning.models.batching import Batcher
+from srs_lightning.models.policy import Policy
+from srs_lightning.models.rewards import NoisyReward, Reward
+from srs_lightning.models.shortening import shorten_all
+from srs_lightning.prompts.prompt import Prompt
+
+
+@dataclass
+class Experiment:
+    """The models and settings of a run.
+
+    Args:
+        policy: The language model.
+        reward: Guides decoding, and is reported as `reward`.
+        out: The run's folder.
+        max_new_tokens: The longest response.
+        max_prompt_tokens: Longer prompts lose their beginning. By default only the models' contexts limit them.
+        seed: Fixes every split, sample and shuffle.
+        reward_noise: Guidance sees the reward plus Gaussian noise of this size. Results use the clean reward.
+        scorers: Further rewards by name, which only score, and are reported as `reward_<name>`.
+        args: The shapers for ARGS.
+        cd: The shapers for Controlled Decoding.
+        decoding: How responses are decoded.
+    """
+
+    policy: Policy
+    reward: Reward
+    out: Path
+    max_new_tokens: int = 128
+    max_prompt_tokens: int | None = None
+    seed: int = 0
+    reward_noise: float = 0.0
+    scorers: dict[str, Reward] = field(default_factory=dict)
+    args: ARGSSettings = field(default_factory=ARGSSettings)
+    cd: CDSettings = field(default_factory=CDSettings)
+    decoding: DecodingSettings = field(default_factory=DecodingSettings)
+
+    def __post_init__(self) -> None:
+        require_positive(max_new_tokens=self.max_new_tokens, max_prompt_tokens=self.max_prompt_tokens)
+        require_within(0, reward_noise=self.reward_noise)
+        self.out = Path(self.out)
+
+    @cached_property
+    def guiding_reward(self) -> Reward:
+        return NoisyReward(self.reward, self.reward_noise, self.seed) if self.reward_noise else self.reward
+
+    @cached_property
+    def batcher(self) -> Batcher:
+        """One for the run, so that a batch size that ran out of memory is not tried again."""
+        return Batcher(self.decoding.batch_size, self.decoding.token_budget)
+
+    def fitted(self, prompts: Sequence[Prompt], new_tokens: int | None = None) -> tuple[list[Prompt], int]:
+        """The prompts as every method sees them, and how many were shortened."""
+        room = new_tokens or self.max_new_tokens
+
+        def fits(prompt: Prompt) -> bool:
+            if self.max_prompt_tokens is not None and len(self.policy.chat.open_turn(prompt)) > self.max_prompt_tokens:
+                return False
+            return self.policy.fits(prompt, room) and self.reward.fits(prompt, room)
+
+        return shorten_all(prompts, fits)
+
+    def place(self, device: torch.device) -> None:
+        """Use the rank's device for every model that was given none."""
+        self.policy.files.default_device = device
+        for reward in (self.reward, *self.scorers.values()):
+            reward.place(device)
+
+    def release(self) -> None:
+        for model in (self.policy, self.reward, *self.scorers.values()):
+            model.release()

@@ -1,0 +1,95 @@
+"""Where rollouts come from: the policy's own samples, or responses that were sampled elsewhere."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any, Protocol
+
+from srs_lightning.decoding.generation import sample_groups
+from srs_lightning.decoding.loop import Generation, Plan
+from srs_lightning.errors import SRSError
+from srs_lightning.files import digest
+from srs_lightning.models.chat_reading import read_back
+from srs_lightning.models.policy import Policy
+from srs_lightning.prompts.prompt import Prompt, as_prompt
+from srs_lightning.prompts.replies import Response
+from srs_lightning.rollouts.experiment import Experiment
+
+
+class Source(Protocol):
+    def identity(self) -> Any:
+        """All that determines the responses, besides the policy and the prompts."""
+
+    def most_tokens(self, prompt: Prompt) -> int:
+        """An upper bound on the tokens of a prompt's responses."""
+
+    def responses(self, prompts: Sequence[Prompt]) -> list[list[Generation]]:
+        """Each prompt's responses, with their hidden states."""
+
+
+class Sampled:
+    def __init__(self, experiment: Experiment, samples: int, plan: Plan) -> None:
+        self._experiment, self._samples, self._plan = experiment, samples, plan
+
+    def identity(self) -> Any:
+        plan, sampling = self._plan, self._plan.sampling
+        return {
+            "samples": self._samples,
+            "max_new_tokens": plan.max_new_tokens,
+            "sampling": sampling and asdict(sampling),
+            "stop": plan.stop,
+            "seed": self._experiment.seed,
+        }
+
+    def most_tokens(self, prompt: Prompt) -> int:
+        return self._samples * self._plan.max_new_tokens
+
+    def responses(self, prompts: Sequence[Prompt]) -> list[list[Generation]]:
+        run = self._experiment
+        return sample_groups(
+            run.policy, prompts, self._samples, replace(self._plan, keep_states=True), run.batcher, run.seed
+        )
+
+
+class Imported:
+    """Responses from a file. One without token ids is tokenised, and gets an end token unless it was cut off."""
+
+    def __init__(self, policy: Policy, groups: Sequence[tuple[Prompt, Sequence[Response]]]) -> None:
+        self._policy = policy
+        self.prompts = [self._untemplated(prompt) for prompt, _ in groups]
+        self._given = {prompt.id: [self._generation(prompt, r) for r in responses] for prompt, responses in groups}
+        self.longest = max(len(response.token_ids) for group in self._given.values() for response in group)
+
+    def identity(self) -> Any:
+        return {"imported": digest({key: [(r.text, r.token_ids) for r in group] for key, group in self._given.items()})}
+
+    def most_tokens(self, prompt: Prompt) -> int:
+        return sum(len(response.token_ids) for response in self._given[prompt.id])
+
+    def responses(self, prompts: Sequence[Prompt]) -> list[list[Generation]]:
+        groups = []
+        for prompt in prompts:
+            context, given = self._policy.chat.open_turn(prompt), self._given[prompt.id]
+            sequences = [context + response.token_ids for response in given]
+            states = self._policy.backbone.recompute(sequences, [len(response.token_ids) for response in given])
+            groups.append([replace(response, states=s.cpu()) for response, s in zip(given, states, strict=True)])
+        return groups
+
+    def _untemplated(self, prompt: Prompt) -> Prompt:
+        """vLLM records a prompt as it was after the chat template."""
+        messages = read_back(self._policy.chat, prompt.text) if len(prompt.messages) == 1 else None
+        return replace(as_prompt(messages), id=prompt.id) if messages else prompt
+
+    def _generation(self, prompt: Prompt, response: Response) -> Generation:
+        chat, voice = self._policy.chat, self._policy.voice
+        tokens = list(response.token_ids or chat.encode_text(response.text))
+        is_known = all(0 <= token < self._policy.files.config.get_text_config().vocab_size for token in tokens)
+        if response.token_ids and not (
+            is_known and voice.text(tokens).strip().startswith(response.text.strip("\ufffd \n"))
+        ):
+            raise SRSError(f"a response to prompt {prompt.id} has token ids that the policy does not read as its text")
+        end = next((token for token in (chat.turn_end(), chat.tokenizer.eos_token_id) if token is not None), None)
+        if response.finished is not False and end is not None and voice.without_end(tokens) == tokens:
+            tokens.append(end)
+        if not tokens:
+            raise SRSError(f"a response to prompt {prompt.id} has no tokens")
+        return Generation(response.text, tokens, finished=response.finished is not False)

@@ -1,0 +1,174 @@
+"""The rollout store: tokens and hidden states once, and raw rewards beside them for each reward model."""
+
+import json
+import logging
+import shutil
+from collections.abc import Sequence
+from functools import partial
+from itertools import accumulate, pairwise
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from filelock import FileLock
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save
+from torch import Tensor
+
+from srs_lightning.decoding.loop import Generation
+from srs_lightning.files import digest, read_versioned_json, write_atomically, write_json
+from srs_lightning.models.policy import Policy
+from srs_lightning.models.rewards import Reward
+from srs_lightning.prompts.prompt import Prompt
+from srs_lightning.rollouts.sources import Source
+from srs_lightning.teamwork import Task, Team
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+
+
+class Group(NamedTuple):
+    """One prompt's responses: the rows of `shard`'s states that each takes up, and their raw rewards."""
+
+    prompt_id: str
+    shard: Path
+    spans: list[tuple[int, int]]
+    rewards: Tensor
+
+
+def read_states(shard: Path, span: tuple[int, int]) -> Tensor:
+    """Mapped for this read alone, so that resident memory does not grow with the store."""
+    with safe_open(shard, "pt") as file:
+        return file.get_slice("states")[span[0] : span[1]].clone()
+
+
+class RolloutStore:
+    """A folder of shards. `create` names it by all that determines its contents."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        manifest = read_versioned_json(folder / "manifest.json", FORMAT_VERSION)
+        self.shards = [[Prompt(**prompt) for prompt in shard] for shard in manifest["shards"]]
+
+    @classmethod
+    def create(
+        cls, root: Path, policy: Policy, source: Source, prompts: Sequence[Prompt], shard_size: int
+    ) -> "RolloutStore":
+        """Open the store for these rollouts under `root`, which is empty if they were never made."""
+        recipe = {"policy": policy.identity(), "source": source.identity()}
+        folder = root / digest(recipe, [vars(prompt) for prompt in prompts])
+        with FileLock(folder / ".locks" / "manifest"):
+            if not (folder / "manifest.json").exists():
+                ordered = [vars(p) for p in sorted(prompts, key=lambda prompt: -len(policy.chat.open_turn(prompt)))]
+                shards = [ordered[start : start + shard_size] for start in range(0, len(ordered), shard_size)]
+                names = {"format_version": FORMAT_VERSION, "policy": policy.name, "recipe": recipe}
+                write_json(folder / "manifest.json", {**names, "shards": shards})
+        return cls(folder)
+
+    def fill(self, policy: Policy, source: Source, reward: Reward, team: Team) -> list[Group]:
+        """Make whatever is missing or damaged, with the other ranks, and return every prompt's group."""
+        key = digest(reward.identity())
+        if team.rank == 0:
+            self._announce_size(policy, source)
+        tasks = [
+            Task(
+                lock=self.folder / ".locks" / str(index),
+                is_done=partial(self._is_scored, index, key),
+                do=partial(self._make, index, source, reward, key),
+                size=len(prompts),
+            )
+            for index, prompts in enumerate(self.shards)
+        ]
+        team.finish(tasks, "Sampling and scoring", "prompt")
+        return self.groups(key)
+
+    def groups(self, reward_key: str) -> list[Group]:
+        groups = []
+        for index, prompts in enumerate(self.shards):
+            with (
+                safe_open(self._shard(index), "pt") as shard,
+                safe_open(self._scores(index, reward_key), "pt") as scores,
+            ):
+                spans = list(pairwise(accumulate(shard.get_tensor("lengths").tolist(), initial=0)))
+                members = pairwise(accumulate(shard.get_tensor("group_sizes").tolist(), initial=0))
+                rewards = scores.get_tensor("rewards").clone()
+            groups += [
+                Group(prompt.id, self._shard(index), spans[first:last], rewards[first:last])
+                for prompt, (first, last) in zip(prompts, members, strict=True)
+            ]
+        return groups
+
+    def texts(self, index: int) -> list[list[str]]:
+        """The responses to each prompt of a shard."""
+        with safe_open(self._shard(index), "pt") as shard:
+            return json.loads(shard.get_tensor("texts").numpy().tobytes())
+
+    def _make(self, index: int, source: Source, reward: Reward, key: str) -> None:
+        shard = self._shard(index)
+        if _stamp(shard) is None:
+            if shard.exists():
+                log.warning("The shard %s is damaged, and is made again", shard)
+            for leftover in self.folder.glob(f".{shard.name}.*.partial"):  # of a writer that was killed
+                leftover.unlink()
+            write_atomically(shard, _serialised(source.responses(self.shards[index])))
+        texts = self.texts(index)
+        prompts = [prompt for prompt, group in zip(self.shards[index], texts, strict=True) for _ in group]
+        rewards = reward.score(prompts, [text for group in texts for text in group]).clone()
+        write_atomically(self._scores(index, key), save({"rewards": rewards}, {"stamp": str(_stamp(shard))}))
+
+    def _is_scored(self, index: int, key: str) -> bool:
+        """Rewards carry their shard's stamp, since a shard made again in bf16 may hold other responses."""
+        stamp = _stamp(self._shard(index))
+        return stamp is not None and stamp == _stamp(self._scores(index, key))
+
+    def _announce_size(self, policy: Policy, source: Source) -> None:
+        missing = [
+            p for index, prompts in enumerate(self.shards) if _stamp(self._shard(index)) is None for p in prompts
+        ]
+        if not missing:
+            log.info("Reusing the rollouts in %s", self.folder)
+            return
+        needed = sum(map(source.most_tokens, missing)) * (policy.hidden_size * policy.files.dtype.itemsize + 16)
+        free = shutil.disk_usage(self.folder).free
+        message = "Rollouts for %d prompts need up to %s of disk in %s, where %s are free"
+        log.log(
+            logging.WARNING if needed > free else logging.INFO,
+            message,
+            len(missing),
+            _size(needed),
+            self.folder,
+            _size(free),
+        )
+
+    def _shard(self, index: int) -> Path:
+        return self.folder / f"shard-{index:05}.safetensors"
+
+    def _scores(self, index: int, key: str) -> Path:
+        return self.folder / "rewards" / key / self._shard(index).name
+
+
+def _serialised(groups: list[list[Generation]]) -> bytes:
+    responses = [response for group in groups for response in group]
+    texts = [[response.text for response in group] for group in groups]
+    tensors: dict[str, Any] = {
+        "states": torch.cat([response.states for response in responses if response.states is not None]),
+        "tokens": torch.tensor([token for response in responses for token in response.token_ids], dtype=torch.int32),
+        "lengths": torch.tensor([len(response.token_ids) for response in responses]),
+        "group_sizes": torch.tensor([len(group) for group in groups]),
+        "texts": torch.frombuffer(bytearray(json.dumps(texts).encode()), dtype=torch.uint8),
+    }
+    return save(tensors, {"stamp": digest(texts)})
+
+
+def _stamp(path: Path) -> str | None:
+    """None if the file is missing or not whole: safetensors checks its size against its header."""
+    try:
+        with safe_open(path, "pt") as file:
+            return (file.metadata() or {}).get("stamp")
+    except (FileNotFoundError, SafetensorError):
+        return None
+
+
+def _size(count: int) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.1f} MB"

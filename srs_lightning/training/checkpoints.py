@@ -1,0 +1,80 @@
+"""Saving the Q heads after every epoch, and picking up where a killed run stopped."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from srs_lightning.files import digest, set_aside, write_atomically, write_json
+from srs_lightning.models.q_head import read_checkpoint
+from srs_lightning.rollouts.datamodule import RolloutDataModule
+from srs_lightning.training.module import QModule
+
+_HISTORY_VERSION = 1
+
+
+class _AtomicIO(TorchCheckpointIO):
+    """Lightning's own goes through the temporary folder, and a move from another disk can be cut short."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        buffer = io.BytesIO()
+        torch.save(checkpoint, buffer)
+        for leftover in Path(path).parent.glob(f".{Path(path).name}.*.partial"):  # of a writer that was killed
+            leftover.unlink()
+        write_atomically(Path(path), buffer.getbuffer())
+
+
+class RunCheckpoint(Checkpoint):
+    """Keeps `checkpoints/last.ckpt` and the training curves in `folder`.
+
+    Args:
+        folder: The run's folder.
+        defaults: Settings that a command takes from the checkpoint unless it is given others.
+        config: The run's configuration, to keep beside the checkpoint.
+    """
+
+    def __init__(self, folder: Path, defaults: dict[str, Any] | None = None, config: str | None = None) -> None:
+        self.folder, self.path = folder, folder / "checkpoints" / "last.ckpt"
+        self._defaults, self._config = defaults or {}, config
+        self._history: list[dict[str, float]] = []
+        self._key, self._replaces_another = "", False
+
+    def resumable(self, trainer: Trainer, module: QModule, data: RolloutDataModule) -> Path | None:
+        """The checkpoint in the folder, if it comes from these very settings. Only the number of epochs may differ."""
+        stepping = [trainer.precision, trainer.accumulate_grad_batches, trainer.limit_train_batches]
+        clipping = [trainer.gradient_clip_val, trainer.gradient_clip_algorithm]
+        self._key = digest(data.identity(), module.identity(), stepping, clipping)
+        if not self.path.exists():
+            return None
+        saved = read_checkpoint(self.path)
+        is_too_far = 0 <= (trainer.max_epochs or 0) <= saved["epoch"] or 0 <= trainer.max_steps < saved["global_step"]
+        return self.path if saved["srs"].get("key") == self._key and not is_too_far else None
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        trainer.strategy.checkpoint_io = _AtomicIO()
+        if stage == "fit":
+            self._replaces_another = self.resumable(trainer, pl_module, trainer.datamodule) is None  # type: ignore[arg-type, attr-defined]
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.fast_dev_run:
+            return
+        figures = {name: value.item() for name, value in trainer.callback_metrics.items() if value.isfinite()}
+        self._history.append({"epoch": trainer.current_epoch, **figures})
+        if trainer.is_global_zero:
+            if self._replaces_another and self.path.exists():
+                set_aside(self.folder, ["checkpoints", "training.json"], "An earlier fit had other settings")
+            self._replaces_another = False
+            write_json(self.folder / "training.json", {"format_version": _HISTORY_VERSION, "epochs": self._history})
+            if self._config is not None:
+                write_atomically(self.path.with_name("config.yaml"), self._config)
+        trainer.save_checkpoint(self.path, weights_only=False)
+
+    def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
+        checkpoint.setdefault("srs", {}).update(key=self._key, defaults=self._defaults, history=self._history)
+
+    def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
+        self._history = list(checkpoint["srs"].get("history", []))

@@ -1,0 +1,290 @@
+import oracles
+import pytest
+import torch
+from tiny_models import OTHER_TEMPLATE, PROMPTS
+
+from srs_lightning import (
+    ARGS,
+    CD,
+    SRS,
+    BestOfN,
+    Cap,
+    HardSRS,
+    Mean,
+    Meanstd,
+    Minmax,
+    NoisyReward,
+    Policy,
+    RewardModel,
+    SRSError,
+    WeightedReward,
+    generate,
+)
+from srs_lightning.decoding import generation
+from srs_lightning.decoding.loop import Plan
+from srs_lightning.decoding.sampling import Sampling
+from srs_lightning.models.batching import Batcher
+from srs_lightning.models.branching import BranchingCache
+from srs_lightning.prompts.prompt import as_prompts
+
+FAST = ["llama", "qwen2", "qwen3", "mistral", "gemma2", "gemma3_text", "gpt2", "opt"]
+CASES = [(name, attention) for name in FAST for attention in ("sdpa", "eager")]
+
+
+def load(tiny, architecture, attention):
+    policy = Policy(tiny.policy(architecture), attn_implementation=attention)
+    return policy, RewardModel(tiny.reward(architecture), attn_implementation=attention)
+
+
+def random_q(policy):
+    torch.manual_seed(0)
+    return torch.nn.Sequential(torch.nn.Linear(policy.hidden_size, 8), torch.nn.Tanh(), torch.nn.Linear(8, 1))
+
+
+def tokens(policy, guide, prompts=PROMPTS, steps=10, **options):
+    return [result.token_ids for result in generate(policy, prompts, guide, steps, **options)]
+
+
+@pytest.fixture(scope="module")
+def policy(tiny):
+    return Policy(tiny.policy())
+
+
+@pytest.fixture(scope="module")
+def reward(tiny):
+    return RewardModel(tiny.reward())
+
+
+@pytest.mark.parametrize(("architecture", "attention"), CASES)
+def test_guides_match_the_oracle_on_the_fast_path(tiny, architecture, attention):
+    policy, reward = load(tiny, architecture, attention)
+    assert policy.backbone.obstacle is None and reward.backbone.obstacle is None
+    reward_of, q = oracles.reward_of_ids(reward, "<|im_end|>\n"), random_q(policy)
+    steered, controlled = tokens(policy, ARGS(reward, SRS(), 3, 4)), tokens(policy, CD(q, 20, 4))
+    assert steered == [oracles.args(policy, prompt, reward_of, SRS(), 3) for prompt in PROMPTS]
+    assert controlled == [oracles.cd(policy, prompt, q, 20) for prompt in PROMPTS]
+    assert tokens(policy, None) not in (steered, controlled)
+
+
+def test_the_oracle_cases_include_early_and_late_endings(policy, reward):
+    results = generate(policy, PROMPTS, ARGS(reward, SRS(), 3, 4), 10)
+    assert {result.finished for result in results} == {True, False}
+    assert all(result.finished == (result.token_ids[-1] in policy.voice.end_tokens) for result in results)
+
+
+@pytest.mark.parametrize("architecture", ["bloom", "mamba"])
+def test_a_model_that_cannot_branch_is_recomputed_and_says_so(tiny, reward, architecture, caplog):
+    policy = Policy(tiny.policy(architecture))
+    assert caplog.text.count("exact but slower") == 1
+    scorer = RewardModel(tiny.reward("bloom"))
+    reward_of, q = oracles.reward_of_ids(scorer, "<|im_end|>\n"), random_q(policy)
+    assert tokens(policy, ARGS(scorer, None, 3, 4), steps=4) == [
+        oracles.args(policy, prompt, reward_of, None, 3, steps=4) for prompt in PROMPTS
+    ]
+    assert tokens(policy, CD(q, 20, 4), steps=4) == [oracles.cd(policy, prompt, q, 20, steps=4) for prompt in PROMPTS]
+
+
+def test_a_cache_that_disagrees_at_load_is_not_used(tiny, monkeypatch):
+    read = BranchingCache.read
+    monkeypatch.setattr(BranchingCache, "read", lambda self, trees: read(self, trees) * 1.01)
+    assert "differed from recomputation" in Policy(tiny.policy()).backbone.obstacle
+
+
+@pytest.mark.parametrize("architecture", [*FAST, "granite", "bloom"])
+def test_strength_zero_is_transformers_greedy(tiny, reward, architecture):
+    policy = Policy(tiny.policy(architecture))
+    expected, log_probs = [], []
+    for prompt in PROMPTS:
+        context = torch.tensor([oracles.chat_tokens(policy.tokenizer, prompt)])
+        mask = torch.ones_like(context)
+        whole = policy.model.generate(context, attention_mask=mask, do_sample=False, max_new_tokens=10)
+        expected.append(whole[0, context.shape[1] :].tolist())
+        steps = policy.model(whole).logits[0, context.shape[1] - 1 : -1].log_softmax(-1)
+        log_probs += steps[range(len(steps)), expected[-1]].tolist()
+    for guide in (None, ARGS(reward, SRS(), 0), CD(random_q(policy), 0)):
+        results = generate(policy, PROMPTS, guide, 10)
+        assert [result.token_ids for result in results] == expected
+        assert [p for result in results for p in result.log_probs] == pytest.approx(log_probs, abs=1e-4)
+        assert all(result.deviation == 0 for result in results)
+
+
+@pytest.mark.parametrize("shaper", [None, Minmax(2), Meanstd(), Cap(0.5), Mean(), HardSRS(2), SRS(0.3)])
+def test_every_shaper_matches_the_oracle(policy, reward, shaper):
+    reward_of = oracles.reward_of_ids(reward, "<|im_end|>\n")
+    expected = [oracles.args(policy, prompt, reward_of, shaper, 1) for prompt in PROMPTS]
+    assert tokens(policy, ARGS(reward, shaper, 1, 4)) == expected
+
+
+def test_a_safe_lead_skips_the_reward(policy):
+    def calls_made(shaper):
+        calls = []
+        guide = ARGS(lambda prompts, responses: calls.extend(responses) or [0] * len(responses), shaper, 1, 4)
+        return tokens(policy, guide), len(calls)
+
+    (skipping, few), (plain, many) = calls_made(SRS(0.3)), calls_made(None)
+    assert skipping == plain and 0 < few < many == 4 * sum(map(len, plain))
+
+
+def test_another_template_stays_on_the_fast_path(tiny, policy, caplog):
+    reward = RewardModel(tiny.reward(template=OTHER_TEMPLATE))
+    expected = [oracles.args(policy, p, oracles.reward_of_ids(reward, "<|im_end|>!?"), None, 3) for p in PROMPTS]
+    assert tokens(policy, ARGS(reward, None, 3, 4)) == expected
+    assert "slower" not in caplog.text
+
+
+def vowels(prompts, responses):
+    return [
+        sum(map(response.count, "aeiou")) - len(prompt.text) / 9
+        for prompt, response in zip(prompts, responses, strict=True)
+    ]
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda tiny: RewardModel(tiny.reward(tokens="pieces")),
+        lambda tiny: RewardModel(tiny.ultrarm()),
+        lambda tiny: RewardModel(tiny.encoder_reward("bert")),
+        lambda tiny: RewardModel(tiny.encoder_reward("deberta-v2", num_labels=3), label=2),
+        lambda tiny: vowels,
+        lambda tiny: WeightedReward([RewardModel(tiny.reward(tokens="pieces"))], [-2]),
+        lambda tiny: NoisyReward(RewardModel(tiny.encoder_reward("bert"))),
+    ],
+    ids=["other tokenizer", "ultrarm", "bert", "deberta label", "function", "weighted", "noisy"],
+)
+def test_rewards_that_read_text_match_the_oracle(tiny, policy, make, caplog):
+    guide = ARGS(make(tiny), None, 3, 4)
+    reward_of = oracles.reward_of_text(policy, lambda prompt, text: guide.reward.score([prompt], [text]))
+    expected = [oracles.args(policy, prompt, reward_of, None, 3, steps=6) for prompt in PROMPTS]
+    assert tokens(policy, guide, steps=6, batch_size=3) == expected != tokens(policy, None, steps=6)
+    assert caplog.text.count("slower") == 1
+
+
+def test_a_weighted_sum_mixes_fast_and_slow_parts(policy, reward):
+    by_ids = oracles.reward_of_ids(reward, "<|im_end|>\n")
+    by_text = oracles.reward_of_text(policy, lambda prompt, text: vowels(as_prompts(prompt), [text])[0])
+    expected = [oracles.args(policy, p, lambda *a: by_ids(*a) / 2 + 2 * by_text(*a), SRS(), 1) for p in PROMPTS]
+    assert tokens(policy, ARGS(WeightedReward([reward, vowels], [0.5, 2]), SRS(), 1, 4)) == expected
+
+
+@pytest.mark.parametrize("sample", [False, True])
+def test_batching_changes_nothing(policy, reward, sample):
+    guides = [None, ARGS(reward, SRS(2), 1), CD(random_q(policy), 9, 4, sample_candidates=True), BestOfN(reward, 20)]
+    for guide in guides:
+        together = tokens(policy, guide, sample=sample)
+        assert tokens(policy, guide, sample=sample, batch_size=1) == together
+        assert tokens(policy, guide, PROMPTS[::-1], sample=sample, token_budget=120)[::-1] == together
+
+
+def test_seeds_and_repeats_give_other_samples(policy):
+    first, second = tokens(policy, None, ["Hi", "Hi"], sample=True)
+    assert first != second and [first] == tokens(policy, None, "Hi", sample=True)
+    assert [first] != tokens(policy, None, "Hi", sample=True, seed=1)
+
+
+def test_samples_follow_the_policy_and_not_its_generation_config(policy):
+    [group] = generation.sample_groups(policy, as_prompts("Hi"), 3000, Plan(1, Sampling()), Batcher(256), seed=0)
+    expected = policy.model(torch.tensor([oracles.chat_tokens(policy.tokenizer, "Hi")])).logits[0, -1].softmax(-1)
+    counts = torch.tensor([response.token_ids[0] for response in group]).bincount(minlength=len(expected))
+    assert ((counts - 3000 * expected).abs() <= 4 * (3000 * expected).sqrt() + 3).all()
+
+
+@pytest.mark.parametrize(
+    ("sampling", "expected"),
+    [
+        (Sampling(), [0.5, 0.3, 0.15, 0.05, 0]),
+        (Sampling(temperature=0.5), [0.685, 0.247, 0.062, 0.007, 0]),
+        (Sampling(top_k=2), [0.625, 0.375, 0, 0, 0]),
+        (Sampling(top_p=0.9), [0.526, 0.316, 0.158, 0, 0]),
+    ],
+)
+def test_sampling_settings(sampling, expected):
+    import numpy as np
+
+    scores = torch.tensor([0.5, 0.3, 0.15, 0.05, 0]).log().expand(6000, -1)
+    shares = sampling.draw(scores, [np.random.default_rng(0)] * 6000).bincount(minlength=5) / 6000
+    assert shares.tolist() == pytest.approx(expected, abs=0.02)
+
+
+@pytest.mark.parametrize("architecture", ["llama", "gpt2", "mistral"])
+def test_samples_keep_the_state_at_each_of_their_tokens(tiny, architecture):
+    policy, plan = Policy(tiny.policy(architecture)), Plan(12, Sampling(), keep_states=True)
+    groups = generation.sample_groups(policy, as_prompts(PROMPTS), 3, plan, Batcher(), seed=0)
+    for prompt, group in zip(PROMPTS, groups, strict=True):
+        context = oracles.chat_tokens(policy.tokenizer, prompt)
+        for response in group:
+            whole = policy.model.base_model(torch.tensor([context + response.token_ids])).last_hidden_state
+            assert torch.allclose(response.states, whole[0, len(context) :], atol=1e-4)
+
+
+def test_best_of_n_keeps_the_best_sample(policy, reward):
+    groups = generation.sample_groups(policy, as_prompts(PROMPTS), 5, Plan(10, Sampling()), Batcher(), seed=0)
+    best = [max(g, key=lambda r: reward.score([p], [r.text])).token_ids for p, g in zip(PROMPTS, groups, strict=True)]
+    assert tokens(policy, BestOfN(reward, 5)) == best
+
+
+def test_a_stop_string_ends_the_response(policy):
+    whole = max(generate(policy, PROMPTS, None, 10), key=lambda result: len(result.text))
+    stop = next(text for t in whole.token_ids[2:] if (text := policy.tokenizer.decode([t])).isascii())
+    cut = next(r for r in generate(policy, PROMPTS, None, 10, stop=stop) if r.token_ids[:2] == whole.token_ids[:2])
+    assert cut.finished and cut.text == whole.text[: whole.text.index(stop)]
+
+
+def test_departures_explain_each_deviation(policy, reward):
+    for result in generate(policy, PROMPTS, ARGS(reward, SRS(), 3, 4), 10, explain=True):
+        assert len(result.departures) == result.deviations
+        for departure in result.departures:
+            best = max(departure.candidates, key=lambda candidate: candidate.log_prob + 3 * candidate.shaped_reward)
+            assert best == departure.candidates[departure.chosen] != departure.candidates[0]
+            assert best.token_id == result.token_ids[departure.position]
+
+
+def test_bfloat16_keeps_scores_in_float32(tiny):
+    policy, reward = Policy(tiny.policy(), dtype="bfloat16"), RewardModel(tiny.reward(), dtype=torch.bfloat16)
+    assert policy.model.dtype == torch.bfloat16 and policy.backbone.obstacle is None
+    scores = reward.score(PROMPTS, ["Yes."] * 5)
+    assert scores.dtype == torch.float32 and (scores != scores.bfloat16()).all()
+    assert scores.tolist() == pytest.approx(RewardModel(tiny.reward()).score(PROMPTS, ["Yes."] * 5).tolist(), abs=0.3)
+    for guide in (ARGS(reward, SRS(), 3), CD(random_q(policy), 20)):
+        assert sum(result.deviations for result in generate(policy, PROMPTS, guide, 6)) > 0
+
+
+def test_running_out_of_memory_halves_the_batch(policy, monkeypatch, caplog):
+    expected, decode, limit = tokens(policy, None), generation.decode, 2
+
+    def small_device(policy, guide, plan, jobs):
+        if len(jobs) > limit:
+            raise torch.OutOfMemoryError("CUDA out of memory")
+        return decode(policy, guide, plan, jobs)
+
+    monkeypatch.setattr(generation, "decode", small_device)
+    assert tokens(policy, None) == expected and "going on with 2" in caplog.text
+    limit = 0
+    with pytest.raises(SRSError, match="out of memory on a single"):
+        tokens(policy, None)
+
+
+def test_a_long_item_does_not_widen_the_other_batches():
+    batches = []
+    results = Batcher(8, 100).map(lambda batch: batches.append(batch) or batch, "abcde", [10, 500, 10, 40, 10])
+    assert results == list("abcde") and batches == [["b"], ["d", "a"], ["c", "e"]]
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda p: generate(p, PROMPTS, None, 0), "max_new_tokens"),
+        (lambda p: generate(p, PROMPTS, None, 300), "no room for a prompt"),
+        (lambda p: generate(p, PROMPTS, batch_size=0), "batch_size"),
+        (lambda p: generate(p, PROMPTS, temperature=0.5), "unless sample"),
+        (lambda p: generate(p, [""]), "empty"),
+        (lambda p: generate(p, "Hi", ARGS(lambda ps, rs: [float("nan")] * len(rs))), "NaN"),
+        (lambda p: generate(p, "Hi", ARGS(lambda ps, rs: [1.0])), "shape"),
+        (lambda p: ARGS(vowels, strength=-1), "strength"),
+        (lambda p: ARGS(vowels, candidates=0), "candidates"),
+        (lambda p: ARGS(vowels, SRS), "shaper"),
+    ],
+)
+def test_bad_input_is_named(policy, call, cause):
+    with pytest.raises(SRSError, match=cause):
+        call(policy)
