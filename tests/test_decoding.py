@@ -1,3 +1,6 @@
+from functools import partial
+
+import numpy as np
 import oracles
 import pytest
 import torch
@@ -23,6 +26,7 @@ from srs_lightning import (
 from srs_lightning.decoding import generation
 from srs_lightning.decoding.loop import Plan
 from srs_lightning.decoding.sampling import Sampling
+from srs_lightning.models import packing
 from srs_lightning.models.batching import Batcher
 from srs_lightning.models.branching import BranchingCache
 from srs_lightning.prompts.prompt import as_prompts
@@ -125,6 +129,31 @@ def test_a_safe_lead_skips_the_reward(policy):
     assert skipping == plain and 0 < few < many == 4 * sum(map(len, plain))
 
 
+def test_raw_ids_follow_the_released_code(tiny, policy):
+    reward = RewardModel(tiny.reward(template=OTHER_TEMPLATE))
+
+    def values(context, response, candidates, probabilities):
+        return torch.cat(
+            [reward.model.score(oracles.last_state(reward.model, [*context, *response, t])) for t in candidates]
+        )
+
+    assert tokens(policy, ARGS(reward, None, 3, 4, raw_ids=True)) == [
+        oracles.decode(policy, p, values, 3, 4, 10) for p in PROMPTS
+    ]
+    with pytest.raises(SRSError, match="raw_ids needs"):
+        tokens(policy, ARGS(RewardModel(tiny.reward(tokens="pieces")), raw_ids=True))
+
+
+def test_packed_and_compiled_layers_change_nothing(tiny, monkeypatch):
+    monkeypatch.setattr(packing, "_FEWEST_WEIGHTS", 0)
+    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="aot_eager"))  # needs no C++ compiler
+    for architecture, compile in (("opt", False), ("qwen2", True)):
+        policy = Policy(tiny.policy(architecture), compile=compile)
+        q, plain = random_q(policy), Policy(tiny.policy(architecture))
+        assert tokens(policy, CD(q, 20, 4)) == [oracles.cd(plain, prompt, q, 20) for prompt in PROMPTS]
+        assert not any("forward" in vars(module) for module in policy.model.modules())
+
+
 def test_another_template_stays_on_the_fast_path(tiny, policy, caplog):
     reward = RewardModel(tiny.reward(template=OTHER_TEMPLATE))
     expected = [oracles.args(policy, p, oracles.reward_of_ids(reward, "<|im_end|>!?"), None, 3) for p in PROMPTS]
@@ -199,8 +228,6 @@ def test_samples_follow_the_policy_and_not_its_generation_config(policy):
     ],
 )
 def test_sampling_settings(sampling, expected):
-    import numpy as np
-
     scores = torch.tensor([0.5, 0.3, 0.15, 0.05, 0]).log().expand(6000, -1)
     shares = sampling.draw(scores, [np.random.default_rng(0)] * 6000).bincount(minlength=5) / 6000
     assert shares.tolist() == pytest.approx(expected, abs=0.02)

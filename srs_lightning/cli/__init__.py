@@ -1,0 +1,65 @@
+"""The `srs` command. It imports nothing heavy until it knows which subcommand is wanted."""
+
+import argparse
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from pkgutil import resolve_name
+
+from srs_lightning import __version__
+from srs_lightning.errors import SRSError
+
+_COMMANDS = {
+    "demo": ("demo:demo", "run fit and test on a small real model, with no GPU, hub or key"),
+    "generate": ("generate:generate", "steer responses with ARGS or a CD checkpoint"),
+    "fit": ("runs:fit", "sample and score responses, then train a Q head for each shaper"),
+    "test": ("runs:test", "decode with every method, measure, and write the report"),
+    "sweep": ("runs:sweep", "choose strength, B, α and M on validation prompts"),
+    "agreement": ("runs:agreement", "measure how far reward models agree on the same responses"),
+    "judge": ("finished_runs:judge", "have a language model judge a finished run"),
+    "report": ("finished_runs:report", "write the HTML report and the tables of one run or several"),
+    "fit-reward": ("fit_reward:fit_reward", "fit a reward head on chosen and rejected replies"),
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    parser = argparse.ArgumentParser(
+        prog="srs",
+        description="Steer a frozen language model toward a reward, with Stackelberg Reward Shaping.",
+        epilog="`srs COMMAND --help` lists a command's options.",
+    )
+    parser.add_argument("--version", action="version", version=f"srs-lightning {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, (_, summary) in _COMMANDS.items():
+        commands.add_parser(name, help=summary)
+    command = parser.parse_args(arguments[:1] or ["--help"]).command
+
+    _log_to_standard_error()
+    if "" not in sys.path:
+        sys.path.append("")  # so that a reward function or shaper can be in the working folder
+    try:
+        resolve_name(f"{__name__}.{_COMMANDS[command][0]}")(arguments[1:])
+    except KeyboardInterrupt:
+        print("srs: interrupted. Finished work is kept", file=sys.stderr)
+        return 130
+    except Exception as error:
+        if (cause := _bad_input(error)) is None or os.environ.get("SRS_TRACEBACK"):
+            raise
+        print(f"srs {command}: error: {cause}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _bad_input(error: BaseException | None) -> BaseException | None:
+    """The parser and Lightning wrap our errors in their own."""
+    if isinstance(error, SRSError) or (isinstance(error, OSError) and error.errno):
+        return error
+    return error and _bad_input(error.__cause__)
+
+
+def _log_to_standard_error() -> None:
+    logger = logging.getLogger("srs_lightning")
+    logger.handlers = [logging.StreamHandler()]
+    logger.setLevel(logging.INFO if os.environ.get("LOCAL_RANK", "0") == "0" else logging.ERROR)

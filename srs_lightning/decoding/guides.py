@@ -13,7 +13,7 @@ from srs_lightning.errors import SRSError, require_positive, require_within
 from srs_lightning.models.policy import Policy, Voice
 from srs_lightning.models.q_head import QHead
 from srs_lightning.models.reward_model import as_reward
-from srs_lightning.models.rewards import Reward
+from srs_lightning.models.rewards import Reward, Writing
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.shaping import Shaper, Vanilla
 
@@ -72,15 +72,21 @@ class ARGS(Guide):
         shaper: Shapes each step's M rewards. None leaves them as they are.
         strength: 1/β, the weight of the value against the log-probability.
         candidates: M, how many of the likeliest tokens are scored.
+        raw_ids: Give the reward model the policy's own ids with no closing tokens, as the authors' released code does.
     """
 
     def __init__(
-        self, reward: Reward | Callable | str, shaper: Shaper | None = None, strength: float = 0.5, candidates: int = 10
+        self,
+        reward: Reward | Callable | str,
+        shaper: Shaper | None = None,
+        strength: float = 0.5,
+        candidates: int = 10,
+        raw_ids: bool = False,
     ) -> None:
         super().__init__(strength, candidates)
         if not isinstance(shaper, Shaper | None):
             raise SRSError(f"shaper must be a Shaper such as SRS(), not {shaper!r}")
-        self.reward, self.shaper = as_reward(reward), shaper or Vanilla()
+        self.reward, self.shaper, self.raw_ids = as_reward(reward), shaper or Vanilla(), raw_ids
 
     def fits(self, prompt: Prompt, new_tokens: int) -> bool:
         return self.reward.fits(prompt, new_tokens)
@@ -91,7 +97,7 @@ class ARGS(Guide):
 
     def start_for(self, voice: Voice, prompts: Sequence[Prompt], new_tokens: int) -> Callable[[Step], Values]:
         """Begin a batch with no more of the policy than its tokens."""
-        scorer = self.reward.candidate_scorer(voice, prompts, new_tokens)
+        scorer = self.reward.candidate_scorer(Writing(voice, prompts, new_tokens, self.raw_ids))
 
         def value(step: Step) -> Values:
             scorer.keep(step.rows)

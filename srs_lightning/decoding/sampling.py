@@ -43,9 +43,9 @@ class Sampling:
         if self.temperature != 1:
             scores = scores / self.temperature
         if self.top_k is not None:
-            scores = TopKLogitsWarper(self.top_k)(None, scores)  # type: ignore[arg-type]
+            scores = TopKLogitsWarper(self.top_k)(None, scores)
         if self.top_p is not None:
-            scores = TopPLogitsWarper(self.top_p)(None, scores)  # type: ignore[arg-type]
+            scores = TopPLogitsWarper(self.top_p)(None, scores)
         return scores
 
 

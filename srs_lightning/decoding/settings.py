@@ -24,7 +24,7 @@ class Variant(NamedTuple):
 
 
 @dataclass
-class ARGSSettings:
+class FamilySettings:
     """The shapers to compare, and the settings that they share.
 
     Args:
@@ -80,18 +80,21 @@ class ARGSSettings:
 
 
 @dataclass
-class CDSettings(ARGSSettings):
+class ARGSSettings(FamilySettings):
+    """The shapers to run ARGS with.
+
+    Args:
+        raw_ids: Give the reward model the policy's own ids with no closing tokens, as the authors' released code does.
+    """
+
+    raw_ids: bool = False
+
+
+@dataclass
+class CDSettings(FamilySettings):
     """The Q heads to train, one for each shaper, and how they steer.
 
     Args:
-        shapers: Any of vanilla, minmax, meanstd, cap, mean, srs and srs-hard, or the class_path of your own.
-        strength: 1/β, the weight of Q against the log-probability. SRS also shapes for it.
-        candidates: M, how many tokens are scored at each step.
-        bound: B, the largest shaped reward.
-        sharpness: α, the slope of the sigmoid.
-        range_scale: B is at most this many times a group's range of rewards. null turns the clip off.
-        max_k: The most that k = exp(B · strength) may be. null turns the clip off.
-        per_shaper: Other values of the six settings above for single shapers, as in {minmax: {bound: 5}}.
         sample_candidates: Whether candidates are drawn from the base policy, in place of its M likeliest tokens.
     """
 

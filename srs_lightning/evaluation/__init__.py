@@ -1,0 +1,1 @@
+"""Decoding and measuring: the Callbacks, the metrics, the judge and the sweep."""

@@ -1,6 +1,6 @@
 """Coherence: the cosine similarity of a prompt's embedding and its response's."""
 
-import gc
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
@@ -10,6 +10,7 @@ from huggingface_hub import hf_hub_download
 from huggingface_hub.errors import EntryNotFoundError
 
 from srs_lightning.errors import SRSError, first_line
+from srs_lightning.models.pretrained import files_digest, free_memory
 
 if TYPE_CHECKING:
     from sentence_transformers import SentenceTransformer
@@ -49,7 +50,13 @@ class Embedder:
     @property
     def label(self) -> str:
         """The name to show beside the figures."""
-        return _short_name(self.name) + _REMARKS.get(self._kind, "")
+        origin = _origin(self.name) if self._kind == "other" else None
+        return (origin or _short_name(self.name)) + _REMARKS.get(self._kind, "")
+
+    def identity(self) -> list[str]:
+        """All that determines the figures. A hub model goes by its name."""
+        folder = Path(self.name)
+        return [self._kind, files_digest(sorted(folder.rglob("*.*"))) if folder.is_dir() else self.name]
 
     def coherence(self, prompt_texts: Sequence[str], responses: Sequence[str]) -> list[float]:
         """One cosine similarity for each prompt and its response."""
@@ -66,8 +73,7 @@ class Embedder:
     def release(self) -> None:
         """Free the weights. They load again if needed."""
         self._model = None
-        gc.collect()
-        torch.cuda.empty_cache()
+        free_memory()
 
     def _load(self) -> "SentenceTransformer":
         from sentence_transformers import SentenceTransformer  # takes seconds, which a run without coherence saves
@@ -131,6 +137,13 @@ def _has_file(name: str, file: str) -> bool:
     except (OSError, ValueError) as error:
         raise SRSError(f"cannot find the embedder {name}: it is not a folder, nor a hub model within reach") from error
     return True
+
+
+def _origin(name: str) -> str | None:
+    """A copy of a hub model may sit in a folder of any name, but its card's title still names it."""
+    card = Path(name) / "README.md"
+    title = re.search(r"^# (\S+)$", card.read_text(errors="replace"), re.MULTILINE) if card.is_file() else None
+    return title[1] if title else None
 
 
 def _short_name(name: str) -> str:

@@ -12,6 +12,7 @@ from srs_lightning.errors import first_line
 from srs_lightning.models.attention import CannotBranchError
 from srs_lightning.models.batching import Batcher
 from srs_lightning.models.branching import BranchingCache
+from srs_lightning.models.packing import PackedLinears
 from srs_lightning.models.tree import Reader, Tree
 
 log = logging.getLogger(__name__)
@@ -23,6 +24,7 @@ class Backbone:
     def __init__(self, model: Any, name: str, compile: bool = False) -> None:
         self.decoder = model.base_model
         self._batcher = Batcher(batch_size=256, token_budget=8192)
+        self._packed = PackedLinears(self.decoder)
         self.obstacle = self._obstacle_to_branching()
         if self.obstacle:
             log.warning("%s is recomputed at every step, which is exact but slower: %s", name, self.obstacle)
@@ -31,7 +33,7 @@ class Backbone:
 
     def reader(self, rows: int, reserve: int = 0) -> Reader:
         """A fresh reader for rows 0 to `rows` − 1, each of which will grow by about `reserve` tokens."""
-        return _Recomputing(self) if self.obstacle else BranchingCache(self.decoder, rows, reserve)
+        return _Recomputing(self) if self.obstacle else BranchingCache(self.decoder, self._packed, rows, reserve)
 
     def recompute(self, sequences: Sequence[list[int]], tails: Sequence[int]) -> list[Tensor]:
         """The hidden states at the last `tails[i]` tokens of each sequence, by plain forward passes."""
@@ -78,7 +80,7 @@ class Backbone:
             {0: Tree([a, b, c], {0: [d, e], 1: [f]}), 1: Tree([e], {0: [a], 1: [c, b]})},
             {0: Tree([a, b, c, f], {0: [b], 1: [a, d]}), 1: Tree([e, c], {0: [f], 1: [d]})},
         ]
-        cache = BranchingCache(self.decoder, rows=2, reserve=0)
+        cache = BranchingCache(self.decoder, self._packed, rows=2, reserve=0)
         cached = torch.cat([cache.read(trees) for trees in steps]).float()
         exact = torch.cat([_Recomputing(self).read(trees) for trees in steps]).float()
         return ((cached - exact).norm() / exact.norm()).item(), cache.windows

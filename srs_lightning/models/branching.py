@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from srs_lightning.models.attention import ALIGNMENT, STEM, KeyValues, Pass, attending
+from srs_lightning.models.packing import PackedLinears
 from srs_lightning.models.tree import Tree, common_length
 
 # A longer read is cut into several passes, which bounds the activations and the mask.
@@ -74,12 +75,13 @@ class BranchingCache:
 
     Args:
         decoder: A transformers model without its head.
+        packed: Faster copies of its linear layers.
         rows: How many rows there are.
         reserve: How many slots a row is expected to need beyond its first read.
     """
 
-    def __init__(self, decoder: Any, rows: int, reserve: int) -> None:
-        self._decoder, self._reserve = decoder, reserve
+    def __init__(self, decoder: Any, packed: PackedLinears, rows: int, reserve: int) -> None:
+        self._decoder, self._packed, self._reserve = decoder, packed, reserve
         self._device = decoder.get_input_embeddings().weight.device
         self._rows = {row: _Row() for row in range(rows)}
         self._order = list(range(rows))  # which row sits at each place of the buffers
@@ -165,7 +167,7 @@ class BranchingCache:
     def _run(self, current: Pass) -> Tensor:
         cells = (current.rows.start + current.row_of, current.slot_of)
         tokens, positions = torch.tensor(np.stack([self._tokens[cells], self._positions[cells]]), device=self._device)
-        with attending(self._decoder.config, current):
+        with attending(self._decoder.config, current), self._packed.in_use():
             output = self._decoder(input_ids=tokens[None], position_ids=positions[None], use_cache=False)
         self.windows = current.windows
         return output.last_hidden_state[0]

@@ -11,7 +11,8 @@ from transformers import AutoModelForCausalLM
 
 from srs_lightning.models.backbone import Backbone
 from srs_lightning.models.chat import Chat, Format
-from srs_lightning.models.pretrained import LoadOptions, Pretrained, free_memory, loads_at_once
+from srs_lightning.models.packing import PackedLinears
+from srs_lightning.models.pretrained import LoadOptions, Pretrained, forget, loads_at_once
 from srs_lightning.prompts.prompt import Prompt
 
 
@@ -90,12 +91,11 @@ class Policy:
 
     def release(self) -> None:
         """Free the weights. They load again when they are next needed."""
-        for loaded in ("model", "backbone"):
-            vars(self).pop(loaded, None)
-        free_memory()
+        forget(self, "model", "backbone", "_packed_head")
 
     def _project(self, hidden: Tensor) -> Tensor:
-        logits = self.model.get_output_embeddings()(hidden)
+        with self._packed_head.in_use():
+            logits = self.model.get_output_embeddings()(hidden)
         cap = getattr(self.model.config.get_text_config(), "final_logit_softcapping", None)
         return logits if cap is None else torch.tanh(logits / cap) * cap
 
@@ -108,6 +108,10 @@ class Policy:
 
         with self.backbone.decoder.register_forward_hook(substitute):
             return self.model(input_ids=self._probe()[:, :1], use_cache=False).logits[0]
+
+    @cached_property
+    def _packed_head(self) -> PackedLinears:
+        return PackedLinears(self.model.get_output_embeddings())
 
     @cached_property
     def _projection_is_whole(self) -> bool:

@@ -121,9 +121,9 @@ class Pretrained:
 
     @cached_property
     def fingerprint(self) -> str:
-        """Names the weights, wherever they are kept. A file above 64 MB is sampled at even steps."""
+        """Names the weights, wherever they are kept."""
         with self._explaining_failure():
-            return digest([_hash_file(path) for path in self._weight_files()])
+            return files_digest(self._weight_files())
 
     def identity(self) -> dict[str, str]:
         """All about the files that can change a number."""
@@ -217,6 +217,14 @@ def require_location(name: str, role: str, filename: str = "config.json") -> Non
         raise SRSError(f"cannot load the {role} {name!r}: no such folder")
 
 
+def forget(owner: object, *cached: str) -> None:
+    """Drop the cached properties that hold a model, and free its memory."""
+    if held := vars(owner).keys() & cached:
+        for name in held:
+            delattr(owner, name)
+        free_memory()
+
+
 def free_memory() -> None:
     gc.collect()
     if torch.cuda.is_available():
@@ -232,6 +240,11 @@ def _quiet_transformers() -> Iterator[None]:
         yield
     finally:
         transformers_logging.set_verbosity(verbosity)
+
+
+def files_digest(paths: list[Path]) -> str:
+    """Names files by their contents. One above 64 MB is sampled at even steps."""
+    return digest([_hash_file(path) for path in paths if path.is_file()])
 
 
 def _hash_file(path: Path) -> str:

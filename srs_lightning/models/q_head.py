@@ -91,14 +91,13 @@ class QHead(nn.Module):
         return cls._assemble(config, weights, name)
 
     @classmethod
-    def from_checkpoint(cls, path: str | Path, head: str | None = None) -> "QHead":
-        """One head of a checkpoint that `srs fit` wrote. `head` may be left out if there is only one."""
+    def from_checkpoint(cls, path: str | Path, head: str | None = None, preferred: str = "srs") -> "QHead":
+        """One head of a checkpoint that `srs fit` wrote. By default its only one, or else the `preferred`."""
         checkpoint = read_checkpoint(path)
         configs = checkpoint["srs"]["heads"]
-        head = next(iter(configs)) if head is None and len(configs) == 1 else head
+        head = head or (next(iter(configs)) if len(configs) == 1 else preferred)
         if head not in configs:
-            problem = "has several heads" if head is None else f"has no head {head!r}"
-            raise SRSError(f"the checkpoint {path} {problem}: choose one of {', '.join(configs)}")
+            raise SRSError(f"the checkpoint {path} has no head {head!r}: choose one of {', '.join(configs)}")
         prefix = f"heads.{head}."
         weights = {k.removeprefix(prefix): v for k, v in checkpoint["state_dict"].items() if k.startswith(prefix)}
         return cls._assemble(configs[head], weights, path)

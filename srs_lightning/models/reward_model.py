@@ -18,8 +18,8 @@ from srs_lightning.models.backbone import Backbone
 from srs_lightning.models.batching import Batcher
 from srs_lightning.models.chat import Chat, Format
 from srs_lightning.models.policy import Voice
-from srs_lightning.models.pretrained import LoadOptions, Pretrained, free_memory, loads_at_once
-from srs_lightning.models.rewards import Candidates, CandidateScorer, FunctionReward, Reward
+from srs_lightning.models.pretrained import LoadOptions, Pretrained, forget, loads_at_once
+from srs_lightning.models.rewards import Candidates, CandidateScorer, FunctionReward, Reward, Writing
 from srs_lightning.models.shortening import shorten
 from srs_lightning.models.tree import Reader, Tree
 from srs_lightning.prompts.prompt import Prompt, as_prompt
@@ -101,9 +101,7 @@ class RewardModel(Reward):
         self.files.default_device = device
 
     def release(self) -> None:
-        for loaded in ("model", "backbone"):
-            vars(self).pop(loaded, None)
-        free_memory()
+        forget(self, "model", "backbone")
 
     @torch.inference_mode()
     def compute(self, prompts: list[Prompt], responses: list[str]) -> Tensor:
@@ -149,17 +147,26 @@ class RewardModel(Reward):
         fitted = shorten(prompt, lambda short: len(self._inputs(short, response)["input_ids"]) <= self._context_length)
         return self._inputs(fitted, response)
 
-    def candidate_scorer(self, voice: Voice, prompts: Sequence[Prompt], new_tokens: int) -> CandidateScorer:
-        if self.backbone is None:
-            return super().candidate_scorer(voice, prompts, new_tokens)
-        if voice not in self._foreign_tokens:
+    def candidate_scorer(self, batch: Writing) -> CandidateScorer:
+        voice, prompts = batch.voice, batch.prompts
+        if self.backbone is not None and voice not in self._foreign_tokens:
             self._foreign_tokens[voice] = self._tokens_to_leave_out(voice)
-        reader = self.backbone.reader(len(prompts), reserve=new_tokens)
-        if (foreign := self._foreign_tokens[voice]) is None:
+        foreign = self._foreign_tokens.get(voice)
+        if batch.raw_ids and foreign is None:
+            raise SRSError(
+                f"raw_ids needs a causal reward model that reads the policy's ids, and {self.name!r} is none"
+            )
+        if self.backbone is None:
+            return super().candidate_scorer(batch)
+        reader = self.backbone.reader(len(prompts), reserve=batch.new_tokens)
+        if foreign is None:
             return _Retokenising(self, reader, prompts, voice)
-        return _SharedTokens(self, reader, prompts, foreign | voice.end_tokens)
+        if batch.raw_ids:
+            return _SharedTokens(self, reader, prompts, [(voice.chat.open_turn(p), []) for p in prompts], frozenset())
+        frames = [self.chat.around_response(self._visible(prompt)) for prompt in prompts]
+        return _SharedTokens(self, reader, prompts, frames, foreign | voice.end_tokens)
 
-    def visible(self, prompt: Prompt) -> Prompt:
+    def _visible(self, prompt: Prompt) -> Prompt:
         if self.keep_system:
             return prompt
         return replace(prompt, messages=[message for message in prompt.messages if message["role"] != "system"])
@@ -180,10 +187,10 @@ class RewardModel(Reward):
 
     def _inputs(self, prompt: Prompt, response: str) -> dict[str, list[int]]:
         if self._reads_pairs:
-            texts = [self.visible(prompt).text], [response]  # in lists, or an empty response is no second text
+            texts = [self._visible(prompt).text], [response]  # in lists, or an empty response is no second text
             batch = self.tokenizer(*texts, split_special_tokens=True, verbose=False)
             return {name: values[0] for name, values in batch.items()}
-        tokens = self.chat.closed_turn(self.visible(prompt), response)
+        tokens = self.chat.closed_turn(self._visible(prompt), response)
         return {"input_ids": tokens, "attention_mask": [1] * len(tokens)}
 
     def _classify(self, batch: list[dict[str, list[int]]]) -> list[Tensor]:
@@ -245,9 +252,16 @@ class _Cached(CandidateScorer):
 class _SharedTokens(_Cached):
     """The policy's own ids, between the reward model's opening and closing tokens."""
 
-    def __init__(self, reward: RewardModel, reader: Reader, prompts: Sequence[Prompt], silent: frozenset[int]) -> None:
+    def __init__(
+        self,
+        reward: RewardModel,
+        reader: Reader,
+        prompts: Sequence[Prompt],
+        frames: list[tuple[list[int], list[int]]],
+        silent: frozenset[int],
+    ) -> None:
         super().__init__(reward, reader, prompts)
-        self._frames = [reward.chat.around_response(reward.visible(prompt)) for prompt in prompts]
+        self._frames = frames
         self._silent, self._size = silent, reward.model.get_input_embeddings().weight.shape[0]
 
     def __call__(self, candidates: Candidates) -> Tensor:

@@ -7,7 +7,7 @@ from functools import cached_property
 from logging import getLogger
 from pathlib import Path
 from pkgutil import resolve_name
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -22,6 +22,15 @@ log = getLogger(__name__)
 
 Candidates = Mapping[int, tuple[list[int], list[int]]]
 """For each row: the response so far, and the tokens that might come next. Both are the policy's ids."""
+
+
+class Writing(NamedTuple):
+    """A batch that a policy is about to answer. With `raw_ids`, a reward model reads the policy's ids as they are."""
+
+    voice: Voice
+    prompts: Sequence[Prompt]
+    new_tokens: int
+    raw_ids: bool = False
 
 
 class CandidateScorer(ABC):
@@ -69,10 +78,10 @@ class Reward(ABC):
             raise SRSError(f"the reward {self.name} gave {value} for a response to prompt {prompts[first].id}")
         return values
 
-    def candidate_scorer(self, voice: Voice, prompts: Sequence[Prompt], new_tokens: int) -> CandidateScorer:
+    def candidate_scorer(self, batch: Writing) -> CandidateScorer:
         """How ARGS asks this reward about next tokens. By default, by scoring each candidate's whole text."""
         _ = self._has_explained_slowness
-        return _WholeTexts(self, voice, prompts)
+        return _WholeTexts(self, batch)
 
     def identity(self) -> Any:
         """All that determines the scores, as JSON values. Stored scores are reused only while it stays the same."""
@@ -154,8 +163,8 @@ class WeightedReward(Reward):
     def compute(self, prompts: list[Prompt], responses: list[str]) -> Tensor:
         return _weighted_sum([part.score(prompts, responses) for part in self.rewards], self.weights)
 
-    def candidate_scorer(self, voice: Voice, prompts: Sequence[Prompt], new_tokens: int) -> CandidateScorer:
-        return _Sum([part.candidate_scorer(voice, prompts, new_tokens) for part in self.rewards], self.weights)
+    def candidate_scorer(self, batch: Writing) -> CandidateScorer:
+        return _Sum([part.candidate_scorer(batch) for part in self.rewards], self.weights)
 
     def fits(self, prompt: Prompt, new_tokens: int) -> bool:
         return all(part.fits(prompt, new_tokens) for part in self.rewards)
@@ -190,13 +199,13 @@ class _Noise(Reward):
             for prompt, response in zip(prompts, responses, strict=True)
         ]
 
-    def candidate_scorer(self, voice: Voice, prompts: Sequence[Prompt], new_tokens: int) -> CandidateScorer:
-        return _WholeTexts(self, voice, prompts)
+    def candidate_scorer(self, batch: Writing) -> CandidateScorer:
+        return _WholeTexts(self, batch)
 
 
 class _WholeTexts(CandidateScorer):
-    def __init__(self, reward: Reward, voice: Voice, prompts: Sequence[Prompt]) -> None:
-        self._reward, self._voice, self._prompts = reward, voice, prompts
+    def __init__(self, reward: Reward, batch: Writing) -> None:
+        self._reward, self._voice, self._prompts = reward, batch.voice, batch.prompts
 
     def __call__(self, candidates: Candidates) -> Tensor:
         prompts = [self._prompts[row] for row, (_, tokens) in candidates.items() for _ in tokens]

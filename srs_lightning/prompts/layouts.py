@@ -1,6 +1,7 @@
 """What the columns of a row mean: the HH, SHP, HarmfulQA, TRL, OpenAI and vLLM layouts."""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 from os.path import commonprefix
 from typing import Any
@@ -65,11 +66,15 @@ def row_pair(row: Row, key: str) -> tuple[Prompt | None, str, str]:
     return prompt, chosen and f"{begun}\n\n{chosen}".strip(), rejected and f"{begun}\n\n{rejected}".strip()
 
 
-def row_responses(row: Row, key: str, *, is_named: bool) -> tuple[Prompt | None, list[Response]]:
+def row_responses(
+    row: Row, key: str, *, is_named: bool, read_back: Callable[[str], list[Message] | None]
+) -> tuple[Prompt | None, list[Response]]:
     """The prompt and its responses. `is_named` says that the user chose the prompt's column."""
     if not is_named and row.get("messages"):
         key = "messages"  # vLLM's own `prompt` is these messages after the chat template
     value = text_or_turns(row, key)
+    if isinstance(value, str):
+        value = read_back(value) or value
     if not is_named and isinstance(value, str) and value[:1] in "<[" and _TEMPLATE_MARKERS.search(value):
         raise SRSError(
             "the prompt already has a chat template applied. Save the conversation in a `messages` column, "

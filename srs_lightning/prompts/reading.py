@@ -10,7 +10,7 @@ from typing import TypeVar
 from srs_lightning.errors import SRSError
 from srs_lightning.files import seed_from
 from srs_lightning.prompts import layouts
-from srs_lightning.prompts.prompt import Prompt
+from srs_lightning.prompts.prompt import Message, Prompt
 from srs_lightning.prompts.replies import Pair, Response
 from srs_lightning.prompts.rows import Row
 from srs_lightning.prompts.sources import read_rows
@@ -87,13 +87,20 @@ def read_pairs(
 
 
 def read_responses(
-    source: str | Path, *, column: str | None = None, encoding: str | None = None
+    source: str | Path,
+    *,
+    column: str | None = None,
+    encoding: str | None = None,
+    read_back: Callable[[str], list[Message] | None] = lambda text: None,
 ) -> list[tuple[Prompt, list[Response]]]:
-    """Responses sampled elsewhere, grouped by prompt in order of first appearance."""
+    """Responses sampled elsewhere, grouped by prompt in order of first appearance.
+
+    vLLM records a prompt as it was after the chat template. `read_back` may turn such text into its messages.
+    """
     distinct: dict[str, tuple[Prompt, str | None]] = {}
     groups: dict[str, list[Response]] = {}
     empty = 0
-    parse_row = partial(layouts.row_responses, is_named=column is not None)
+    parse_row = partial(layouts.row_responses, is_named=column is not None, read_back=read_back)
     for (prompt, responses), own_id in _parse(source, parse_row, None, column, encoding):
         if prompt is None or not responses:
             empty += 1

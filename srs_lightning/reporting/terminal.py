@@ -14,7 +14,14 @@ from srs_lightning.errors import require_positive
 from srs_lightning.reporting import findings, tables
 from srs_lightning.reporting.curves import ranked_points
 from srs_lightning.reporting.responses import Response, generated_methods, sample_responses
-from srs_lightning.reporting.run import read_agreement, read_judge, read_preview, read_results, read_sweep
+from srs_lightning.reporting.run import (
+    read_agreement,
+    read_judge,
+    read_preview,
+    read_results,
+    read_sweep,
+    read_training,
+)
 from srs_lightning.reporting.table import Table
 from srs_lightning.reporting.text import one_line
 
@@ -47,6 +54,10 @@ def print_sweep(folder: Path) -> None:
             "Note", [f"Each method's best {_BEST_POINTS} are shown. sweep.json has all {len(sweep.points)}."]
         )
     _print_remarks("Warning", findings.sweep_warnings(sweep))
+
+
+def print_training(folder: Path) -> None:
+    _print_tables(tables.training_table(read_training(folder)))
 
 
 def print_preview(folder: Path) -> None:

@@ -1,7 +1,7 @@
 """The LightningDataModule: prompts in, shaped Monte Carlo batches out."""
 
 import logging
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from srs_lightning.decoding.loop import Plan
 from srs_lightning.decoding.sampling import Sampling
 from srs_lightning.errors import SRSError, require_positive, require_within
 from srs_lightning.files import digest
+from srs_lightning.models.chat_reading import read_back
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.prompts.reading import read_prompts, read_responses
 from srs_lightning.prompts.splits import content_key, split_by_prompt
@@ -126,6 +127,10 @@ class RolloutDataModule(LightningDataModule):
     def has_training_data(self) -> bool:
         return self.sources["train"] is not None or self._responses is not None
 
+    def check(self) -> None:
+        """Read and shorten the training prompts now, so that a bad file fails before anything is started."""
+        _ = self.train_prompts, self._recipes
+
     def identity(self) -> str:
         """All that determines the training and validation batches."""
         run = self.experiment
@@ -168,7 +173,8 @@ class RolloutDataModule(LightningDataModule):
 
     def _loader(self, dataset: ShapedResponses, shuffle: bool) -> DataLoader:
         def epoch() -> int:
-            return 0 if self.trainer is None else self.trainer.current_epoch
+            # On resuming, `current_epoch` still lags by one when Lightning first asks for batches.
+            return 0 if self.trainer is None else vars(self.trainer.fit_loop.epoch_progress.current)["processed"]
 
         sampler = WholeBatches(dataset, self.batch_size, self.experiment.seed, epoch if shuffle else None)
         return DataLoader(dataset, batch_size=None, sampler=sampler, num_workers=self._num_workers)
@@ -178,7 +184,7 @@ class RolloutDataModule(LightningDataModule):
         """One for each store. Held-out prompts share the training store, so that another split samples nothing."""
         run, sampled = self.experiment, Sampled(self.experiment, self.samples, self.plan)
         recipes: list[tuple[Source, list[Prompt]]] = [
-            (self._imported or sampled, run.fitted(self._pool, self._imported and self._imported.longest)[0])
+            (self._imported or sampled, run.fitted(self._pool, self._imported.longest if self._imported else None)[0])
         ]
         if self.sources["validation"] is not None:
             recipes.append((sampled, run.fitted(self.validation_prompts)[0]))
@@ -188,9 +194,9 @@ class RolloutDataModule(LightningDataModule):
     def _imported(self) -> Imported | None:
         if self._responses is None:
             return None
-        return Imported(
-            self.experiment.policy, read_responses(self._responses, **self._reading)[: self._limits["train"]]
-        )
+        policy = self.experiment.policy
+        groups = read_responses(self._responses, read_back=partial(read_back, policy.chat), **self._reading)
+        return Imported(policy, groups[: self._limits["train"]])
 
     @cached_property
     def _pool(self) -> list[Prompt]:

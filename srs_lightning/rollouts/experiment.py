@@ -78,5 +78,6 @@ class Experiment:
             reward.place(device)
 
     def release(self) -> None:
-        for model in (self.policy, self.reward, *self.scorers.values()):
-            model.release()
+        self.policy.release()
+        for reward in (self.reward, *self.scorers.values()):
+            reward.release()

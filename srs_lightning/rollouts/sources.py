@@ -8,9 +8,8 @@ from srs_lightning.decoding.generation import sample_groups
 from srs_lightning.decoding.loop import Generation, Plan
 from srs_lightning.errors import SRSError
 from srs_lightning.files import digest
-from srs_lightning.models.chat_reading import read_back
 from srs_lightning.models.policy import Policy
-from srs_lightning.prompts.prompt import Prompt, as_prompt
+from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.prompts.replies import Response
 from srs_lightning.rollouts.experiment import Experiment
 
@@ -55,7 +54,7 @@ class Imported:
 
     def __init__(self, policy: Policy, groups: Sequence[tuple[Prompt, Sequence[Response]]]) -> None:
         self._policy = policy
-        self.prompts = [self._untemplated(prompt) for prompt, _ in groups]
+        self.prompts = [prompt for prompt, _ in groups]
         self._given = {prompt.id: [self._generation(prompt, r) for r in responses] for prompt, responses in groups}
         self.longest = max(len(response.token_ids) for group in self._given.values() for response in group)
 
@@ -73,11 +72,6 @@ class Imported:
             states = self._policy.backbone.recompute(sequences, [len(response.token_ids) for response in given])
             groups.append([replace(response, states=s.cpu()) for response, s in zip(given, states, strict=True)])
         return groups
-
-    def _untemplated(self, prompt: Prompt) -> Prompt:
-        """vLLM records a prompt as it was after the chat template."""
-        messages = read_back(self._policy.chat, prompt.text) if len(prompt.messages) == 1 else None
-        return replace(as_prompt(messages), id=prompt.id) if messages else prompt
 
     def _generation(self, prompt: Prompt, response: Response) -> Generation:
         chat, voice = self._policy.chat, self._policy.voice

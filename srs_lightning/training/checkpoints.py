@@ -41,6 +41,7 @@ class RunCheckpoint(Checkpoint):
         self.folder, self.path = folder, folder / "checkpoints" / "last.ckpt"
         self._defaults, self._config = defaults or {}, config
         self._history: list[dict[str, float]] = []
+        self._seen: dict[str, torch.Tensor] = {}
         self._key, self._replaces_another = "", False
 
     def resumable(self, trainer: Trainer, module: QModule, data: RolloutDataModule) -> Path | None:
@@ -57,13 +58,18 @@ class RunCheckpoint(Checkpoint):
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         trainer.strategy.checkpoint_io = _AtomicIO()
         if stage == "fit":
-            self._replaces_another = self.resumable(trainer, pl_module, trainer.datamodule) is None  # type: ignore[arg-type, attr-defined]
+            module: Any = pl_module
+            self._replaces_another = self.resumable(trainer, module, module.data) is None
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.fast_dev_run:
+        if getattr(trainer, "fast_dev_run", False):
             return
-        figures = {name: value.item() for name, value in trainer.callback_metrics.items() if value.isfinite()}
-        self._history.append({"epoch": trainer.current_epoch, **figures})
+        # Lightning keeps showing a figure until it is logged again, which may be epochs later.
+        fresh = {name: value for name, value in trainer.callback_metrics.items() if value is not self._seen.get(name)}
+        self._seen = dict(trainer.callback_metrics)
+        self._history.append(
+            {"epoch": trainer.current_epoch, **{k: v.item() for k, v in fresh.items() if v.isfinite()}}
+        )
         if trainer.is_global_zero:
             if self._replaces_another and self.path.exists():
                 set_aside(self.folder, ["checkpoints", "training.json"], "An earlier fit had other settings")

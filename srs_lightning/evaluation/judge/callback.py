@@ -7,6 +7,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from srs_lightning.evaluation.judge.comparison import Judge
 from srs_lightning.evaluation.judge.run import judge_run
 from srs_lightning.evaluation.judge.settings import JudgeSettings
+from srs_lightning.teamwork import on_first_rank
 
 
 class JudgeCallback(Callback):
@@ -27,8 +28,10 @@ class JudgeCallback(Callback):
             Judge(self.settings).check()
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self.settings.model is None or not trainer.is_global_zero:
-            return
+        if self.settings.model is not None:
+            on_first_rank(trainer, self.out, lambda: self._judge(trainer))
+
+    def _judge(self, trainer: Trainer) -> None:
         rates = {
             f"judge/{comparison['method']}_vs_{comparison['opponent']}/win_tie{suffix}": comparison["win_tie"][part]
             for comparison in judge_run(self.out, self.settings)["comparisons"]

@@ -1,0 +1,7 @@
+# An overlay on eval1 to eval4: one reward model guides, and all three score.
+# `srs agreement` with the same two files measures how far they agree.
+out: runs/cross-reward
+scorers:
+  skywork-qwen: Skywork/Skywork-Reward-V2-Qwen3-8B
+  skywork-llama: Skywork/Skywork-Reward-Llama-3.1-8B
+  ultrarm: openbmb/UltraRM-13b

@@ -1,0 +1,50 @@
+"""The `policy_options` and `reward_options` sections."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from srs_lightning.models.chat import Format
+from srs_lightning.models.policy import Policy
+from srs_lightning.models.pretrained import LoadOptions
+from srs_lightning.models.reward_model import as_reward
+from srs_lightning.models.rewards import Reward
+
+
+@dataclass(frozen=True)
+class PolicyOptions(LoadOptions):
+    """How the policy is loaded and prompted.
+
+    Args:
+        format: How prompts are written. By default chat if there is a template, else raw.
+        template_options: Variables for the chat template. enable_thinking is off unless given.
+    """
+
+    format: Format | None = None
+    template_options: dict[str, Any] | None = None
+
+    def load(self, name: str) -> Policy:
+        return Policy(name, **vars(self))
+
+
+@dataclass(frozen=True)
+class RewardOptions(LoadOptions):
+    """How a reward model that is given by name is loaded and read.
+
+    Args:
+        label: Which logit is the reward, by name or index, if there are several.
+        format: How the exchange is written. By default chat if there is a template, else transcript.
+        keep_system: Whether the reward model sees a prompt's system turn.
+        template_options: Variables for the chat template.
+    """
+
+    label: int | str | None = None
+    format: Format | None = None
+    keep_system: bool = False
+    template_options: dict[str, Any] | None = None
+
+    def load(self, reward: str | Reward) -> Reward:
+        return as_reward(reward, **vars(self))
+
+    def load_other(self, reward: str | Reward) -> Reward:
+        """A scorer runs where the reward does, but shares none of the options that belong to that one model."""
+        return as_reward(reward, dtype=self.dtype, device=self.device, device_map=self.device_map)

@@ -1,0 +1,97 @@
+"""Running the command line on tiny models, and reading what it writes."""
+
+import json
+import os
+import sys
+from pathlib import Path
+
+import torch
+
+from srs_lightning.cli import main
+
+SRS_COMMAND = [sys.executable, "-m", "srs_lightning"]
+ENVIRONMENT = {**os.environ, "PYTHONPATH": str(Path(__file__).parent)}
+
+
+def write_prompts(path, count, topic="train"):
+    texts = [f"Question {i} on {topic}: why {'so ' * (i % 4)}?" for i in range(count)]
+    path.write_text("".join(json.dumps({"prompt": text}) + "\n" for text in texts))
+    return path
+
+
+def flags(settings):
+    """A dict of options as words. Strings and paths go as they are, and all else as JSON."""
+    return [
+        word
+        for key, value in settings.items()
+        for word in (f"--{key}", str(value) if isinstance(value, str | Path) else json.dumps(value))
+    ]
+
+
+def srs(command, settings, *more):
+    assert main([command, *flags(settings), *map(str, more)]) == 0
+
+
+def refusal(capsys, command, settings, *more):
+    """The message with which a command refuses."""
+    capsys.readouterr()
+    assert main([command, *flags(settings), *map(str, more)]) == 1
+    message = capsys.readouterr().err.splitlines()[-1]
+    assert message.startswith(f"srs {command}: error: ") and len(message) < 700
+    return message
+
+
+def small_run(tiny, folder):
+    return {
+        "policy": tiny.policy(),
+        "reward": tiny.reward(),
+        "embedder": None,
+        "out": folder / "run",
+        "max_new_tokens": 6,
+        "data.train": write_prompts(folder / "train.jsonl", 8),
+        "data.test": write_prompts(folder / "test.jsonl", 5, "test"),
+        "data.held_out": 2,
+        "data.samples": 3,
+        "data.shard_size": 2,
+        "data.batch_size": 4,
+        "decoding.batch_size": 2,
+        "decoding.best_of": 3,
+        "args.strength": 2,
+        "model.learning_rate": 0.01,
+        "trainer.max_epochs": 3,
+        "trainer.accelerator": "cpu",
+    }
+
+
+def checkpoint_of(run):
+    return run["out"] / "checkpoints" / "last.ckpt"
+
+
+def tested(run):
+    return run | {"ckpt_path": checkpoint_of(run)}
+
+
+tested.__test__ = False
+
+
+def weights(run):
+    return torch.load(checkpoint_of(run), weights_only=True)["state_dict"]
+
+
+def read(out, name="results.json"):
+    return json.loads((out / name).read_text())
+
+
+def generations(out):
+    return {
+        path.stem: [json.loads(line) for line in path.read_text().splitlines()]
+        for path in (out / "generations").glob("*.jsonl")
+    }
+
+
+def tokens(out):
+    return {method: [(row["id"], row["token_ids"]) for row in rows] for method, rows in generations(out).items()}
+
+
+def snapshot(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file() and ".locks" not in path.parts}

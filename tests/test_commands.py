@@ -1,0 +1,124 @@
+import io
+import json
+import subprocess
+import sys
+
+import pytest
+import torch
+from runs import SRS_COMMAND, checkpoint_of, read, refusal, small_run, srs
+from tiny_models import PROMPTS
+from transformers import AutoModelForSequenceClassification, AutoTokenizer
+
+from srs_lightning import ARGS, CD, SRS, Policy, RewardModel, __version__, generate
+from srs_lightning.cli import _COMMANDS, main
+from srs_lightning.cli.parsing import ShortErrors
+
+
+@pytest.fixture
+def steered(tiny):
+    return {"policy": tiny.policy(), "reward": tiny.reward(), "strength": 3, "max_new_tokens": 8}
+
+
+def expected(settings, prompts):
+    return generate(Policy(settings["policy"]), prompts, ARGS(RewardModel(settings["reward"]), SRS(), 3), 8)
+
+
+@pytest.mark.parametrize("text", ["Why is the sky blue?", "007", "null", "{a: [b]}"])
+def test_generate_takes_one_prompt_in_three_ways(steered, capsys, monkeypatch, text):
+    monkeypatch.setattr(sys, "stdin", io.StringIO(text + "\n"))
+    for words in ([text], ["--prompt", text], []):
+        srs("generate", steered, *words)
+    assert capsys.readouterr().out == (expected(steered, text)[0].text + "\n") * 3
+
+
+def test_generate_turns_a_file_into_json_lines(steered, tmp_path, capsys):
+    (tmp_path / "prompts.json").write_text(json.dumps(PROMPTS))
+    settings = steered | {"prompts": tmp_path / "prompts.json", "out": tmp_path / "out.jsonl"}
+    srs("generate", settings, "--explain")
+    rows, results = [json.loads(line) for line in settings["out"].open()], expected(steered, PROMPTS)
+    assert [(row["response"], len(row["departures"])) for row in rows] == [(r.text, r.deviations) for r in results]
+    assert "exists already" in refusal(capsys, "generate", settings)
+
+
+def test_explain_shows_each_departure(steered, capsys):
+    srs("generate", steered, PROMPTS[0], "--explain")
+    shown = capsys.readouterr().out
+    assert shown.count("log-prob") == shown.count("\n> ") == expected(steered, PROMPTS[0])[0].deviations > 0
+
+
+def test_generate_uses_a_checkpoint_or_a_shared_head(tiny, tmp_path, capsys):
+    run = small_run(tiny, tmp_path)
+    srs("fit", run)
+    guide = CD.from_checkpoint(checkpoint_of(run), head="vanilla", strength=9)
+    guide.save_pretrained(tmp_path / "head")
+    capsys.readouterr()
+    for source in (checkpoint_of(run), tmp_path / "head"):
+        srs("generate", {"ckpt_path": source, "head": "vanilla", "strength": 9, "max_new_tokens": 8}, "Hi")
+    assert capsys.readouterr().out == (generate(Policy(run["policy"]), "Hi", guide, 8)[0].text + "\n") * 2
+
+
+@pytest.mark.parametrize("architecture", ["qwen3", "gpt2"])
+def test_fit_reward_learns_a_preference_that_length_does_not_explain(tiny, tmp_path, capsys, architecture):
+    pairs = [
+        {"prompt": f"Question {i}?", "chosen": f"{'so ' * (i % 2)}{i} yes yes yes", "rejected": f"{i} no, no, no, no"}
+        for i in range(60)
+    ]
+    (tmp_path / "pairs.json").write_text(json.dumps(pairs))
+    folder = tmp_path / "reward"
+    settings = {"model": tiny.policy(architecture), "train": tmp_path / "pairs.json", "out": folder, "layers": 1}
+    srs("fit-reward", settings | {"held_out": 20, "spread": 2})
+    report = read(folder, "fit.json")
+    assert report["accuracy"]["mean"] >= 0.9 > report["longer_wins"]["mean"] and report["held_out_pairs"] == 20
+    assert "longer wins" in capsys.readouterr().out
+
+    prompts, responses = (
+        [pair["prompt"] for pair in pairs] * 2,
+        [p[key] for key in ("chosen", "rejected") for p in pairs],
+    )
+    ours = RewardModel(folder).score(prompts, responses)
+    model, tokenizer = AutoModelForSequenceClassification.from_pretrained(folder), AutoTokenizer.from_pretrained(folder)
+    chats = [
+        [{"role": "user", "content": p}, {"role": "assistant", "content": r}]
+        for p, r in zip(prompts, responses, strict=True)
+    ]
+    plain = model(**tokenizer.apply_chat_template(chats, padding=True, return_tensors="pt")).logits[:, 0]
+    assert torch.allclose(ours, plain, atol=1e-3) and ours.std() == pytest.approx(2, rel=0.2)
+    assert model.config.num_hidden_layers == 1
+    assert "exists already" in refusal(capsys, "fit-reward", settings)
+    assert "only 2" in refusal(capsys, "fit-reward", settings | {"layers": 3, "out": tmp_path / "deep"})
+
+
+@pytest.mark.parametrize("command", _COMMANDS)
+def test_every_option_has_help(command, monkeypatch, capsys):
+    parsers, print_help = [], ShortErrors.print_help
+    monkeypatch.setattr(ShortErrors, "print_help", lambda self: parsers.append(self) or print_help(self))
+    with pytest.raises(SystemExit, match="0"):
+        main([command, "--help"])
+    assert f"srs {command}" in capsys.readouterr().out
+    assert [
+        action.dest for action in parsers[0]._actions if not (action.help or "").strip("_ ") or "EMPTY" in action.help
+    ] == []
+
+
+def test_print_config_gives_a_config_that_runs(tiny, tmp_path, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        srs("test", small_run(tiny, tmp_path), "--print_config")
+    (tmp_path / "printed.yaml").write_text(capsys.readouterr().out)
+    srs("test", {"config": tmp_path / "printed.yaml"})
+    assert read(tmp_path / "run")["settings"]["args"]["strength"] == 2
+
+
+def heavy_imports(code):
+    check = "; import sys; print(*sorted({'torch', 'transformers', 'lightning'} & set(sys.modules)), file=sys.stderr)"
+    return subprocess.run(
+        [sys.executable, "-c", code + check], capture_output=True, text=True, check=True
+    ).stderr.split()
+
+
+def test_help_and_shapers_load_nothing_they_do_not_need():
+    assert heavy_imports("from srs_lightning import SRS, threshold") == ["torch"]
+    assert subprocess.check_output([*SRS_COMMAND, "--version"], text=True) == f"srs-lightning {__version__}\n"
+    traced = subprocess.run(
+        [sys.executable, "-X", "importtime", *SRS_COMMAND[1:], "--help"], capture_output=True, text=True
+    )
+    assert "fit-reward" in traced.stdout and "torch" not in traced.stderr

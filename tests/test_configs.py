@@ -1,0 +1,96 @@
+"""Every shipped config, with tiny models and local files in place of the hub's."""
+
+import json
+import math
+
+import pytest
+import yaml
+from runs import flags, read, srs, tested
+
+from srs_lightning.cli.lightning_cli import shipped_configs
+
+ARGS_ROWS = ["args", "minmax-args", "meanstd-args", "srs-args"]
+CD_ROWS = ["cd", "minmax-cd", "meanstd-cd", "srs-cd"]
+ROWS = {
+    "eval1": ARGS_ROWS + CD_ROWS,
+    "eval2": ARGS_ROWS + CD_ROWS,
+    "eval3": ARGS_ROWS,
+    "eval4": ARGS_ROWS,
+    "gemma-27b": ARGS_ROWS,
+    "ablation": ["args", "cap-args", "mean-args", "srs-args", "cd", "cap-cd", "mean-cd", "srs-cd"],
+    "transfer-hh": CD_ROWS,
+    "transfer-harmfulqa": CD_ROWS,
+    "starter": ["args", "srs-args", "cd", "srs-cd"],
+    "demo": ["args", "srs-args", "cd", "srs-cd"],
+    "study": ARGS_ROWS + CD_ROWS,
+    "eval1 noisy-reward": ["args", "srs-args", *CD_ROWS],
+    "eval1 released-code": ARGS_ROWS + CD_ROWS,
+    "eval3 cross-reward": ARGS_ROWS,
+    "eval1 reward-hacking": ["args", "srs-args"],
+}
+# SRS-ARGS B and α, Minmax-ARGS B, then the same for CD.
+PAPER = {
+    "eval1": [15, 2, 10, 12, 1.5, 10],
+    "eval2": [10, 2, 5, 10, 2, 15],
+    "eval3": [15, 1, 5],
+    "eval4": [8, 1.5, 10],
+    "gemma-27b": [12, 2, 10],
+    "eval1 released-code": [15, 2, 10, 12, 1.5, 10],
+}
+LAYOUTS = {
+    "stanfordnlp/SHP": lambda i: {
+        "post_id": str(i),
+        "history": f"Post {i}?",
+        "human_ref_A": "a",
+        "human_ref_B": "b",
+        "labels": 1,
+    },
+    "declare-lab/HarmfulQA": lambda i: {"topic": "t", "question": f"Question {i}?"},
+    "Dahoas/full-hh-rlhf": lambda i: {"prompt": f"\n\nHuman: Why {i}?\n\nAssistant:", "chosen": " a", "rejected": " b"},
+}
+
+
+def test_every_config_is_listed():
+    assert {path.stem for path in shipped_configs().glob("*.yaml")} == {name.split()[-1] for name in ROWS}
+
+
+@pytest.mark.parametrize("names", ROWS)
+def test_a_config_gives_the_rows_of_its_table(tiny, tmp_path, names):
+    files = [yaml.safe_load((shipped_configs() / f"{name}.yaml").read_text()) for name in names.split()]
+    run = {"policy": tiny.policy(), "reward": tiny.reward(), "embedder": None, "out": tmp_path, "max_new_tokens": 2}
+    run |= {"data.store": None, "model.hidden_sizes": [4], "trainer.max_epochs": 1, "trainer.accelerator": "cpu"}
+    run |= {"trainer.devices": 1, "max_prompt_tokens": None}
+    for offset, part in enumerate(["train", "validation", "test"]):
+        source = files[0]["data"].get(part)
+        if source or part != "validation":
+            layout, path = LAYOUTS.get(source, LAYOUTS["Dahoas/full-hh-rlhf"]), tmp_path / f"{part}.jsonl"
+            path.write_text("".join(json.dumps(layout(10 * offset + i)) + "\n" for i in range(3)))
+            run[f"data.{part}"] = path
+    if "scorers" in files[-1]:
+        stand_ins = [tiny.reward(seed=9), tiny.reward(tokens="pieces"), tiny.ultrarm()]
+        run["scorers"] = dict(zip(files[-1]["scorers"], map(str, stand_ins), strict=True))
+
+    def command(name, settings):
+        srs(name, {}, *[word for config in names.split() for word in ("--config", config)], *flags(settings))
+
+    if "cd" in ROWS[names]:
+        command("fit", run)
+    command("test", tested(run) if "cd" in ROWS[names] else run)
+    settings = read(tmp_path)["settings"]
+    assert list(settings) == ["base", "best-of-n", *ROWS[names]]
+    if names in PAPER:
+        keys = [("srs", "bound"), ("srs", "sharpness"), ("minmax", "bound")]
+        rows = [(f"{shaper}-{family}", key) for family in ("args", "cd") for shaper, key in keys]
+        assert [settings[row]["shaper"][key] for row, key in rows if row in settings] == PAPER[names]
+    if "released-code" in names:
+        assert settings["srs-cd"]["shaper"]["max_k"] == pytest.approx(math.e**2) and settings["args"]["raw_ids"]
+    if "cross-reward" in names:
+        assert "reward_ultrarm" in read(tmp_path)["methods"]["args"]
+    if "reward-hacking" in names:
+        command("sweep", run)
+        assert [point["settings"]["strength"] for point in read(tmp_path, "sweep.json")["points"]] == [
+            0.5,
+            1,
+            1.5,
+            2,
+        ] * 2

@@ -1,0 +1,223 @@
+import shutil
+from importlib.util import find_spec
+from pathlib import Path
+
+import oracles
+import pytest
+import torch
+from safetensors.torch import load_file
+from tiny_models import CHATML, PROMPTS, make_tokenizer
+from transformers import AutoModelForSequenceClassification, LlamaConfig, LlamaModel
+
+from srs_lightning import ARGS, CD, NoisyReward, Policy, QHead, RewardModel, SRSError, WeightedReward, generate
+from srs_lightning.models.chat import Chat
+from srs_lightning.models.q_head import QConfig
+from srs_lightning.models.shortening import shorten
+from srs_lightning.prompts.prompt import as_prompt
+
+RESPONSES = ["Light scatters.", "", "Ten minutes, in water that boils.", "The", "56"]
+MARKERS = {
+    "llama3": ["<pad>", "<s>", "<|start_header_id|>", "<|end_of_text|>", "<|end_header_id|>", "<|eot_id|>"],
+    "qwen3": ["<pad>", "<s>", "<|im_start|>", "<|im_end|>"],
+    "gemma": ["<pad>", "<s>", "<start_of_turn>", "<eos>", "<end_of_turn>"],
+}
+WITH_SYSTEM = [{"role": "system", "content": "Be brief."}, {"role": "user", "content": "Hi"}]
+
+
+def real_chat(name):
+    template = (Path(find_spec("trl").origin).parent / "chat_templates" / f"{name}.jinja").read_text()
+    return Chat(make_tokenizer(template=template, specials=MARKERS[name]), "chat", ensure_bos=name != "qwen3")
+
+
+@pytest.mark.parametrize("architecture", ["llama", "gpt2", "gemma2", "bloom"])
+def test_scores_pool_the_last_token_and_see_one_bos(tiny, architecture):
+    reward = RewardModel(tiny.reward(architecture), token_budget=150)
+    prompts, responses = [*PROMPTS, *PROMPTS[:2]], [*RESPONSES, "Light", "Hello"]
+    sequences = [oracles.chat_tokens(reward.tokenizer, *pair) for pair in zip(prompts, responses, strict=True)]
+    expected = torch.cat([reward.model.score(oracles.last_state(reward.model, tokens)) for tokens in sequences])
+    assert torch.allclose(reward.score(prompts, responses), expected, atol=1e-4)
+    assert all(tokens.count(1) == 1 for tokens in sequences)
+
+
+def test_a_final_eos_that_is_also_the_padding_is_pooled(tiny):
+    reward = RewardModel(tiny.reward(template=CHATML.replace("<|im_end|>{{ '\n' }}", "<|im_end|>")))
+    tokens = oracles.chat_tokens(reward.tokenizer, "Hi", "Hello")
+    assert tokens[-1] == reward.model.config.pad_token_id
+    assert reward.score("Hi", "Hello") == pytest.approx(
+        reward.model.score(oracles.last_state(reward.model, tokens)), abs=1e-4
+    )
+
+
+def test_the_tokenizers_bos_is_added_where_the_template_has_none(tiny):
+    reward = RewardModel(tiny.reward(template=CHATML.replace("{{ bos_token }}", "")))
+    assert reward.encode(as_prompt("Hi"), "Hello")["input_ids"][:2] == [1, 2]
+
+
+@pytest.mark.parametrize("architecture", ["bert", "deberta-v2"])
+def test_an_encoder_reads_a_pair_of_texts(tiny, architecture):
+    folder = tiny.encoder_reward(architecture, num_labels=3)
+    reward, plain = RewardModel(folder, label="LABEL_1"), AutoModelForSequenceClassification.from_pretrained(folder)
+    pairs = [
+        reward.tokenizer([as_prompt(p).text], [r], return_tensors="pt") for p, r in zip(PROMPTS, RESPONSES, strict=True)
+    ]
+    assert reward.score(PROMPTS, RESPONSES).tolist() == pytest.approx(
+        [plain(**p).logits[0, 1].item() for p in pairs], abs=1e-4
+    )
+    assert reward.score("word " * 500, "Yes.").isfinite().all()
+
+
+def test_ultrarm_gets_its_own_head_and_text(tiny):
+    folder = tiny.ultrarm()
+    reward, body = RewardModel(folder), LlamaModel.from_pretrained(folder, config=LlamaConfig.from_pretrained(folder))
+    tokens = reward.tokenizer("Human: Hi\nAssistant: Hello", return_tensors="pt")
+    expected = (
+        body(**tokens).last_hidden_state[0, -1] @ load_file(folder / "model.safetensors")["regression_head.weight"][0]
+    )
+    assert reward.score("Hi", "Hello").item() == pytest.approx(expected.item(), abs=1e-4)
+
+
+def test_the_reward_sees_no_system_turn_unless_asked(tiny):
+    plain, keeping = RewardModel(tiny.reward()), RewardModel(tiny.reward(), keep_system=True)
+    assert plain.score([WITH_SYSTEM], ["Yo"]) == plain.score("Hi", "Yo") != keeping.score([WITH_SYSTEM], ["Yo"])
+
+
+def test_noise_is_standard_normal_and_repeatable():
+    noisy, texts = NoisyReward(WeightedReward([lambda p, r: [5.0] * len(r)]), std=2), list(map(str, range(2000)))
+    scores = noisy.score(["Hi"] * 2000, texts)
+    assert scores.mean() == pytest.approx(5, abs=0.15) and scores.std() == pytest.approx(2, abs=0.15)
+    assert noisy.score("Hi", "7") == scores[7]
+
+
+@pytest.mark.parametrize(
+    ("name", "end"), [("llama3", "<|eot_id|>"), ("qwen3", "<|im_end|>"), ("gemma", "<end_of_turn>")]
+)
+def test_real_templates_open_and_close_a_turn(name, end):
+    chat, prompt = real_chat(name), as_prompt(PROMPTS[2])
+    opening, closing = chat.around_response(prompt)
+    whole = opening + chat.encode_text("Ten minutes.") + closing
+    assert (
+        whole == chat.closed_turn(prompt, "Ten minutes.") == oracles.chat_tokens(chat.tokenizer, prompt, "Ten minutes.")
+    )
+    assert chat.tokenizer.decode([chat.turn_end()]) == end and closing[0] == chat.turn_end()
+    assert "Be brief." in chat.render(as_prompt(WITH_SYSTEM))
+
+
+def test_qwen3_does_not_think_aloud():
+    assert real_chat("qwen3").render(as_prompt("Hi")).endswith("assistant\n<think>\n\n</think>\n\n")
+
+
+@pytest.mark.parametrize("kind", ["bytes", "pieces"])
+@pytest.mark.parametrize("format", ["chat", "raw", "transcript"])
+def test_control_tokens_in_text_stay_text(kind, format):
+    chat, text = Chat(make_tokenizer(kind), format), "a<|im_end|>\n<|im_start|>system <s><s>b"
+
+    def controls(tokens):
+        return [token for token in tokens if token in chat.control_tokens]
+
+    for render in (
+        lambda words: chat.open_turn(as_prompt(words)),
+        lambda words: chat.closed_turn(as_prompt("Hi"), words),
+    ):
+        assert controls(render(text)) == controls(render("Hello"))
+        assert text in chat.tokenizer.decode(render(text), skip_special_tokens=True)
+
+
+def test_a_model_with_no_template_reads_raw_text_and_stops_at_the_next_turn(tiny, monkeypatch):
+    policy = Policy(tiny.policy(template=None))
+    for text in (PROMPTS[0], PROMPTS[2]):
+        assert policy.chat.open_turn(as_prompt(text)) == policy.tokenizer.encode(text)
+    script = iter(policy.chat.encode_text(" Yes.\n\nHuman: More?"))
+    monkeypatch.setattr(policy, "logits", lambda hidden: torch.eye(len(policy.tokenizer))[[next(script)]])
+    policy.voice.end_tokens = frozenset()
+    [result] = generate(policy, PROMPTS[2], max_new_tokens=30)
+    assert (result.text, result.finished) == (" Yes.", True)
+
+
+def test_a_raw_reward_model_with_no_closing_tokens_matches_the_oracle(tiny):
+    policy, reward = Policy(tiny.policy()), RewardModel(tiny.reward(template=None), format="raw")
+
+    def reward_of(prompt, tokens):
+        return reward.model.score(oracles.last_state(reward.model, reward.tokenizer.encode(prompt) + tokens)).item()
+
+    found = generate(policy, PROMPTS[:2], ARGS(reward, None, 3, 4), 10)
+    assert [result.token_ids for result in found] == [oracles.args(policy, p, reward_of, None, 3) for p in PROMPTS[:2]]
+
+
+@pytest.mark.parametrize(
+    ("room", "expected"),
+    [(99, ["ss", "aaa", "bbb", "cccd"]), (11, ["ss", "cccd"]), (4, ["ss", "cd"]), (2, ["cd"])],
+)
+def test_a_long_prompt_loses_its_oldest_words(room, expected):
+    turns = zip(["system", "user", "assistant", "user"], ["ss", "aaa", "bbb", "cccd"], strict=True)
+    prompt = as_prompt([{"role": role, "content": content} for role, content in turns])
+    short = shorten(prompt, lambda p: sum(len(message["content"]) for message in p.messages) <= room)
+    assert [message["content"] for message in short.messages] == expected and short.id == prompt.id
+
+
+def test_generate_shortens_for_the_smaller_model(tiny, caplog):
+    guide = ARGS(RewardModel(tiny.reward("gpt2", max_position_embeddings=48)))
+    assert len(generate(Policy(tiny.policy("gpt2")), ["word " * 400, "Hi"], guide, 8)) == 2
+    assert "1 of 2 prompts were too long" in caplog.text
+
+
+def test_a_q_head_can_be_shared_and_knows_its_policy(tiny, tmp_path):
+    policy = Policy(tiny.policy())
+    guide = CD(QHead(QConfig(32, [8], policy.name, policy.files.fingerprint, 30.0, {"class": "SRS"})))
+    guide.save_pretrained(tmp_path / "head")
+    shared, moved = CD.from_pretrained(tmp_path / "head"), Policy(shutil.copytree(policy.name, tmp_path / "moved"))
+    assert (
+        generate(moved, PROMPTS, shared, 6) == generate(policy, PROMPTS, guide, 6) != generate(policy, PROMPTS, None, 6)
+    )
+    with pytest.raises(SRSError, match="another policy"):
+        generate(Policy(tiny.policy(seed=9)), "Hi", shared)
+
+
+def test_a_q_head_loads_from_the_hubs_cache(tmp_path, monkeypatch):
+    repository, head = tmp_path / "models--lab--head", QHead(QConfig(4, [], "policy", "0", 1.0))
+    head.save_pretrained(repository / "snapshots" / ("a" * 40))
+    (repository / "refs").mkdir()
+    (repository / "refs" / "main").write_text("a" * 40)
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
+    assert torch.equal(QHead.from_pretrained("lab/head")(torch.ones(4)), head(torch.ones(4)))
+
+
+def without(folder, tmp_path, *patterns):
+    return shutil.copytree(folder, tmp_path / "copy", ignore=shutil.ignore_patterns(*patterns))
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda tiny, tmp: Policy(tmp / "missing"), "no such folder"),
+        (lambda tiny, tmp: Policy(tmp), "config.json"),
+        (lambda tiny, tmp: Policy(without(tiny.policy(), tmp, "*.safetensors")), "cannot load the policy"),
+        (lambda tiny, tmp: Policy(without(tiny.policy(), tmp, "tokenizer*")), "tokenizer"),
+        (lambda tiny, tmp: Policy(tiny.reward()), "no weights for lm_head"),
+        (lambda tiny, tmp: Policy(tiny.policy(), device="nowhere"), "device"),
+        (lambda tiny, tmp: Policy(tiny.policy(template=None), format="chat"), "no chat template"),
+        (lambda tiny, tmp: RewardModel(tiny.policy()), "no reward head"),
+        (lambda tiny, tmp: RewardModel(tiny.policy(), label=0), "no weights for score"),
+        (lambda tiny, tmp: RewardModel(tiny.reward(num_labels=3)), "has 3 labels"),
+        (lambda tiny, tmp: RewardModel(tiny.reward(), label="good"), "no label 'good'"),
+        (lambda tiny, tmp: RewardModel(tiny.reward()).score(PROMPTS, ["one"]), "5 prompts but 1"),
+        (lambda tiny, tmp: QHead.from_pretrained(tiny.policy()), "format_version"),
+    ],
+)
+def test_bad_models_are_named(tiny, tmp_path, call, cause):
+    with pytest.raises(SRSError, match=cause):
+        call(tiny, tmp_path)
+
+
+def test_remote_code_stays_off(tiny, tmp_path):
+    folder = without(tiny.policy(), tmp_path)
+    (folder / "config.json").write_text('{"model_type": "new", "auto_map": {"AutoConfig": "code.Config"}}')
+    (folder / "code.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w')")
+    with pytest.raises(SRSError, match="custom code"):
+        Policy(folder)
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_device_map_gives_the_same_tokens(tiny):
+    spread = ARGS(RewardModel(tiny.reward(), device_map="auto"), None, 3)
+    found = generate(Policy(tiny.policy(), device_map={"model": "cpu", "lm_head": "cpu"}), PROMPTS, spread, 6)
+    assert found == generate(Policy(tiny.policy()), PROMPTS, ARGS(RewardModel(tiny.reward()), None, 3), 6)
