@@ -150,12 +150,29 @@ def test_changed_settings_set_the_earlier_results_aside(run, caplog):
 
 
 def test_the_checkpoint_gives_defaults_and_flags_win(run):
-    srs("fit", run | {"cd.shapers": ["cap"], "cd.bound": 3, "cd.strength": 4, "model.hidden_sizes": [5]})
+    srs("fit", run | {"cd.shapers": ["cap"], "cd.bound": 3, "cd.per_shaper": {"cap": {"strength": 4}}, "model.hidden_sizes": [5]})
     plain = {key: value for key, value in tested(run).items() if key != "policy"}
     srs("test", plain)
     assert read(run["out"])["settings"]["cap-cd"]["strength"] == 4
     srs("test", plain | {"cd.strength": 0})
     assert tokens(run["out"])["cap-cd"] == tokens(run["out"])["base"]
+
+
+def test_a_shared_setting_beats_a_shapers_own_from_an_earlier_source(run, tmp_path):
+    srs("fit", run | {"cd.per_shaper": {"srs": {"strength": 4}}})
+    (tmp_path / "a.yaml").write_text("{cd: {strength: 3}, args: {per_shaper: {srs: {strength: 7, bound: 1}}}}")
+    srs("test", {"config": tmp_path / "a.yaml"} | tested(run))
+    settings = read(run["out"])["settings"]
+    assert settings["srs-cd"]["strength"] == 3
+    assert (settings["srs-args"]["strength"], settings["srs-args"]["shaper"]["bound"]) == (run["args.strength"], 1)
+
+
+def test_a_checkpoint_cannot_switch_remote_code_on(run):
+    checkpoint = torch.load(checkpoint_of(run), weights_only=True)
+    checkpoint["srs"]["defaults"]["policy_options"]["trust_remote_code"] = True
+    torch.save(checkpoint, checkpoint_of(run))
+    srs("test", tested(run))
+    assert yaml.safe_load((run["out"] / "config.yaml").read_text())["policy_options"]["trust_remote_code"] is False
 
 
 def test_fit_decodes_every_few_epochs(run):
@@ -243,6 +260,7 @@ def test_report_joins_runs(finished, run, tmp_path):
         ("fit", {"model.td_lambda": 2}, "td_lambda"),
         ("fit", {"policy_options.dtype": "int3"}, "dtype"),
         ("fit", {"trainer.devices": -3}, "devices"),
+        ("fit", {"trainer.precision": "bf16-true"}, "policy_options.dtype"),
         ("fit", {"config": "missing.yaml"}, "missing.yaml"),
         ("fit", {"max_new_tokens": 999}, "max_new_tokens"),
         ("fit", {"out": os.devnull}, os.devnull),

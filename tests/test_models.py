@@ -172,13 +172,23 @@ def test_a_q_head_can_be_shared_and_knows_its_policy(tiny, tmp_path):
         generate(Policy(tiny.policy(seed=9)), "Hi", shared)
 
 
-def test_a_q_head_loads_from_the_hubs_cache(tmp_path, monkeypatch):
-    repository, head = tmp_path / "models--lab--head", QHead(QConfig(4, [], "policy", "0", 1.0))
-    head.save_pretrained(repository / "snapshots" / ("a" * 40))
-    (repository / "refs").mkdir()
-    (repository / "refs" / "main").write_text("a" * 40)
+def test_hub_ids_load_from_the_hubs_cache(tiny, tmp_path, monkeypatch):
+    def snapshot(name):
+        (tmp_path / f"models--lab--{name}" / "refs").mkdir(parents=True)
+        (tmp_path / f"models--lab--{name}" / "refs" / "main").write_text("a" * 40)
+        return tmp_path / f"models--lab--{name}" / "snapshots" / ("a" * 40)
+
+    local = Policy(tiny.policy())
+    local.model.save_pretrained(sharded := snapshot("sharded"), max_shard_size="50KB")
+    local.tokenizer.save_pretrained(sharded)
+    shutil.copytree(tiny.policy(), snapshot("policy"))
+    shutil.copytree(tiny.ultrarm(), snapshot("reward"))
+    guide = CD(QHead(QConfig(32, [], local.name, local.files.fingerprint, 30.0)))
+    guide.save_pretrained(snapshot("head"))
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
-    assert torch.equal(QHead.from_pretrained("lab/head")(torch.ones(4)), head(torch.ones(4)))
+    assert generate(Policy("lab/policy"), "Hi", CD.from_pretrained("lab/head"), 6) == generate(local, "Hi", guide, 6)
+    assert RewardModel("lab/reward").score("Hi", "Yo") == RewardModel(tiny.ultrarm()).score("Hi", "Yo")
+    assert Policy("lab/sharded").identity()[1:] == local.identity()[1:]
 
 
 def without(folder, tmp_path, *patterns):

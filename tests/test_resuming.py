@@ -23,15 +23,20 @@ def die_while_writing(command, settings, writes):
     srs(command, settings)
 
 
-def killed(command, settings, writes):
-    """Whether SIGKILL struck in the middle of the file after `writes` whole ones, or the command finished first."""
+def exit_code(function, *arguments):
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["srs_lightning.cli.runs", "transformers.models.llama.modeling_llama", "pytest"])
-    process = context.Process(target=die_while_writing, args=(command, settings, writes))
+    process = context.Process(target=function, args=arguments)
     process.start()
     process.join(120)
-    assert process.exitcode in (0, -signal.SIGKILL)
-    return process.exitcode != 0
+    return process.exitcode
+
+
+def killed(command, settings, writes):
+    """Whether SIGKILL struck in the middle of the file after `writes` whole ones, or the command finished first."""
+    code = exit_code(die_while_writing, command, settings, writes)
+    assert code in (0, -signal.SIGKILL)
+    return code != 0
 
 
 def finished_work(out):
@@ -75,6 +80,15 @@ def test_runs_that_are_killed_again_and_again_end_as_one_that_was_not(straight, 
     assert read(tmp_path, "training.json") == read(straight["out"], "training.json")
     assert tokens(tmp_path) == tokens(straight["out"]) and read(tmp_path)["methods"] == read(straight["out"])["methods"]
     assert not list(tmp_path.glob("rollouts/*/.*.partial"))
+
+
+def terminated_while_decoding(settings):
+    os.fsync = lambda descriptor: os.kill(os.getpid(), signal.SIGTERM)
+    srs("test", settings)
+
+
+def test_sigterm_is_not_put_off(straight, tmp_path):
+    assert exit_code(terminated_while_decoding, straight | {"out": tmp_path}) == -signal.SIGTERM
 
 
 def test_two_ranks_take_over_from_one_and_get_the_same_results(straight, tmp_path):

@@ -62,4 +62,5 @@ def _bad_input(error: BaseException | None) -> BaseException | None:
 def _log_to_standard_error() -> None:
     logger = logging.getLogger("srs_lightning")
     logger.handlers = [logging.StreamHandler()]
-    logger.setLevel(logging.INFO if os.environ.get("LOCAL_RANK", "0") == "0" else logging.ERROR)
+    is_first = all(os.environ.get(name, "0") == "0" for name in ("LOCAL_RANK", "NODE_RANK", "RANK", "SLURM_PROCID"))
+    logger.setLevel(logging.INFO if is_first else logging.ERROR)

@@ -4,12 +4,12 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
-from srs_lightning.cli.options import PolicyOptions
 from srs_lightning.cli.parsing import command, quiet_libraries
 from srs_lightning.errors import SRSError, require_positive
 from srs_lightning.evaluation.statistics import proportion_interval
 from srs_lightning.files import write_json
-from srs_lightning.models.pretrained import deferred_loading
+from srs_lightning.models.policy import Policy
+from srs_lightning.models.pretrained import LoadOptions, deferred_loading
 from srs_lightning.models.reward_model import RewardModel
 from srs_lightning.prompts.reading import read_pairs
 from srs_lightning.prompts.splits import group_key, split_by_prompt
@@ -21,7 +21,7 @@ def fit_reward(
     model: str,
     train: str,
     out: str,
-    model_options: PolicyOptions,
+    model_options: LoadOptions,
     test: str | None = None,
     held_out: int | float = 0.1,
     layers: int | None = None,
@@ -57,7 +57,7 @@ def fit_reward(
     if not unseen:
         raise SRSError("no pair is left to measure accuracy on: all open as a training pair does")
     with deferred_loading():
-        base = model_options.load(model)
+        base = Policy(model, **vars(model_options))
 
     partial = folder.with_name(f".{folder.name}.partial")
     try:

@@ -1,15 +1,19 @@
 """The LightningCLI behind `fit`, `test`, `sweep` and `agreement`. All four read the same configuration."""
 
 import logging
+import os
 import signal
+import threading
+import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
+import torch
 import yaml
-from lightning import Callback, Trainer
+from lightning import Callback, LightningModule, Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import ProgressBar, TQDMProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
@@ -96,6 +100,7 @@ class RunCLI(LightningCLI):
         for message in _BESIDE_THE_POINT:
             warnings.filterwarnings("ignore", message)
         self._switches = switches or {}
+        self._trainers: list[Trainer] = []
         self._arguments = _with_shipped_configs(arguments)
         super().__init__(
             QModule,
@@ -126,8 +131,15 @@ class RunCLI(LightningCLI):
     def _parse_ckpt_path(self) -> None:
         """A checkpoint's settings become defaults. Lightning would let them override the flags."""
         if self.config.ckpt_path is not None:
-            saved = read_checkpoint(self.config.ckpt_path)["srs"].get("defaults", {})
+            saved = _portable(read_checkpoint(self.config.ckpt_path)["srs"].get("defaults", {}))
+            given = self.parser.parse_args(self._arguments, defaults=False)
+            _let_win(given.get("cd") or {}, saved.get("cd", {}).get("per_shaper", {}))
             self.config = self.parser.parse_args(["--config", yaml.safe_dump(saved), *self._arguments])
+        flags = [word.removeprefix("--").split("=")[0] for word in self._arguments if word.startswith("--")]
+        for family in ("args", "cd"):
+            flagged = {flag.split(".")[1] for flag in flags if flag.startswith(f"{family}.")}
+            if "per_shaper" not in flagged:
+                _let_win(flagged, self.config[family].per_shaper)
 
     def instantiate_classes(self) -> None:
         config = self.config
@@ -157,9 +169,7 @@ class RunCLI(LightningCLI):
         return yaml.safe_dump(self.resolved(), sort_keys=False, allow_unicode=True)
 
     def checkpoint_defaults(self) -> dict[str, Any]:
-        config = self.resolved()
-        chat = {key: config["policy_options"][key] for key in ("format", "template_options")}
-        return {"policy": config["policy"], "policy_options": chat, "cd": config["cd"], "model": config["model"]}
+        return _portable(self.resolved())
 
     def embedder(self) -> Embedder | None:
         try:
@@ -170,24 +180,30 @@ class RunCLI(LightningCLI):
     def new_trainer(self, callbacks: list[Callback], training: bool = False) -> Trainer:
         options = dict(self.config_init.trainer)
         own = options["callbacks"] or []
-        callbacks = [*callbacks, *(own if isinstance(own, list) else [own])]
+        callbacks = [_Mortal(), *callbacks, *(own if isinstance(own, list) else [own])]
         if not any(isinstance(callback, ProgressBar) for callback in callbacks):
             # Outside training the stages show their own progress.
             options["enable_progress_bar"] = training and options["enable_progress_bar"] is not False
             callbacks += [TQDMProgressBar(refresh_rate=10)] * options["enable_progress_bar"]
+        if options["accelerator"] == "auto" and not torch.cuda.is_available():
+            options["accelerator"] = "cpu"  # Apple's GPUs lack the float64 that the metrics sum in
         if options["logger"] is None:
             options["logger"] = CSVLogger(self.experiment.out, name="logs")
         try:
             self.trainer = self.instantiate_trainer(**options | {"callbacks": callbacks})
         except (MisconfigurationException, ValueError, TypeError) as error:
             raise SRSError(f"trainer: {first_line(error)}") from None
-        self._trainers = [*getattr(self, "_trainers", []), self.trainer]
+        if self.trainer.precision.endswith("-true") and self.trainer.precision != "32-true":
+            raise SRSError("Q's weights stay in float32. For the language models, set policy_options.dtype")
+        self._trainers.append(self.trainer)
         self.experiment.place(self.trainer.strategy.root_device)
         return self.trainer
 
     @contextmanager
     def running(self) -> Iterator[None]:
         """Own the run's folder, and take the other ranks down if this one fails."""
+        if self.trainer.local_rank > 0:
+            threading.Thread(target=_end_with_parent, daemon=True).start()
         with owning(self.experiment.out) if self.trainer.is_global_zero else nullcontext():
             try:
                 yield
@@ -196,6 +212,38 @@ class RunCLI(LightningCLI):
                     if hasattr(trainer.strategy.launcher, "procs"):
                         trainer.strategy.launcher.kill(signal.SIGKILL)  # type: ignore[union-attr]
                 raise
+
+
+class _Mortal(Callback):
+    """Lightning would put off SIGTERM until all decoding is over, and then exit with 0. A kill loses no work here."""
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.on_test_start(trainer, pl_module)
+
+    def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
+def _end_with_parent() -> None:
+    """A rank that outlived a killed rank 0 would keep its GPU from the run that resumes."""
+    parent = os.getppid()
+    while os.getppid() == parent:
+        time.sleep(1)
+    os._exit(1)
+
+
+def _portable(config: dict[str, Any]) -> dict[str, Any]:
+    """What a checkpoint may hand on. It is someone else's file, so it must not be able to switch remote code on."""
+    options = config.get("policy_options", {})
+    chat = {key: options[key] for key in ("format", "template_options") if key in options}
+    return {key: config[key] for key in ("policy", "cd", "model") if key in config} | {"policy_options": chat}
+
+
+def _let_win(shared: Container[str], per_shaper: dict[str, dict[str, Any]]) -> None:
+    """A shared setting that is given later beats a shaper's own value from earlier."""
+    for name, own in per_shaper.items():
+        per_shaper[name] = {key: value for key, value in own.items() if key not in shared}
 
 
 def shipped_configs() -> Path:

@@ -54,6 +54,8 @@ def generate(
         explain: Whether to record the steps that left the base policy's choice, in `departures`.
         progress: Whether to show a progress bar.
     """
+    if not isinstance(policy, Policy) or not isinstance(guide, Guide | BestOfN | None):
+        raise SRSError("generate takes a Policy, then the prompts, then ARGS, CD, BestOfN or None")
     sampling = Sampling(temperature, top_k, top_p)
     samples = sample or isinstance(guide, BestOfN)
     if not samples and sampling != Sampling():
@@ -82,9 +84,10 @@ def respond(
         return [group[0] for group in sample_groups(policy, prompts, 1, plan, batcher, seed, guide, bar)]
     plan = replace(plan, sampling=plan.sampling or Sampling())
     groups = sample_groups(policy, prompts, guide.samples, plan, batcher, seed, None, bar)
+    asked = [prompt for prompt in prompts for _ in range(guide.samples)]
+    rewards = guide.reward.score(asked, [response.text for group in groups for response in group])
     return [
-        group[int(guide.reward.score([prompt] * len(group), [response.text for response in group]).argmax())]
-        for prompt, group in zip(prompts, groups, strict=True)
+        group[best] for group, best in zip(groups, rewards.view(-1, guide.samples).argmax(-1).tolist(), strict=True)
     ]
 
 

@@ -22,7 +22,7 @@ class Backbone:
     """A causal transformers model without its head. It checks the cache against recomputation when it is made."""
 
     def __init__(self, model: Any, name: str, compile: bool = False) -> None:
-        self.decoder = model.base_model
+        self.decoder = model.get_decoder() if model.base_model is model else model.base_model  # Llama 4 misnames it
         self._batcher = Batcher(batch_size=256, token_budget=8192)
         self._packed = PackedLinears(self.decoder)
         self.obstacle = self._obstacle_to_branching()

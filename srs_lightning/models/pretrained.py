@@ -93,8 +93,9 @@ class Pretrained:
     def __init__(self, name: str | Path, role: str, options: LoadOptions) -> None:
         self.name = str(Path(name).expanduser()) if str(name).startswith("~") else str(name)
         self.role, self.options = role, options
-        self.default_device = torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
+        self.default_device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
         require_location(self.name, role)
+        self._found: dict[str, Path | None] = {}
         self._hub: dict[str, Any] = {"revision": options.revision, "trust_remote_code": options.trust_remote_code}
         with self._explaining_failure():
             self.config: Any = AutoConfig.from_pretrained(self.name, **self._hub)
@@ -127,16 +128,15 @@ class Pretrained:
 
     def identity(self) -> dict[str, str]:
         """All about the files that can change a number."""
+        return {"weights": self.fingerprint, **self._description, "dtype": str(self.dtype)}
+
+    @cached_property
+    def _description(self) -> dict[str, str]:
         config = json.loads(self._file("config.json").read_bytes())
         for incidental in ("transformers_version", "_name_or_path"):
             config.pop(incidental, None)
         rules = self.find("tokenizer.json")
-        return {
-            "weights": self.fingerprint,
-            "config": digest(config),
-            "tokenizer": digest(self.tokenizer.get_vocab(), rules and _hash_file(rules)),
-            "dtype": str(self.dtype),
-        }
+        return {"config": digest(config), "tokenizer": digest(self.tokenizer.get_vocab(), rules and _hash_file(rules))}
 
     def load(self, auto_class: Any, **overrides: Any) -> tuple[Any, dict[str, Any]]:
         """The frozen model, and transformers' account of missing and unexpected weights."""
@@ -171,10 +171,12 @@ class Pretrained:
         raise SRSError(f"the {self.role} {self.name!r} has no weights")
 
     def find(self, filename: str) -> Path | None:
-        path = cached_file(
-            self.name, filename, revision=self.options.revision, _raise_exceptions_for_missing_entries=False
-        )
-        return Path(path) if path else None
+        """One of the model's files, if it has it. The hub is asked once for each."""
+        if filename not in self._found:
+            quietly = {f"_raise_exceptions_for_{kind}": False for kind in ("missing_entries", "connection_errors")}
+            path = cached_file(self.name, filename, revision=self.options.revision, **quietly)
+            self._found[filename] = Path(path) if path else None
+        return self._found[filename]
 
     def _attention(self) -> str | None:
         """SDPA cannot cap logits as Gemma-2 does. Eager attention computes what was asked for."""

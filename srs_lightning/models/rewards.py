@@ -1,9 +1,10 @@
 """What a reward is, and the rewards that are made of functions or of other rewards."""
 
 import inspect
+import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from logging import getLogger
 from pathlib import Path
 from pkgutil import resolve_name
@@ -19,6 +20,8 @@ from srs_lightning.models.policy import Voice
 from srs_lightning.prompts.prompt import Prompt, PromptLike, as_prompts
 
 log = getLogger(__name__)
+
+_THIS_PROCESS = uuid.uuid4().hex
 
 Candidates = Mapping[int, tuple[list[int], list[int]]]
 """For each row: the response so far, and the tokens that might come next. Both are the policy's ids."""
@@ -235,10 +238,19 @@ def _plain(value: Any) -> Any:
         return value.identity()
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
+    if isinstance(value, str | int | float | None):
+        return value
     if inspect.isfunction(value):
         captured = [cell.cell_contents for cell in value.__closure__ or ()]
-        return [value.__qualname__, _source_digest(value), repr([captured, value.__defaults__])]
-    return value if isinstance(value, str | int | float | None) else repr(value)
+        return [_source_digest(value), _described([captured, value.__defaults__, value.__kwdefaults__])]
+    if isinstance(value, partial):
+        return _plain([value.func, value.args, sorted(value.keywords.items())])
+    return [_source_digest(type(value)), _described(value)] if callable(value) else _described(value)
+
+
+def _described(value: Any) -> str:
+    """An address may recur in another process, where it means another object."""
+    return repr(value).replace(" at 0x", f" in {_THIS_PROCESS} at 0x")
 
 
 def _source_digest(code: Any) -> str:
@@ -248,4 +260,4 @@ def _source_digest(code: Any) -> str:
     try:
         return digest(code.__qualname__, Path(inspect.getfile(code)).read_bytes().hex(), inspect.getsource(code))
     except (OSError, TypeError):
-        return f"{code!r} at {id(code)}"
+        return f"{code!r} in {_THIS_PROCESS} at {id(code)}"
