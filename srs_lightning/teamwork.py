@@ -46,6 +46,11 @@ class Team(NamedTuple):
         with tqdm(desc=label, unit=unit, total=total, initial=total - left, disable=self.rank > 0 or not left) as bar:
             for patient in (False, True):
                 for index, task in list(waiting.items()):
+                    for behind in [other for other in waiting if other < index and other not in own]:
+                        if index in own and waiting[behind].is_done():  # the bar counts every rank's work
+                            bar.update(waiting.pop(behind).size)
+                    if index not in waiting:
+                        continue
                     with suppress(Timeout), FileLock(task.lock, blocking=patient):
                         if not task.is_done():
                             task.do()

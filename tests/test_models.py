@@ -6,7 +6,7 @@ import oracles
 import pytest
 import torch
 from safetensors.torch import load_file
-from tiny_models import CHATML, PROMPTS, make_tokenizer
+from tiny_models import CHATML, MARKERS, PROMPTS, make_tokenizer, real_template
 from transformers import AutoModelForSequenceClassification, LlamaConfig, LlamaModel
 
 from srs_lightning import ARGS, CD, NoisyReward, Policy, QHead, RewardModel, SRSError, WeightedReward, generate
@@ -16,17 +16,11 @@ from srs_lightning.models.shortening import shorten
 from srs_lightning.prompts.prompt import as_prompt
 
 RESPONSES = ["Light scatters.", "", "Ten minutes, in water that boils.", "The", "56"]
-MARKERS = {
-    "llama3": ["<pad>", "<s>", "<|start_header_id|>", "<|end_of_text|>", "<|end_header_id|>", "<|eot_id|>"],
-    "qwen3": ["<pad>", "<s>", "<|im_start|>", "<|im_end|>"],
-    "gemma": ["<pad>", "<s>", "<start_of_turn>", "<eos>", "<end_of_turn>"],
-}
 WITH_SYSTEM = [{"role": "system", "content": "Be brief."}, {"role": "user", "content": "Hi"}]
 
 
 def real_chat(name):
-    template = (Path(find_spec("trl").origin).parent / "chat_templates" / f"{name}.jinja").read_text()
-    return Chat(make_tokenizer(template=template, specials=MARKERS[name]), "chat", ensure_bos=name != "qwen3")
+    return Chat(make_tokenizer(template=real_template(name), specials=MARKERS[name]), "chat", ensure_bos=name != "qwen3")
 
 
 @pytest.mark.parametrize("architecture", ["llama", "gpt2", "gemma2", "bloom"])

@@ -1,5 +1,8 @@
 """Small random models with real tokenizers, saved as the hub would serve them."""
 
+from importlib.util import find_spec
+from pathlib import Path
+
 import torch
 from safetensors.torch import load_file, save_file
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors, trainers
@@ -28,6 +31,11 @@ OTHER_TEMPLATE = (
     "{{ bos_token }}{% for m in messages %}[{{ m.role }}]<|im_start|>{{ m.content }}<|im_end|>!?{% endfor %}"
     "{% if add_generation_prompt %}[assistant]<|im_start|>{% endif %}"
 )
+MARKERS = {
+    "llama3": ["<pad>", "<s>", "<|start_header_id|>", "<|end_of_text|>", "<|end_header_id|>", "<|eot_id|>"],
+    "qwen3": ["<pad>", "<s>", "<|im_start|>", "<|im_end|>"],
+    "gemma": ["<pad>", "<s>", "<start_of_turn>", "<eos>", "<end_of_turn>"],
+}
 
 _SIZES = {"hidden_size": 32, "num_hidden_layers": 2, "num_attention_heads": 4, "max_position_embeddings": 256}
 _ROTARY = {**_SIZES, "intermediate_size": 48, "num_key_value_heads": 2, "head_dim": 8}
@@ -47,6 +55,10 @@ ARCHITECTURES = {
     "bert": {**_SIZES, "intermediate_size": 48},
     "deberta-v2": {**_SIZES, "intermediate_size": 48, "pooler_hidden_size": 32},
 }
+
+
+def real_template(name):
+    return (Path(find_spec("trl").origin).parent / "chat_templates" / f"{name}.jinja").read_text()
 
 
 def make_tokenizer(kind="bytes", template=CHATML, specials=SPECIALS):

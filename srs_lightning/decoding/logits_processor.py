@@ -1,12 +1,13 @@
 """ARGS inside transformers' own `generate`."""
 
+import inspect
 from collections.abc import Callable, Iterable
 from itertools import dropwhile
 from typing import Any
 
 import torch
 from torch import Tensor
-from transformers import LogitsProcessor
+from transformers import GenerationMixin, LogitsProcessor
 
 from srs_lightning.decoding.guides import ARGS, Step
 from srs_lightning.decoding.sampling import top_tokens
@@ -59,55 +60,53 @@ class ARGSLogitsProcessor(LogitsProcessor):
         self._padding = {tokenizer.pad_token_id, tokenizer.eos_token_id}
         self._contexts: list[list[int]] = []
         self._responses: list[list[int]] = []
+        self._is_near_the_limit = False
 
-    @torch.inference_mode()
-    def _steer(self, sequences: list[list[int]], scores: Tensor) -> tuple[list[int], Tensor, Tensor]:
-        """The rows that are still writing, their candidates and those candidates' scores."""
+    @torch.no_grad()
+    def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
+        sequences = input_ids.tolist()
         if not self._continues(sequences):
-            self._begin(sequences, scores)
+            self._begin(sequences)
         self._responses = [sequence[len(self._contexts[0]) :] for sequence in sequences]
-        candidates = top_tokens(scores, self.guide.candidates)
-        log_probs = scores.float().log_softmax(-1).gather(-1, candidates).cpu()
         # `generate` goes on padding a row that has ended, and ignores its scores.
         rows = [row for row, response in enumerate(self._responses) if not self._has_ended(response)]
-        responses, offered = [self._responses[row] for row in rows], candidates[rows].tolist()
-        values = self._value(Step(rows, responses, offered, log_probs[rows], is_greedy=False))
-        return rows, candidates[rows], log_probs[rows] + self.guide.strength * values.shaped
-
-    def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:  # type: ignore[override]
-        rows, candidates, steered = self._steer(input_ids.tolist(), scores)
+        if len(self._responses[0]) % _EXPECTED_TOKENS == 0 or self._is_near_the_limit:
+            self._require_room(rows)
+        candidates = top_tokens(scores[rows], self.guide.candidates)
+        log_probs = scores[rows].float().log_softmax(-1).gather(-1, candidates).cpu()
+        step = Step(rows, [self._responses[row] for row in rows], candidates.tolist(), log_probs, is_greedy=False)
+        steered = log_probs + self.guide.strength * self._value(step).shaped
         result = scores.clone()
         result[rows] = torch.full_like(scores[rows], -torch.inf).scatter(-1, candidates, steered.to(scores))
         return result
+
+    def _require_room(self, rows: list[int]) -> None:
+        def all_fit(more: int) -> bool:
+            return all(self.guide.fits(self._conversations[row], len(self._responses[row]) + more) for row in rows)
+
+        self._is_near_the_limit = not all_fit(_EXPECTED_TOKENS)
+        if self._is_near_the_limit and not all_fit(1):
+            raise SRSError(f"the text has outgrown the context of the reward {self.guide.reward.name}")
 
     def _has_ended(self, response: list[int]) -> bool:
         return not self._voice.end_tokens.isdisjoint(response)
 
     def _continues(self, sequences: list[list[int]]) -> bool:
-        """Whether this is the next step of the call that is under way."""
+        """Whether this is the next step of the call that is under way. Anything else begins a new call."""
         width = len(self._contexts[0]) if self._contexts else 0
-        if [sequence[:width] for sequence in sequences] != self._contexts or len(sequences[0]) == width:
+        if [sequence[:width] for sequence in sequences] != self._contexts:
             return False
         responses = [sequence[width:] for sequence in sequences]
-        if [response[:-1] for response in responses] == self._responses:
-            return not all(map(self._has_ended, responses))
-        if len(responses[0]) <= len(self._responses[0]) and not self._could_be_new(sequences):
-            raise SRSError("ARGSLogitsProcessor cannot follow beam search or assisted decoding, which take tokens back")
-        return False
+        is_next = [response[:-1] for response in responses] == self._responses and all(responses)
+        return is_next and not all(map(self._has_ended, responses))
 
-    def _could_be_new(self, sequences: list[list[int]]) -> bool:
-        """A later turn of the same chat also starts with the last call's prompt."""
-        return self._voice is self._chat and all(self._read_chat(sequence) for sequence in sequences)
-
-    def _begin(self, sequences: list[list[int]], scores: Tensor) -> None:
+    def _begin(self, sequences: list[list[int]]) -> None:
         self._contexts = []
-        # Beam search alone repeats each prompt and passes normalised scores.
-        if len(sequences) > 1 and sequences[0] == sequences[1] and scores.logsumexp(-1).abs().max() < 1e-4:
-            raise SRSError("ARGSLogitsProcessor cannot follow beam search: use num_beams=1")
+        _require_plain_decoding()
         chats = [self._read_chat(sequence) for sequence in sequences]
         pad = self._chat.chat.tokenizer.pad_token_id
         if any(chat is None and sequence[-1] == pad for chat, sequence in zip(chats, sequences, strict=True)):
-            raise SRSError("ARGSLogitsProcessor needs a decoder-only model and left padding: set padding_side='left'")
+            raise SRSError("ARGSLogitsProcessor needs left padding: set padding_side='left'")
         if self._prompts is not None:
             repeats, rest = divmod(len(sequences), max(len(self._prompts), 1))
             if rest or not self._prompts:
@@ -118,7 +117,7 @@ class ARGSLogitsProcessor(LogitsProcessor):
         else:
             self._voice, prompts = self._raw, [self._read_plain(sequence) for sequence in sequences]
         self._value = self.guide.start_for(self._voice, prompts, _EXPECTED_TOKENS)
-        self._contexts = sequences
+        self._contexts, self._conversations = sequences, prompts
 
     def _read_chat(self, sequence: list[int]) -> Prompt | None:
         chat = self._chat.chat
@@ -138,3 +137,17 @@ class ARGSLogitsProcessor(LogitsProcessor):
                 "add_generation_prompt=True and enable_thinking=False, or give template_options= or prompts="
             )
         return as_prompt(chat.tokenizer.decode(tokens, clean_up_tokenization_spaces=False))
+
+
+def _require_plain_decoding() -> None:
+    """transformers tells a processor nothing of its caller, and the ids alone do not show a search that backtracks."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        scope = frame.f_locals if frame.f_globals.get("__name__", "").startswith("transformers.") else {}
+        model, config = scope.get("self"), scope.get("generation_config")
+        if isinstance(model, GenerationMixin) and config is not None:
+            if model.config.is_encoder_decoder:
+                raise SRSError("ARGSLogitsProcessor needs a decoder-only model")
+            if (config.num_beams or 1) > 1 or frame.f_code.co_name == "_assisted_decoding":
+                raise SRSError("ARGSLogitsProcessor cannot follow beam search or assisted decoding")
+        frame = frame.f_back

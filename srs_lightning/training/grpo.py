@@ -1,0 +1,79 @@
+"""Shaped rewards for TRL's GRPOTrainer."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from accelerate import PartialState
+from accelerate.utils import gather_object
+
+from srs_lightning.errors import SRSError, require_positive, require_within
+from srs_lightning.models.reward_model import as_reward
+from srs_lightning.models.rewards import Reward
+from srs_lightning.prompts.prompt import as_prompt
+from srs_lightning.shaping import SRS, Shaper
+
+
+class GRPOReward:
+    """A reward function for `GRPOTrainer` that shapes each prompt's group of completions.
+
+    Args:
+        reward: A Reward, the name of a reward model, a function of prompts and responses, or a TRL reward function,
+            which is known by its `completions` parameter.
+        num_generations: The size of a group, or the trainer's GRPOConfig.
+        shaper: Shapes each group. SRS by default.
+        strength: The 1/β that the shaper finds its threshold for.
+    """
+
+    def __init__(
+        self, reward: Reward | Callable | str | Path, num_generations: Any, shaper: Shaper | None = None, strength: float = 1.0
+    ) -> None:
+        self._size = getattr(num_generations, "num_generations", num_generations)
+        if not isinstance(self._size, int):
+            raise SRSError(f"num_generations is a whole number or a GRPOConfig, not {num_generations!r}")
+        require_positive(num_generations=self._size)
+        require_within(0, strength=strength)
+        self._evaluation_size = getattr(num_generations, "num_generations_eval", None) or self._size
+        self._training_batch = getattr(num_generations, "generation_batch_size", None)
+        is_trls = callable(reward) and "completions" in inspect.signature(reward).parameters
+        self._reward: Any = reward if is_trls else as_reward(reward)
+        self.shaper, self.strength = shaper or SRS(), strength
+        self.__name__ = f"{self.shaper.name}_reward"  # TRL logs under this
+
+    def __call__(self, prompts: list, completions: list, **columns: Any) -> list[float | None]:
+        raw = self._raw(prompts, completions, columns)
+        # GRPO's groups are runs of the ranks' rows laid end to end. Matching prompts would merge a repeated one.
+        shares = gather_object([(prompts, raw)])
+        all_prompts, all_raw = ([item for share in shares for item in share[part]] for part in (0, 1))
+        size = self._group_size(all_prompts)
+        shaped = [value for start in range(0, len(all_raw), size) for value in self._shape(all_raw[start : start + size])]
+        if (known := [value for value in all_raw if value is not None]) and "log_metric" in columns:
+            columns["log_metric"](f"rewards/{self.__name__}/raw_mean", sum(known) / len(known))
+        start = sum(len(share[0]) for share in shares[: PartialState().process_index])
+        return shaped[start : start + len(prompts)]
+
+    def _raw(self, prompts: list, completions: list, columns: dict[str, Any]) -> list[float | None]:
+        if isinstance(self._reward, Reward):
+            if not all(isinstance(each, str) or len(each) == 1 for each in completions):
+                raise SRSError("a completion has several turns: score those with a TRL reward function")
+            texts = [each if isinstance(each, str) else each[0]["content"] for each in completions]
+            return self._reward.score([as_prompt(prompt) for prompt in prompts], texts).tolist()
+        values = self._reward(prompts=prompts, completions=completions, **columns)
+        if len(values) != len(prompts):
+            raise SRSError(f"the reward function gave {len(values)} rewards for {len(prompts)} completions")
+        return [None if value is None else float(value) for value in values]
+
+    def _group_size(self, prompts: list) -> int:
+        """TRL does not say whether it is training or evaluating, but a training batch has a known size."""
+        sizes = [self._size, self._evaluation_size] if len(prompts) == self._training_batch else [self._evaluation_size]
+        for size in sizes:
+            if len(prompts) % size == 0 and all(prompt == prompts[i - i % size] for i, prompt in enumerate(prompts)):
+                return size
+        raise SRSError(f"these {len(prompts)} completions do not fall into groups of {sizes[0]}: pass the GRPOConfig")
+
+    def _shape(self, group: Sequence[float | None]) -> list[float | None]:
+        """None is TRL's word for a reward that does not apply, and stays out of the group."""
+        known = [value for value in group if value is not None]
+        shaped = iter(self.shaper(known, self.strength).tolist() if known else [])
+        return [None if value is None else next(shaped) for value in group]

@@ -1,0 +1,87 @@
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from datasets import Dataset
+from runs import ENVIRONMENT
+from trl import GRPOConfig, GRPOTrainer
+
+from srs_lightning import SRS, GRPOReward, RewardModel, SRSError
+
+
+def train(policy, reward, out, rows_a_process, conversational=True):
+    """Two real steps, on batches of three groups of four in which a prompt occurs twice. Returns what each one saw."""
+    seen, prompts = [], ["Why?", "Why?", "Hi"]
+
+    class Watched(GRPOTrainer):
+        def _calculate_rewards(self, inputs, prompts, completions, ids):
+            rewards = super()._calculate_rewards(inputs, prompts, completions, ids)
+            texts = [each[0]["content"] if conversational else each for each in completions]
+            raw = self.accelerator.gather(RewardModel(reward).score(prompts, texts))
+            seen.append({"raw": raw.tolist(), "shaped": rewards[:, 0].tolist()})
+            return rewards
+
+    sizes = {"num_generations": 4, "per_device_train_batch_size": rows_a_process, "max_completion_length": 5}
+    plain = {"use_cpu": True, "bf16": False, "report_to": "none", "save_strategy": "no", "gradient_checkpointing": False}
+    config = GRPOConfig(str(out), max_steps=2, learning_rate=0.01, **sizes, **plain)
+    rows = [{"prompt": [{"role": "user", "content": text}] if conversational else text} for text in prompts]
+    trainer = Watched(str(policy), GRPOReward(str(reward), config, SRS(3)), config, Dataset.from_list(rows))
+    before = trainer.model.lm_head.weight.clone()
+    trainer.train()
+    assert not torch.equal(before, trainer.model.lm_head.weight)
+    return seen
+
+
+def check(seen):
+    assert len(seen) == 2
+    for step in seen:
+        groups = torch.tensor(step["raw"]).view(3, 4)
+        assert step["shaped"] == pytest.approx(SRS(3)(groups, 1).flatten().tolist(), abs=1e-4) and groups.std() > 0
+
+
+@pytest.mark.parametrize("conversational", [True, False])
+def test_real_steps_see_each_group_shaped(tiny, tmp_path, conversational):
+    check(train(tiny.policy(), tiny.reward(), tmp_path, 12, conversational))
+
+
+def test_a_group_that_is_split_over_two_processes(tiny, tmp_path):
+    command = [sys.executable, __file__, tiny.policy(), tiny.reward(), tmp_path]
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1]), "GLOO_SOCKET_IFNAME": "lo"}
+    places = [{"RANK": rank, "LOCAL_RANK": rank, "WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2"} for rank in "01"]
+    ranks = [subprocess.Popen(command, env=ENVIRONMENT | meeting | place) for place in places]
+    try:
+        assert [rank.wait(300) for rank in ranks] == [0, 0]
+    finally:
+        for rank in ranks:
+            rank.kill()
+    check(json.loads((tmp_path / "1.json").read_text()))
+
+
+def test_trls_own_functions_keep_their_columns_and_their_none():
+    reward = GRPOReward(lambda completions, gold, **rest: gold, 3)
+    shaped = reward(["a"] * 3 + ["b"] * 3, ["x"] * 6, gold=[1, None, 4, None, None, None])
+    low, high = SRS()([1, 4], 1).tolist()
+    assert shaped == [low, None, high, None, None, None]
+
+
+def test_evaluation_can_have_its_own_group_size(tmp_path):
+    config = GRPOConfig(str(tmp_path), num_generations=4, num_generations_eval=2, per_device_train_batch_size=4, use_cpu=True, bf16=False)
+    reward = GRPOReward(lambda prompts, responses: list(map(len, responses)), config)
+    texts = ["a", "bb", "ccc", "ddddd"]
+    assert reward(["p"] * 4, texts) == SRS()([1, 2, 3, 5], 1).tolist()
+    assert reward(["p", "p", "q", "q"], texts) == SRS()([[1, 2], [3, 5]], 1).flatten().tolist()
+    with pytest.raises(SRSError, match="groups of"):
+        reward(["p", "q", "q", "q"], texts)
+
+
+if __name__ == "__main__":
+    policy, reward, out = sys.argv[1:]
+    with Path(out, f"{os.environ['RANK']}.json").open("w") as file:
+        json.dump(train(policy, reward, out, rows_a_process=6), file)
