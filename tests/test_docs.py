@@ -28,7 +28,9 @@ def workplace(tiny, tmp_path_factory):
     srs("fit", run)
     srs("test", tested(run))
     shutil.copytree(folder / "runs/a", folder / "runs/b")
-    rows = [{"prompt": f"Why {i}?", "chosen": "Because.", "rejected": "No.", "responses": ["So.", "Hm."]} for i in range(9)]
+    rows = [
+        {"prompt": f"Why {i}?", "chosen": "Because.", "rejected": "No.", "responses": ["So.", "Hm."]} for i in range(9)
+    ]
     for name in ("pairs.jsonl", "vllm.jsonl"):
         (folder / name).write_text("".join(json.dumps(row) + "\n" for row in rows))
     (folder / "my_rewards.py").write_text("from plugins import length as brevity\n")

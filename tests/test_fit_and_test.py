@@ -150,7 +150,11 @@ def test_changed_settings_set_the_earlier_results_aside(run, caplog):
 
 
 def test_the_checkpoint_gives_defaults_and_flags_win(run):
-    srs("fit", run | {"cd.shapers": ["cap"], "cd.bound": 3, "cd.per_shaper": {"cap": {"strength": 4}}, "model.hidden_sizes": [5]})
+    srs(
+        "fit",
+        run
+        | {"cd.shapers": ["cap"], "cd.bound": 3, "cd.per_shaper": {"cap": {"strength": 4}}, "model.hidden_sizes": [5]},
+    )
     plain = {key: value for key, value in tested(run).items() if key != "policy"}
     srs("test", plain)
     assert read(run["out"])["settings"]["cap-cd"]["strength"] == 4

@@ -27,7 +27,13 @@ def train(policy, reward, out, rows_a_process, conversational=True):
             return rewards
 
     sizes = {"num_generations": 4, "per_device_train_batch_size": rows_a_process, "max_completion_length": 5}
-    plain = {"use_cpu": True, "bf16": False, "report_to": "none", "save_strategy": "no", "gradient_checkpointing": False}
+    plain = {
+        "use_cpu": True,
+        "bf16": False,
+        "report_to": "none",
+        "save_strategy": "no",
+        "gradient_checkpointing": False,
+    }
     config = GRPOConfig(str(out), max_steps=2, learning_rate=0.01, **sizes, **plain)
     rows = [{"prompt": [{"role": "user", "content": text}] if conversational else text} for text in prompts]
     trainer = Watched(str(policy), GRPOReward(str(reward), config, SRS(3)), config, Dataset.from_list(rows))
@@ -72,7 +78,14 @@ def test_trls_own_functions_keep_their_columns_and_their_none():
 
 
 def test_evaluation_can_have_its_own_group_size(tmp_path):
-    config = GRPOConfig(str(tmp_path), num_generations=4, num_generations_eval=2, per_device_train_batch_size=4, use_cpu=True, bf16=False)
+    config = GRPOConfig(
+        str(tmp_path),
+        num_generations=4,
+        num_generations_eval=2,
+        per_device_train_batch_size=4,
+        use_cpu=True,
+        bf16=False,
+    )
     reward = GRPOReward(lambda prompts, responses: list(map(len, responses)), config)
     texts = ["a", "bb", "ccc", "ddddd"]
     assert reward(["p"] * 4, texts) == SRS()([1, 2, 3, 5], 1).tolist()

@@ -76,7 +76,9 @@ def test_sampling_draws_from_the_steered_scores(user):
     options = {"do_sample": True, "temperature": 1.0, "top_p": 1.0, "num_return_sequences": 500, "max_new_tokens": 1}
     theirs = torch.tensor(user.generate(user.inputs(CHATS[1:2]), **options))[:, 0]
     ours = generate(user.policy, ["Hi"] * 500, ARGS(user.reward, SRS(), 3, 4), 1, 500, sample=True)
-    gap = theirs.bincount(minlength=400) - torch.tensor([result.token_ids[0] for result in ours]).bincount(minlength=400)
+    gap = theirs.bincount(minlength=400) - torch.tensor([result.token_ids[0] for result in ours]).bincount(
+        minlength=400
+    )
     assert gap.abs().max() < 50 and 1 < len(theirs.unique()) <= 4
 
 
@@ -90,7 +92,11 @@ def test_the_reward_models_cache_is_kept_between_steps(user):
 
 @pytest.mark.parametrize(
     ("options", "cause"),
-    [({"num_beams": 3}, "beam search"), ({"prompt_lookup_num_tokens": 3}, "assisted"), ({"max_new_tokens": 9}, "context")],
+    [
+        ({"num_beams": 3}, "beam search"),
+        ({"prompt_lookup_num_tokens": 3}, "assisted"),
+        ({"max_new_tokens": 9}, "context"),
+    ],
 )
 def test_what_it_cannot_follow_is_refused(tiny, user, options, cause):
     if cause == "context":

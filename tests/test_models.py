@@ -1,6 +1,4 @@
 import shutil
-from importlib.util import find_spec
-from pathlib import Path
 
 import oracles
 import pytest
@@ -20,7 +18,9 @@ WITH_SYSTEM = [{"role": "system", "content": "Be brief."}, {"role": "user", "con
 
 
 def real_chat(name):
-    return Chat(make_tokenizer(template=real_template(name), specials=MARKERS[name]), "chat", ensure_bos=name != "qwen3")
+    return Chat(
+        make_tokenizer(template=real_template(name), specials=MARKERS[name]), "chat", ensure_bos=name != "qwen3"
+    )
 
 
 @pytest.mark.parametrize("architecture", ["llama", "gpt2", "gemma2", "bloom"])

@@ -17,7 +17,9 @@ from srs_lightning.models.pretrained import Pretrained
 from srs_lightning.rollouts.store import RolloutStore, read_states
 
 ROOT = Path(__file__).parents[1]
-LAYERS = "errors files teamwork shaping prompts models decoding rollouts training evaluation reporting demo cli __main__"
+LAYERS = (
+    "errors files teamwork shaping prompts models decoding rollouts training evaluation reporting demo cli __main__"
+)
 
 
 def test_imports_run_one_way():

@@ -27,7 +27,11 @@ class GRPOReward:
     """
 
     def __init__(
-        self, reward: Reward | Callable | str | Path, num_generations: Any, shaper: Shaper | None = None, strength: float = 1.0
+        self,
+        reward: Reward | Callable | str | Path,
+        num_generations: Any,
+        shaper: Shaper | None = None,
+        strength: float = 1.0,
     ) -> None:
         self._size = getattr(num_generations, "num_generations", num_generations)
         if not isinstance(self._size, int):
@@ -47,7 +51,9 @@ class GRPOReward:
         shares = gather_object([(prompts, raw)])
         all_prompts, all_raw = ([item for share in shares for item in share[part]] for part in (0, 1))
         size = self._group_size(all_prompts)
-        shaped = [value for start in range(0, len(all_raw), size) for value in self._shape(all_raw[start : start + size])]
+        shaped = [
+            value for start in range(0, len(all_raw), size) for value in self._shape(all_raw[start : start + size])
+        ]
         if (known := [value for value in all_raw if value is not None]) and "log_metric" in columns:
             columns["log_metric"](f"rewards/{self.__name__}/raw_mean", sum(known) / len(known))
         start = sum(len(share[0]) for share in shares[: PartialState().process_index])
