@@ -25,6 +25,7 @@ from scipy import stats
 
 from srs_lightning import ARGS, CD, SRS, BestOfN, Policy, RewardModel, generate, read_prompts
 from srs_lightning.models.pretrained import Pretrained
+from srs_lightning.reporting.run import read_training
 from srs_lightning.teamwork import owning
 
 METHODS = ["base", "best-of-n", "args", "srs-args", "cd", "srs-cd"]
@@ -183,6 +184,12 @@ def test_fit_decodes_every_few_epochs(run):
     srs("fit", run | {"evaluation.every_n_epochs": 2, "model.td_lambda": 0.5})
     epochs = read(run["out"], "training.json")["epochs"]
     assert ["val/srs-cd_vs_base/reward" in epoch for epoch in epochs] == [False, True, False]
+    curves = read_training(run["out"])
+    assert curves.keys() == {"train/loss", "val/td_error", "val/explained_variance", "val/reward_vs_base"}
+    assert curves["val/reward_vs_base"] == {
+        "vanilla": [(1, epochs[1]["val/cd_vs_base/reward"])],
+        "srs": [(1, epochs[1]["val/srs-cd_vs_base/reward"])],
+    }
 
 
 def test_fit_needs_no_validation_and_follows_the_released_loss(run):

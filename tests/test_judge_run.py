@@ -190,5 +190,6 @@ def test_a_missing_key_stops_the_test_before_decoding_unless_the_judge_is_off(se
 
 
 def test_only_rank_zero_judges(server, run):
-    JudgeCallback(server.settings(), run).on_test_epoch_end(SimpleNamespace(is_global_zero=False), None)
+    second_rank = SimpleNamespace(is_global_zero=False, strategy=SimpleNamespace(barrier=lambda: None))
+    JudgeCallback(server.settings(), run).on_test_epoch_end(second_rank, None)
     assert not server.requests

@@ -7,6 +7,12 @@ DECODERS = ("args", "cd")
 SHAPERS = ("srs", "srs-hard", "minmax", "meanstd", "cap", "mean")
 SETTINGS = ("strength", "bound", "sharpness", "candidates", "samples")
 METRICS = ("reward", "diversity", "coherence", "nll", "deviation", "length", "win_tie")
+TRAINING_CURVES = {
+    "train/loss": "Training loss",
+    "val/td_error": "Validation TD error",
+    "val/explained_variance": "Validation explained variance",
+    "val/reward_vs_base": "Validation reward over base",
+}
 
 _TITLES = {"nll": "NLL", "kl": "KL", "win_tie": "Win-tie"}
 

@@ -35,11 +35,6 @@ _SETTING_LABELS = {
     "candidates": "Candidates M",
     "samples": "Samples M",
 }
-_TRAINING_TITLES = {
-    "train/loss": "Training loss",
-    "val/td_error": "Validation TD error",
-    "val/explained_variance": "Validation explained variance",
-}
 _MOST_TICKS = 7
 
 
@@ -150,7 +145,7 @@ def training_plot(training: Training) -> Plot:
     styles = styles_for(head for curves in training.values() for head in curves)
     panels = []
     for quantity, curves in training.items():
-        axes = new_panel("Epoch", title=_TRAINING_TITLES.get(quantity, quantity))
+        axes = new_panel("Epoch", title=names.TRAINING_CURVES[quantity])
         axes.xaxis.set_major_locator(MaxNLocator(nbins=6, integer=True, min_n_ticks=1))
         if quantity == "val/explained_variance":
             axes.axhline(0, color=INK, linestyle=":", linewidth=1)

@@ -1,6 +1,7 @@
 """Reading the files of a run's folder into typed records."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any, TypeVar
 
 from srs_lightning.errors import SRSError, first_line
 from srs_lightning.files import read_versioned_json
-from srs_lightning.reporting.names import order_methods
+from srs_lightning.reporting.names import TRAINING_CURVES, order_methods
 
 FORMAT_VERSION = 1
 FILES = ("results.json", "judge.json", "sweep.json", "preview.json", "training.json", "agreement.json")
@@ -251,9 +252,11 @@ def _training(content: dict[str, Any]) -> Training:
     curves: Training = {}
     for epoch in content.get("epochs") or []:
         for key, value in epoch.items():
-            if key.count("/") >= 2 and value is not None:
-                stage, quantity, head = key.split("/", 2)
-                curve = curves.setdefault(f"{stage}/{quantity}", {}).setdefault(head, [])
+            quantity, _, head = key.rpartition("/")
+            if decoded := re.fullmatch(r"val/(?:(.+)-)?cd_vs_base/reward", key):
+                quantity, head = "val/reward_vs_base", decoded[1] or "vanilla"
+            if quantity in TRAINING_CURVES and value is not None:
+                curve = curves.setdefault(quantity, {}).setdefault(head, [])
                 curve.append((_number(epoch["epoch"]), _number(value)))
     return curves
 

@@ -41,7 +41,7 @@ class RunCheckpoint(Checkpoint):
         self.folder, self.path = folder, folder / "checkpoints" / "last.ckpt"
         self._defaults, self._config = defaults or {}, config
         self._history: list[dict[str, float]] = []
-        self._seen: dict[str, torch.Tensor] = {}
+        self._stale: dict[str, torch.Tensor] = {}
         self._key, self._replaces_another = "", False
 
     def resumable(self, trainer: Trainer, module: QModule, data: RolloutDataModule) -> Path | None:
@@ -61,12 +61,14 @@ class RunCheckpoint(Checkpoint):
             module: Any = pl_module
             self._replaces_another = self.resumable(trainer, module, module.data) is None
 
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # Lightning keeps showing a figure until it is logged again, which may be epochs later.
+        self._stale = dict(trainer.callback_metrics)
+
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if getattr(trainer, "fast_dev_run", False):
             return
-        # Lightning keeps showing a figure until it is logged again, which may be epochs later.
-        fresh = {name: value for name, value in trainer.callback_metrics.items() if value is not self._seen.get(name)}
-        self._seen = dict(trainer.callback_metrics)
+        fresh = {name: value for name, value in trainer.callback_metrics.items() if value is not self._stale.get(name)}
         self._history.append(
             {"epoch": trainer.current_epoch, **{k: v.item() for k, v in fresh.items() if v.isfinite()}}
         )
