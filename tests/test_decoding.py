@@ -1,3 +1,4 @@
+import shutil
 from functools import partial
 
 import numpy as np
@@ -144,14 +145,17 @@ def test_raw_ids_follow_the_released_code(tiny, policy):
         tokens(policy, ARGS(RewardModel(tiny.reward(tokens="pieces")), raw_ids=True))
 
 
-def test_packed_and_compiled_layers_change_nothing(tiny, monkeypatch):
-    monkeypatch.setattr(packing, "_FEWEST_WEIGHTS", 0)
-    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="aot_eager"))  # needs no C++ compiler
-    for architecture, compile in (("opt", False), ("qwen2", True)):
-        policy = Policy(tiny.policy(architecture), compile=compile)
-        q, plain = random_q(policy), Policy(tiny.policy(architecture))
-        assert tokens(policy, CD(q, 20, 4)) == [oracles.cd(plain, prompt, q, 20) for prompt in PROMPTS]
-        assert not any("forward" in vars(module) for module in policy.model.modules())
+@pytest.mark.parametrize(
+    ("architecture", "packed", "compile"), [("opt", True, False), ("qwen2", True, True), ("qwen2", False, True)]
+)
+def test_packed_and_compiled_layers_change_nothing(tiny, monkeypatch, architecture, packed, compile):
+    monkeypatch.setattr(packing, "_FEWEST_WEIGHTS", 0 if packed else torch.inf)
+    if not shutil.which("g++"):  # which the default backend needs
+        monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="aot_eager"))
+    policy = Policy(tiny.policy(architecture), compile=compile)
+    q, plain = random_q(policy), Policy(tiny.policy(architecture))
+    assert tokens(policy, CD(q, 20, 4)) == [oracles.cd(plain, prompt, q, 20) for prompt in PROMPTS]
+    assert not any("forward" in vars(module) for module in policy.model.modules())
 
 
 def test_another_template_stays_on_the_fast_path(tiny, policy, caplog):

@@ -29,7 +29,7 @@ class Backbone:
         if self.obstacle:
             log.warning("%s is recomputed at every step, which is exact but slower: %s", name, self.obstacle)
         if compile:
-            _compile_pointwise_parts(self.decoder)
+            _compile_pointwise_parts(self.decoder, self._packed)
 
     def reader(self, rows: int, reserve: int = 0) -> Reader:
         """A fresh reader for rows 0 to `rows` − 1, each of which will grow by about `reserve` tokens."""
@@ -100,8 +100,9 @@ class _Recomputing:
         pass
 
 
-def _compile_pointwise_parts(decoder: torch.nn.Module) -> None:
+def _compile_pointwise_parts(decoder: torch.nn.Module, packed: PackedLinears) -> None:
     """Layers of one class share a compiled graph, and none of these sees the cache's changing shapes."""
     for module in decoder.modules():
-        if type(module).__name__.endswith(("MLP", "RMSNorm")):
+        has_packed_weights = any(layer in packed for layer in module.modules())  # which Inductor cannot lower
+        if type(module).__name__.endswith(("MLP", "RMSNorm")) and not has_packed_weights:
             module.compile(dynamic=True)

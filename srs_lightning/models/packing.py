@@ -31,6 +31,9 @@ class PackedLinears:
             # layer's activations back to the system, and the next layer faults them in again.
             torch.empty(31 << 20, dtype=torch.uint8)
 
+    def __contains__(self, layer: nn.Module) -> bool:
+        return layer in self._forwards
+
     @contextmanager
     def in_use(self) -> Iterator[None]:
         for layer, forward in self._forwards.items():
