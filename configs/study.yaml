@@ -1,11 +1,10 @@
 # The study in docs/study.md, sized for two CPU cores. The commands there add the demo's models and the data files.
 out: runs/study
-max_new_tokens: 32
+max_new_tokens: 48
 max_prompt_tokens: 96
 data:
-  train_limit: 288
-  held_out: 32
-  test_limit: 256
+  train_limit: 704
+  held_out: 64
   samples: 8
   shard_size: 16
 model:
