@@ -227,7 +227,8 @@ def benchmark(
         return tokens
 
     even, cd, ratios = cut(context), CD(q, CD_STRENGTH, M), {}
-    responses(even[:2], ARGS(two, None, ARGS_STRENGTH, M), 3)  # warms everything up
+    for reward in (one, two):  # loading, packing and compiling must not count as a step's time or memory
+        responses(even[:2], ARGS(reward, None, ARGS_STRENGTH, M), 3)
     name = torch.cuda.get_device_name() if device.type == "cuda" else f"{platform.machine()} CPU"
     peak = matmul_peak(device)
     print(
