@@ -38,7 +38,7 @@ def workplace(tiny, tmp_path_factory):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
-def test_the_examples_run(page, tiny, workplace, tmp_path, monkeypatch):
+def test_the_examples_run(page, tiny, workplace, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(shutil.copytree(workplace, tmp_path / "here"))
     monkeypatch.syspath_prepend(".")
     monkeypatch.setenv(KEY_ENV, KEY)
@@ -63,6 +63,9 @@ def test_the_examples_run(page, tiny, workplace, tmp_path, monkeypatch):
             code = code.replace(name, str(stand_in))
         if language == "python":
             exec(compile(code, str(page), "exec"), namespace)
+            promised = re.findall(r"[\d.]+", " ".join(re.findall(r"^print.*  # ([\d., ]+)$", code, re.MULTILINE)))
+            printed = capsys.readouterr().out
+            assert [number for number in promised if number not in printed] == []
         elif language == "yaml":
             Path("example.yaml").write_text(code)
             run_command("test", *flags(local), "--config", "example.yaml")
