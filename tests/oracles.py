@@ -12,7 +12,8 @@ def chat_tokens(tokenizer, prompt, response=None):
 
 
 def last_state(model, tokens):
-    return model.base_model(input_ids=torch.tensor([tokens]), use_cache=False).last_hidden_state[0, -1]
+    body = getattr(model, "model", model.base_model)  # Llama 4 is its own base_model
+    return body(input_ids=torch.tensor([tokens]), use_cache=False).last_hidden_state[0, -1]
 
 
 @torch.no_grad()

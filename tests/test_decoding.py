@@ -77,7 +77,7 @@ def test_the_oracle_cases_include_early_and_late_endings(policy, reward):
     assert all(result.finished == (result.token_ids[-1] in policy.voice.end_tokens) for result in results)
 
 
-@pytest.mark.parametrize("architecture", ["bloom", "mamba"])
+@pytest.mark.parametrize("architecture", ["bloom", "mamba", "llama4_text"])
 def test_a_model_that_cannot_branch_is_recomputed_and_says_so(tiny, reward, architecture, caplog):
     policy = Policy(tiny.policy(architecture))
     assert caplog.text.count("exact but slower") == 1

@@ -52,6 +52,7 @@ ARCHITECTURES = {
     "granite": {**_ROTARY, "logits_scaling": 2.0},
     "bloom": {"hidden_size": 32, "n_layer": 2, "n_head": 4},
     "mamba": {"hidden_size": 32, "num_hidden_layers": 2, "state_size": 4},
+    "llama4_text": {**_ROTARY, "intermediate_size_mlp": 48, "num_local_experts": 2},
     "bert": {**_SIZES, "intermediate_size": 48},
     "deberta-v2": {**_SIZES, "intermediate_size": 48, "pooler_hidden_size": 32},
 }

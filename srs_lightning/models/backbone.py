@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
+from transformers import PreTrainedModel
 
 from srs_lightning.errors import first_line
 from srs_lightning.models.attention import CannotBranchError
@@ -22,7 +23,7 @@ class Backbone:
     """A causal transformers model without its head. It checks the cache against recomputation when it is made."""
 
     def __init__(self, model: Any, name: str, compile: bool = False) -> None:
-        self.decoder = model.get_decoder() if model.base_model is model else model.base_model  # Llama 4 misnames it
+        self.decoder = _without_head(model)
         self._batcher = Batcher(batch_size=256, token_budget=8192)
         self._packed = PackedLinears(self.decoder)
         self.obstacle = self._obstacle_to_branching()
@@ -98,6 +99,12 @@ class _Recomputing:
 
     def keep(self, rows: Collection[int]) -> None:
         pass
+
+
+def _without_head(model: Any) -> Any:
+    if model.base_model is not model:
+        return model.base_model
+    return next((part for part in model.children() if isinstance(part, PreTrainedModel)), model)  # Llama 4 misnames it
 
 
 def _compile_pointwise_parts(decoder: torch.nn.Module, packed: PackedLinears) -> None:
