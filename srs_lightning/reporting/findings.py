@@ -80,5 +80,6 @@ def training_warnings(training: Training) -> list[str]:
 def _collapse_warning(subject: str, metrics: Metrics, base: Metrics) -> str:
     return (
         f"{subject}: reward rose by {metrics['reward'].mean - base['reward'].mean:.3g} as diversity collapsed from "
-        f"{base['diversity'].mean:.2f} to {metrics['diversity'].mean:.2f}. Check its responses for repetition."
+        f"{base['diversity'].mean:.2f} to {metrics['diversity'].mean:.2f}. "
+        "Check for responses that repeat themselves or are very short."
     )
