@@ -10,7 +10,7 @@ import torch
 from srs_lightning.cli import main
 
 SRS_COMMAND = [sys.executable, "-m", "srs_lightning"]
-ENVIRONMENT = {**os.environ, "PYTHONPATH": str(Path(__file__).parent)}
+ENVIRONMENT = {**os.environ, "PYTHONPATH": os.pathsep.join(map(str, Path(__file__).parents[:2]))}
 
 
 def write_prompts(path, count, topic="train"):

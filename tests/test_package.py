@@ -6,20 +6,21 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from importlib import import_module
 from pathlib import Path
 
 import pytest
 import torch
 from runs import generations, read, srs, tokens
 
+import srs_lightning
 from srs_lightning import CD, Policy, generate
 from srs_lightning.models.pretrained import Pretrained
 from srs_lightning.rollouts.store import RolloutStore, read_states
 
 ROOT = Path(__file__).parents[1]
-LAYERS = (
-    "errors files teamwork shaping prompts models decoding rollouts training evaluation reporting demo cli __main__"
-)
+LAYERS = """moved errors files ranks shaping prompts engine models rewards heads decoding rollouts training evaluation
+reporting integrations demo cli __main__"""
 
 
 def test_imports_run_one_way():
@@ -29,6 +30,22 @@ def test_imports_run_one_way():
         modules = [node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
         upward += [(path, m) for m in modules if m.startswith("srs_lightning.") and layers.index(m.split(".")[1]) > own]
     assert upward == []
+
+
+@pytest.mark.parametrize(
+    "path",
+    """models.rewards.Reward models.rewards.FunctionReward models.rewards.WeightedReward models.rewards.NoisyReward
+    models.reward_model.RewardModel models.q_head.QHead models.policy.Policy training.grpo.GRPOReward
+    training.module.QModule decoding.logits_processor.ARGSLogitsProcessor decoding.guides.ARGS decoding.guides.CD
+    decoding.guides.BestOfN decoding.loop.Generation decoding.generation.generate decoding.settings.ARGSSettings
+    decoding.settings.CDSettings decoding.settings.DecodingSettings evaluation.callbacks.Evaluation
+    evaluation.coherence.Embedder evaluation.judge.JudgeCallback evaluation.judge.JudgeSettings prompts.prompt.Prompt
+    prompts.reading.read_prompts rollouts.datamodule.RolloutDataModule rollouts.experiment.Experiment
+    shaping.shapers.SRS""".split(),  # noqa: SIM905
+)
+def test_class_paths_of_the_first_release_resolve(path):
+    module, _, name = path.rpartition(".")
+    assert getattr(import_module(f"srs_lightning.{module}"), name) is getattr(srs_lightning, name)
 
 
 def test_the_demo_runs_on_its_real_models_from_a_wheel(tmp_path):

@@ -5,9 +5,9 @@ from pathlib import Path
 from srs_lightning.cli.parsing import command
 from srs_lightning.errors import SRSError
 from srs_lightning.evaluation.judge import JudgeSettings
+from srs_lightning.ranks import owning
 from srs_lightning.reporting import terminal
 from srs_lightning.reporting.page import write_report
-from srs_lightning.teamwork import owning
 
 
 @command("runs")

@@ -10,10 +10,10 @@ from srs_lightning.evaluation.statistics import proportion_interval
 from srs_lightning.files import write_json
 from srs_lightning.models.policy import Policy
 from srs_lightning.models.pretrained import LoadOptions, deferred_loading
-from srs_lightning.models.reward_model import RewardModel
 from srs_lightning.prompts.reading import read_pairs
 from srs_lightning.prompts.splits import group_key, split_by_prompt
-from srs_lightning.training.reward_head import fit_head, pair_features, save_reward_model
+from srs_lightning.rewards.classifier import RewardModel
+from srs_lightning.rewards.head_fitting import fit_head, pair_features, save_reward_model
 
 
 @command()

@@ -13,8 +13,8 @@ from srs_lightning.decoding.loop import Generation
 from srs_lightning.decoding.settings import ARGSSettings
 from srs_lightning.errors import SRSError
 from srs_lightning.files import write_json_lines
+from srs_lightning.heads.q import QHead
 from srs_lightning.models.pretrained import deferred_loading
-from srs_lightning.models.q_head import QHead
 from srs_lightning.prompts.prompt import Prompt, as_prompt
 from srs_lightning.prompts.reading import read_prompts
 

@@ -1,38 +1,28 @@
 """The LightningCLI behind `fit`, `test`, `sweep` and `agreement`. All four read the same configuration."""
 
-import logging
-import os
-import signal
-import threading
-import time
-import warnings
-from collections.abc import Container, Iterator
-from contextlib import contextmanager, nullcontext
-from pathlib import Path
+from collections.abc import Container
+from contextlib import AbstractContextManager
 from typing import Any
 
-import torch
 import yaml
-from lightning import Callback, LightningModule, Trainer
-from lightning.fabric.utilities.exceptions import MisconfigurationException
-from lightning.pytorch.callbacks import ProgressBar, TQDMProgressBar
+from lightning import Callback, Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
-from lightning.pytorch.loggers import CSVLogger
 
 from srs_lightning.cli.options import PolicyOptions, RewardOptions
 from srs_lightning.cli.parsing import ShortErrors, quiet_libraries
+from srs_lightning.cli.shipped import with_shipped_configs
+from srs_lightning.cli.trainers import Trainers, quiet_lightning
 from srs_lightning.decoding.settings import ARGSSettings, CDSettings, DecodingSettings
-from srs_lightning.errors import SRSError, first_line
+from srs_lightning.errors import SRSError
 from srs_lightning.evaluation.callbacks import Evaluation
 from srs_lightning.evaluation.coherence import Embedder
 from srs_lightning.evaluation.grid import SweepSettings
 from srs_lightning.evaluation.judge import JudgeSettings
+from srs_lightning.heads.files import read_checkpoint
 from srs_lightning.models.pretrained import deferred_loading
-from srs_lightning.models.q_head import read_checkpoint
-from srs_lightning.models.rewards import Reward
+from srs_lightning.rewards.reward import Reward
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.rollouts.experiment import Experiment
-from srs_lightning.teamwork import owning
 from srs_lightning.training.module import QModule
 
 _TRAINER_DEFAULTS = {"max_epochs": 30, "num_sanity_val_steps": 0, "enable_model_summary": False}
@@ -45,17 +35,6 @@ _SECTIONS = {
     "judge": JudgeSettings,
     "sweep": SweepSettings,
 }
-_BESIDE_THE_POINT = (
-    r".*does not have many workers",
-    r".*args parameter is intended",
-    r".*sync_dist=True",  # each rank logs the same, already reduced, figures
-    r".*smaller than the logging interval",
-    r".*Total length of `list` across ranks is zero",
-    r".*uses `DistributedSampler`",
-    r".*ensure each batch/sample gets evaluated exactly once",
-    r".*LeafSpec",
-    r".*Experiment logs directory .* exists",
-)
 
 
 def _top_level(
@@ -95,13 +74,9 @@ class RunCLI(LightningCLI):
         self, name: str, description: str, arguments: list[str], switches: dict[str, str] | None = None
     ) -> None:
         quiet_libraries()
-        for library in ("lightning.pytorch", "lightning.fabric"):
-            logging.getLogger(library).setLevel(logging.WARNING)
-        for message in _BESIDE_THE_POINT:
-            warnings.filterwarnings("ignore", message)
+        quiet_lightning()
         self._switches = switches or {}
-        self._trainers: list[Trainer] = []
-        self._arguments = _with_shipped_configs(arguments)
+        self._arguments = with_shipped_configs(arguments)
         super().__init__(
             QModule,
             RolloutDataModule,
@@ -158,7 +133,8 @@ class RunCLI(LightningCLI):
                 **{key: made[key] for key in ("args", "cd", "decoding")},
             )
         self.datamodule = RolloutDataModule(self.experiment, **made.data)
-        self.trainer = self.new_trainer([])
+        self._trainers = Trainers(self.experiment, dict(made.trainer), self.instantiate_trainer)
+        self.new_trainer([])
 
     def resolved(self) -> dict[str, Any]:
         """The configuration that repeats this run."""
@@ -178,59 +154,11 @@ class RunCLI(LightningCLI):
             raise SRSError(f"{error}. `--embedder null` leaves coherence out") from None
 
     def new_trainer(self, callbacks: list[Callback], training: bool = False) -> Trainer:
-        options = dict(self.config_init.trainer)
-        own = options["callbacks"] or []
-        callbacks = [_Mortal(), *callbacks, *(own if isinstance(own, list) else [own])]
-        if not any(isinstance(callback, ProgressBar) for callback in callbacks):
-            # Outside training the stages show their own progress.
-            options["enable_progress_bar"] = training and options["enable_progress_bar"] is not False
-            callbacks += [TQDMProgressBar(refresh_rate=10)] * options["enable_progress_bar"]
-        if options["accelerator"] == "auto" and not torch.cuda.is_available():
-            options["accelerator"] = "cpu"  # Apple's GPUs lack the float64 that the metrics sum in
-        if options["logger"] is None:
-            options["logger"] = CSVLogger(self.experiment.out, name="logs")
-        try:
-            self.trainer = self.instantiate_trainer(**options | {"callbacks": callbacks})
-        except (MisconfigurationException, ValueError, TypeError) as error:
-            raise SRSError(f"trainer: {first_line(error)}") from None
-        if self.trainer.precision.endswith("-true") and self.trainer.precision != "32-true":
-            raise SRSError("Q's weights stay in float32. For the language models, set policy_options.dtype")
-        self._trainers.append(self.trainer)
-        self.experiment.place(self.trainer.strategy.root_device)
+        self.trainer = self._trainers.new(callbacks, training)
         return self.trainer
 
-    @contextmanager
-    def running(self) -> Iterator[None]:
-        """Own the run's folder, and take the other ranks down if this one fails."""
-        if self.trainer.local_rank > 0:
-            threading.Thread(target=_end_with_parent, daemon=True).start()
-        with owning(self.experiment.out) if self.trainer.is_global_zero else nullcontext():
-            try:
-                yield
-            except BaseException:
-                for trainer in self._trainers:
-                    if hasattr(trainer.strategy.launcher, "procs"):
-                        trainer.strategy.launcher.kill(signal.SIGKILL)  # type: ignore[union-attr]
-                raise
-
-
-class _Mortal(Callback):
-    """Lightning would put off SIGTERM until all decoding is over, and then exit with 0. A kill loses no work here."""
-
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.on_test_start(trainer, pl_module)
-
-    def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGTERM, signal.SIG_DFL)
-
-
-def _end_with_parent() -> None:
-    """A rank that outlived a killed rank 0 would keep its GPU from the run that resumes."""
-    parent = os.getppid()
-    while os.getppid() == parent:
-        time.sleep(1)
-    os._exit(1)
+    def running(self) -> AbstractContextManager[None]:
+        return self._trainers.running()
 
 
 def _portable(config: dict[str, Any]) -> dict[str, Any]:
@@ -244,24 +172,3 @@ def _let_win(shared: Container[str], per_shaper: dict[str, dict[str, Any]]) -> N
     """A shared setting that is given later beats a shaper's own value from earlier."""
     for name, own in per_shaper.items():
         per_shaper[name] = {key: value for key, value in own.items() if key not in shared}
-
-
-def shipped_configs() -> Path:
-    """Inside the package once it is installed, and beside it in a checkout."""
-    package = Path(__file__).parents[1]
-    return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
-
-
-def _with_shipped_configs(arguments: list[str]) -> list[str]:
-    """`--config eval1` and `--config configs/eval1.yaml` mean the shipped file, unless there is such a file here."""
-    words = [part for word in arguments for part in (word.split("=", 1) if word.startswith("--config=") else [word])]
-    for index, word in enumerate(words[1:], 1):
-        if words[index - 1] in ("--config", "-c") and ":" not in word and not Path(word).exists():
-            shipped = shipped_configs() / f"{word.removeprefix('configs/').removesuffix('.yaml')}.yaml"
-            if not shipped.is_file():
-                names = ", ".join(sorted(path.stem for path in shipped_configs().glob("*.yaml")))
-                raise SRSError(
-                    f"cannot read the config {word}: no such file, and it is none of those shipped ({names})"
-                )
-            words[index] = str(shipped)
-    return words

@@ -6,8 +6,8 @@ from typing import Any
 from srs_lightning.models.chat import Format
 from srs_lightning.models.policy import Policy
 from srs_lightning.models.pretrained import LoadOptions
-from srs_lightning.models.reward_model import as_reward
-from srs_lightning.models.rewards import Reward
+from srs_lightning.rewards.classifier import as_reward
+from srs_lightning.rewards.reward import Reward
 
 
 @dataclass(frozen=True)

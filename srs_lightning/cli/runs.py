@@ -16,7 +16,8 @@ from srs_lightning.evaluation.judge import Judge, JudgeCallback, pairs_to_judge
 from srs_lightning.evaluation.methods import configured_methods
 from srs_lightning.evaluation.sweep import Preview, Sweep, require_validation_prompts, train_heads
 from srs_lightning.files import write_atomically
-from srs_lightning.models.q_head import QHead, read_checkpoint
+from srs_lightning.heads.files import read_checkpoint
+from srs_lightning.heads.q import QHead
 from srs_lightning.prompts.splits import count_overlap
 from srs_lightning.reporting import terminal
 from srs_lightning.reporting.page import write_report

@@ -9,9 +9,9 @@ from tqdm.auto import tqdm
 from srs_lightning.decoding.guides import BestOfN, Guide
 from srs_lightning.decoding.loop import Generation, Job, Plan, decode
 from srs_lightning.decoding.sampling import Sampling
+from srs_lightning.engine.batching import Batcher
 from srs_lightning.errors import SRSError
 from srs_lightning.files import seed_from
-from srs_lightning.models.batching import Batcher
 from srs_lightning.models.policy import Policy
 from srs_lightning.models.shortening import shorten_all
 from srs_lightning.prompts.prompt import Prompt, PromptLike, as_prompts

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from srs_lightning.errors import SRSError, require_positive, require_within
+from srs_lightning.heads.q import QHead
 from srs_lightning.models.policy import Policy, Voice
-from srs_lightning.models.q_head import QHead
-from srs_lightning.models.reward_model import as_reward
-from srs_lightning.models.rewards import Reward, Writing
 from srs_lightning.prompts.prompt import Prompt
+from srs_lightning.rewards.classifier import as_reward
+from srs_lightning.rewards.reward import Reward, Writing
 from srs_lightning.shaping import Shaper, Vanilla
 
 
@@ -103,7 +103,9 @@ class ARGS(Guide):
             scorer.keep(step.rows)
             raw, shaped = torch.zeros(2, *step.log_probs.shape)
             if open_ := self._undecided(step):
-                raw[open_] = scorer({step.rows[i]: (step.responses[i], step.candidates[i]) for i in open_})
+                raw[open_] = scorer({step.rows[i]: (step.responses[i], step.candidates[i]) for i in open_}).view(
+                    len(open_), -1
+                )
                 shaped[open_] = self.shaper.shape(raw[open_], self.strength, step.log_probs[open_].softmax(-1))
             return Values(raw, shaped)
 

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from srs_lightning.decoding.guides import Guide, Step, Values
 from srs_lightning.decoding.sampling import Sampling, gumbel, top_tokens
+from srs_lightning.engine.tree import Tree
 from srs_lightning.errors import SRSError, require_positive
 from srs_lightning.models.policy import Policy
-from srs_lightning.models.tree import Tree
 from srs_lightning.prompts.prompt import Prompt
 
 

@@ -19,7 +19,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from srs_lightning.errors import SRSError
 from srs_lightning.models.policy import Policy
-from srs_lightning.training.reward_head import save_reward_model
+from srs_lightning.rewards.head_fitting import save_reward_model
 
 log = logging.getLogger(__name__)
 

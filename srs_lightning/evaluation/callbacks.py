@@ -16,8 +16,8 @@ from srs_lightning.evaluation.methods import BASE, cd_methods, configured_method
 from srs_lightning.files import digest, read_versioned_json, set_aside, write_atomically, write_json, write_json_lines
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.prompts.splits import content_key
+from srs_lightning.ranks import Team, on_first_rank
 from srs_lightning.rollouts.datamodule import RolloutDataModule
-from srs_lightning.teamwork import Team, on_first_rank
 
 log = logging.getLogger(__name__)
 

@@ -9,8 +9,9 @@ import torch
 from huggingface_hub import hf_hub_download
 from huggingface_hub.errors import EntryNotFoundError
 
+from srs_lightning.engine.memory import free_memory
 from srs_lightning.errors import SRSError, first_line
-from srs_lightning.models.pretrained import files_digest, free_memory
+from srs_lightning.models.pretrained import files_digest
 
 if TYPE_CHECKING:
     from sentence_transformers import SentenceTransformer

@@ -12,10 +12,10 @@ from srs_lightning.evaluation.journal import Journal
 from srs_lightning.evaluation.methods import Method
 from srs_lightning.evaluation.metrics import diversity
 from srs_lightning.files import digest
-from srs_lightning.models.rewards import Reward
 from srs_lightning.prompts.prompt import Prompt
+from srs_lightning.ranks import Team
+from srs_lightning.rewards.reward import Reward
 from srs_lightning.rollouts.experiment import Experiment
-from srs_lightning.teamwork import Team
 
 Row = dict[str, Any]
 Exchange = tuple[Prompt, str]

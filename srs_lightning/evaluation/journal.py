@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from srs_lightning.files import digest, write_atomically
-from srs_lightning.teamwork import Task, Team
+from srs_lightning.ranks import Task, Team
 
 log = logging.getLogger(__name__)
 

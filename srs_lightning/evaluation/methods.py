@@ -8,7 +8,7 @@ from typing import Any
 from srs_lightning.decoding.guides import ARGS, CD, BestOfN, Guide
 from srs_lightning.decoding.settings import Variant
 from srs_lightning.errors import SRSError
-from srs_lightning.models.q_head import QHead
+from srs_lightning.heads.q import QHead
 from srs_lightning.rollouts.experiment import Experiment
 
 

@@ -17,10 +17,10 @@ from srs_lightning.evaluation.grid import Point, SweepSettings, grid_points, pre
 from srs_lightning.evaluation.judge import Judge, JudgeSettings
 from srs_lightning.evaluation.methods import BASE, args_method, cd_method, method_name
 from srs_lightning.files import digest
-from srs_lightning.models.q_head import QHead
+from srs_lightning.heads.q import QHead
+from srs_lightning.ranks import on_first_rank
 from srs_lightning.rollouts.batches import shaped_rewards
 from srs_lightning.rollouts.datamodule import RolloutDataModule
-from srs_lightning.teamwork import on_first_rank
 from srs_lightning.training.checkpoints import RunCheckpoint
 from srs_lightning.training.module import QModule
 

@@ -1,1 +1,1 @@
-"""Policies, reward models, the Q network and the branching cache: all that knows transformers."""
+"""Finding and loading a model, its chat format, and the policy."""

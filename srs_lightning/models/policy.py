@@ -5,14 +5,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor
 from transformers import AutoModelForCausalLM
 
-from srs_lightning.models.backbone import Backbone
+from srs_lightning.engine.backbone import Backbone
+from srs_lightning.engine.memory import forget
+from srs_lightning.engine.projection import Projection
 from srs_lightning.models.chat import Chat, Format
-from srs_lightning.models.packing import PackedLinears
-from srs_lightning.models.pretrained import LoadOptions, Pretrained, forget, loads_at_once
+from srs_lightning.models.pretrained import LoadOptions, Pretrained, loads_at_once
 from srs_lightning.prompts.prompt import Prompt
 
 
@@ -87,37 +87,12 @@ class Policy:
 
     def logits(self, hidden: Tensor) -> Tensor:
         """The next token's logits in fp32, from last hidden states of shape (rows, width)."""
-        return (self._project(hidden) if self._projection_is_whole else self._finish_in_model(hidden)).float()
+        return self._projection(hidden)
 
     def release(self) -> None:
         """Free the weights. They load again when they are next needed."""
-        forget(self, "model", "backbone", "_packed_head")
-
-    def _project(self, hidden: Tensor) -> Tensor:
-        with self._packed_head.in_use():
-            logits = self.model.get_output_embeddings()(hidden)
-        cap = getattr(self.model.config.get_text_config(), "final_logit_softcapping", None)
-        return logits if cap is None else torch.tanh(logits / cap) * cap
-
-    def _finish_in_model(self, hidden: Tensor) -> Tensor:
-        """Let a model that scales or transforms its logits do so itself, on our hidden states."""
-
-        def substitute(module: torch.nn.Module, inputs: Any, output: Any) -> Any:
-            output.last_hidden_state = hidden[None]
-            return output
-
-        with self.backbone.decoder.register_forward_hook(substitute):
-            return self.model(input_ids=self._probe()[:, :1], use_cache=False).logits[0]
+        forget(self, "model", "backbone", "_projection")
 
     @cached_property
-    def _packed_head(self) -> PackedLinears:
-        return PackedLinears(self.model.get_output_embeddings())
-
-    @cached_property
-    def _projection_is_whole(self) -> bool:
-        hidden = self.backbone.decoder(input_ids=self._probe(), use_cache=False).last_hidden_state
-        own = self.model(input_ids=self._probe(), use_cache=False).logits.float()
-        return bool((self._project(hidden).float() - own).norm() <= 1e-4 * own.norm())
-
-    def _probe(self) -> Tensor:
-        return torch.tensor([self.chat.encode_text("a b")], device=self.model.get_input_embeddings().weight.device)
+    def _projection(self) -> Projection:
+        return Projection(self.model, self.backbone.decoder, self.chat.encode_text("a b"))

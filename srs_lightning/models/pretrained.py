@@ -1,6 +1,5 @@
 """A model in a folder or on the hub: finding it, naming it by content, loading it and freeing it."""
 
-import gc
 import hashlib
 import json
 import logging
@@ -217,20 +216,6 @@ def require_location(name: str, role: str, filename: str = "config.json") -> Non
             raise SRSError(f"the {role} {name!r} is not a folder with a {filename}")
     elif not name or path.is_absolute() or name.startswith(".") or len(path.parts) > 2:
         raise SRSError(f"cannot load the {role} {name!r}: no such folder")
-
-
-def forget(owner: object, *cached: str) -> None:
-    """Drop the cached properties that hold a model, and free its memory."""
-    if held := vars(owner).keys() & cached:
-        for name in held:
-            delattr(owner, name)
-        free_memory()
-
-
-def free_memory() -> None:
-    gc.collect()
-    if torch.cuda.is_available():
-        torch.cuda.empty_cache()
 
 
 @contextmanager

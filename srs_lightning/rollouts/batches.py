@@ -9,8 +9,8 @@ from torch.utils.data import Dataset, DistributedSampler
 
 from srs_lightning.decoding.settings import Variant
 from srs_lightning.files import seed_from
+from srs_lightning.ranks import Team
 from srs_lightning.rollouts.store import Group, read_states
-from srs_lightning.teamwork import Team
 
 
 class Batch(NamedTuple):

@@ -16,11 +16,11 @@ from srs_lightning.models.chat_reading import read_back
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.prompts.reading import read_prompts, read_responses
 from srs_lightning.prompts.splits import content_key, split_by_prompt
+from srs_lightning.ranks import Team
 from srs_lightning.rollouts.batches import ShapedResponses, WholeBatches
 from srs_lightning.rollouts.experiment import Experiment
 from srs_lightning.rollouts.sources import Imported, Sampled, Source
 from srs_lightning.rollouts.store import Group, RolloutStore
-from srs_lightning.teamwork import Team
 
 log = logging.getLogger(__name__)
 

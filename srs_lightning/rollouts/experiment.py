@@ -8,12 +8,13 @@ from pathlib import Path
 import torch
 
 from srs_lightning.decoding.settings import ARGSSettings, CDSettings, DecodingSettings
+from srs_lightning.engine.batching import Batcher
 from srs_lightning.errors import require_positive, require_within
-from srs_lightning.models.batching import Batcher
 from srs_lightning.models.policy import Policy
-from srs_lightning.models.rewards import NoisyReward, Reward
 from srs_lightning.models.shortening import shorten_all
 from srs_lightning.prompts.prompt import Prompt
+from srs_lightning.rewards.noise import NoisyReward
+from srs_lightning.rewards.reward import Reward
 
 
 @dataclass

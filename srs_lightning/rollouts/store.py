@@ -18,10 +18,10 @@ from torch import Tensor
 from srs_lightning.decoding.loop import Generation
 from srs_lightning.files import digest, read_versioned_json, write_atomically, write_json
 from srs_lightning.models.policy import Policy
-from srs_lightning.models.rewards import Reward
 from srs_lightning.prompts.prompt import Prompt
+from srs_lightning.ranks import Task, Team
+from srs_lightning.rewards.reward import Reward
 from srs_lightning.rollouts.sources import Source
-from srs_lightning.teamwork import Task, Team
 
 log = logging.getLogger(__name__)
 

@@ -1,1 +1,1 @@
-"""Training Q on TD targets, fitting a reward head, and shaping rewards for GRPO."""
+"""Training heads under Lightning."""

@@ -10,7 +10,7 @@ from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from srs_lightning.files import digest, set_aside, write_atomically, write_json
-from srs_lightning.models.q_head import read_checkpoint
+from srs_lightning.heads.files import read_checkpoint
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.training.module import QModule
 

@@ -10,7 +10,8 @@ from torchmetrics import MeanMetric, Metric
 
 from srs_lightning.errors import SRSError, require_positive, require_within
 from srs_lightning.files import digest, require_format, seed_from
-from srs_lightning.models.q_head import FORMAT_VERSION, QConfig, QHead
+from srs_lightning.heads.files import FORMAT_VERSION
+from srs_lightning.heads.q import QConfig, QHead
 from srs_lightning.prompts.splits import content_key
 from srs_lightning.rollouts.batches import Batch
 from srs_lightning.rollouts.datamodule import RolloutDataModule

@@ -7,7 +7,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from srs_lightning.evaluation.judge.comparison import Judge
 from srs_lightning.evaluation.judge.run import judge_run
 from srs_lightning.evaluation.judge.settings import JudgeSettings
-from srs_lightning.teamwork import on_first_rank
+from srs_lightning.ranks import on_first_rank
 
 
 class JudgeCallback(Callback):

@@ -1,6 +1,6 @@
 """Shows that an epoch's memory stays flat and its time linear when the store grows tenfold.
 
-    python scripts/benchmark_store.py
+    python scripts/benchmarks/store.py
 
 The stores hold random states of an 8B model's width, and are trained on through the real DataModule and Trainer.
 """

@@ -9,9 +9,9 @@ from accelerate import PartialState
 from accelerate.utils import gather_object
 
 from srs_lightning.errors import SRSError, require_positive, require_within
-from srs_lightning.models.reward_model import as_reward
-from srs_lightning.models.rewards import Reward
 from srs_lightning.prompts.prompt import as_prompt
+from srs_lightning.rewards.classifier import as_reward
+from srs_lightning.rewards.reward import Reward
 from srs_lightning.shaping import SRS, Shaper
 
 

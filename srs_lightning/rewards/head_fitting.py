@@ -15,8 +15,8 @@ from transformers import AutoModelForSequenceClassification
 from srs_lightning.errors import SRSError, require_positive
 from srs_lightning.files import seed_from
 from srs_lightning.models.policy import Policy
-from srs_lightning.models.reward_model import RewardModel
 from srs_lightning.prompts.replies import Pair
+from srs_lightning.rewards.classifier import RewardModel
 
 log = logging.getLogger(__name__)
 

@@ -9,12 +9,12 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from transformers import PreTrainedModel
 
+from srs_lightning.engine.attention import CannotBranchError
+from srs_lightning.engine.batching import Batcher
+from srs_lightning.engine.branching import BranchingCache
+from srs_lightning.engine.packing import PackedLinears
+from srs_lightning.engine.tree import Reader, Tree
 from srs_lightning.errors import first_line
-from srs_lightning.models.attention import CannotBranchError
-from srs_lightning.models.batching import Batcher
-from srs_lightning.models.branching import BranchingCache
-from srs_lightning.models.packing import PackedLinears
-from srs_lightning.models.tree import Reader, Tree
 
 log = logging.getLogger(__name__)
 

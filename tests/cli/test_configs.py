@@ -7,7 +7,7 @@ import pytest
 import yaml
 from runs import flags, read, srs, tested
 
-from srs_lightning.cli.lightning_cli import shipped_configs
+from srs_lightning.cli.shipped import shipped_configs
 
 ARGS_ROWS = ["args", "minmax-args", "meanstd-args", "srs-args"]
 CD_ROWS = ["cd", "minmax-cd", "meanstd-cd", "srs-cd"]

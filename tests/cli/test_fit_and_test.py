@@ -25,8 +25,8 @@ from scipy import stats
 
 from srs_lightning import ARGS, CD, SRS, BestOfN, Policy, RewardModel, generate, read_prompts
 from srs_lightning.models.pretrained import Pretrained
+from srs_lightning.ranks import owning
 from srs_lightning.reporting.run import read_training
-from srs_lightning.teamwork import owning
 
 METHODS = ["base", "best-of-n", "args", "srs-args", "cd", "srs-cd"]
 

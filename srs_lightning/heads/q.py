@@ -12,11 +12,10 @@ from torch import Tensor, nn
 from transformers.utils import cached_file
 
 from srs_lightning.errors import SRSError, first_line
-from srs_lightning.files import read_versioned_json, require_format, write_atomically, write_json
+from srs_lightning.files import read_versioned_json, write_atomically, write_json
+from srs_lightning.heads.files import FORMAT_VERSION, read_checkpoint
 from srs_lightning.models.policy import Policy
 from srs_lightning.models.pretrained import require_location
-
-FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -110,15 +109,3 @@ class QHead(nn.Module):
         except (TypeError, RuntimeError) as error:
             raise SRSError(f"{source} does not hold a whole Q head: {first_line(error)}") from error
         return head.eval().requires_grad_(False)
-
-
-def read_checkpoint(path: str | Path) -> dict[str, Any]:
-    """A checkpoint of `srs fit`, with its tensors mapped and not read. Our own records are under `srs`."""
-    if not Path(path).is_file():
-        raise SRSError(f"cannot read the checkpoint {path}: no such file")
-    try:
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True, mmap=True)
-    except Exception as error:  # torch.load raises a different type for each kind of damage
-        raise SRSError(f"cannot read the checkpoint {path}: it is damaged, or is no checkpoint of `srs fit`") from error
-    require_format(checkpoint.get("srs") if isinstance(checkpoint, dict) else None, FORMAT_VERSION, path)
-    return checkpoint

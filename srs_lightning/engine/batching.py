@@ -7,8 +7,8 @@ from typing import TypeVar
 
 import torch
 
+from srs_lightning.engine.memory import free_memory
 from srs_lightning.errors import SRSError, require_positive
-from srs_lightning.models.pretrained import free_memory
 
 log = logging.getLogger(__name__)
 

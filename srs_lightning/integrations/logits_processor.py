@@ -15,8 +15,8 @@ from srs_lightning.errors import SRSError
 from srs_lightning.models.chat import Chat
 from srs_lightning.models.chat_reading import read_back
 from srs_lightning.models.policy import Voice
-from srs_lightning.models.rewards import Reward
 from srs_lightning.prompts.prompt import Prompt, PromptLike, as_prompt, as_prompts
+from srs_lightning.rewards.reward import Reward
 from srs_lightning.shaping import Shaper
 
 _EXPECTED_TOKENS = 128  # the cache grows by this much at a time

@@ -13,16 +13,18 @@ from torch import Tensor
 from transformers import AutoModelForSequenceClassification
 from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES, MODEL_FOR_MASKED_LM_MAPPING_NAMES
 
+from srs_lightning.engine.backbone import Backbone
+from srs_lightning.engine.batching import Batcher
+from srs_lightning.engine.memory import forget
+from srs_lightning.engine.tree import Reader, Tree
 from srs_lightning.errors import SRSError
-from srs_lightning.models.backbone import Backbone
-from srs_lightning.models.batching import Batcher
 from srs_lightning.models.chat import Chat, Format
 from srs_lightning.models.policy import Voice
-from srs_lightning.models.pretrained import LoadOptions, Pretrained, forget, loads_at_once
-from srs_lightning.models.rewards import Candidates, CandidateScorer, FunctionReward, Reward, Writing
+from srs_lightning.models.pretrained import LoadOptions, Pretrained, loads_at_once
 from srs_lightning.models.shortening import shorten
-from srs_lightning.models.tree import Reader, Tree
 from srs_lightning.prompts.prompt import Prompt, as_prompt
+from srs_lightning.rewards.functions import FunctionReward
+from srs_lightning.rewards.reward import Candidates, CandidateScorer, Reward, Writing
 
 log = logging.getLogger(__name__)
 
@@ -246,7 +248,7 @@ class _Cached(CandidateScorer):
 
     def _score(self, trees: Mapping[int, Tree]) -> Tensor:
         prompts = [self._prompts[row] for row, tree in trees.items() for _ in tree.branches]
-        return self._reward.checked(self._reward.head(self._reader.read(trees)), prompts).view(len(trees), -1)
+        return self._reward.checked(self._reward.head(self._reader.read(trees)), prompts)
 
 
 class _SharedTokens(_Cached):

@@ -1,6 +1,6 @@
 """Times our decoder and the usual baselines in one run, on the same prompts, and checks that they agree.
 
-    python scripts/benchmark.py --prompts shp_prompts.jsonl
+    python scripts/benchmarks/decoding.py --prompts shp_prompts.jsonl
 
 It uses a GPU if there is one. Run nothing else beside it.
 """
@@ -21,7 +21,7 @@ from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
 
-import benchmark_baselines as baselines
+import baselines
 import psutil
 import torch
 from jsonargparse import auto_cli
@@ -32,11 +32,11 @@ from srs_lightning.decoding.generation import sample_groups
 from srs_lightning.decoding.loop import Plan
 from srs_lightning.decoding.sampling import Sampling
 from srs_lightning.demo.models import policy_folder
-from srs_lightning.models.batching import Batcher
-from srs_lightning.models.packing import PackedLinears
-from srs_lightning.models.q_head import QConfig
+from srs_lightning.engine.batching import Batcher
+from srs_lightning.engine.packing import PackedLinears
+from srs_lightning.heads.q import QConfig
 from srs_lightning.models.shortening import shorten
-from srs_lightning.training.reward_head import save_reward_model
+from srs_lightning.rewards.head_fitting import save_reward_model
 
 M, ARGS_STRENGTH, CD_STRENGTH = 10, 0.5, 1.5
 

@@ -12,7 +12,7 @@ import torch
 from runs import ENVIRONMENT, SRS_COMMAND, flags, read, small_run, srs, tested, tokens, weights, write_prompts
 from safetensors.torch import load_file
 
-from srs_lightning.teamwork import Task, Team
+from srs_lightning.ranks import Task, Team
 
 TWO_RANKS = {"trainer.devices": 2}
 

@@ -27,9 +27,9 @@ from srs_lightning import (
 from srs_lightning.decoding import generation
 from srs_lightning.decoding.loop import Plan
 from srs_lightning.decoding.sampling import Sampling
-from srs_lightning.models import packing
-from srs_lightning.models.batching import Batcher
-from srs_lightning.models.branching import BranchingCache
+from srs_lightning.engine import packing
+from srs_lightning.engine.batching import Batcher
+from srs_lightning.engine.branching import BranchingCache
 from srs_lightning.prompts.prompt import as_prompts
 
 FAST = ["llama", "qwen2", "qwen3", "mistral", "gemma2", "gemma3_text", "gpt2", "opt"]

@@ -9,11 +9,11 @@ from safetensors.torch import load_file
 
 from srs_lightning import SRS, FunctionReward, Policy, RewardModel, SRSError
 from srs_lightning.prompts.prompt import as_prompt
+from srs_lightning.ranks import Team
 from srs_lightning.rollouts.batches import ShapedResponses, WholeBatches
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.rollouts.experiment import Experiment
 from srs_lightning.rollouts.store import RolloutStore, read_states
-from srs_lightning.teamwork import Team
 
 
 @pytest.fixture

@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from srs_lightning import Policy
-from srs_lightning.models import branching
-from srs_lightning.models.tree import Tree
+from srs_lightning.engine import branching
+from srs_lightning.engine.tree import Tree
 
 
 def next_tree(tree, rng):

@@ -8,8 +8,8 @@ from tiny_models import CHATML, MARKERS, PROMPTS, make_tokenizer, real_template
 from transformers import AutoModelForSequenceClassification, LlamaConfig, LlamaModel
 
 from srs_lightning import ARGS, CD, NoisyReward, Policy, QHead, RewardModel, SRSError, WeightedReward, generate
+from srs_lightning.heads.q import QConfig
 from srs_lightning.models.chat import Chat
-from srs_lightning.models.q_head import QConfig
 from srs_lightning.models.shortening import shorten
 from srs_lightning.prompts.prompt import as_prompt
 

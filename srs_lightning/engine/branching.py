@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from srs_lightning.models.attention import ALIGNMENT, STEM, KeyValues, Pass, attending
-from srs_lightning.models.packing import PackedLinears
-from srs_lightning.models.tree import Tree, common_length
+from srs_lightning.engine.attention import ALIGNMENT, STEM, KeyValues, Pass, attending
+from srs_lightning.engine.packing import PackedLinears
+from srs_lightning.engine.tree import Tree, common_length
 
 # A longer read is cut into several passes, which bounds the activations and the mask.
 _ROW_TOKENS_A_PASS = 256

@@ -18,10 +18,11 @@ from srs_lightning.errors import SRSError
 from srs_lightning.evaluation.judge import JudgeCallback, judge_run, pairs_to_judge
 from srs_lightning.files import write_json, write_json_lines
 
-FIXTURE = Path(__file__).parent / "fixtures" / "v1" / "verdicts"
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "v1" / "verdicts"
 JUDGE_IN_A_PROCESS = f"""
 import sys
-from srs_lightning.evaluation.judge import JudgeSettings, judge_run
+from srs_lightning.evaluation.judge import JudgeSettings
+from srs_lightning.evaluation.judge import judge_run
 judge_run(sys.argv[1], JudgeSettings({MODEL!r}, base_url=sys.argv[2], api_key_env={KEY_ENV!r}, concurrency=1))
 """
 

@@ -1,0 +1,103 @@
+"""Making a command's Trainers, and looking after their processes."""
+
+import logging
+import os
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+import torch
+from lightning import Callback, LightningModule, Trainer
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.callbacks import ProgressBar, TQDMProgressBar
+from lightning.pytorch.loggers import CSVLogger
+
+from srs_lightning.errors import SRSError, first_line
+from srs_lightning.ranks import owning
+from srs_lightning.rollouts.experiment import Experiment
+
+_BESIDE_THE_POINT = (
+    r".*does not have many workers",
+    r".*args parameter is intended",
+    r".*sync_dist=True",  # each rank logs the same, already reduced, figures
+    r".*smaller than the logging interval",
+    r".*Total length of `list` across ranks is zero",
+    r".*uses `DistributedSampler`",
+    r".*ensure each batch/sample gets evaluated exactly once",
+    r".*LeafSpec",
+    r".*Experiment logs directory .* exists",
+)
+
+
+def quiet_lightning() -> None:
+    for library in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(library).setLevel(logging.WARNING)
+    for message in _BESIDE_THE_POINT:
+        warnings.filterwarnings("ignore", message)
+
+
+class Trainers:
+    """The Trainers of one command, each made by `instantiate` from the config's `trainer` options."""
+
+    def __init__(self, run: Experiment, options: Mapping[str, Any], instantiate: Callable[..., Trainer]) -> None:
+        self._run, self._options, self._instantiate = run, options, instantiate
+        self._made: list[Trainer] = []
+
+    def new(self, callbacks: list[Callback], training: bool = False) -> Trainer:
+        options = dict(self._options)
+        own = options["callbacks"] or []
+        callbacks = [_Mortal(), *callbacks, *(own if isinstance(own, list) else [own])]
+        if not any(isinstance(callback, ProgressBar) for callback in callbacks):
+            # Outside training the stages show their own progress.
+            options["enable_progress_bar"] = training and options["enable_progress_bar"] is not False
+            callbacks += [TQDMProgressBar(refresh_rate=10)] * options["enable_progress_bar"]
+        if options["accelerator"] == "auto" and not torch.cuda.is_available():
+            options["accelerator"] = "cpu"  # Apple's GPUs lack the float64 that the metrics sum in
+        if options["logger"] is None:
+            options["logger"] = CSVLogger(self._run.out, name="logs")
+        try:
+            trainer = self._instantiate(**options | {"callbacks": callbacks})
+        except (MisconfigurationException, ValueError, TypeError) as error:
+            raise SRSError(f"trainer: {first_line(error)}") from None
+        if trainer.precision.endswith("-true") and trainer.precision != "32-true":
+            raise SRSError("Q's weights stay in float32. For the language models, set policy_options.dtype")
+        self._made.append(trainer)
+        self._run.place(trainer.strategy.root_device)
+        return trainer
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Own the run's folder, and take the other ranks down if this one fails."""
+        if self._made[-1].local_rank > 0:
+            threading.Thread(target=_end_with_parent, daemon=True).start()
+        with owning(self._run.out) if self._made[-1].is_global_zero else nullcontext():
+            try:
+                yield
+            except BaseException:
+                for trainer in self._made:
+                    if hasattr(trainer.strategy.launcher, "procs"):
+                        trainer.strategy.launcher.kill(signal.SIGKILL)  # type: ignore[union-attr]
+                raise
+
+
+class _Mortal(Callback):
+    """Lightning would put off SIGTERM until all decoding is over, and then exit with 0. A kill loses no work here."""
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.on_test_start(trainer, pl_module)
+
+    def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
+def _end_with_parent() -> None:
+    """A rank that outlived a killed rank 0 would keep its GPU from the run that resumes."""
+    parent = os.getppid()
+    while os.getppid() == parent:
+        time.sleep(1)
+    os._exit(1)

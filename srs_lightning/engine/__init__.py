@@ -1,0 +1,1 @@
+"""Token ids to hidden states, fast: all that knows transformers' internals."""

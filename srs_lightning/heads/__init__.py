@@ -1,0 +1,1 @@
+"""What is learned on the policy's hidden states, and its files."""

@@ -1,0 +1,1 @@
+"""Shaped rewards inside transformers and TRL."""

@@ -1,0 +1,1 @@
+"""What a reward is: functions, classifiers, sums and noise."""
