@@ -107,7 +107,9 @@ class Evaluation(Callback):
             **_statistics(tables, evaluator.metrics),
             "settings": {method.name: method.settings for method in methods},
             "shaping_example": example,
-            "key": digest(list(map(evaluator.key, methods)), evaluator.measures_key(), list(map(vars, prompts))),
+            "key": digest(
+                list(map(evaluator.key, methods)), evaluator.measures_key(), list(map(Prompt.record, prompts))
+            ),
         }
         pl_module.log_dict(_flat("test", content))
         on_first_rank(trainer, run.out, lambda: self._write(run.out, tables, content))

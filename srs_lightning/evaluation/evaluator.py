@@ -103,12 +103,12 @@ class Evaluator:
         self, prompts: Sequence[Prompt], key: str, compute: Callable[[list[Prompt]], list], label: str
     ) -> list:
         longest_first = sorted(prompts, key=lambda prompt: -len(prompt.text))
-        values = self._journal(key).complete({digest(vars(p)): p for p in longest_first}, compute, label)
-        return [values[digest(vars(prompt))] for prompt in prompts]
+        values = self._journal(key).complete({digest(p.record()): p for p in longest_first}, compute, label)
+        return [values[digest(prompt.record())] for prompt in prompts]
 
     def _measure(self, name: str, identity: Any, measure: Callable, exchanges: Sequence[Exchange]) -> list[float]:
         """Equal responses are measured once, so that their paired difference is exactly 0."""
-        keys = [digest(vars(prompt), response) for prompt, response in exchanges]
+        keys = [digest(prompt.record(), response) for prompt, response in exchanges]
         by_prompt = sorted(zip(keys, exchanges, strict=True), key=lambda item: (-len(item[1][0].text), item[1][0].id))
 
         def compute(batch: list[Exchange]) -> list[float]:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from srs_lightning.errors import SRSError
 from srs_lightning.files import digest
@@ -34,6 +35,10 @@ class Prompt:
     def text(self) -> str:
         """The user's words if there is one turn, else the whole conversation with its speakers."""
         return self.messages[0]["content"] if len(self.messages) == 1 else as_transcript(self.messages).strip()
+
+    def record(self) -> dict[str, Any]:
+        """All that a policy's response can depend on, as stores and caches write it."""
+        return {"id": self.id, "messages": self.messages, "is_transcript": self.is_transcript}
 
     def __str__(self) -> str:
         return self.text

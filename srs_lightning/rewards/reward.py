@@ -80,6 +80,10 @@ class Reward(Identified, ABC):
         _ = self._has_explained_slowness
         return WholeTexts(self, batch)
 
+    def also_reads(self, prompt: Prompt) -> Any:
+        """What its scores depend on besides the prompt's record and the response, as JSON values, or None."""
+        return [read for part in self.parts() if (read := part.also_reads(prompt)) is not None] or None
+
     def fits(self, prompt: Prompt, new_tokens: int) -> bool:
         """Whether there is room to read `prompt` and a response of that length."""
         return True

@@ -57,10 +57,10 @@ class RolloutStore:
     ) -> "RolloutStore":
         """Open the store for these rollouts under `root`, which is empty if they were never made."""
         recipe = {"policy": policy.identity(), "source": source.identity()}
-        folder = root / digest(recipe, [vars(prompt) for prompt in prompts])
+        folder = root / digest(recipe, [prompt.record() for prompt in prompts])
         with FileLock(folder / ".locks" / "manifest"):
             if not (folder / "manifest.json").exists():
-                ordered = [vars(p) for p in sorted(prompts, key=lambda prompt: -len(policy.chat.open_turn(prompt)))]
+                ordered = [p.record() for p in sorted(prompts, key=lambda prompt: -len(policy.chat.open_turn(prompt)))]
                 shards = [ordered[start : start + shard_size] for start in range(0, len(ordered), shard_size)]
                 names = {"format_version": FORMAT_VERSION, "policy": policy.name, "recipe": recipe}
                 write_json(folder / "manifest.json", {**names, "shards": shards})
