@@ -17,7 +17,7 @@ _FEWEST_WEIGHTS = 1 << 14  # below this, calling oneDNN costs more than it saves
 
 
 class PackedLinears:
-    """Packed copies of a frozen module's fp32 linear layers. The module is left as it is outside `in_use`."""
+    """Packed copies of a frozen module's linear layers. The module is left as it is outside `in_use`."""
 
     def __init__(self, module: nn.Module) -> None:
         layers = [layer for layer in module.modules() if _is_worth_packing(layer)]
@@ -50,9 +50,15 @@ def _is_worth_packing(layer: nn.Module) -> bool:
         type(layer) is nn.Linear
         and "forward" not in vars(layer)  # accelerate's hooks live there
         and layer.weight.is_cpu
-        and layer.weight.dtype == torch.float32
+        and _has_kernels(layer.weight.dtype)
         and layer.weight.numel() >= _FEWEST_WEIGHTS
     )
+
+
+def _has_kernels(dtype: torch.dtype) -> bool:
+    if dtype == torch.bfloat16:
+        return torch.backends.mkldnn.is_available() and torch.ops.mkldnn._is_mkldnn_bf16_supported()
+    return dtype == torch.float32
 
 
 def _packed_forward(layer: Any) -> Callable[[Tensor], Tensor]:
