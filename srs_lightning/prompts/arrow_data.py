@@ -1,14 +1,23 @@
 """Rows from Parquet files, `save_to_disk` folders and the hub. The libraries load only when they are needed."""
 
+import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from srs_lightning.errors import SRSError, first_line
 from srs_lightning.prompts.limits import require_plausible_expansion
 from srs_lightning.prompts.rows import Columns, Row
 
 _BATCH_ROWS = 256
+
+
+class Part(NamedTuple):
+    """Which part of a data set to read. A single file has no parts."""
+
+    split: str | None = None
+    config_name: str | None = None
+    data_dir: str | None = None
 
 
 def parquet_rows(path: Path, columns: Columns) -> Iterator[Row]:
@@ -26,28 +35,40 @@ def parquet_rows(path: Path, columns: Columns) -> Iterator[Row]:
         raise SRSError(f"cannot read {path} as Parquet: {first_line(error)}") from error
 
 
-def folder_rows(path: Path, split: str | None, columns: Columns) -> Iterator[Row]:
+def folder_rows(path: Path, part: Part, columns: Columns) -> Iterator[Row]:
     if not any((path / name).is_file() for name in ("state.json", "dataset_dict.json")):
-        raise SRSError(f"{path} is a folder that `save_to_disk` did not write. Name a file in it")
+        if part.config_name is None and part.data_dir is None:
+            raise SRSError(
+                f"{path} is a folder that `save_to_disk` did not write. Name a file in it, "
+                "or set `config_name` or `data_dir` if it is a copy of a hub data set"
+            )
+        return _loaded_rows(str(path.resolve()), part, columns, f"cannot read {path}")
     import datasets
 
     try:
         data = datasets.load_from_disk(str(path.resolve()))
     except Exception as error:  # a damaged folder fails in many ways
         raise SRSError(f"cannot read {path}: {first_line(error)}") from error
-    return _dataset_rows(str(path), data, split, columns)
+    return _dataset_rows(str(path), data, part.split, columns)
 
 
-def hub_rows(name: str, split: str | None, columns: Columns) -> Iterator[Row]:
+def hub_rows(name: str, part: Part, columns: Columns) -> Iterator[Row]:
+    return _loaded_rows(name, part, columns, f"cannot load {name} as a hub data set, and there is no such file")
+
+
+def _loaded_rows(name: str, part: Part, columns: Columns, failure: str) -> Iterator[Row]:
     import datasets
 
+    options: dict[str, Any] = {"name": part.config_name, "data_dir": part.data_dir}
     try:
-        data = datasets.load_dataset(name, split=split)
-    except Exception as error:  # its message lists the splits when that is the cause
-        raise SRSError(
-            f"cannot load {name} as a hub data set, and there is no such file: {first_line(error)}"
-        ) from error
-    return _dataset_rows(name if split is None else f"{name} ({split})", data, split, columns)
+        data = datasets.load_dataset(name, split=part.split, **{k: v for k, v in options.items() if v is not None})
+    except Exception as error:  # its message lists the splits or the configurations when those are the cause
+        if choices := re.search(r"Config name is missing.*?(\[.*?\])", str(error), re.DOTALL):
+            raise SRSError(
+                f"{name} has several configurations. Set `config_name` to one of {choices[1]:.400}"
+            ) from error
+        raise SRSError(f"{failure}: {first_line(error)}") from error
+    return _dataset_rows(name if part.split is None else f"{name} ({part.split})", data, part.split, columns)
 
 
 def _dataset_rows(source: str, data: Any, split: str | None, columns: Columns) -> Iterator[Row]:

@@ -10,6 +10,7 @@ from typing import TypeVar
 from srs_lightning.errors import SRSError
 from srs_lightning.files import seed_from
 from srs_lightning.prompts import layouts
+from srs_lightning.prompts.arrow_data import Part
 from srs_lightning.prompts.prompt import Message, Prompt
 from srs_lightning.prompts.replies import Pair, Response
 from srs_lightning.prompts.rows import Row
@@ -31,6 +32,8 @@ def read_prompts(
     limit: int | None = None,
     seed: int | None = None,
     encoding: str | None = None,
+    config_name: str | None = None,
+    data_dir: str | None = None,
 ) -> list[Prompt]:
     """The distinct prompts of a source, in its order. Repeated and empty ones are dropped.
 
@@ -41,11 +44,13 @@ def read_prompts(
         limit: Keep only this many: the first, or with `seed` a random choice.
         seed: Seeds the choice that `limit` makes.
         encoding: The encoding of a text file that has no byte-order mark.
+        config_name: The configuration of a hub data set, such as GSM8K's `main`.
+        data_dir: The folder to read within a hub data set, such as HH-RLHF's `helpful-base`.
     """
     _require_count(limit)
     distinct: dict[str, tuple[Prompt, str | None]] = {}
     repeated = empty = 0
-    for prompt, own_id in _parse(source, layouts.row_prompt, split, column, encoding):
+    for prompt, own_id in _parse(source, layouts.row_prompt, Part(split, config_name, data_dir), column, encoding):
         if prompt is None:
             empty += 1
         elif (key := content_key(prompt)) in distinct:
@@ -68,12 +73,16 @@ def read_pairs(
     column: str | None = None,
     limit: int | None = None,
     encoding: str | None = None,
+    config_name: str | None = None,
+    data_dir: str | None = None,
 ) -> list[Pair]:
     """The preference pairs of a source, or the first `limit`. Prompts may repeat. Options are as in `read_prompts`."""
     _require_count(limit)
     pairs: list[Pair] = []
     empty = identical = 0
-    for (prompt, chosen, rejected), _ in _parse(source, layouts.row_pair, split, column, encoding):
+    for (prompt, chosen, rejected), _ in _parse(
+        source, layouts.row_pair, Part(split, config_name, data_dir), column, encoding
+    ):
         if prompt is None or not chosen or not rejected:
             empty += 1
         elif chosen == rejected:
@@ -101,7 +110,7 @@ def read_responses(
     groups: dict[str, list[Response]] = {}
     empty = 0
     parse_row = partial(layouts.row_responses, is_named=column is not None, read_back=read_back)
-    for (prompt, responses), own_id in _parse(source, parse_row, None, column, encoding):
+    for (prompt, responses), own_id in _parse(source, parse_row, Part(), column, encoding):
         if prompt is None or not responses:
             empty += 1
             continue
@@ -115,13 +124,13 @@ def read_responses(
 def _parse(
     source: str | Path,
     parse_row: Callable[[Row, str], Parsed],
-    split: str | None,
+    part: Part,
     column: str | None,
     encoding: str | None,
 ) -> Iterator[tuple[Parsed, str | None]]:
     """Each row's content and id. The first row fixes the prompt's column, so a row that lacks it is an error."""
     key = None
-    for row in read_rows(source, layouts.columns_to_read(column), split, encoding):
+    for row in read_rows(source, layouts.columns_to_read(column), part, encoding):
         try:
             key = key or layouts.prompt_column(row, column)
             parsed = parse_row(row, key), layouts.own_id(row)

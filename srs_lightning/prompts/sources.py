@@ -8,7 +8,7 @@ from itertools import chain
 from pathlib import Path
 
 from srs_lightning.errors import SRSError
-from srs_lightning.prompts.arrow_data import folder_rows, hub_rows, parquet_rows
+from srs_lightning.prompts.arrow_data import Part, folder_rows, hub_rows, parquet_rows
 from srs_lightning.prompts.json_files import json_rows
 from srs_lightning.prompts.limits import MAX_JSON_DOCUMENT_CHARACTERS
 from srs_lightning.prompts.rows import Columns, Row, column_key
@@ -21,7 +21,7 @@ _HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*", re.ASCII)
 _FILE_SUFFIX = re.compile(r"\.[A-Za-z][A-Za-z0-9]{0,7}")  # not the ".1" of "name-v0.1"
 
 
-def read_rows(source: str | Path, columns: Columns, split: str | None, encoding: str | None) -> Iterator[Row]:
+def read_rows(source: str | Path, columns: Columns, part: Part, encoding: str | None) -> Iterator[Row]:
     """The rows of a file, a `save_to_disk` folder or a hub data set."""
     if not str(source).strip():
         raise SRSError("the name of the data file is empty")
@@ -33,12 +33,12 @@ def read_rows(source: str | Path, columns: Columns, split: str | None, encoding:
     if is_file:
         return _file_rows(path, columns, encoding)
     if is_folder:
-        return folder_rows(path, split, columns)
+        return folder_rows(path, part, columns)
     if exists:
         raise SRSError(f"{source} is not a regular file. Save its content to one")
     is_named_like_hub_id = _HUB_ID.fullmatch(str(source)) and not _FILE_SUFFIX.fullmatch(path.suffix)
     if isinstance(source, str) and is_named_like_hub_id and not path.parent.is_dir():
-        return hub_rows(source, split, columns)
+        return hub_rows(source, part, columns)
     raise SRSError(f"{source}: no such file")
 
 

@@ -96,6 +96,11 @@ class Reward(Identified, ABC):
         for part in self.parts():
             part.place(device)
 
+    def pair_with(self, voice: Voice) -> None:
+        """Say which policy writes the responses, for a reward that counts in that policy's tokens."""
+        for part in self.parts():
+            part.pair_with(voice)
+
     def release(self) -> None:
         """Free any weights. They load again when they are next needed."""
         for part in self.parts():

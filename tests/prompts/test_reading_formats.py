@@ -189,8 +189,8 @@ def test_hub_ids_take_splits_and_slices(tmp_path, save, monkeypatch):
 
     load, files = datasets.load_dataset, {"train": str(save("train.jsonl", JSONL))}
 
-    def load_locally(name, split):
-        assert name == "owner/name-v0.1"
+    def load_locally(path, split):
+        assert path == "owner/name-v0.1"
         return load(str(tmp_path), data_files=files, split=split, cache_dir=str(tmp_path / "cache"))
 
     monkeypatch.setattr(datasets.config, "HF_HUB_OFFLINE", True)
