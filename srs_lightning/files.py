@@ -5,7 +5,8 @@ import json
 import logging
 import os
 import uuid
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,39 @@ def seed_from(*parts: Any) -> int:
 
 def write_atomically(path: Path, content: str | bytes | memoryview) -> None:
     """Replace `path` with `content`, or leave it as it was."""
+    with _staged(path, content) as partial:
+        partial.replace(path)
+
+
+def write_once(path: Path, content: str | bytes) -> None:
+    """Make `path` whole or not at all. Of several writers the first wins, so that a file never changes once read."""
+    with _staged(path, content) as partial:
+        try:
+            path.hardlink_to(partial)
+        except OSError:
+            if not is_there(path):  # a file system without hard links
+                partial.replace(path)
+    for leftover in path.parent.glob(f".{path.name}.*.partial"):  # of writers that were killed, or have lost
+        leftover.unlink(missing_ok=True)
+
+
+def is_there(path: Path) -> bool:
+    """Whether `path` exists, even if another node has just made it.
+
+    NFS remembers that a name was missing, and asks again once the folder is opened.
+    """
+    if path.exists():
+        return True
+    if path.parent == path or not is_there(path.parent):
+        return False
+    with suppress(OSError):
+        os.scandir(path.parent).close()
+    return path.exists()
+
+
+@contextmanager
+def _staged(path: Path, content: str | bytes | memoryview) -> Iterator[Path]:
+    """A whole copy of `content` beside `path`."""
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -35,7 +69,7 @@ def write_atomically(path: Path, content: str | bytes | memoryview) -> None:
                 file.write(content.encode() if isinstance(content, str) else content)
                 file.flush()
                 os.fsync(file.fileno())
-            partial.replace(path)
+            yield partial
         finally:
             partial.unlink(missing_ok=True)
     except OSError as error:

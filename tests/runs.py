@@ -1,6 +1,7 @@
 """Running the command line on tiny models, and reading what it writes."""
 
 import json
+import multiprocessing
 import os
 import sys
 from pathlib import Path
@@ -11,6 +12,13 @@ from srs_lightning.cli import main
 
 SRS_COMMAND = [sys.executable, "-m", "srs_lightning"]
 ENVIRONMENT = {**os.environ, "PYTHONPATH": os.pathsep.join(map(str, Path(__file__).parents[:2]))}
+
+
+def processes():
+    """Makes processes that have imported the package already, which saves each several seconds."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["srs_lightning.cli.runs", "transformers.models.llama.modeling_llama", "pytest"])
+    return context
 
 
 def write_prompts(path, count, topic="train"):

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pkgutil import resolve_name
 
 from srs_lightning import __version__
-from srs_lightning.errors import SRSError
+from srs_lightning.cli.failures import bad_input
 
 _COMMANDS = {
     "demo": ("demo:demo", "run fit and test on a small real model, with no GPU, hub or key"),
@@ -45,18 +45,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("srs: interrupted. Finished work is kept", file=sys.stderr)
         return 130
     except Exception as error:
-        if (cause := _bad_input(error)) is None or os.environ.get("SRS_TRACEBACK"):
+        if (cause := bad_input(error)) is None or os.environ.get("SRS_TRACEBACK"):
             raise
         print(f"srs {command}: error: {cause}", file=sys.stderr)
         return 1
     return 0
-
-
-def _bad_input(error: BaseException | None) -> BaseException | None:
-    """The parser and Lightning wrap our errors in their own."""
-    if isinstance(error, SRSError) or (isinstance(error, OSError) and error.errno):
-        return error
-    return error and _bad_input(error.__cause__)
 
 
 def _log_to_standard_error() -> None:

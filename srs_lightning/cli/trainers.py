@@ -1,10 +1,8 @@
 """Making a command's Trainers, and looking after their processes."""
 
 import logging
-import os
 import signal
 import threading
-import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
@@ -16,6 +14,7 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import ProgressBar, TQDMProgressBar
 from lightning.pytorch.loggers import CSVLogger
 
+from srs_lightning.cli.lifeline import lifeline
 from srs_lightning.errors import SRSError, first_line
 from srs_lightning.ranks import owning
 from srs_lightning.rollouts.experiment import Experiment
@@ -45,7 +44,7 @@ class Trainers:
 
     def __init__(self, run: Experiment, options: Mapping[str, Any], instantiate: Callable[..., Trainer]) -> None:
         self._run, self._options, self._instantiate = run, options, instantiate
-        self._made: list[Trainer] = []
+        self._latest: Trainer
 
     def new(self, callbacks: list[Callback], training: bool = False) -> Trainer:
         options = dict(self._options)
@@ -57,6 +56,8 @@ class Trainers:
             callbacks += [TQDMProgressBar(refresh_rate=10)] * options["enable_progress_bar"]
         if options["accelerator"] == "auto" and not torch.cuda.is_available():
             options["accelerator"] = "cpu"  # Apple's GPUs lack the float64 that the metrics sum in
+        if options["default_root_dir"] is None:
+            options["default_root_dir"] = self._run.out
         if options["logger"] is None:
             options["logger"] = CSVLogger(self._run.out, name="logs")
         try:
@@ -65,23 +66,16 @@ class Trainers:
             raise SRSError(f"trainer: {first_line(error)}") from None
         if trainer.precision.endswith("-true") and trainer.precision != "32-true":
             raise SRSError("Q's weights stay in float32. For the language models, set policy_options.dtype")
-        self._made.append(trainer)
+        self._latest = trainer
         self._run.place(trainer.strategy.root_device)
         return trainer
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """Own the run's folder, and take the other ranks down if this one fails."""
-        if self._made[-1].local_rank > 0:
-            threading.Thread(target=_end_with_parent, daemon=True).start()
-        with owning(self._run.out) if self._made[-1].is_global_zero else nullcontext():
-            try:
-                yield
-            except BaseException:
-                for trainer in self._made:
-                    if hasattr(trainer.strategy.launcher, "procs"):
-                        trainer.strategy.launcher.kill(signal.SIGKILL)  # type: ignore[union-attr]
-                raise
+        """Start the ranks, own the run's folder, and end all ranks if one fails."""
+        trainer = self._latest
+        with lifeline(trainer), owning(self._run.out) if trainer.is_global_zero else nullcontext():
+            yield
 
 
 class _Mortal(Callback):
@@ -93,11 +87,3 @@ class _Mortal(Callback):
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
-
-
-def _end_with_parent() -> None:
-    """A rank that outlived a killed rank 0 would keep its GPU from the run that resumes."""
-    parent = os.getppid()
-    while os.getppid() == parent:
-        time.sleep(1)
-    os._exit(1)

@@ -20,7 +20,7 @@ from srs_lightning.ranks import Team
 from srs_lightning.rollouts.batches import ShapedResponses, WholeBatches
 from srs_lightning.rollouts.experiment import Experiment
 from srs_lightning.rollouts.sources import Imported, Sampled, Source
-from srs_lightning.rollouts.store import Group, RolloutStore
+from srs_lightning.rollouts.store import Group, RolloutStore, scoring_identity
 
 log = logging.getLogger(__name__)
 
@@ -134,8 +134,9 @@ class RolloutDataModule(LightningDataModule):
     def identity(self) -> str:
         """All that determines the training and validation batches."""
         run = self.experiment
+        scoring = scoring_identity(run.guiding_reward, [prompt for _, prompts in self._recipes for prompt in prompts])
         return digest(
-            [run.policy.identity(), run.guiding_reward.identity(), run.seed, self.batch_size],
+            [run.policy.identity(), *scoring, run.seed, self.batch_size],
             [[source.identity(), list(map(content_key, prompts))] for source, prompts in self._recipes],
             [prompt.id for prompt in self.validation_prompts],
             {name: [head.shaper.describe(), float(head.strength)] for name, head in self.heads.items()},

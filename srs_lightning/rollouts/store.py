@@ -10,13 +10,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-from filelock import FileLock
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
 
 from srs_lightning.decoding.loop import Generation
-from srs_lightning.files import digest, read_versioned_json, write_atomically, write_json
+from srs_lightning.files import digest, is_there, read_versioned_json, write_atomically, write_once
 from srs_lightning.models.policy import Policy
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.ranks import Task, Team
@@ -43,13 +42,20 @@ def read_states(shard: Path, span: tuple[int, int]) -> Tensor:
         return file.get_slice("states")[span[0] : span[1]].clone()
 
 
+def scoring_identity(reward: Reward, prompts: Sequence[Prompt]) -> list[Any]:
+    """All that determines the scores of responses to these prompts, besides the prompts' records."""
+    reads = {prompt.id: read for prompt in prompts if (read := reward.also_reads(prompt)) is not None}
+    return [reward.identity(), *([digest(reads)] if reads else [])]
+
+
 class RolloutStore:
     """A folder of shards. `create` names it by all that determines its contents."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, prompts: Sequence[Prompt] = ()) -> None:
+        """`prompts` stand in for the manifest's, which lack the columns that a reward may read."""
+        self.folder, live = folder, {prompt.id: prompt for prompt in prompts}
         manifest = read_versioned_json(folder / "manifest.json", FORMAT_VERSION)
-        self.shards = [[Prompt(**prompt) for prompt in shard] for shard in manifest["shards"]]
+        self.shards = [[live.get(each["id"]) or Prompt(**each) for each in shard] for shard in manifest["shards"]]
 
     @classmethod
     def create(
@@ -58,29 +64,30 @@ class RolloutStore:
         """Open the store for these rollouts under `root`, which is empty if they were never made."""
         recipe = {"policy": policy.identity(), "source": source.identity()}
         folder = root / digest(recipe, [prompt.record() for prompt in prompts])
-        with FileLock(folder / ".locks" / "manifest"):
-            if not (folder / "manifest.json").exists():
-                ordered = [p.record() for p in sorted(prompts, key=lambda prompt: -len(policy.chat.open_turn(prompt)))]
-                shards = [ordered[start : start + shard_size] for start in range(0, len(ordered), shard_size)]
-                names = {"format_version": FORMAT_VERSION, "policy": policy.name, "recipe": recipe}
-                write_json(folder / "manifest.json", {**names, "shards": shards})
-        return cls(folder)
+        if not is_there(folder / "manifest.json"):
+            ordered = [p.record() for p in sorted(prompts, key=lambda prompt: -len(policy.chat.open_turn(prompt)))]
+            shards = [ordered[start : start + shard_size] for start in range(0, len(ordered), shard_size)]
+            manifest = {"format_version": FORMAT_VERSION, "policy": policy.name, "recipe": recipe, "shards": shards}
+            write_once(folder / "manifest.json", json.dumps(manifest, indent=2, ensure_ascii=False) + "\n")
+        return cls(folder, prompts)
 
-    def fill(self, policy: Policy, source: Source, reward: Reward, team: Team) -> list[Group]:
+    def fill(
+        self, policy: Policy, source: Source, reward: Reward, team: Team, label: str = "Sampling and scoring"
+    ) -> list[Group]:
         """Make whatever is missing or damaged, with the other ranks, and return every prompt's group."""
-        key = digest(reward.identity())
+        key = digest(*scoring_identity(reward, [prompt for prompts in self.shards for prompt in prompts]))
         if team.rank == 0:
             self._announce_size(policy, source)
         tasks = [
             Task(
-                lock=self.folder / ".locks" / str(index),
                 is_done=partial(self._is_scored, index, key),
                 do=partial(self._make, index, source, reward, key),
                 size=len(prompts),
+                cost=sum(map(source.most_tokens, prompts)),  # equals keep their order: the longest prompts first
             )
             for index, prompts in enumerate(self.shards)
         ]
-        team.finish(tasks, "Sampling and scoring", "prompt")
+        team.finish(tasks, label, "prompt")
         return self.groups(key)
 
     def groups(self, reward_key: str) -> list[Group]:
@@ -107,11 +114,10 @@ class RolloutStore:
     def _make(self, index: int, source: Source, reward: Reward, key: str) -> None:
         shard = self._shard(index)
         if _stamp(shard) is None:
-            if shard.exists():
+            if is_damaged := shard.exists():
                 log.warning("The shard %s is damaged, and is made again", shard)
-            for leftover in self.folder.glob(f".{shard.name}.*.partial"):  # of a writer that was killed
-                leftover.unlink()
-            write_atomically(shard, _serialised(source.responses(self.shards[index])))
+            write = write_atomically if is_damaged else write_once  # runs may share the store
+            write(shard, _serialised(source.responses(self.shards[index])))
         texts = self.texts(index)
         prompts = [prompt for prompt, group in zip(self.shards[index], texts, strict=True) for _ in group]
         rewards = reward.score(prompts, [text for group in texts for text in group]).clone()
@@ -163,6 +169,8 @@ def _serialised(groups: list[list[Generation]]) -> bytes:
 
 def _stamp(path: Path) -> str | None:
     """None if the file is missing or not whole: safetensors checks its size against its header."""
+    if not is_there(path):
+        return None
     try:
         with safe_open(path, "pt") as file:
             return (file.metadata() or {}).get("stamp")

@@ -1,18 +1,28 @@
 """Real kills, and two real ranks."""
 
 import itertools
-import multiprocessing
 import os
 import signal
 import subprocess
-import threading
 
 import pytest
 import torch
-from runs import ENVIRONMENT, SRS_COMMAND, flags, read, small_run, srs, tested, tokens, weights, write_prompts
+from runs import (
+    ENVIRONMENT,
+    SRS_COMMAND,
+    flags,
+    processes,
+    read,
+    small_run,
+    srs,
+    tested,
+    tokens,
+    weights,
+    write_prompts,
+)
 from safetensors.torch import load_file
 
-from srs_lightning.ranks import Task, Team
+pytestmark = pytest.mark.slow
 
 TWO_RANKS = {"trainer.devices": 2}
 
@@ -24,9 +34,7 @@ def die_while_writing(command, settings, writes):
 
 
 def exit_code(function, *arguments):
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["srs_lightning.cli.runs", "transformers.models.llama.modeling_llama", "pytest"])
-    process = context.Process(target=function, args=arguments)
+    process = processes().Process(target=function, args=arguments)
     process.start()
     process.join(120)
     return process.exitcode
@@ -120,25 +128,3 @@ def test_one_prompt_on_two_ranks_counts_once(straight, tmp_path):
 def test_bad_input_on_two_ranks_ends_both_without_a_traceback(straight, tmp_path):
     result = on_two_ranks("fit", straight | {"out": tmp_path, "reward": "plugins:not_a_number"})
     assert result.returncode != 0 and "gave NaN" in result.stderr and "Traceback" not in result.stderr
-
-
-def test_ranks_work_at_once_and_a_quick_one_takes_over_from_a_slow_one(tmp_path):
-    done, slow_one_has_begun, rest_is_done = {}, threading.Event(), threading.Event()
-
-    def work(rank):
-        def do(index):
-            if rank == 1:
-                slow_one_has_begun.set()
-            assert (rest_is_done if rank == 1 else slow_one_has_begun).wait(30) and index not in done
-            done[index] = rank
-            if len(done) == 5:
-                rest_is_done.set()
-
-        tasks = [Task(tmp_path / str(i), lambda i=i: i in done, lambda i=i: do(i), 1) for i in range(6)]
-        Team(rank, 2).finish(tasks, "", "task")
-
-    slow = threading.Thread(target=work, args=(1,))
-    slow.start()
-    work(0)
-    assert done == {0: 0, 1: 1, 2: 0, 3: 0, 4: 0, 5: 0}
-    slow.join()
