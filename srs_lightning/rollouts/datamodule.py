@@ -51,6 +51,8 @@ class RolloutDataModule(LightningDataModule):
         shard_size: How many prompts a new store keeps in one file.
         batch_size: How many responses are in a training batch, over all ranks together.
         num_workers: How many processes of each rank read batches ahead.
+        config_name: The configuration of the hub data sets, or one for each of train, validation and test.
+        data_dir: The folder within the hub data sets, or one for each of train, validation and test.
     """
 
     def __init__(
@@ -77,6 +79,8 @@ class RolloutDataModule(LightningDataModule):
         shard_size: int = 32,
         batch_size: int = 64,
         num_workers: int = 0,
+        config_name: str | dict[str, str] | None = None,
+        data_dir: str | dict[str, str] | None = None,
     ) -> None:
         super().__init__()
         require_positive(train_limit=train_limit, validation_limit=validation_limit, test_limit=test_limit)
@@ -90,6 +94,10 @@ class RolloutDataModule(LightningDataModule):
         self.sources = {"train": train, "validation": validation, "test": test}
         self._splits = {"train": train_split, "validation": validation_split, "test": test_split}
         self._limits = {"train": train_limit, "validation": validation_limit, "test": test_limit}
+        self._subsets = {"config_name": config_name, "data_dir": data_dir}
+        for option, value in self._subsets.items():
+            if isinstance(value, dict) and not value.keys() <= self.sources.keys():
+                raise SRSError(f"data.{option} takes the keys train, validation and test, not {', '.join(value)}")
         self._responses, self._held_out = responses, held_out
         self._reading: dict[str, Any] = {"column": column, "encoding": encoding}
         self.samples = samples
@@ -129,14 +137,13 @@ class RolloutDataModule(LightningDataModule):
 
     def check(self) -> None:
         """Read and shorten the training prompts now, so that a bad file fails before anything is started."""
-        _ = self.train_prompts, self._recipes
+        _ = self.train_prompts, self._scoring
 
     def identity(self) -> str:
         """All that determines the training and validation batches."""
         run = self.experiment
-        scoring = scoring_identity(run.guiding_reward, [prompt for _, prompts in self._recipes for prompt in prompts])
         return digest(
-            [run.policy.identity(), *scoring, run.seed, self.batch_size],
+            [run.policy.identity(), *self._scoring, run.seed, self.batch_size],
             [[source.identity(), list(map(content_key, prompts))] for source, prompts in self._recipes],
             [prompt.id for prompt in self.validation_prompts],
             {name: [head.shaper.describe(), float(head.strength)] for name, head in self.heads.items()},
@@ -191,6 +198,11 @@ class RolloutDataModule(LightningDataModule):
             recipes.append((sampled, run.fitted(self.validation_prompts)[0]))
         return recipes
 
+    @property
+    def _scoring(self) -> list[Any]:
+        prompts = [prompt for _, prompts in self._recipes for prompt in prompts]
+        return scoring_identity(self.experiment.guiding_reward, prompts)
+
     @cached_property
     def _imported(self) -> Imported | None:
         if self._responses is None:
@@ -207,4 +219,6 @@ class RolloutDataModule(LightningDataModule):
         if (source := self.sources[part]) is None:
             raise SRSError(f"there are no {part} prompts: give --data.{part}")
         seed = None if part == "train" else self.experiment.seed
-        return read_prompts(source, split=self._splits[part], limit=self._limits[part], seed=seed, **self._reading)
+        subset = {name: value.get(part) if isinstance(value, dict) else value for name, value in self._subsets.items()}
+        options = self._reading | subset
+        return read_prompts(source, split=self._splits[part], limit=self._limits[part], seed=seed, **options)
