@@ -21,6 +21,7 @@ MOVED = {
     "models.rewards": ["rewards.reward", "rewards.functions", "rewards.sums", "rewards.noise"],
     "models.reward_model": ["rewards.classifier"],
     "models.q_head": ["heads.q", "heads.files"],
+    "decoding.guides": ["decoding.guide", "decoding.candidates", "decoding.args", "decoding.cd", "decoding.best_of_n"],
     "decoding.logits_processor": ["integrations.logits_processor"],
     "training.grpo": ["integrations.grpo"],
     "training.reward_head": ["rewards.head_fitting"],

@@ -13,7 +13,7 @@ from srs_lightning.cli.failures import bad_input
 _COMMANDS = {
     "demo": ("demo:demo", "run fit and test on a small real model, with no GPU, hub or key"),
     "generate": ("generate:generate", "steer responses with ARGS or a CD checkpoint"),
-    "fit": ("runs:fit", "sample and score responses, then train a Q head for each shaper"),
+    "fit": ("fit:fit", "sample and score responses, then train a Q head for each shaper"),
     "test": ("runs:test", "decode with every method, measure, and write the report"),
     "sweep": ("runs:sweep", "choose strength, B, α and M on validation prompts"),
     "agreement": ("runs:agreement", "measure how far reward models agree on the same responses"),

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from srs_lightning.cli import runs
+from srs_lightning.cli import fit, runs
 from srs_lightning.cli.parsing import command, quiet_libraries
 from srs_lightning.demo import models, prompts
 from srs_lightning.errors import require_within
@@ -34,7 +34,7 @@ def demo(out: str = "runs/demo", max_new_tokens: int = 32, limit: int | None = N
         settings[f"data.{part}"] = folder / "prompts" / f"{part}.jsonl"
         write_json_lines(folder / "prompts" / f"{part}.jsonl", [{"prompt": text} for text in questions[:limit]])
     arguments = [f"--{key}={value}" for key, value in settings.items()]
-    runs.fit(arguments)
+    fit.fit(arguments)
     runs.test([*arguments, f"--ckpt_path={folder / 'checkpoints' / 'last.ckpt'}"])
     print()
     print_responses(folder, ["base", "srs-args", "srs-cd"], 3)

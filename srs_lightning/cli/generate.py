@@ -8,9 +8,11 @@ from typing import Any
 from srs_lightning.cli.options import PolicyOptions, RewardOptions
 from srs_lightning.cli.parsing import command, quiet_libraries
 from srs_lightning.decoding import generation
-from srs_lightning.decoding.guides import ARGS, CD, Guide
-from srs_lightning.decoding.loop import Generation
+from srs_lightning.decoding.args import ARGS
+from srs_lightning.decoding.cd import CD
+from srs_lightning.decoding.guide import Guide
 from srs_lightning.decoding.settings import ARGSSettings
+from srs_lightning.decoding.writing import Generation
 from srs_lightning.errors import SRSError
 from srs_lightning.files import write_json_lines
 from srs_lightning.heads.q import QHead

@@ -12,7 +12,7 @@ from srs_lightning.cli.options import PolicyOptions, RewardOptions
 from srs_lightning.cli.parsing import ShortErrors, quiet_libraries
 from srs_lightning.cli.shipped import with_shipped_configs
 from srs_lightning.cli.trainers import Trainers, quiet_lightning
-from srs_lightning.decoding.settings import ARGSSettings, CDSettings, DecodingSettings
+from srs_lightning.decoding.settings import ARGSSettings, CDSettings, DecodingSettings, SteerSettings
 from srs_lightning.errors import SRSError
 from srs_lightning.evaluation.callbacks import Evaluation
 from srs_lightning.evaluation.coherence import Embedder
@@ -31,6 +31,7 @@ _SECTIONS = {
     "reward_options": RewardOptions,
     "args": ARGSSettings,
     "cd": CDSettings,
+    "steer": SteerSettings,
     "decoding": DecodingSettings,
     "judge": JudgeSettings,
     "sweep": SweepSettings,
@@ -108,13 +109,13 @@ class RunCLI(LightningCLI):
         if self.config.ckpt_path is not None:
             saved = _portable(read_checkpoint(self.config.ckpt_path)["srs"].get("defaults", {}))
             given = self.parser.parse_args(self._arguments, defaults=False)
-            _let_win(given.get("cd") or {}, saved.get("cd", {}).get("per_shaper", {}))
+            for family in ("cd", "steer"):
+                _let_win(given.get(family) or {}, saved.get(family, {}))
             self.config = self.parser.parse_args(["--config", yaml.safe_dump(saved), *self._arguments])
         flags = [word.removeprefix("--").split("=")[0] for word in self._arguments if word.startswith("--")]
-        for family in ("args", "cd"):
+        for family in ("args", "cd", "steer"):
             flagged = {flag.split(".")[1] for flag in flags if flag.startswith(f"{family}.")}
-            if "per_shaper" not in flagged:
-                _let_win(flagged, self.config[family].per_shaper)
+            _let_win(flagged, self.config[family])
 
     def instantiate_classes(self) -> None:
         config = self.config
@@ -130,7 +131,7 @@ class RunCLI(LightningCLI):
                 scorers={name: made.reward_options.load_other(each) for name, each in (made.scorers or {}).items()},
                 seed=int(config.seed_everything),
                 **{key: made[key] for key in ("out", "max_new_tokens", "max_prompt_tokens", "reward_noise")},
-                **{key: made[key] for key in ("args", "cd", "decoding")},
+                **{key: made[key] for key in ("args", "cd", "steer", "decoding")},
             )
         self.datamodule = RolloutDataModule(self.experiment, **made.data)
         self._trainers = Trainers(self.experiment, dict(made.trainer), self.instantiate_trainer)
@@ -164,11 +165,18 @@ class RunCLI(LightningCLI):
 def _portable(config: dict[str, Any]) -> dict[str, Any]:
     """What a checkpoint may hand on. It is someone else's file, so it must not be able to switch remote code on."""
     options = config.get("policy_options", {})
-    chat = {key: options[key] for key in ("format", "template_options") if key in options}
-    return {key: config[key] for key in ("policy", "cd", "model") if key in config} | {"policy_options": chat}
+    chat = {key: options[key] for key in ("format", "template_options", "date", "final_channel") if key in options}
+    return {key: config[key] for key in ("policy", "cd", "steer", "model") if key in config} | {"policy_options": chat}
 
 
-def _let_win(shared: Container[str], per_shaper: dict[str, dict[str, Any]]) -> None:
-    """A shared setting that is given later beats a shaper's own value from earlier."""
-    for name, own in per_shaper.items():
-        per_shaper[name] = {key: value for key, value in own.items() if key not in shared}
+def _let_win(later: Container[str], section: Any) -> None:
+    """A later shared setting beats a shaper's own earlier one, as `kl` and `strength` beat each other."""
+    rivals = {"kl": "strength", "strength": "kl"}
+    beaten = {rival for key, rival in rivals.items() if key in later and rival not in later}
+    is_steer = "rounds" in section  # where a budget is the default, and a strength the exception
+    if (exception := "strength" if is_steer else "kl") in beaten and exception in section:
+        section[exception] = None
+    if "per_shaper" in section and "per_shaper" not in later:
+        own = section["per_shaper"]
+        for name, values in own.items():
+            own[name] = {key: value for key, value in values.items() if key not in later and key not in beaten}

@@ -1,1 +1,1 @@
-"""One batched decoding loop, and the guides that give it values."""
+"""One batched decoding loop, and the guides that choose its tokens and responses."""

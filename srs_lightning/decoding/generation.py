@@ -6,9 +6,10 @@ from dataclasses import replace
 
 from tqdm.auto import tqdm
 
-from srs_lightning.decoding.guides import BestOfN, Guide
-from srs_lightning.decoding.loop import Generation, Job, Plan, decode
+from srs_lightning.decoding.guide import Guide
+from srs_lightning.decoding.loop import decode
 from srs_lightning.decoding.sampling import Sampling
+from srs_lightning.decoding.writing import Generation, Job, Plan
 from srs_lightning.engine.batching import Batcher
 from srs_lightning.errors import SRSError
 from srs_lightning.files import seed_from
@@ -22,7 +23,7 @@ _SAMPLES_A_ROW = 16  # each sample attends over its whole cache row, so more of 
 def generate(
     policy: Policy,
     prompts: Iterable[PromptLike] | PromptLike,
-    guide: Guide | BestOfN | None = None,
+    guide: Guide | None = None,
     max_new_tokens: int = 128,
     batch_size: int = 32,
     *,
@@ -34,6 +35,7 @@ def generate(
     stop: Sequence[str] | str = (),
     token_budget: int = 32_768,
     explain: bool = False,
+    measure_kl: bool = False,
     progress: bool = False,
 ) -> list[Generation]:
     """One response for each prompt, in the order given.
@@ -41,7 +43,7 @@ def generate(
     Args:
         policy: The language model.
         prompts: Prompts, strings or lists of messages. One that is too long loses its beginning, with a warning.
-        guide: ARGS, CD or BestOfN. None is the base policy.
+        guide: Steer, ARGS, CD or BestOfN. None is the base policy.
         max_new_tokens: The longest response.
         batch_size: The most prompts in a batch.
         sample: Whether to sample each token, or take the best. Best-of-N always samples.
@@ -52,19 +54,20 @@ def generate(
         stop: Strings at which a response ends.
         token_budget: The most tokens in a batch's cache.
         explain: Whether to record the steps that left the base policy's choice, in `departures`.
+        measure_kl: Whether to record the nats that each response spent, in `kl`.
         progress: Whether to show a progress bar.
     """
-    if not isinstance(policy, Policy) or not isinstance(guide, Guide | BestOfN | None):
-        raise SRSError("generate takes a Policy, then the prompts, then ARGS, CD, BestOfN or None")
+    if not isinstance(policy, Policy) or not isinstance(guide, Guide | None):
+        raise SRSError("generate takes a Policy, then the prompts, then Steer, ARGS, CD, BestOfN or None")
     sampling = Sampling(temperature, top_k, top_p)
-    samples = sample or isinstance(guide, BestOfN)
+    guide = guide or Guide()
+    samples = sample or guide.needs_sampling
     if not samples and sampling != Sampling():
         raise SRSError("temperature, top_k and top_p change nothing unless sample is true")
-    plan = Plan(
-        max_new_tokens, sampling if samples else None, (stop,) if isinstance(stop, str) else tuple(stop), explain
-    )
+    stops = (stop,) if isinstance(stop, str) else tuple(stop)
+    plan = Plan(max_new_tokens, sampling if samples else None, stops, explain, measure_kl=measure_kl)
     batcher = Batcher(batch_size, token_budget)
-    readers = [policy] if guide is None else [policy, guide]
+    readers = (policy, guide)
     fitted, _ = shorten_all(as_prompts(prompts), lambda p: all(reader.fits(p, max_new_tokens) for reader in readers))
     with tqdm(total=len(fitted), unit="prompt", disable=not progress) as bar:
         return respond(policy, fitted, guide, plan, batcher, seed, bar)
@@ -73,22 +76,17 @@ def generate(
 def respond(
     policy: Policy,
     prompts: Sequence[Prompt],
-    guide: Guide | BestOfN | None,
+    guide: Guide | None,
     plan: Plan,
     batcher: Batcher,
     seed: int,
     bar: tqdm | None = None,
 ) -> list[Generation]:
     """`generate`, for prompts that are known to fit."""
-    if not isinstance(guide, BestOfN):
-        return [group[0] for group in sample_groups(policy, prompts, 1, plan, batcher, seed, guide, bar)]
-    plan = replace(plan, sampling=plan.sampling or Sampling())
-    groups = sample_groups(policy, prompts, guide.samples, plan, batcher, seed, None, bar)
-    asked = [prompt for prompt in prompts for _ in range(guide.samples)]
-    rewards = guide.reward.score(asked, [response.text for group in groups for response in group])
-    return [
-        group[best] for group, best in zip(groups, rewards.view(-1, guide.samples).argmax(-1).tolist(), strict=True)
-    ]
+    guide = guide or Guide()
+    if guide.needs_sampling:
+        plan = replace(plan, sampling=plan.sampling or Sampling())
+    return guide.select(prompts, sample_groups(policy, prompts, guide.samples, plan, batcher, seed, guide, bar), seed)
 
 
 def sample_groups(
@@ -101,18 +99,20 @@ def sample_groups(
     guide: Guide | None = None,
     bar: tqdm | None = None,
 ) -> list[list[Generation]]:
-    """Several responses for each prompt, which share one pass over it."""
+    """Several responses for each prompt, which share one pass over it if the guide allows."""
+    guide = guide or Guide()
+    a_row = _SAMPLES_A_ROW if guide.shares_rows else 1
     jobs, drawn = [], Counter[str]()
     for prompt in prompts:
         tokens = policy.chat.open_turn(prompt)
         seeds = [seed_from(seed, prompt.id, drawn[prompt.id] + index) for index in range(samples)]
         drawn[prompt.id] += samples  # a prompt that is given twice gets other draws the second time
-        jobs += [Job(prompt, tokens, seeds[i : i + _SAMPLES_A_ROW]) for i in range(0, samples, _SAMPLES_A_ROW)]
+        jobs += [Job(prompt, tokens, seeds[i : i + a_row]) for i in range(0, samples, a_row)]
 
     def run(batch: list[Job]) -> list[list[Generation]]:
         responses = decode(policy, guide, plan, batch)
         if bar is not None:
-            bar.update(len(batch) * len(prompts) / len(jobs) if samples > _SAMPLES_A_ROW else len(batch))
+            bar.update(len(batch) * len(prompts) / len(jobs) if samples > a_row else len(batch))
         return responses
 
     lengths = [len(job.tokens) + len(job.seeds) * plan.max_new_tokens for job in jobs]

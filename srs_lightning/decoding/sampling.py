@@ -39,6 +39,10 @@ class Sampling:
         block = (blocks.logsumexp(-1) + outer).argmax(-1)
         return block * width + (blocks[torch.arange(len(blocks), device=block.device), block] + inner).argmax(-1)
 
+    def log_probs(self, scores: Tensor) -> Tensor:
+        """The distribution that `draw` draws from."""
+        return self._filtered(scores).log_softmax(-1)
+
     def _filtered(self, scores: Tensor) -> Tensor:
         if self.temperature != 1:
             scores = scores / self.temperature

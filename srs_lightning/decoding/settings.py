@@ -1,15 +1,15 @@
-"""The configuration of decoding: the `args`, `cd` and `decoding` sections."""
+"""The configuration of decoding: the `args`, `cd`, `steer` and `decoding` sections."""
 
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
-from srs_lightning.decoding.loop import Plan
 from srs_lightning.decoding.sampling import Sampling
+from srs_lightning.decoding.writing import Plan
 from srs_lightning.errors import SRSError, require_positive, require_within
 from srs_lightning.shaping import SRS, Cap, HardSRS, Mean, Meanstd, Minmax, Shaper, Vanilla
 
 _BUILT_IN: dict[str, Any] = {kind.name: kind for kind in (Vanilla, Minmax, Meanstd, Cap, Mean, SRS, HardSRS)}
-_TUNABLE = ("strength", "candidates", "bound", "sharpness", "range_scale", "max_k")
+_TUNABLE = ("strength", "candidates", "bound", "sharpness", "range_scale", "max_k", "kl")
 
 
 class Variant(NamedTuple):
@@ -35,7 +35,9 @@ class FamilySettings:
         sharpness: α, the slope of the sigmoid.
         range_scale: B is at most this many times a group's range of rewards. null turns the clip off.
         max_k: The most that k = exp(B · strength) may be. null turns the clip off.
-        per_shaper: Other values of the six settings above for single shapers, as in {minmax: {bound: 5}}.
+        per_shaper: Other values of the six settings above, or of kl, for single shapers: {minmax: {bound: 5}}.
+        kl: In place of strength: the nats to spend on a token. The strength for that is found on validation prompts.
+        min_p: Score only the candidates that are at least this share as likely as the likeliest. Off by default.
     """
 
     shapers: list[str | Shaper] = field(default_factory=lambda: ["vanilla", "srs"])
@@ -46,8 +48,11 @@ class FamilySettings:
     range_scale: float | None = 1.0
     max_k: float | None = 2.0
     per_shaper: dict[str, dict[str, int | float | None]] = field(default_factory=dict)
+    kl: float | None = field(default=None, kw_only=True)
+    min_p: float | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        require_within(0, 1, min_p=self.min_p)
         for name, changes in self.per_shaper.items():
             if name not in _BUILT_IN and name not in self.names():
                 raise SRSError(f"per_shaper names {name!r}, which is no shaper")
@@ -61,6 +66,11 @@ class FamilySettings:
     def names(self) -> list[str]:
         return [shaper if isinstance(shaper, str) else shaper.name for shaper in self.shapers]
 
+    def budget(self, name: str) -> float | None:
+        """A shaper's `kl`, or None if it goes by its strength. Its own strength beats a shared budget."""
+        own = self.per_shaper.get(name, {})
+        return own.get("kl", None if "strength" in own else self.kl)
+
     def variants(self) -> dict[str, Variant]:
         return {name: self.variant(shaper) for name, shaper in zip(self.names(), self.shapers, strict=True)}
 
@@ -71,7 +81,7 @@ class FamilySettings:
         if missing := [key for key in _TUNABLE[:4] if values[key] is None]:
             raise SRSError(f"{missing[0]} must be a number, not null")
         require_within(0, strength=values["strength"])
-        require_positive(candidates=values["candidates"])
+        require_positive(candidates=values["candidates"], kl=values["kl"])
         if isinstance(shaper, str):
             if name not in _BUILT_IN:
                 raise SRSError(f"there is no shaper {name!r}: use {', '.join(_BUILT_IN)}, or a class_path")
@@ -101,6 +111,71 @@ class CDSettings(FamilySettings):
     strength: float = 1.5
     range_scale: float | None = 1.5
     sample_candidates: bool = False
+
+
+@dataclass
+class SteerSettings:
+    """The one-pass heads to train, one for each shaper, and how they steer.
+
+    Args:
+        shapers: As for `cd`. None by default.
+        kl: The nats to spend on a token. `fit` finds the strength for that on validation prompts, and stores it.
+        strength: In place of kl: the weight of the head's values against the logits.
+        rounds: How many times a head is fitted. Each round after the first adds samples from the steered policy.
+        prompts: The most training prompts that one further round samples for.
+        temperature: The temperature of those samples.
+        best_of: N, for the best of N steered samples. null leaves that method out.
+        bound: B, the largest shaped reward.
+        sharpness: α, the slope of the sigmoid.
+        range_scale: B is at most this many times a group's range of rewards. null turns the clip off.
+        max_k: The most that SRS's k may be. null turns the clip off.
+        per_shaper: Other values of kl, strength and the four settings above for single shapers.
+    """
+
+    shapers: list[str | Shaper] = field(default_factory=list)
+    kl: float = 0.25
+    strength: float | None = None
+    rounds: int = 3
+    prompts: int = 1024
+    temperature: float = 0.8
+    best_of: int | None = 4
+    bound: float = 10.0
+    sharpness: float = 2.0
+    range_scale: float | None = 1.5
+    max_k: float | None = 2.0
+    per_shaper: dict[str, dict[str, int | float | None]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        require_positive(
+            **{f"steer.{key}": getattr(self, key) for key in ("kl", "rounds", "prompts", "temperature", "best_of")}
+        )
+        for own in ({"strength": self.strength}, *self.per_shaper.values()):
+            require_within(0, strength=own.get("strength"))
+        self.variants()
+
+    def names(self) -> list[str]:
+        return self._shaping().names()
+
+    def variants(self) -> dict[str, Variant]:
+        """How each head's rewards are shaped. SRS's threshold is CD's, whatever the head's own strength."""
+        return self._shaping().variants()
+
+    def variant(self, shaper: str | Shaper, **changes: Any) -> Variant:
+        return self._shaping().variant(shaper, **changes)
+
+    def budget(self, name: str) -> float:
+        """The `kl` that a shaper's head is calibrated for."""
+        return self.per_shaper.get(name, {}).get("kl") or self.kl
+
+    def fixed_strength(self, name: str) -> float | None:
+        """The strength that takes the budget's place, if one was given. A shaper's own budget beats a shared one."""
+        own = self.per_shaper.get(name, {})
+        return own.get("strength", None if "kl" in own else self.strength)
+
+    def _shaping(self) -> CDSettings:
+        own = {name: {k: v for k, v in each.items() if k != "strength"} for name, each in self.per_shaper.items()}
+        shared: dict[str, Any] = {key: getattr(self, key) for key in ("bound", "sharpness", "range_scale", "max_k")}
+        return CDSettings(self.shapers, per_shaper=own, **shared)
 
 
 @dataclass

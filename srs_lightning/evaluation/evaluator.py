@@ -1,12 +1,10 @@
 """Decoding with several methods and measuring each response, across ranks and restarts."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import asdict
 from typing import Any
 
 from srs_lightning.decoding.generation import respond, sample_groups
-from srs_lightning.decoding.guides import BestOfN
-from srs_lightning.decoding.loop import Plan
+from srs_lightning.decoding.writing import Plan
 from srs_lightning.evaluation.coherence import Embedder
 from srs_lightning.evaluation.journal import Journal
 from srs_lightning.evaluation.methods import Method
@@ -40,7 +38,7 @@ class Evaluator:
     def key(self, method: Method) -> str:
         """All that determines a method's response to a prompt."""
         run = self._run
-        return digest(run.policy.identity(), asdict(self._plan(method)), run.seed, method.settings, method.identity)
+        return digest(run.policy.identity(), self._plan(method).identity(), run.seed, method.settings, method.identity)
 
     def measures_key(self) -> str:
         embedder = self._embedder and self._embedder.identity()
@@ -75,10 +73,12 @@ class Evaluator:
             groups = sample_groups(run.policy, batch, count, plan, run.batcher, run.seed)
             return [[response.text for response in group] for group in groups]
 
-        return self._for_each(prompts, digest(run.policy.identity(), asdict(plan), run.seed, count), sample, "Sampling")
+        return self._for_each(
+            prompts, digest(run.policy.identity(), plan.identity(), run.seed, count), sample, "Sampling"
+        )
 
     def _plan(self, method: Method) -> Plan:
-        return self._run.decoding.plan(self._run.max_new_tokens, sample=isinstance(method.guide, BestOfN))
+        return self._run.decoding.plan(self._run.max_new_tokens, sample=method.guide.needs_sampling)
 
     def _decode(self, method: Method, prompts: Sequence[Prompt]) -> list[Row]:
         run = self._run

@@ -5,7 +5,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from srs_lightning.decoding.guides import ARGS, CD, BestOfN, Guide
+from srs_lightning.decoding.args import ARGS
+from srs_lightning.decoding.best_of_n import BestOfN
+from srs_lightning.decoding.cd import CD
+from srs_lightning.decoding.guide import Guide
 from srs_lightning.decoding.settings import Variant
 from srs_lightning.errors import SRSError
 from srs_lightning.heads.q import QHead
@@ -17,12 +20,12 @@ class Method:
     """A row of the table. `settings` is for readers, and `identity` is all else that determines its responses."""
 
     name: str
-    guide: Guide | BestOfN | None
+    guide: Guide
     settings: dict[str, Any]
     identity: Any = None
 
 
-BASE = Method("base", None, {})
+BASE = Method("base", Guide(), {})
 
 
 def method_name(shaper: str, family: str) -> str:

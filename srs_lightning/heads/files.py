@@ -1,19 +1,26 @@
-"""Reading the checkpoints of `srs fit`."""
+"""The two ways in which a head is kept on disk: in a checkpoint of `srs fit`, and in a folder of its own."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
+from safetensors import SafetensorError
+from safetensors.torch import load_file, save
+from torch import Tensor
+from transformers.utils import cached_file
 
-from srs_lightning.errors import SRSError
-from srs_lightning.files import require_format
+from srs_lightning.errors import SRSError, first_line
+from srs_lightning.files import is_there, read_versioned_json, require_format, write_atomically, write_json
+from srs_lightning.models.policy import Policy
+from srs_lightning.models.pretrained import require_location
 
 FORMAT_VERSION = 1
 
 
 def read_checkpoint(path: str | Path) -> dict[str, Any]:
     """A checkpoint of `srs fit`, with its tensors mapped and not read. Our own records are under `srs`."""
-    if not Path(path).is_file():
+    if not is_there(Path(path)) or not Path(path).is_file():
         raise SRSError(f"cannot read the checkpoint {path}: no such file")
     try:
         checkpoint = torch.load(path, map_location="cpu", weights_only=True, mmap=True)
@@ -21,3 +28,42 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
         raise SRSError(f"cannot read the checkpoint {path}: it is damaged, or is no checkpoint of `srs fit`") from error
     require_format(checkpoint.get("srs") if isinstance(checkpoint, dict) else None, FORMAT_VERSION, path)
     return checkpoint
+
+
+def choose_head(names: Mapping[str, Any], wanted: str | None, preferred: str, kind: str, source: str | Path) -> str:
+    """By default the only head, or else the `preferred`."""
+    if not names:
+        section = "cd" if kind == "Q head" else "steer"
+        raise SRSError(f"the checkpoint {source} has no {kind}: run `srs fit` with --{section}.shapers '[vanilla]'")
+    wanted = wanted or (next(iter(names)) if len(names) == 1 else preferred)
+    if wanted not in names:
+        raise SRSError(f"the checkpoint {source} has no head {wanted!r}: choose one of {', '.join(names)}")
+    return wanted
+
+
+def write_shared(folder: str | Path, config: dict[str, Any], weights: Mapping[str, Tensor]) -> None:
+    path = Path(folder, "config.json")
+    if path.exists() and b'"format_version"' not in path.read_bytes():
+        raise SRSError(f"{folder} holds a model that is no head: choose another folder")
+    write_atomically(path.with_name("model.safetensors"), save({k: v.cpu().contiguous() for k, v in weights.items()}))
+    write_json(path, {"format_version": FORMAT_VERSION, **config})
+
+
+def read_shared(name: str | Path, revision: str | None, kind: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """What `write_shared` wrote, from a folder or the hub."""
+    require_location(str(name), kind)
+    try:
+        config = read_versioned_json(Path(str(cached_file(name, "config.json", revision=revision))), FORMAT_VERSION)
+        weights = load_file(str(cached_file(name, "model.safetensors", revision=revision)))
+    except (OSError, SafetensorError) as error:
+        raise SRSError(f"cannot load the {kind} {str(name)!r}: {first_line(error)}") from error
+    del config["format_version"]
+    return config, weights
+
+
+def require_trained_on(policy: Policy, name: str, fingerprint: str, kind: str) -> None:
+    if policy.files.fingerprint != fingerprint:
+        raise SRSError(
+            f"the {kind} was trained on another policy: {name!r} had other weights than "
+            f"{policy.name!r} has, and a head reads only the hidden states that it was trained on"
+        )

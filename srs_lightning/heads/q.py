@@ -1,4 +1,4 @@
-"""The Q network of Controlled Decoding, and the two ways it is kept on disk."""
+"""The Q network of Controlled Decoding."""
 
 from dataclasses import asdict, dataclass, field
 from itertools import pairwise
@@ -6,16 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from safetensors import SafetensorError
-from safetensors.torch import load_file, save
 from torch import Tensor, nn
-from transformers.utils import cached_file
 
 from srs_lightning.errors import SRSError, first_line
-from srs_lightning.files import read_versioned_json, write_atomically, write_json
-from srs_lightning.heads.files import FORMAT_VERSION, read_checkpoint
+from srs_lightning.heads.files import choose_head, read_checkpoint, read_shared, require_trained_on, write_shared
 from srs_lightning.models.policy import Policy
-from srs_lightning.models.pretrained import require_location
 
 
 @dataclass(frozen=True)
@@ -65,28 +60,18 @@ class QHead(nn.Module):
         self.output_scale.copy_(rewards.std(correction=0))
 
     def require_policy(self, policy: Policy) -> None:
-        if policy.files.fingerprint != self.config.policy_fingerprint:
-            raise SRSError(
-                f"the Q head was trained on another policy: {self.config.policy!r} had other weights than "
-                f"{policy.name!r} has, and Q reads only the hidden states that it was trained on"
-            )
+        require_trained_on(policy, self.config.policy, self.config.policy_fingerprint, "Q head")
 
     def save_pretrained(self, folder: str | Path) -> None:
         """Write `config.json` and `model.safetensors`."""
-        weights = {name: tensor.cpu().contiguous() for name, tensor in self.state_dict().items()}
-        write_atomically(Path(folder, "model.safetensors"), save(weights))
-        write_json(Path(folder, "config.json"), {"format_version": FORMAT_VERSION, **asdict(self.config)})
+        write_shared(folder, asdict(self.config), self.state_dict())
 
     @classmethod
     def from_pretrained(cls, name: str | Path, revision: str | None = None) -> "QHead":
         """Read what `save_pretrained` wrote, from a folder or the hub."""
-        require_location(str(name), "Q head")
-        try:
-            config = read_versioned_json(Path(str(cached_file(name, "config.json", revision=revision))), FORMAT_VERSION)
-            weights = load_file(str(cached_file(name, "model.safetensors", revision=revision)))
-        except (OSError, SafetensorError) as error:
-            raise SRSError(f"cannot load the Q head {str(name)!r}: {first_line(error)}") from error
-        del config["format_version"]
+        config, weights = read_shared(name, revision, "Q head")
+        if "matrix" in weights:
+            raise SRSError(f"{name} holds a one-pass head: load it with Steer.from_pretrained")
         return cls._assemble(config, weights, name)
 
     @classmethod
@@ -94,9 +79,7 @@ class QHead(nn.Module):
         """One head of a checkpoint that `srs fit` wrote. By default its only one, or else the `preferred`."""
         checkpoint = read_checkpoint(path)
         configs = checkpoint["srs"]["heads"]
-        head = head or (next(iter(configs)) if len(configs) == 1 else preferred)
-        if head not in configs:
-            raise SRSError(f"the checkpoint {path} has no head {head!r}: choose one of {', '.join(configs)}")
+        head = choose_head(configs, head, preferred, "Q head", path)
         prefix = f"heads.{head}."
         weights = {k.removeprefix(prefix): v for k, v in checkpoint["state_dict"].items() if k.startswith(prefix)}
         return cls._assemble(configs[head], weights, path)

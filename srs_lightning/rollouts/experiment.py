@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from srs_lightning.decoding.settings import ARGSSettings, CDSettings, DecodingSettings
+from srs_lightning.decoding.settings import ARGSSettings, CDSettings, DecodingSettings, SteerSettings
 from srs_lightning.engine.batching import Batcher
 from srs_lightning.errors import require_positive, require_within
 from srs_lightning.models.policy import Policy
@@ -33,6 +33,7 @@ class Experiment:
         args: The shapers for ARGS.
         cd: The shapers for Controlled Decoding.
         decoding: How responses are decoded.
+        steer: The shapers for the one-pass guide.
     """
 
     policy: Policy
@@ -46,11 +47,14 @@ class Experiment:
     args: ARGSSettings = field(default_factory=ARGSSettings)
     cd: CDSettings = field(default_factory=CDSettings)
     decoding: DecodingSettings = field(default_factory=DecodingSettings)
+    steer: SteerSettings = field(default_factory=SteerSettings)
 
     def __post_init__(self) -> None:
         require_positive(max_new_tokens=self.max_new_tokens, max_prompt_tokens=self.max_prompt_tokens)
         require_within(0, reward_noise=self.reward_noise)
         self.out = Path(self.out)
+        for reward in (self.reward, *self.scorers.values()):
+            reward.pair_with(self.policy.voice)
 
     @cached_property
     def guiding_reward(self) -> Reward:

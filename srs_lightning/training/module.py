@@ -12,6 +12,7 @@ from srs_lightning.errors import SRSError, require_positive, require_within
 from srs_lightning.files import digest, require_format, seed_from
 from srs_lightning.heads.files import FORMAT_VERSION
 from srs_lightning.heads.q import QConfig, QHead
+from srs_lightning.heads.steer import SteerHead, steer_heads
 from srs_lightning.prompts.splits import content_key
 from srs_lightning.rollouts.batches import Batch
 from srs_lightning.rollouts.datamodule import RolloutDataModule
@@ -71,6 +72,7 @@ class QModule(LightningModule):
         self.heads: Any = nn.ModuleDict()
         self.figures: Any = nn.ModuleDict()
         self.seen_prompts: list[str] = []
+        self.steer_heads: dict[str, SteerHead] = {}  # a loaded checkpoint's, for the callbacks to test
 
     @property
     def data(self) -> RolloutDataModule:
@@ -145,6 +147,7 @@ class QModule(LightningModule):
         elif _trained_as(saved) != _trained_as({name: head.config for name, head in self.heads.items()}):
             raise SRSError("the checkpoint's heads have another policy, shaper or size: fit without --ckpt_path")
         self.seen_prompts = sorted({*self.seen_prompts, *checkpoint["srs"]["prompts"]})
+        self.steer_heads = steer_heads(checkpoint)
 
     def _make_heads(self) -> None:
         run, responses = self.data.experiment, self.data.train_set

@@ -25,8 +25,8 @@ from srs_lightning import (
     generate,
 )
 from srs_lightning.decoding import generation
-from srs_lightning.decoding.loop import Plan
 from srs_lightning.decoding.sampling import Sampling
+from srs_lightning.decoding.writing import Plan
 from srs_lightning.engine import packing
 from srs_lightning.engine.batching import Batcher
 from srs_lightning.engine.branching import BranchingCache

@@ -1,0 +1,93 @@
+"""Finding the strength at which a guide spends a given budget."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from srs_lightning.decoding.generation import generate
+from srs_lightning.decoding.guide import Guide
+from srs_lightning.errors import SRSError, require_positive
+from srs_lightning.models.policy import Policy
+from srs_lightning.prompts.prompt import PromptLike, as_prompts
+
+_TOLERANCE = 0.04
+_MOST_TRIALS = 14
+_LONGEST_STRIDE = 16.0
+
+
+class OutOfReachError(SRSError):
+    """No strength spends the budget. `strength` comes nearest, and spends `kl`."""
+
+    def __init__(self, budget: float, strength: float, kl: float) -> None:
+        if kl < budget:
+            cause = f"the most that this guide spends is {kl:.3g}, at the strength {strength:.3g}"
+        else:
+            cause = f"sampling from its candidates or its top_k and top_p alone spends {kl:.3g}"
+        super().__init__(f"no strength spends {budget:g} nats a token: {cause}")
+        self.budget, self.strength, self.kl = budget, strength, kl
+
+    def __reduce__(self) -> tuple:
+        return type(self), (self.budget, self.strength, self.kl)
+
+
+def calibrate(
+    policy: Policy, prompts: Iterable[PromptLike] | PromptLike, guide: Guide, kl: float = 0.25, **decoding: Any
+) -> float:
+    """The strength at which `guide` spends `kl` nats a token on `prompts`. `guide.at(strength)` then has it.
+
+    It decodes the prompts a few times, so some dozens of them are enough.
+
+    Args:
+        policy: The language model.
+        prompts: Validation prompts.
+        guide: Steer, ARGS, CD, or a BestOfN whose soft choice is to be calibrated. It is left as it is.
+        kl: The budget: the KL from the base policy, summed over all steps and divided by their number.
+        **decoding: The options of `generate` that the guide will be used with, such as `sample` and `max_new_tokens`.
+    """
+    if not isinstance(guide, Guide):
+        raise SRSError("calibrate takes a Policy, then the prompts, then Steer, ARGS, CD or BestOfN")
+    if not (asked := as_prompts(prompts)):
+        raise SRSError("calibration needs at least one prompt")
+
+    def spend(strength: float) -> float:
+        results = generate(policy, asked, guide.at(strength), measure_kl=True, **decoding)
+        return sum(result.kl or 0.0 for result in results) / sum(len(result.token_ids) for result in results)
+
+    return find_strength(spend, kl, guide.strength or 1.0)
+
+
+def find_strength(spend: Callable[[float], float], kl: float, start: float = 1.0) -> float:
+    """The strength at which `spend` is within 4% of `kl`, or nearest to it if `spend` jumps across it.
+
+    KL grows about as a power of the strength, so this follows the secant between their logarithms.
+    """
+    require_positive(kl=kl)
+    tried: dict[float, float] = {}
+    strength: float | None = start
+    while strength is not None and len(tried) < _MOST_TRIALS:
+        tried[strength] = spend(strength)
+        if abs(tried[strength] - kl) <= _TOLERANCE * kl:
+            return strength
+        strength = _next_strength(tried, kl)
+    nearest = min(tried, key=lambda strength: (abs(tried[strength] - kl), strength))
+    if not min(tried.values()) < kl < max(tried.values()):
+        raise OutOfReachError(kl, nearest, tried[nearest])
+    return nearest
+
+
+def _next_strength(tried: dict[float, float], kl: float) -> float | None:
+    """None once another trial would tell nothing new."""
+    points = [(math.log(strength), math.log(max(spent, 1e-12) / kl)) for strength, spent in tried.items()]
+    stride = math.log(_LONGEST_STRIDE)
+    if len({miss > 0 for _, miss in points}) == 2:
+        side, other = points[-1], next(point for point in reversed(points) if (point[1] > 0) != (points[-1][1] > 0))
+        if abs(side[0] - other[0]) < 0.02:
+            return None
+        share = min(max(side[1] / (side[1] - other[1]), 0.1), 0.9)
+        return math.exp(side[0] + share * (other[0] - side[0]))
+    (before, missed_before), (place, miss) = points[-2:] if points[1:] else (points[0], points[0])
+    slope = 1.5 if place == before else (miss - missed_before) / (place - before)
+    has_levelled_off = slope < 0.005 and abs(place - before) > stride / 2
+    if has_levelled_off and (len(points) > 4 or tried[next(reversed(tried))] > 1e-6):
+        return None
+    return math.exp(place + min(max(-miss / max(slope, 1e-3), -stride), stride))

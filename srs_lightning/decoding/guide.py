@@ -1,0 +1,44 @@
+"""What every method is: a way to choose tokens, then a way to choose among responses."""
+
+import copy
+from collections.abc import Sequence
+from typing import Self
+
+from srs_lightning.decoding.picking import Picker, Setting
+from srs_lightning.decoding.writing import Generation
+from srs_lightning.errors import require_within
+from srs_lightning.prompts.prompt import Prompt
+
+
+class Guide:
+    """The base policy, with one response for each prompt. Subclasses change either choice.
+
+    Attributes:
+        strength: The weight of the guide's values against the log-probabilities.
+        samples: How many responses `select` chooses among.
+        needs_sampling: Whether it samples even where decoding is greedy.
+        shares_rows: Whether a prompt's samples can be branches of one cache row.
+    """
+
+    strength: float | None = None
+    samples = 1
+    needs_sampling = False
+    shares_rows = True
+
+    def at(self, strength: float) -> Self:
+        """The same guide at another strength."""
+        require_within(0, strength=strength)
+        other = copy.copy(self)
+        other.strength = strength
+        return other
+
+    def fits(self, prompt: Prompt, new_tokens: int) -> bool:
+        return True
+
+    def picker(self, setting: Setting) -> Picker:
+        """What chooses the tokens of one batch."""
+        return Picker(setting)
+
+    def select(self, prompts: Sequence[Prompt], groups: list[list[Generation]], seed: int) -> list[Generation]:
+        """One response from each prompt's group."""
+        return [group[0] for group in groups]

@@ -1,0 +1,116 @@
+"""Steer: the one-pass guide, which is the policy under another output layer."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from srs_lightning.decoding.guide import Guide
+from srs_lightning.decoding.picking import Picker, Setting
+from srs_lightning.decoding.sampling import top_tokens
+from srs_lightning.decoding.writing import Candidate, Departure, Writer
+from srs_lightning.errors import SRSError, require_within
+from srs_lightning.heads.export import export
+from srs_lightning.heads.steer import SteerHead, output_weight
+from srs_lightning.models.policy import Policy
+
+Logits = Callable[[Tensor], Tensor]
+
+_STEPS_A_PROJECTION = 128
+_EXPLAINED_CANDIDATES = 5
+
+
+class Steer(Guide):
+    """Adds strength · value to the logit of every token, at the cost of plain decoding and with no reward model.
+
+    Args:
+        head: A head that `srs fit` trained.
+        strength: The weight of its values. By default the one that `fit` calibrated.
+    """
+
+    strength: float
+
+    def __init__(self, head: SteerHead, strength: float | None = None) -> None:
+        if not isinstance(head, SteerHead):
+            raise SRSError("Steer takes a trained head: use Steer.from_checkpoint or Steer.from_pretrained")
+        require_within(0, strength=strength)
+        self.head, self.strength = head, head.config.strength if strength is None else strength
+        self._merged: WeakKeyDictionary[Any, tuple[float, Logits]] = WeakKeyDictionary()
+
+    @classmethod
+    def from_checkpoint(cls, path: str | Path, head: str | None = None, strength: float | None = None) -> "Steer":
+        """Use one head of a checkpoint that `srs fit` wrote. By default its only one, or else srs."""
+        return cls(SteerHead.from_checkpoint(path, head), strength)
+
+    @classmethod
+    def from_pretrained(cls, name: str | Path, revision: str | None = None, strength: float | None = None) -> "Steer":
+        """Use a shared head, from a folder or the hub."""
+        return cls(SteerHead.from_pretrained(name, revision), strength)
+
+    def save_pretrained(self, folder: str | Path) -> None:
+        """Write the head alone, with this guide's strength."""
+        self.head.at(self.strength).save_pretrained(folder)
+
+    def export(self, policy: Policy, folder: str | Path) -> None:
+        """Write the steered model as a new folder that plain transformers and vLLM load."""
+        export(policy, self.head.at(self.strength), Path(folder))
+
+    def picker(self, setting: Setting) -> Picker:
+        return _SteeredPicker(setting, self._logits(setting.policy), self.strength)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"head": self.head, "strength": self.strength}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _merged=WeakKeyDictionary())
+
+    def _logits(self, policy: Policy) -> Logits:
+        """Through the very matrix that `export` writes, so that bfloat16 rounds alike in both."""
+        self.head.require_policy(policy)
+        projection = policy.projection
+        if self._merged.get(projection, (None,))[0] != self.strength:
+            weight = self.head.merged(output_weight(policy), self.strength)
+            self._merged[projection] = self.strength, projection.with_weight(weight)
+        return self._merged[projection][1]
+
+
+class _SteeredPicker(Picker):
+    """The base policy's logits serve only the records, so they wait until one matmul can do many steps."""
+
+    def __init__(self, setting: Setting, logits: Logits, strength: float) -> None:
+        super().__init__(setting)
+        self._logits, self._strength = logits, strength
+        self._writers: list[Writer] = []
+        self._steps: list[list[Tensor]] = []
+
+    def pick(self, writers: list[Writer], hidden: Tensor) -> tuple[list[int], None]:
+        scores = self._logits(hidden)
+        tokens = self.draw(scores, writers)
+        self._writers += writers
+        self._steps.append([hidden, tokens, *([scores] if self.plan.measure_kl or self.plan.explain else [])])
+        if len(self._writers) >= _STEPS_A_PROJECTION:
+            self.finish()
+        return tokens.tolist(), None
+
+    def finish(self) -> None:
+        if not self._writers:
+            return
+        hidden, tokens, *scores = map(torch.cat, zip(*self._steps, strict=True))
+        writers, logits = self._writers, self.policy.logits(hidden)
+        self._writers, self._steps = [], []
+        if self.plan.explain:
+            for row, writer in enumerate(writers):
+                position = len(writer.result.log_probs) + sum(other is writer for other in writers[:row])
+                self._explain(writer, position, int(tokens[row]), logits[row], scores[0][row])
+        self.note(writers, logits, tokens, *(self.spent(scores[0], logits, tokens) if self.plan.measure_kl else ()))
+
+    def _explain(self, writer: Writer, position: int, token: int, logits: Tensor, scores: Tensor) -> None:
+        shown = list(dict.fromkeys([*top_tokens(logits[None], _EXPLAINED_CANDIDATES)[0].tolist(), token]))
+        if token != shown[0]:
+            values = (scores - logits)[shown] / (self._strength or 1)
+            rows = zip(shown, logits.log_softmax(-1)[shown].tolist(), (values - values[0]).tolist(), strict=True)
+            weighed = [Candidate(t, self.policy.tokenizer.decode([t]), lp, value, value) for t, lp, value in rows]
+            writer.result.departures.append(Departure(position, shown.index(token), weighed))

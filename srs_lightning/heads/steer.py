@@ -1,0 +1,111 @@
+"""The one-pass head: a matrix on the policy's last hidden state, which folds into its output layer."""
+
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from srs_lightning.errors import SRSError, first_line
+from srs_lightning.heads.files import choose_head, read_checkpoint, read_shared, require_trained_on, write_shared
+from srs_lightning.models.policy import Policy
+
+_KIND = "one-pass head"
+_TOKENS_A_MERGE = 8192
+
+
+@dataclass(frozen=True)
+class SteerConfig:
+    """What a head was trained on, and the strength to use it at.
+
+    Attributes:
+        kl: The nats a token that `strength` was found to spend, or None if it was chosen otherwise.
+        validation: What `fit` measured at that strength.
+    """
+
+    policy: str
+    policy_fingerprint: str
+    strength: float = 1.0
+    kl: float | None = None
+    reward: str = ""
+    shaper: dict[str, Any] = field(default_factory=dict)
+    rounds: int = 1
+    validation: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class SteerHead:
+    """The value of token y after the state h is E_y · A h, where E is the output layer and A is `matrix`."""
+
+    config: SteerConfig
+    matrix: Tensor
+
+    def at(self, strength: float) -> "SteerHead":
+        """The budget and the figures held for the old strength alone."""
+        if strength == self.config.strength:
+            return self
+        return SteerHead(replace(self.config, strength=strength, kl=None, validation={}), self.matrix)
+
+    def merged(self, weight: Tensor, strength: float) -> Tensor:
+        """E (I + strength · A), computed in fp32 a block at a time, and rounded once to E's type."""
+        matrix, result = strength * self.matrix.to(weight.device), torch.empty_like(weight)
+        with torch.no_grad(), torch.autocast("cuda" if weight.is_cuda else "cpu", enabled=False):
+            for start in range(0, len(weight), _TOKENS_A_MERGE):
+                block = weight[start : start + _TOKENS_A_MERGE].float()
+                result[start : start + _TOKENS_A_MERGE] = torch.addmm(block, block, matrix)
+        if not result.isfinite().all():
+            raise SRSError(f"at the strength {strength:g} the steered output layer overflows {weight.dtype}")
+        return result
+
+    def require_policy(self, policy: Policy) -> None:
+        require_trained_on(policy, self.config.policy, self.config.policy_fingerprint, _KIND)
+
+    def record(self) -> dict[str, Any]:
+        """As a checkpoint holds it."""
+        return {"config": asdict(self.config), "matrix": self.matrix}
+
+    def save_pretrained(self, folder: str | Path) -> None:
+        write_shared(folder, asdict(self.config), {"matrix": self.matrix})
+
+    @classmethod
+    def from_pretrained(cls, name: str | Path, revision: str | None = None) -> "SteerHead":
+        config, weights = read_shared(name, revision, _KIND)
+        if "hidden_sizes" in config:
+            raise SRSError(f"{name} holds a Q head: load it with CD.from_pretrained")
+        return cls.from_record({"config": config, **weights}, name)
+
+    @classmethod
+    def from_checkpoint(cls, path: str | Path, head: str | None = None, preferred: str = "srs") -> "SteerHead":
+        heads = steer_heads(read_checkpoint(path), path)
+        return heads[choose_head(heads, head, preferred, _KIND, path)]
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any], source: str | Path) -> "SteerHead":
+        try:
+            head = cls(SteerConfig(**record["config"]), record["matrix"].detach().to("cpu", torch.float32, copy=True))
+        except (TypeError, KeyError) as error:
+            raise SRSError(f"{source} does not hold a whole {_KIND}: {first_line(error)}") from error
+        if head.matrix.shape != (len(head.matrix),) * 2 or not head.matrix.isfinite().all():
+            raise SRSError(f"the {_KIND} in {source} is damaged: its matrix is not square and finite")
+        return head
+
+
+def steer_heads(checkpoint: dict[str, Any], source: str | Path = "the checkpoint") -> dict[str, SteerHead]:
+    """A checkpoint's one-pass heads, by shaper."""
+    return {name: SteerHead.from_record(record, source) for name, record in checkpoint["srs"].get("steer", {}).items()}
+
+
+def output_weight(policy: Policy) -> Tensor:
+    """E, of shape (vocabulary, width)."""
+    layer = policy.model.get_output_embeddings()
+    if hasattr(layer, "base_layer"):
+        raise SRSError(f"an adapter changes the output layer of {policy.name!r}: merge the adapter first")
+    if type(layer) is not nn.Linear or layer.weight.dtype.itemsize < 2 or "torchao" in type(layer.weight).__module__:
+        raise SRSError(
+            f"the output layer of {policy.name!r} is quantised or otherwise no plain matrix ({type(layer).__name__}), "
+            "so a one-pass head cannot be folded into it: leave that layer unquantised"
+        )
+    if layer.weight.is_meta:
+        raise SRSError(f"the output layer of {policy.name!r} is offloaded: give it a device in device_map")
+    return layer.weight.detach()
