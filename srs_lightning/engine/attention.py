@@ -5,7 +5,6 @@ the tokens laid out by cache row, where each attends to its stem and to its own 
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -15,10 +14,14 @@ from torch import Tensor
 from torch.nn.functional import scaled_dot_product_attention
 from transformers import AttentionInterface
 
+from srs_lightning.engine.packing import PackedLinears, has_fast_matmul
+from srs_lightning.engine.transfers import upload, upload_all
+
 STEM = -1  # the owner of a slot that every branch of its row may see
 ALIGNMENT = 16  # CUDA's attention kernels copy a mask whose width is not a multiple of this
 
 _IMPLEMENTATION = "srs_branching"
+_LEAST_REACH = 128  # on an accelerator
 
 
 class CannotBranchError(Exception):
@@ -50,12 +53,17 @@ class KeyValues:
             for source, target in zip(sources, targets, strict=True):
                 buffer[target] = buffer[source]
 
+    def spread_beginning(self, source: int, length: int) -> None:
+        """Give every row the first slots of one."""
+        for buffer in self._buffers():
+            buffer[:, :, :length] = buffer[source, :, :length].clone()
+
     def copy_slots(self, moves: list[tuple[int, int, int]]) -> None:
         """Each move is (row, source slot, target slot)."""
         on_device: dict[torch.device, Tensor] = {}
         for buffer in self._buffers():
             if buffer.device not in on_device:
-                on_device[buffer.device] = torch.tensor(moves, device=buffer.device).T
+                on_device[buffer.device] = upload(moves, buffer.device).T
             rows, sources, targets = on_device[buffer.device]
             buffer[rows, :, targets] = buffer[rows, :, sources]
 
@@ -64,39 +72,63 @@ class KeyValues:
 
     def _blank(self, like: Tensor) -> Tensor:
         # Zeros, not empty: a masked slot still enters the product, and 0 × NaN is NaN.
-        return like.new_zeros(self.rows, like.shape[1], self.slots, like.shape[3])
+        return like.new_zeros(self.rows, like.shape[1], self.slots, like.shape[-1])
 
 
 class Pass:
-    """One forward pass, which fills the slots from `starts[i]` to `ends[i]` of each row in a run of cache rows."""
+    """One forward pass, which fills the slots from `starts[i]` to `ends[i]` of each row in a run of cache rows.
+
+    Args:
+        store: The cache.
+        first_row: Where the run begins.
+        starts: Each row's first new slot.
+        ends: The slot after its last.
+        books: The token, the owner and the position in every slot of the cache: (3, rows, slots).
+        wanted: Which of the pass's tokens have their states read.
+        device: Where the model's input goes.
+    """
 
     def __init__(
         self,
         store: KeyValues,
-        rows: slice,
+        first_row: int,
         starts: np.ndarray,
         ends: np.ndarray,
-        owners: np.ndarray,
-        positions: np.ndarray,
+        books: np.ndarray,
+        wanted: np.ndarray,
+        device: torch.device,
     ) -> None:
-        self.store, self.rows = store, rows
-        self.width = int((ends - starts).max())
-        self.reach = -(-int(ends.max()) // ALIGNMENT) * ALIGNMENT
+        self.store = store
+        count, self.width, self.reach = len(starts), int((ends - starts).max()), int(ends.max())
+        if device.type == "cpu":
+            # A part of the slots is copied before it is multiplied, which costs more than a few masked ones.
+            self.reach = store.slots if 5 * self.reach > 4 * store.slots else -(-self.reach // ALIGNMENT) * ALIGNMENT
+        else:  # cuDNN plans anew for each shape, so there are few
+            count, self.width = min(_bucket(count), store.rows - first_row), _bucket(self.width)
+            self.reach = min(max(_bucket(self.reach), _LEAST_REACH), store.slots)
+            starts, ends = (np.pad(bounds, (0, count - len(bounds))) for bounds in (starts, ends))
+        self.rows = slice(first_row, first_row + count)
         grid = starts[:, None] + np.arange(self.width)
         real = grid < ends[:, None]
-        self.row_of, self.slot_of = real.nonzero()[0], grid[real]
+        row, slot = real.nonzero()[0], grid[real]
         self.is_dense = bool(real.all())
         self._arrays = {
-            "row": self.row_of,
-            "slot": self.slot_of,
+            "row": first_row + row,
+            "slot": slot,
             "cell": np.flatnonzero(real),
             "grid": np.where(real, grid, 0),
-            "owners": owners[rows, : self.reach],
-            "positions": positions[rows, : self.reach],
+            "inputs": books[::2, first_row + row, slot],
+            "wanted": wanted,
+            "owners": books[1, self.rows, : self.reach],
+            "positions": books[2, self.rows, : self.reach],
         }
         self._on_device: dict[torch.device, dict[str, Tensor]] = {}
         self._masks: dict[tuple, Tensor] = {}
         self.windows: list[int | None] = []  # of the layers that have run
+        self.tokens, self.positions = self._indices(device)["inputs"]
+
+    def wanted(self, device: torch.device) -> Tensor:
+        return self._indices(device)["wanted"]
 
     def attend(
         self,
@@ -108,32 +140,35 @@ class Pass:
         cap: float | None,
         eager: bool,
     ) -> Tensor:
-        """From (1, heads, tokens, width) to (1, tokens, heads, width), as transformers' attention functions do."""
+        """The next layer's attention. All tensors are of (tokens, heads, width)."""
         index = self._indices(query.device)
-        keys, values = (b[self.rows, :, : self.reach] for b in self.store.layer(len(self.windows), key, value))
+        keys, values = self.store.layer(len(self.windows), key, value)
         self.windows.append(window)
-        keys[index["row"], :, index["slot"]] = key[0].transpose(0, 1)
-        values[index["row"], :, index["slot"]] = value[0].transpose(0, 1)
+        cells = (index["row"], index["slot"])
+        keys.transpose(1, 2).index_put_(cells, key)
+        values.transpose(1, 2).index_put_(cells, value)
+        keys, values = keys[self.rows, :, : self.reach], values[self.rows, :, : self.reach]
 
-        rows, heads, shared_heads = keys.shape[0], query.shape[1], keys.shape[1]
-        query = query[0].transpose(0, 1)
+        rows, shared_heads, (_, heads, size) = keys.shape[0], keys.shape[1], query.shape
         if not self.is_dense:
-            query = query.new_zeros(rows * self.width, *query.shape[1:]).index_copy_(0, index["cell"], query)
+            query = query.new_zeros(rows * self.width, heads, size).index_copy_(0, index["cell"], query)
         # Heads that share a key become more queries of that key, so the cache is read once and never repeated.
-        query = query.reshape(rows, self.width, shared_heads, -1, query.shape[-1]).transpose(1, 2).flatten(2, 3)
+        query = query.reshape(rows, self.width, shared_heads, -1).transpose(1, 2).reshape(rows, shared_heads, -1, size)
         mask = self._mask(window, heads // shared_heads, query)
-        if eager or cap is not None:
-            logits = query @ keys.mT * scale
+        if eager or cap is not None or (query.dtype == torch.bfloat16 and rows > 1 and has_fast_matmul(query)):
+            logits = (query * scale) @ keys.mT  # in bfloat16 on a CPU, this is twice as fast as SDPA
             logits = logits if cap is None else torch.tanh(logits / cap) * cap
-            output = torch.softmax(logits + mask, -1, dtype=torch.float32).to(values.dtype) @ values
+            output = logits.add_(mask).softmax(-1) @ values
         else:
             output = scaled_dot_product_attention(query, keys, values, mask, scale=scale)
-        output = output.unflatten(2, (self.width, -1)).transpose(1, 2).reshape(rows * self.width, heads, -1)
-        return (output if self.is_dense else output[index["cell"]])[None]
+        output = (
+            output.reshape(rows, shared_heads, self.width, -1).transpose(1, 2).reshape(rows * self.width, heads, -1)
+        )
+        return output if self.is_dense else output.index_select(0, index["cell"])
 
     def _indices(self, device: torch.device) -> dict[str, Tensor]:
         if device not in self._on_device:
-            self._on_device[device] = {name: torch.tensor(array, device=device) for name, array in self._arrays.items()}
+            self._on_device[device] = upload_all(self._arrays, device)
         return self._on_device[device]
 
     def _mask(self, window: int | None, repeats: int, like: Tensor) -> Tensor:
@@ -147,24 +182,38 @@ class Pass:
             if window is not None:
                 visible &= positions[:, None] > positions.gather(1, grid)[..., None] - window
             mask = like.new_zeros(visible.shape).masked_fill_(~visible, torch.finfo(like.dtype).min)
-            self._masks[key] = mask.repeat_interleave(repeats, 1)[:, None]
+            self._masks[key] = mask[:, None, :, None].expand(-1, -1, -1, repeats, -1).flatten(2, 3).contiguous()
         return self._masks[key]
+
+
+def _bucket(size: int) -> int:
+    """The next power of two, or from 64 on, the next of 96, 128, 192, 256 and so on."""
+    power = 1 << (size - 1).bit_length()
+    return power * 3 // 4 if 64 < size <= power * 3 // 4 else power
 
 
 _running: ContextVar[tuple[Pass, bool]] = ContextVar("running")
 
 
-@contextmanager
-def attending(config: Any, current: Pass) -> Iterator[None]:
-    """In this block, the model that `config` belongs to attends through `current`."""
-    own = config._attn_implementation
-    token = _running.set((current, own == "eager"))
-    config._attn_implementation = _IMPLEMENTATION
-    try:
-        yield
-    finally:
-        config._attn_implementation = own
-        _running.reset(token)
+class OwnLayers:
+    """Runs a pass through the model's own code, with only its attention replaced."""
+
+    def __init__(self, decoder: Any, packed: PackedLinears) -> None:
+        self._decoder, self._packed = decoder, packed
+
+    def __call__(self, current: Pass, tokens: Tensor) -> Tensor:
+        config = self._decoder.config
+        own = config._attn_implementation
+        token = _running.set((current, own == "eager"))
+        config._attn_implementation = _IMPLEMENTATION
+        try:
+            with self._packed.in_use():
+                output = self._decoder(input_ids=tokens[None], position_ids=current.positions[None], use_cache=False)
+        finally:
+            config._attn_implementation = own
+            _running.reset(token)
+        hidden = output.last_hidden_state[0]
+        return hidden[current.wanted(hidden.device)]
 
 
 def _branching_attention(
@@ -184,7 +233,8 @@ def _branching_attention(
         raise CannotBranchError("its attention is not causal")
     current, eager = _running.get()
     scale = query.shape[-1] ** -0.5 if scaling is None else scaling
-    return current.attend(query, key, value, scale, sliding_window, softcap, eager), None
+    query, key, value = (part[0].transpose(0, 1) for part in (query, key, value))
+    return current.attend(query, key, value, scale, sliding_window, softcap, eager)[None], None
 
 
 AttentionInterface.register(_IMPLEMENTATION, _branching_attention)

@@ -9,10 +9,11 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from transformers import PreTrainedModel
 
-from srs_lightning.engine.attention import CannotBranchError
+from srs_lightning.engine.attention import CannotBranchError, OwnLayers, Pass
 from srs_lightning.engine.batching import Batcher
-from srs_lightning.engine.branching import BranchingCache
-from srs_lightning.engine.packing import PackedLinears
+from srs_lightning.engine.branching import BranchingCache, Layers
+from srs_lightning.engine.lean import LeanLayers, can_run_lean
+from srs_lightning.engine.packing import PackedLinears, condition
 from srs_lightning.engine.tree import Reader, Tree
 from srs_lightning.errors import first_line
 
@@ -20,30 +21,60 @@ log = logging.getLogger(__name__)
 
 
 class Backbone:
-    """A causal transformers model without its head. It checks the cache against recomputation when it is made."""
+    """A causal transformers model without its head. It checks the cache against recomputation when it is made.
+
+    Attributes:
+        obstacle: Why the model cannot branch, if it cannot.
+        tokens_run: How many tokens have gone through the model, without padding and trials.
+    """
 
     def __init__(self, model: Any, name: str, compile: bool = False) -> None:
         self.decoder = _without_head(model)
         self._batcher = Batcher(batch_size=256, token_budget=8192)
-        self._packed = PackedLinears(self.decoder)
+        self._compiles, self.tokens_run = compile, 0
+        self._windows: list[int | None] = []
         self.obstacle = self._obstacle_to_branching()
         if self.obstacle:
             log.warning("%s is recomputed at every step, which is exact but slower: %s", name, self.obstacle)
-        if compile:
-            _compile_pointwise_parts(self.decoder, self._packed)
+        self._condition: list[Any] = []
+        self._layers: Layers | None = None
+        if not self.obstacle:
+            self.layers()
+
+    @property
+    def device(self) -> torch.device:
+        """Where the model's input goes."""
+        return self.decoder.get_input_embeddings().weight.device
 
     def reader(self, rows: int, reserve: int = 0) -> Reader:
         """A fresh reader for rows 0 to `rows` − 1, each of which will grow by about `reserve` tokens."""
-        return _Recomputing(self) if self.obstacle else BranchingCache(self.decoder, self._packed, rows, reserve)
+        if self.obstacle:
+            return _Recomputing(self)
+        layers = self.layers()
+
+        def counted(current: Pass, tokens: Tensor) -> Tensor:
+            self.tokens_run += len(tokens)
+            return layers(current, tokens)
+
+        return BranchingCache(counted, self.device, rows, reserve)
+
+    def layers(self) -> Layers:
+        """The fastest way to run the model as it is now. Its owner may have changed it since the last batch."""
+        now = [can_run_lean(self.decoder), *condition(self.decoder)]
+        if self._layers is None or now != self._condition:
+            self._layers = None  # the old copies go before the new ones are made
+            self._layers, self._condition = self._lean_layers() or self._own_layers(), now
+        return self._layers
 
     def recompute(self, sequences: Sequence[list[int]], tails: Sequence[int]) -> list[Tensor]:
         """The hidden states at the last `tails[i]` tokens of each sequence, by plain forward passes."""
+        self.tokens_run += sum(map(len, sequences))
         return self._batcher.map(self._forward, list(zip(sequences, tails, strict=True)), [len(s) for s in sequences])
 
     @torch.inference_mode()
     def _forward(self, batch: list[tuple[list[int], int]]) -> list[Tensor]:
         # Padding goes on the right, where it moves no position and enters no recurrent state that we read.
-        device = self.decoder.get_input_embeddings().weight.device
+        device = self.device
         rows = [torch.tensor(sequence) for sequence, _ in batch]
         hidden = self.decoder(
             input_ids=pad_sequence(rows, batch_first=True).to(device),
@@ -52,6 +83,22 @@ class Backbone:
         ).last_hidden_state
         return [states[len(ids) - tail : len(ids)].clone() for states, (ids, tail) in zip(hidden, batch, strict=True)]
 
+    def _lean_layers(self) -> Layers | None:
+        if self._compiles or not can_run_lean(self.decoder):
+            return None
+        lean = LeanLayers(self.decoder, self._windows)
+        return lean if self._trial(BranchingCache(lean, self.device, rows=2, reserve=0)) < self._tolerance else None
+
+    def _own_layers(self) -> Layers:
+        packed = PackedLinears(self.decoder)
+        if self._compiles:
+            _compile_pointwise_parts(self.decoder, packed)
+        return OwnLayers(self.decoder, packed)
+
+    @property
+    def _tolerance(self) -> float:
+        return 2e-4 if self.decoder.dtype == torch.float32 else 0.1
+
     def _obstacle_to_branching(self) -> str | None:
         config = self.decoder.config.get_text_config()
         kinds = set(getattr(config, "layer_types", None) or [])
@@ -59,32 +106,36 @@ class Backbone:
             return "it has recurrent or other layers that cannot branch"
         if not self.decoder.is_backend_compatible():
             return "its attention cannot be given a branching mask"
+        unpacked = OwnLayers(self.decoder, PackedLinears(torch.nn.Identity()))
+        cache = BranchingCache(unpacked, self.device, rows=2, reserve=0)
         try:
-            error, windows = self._trial()
+            error, self._windows = self._trial(cache), cache.windows
         except CannotBranchError as refusal:
             return str(refusal)
         except Exception as failure:  # an unseen architecture can fail in any way, and recomputation still serves it
             return f"a trial of the branching cache failed ({first_line(failure)})"
         # The trial is too short to reach a window, so one that the layers keep to themselves must be ruled out here.
         slides = "sliding_attention" in kinds if kinds else getattr(config, "sliding_window", None)
-        if slides and not any(windows):
+        if slides and not any(self._windows):
             return "its layers do not declare their sliding window"
-        if not error < (2e-4 if self.decoder.dtype == torch.float32 else 0.1):
+        if not error < self._tolerance:
             return f"a trial of the branching cache differed from recomputation by {error:.2g}"
         return None
 
-    def _trial(self) -> tuple[float, list[int | None]]:
-        """The cache's relative error over two steps of two uneven rows, and each layer's window."""
+    def _trial(self, cache: Reader) -> float:
+        """A reader's relative error over two steps of two uneven rows."""
         size = self.decoder.get_input_embeddings().weight.shape[0]
         a, b, c, d, e, f = (size * part // 17 for part in range(3, 15, 2))
         steps = [
             {0: Tree([a, b, c], {0: [d, e], 1: [f]}), 1: Tree([e], {0: [a], 1: [c, b]})},
             {0: Tree([a, b, c, f], {0: [b], 1: [a, d]}), 1: Tree([e, c], {0: [f], 1: [d]})},
         ]
-        cache = BranchingCache(self.decoder, self._packed, rows=2, reserve=0)
         cached = torch.cat([cache.read(trees) for trees in steps]).float()
-        exact = torch.cat([_Recomputing(self).read(trees) for trees in steps]).float()
-        return ((cached - exact).norm() / exact.norm()).item(), cache.windows
+        sequences = [
+            tree.stem + branch for trees in steps for tree in trees.values() for branch in tree.branches.values()
+        ]
+        exact = torch.cat(self._forward([(sequence, 1) for sequence in sequences])).float()
+        return ((cached - exact).norm() / exact.norm()).item()
 
 
 class _Recomputing:
@@ -112,4 +163,4 @@ def _compile_pointwise_parts(decoder: torch.nn.Module, packed: PackedLinears) ->
     for module in decoder.modules():
         has_packed_weights = any(layer in packed for layer in module.modules())  # which Inductor cannot lower
         if type(module).__name__.endswith(("MLP", "RMSNorm")) and not has_packed_weights:
-            module.compile(dynamic=True)
+            packed.forwards[module] = torch.compile(module.forward, dynamic=True)

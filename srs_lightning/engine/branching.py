@@ -1,20 +1,23 @@
 """The branching cache: one row of keys and values for each prompt, shared by all of its branches."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from srs_lightning.engine.attention import ALIGNMENT, STEM, KeyValues, Pass, attending
-from srs_lightning.engine.packing import PackedLinears
+from srs_lightning.engine.attention import ALIGNMENT, STEM, KeyValues, Pass
+from srs_lightning.engine.transfers import upload
 from srs_lightning.engine.tree import Tree, common_length
 
 # A longer read is cut into several passes, which bounds the activations and the mask.
 _ROW_TOKENS_A_PASS = 256
 _TOKENS_A_PASS = {"cpu": 1024, "accelerator": 8192}
+_LEAST_SHARED = 16  # tokens, below which a pass of their own costs more than it saves
+
+Layers = Callable[[Pass, Tensor], Tensor]
+"""Runs a model on a pass's tokens, and returns the last hidden states of those that are wanted."""
 
 
 @dataclass
@@ -74,18 +77,17 @@ class BranchingCache:
     is right too, and costs whatever lies past the part that it shares.
 
     Args:
-        decoder: A transformers model without its head.
-        packed: Faster copies of its linear layers.
+        layers: The model.
+        device: Where its input goes.
         rows: How many rows there are.
         reserve: How many slots a row is expected to need beyond its first read.
     """
 
-    def __init__(self, decoder: Any, packed: PackedLinears, rows: int, reserve: int) -> None:
-        self._decoder, self._packed, self._reserve = decoder, packed, reserve
-        self._device = decoder.get_input_embeddings().weight.device
+    def __init__(self, layers: Layers, device: torch.device, rows: int, reserve: int) -> None:
+        self._layers, self._device, self._reserve = layers, device, reserve
         self._rows = {row: _Row() for row in range(rows)}
         self._order = list(range(rows))  # which row sits at each place of the buffers
-        self._tokens = self._owners = self._positions = np.zeros((rows, 0), dtype=np.int64)
+        self._books = np.zeros((3, rows, 0), dtype=np.int64)  # each slot's token, owner and position
         self.store = KeyValues()
         self.windows: list[int | None] = []
 
@@ -99,7 +101,7 @@ class BranchingCache:
             self.store.copy_rows(sources, targets)
         for source, target in zip(sources, targets, strict=True):
             self._order[target] = self._order[source]
-            self._owners[target], self._positions[target] = self._owners[source], self._positions[source]
+            self._books[:, target] = self._books[:, source]
         del self._order[len(kept) :]
 
     @torch.inference_mode()
@@ -109,16 +111,32 @@ class BranchingCache:
         wanted_places, wanted_slots = np.array(
             [(places[row], self._rows[row].last_slot(key)) for row, tree in trees.items() for key in tree.branches]
         ).T
+        if not self.store.layers:
+            starts = self._share_beginning(ends, int(wanted_slots.min()))
         states, found = [], []
         for rows, first, last in self._passes(starts, ends):
-            hidden = self._run(Pass(self.store, rows, first, last, self._owners, self._positions))
             here = np.flatnonzero((rows.start <= wanted_places) & (wanted_places < rows.stop))
             row, slot = wanted_places[here] - rows.start, wanted_slots[here]
             inside = (first[row] <= slot) & (slot < last[row])
             offsets = np.cumsum(last - first) - last
-            states.append(hidden[torch.as_tensor((offsets[row] + slot)[inside], device=hidden.device)])
+            states.append(self._run(rows, first, last, (offsets[row] + slot)[inside]))
             found.append(here[inside])
-        return torch.cat(states)[torch.as_tensor(np.concatenate(found).argsort(), device=states[0].device)]
+        if len(states) == 1:
+            return states[0]
+        return torch.cat(states)[upload(np.concatenate(found).argsort(), states[0].device)]
+
+    def _share_beginning(self, ends: np.ndarray, most: int) -> np.ndarray:
+        """Run what all rows begin with, such as a system turn, in one of them. Returns where each row goes on."""
+        places, starts = np.flatnonzero(ends), np.zeros_like(ends)
+        stems = [self._rows[self._order[place]].stem for place in places]
+        shared = min(common_length(min(stems), max(stems)), most)
+        if len(places) > 1 and shared >= _LEAST_SHARED:
+            starts[places[0]] = shared
+            for rows, first, last in self._passes(np.zeros_like(ends), starts):
+                self._run(rows, first, last, np.zeros(1, dtype=np.int64))
+            self.store.spread_beginning(int(places[0]), shared)
+            starts[places] = shared
+        return starts
 
     def _lay_out(self, trees: Mapping[int, Tree], places: dict[int, int]) -> tuple[np.ndarray, np.ndarray]:
         """Bring each row's books up to its tree. Returns the range of slots to fill at each place."""
@@ -128,8 +146,8 @@ class BranchingCache:
             if not held.only_grows_to(tree):
                 joins = held.cut_back_to(tree)
                 moves += [(place, source, target) for source, target in joins]
-                self._owners[place, : held.end] = STEM
-                self._positions[place, : held.end] = np.arange(held.end)
+                self._books[1, place, : held.end] = STEM
+                self._books[2, place, : held.end] = np.arange(held.end)
             fresh[place] = (held.end, *held.extend_to(tree))
         if moves:
             self.store.copy_slots(moves)
@@ -137,17 +155,13 @@ class BranchingCache:
         starts, ends = np.zeros((2, len(places)), dtype=np.int64)
         for place, (start, tokens, owners, positions) in fresh.items():
             starts[place], ends[place] = start, start + len(tokens)
-            span = (place, slice(start, start + len(tokens)))
-            self._tokens[span], self._owners[span], self._positions[span] = tokens, owners, positions
+            self._books[:, place, start : start + len(tokens)] = tokens, owners, positions
         return starts, ends
 
     def _make_room(self, needed: int) -> None:
         if needed > self.store.slots:
             slots = -(-(needed + self._reserve) // ALIGNMENT) * ALIGNMENT
-            growth = ((0, 0), (0, slots - self.store.slots))
-            self._tokens, self._owners, self._positions = (
-                np.pad(books, growth) for books in (self._tokens, self._owners, self._positions)
-            )
+            self._books = np.pad(self._books, ((0, 0), (0, 0), (0, slots - self.store.slots)))
             self.store.resize(len(self._order), slots)
 
     def _passes(self, starts: np.ndarray, ends: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
@@ -164,10 +178,8 @@ class BranchingCache:
                 yield rows, np.where(idle, 0, starts[rows]), np.where(idle, 0, stops[rows])
             starts = stops
 
-    def _run(self, current: Pass) -> Tensor:
-        cells = (current.rows.start + current.row_of, current.slot_of)
-        tokens, positions = torch.tensor(np.stack([self._tokens[cells], self._positions[cells]]), device=self._device)
-        with attending(self._decoder.config, current), self._packed.in_use():
-            output = self._decoder(input_ids=tokens[None], position_ids=positions[None], use_cache=False)
+    def _run(self, rows: slice, starts: np.ndarray, ends: np.ndarray, wanted: np.ndarray) -> Tensor:
+        current = Pass(self.store, rows.start, starts, ends, self._books, wanted, self._device)
+        states = self._layers(current, current.tokens)
         self.windows = current.windows
-        return output.last_hidden_state[0]
+        return states

@@ -5,8 +5,7 @@ are few tokens. oneDNN can keep them rearranged. That costs a second copy, so on
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import partial
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import torch
@@ -16,54 +15,85 @@ _MOST_BYTES = 4 << 30
 _FEWEST_WEIGHTS = 1 << 14  # below this, calling oneDNN costs more than it saves
 
 
+class Packed:
+    """Linear layers that read the same input, as one matrix in oneDNN's layout. Their outputs lie side by side."""
+
+    def __init__(self, *layers: Any) -> None:
+        weight = torch.cat([layer.weight.detach() for layer in layers])
+        self._weight, self._bias = torch.ops.mkldnn._reorder_linear_weight(weight, 256), None
+        if any(layer.bias is not None for layer in layers):
+            biases = [weight.new_zeros(len(each.weight)) if each.bias is None else each.bias for each in layers]
+            self._bias = torch.cat(biases).detach()
+        self._linear = torch.ops.mkldnn._linear_pointwise.default
+        # Once glibc has freed a block this large, it keeps smaller ones for reuse. Until then it hands each
+        # layer's activations back to the system, and the next layer faults them in again.
+        torch.empty(31 << 20, dtype=torch.uint8)
+
+    def __call__(self, inputs: Tensor) -> Tensor:
+        return self._linear(inputs.to(self._weight.dtype), self._weight, self._bias, "none", [], "")
+
+
+@contextmanager
+def replacing_forwards(forwards: dict[nn.Module, Callable]) -> Iterator[None]:
+    """In this block each module runs the given function, between its usual hooks."""
+    before = {module: vars(module).get("forward") for module in forwards}
+    for module, forward in forwards.items():
+        vars(module)["forward"] = forward
+    try:
+        yield
+    finally:
+        for module, own in before.items():
+            if own is None:
+                del vars(module)["forward"]
+            else:
+                vars(module)["forward"] = own
+
+
 class PackedLinears:
     """Packed copies of a frozen module's linear layers. The module is left as it is outside `in_use`."""
 
     def __init__(self, module: nn.Module) -> None:
-        layers = [layer for layer in module.modules() if _is_worth_packing(layer)]
-        fits = sum(layer.weight.nbytes for layer in layers) <= _MOST_BYTES  # type: ignore[misc]
-        is_supported = torch.backends.mkldnn.is_available() and torch.backends.cpu.get_cpu_capability().startswith(
-            "AVX"
-        )
-        self._forwards = {layer: _packed_forward(layer) for layer in layers} if fits and is_supported else {}
-        if self._forwards:
-            # Once glibc has freed a block this large, it keeps smaller ones for reuse. Until then it hands each
-            # layer's activations back to the system, and the next layer faults them in again.
-            torch.empty(31 << 20, dtype=torch.uint8)
+        self.forwards: dict[nn.Module, Callable] = {layer: Packed(layer) for layer in worth_packing(module)}
 
     def __contains__(self, layer: nn.Module) -> bool:
-        return layer in self._forwards
+        return layer in self.forwards
 
-    @contextmanager
-    def in_use(self) -> Iterator[None]:
-        for layer, forward in self._forwards.items():
-            vars(layer)["forward"] = forward
-        try:
-            yield
-        finally:
-            for layer in self._forwards:
-                del vars(layer)["forward"]
+    def in_use(self) -> AbstractContextManager[None]:
+        return replacing_forwards(self.forwards)
 
 
-def _is_worth_packing(layer: nn.Module) -> bool:
-    return (
-        type(layer) is nn.Linear
+def worth_packing(module: nn.Module) -> list[nn.Linear]:
+    layers = [
+        layer
+        for layer in module.modules()
+        if type(layer) is nn.Linear
         and "forward" not in vars(layer)  # accelerate's hooks live there
-        and layer.weight.is_cpu
-        and _has_kernels(layer.weight.dtype)
+        and type(layer.weight) is nn.Parameter  # and some quantisers live here
         and layer.weight.numel() >= _FEWEST_WEIGHTS
+        and has_fast_matmul(layer.weight)
+    ]
+    return layers if sum(layer.weight.nbytes for layer in layers) <= _MOST_BYTES else []
+
+
+def has_fast_matmul(like: Tensor) -> bool:
+    """Whether oneDNN has kernels for this tensor's device and dtype."""
+    if not (like.is_cpu and torch.backends.mkldnn.is_available()):
+        return False
+    has_dtype = like.dtype == torch.float32 or (
+        like.dtype == torch.bfloat16 and torch.ops.mkldnn._is_mkldnn_bf16_supported()
     )
+    return has_dtype and torch.backends.cpu.get_cpu_capability().startswith("AVX")
 
 
-def _has_kernels(dtype: torch.dtype) -> bool:
-    if dtype == torch.bfloat16:
-        return torch.backends.mkldnn.is_available() and torch.ops.mkldnn._is_mkldnn_bf16_supported()
-    return dtype == torch.float32
-
-
-def _packed_forward(layer: Any) -> Callable[[Tensor], Tensor]:
-    return partial(_linear, torch.ops.mkldnn._reorder_linear_weight(layer.weight, 256), layer.bias)
-
-
-def _linear(weight: Tensor, bias: Tensor | None, inputs: Tensor) -> Tensor:
-    return torch.ops.mkldnn._linear_pointwise.default(inputs, weight, bias, "none", [], "")
+def condition(module: nn.Module) -> list[Any]:
+    """Changes when the module's owner trains, merges, moves or wraps it, and so outdates our copies."""
+    marks: list[Any] = []
+    for part in module.modules():
+        marks += [id(part), id(vars(part).get("forward"))]
+        for weight in part._parameters.values():
+            if weight is not None:
+                marks += [id(weight), weight.device, weight.dtype, weight.is_inference() or weight._version]
+                if weight.is_cpu and type(weight) is nn.Parameter and type(part) is nn.Linear:
+                    # A write through `.data`, as when PEFT merges an adapter, leaves the version as it was.
+                    marks.append(weight.detach()[-1].reshape(-1)[:16].tolist())
+    return marks

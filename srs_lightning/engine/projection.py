@@ -1,12 +1,15 @@
 """From last hidden states to the next token's logits."""
 
+from collections.abc import Callable
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import linear
 
-from srs_lightning.engine.packing import PackedLinears
+from srs_lightning.engine.packing import Packed, condition, replacing_forwards, worth_packing
 
 
 class Projection:
@@ -16,35 +19,57 @@ class Projection:
         model: The model.
         decoder: The model without its head.
         probe: A few tokens to try it on.
+        weight: Stands in for the output layer's own.
     """
 
-    def __init__(self, model: Any, decoder: Any, probe: list[int]) -> None:
-        self._model, self._decoder = model, decoder
-        self._probe = torch.tensor([probe], device=model.get_input_embeddings().weight.device)
-        self._packed = PackedLinears(model.get_output_embeddings())
+    def __init__(self, model: Any, decoder: Any, probe: list[int], weight: Tensor | None = None) -> None:
+        self._model, self._decoder, self._probe, self._weight = model, decoder, probe, weight
+        self._cap = getattr(model.config.get_text_config(), "final_logit_softcapping", None)
+        self._condition: list[Any] = []
+        self._forwards: dict[torch.nn.Module, Callable] = {}
 
     def __call__(self, hidden: Tensor) -> Tensor:
-        """The logits in fp32, from states of shape (rows, width)."""
-        return (self._project(hidden) if self._is_whole else self._finish_in_model(hidden)).float()
+        """The logits in fp32, from states of shape (rows, width), on the states' device."""
+        with replacing_forwards(self._current_forwards()):
+            logits = self._project(hidden) if self._is_whole else self._finish_in_model(hidden)
+        return logits.to(hidden.device).float()
+
+    def with_weight(self, weight: Tensor) -> "Projection":
+        """The same projection through another matrix of the same shape and dtype. The model stays as it is."""
+        return Projection(self._model, self._decoder, self._probe, weight)
+
+    def _current_forwards(self) -> dict[torch.nn.Module, Callable]:
+        output = self._model.get_output_embeddings()
+        if (now := condition(output)) != self._condition:
+            layer = getattr(output, "base_layer", output)  # under an adapter
+            weight, bias = self._weight, getattr(layer, "bias", None)
+            self._condition, self._forwards = now, {}
+            if layer in worth_packing(output):
+                self._forwards[layer] = Packed(layer if weight is None else SimpleNamespace(weight=weight, bias=bias))
+            elif weight is not None:
+                self._forwards[layer] = lambda hidden: linear(hidden.to(weight), weight, bias)
+        return self._forwards
 
     def _project(self, hidden: Tensor) -> Tensor:
-        with self._packed.in_use():
-            logits = self._model.get_output_embeddings()(hidden)
-        cap = getattr(self._model.config.get_text_config(), "final_logit_softcapping", None)
-        return logits if cap is None else torch.tanh(logits / cap) * cap
+        logits = self._model.get_output_embeddings()(hidden)
+        return logits if self._cap is None else torch.tanh(logits / self._cap) * self._cap
 
     def _finish_in_model(self, hidden: Tensor) -> Tensor:
         """Let a model that scales or transforms its logits do so itself, on our hidden states."""
+        output = self._sample_output
+        with replacing_forwards({self._decoder: lambda *_, **__: type(output)(last_hidden_state=hidden[None])}):
+            return self._model(input_ids=self._probe_ids, use_cache=False).logits[0]
 
-        def substitute(module: torch.nn.Module, inputs: Any, output: Any) -> Any:
-            output.last_hidden_state = hidden[None]
-            return output
+    @cached_property
+    def _probe_ids(self) -> Tensor:
+        return torch.tensor([self._probe], device=self._model.get_input_embeddings().weight.device)
 
-        with self._decoder.register_forward_hook(substitute):
-            return self._model(input_ids=self._probe[:, :1], use_cache=False).logits[0]
+    @cached_property
+    def _sample_output(self) -> Any:
+        return self._decoder(input_ids=self._probe_ids, use_cache=False)
 
     @cached_property
     def _is_whole(self) -> bool:
-        hidden = self._decoder(input_ids=self._probe, use_cache=False).last_hidden_state
-        own = self._model(input_ids=self._probe, use_cache=False).logits.float()
-        return bool((self._project(hidden).float() - own).norm() <= 1e-4 * own.norm())
+        own = self._model(input_ids=self._probe_ids, use_cache=False).logits.float()
+        ours = self._project(self._sample_output.last_hidden_state).to(own.device).float()
+        return bool((ours - own).norm() <= 1e-4 * own.norm())
