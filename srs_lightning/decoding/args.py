@@ -1,10 +1,13 @@
 """ARGS: a reward scores the candidates."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 
 import torch
+from torch import Tensor
 
 from srs_lightning.decoding.candidates import CandidateGuide, Step, Valuer, Values
+from srs_lightning.engine.transfers import download, upload
 from srs_lightning.errors import SRSError
 from srs_lightning.models.policy import Policy, Voice
 from srs_lightning.prompts.prompt import Prompt
@@ -43,27 +46,52 @@ class ARGS(CandidateGuide):
         return self.reward.fits(prompt, new_tokens)
 
     def start(self, policy: Policy, prompts: Sequence[Prompt], new_tokens: int) -> Valuer:
-        value = self.start_for(policy.voice, prompts, new_tokens)
+        value = self._valuer(policy.voice, prompts, new_tokens)
         return lambda step, look_ahead: value(step)
 
     def start_for(self, voice: Voice, prompts: Sequence[Prompt], new_tokens: int) -> Callable[[Step], Values]:
-        """Begin a batch with no more of the policy than its tokens."""
+        """Begin a batch with no more of the policy than its tokens. The values come checked, and on the CPU."""
+        value = self._valuer(voice, prompts, new_tokens)
+
+        def on_host(step: Step) -> Values:
+            values = Values(*download(*value(step)))
+            self.require_finite(values.raw, [prompts[row] for row in step.rows])
+            return values
+
+        return on_host
+
+    def require_finite(self, raw: Tensor, prompts: Sequence[Prompt]) -> None:
+        self.reward.checked(raw.flatten(), [prompt for prompt in prompts for _ in range(raw.shape[1])])
+
+    def _valuer(self, voice: Voice, prompts: Sequence[Prompt], new_tokens: int) -> Callable[[Step], Values]:
         scorer = self.reward.candidate_scorer(Writing(voice, prompts, new_tokens, self.raw_ids))
+        is_ours = type(self.shaper).__module__ == Shaper.__module__
 
         def value(step: Step) -> Values:
             scorer.keep(step.rows)
-            raw, shaped = torch.zeros(2, *step.log_probs.shape)
-            if open_ := self._undecided(step):
-                rewards = scorer({step.rows[i]: (step.responses[i], step.candidates[i]) for i in open_}).cpu()
-                counts = [len(step.candidates[i]) for i in open_]
-                for i, row in zip(open_, rewards.split(counts), strict=True):
-                    raw[i, : len(row)] = row
-                for count in set(counts):  # a pruned candidate is no member of its group
-                    cells = [i for i in open_ if len(step.candidates[i]) == count], slice(count)
-                    shaped[cells] = self.shaper.shape(raw[cells], self.strength, step.log_probs[cells].softmax(-1))
-            return Values(raw, shaped)
+            # Rows of one count lie together, since a pruned candidate is no member of its group.
+            open_ = sorted(self._undecided(step), key=lambda i: len(step.candidates[i]))
+            if not open_:
+                return Values(*torch.zeros(2, *step.log_probs.shape))
+            rewards = scorer({step.rows[i]: (step.responses[i], step.candidates[i]) for i in open_})
+            if not is_ours:  # a user's shaper is promised finite rewards on the CPU
+                rewards = self.reward.checked(
+                    rewards, [prompts[step.rows[i]] for i in open_ for _ in step.candidates[i]]
+                )
+            return self._shaped(step, open_, rewards)
 
         return value
+
+    def _shaped(self, step: Step, open_: list[int], rewards: Tensor) -> Values:
+        counts, width = [len(step.candidates[i]) for i in open_], step.log_probs.shape[1]
+        cells = torch.tensor([i * width + j for i, count in zip(open_, counts, strict=True) for j in range(count)])
+        weights = upload(step.log_probs.softmax(-1).flatten()[cells], rewards.device)
+        sizes = {count: count * rows for count, rows in Counter(counts).items()}
+        groups = zip(sizes, rewards.split(list(sizes.values())), weights.split(list(sizes.values())), strict=True)
+        shaped = [self.shaper.shape(raw.view(-1, m), self.strength, p.view(-1, m)).flatten() for m, raw, p in groups]
+        values = rewards.new_zeros(2, step.log_probs.numel())
+        values[:, upload(cells, rewards.device)] = torch.stack([rewards, torch.cat(shaped).to(rewards)])
+        return Values(*values.unflatten(1, step.log_probs.shape))
 
     def _undecided(self, step: Step) -> list[int]:
         """The rows that need rewards. No bounded value overturns a lead above strength × its span."""

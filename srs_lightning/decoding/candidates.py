@@ -11,10 +11,11 @@ from torch import Tensor
 
 from srs_lightning.decoding.guide import Guide
 from srs_lightning.decoding.picking import Picker, Setting
-from srs_lightning.decoding.sampling import gumbel, top_tokens
+from srs_lightning.decoding.sampling import best_token, gumbel, top_tokens
 from srs_lightning.decoding.writing import Candidate, Departure, Writer
+from srs_lightning.engine.transfers import download, upload
 from srs_lightning.engine.tree import Tree
-from srs_lightning.errors import require_positive, require_within
+from srs_lightning.errors import SRSError, require_positive, require_within
 from srs_lightning.models.policy import Policy
 from srs_lightning.prompts.prompt import Prompt
 
@@ -37,9 +38,24 @@ class Step:
     log_probs: Tensor
     is_greedy: bool
 
+    @classmethod
+    def of(
+        cls,
+        rows: list[int],
+        responses: list[list[int]],
+        tokens: Tensor,
+        log_probs: Tensor,
+        is_greedy: bool,
+        min_p: float | None,
+    ) -> "Step":
+        """From M `tokens` a row, less those whose probability is below `min_p` times the first one's."""
+        pruned = log_probs < log_probs[:, :1] + (math.log(min_p) if min_p else -math.inf)
+        kept = [row[:count] for row, count in zip(tokens.tolist(), (~pruned).sum(-1).tolist(), strict=True)]
+        return cls(rows, responses, kept, log_probs.masked_fill(pruned, -torch.inf), is_greedy)
+
 
 class Values(NamedTuple):
-    """Each candidate's reward, and the value that is added to its log-probability: (rows, M), on the CPU."""
+    """Each candidate's reward, and the value that is added to its log-probability: (rows, M), on any device."""
 
     raw: Tensor
     shaped: Tensor
@@ -68,32 +84,41 @@ class CandidateGuide(Guide, ABC):
     def start(self, policy: Policy, prompts: Sequence[Prompt], new_tokens: int) -> Valuer:
         """Begin a batch."""
 
+    def require_finite(self, raw: Tensor, prompts: Sequence[Prompt]) -> None:
+        """Check the raw values of a step, a row for each prompt, once they have reached the host."""
+        if not raw.isfinite().all():
+            raise SRSError(f"the guide {type(self).__name__} gave NaN or an infinite value")
+
     def picker(self, setting: Setting) -> Picker:
         return _CandidatePicker(setting, self)
 
 
+class _Offer(NamedTuple):
+    """What the base policy says of a step: M tokens a row, their log-probabilities, and its own first choice."""
+
+    tokens: Tensor
+    log_probs: Tensor
+    tempered: Tensor
+    first_choice: Tensor
+
+
 class _CandidatePicker(Picker):
+    """The device chooses, and goes on to the next step's candidates, before the host waits once for both."""
+
     def __init__(self, setting: Setting, guide: CandidateGuide) -> None:
         super().__init__(setting)
         self._guide = guide
         self._valuer = guide.start(self.policy, [job.prompt for job in self.jobs], self.plan.max_new_tokens)
+        self._coming: list[Tensor] = []  # the next offer, to the rows of the last step
+        self._places: dict[int, int] = {}
 
     def pick(self, writers: list[Writer], hidden: Tensor) -> tuple[list[int], Tensor | None]:
-        logits = self.policy.logits(hidden)
-        candidates = self._candidates(writers, logits)
-        log_probs = (logits.gather(-1, candidates) - logits.logsumexp(-1, keepdim=True)).cpu()
-        self.require_finite(log_probs[:, 0])
-        kept = torch.ones_like(log_probs, dtype=torch.bool)
-        if self._guide.min_p:
-            kept = log_probs >= log_probs[:, :1] + math.log(self._guide.min_p)
-        counts = kept.sum(-1)
-        step = Step(
-            rows=[writer.row for writer in writers],
-            responses=[writer.result.token_ids for writer in writers],
-            candidates=[row[:count] for row, count in zip(candidates.tolist(), counts.tolist(), strict=True)],
-            log_probs=log_probs.masked_fill(~kept, -torch.inf),
-            is_greedy=self.plan.sampling is None and not self.plan.measure_kl,
-        )
+        rows, responses = [writer.row for writer in writers], [writer.result.token_ids for writer in writers]
+        going = [self._places[row] for row in rows] if self._coming else slice(None)
+        offer = _Offer(*(part[going] for part in self._coming or download(*self._offer(writers, hidden))))
+        self.require_finite(offer.log_probs[:, 0])
+        is_greedy = self.plan.sampling is None and not self.plan.measure_kl
+        step = Step.of(rows, responses, offer.tokens, offer.log_probs, is_greedy, self._guide.min_p)
         states: Tensor | None = None
 
         def look_ahead() -> Tensor:
@@ -105,16 +130,38 @@ class _CandidatePicker(Picker):
             states = self.reader.read(trees)
             return states
 
-        values = self._valuer(step, look_ahead)
-        scores = step.log_probs + self._guide.strength * values.shaped
-        choice = self.draw(scores, writers)
-        tokens = candidates[torch.arange(len(writers)), choice]
+        values, device = self._valuer(step, look_ahead), hidden.device
+        choice = self.draw(
+            upload(step.log_probs, device) + self._guide.strength * upload(values.shaped, device), writers
+        )
+        goes_on, ahead = len(responses[0]) + 1 < self.plan.max_new_tokens, None
+        if states is not None:
+            counts = torch.tensor(list(map(len, step.candidates)))
+            # A NaN can make a pruned candidate win. It is refused below, and must not index past the end first.
+            ahead = states[(upload(counts.cumsum(0) - counts, device) + choice).clamp(max=len(states) - 1)]
+        elif goes_on:
+            ahead = self.reader.advance(self.trees(writers), _chosen(upload(offer.tokens, device), choice))
+        coming = self._offer(writers, ahead) if goes_on and ahead is not None else ()
+        choice, raw, shaped, *self._coming = download(choice, *values, *coming)
+        self._places = {row: place for place, row in enumerate(rows)}
+        self._guide.require_finite(raw, [self.jobs[row].prompt for row in rows])
+        self._note_step(writers, step, offer, Values(raw, shaped), choice)
+        return _chosen(offer.tokens, choice).tolist(), ahead
+
+    def _offer(self, writers: list[Writer], hidden: Tensor) -> _Offer:
+        logits = self.policy.logits(hidden)
+        tokens, log_probs = self._candidates(writers, logits), logits.log_softmax(-1)
+        tempered = self.tempered(log_probs) if self.plan.measure_kl else log_probs
+        return _Offer(tokens, log_probs.gather(-1, tokens), tempered.gather(-1, tokens), best_token(logits))
+
+    def _note_step(self, writers: list[Writer], step: Step, offer: _Offer, values: Values, choice: Tensor) -> None:
+        figures = [_chosen(offer.log_probs, choice), _chosen(offer.tokens, choice) != offer.first_choice]
+        if self.plan.measure_kl:  # leaving out the other tokens costs a sampler nats, and greed none
+            base = offer.tempered if self.plan.sampling else step.log_probs.log_softmax(-1)
+            figures += self.spent(step.log_probs + self._guide.strength * values.shaped, base, choice)
+        self.record(writers, figures)
         if self.plan.explain:
-            self._explain(writers, step, values, choice.tolist(), logits.argmax(-1).tolist())
-        device = logits.device
-        spent = self.spent(scores.to(device), logits, choice.to(device), candidates) if self.plan.measure_kl else ()
-        self.note(writers, logits, tokens, *spent)
-        return tokens.tolist(), None if states is None else states[counts.cumsum(0) - counts + choice]
+            self._explain(writers, step, values, choice.tolist(), offer.first_choice.tolist())
 
     def _candidates(self, writers: list[Writer], logits: Tensor) -> Tensor:
         if not self._guide.sample_candidates:
@@ -130,3 +177,7 @@ class _CandidatePicker(Picker):
                 numbers = (column[index, : len(tokens)].tolist() for column in (step.log_probs, *values))
                 weighed = [Candidate(*fields) for fields in zip(tokens, texts, *numbers, strict=True)]
                 writer.result.departures.append(Departure(len(writer.result.token_ids), choice[index], weighed))
+
+
+def _chosen(values: Tensor, choice: Tensor) -> Tensor:
+    return values.gather(-1, choice[:, None])[:, 0]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from srs_lightning.decoding.candidates import CandidateGuide, Step, Valuer, Values
+from srs_lightning.engine.transfers import upload
 from srs_lightning.errors import SRSError
 from srs_lightning.heads.q import QHead
 from srs_lightning.models.policy import Policy
@@ -60,11 +61,13 @@ class CD(CandidateGuide):
             states = look_ahead()
             with torch.inference_mode(False):  # moved in inference mode, the head could never train again
                 self.q.to(states.device)
-            values = self.q(states.float()).float().cpu().flatten()
-            if not values.isfinite().all():
-                raise SRSError("the Q head gave NaN or an infinite value")
             kept = torch.arange(step.log_probs.shape[1]) < torch.tensor(list(map(len, step.candidates)))[:, None]
-            values = torch.zeros_like(step.log_probs).masked_scatter(kept, values)
-            return Values(values, values)
+            values = states.new_zeros(kept.numel(), dtype=torch.float32)
+            values[upload(kept.flatten().nonzero()[:, 0], states.device)] = self.q(states.float()).float().flatten()
+            return Values(values.view(kept.shape), values.view(kept.shape))
 
         return value
+
+    def require_finite(self, raw: Tensor, prompts: Sequence[Prompt]) -> None:
+        if not raw.isfinite().all():
+            raise SRSError("the Q head gave NaN or an infinite value")

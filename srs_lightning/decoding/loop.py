@@ -9,7 +9,7 @@ from torch import Tensor
 from srs_lightning.decoding.guide import Guide
 from srs_lightning.decoding.picking import Setting
 from srs_lightning.decoding.writing import Generation, Job, Plan, Writer
-from srs_lightning.engine.tree import Tree
+from srs_lightning.engine.transfers import upload
 from srs_lightning.models.policy import Policy
 
 _SPARE_SLOTS = 16  # for one step's candidates
@@ -41,22 +41,19 @@ class _Batch:
             going = [index for index, step in enumerate(zip(active, tokens, strict=True)) if self._write(*step)]
             if self.plan.keep_states:  # a response's last token runs too, for its state alone
                 ahead = self._read(active) if ahead is None else ahead
-                for writer, state in zip(active, ahead.cpu(), strict=True):
+                for writer, state in zip(active, ahead, strict=True):
                     writer.states.append(state)
+            if ahead is not None and 0 < len(going) < len(active):
+                ahead = ahead[upload(going, ahead.device)]
             active = [active[index] for index in going]
             if active:
                 self.reader.keep({writer.row for writer in active})
-                hidden = self._read(active) if ahead is None else ahead[going]
+                hidden = self._read(active) if ahead is None else ahead
         self.picker.finish()
         return [[self._finish(writer) for writer in row] for row in self.writers]
 
     def _read(self, writers: list[Writer]) -> Tensor:
-        """The state at the end of each response. A prompt's responses are branches of its one cache row."""
-        trees: dict[int, Tree] = {}
-        for writer in writers:
-            tree = trees.setdefault(writer.row, Tree(self.jobs[writer.row].tokens, {}))
-            tree.branches[writer.sample] = writer.result.token_ids
-        return self.reader.read(trees)
+        return self.reader.read(self.picker.trees(writers))
 
     def _write(self, writer: Writer, token: int) -> bool:
         """Add a token, and say whether the response goes on."""
@@ -71,7 +68,7 @@ class _Batch:
         text = self.policy.voice.text(writer.result.token_ids)
         writer.result.text = text[: _stop_at(text, self.stop)]
         if self.plan.keep_states:
-            writer.result.states = torch.stack(writer.states)
+            writer.result.states = torch.stack(writer.states).cpu()
         return writer.result
 
 

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from srs_lightning.decoding.sampling import best_token
 from srs_lightning.decoding.writing import Job, Plan, Writer
-from srs_lightning.engine.tree import Reader
+from srs_lightning.engine.tree import Reader, Tree
 from srs_lightning.errors import SRSError
 from srs_lightning.models.policy import Policy
 
@@ -22,45 +23,66 @@ class Setting(NamedTuple):
 
 
 class Picker:
-    """Chooses from the base policy's own logits."""
+    """Chooses from the base policy's own logits. A step waits for the device once, to learn its tokens."""
 
     def __init__(self, setting: Setting) -> None:
         self.policy, self.plan, self.jobs, self.reader = setting
+        self._noted: list[Writer] = []
+        self._figures: list[Tensor] = []
 
     def pick(self, writers: list[Writer], hidden: Tensor) -> tuple[list[int], Tensor | None]:
         """The next tokens, and the policy's states at them if those were computed on the way."""
-        logits = self.policy.logits(hidden)
+        logits, sampling = self.policy.logits(hidden), self.plan.sampling
         tokens = self.draw(logits, writers)
-        self.note(writers, logits, tokens, *(self.spent(logits, logits, tokens) if self.plan.measure_kl else ()))
+        self.note(writers, logits, tokens, logits if sampling and sampling.cuts else None)
         return tokens.tolist(), None
+
+    def trees(self, writers: list[Writer]) -> dict[int, Tree]:
+        """The responses so far. A prompt's responses are branches of its one cache row."""
+        trees: dict[int, Tree] = {}
+        for writer in writers:
+            if writer.row not in trees:
+                trees[writer.row] = Tree(self.jobs[writer.row].tokens, {})
+            trees[writer.row].branches[writer.sample] = writer.result.token_ids
+        return trees
 
     def finish(self) -> None:
         """Complete the records, once the last token is chosen."""
+        if self._noted:
+            figures = torch.cat(self._figures).cpu()
+            self.require_finite(figures[:, 0])
+            for writer, (log_prob, deviates, *spent) in zip(self._noted, figures.tolist(), strict=True):
+                writer.note(log_prob, bool(deviates), *spent)
 
     def draw(self, scores: Tensor, writers: list[Writer]) -> Tensor:
         sampling = self.plan.sampling
-        return sampling.draw(scores, [writer.stream for writer in writers]) if sampling else scores.argmax(-1)
+        return sampling.draw(scores, [writer.stream for writer in writers]) if sampling else best_token(scores)
 
-    def spent(self, scores: Tensor, logits: Tensor, choice: Tensor, among: Tensor | None = None) -> list[Tensor]:
-        """The KL of a draw by `scores` from one by `logits`, and the log-ratio of `choice`.
+    def tempered(self, log_probs: Tensor) -> Tensor:
+        """The base policy at the plan's temperature, from its own log-probabilities."""
+        temperature = self.plan.sampling.temperature if self.plan.sampling else 1
+        return log_probs if temperature == 1 else (log_probs / temperature).log_softmax(-1)
 
-        `among` are the tokens that `scores` covers. Leaving out the others costs a sampler nats, and greed none.
-        """
-        sampling = self.plan.sampling
-        ours = sampling.log_probs(scores) if sampling else scores.log_softmax(-1)
-        base = (logits / sampling.temperature if sampling else logits).log_softmax(-1)
-        if among is not None:
-            base = base.gather(-1, among)
-            base = base if sampling else base.masked_fill(ours.isneginf(), -torch.inf).log_softmax(-1)
-        ratios = (ours - base).masked_fill(ours.isneginf(), 0)
-        return [(ours.exp() * ratios).sum(-1).clamp(min=0), ratios.gather(-1, choice[:, None])[:, 0]]
+    def spent(self, scores: Tensor, base: Tensor, choice: Tensor) -> list[Tensor]:
+        """The KL of a draw by `scores` from the log-probabilities `base`, and the log-ratio of `choice`."""
+        ours = self.plan.sampling.log_probs(scores) if self.plan.sampling else scores.log_softmax(-1)
+        ratios = (ours - base).nan_to_num_(0, neginf=0)  # where ours is −inf
+        return [ours.exp_().mul_(ratios).sum(-1).clamp(min=0), ratios.gather(-1, choice[:, None])[:, 0]]
 
-    def note(self, writers: list[Writer], logits: Tensor, tokens: Tensor, *spent: Tensor) -> None:
-        log_probs = logits.gather(-1, tokens[:, None])[:, 0] - logits.logsumexp(-1)
-        self.require_finite(log_probs)
-        columns = (column.tolist() for column in (log_probs, tokens != logits.argmax(-1), *spent))
-        for writer, *figures in zip(writers, *columns, strict=True):
-            writer.note(*figures)
+    def note(self, writers: list[Writer], logits: Tensor, tokens: Tensor, scores: Tensor | None) -> None:
+        """Record tokens that were drawn by `scores`, or else by the base policy itself."""
+        log_probs = logits.log_softmax(-1)
+        figures = [log_probs.gather(-1, tokens[:, None])[:, 0], tokens != best_token(logits)]
+        if self.plan.measure_kl and scores is None:
+            figures += [torch.zeros_like(tokens)] * 2
+        elif self.plan.measure_kl and scores is not None:
+            figures += self.spent(scores, self.tempered(log_probs), tokens)
+        self.record(writers, figures)
+
+    def record(self, writers: list[Writer], figures: list[Tensor]) -> None:
+        """Keep the arguments of each `Writer.note`, wherever they are, until the batch is finished."""
+        self._noted += writers
+        self._figures.append(torch.stack([column.float() for column in figures], -1))
 
     def require_finite(self, values: Tensor) -> None:
         if not values.isfinite().all():

@@ -1,16 +1,18 @@
 """Drawing tokens so that a sequence's draws depend on its own seed alone."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 from transformers import TopKLogitsWarper, TopPLogitsWarper
 
+from srs_lightning.engine.transfers import upload
 from srs_lightning.errors import require_positive, require_within
+
+_BLOCK = 256
 
 
 @dataclass(frozen=True)
@@ -34,10 +36,14 @@ class Sampling:
         """
         scores = self._filtered(scores)
         width = math.isqrt(scores.shape[-1] - 1) + 1
-        blocks = pad(scores, (0, -scores.shape[-1] % width), value=-torch.inf).unflatten(-1, (-1, width))
-        outer, inner = gumbel(streams, blocks.shape[1] + width, scores.device).split([blocks.shape[1], width], -1)
-        block = (blocks.logsumexp(-1) + outer).argmax(-1)
-        return block * width + (blocks[torch.arange(len(blocks), device=block.device), block] + inner).argmax(-1)
+        masses = _by_block(scores.softmax(-1), width, torch.sum)
+        outer, inner = gumbel(streams, masses.shape[1] + width, scores.device).split([masses.shape[1], width], -1)
+        return _best_in_block(scores, (masses.log() + outer).argmax(-1), width, inner)
+
+    @property
+    def cuts(self) -> bool:
+        """Whether it leaves some tokens out."""
+        return self.top_k is not None or self.top_p is not None
 
     def log_probs(self, scores: Tensor) -> Tensor:
         """The distribution that `draw` draws from."""
@@ -55,10 +61,31 @@ class Sampling:
 
 def gumbel(streams: Sequence[np.random.Generator], count: int, device: torch.device) -> Tensor:
     """Made on the host, so that a seed means the same on every device."""
-    return torch.tensor(np.stack([stream.gumbel(size=count) for stream in streams]), dtype=torch.float32, device=device)
+    return upload(np.stack([stream.gumbel(size=count) for stream in streams], dtype=np.float32), device)
+
+
+def best_token(scores: Tensor) -> Tensor:
+    """As argmax, which on a CPU is several times as slow as the maximum itself."""
+    if not scores.is_cpu or scores.shape[-1] <= _BLOCK:
+        return scores.argmax(-1)
+    return _best_in_block(scores, _by_block(scores, _BLOCK, torch.amax).argmax(-1), _BLOCK)
 
 
 def top_tokens(logits: Tensor, count: int) -> Tensor:
     """The best tokens of each row, best first. Of equals the lowest id leads, as in argmax: bf16 has many ties."""
     tokens = logits.topk(min(count, logits.shape[-1])).indices.sort().values
     return tokens.gather(-1, logits.gather(-1, tokens).argsort(descending=True, stable=True))
+
+
+def _by_block(values: Tensor, width: int, reduce: Callable[..., Tensor]) -> Tensor:
+    """One figure for each run of `width` columns. The last run may be shorter: padding it would copy them all."""
+    whole = (values.shape[-1] - 1) // width * width
+    runs = values[:, :whole].unflatten(-1, (whole // width, width))
+    return torch.cat([reduce(runs, -1), reduce(values[:, whole:], -1, keepdim=True)], -1)
+
+
+def _best_in_block(scores: Tensor, block: Tensor, width: int, noise: Tensor | float = 0.0) -> Tensor:
+    size = scores.shape[-1]
+    members = block[:, None] * width + torch.arange(width, device=scores.device)
+    inside = scores.gather(-1, members.clamp(max=size - 1)).masked_fill(members >= size, -torch.inf)
+    return block * width + (inside + noise).argmax(-1)

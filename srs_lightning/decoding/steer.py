@@ -84,28 +84,34 @@ class _SteeredPicker(Picker):
         super().__init__(setting)
         self._logits, self._strength = logits, strength
         self._writers: list[Writer] = []
+        self._positions: list[int] = []
         self._steps: list[list[Tensor]] = []
 
     def pick(self, writers: list[Writer], hidden: Tensor) -> tuple[list[int], None]:
         scores = self._logits(hidden)
         tokens = self.draw(scores, writers)
         self._writers += writers
+        self._positions += [len(writer.result.token_ids) for writer in writers]
         self._steps.append([hidden, tokens, *([scores] if self.plan.measure_kl or self.plan.explain else [])])
         if len(self._writers) >= _STEPS_A_PROJECTION:
-            self.finish()
+            self._note_steps()
         return tokens.tolist(), None
 
     def finish(self) -> None:
-        if not self._writers:
-            return
+        if self._writers:
+            self._note_steps()
+        super().finish()
+
+    def _note_steps(self) -> None:
         hidden, tokens, *scores = map(torch.cat, zip(*self._steps, strict=True))
-        writers, logits = self._writers, self.policy.logits(hidden)
-        self._writers, self._steps = [], []
+        logits = self.policy.logits(hidden)
         if self.plan.explain:
-            for row, writer in enumerate(writers):
-                position = len(writer.result.log_probs) + sum(other is writer for other in writers[:row])
-                self._explain(writer, position, int(tokens[row]), logits[row], scores[0][row])
-        self.note(writers, logits, tokens, *(self.spent(scores[0], logits, tokens) if self.plan.measure_kl else ()))
+            for step in zip(
+                self._writers, self._positions, tokens.tolist(), logits.cpu(), scores[0].cpu(), strict=True
+            ):
+                self._explain(*step)
+        self.note(self._writers, logits, tokens, scores[0] if scores else None)
+        self._writers, self._positions, self._steps = [], [], []
 
     def _explain(self, writer: Writer, position: int, token: int, logits: Tensor, scores: Tensor) -> None:
         shown = list(dict.fromkeys([*top_tokens(logits[None], _EXPLAINED_CANDIDATES)[0].tolist(), token]))

@@ -138,7 +138,7 @@ class Backbone:
         return ((cached - exact).norm() / exact.norm()).item()
 
 
-class _Recomputing:
+class _Recomputing(Reader):
     """A Reader that keeps nothing."""
 
     def __init__(self, backbone: Backbone) -> None:

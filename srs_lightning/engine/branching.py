@@ -9,7 +9,7 @@ from torch import Tensor
 
 from srs_lightning.engine.attention import ALIGNMENT, STEM, KeyValues, Pass
 from srs_lightning.engine.transfers import upload
-from srs_lightning.engine.tree import Tree, common_length
+from srs_lightning.engine.tree import Reader, Tree, common_length, extended
 
 # A longer read is cut into several passes, which bounds the activations and the mask.
 _ROW_TOKENS_A_PASS = 256
@@ -28,6 +28,12 @@ class _Row:
     branches: dict[int, list[int]] = field(default_factory=dict)
     slots: dict[int, list[int]] = field(default_factory=dict)
     end: int = 0
+
+    def learn_unseen(self, tree: Tree) -> None:
+        """Put the tokens that `advance` ran in the place of their stand-ins."""
+        for key, held in self.branches.items():
+            if held and held[-1] < 0 and tree.stem == self.stem and len(tree.branches.get(key, ())) >= len(held):
+                held[-1] = tree.branches[key][len(held) - 1]
 
     def only_grows_to(self, tree: Tree) -> bool:
         return tree.stem == self.stem and all(
@@ -69,7 +75,7 @@ class _Row:
         return self.slots[key][-1] if self.slots[key] else len(self.stem) - 1
 
 
-class BranchingCache:
+class BranchingCache(Reader):
     """A Reader that runs only the tokens it has not seen.
 
     Branches that merely grow, such as a prompt's samples, stay. When the stem grows along one branch, such as
@@ -104,8 +110,15 @@ class BranchingCache:
             self._books[:, target] = self._books[:, source]
         del self._order[len(kept) :]
 
-    @torch.inference_mode()
+    def advance(self, trees: Mapping[int, Tree], tokens: Tensor) -> Tensor:
+        stand_ins = range(-len(tokens), 0)  # each is its token's index, counted from the end
+        return self._read(extended(trees, stand_ins), upload(tokens, self._device))
+
     def read(self, trees: Mapping[int, Tree]) -> Tensor:
+        return self._read(trees, None)
+
+    @torch.inference_mode()
+    def _read(self, trees: Mapping[int, Tree], unseen: Tensor | None) -> Tensor:
         places = {row: place for place, row in enumerate(self._order)}
         starts, ends = self._lay_out(trees, places)
         wanted_places, wanted_slots = np.array(
@@ -119,7 +132,7 @@ class BranchingCache:
             row, slot = wanted_places[here] - rows.start, wanted_slots[here]
             inside = (first[row] <= slot) & (slot < last[row])
             offsets = np.cumsum(last - first) - last
-            states.append(self._run(rows, first, last, (offsets[row] + slot)[inside]))
+            states.append(self._run(rows, first, last, (offsets[row] + slot)[inside], unseen))
             found.append(here[inside])
         if len(states) == 1:
             return states[0]
@@ -143,6 +156,7 @@ class BranchingCache:
         moves, fresh = [], {}
         for row, tree in trees.items():
             held, place = self._rows[row], places[row]
+            held.learn_unseen(tree)
             if not held.only_grows_to(tree):
                 joins = held.cut_back_to(tree)
                 moves += [(place, source, target) for source, target in joins]
@@ -178,8 +192,13 @@ class BranchingCache:
                 yield rows, np.where(idle, 0, starts[rows]), np.where(idle, 0, stops[rows])
             starts = stops
 
-    def _run(self, rows: slice, starts: np.ndarray, ends: np.ndarray, wanted: np.ndarray) -> Tensor:
+    def _run(
+        self, rows: slice, starts: np.ndarray, ends: np.ndarray, wanted: np.ndarray, unseen: Tensor | None = None
+    ) -> Tensor:
         current = Pass(self.store, rows.start, starts, ends, self._books, wanted, self._device)
-        states = self._layers(current, current.tokens)
+        tokens = current.tokens
+        if unseen is not None:
+            tokens = torch.where(tokens < 0, unseen[tokens.clamp(max=0)], tokens)
+        states = self._layers(current, tokens)
         self.windows = current.windows
         return states

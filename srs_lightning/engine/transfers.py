@@ -6,9 +6,10 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 
-def upload(values: ArrayLike, device: torch.device) -> Tensor:
+def upload(values: ArrayLike | Tensor, device: torch.device) -> Tensor:
     """A blocking copy would first wait for all that the device has queued. CUDA stages the source before it returns."""
-    return torch.from_numpy(np.array(values)).to(device, non_blocking=device.type != "mps")
+    tensor = values if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
+    return tensor.to(device, non_blocking=device.type not in ("cpu", "mps"))
 
 
 def upload_all(arrays: dict[str, np.ndarray], device: torch.device) -> dict[str, Tensor]:
@@ -16,3 +17,13 @@ def upload_all(arrays: dict[str, np.ndarray], device: torch.device) -> dict[str,
     joined = upload(np.concatenate([array.ravel() for array in arrays.values()]), device)
     parts = joined.split([array.size for array in arrays.values()])
     return {name: part.view(array.shape) for (name, array), part in zip(arrays.items(), parts, strict=True)}
+
+
+def download(*tensors: Tensor) -> list[Tensor]:
+    """The tensors on the CPU, after one wait. They travel as fp32, which holds any token id exactly."""
+    away = [tensor for tensor in tensors if not tensor.is_cpu]
+    if not away:
+        return list(tensors)
+    joined = torch.cat([upload(tensor, away[0].device).flatten().float() for tensor in away]).cpu()
+    parts = iter(joined.split([tensor.numel() for tensor in away]))
+    return [tensor if tensor.is_cpu else next(parts).view(tensor.shape).to(tensor.dtype) for tensor in tensors]

@@ -1,6 +1,6 @@
 """Token sequences that share a beginning, and what reads them."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
@@ -28,8 +28,24 @@ class Reader(Protocol):
     def read(self, trees: Mapping[int, Tree]) -> Tensor:
         """The last hidden state at the end of each branch, in the order given: (branches, width)."""
 
+    def advance(self, trees: Mapping[int, Tree], tokens: Tensor) -> Tensor:
+        """The same after one more token for each branch, which the host may not have seen yet.
+
+        The caller promises that these rows are next read with those very tokens in place.
+        """
+        return self.read(extended(trees, tokens.tolist()))
+
     def keep(self, rows: Collection[int]) -> None:
         """Promise to read no other rows again."""
+
+
+def extended(trees: Mapping[int, Tree], tokens: Iterable[int]) -> dict[int, Tree]:
+    """The trees with one of `tokens` at the end of each branch."""
+    coming = iter(tokens)
+    return {
+        row: Tree(tree.stem, {key: [*branch, next(coming)] for key, branch in tree.branches.items()})
+        for row, tree in trees.items()
+    }
 
 
 def common_length(first: list[int], second: list[int]) -> int:
