@@ -1,4 +1,4 @@
-"""From the value in a cell to text or turns."""
+"""From the value in a cell to text, turns or a nested row."""
 
 import json
 import math
@@ -6,61 +6,91 @@ import re
 from typing import Any
 
 from srs_lightning.errors import SRSError
-from srs_lightning.prompts.limits import MAX_RECORD_CHARACTERS
 from srs_lightning.prompts.prompt import Message
 from srs_lightning.prompts.rows import Row
+from srs_lightning.prompts.turns import as_dialogue, as_message, as_text, as_turns, is_message
 
-_ROLES = {"system": "system", "developer": "system", "user": "user", "human": "user", "assistant": "assistant"}
-_LIST_COLUMNS = ("messages", "responses", "completions", "outputs", "token_ids")
-_SPELT_MESSAGES = re.compile(r"""\s*\[\s*\{\s*["'](role|content)["']\s*:""")
-_SURROGATE = re.compile(r"[\ud800-\udfff]")
+DIALOGUE_COLUMNS = ("conversations", "conversation", "dialog", "dialogue", "chat")
+
+_LIST_COLUMNS = ("messages", "conversations", "turns", "responses", "completions", "outputs", "token_ids")
+_MAYBE_LIST_COLUMNS = (*DIALOGUE_COLUMNS, "history", "chat_history", "context", "contexts", "passages", "documents")
+_SPELT_MESSAGES = re.compile(r"""\s*\[\s*\{\s*["'](role|content|from)["']\s*:""")
+_SPELT_LIST = re.compile(r"""\s*\[\s*(\]\s*$|[\[{]\s*["']|["'].*["']\s*\]\s*$)""", re.DOTALL)
+_SPELT_RECORD = re.compile(r"""\s*\{.*["'](text|messages|from|role)["']\s*:.*\}\s*$""", re.DOTALL)
 
 
 def cell(row: Row, key: str) -> Any:
-    """A cell's value. A missing one is None, and a list that a table spells as JSON is a list."""
+    """A cell's value. A missing one is None, and a list or a record that a table spells as JSON is decoded."""
+    if key not in row and (inner := row.under(key)) is not None:
+        return inner
+    if key not in row and "." in key:
+        return _at_path(row, key)
     value = row[key]
     if isinstance(value, float) and math.isnan(value):
         return None
-    if row.is_plain_text and (_SPELT_MESSAGES.match(value) or (key in _LIST_COLUMNS and value.lstrip()[:1] == "[")):
-        try:
-            return json.loads(value)
-        except (ValueError, RecursionError) as error:
-            raise SRSError(f"{key!r} holds a list that is not valid JSON: {value!r:.80}") from error
-    return value
+    return _decoded(value, key) if row.is_plain_text and _is_spelt_out(value, key) else value
+
+
+def nested_row(row: Row, key: str) -> Row | None:
+    """The record in a cell, as in `{"prompt": {"text": ...}}`."""
+    value = cell(row, key)
+    if isinstance(value, dict) and not is_message(value):
+        return Row(value)
+    return value if isinstance(value, Row) else None
 
 
 def text_or_turns(row: Row, key: str) -> str | list[Message]:
     """A cell's text or conversation. A missing value is empty text."""
     value = cell(row, key)
+    if isinstance(value, list) and key in (*DIALOGUE_COLUMNS, "history"):
+        return as_dialogue(value)
     if isinstance(value, list):
-        return [as_message(item) for item in value]
+        if value and all(isinstance(item, str) for item in value):
+            raise SRSError(
+                f"a message needs a role and a content, but {key!r} is a list of texts. "
+                f"To read the first of them, set `column` to '{key}.0'"
+            )
+        return as_turns(value)
+    if is_message(value):
+        return [as_message(value)]
     return "" if value is None else as_text(value, repr(key))
 
 
-def as_text(value: Any, what: str) -> str:
-    if not isinstance(value, str):
-        raise SRSError(f"{what} must be text, but is {type(value).__name__}: {value!r:.80}")
-    if len(value) > MAX_RECORD_CHARACTERS:
-        raise SRSError(f"{what} is longer than the limit of {MAX_RECORD_CHARACTERS:,} characters")
-    if not value.isascii() and (half := _SURROGATE.search(value)):
-        raise SRSError(f"{what} holds half of a character, the lone surrogate {half[0]!a}")
-    return value
+def reply_text(reply: str | list[Message]) -> str:
+    if isinstance(reply, str):
+        return reply
+    if len(reply) > 1 or any(turn["role"] != "assistant" for turn in reply):
+        roles = [turn["role"] for turn in reply]
+        raise SRSError(f"a reply must be one message by the assistant, but its roles are {roles!r:.80}")
+    return reply[0]["content"] if reply else ""
 
 
-def as_message(value: Any) -> Message:
-    """A message as OpenAI and TRL write it, whose content is text or a list of text parts."""
-    fields = Row(value.items() if isinstance(value, dict) else [], "")
-    if "role" not in fields or "content" not in fields:
-        raise SRSError(f"a message needs a role and a content, but got {value!r:.80}")
-    role, content = _ROLES.get(str(fields["role"]).strip().lower()), fields["content"]
-    if role is None:
-        raise SRSError(f"a message's role is system, user or assistant, not {fields['role']!r:.80}")
-    if isinstance(content, list):
-        content = "".join(map(_part_text, content))
-    return {"role": role, "content": as_text(content, "a message's content")}
+def _is_spelt_out(text: str, key: str) -> bool:
+    if key in _LIST_COLUMNS and text.lstrip()[:1] == "[":
+        return True
+    if key in ("prompt", "question", "body", "params", "chosen", "rejected") and text.lstrip()[:2] in ('{"', "{'"):
+        return key in ("body", "params") or bool(_SPELT_RECORD.match(text))
+    return bool(_SPELT_MESSAGES.match(text) or (key in _MAYBE_LIST_COLUMNS and _SPELT_LIST.match(text)))
 
 
-def _part_text(part: Any) -> str:
-    if not isinstance(part, dict) or part.get("type") not in ("text", "input_text", "output_text"):
-        raise SRSError(f"a message can hold only text parts, but has {part!r:.80}")
-    return as_text(part.get("text"), "a message's part")
+def _decoded(text: str, key: str) -> Any:
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        kind = "list" if text.lstrip()[:1] == "[" else "record"
+        raise SRSError(f"{key!r} holds a {kind} that is not valid JSON: {text!r:.80}") from error
+
+
+def _at_path(row: Row, path: str) -> Any:
+    """The value at a dotted path, such as `prompt.text` or `turns.1`."""
+    outer, _, last = path.rpartition(".")
+    value = cell(row, outer)
+    if isinstance(value, str) and value.lstrip()[:1] in ("[", "{"):
+        value = _decoded(value, outer)
+    if isinstance(value, dict | Row):
+        return cell(value if isinstance(value, Row) else Row(value), last)
+    if isinstance(value, list) and last.isdecimal() and int(last) < len(value):
+        return value[int(last)]
+    if value in (None, "", []):
+        return None
+    raise SRSError(f"{outer!r} has no part {last!r}: it is {value!r:.80}")

@@ -28,7 +28,8 @@ def json_rows(path: Path, lines: Iterator[Line], columns: Columns) -> Iterator[R
         if (items := _wrapped_list(value, columns)) is None:
             yield _as_row(value, where)
         else:
-            yield from (_as_row(item, f"{where}, item {index}") for index, item in enumerate(items, start=1))
+            shared = {key: each for key, each in value.items() if column_key(key) in columns.shared}
+            yield from (_as_row(item, f"{where}, item {index}", shared) for index, item in enumerate(items, start=1))
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -49,7 +50,8 @@ def _is_whole_record(line: str) -> bool:
     except (ValueError, RecursionError):
         return False
     if isinstance(value, list):
-        return bool(value) and isinstance(value[0], dict) and {"role", "content"} <= value[0].keys()
+        keys = value[0].keys() if value and isinstance(value[0], dict) else set()
+        return {"role", "content"} <= keys or {"from", "value"} <= keys
     return True
 
 
@@ -141,10 +143,15 @@ def _wrapped_list(value: Any, columns: Columns) -> list[Any] | None:
     if not isinstance(value, dict):
         return None
     lists = [key for key in value if column_key(key) in _LIST_KEYS and isinstance(value[key], list)]
-    if len(lists) != 1 or any(column_key(key) in columns.prompt for key in value if key not in lists):
+    if len(lists) != 1:
         return None
-    return value[lists[0]]
+    items = value[lists[0]]
+    own = columns.prompt.intersection(column_key(key) for key in value if key not in lists)
+    first = items[0] if items and isinstance(items[0], dict) else {}
+    if column_key(lists[0]) == "prompts" or columns.prompt.intersection(map(column_key, first)):
+        own -= columns.shared  # an instruction for all of the prompts
+    return None if own else items
 
 
-def _as_row(value: Any, where: str) -> Row:
-    return Row(value.items() if isinstance(value, dict) else [("prompt", value)], where)
+def _as_row(value: Any, where: str, shared: dict[str, Any] | None = None) -> Row:
+    return Row({**(shared or {}), **(value if isinstance(value, dict) else {"prompt": value})}, where)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from srs_lightning.errors import SRSError
@@ -12,6 +12,7 @@ Message = dict[str, str]
 
 _SPEAKERS = {"user": "Human", "assistant": "Assistant"}
 _ROLES = ("system", *_SPEAKERS)
+_BESIDES_TEXT = ("tool_calls", "function_call", "images", "audio")
 _OPENS_AS_TRANSCRIPT = re.compile(r"\s*Human:")
 _TURN = re.compile(r"(?:\A\s*|\n\n)(Human|Assistant):")
 _TURN_ON_ANY_LINE = re.compile(r"(?:\A\s*|\n)(Human|Assistant):")
@@ -25,11 +26,15 @@ class Prompt:
         id: Names the prompt in every file of a run. By default it is a digest of the messages.
         messages: Dicts of `role` and `content`.
         is_transcript: Whether it was written as `Human:`/`Assistant:` text, which raw-text mode restores.
+        columns: The row that it was read from, for a reward that needs more of it, such as a reference answer.
+        is_conversational: Whether it was given as a list of messages, which TRL's reward functions are then given too.
     """
 
     id: str
     messages: list[Message]
     is_transcript: bool = False
+    columns: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)
+    is_conversational: bool = field(default=False, compare=False, repr=False)
 
     @property
     def text(self) -> str:
@@ -44,32 +49,58 @@ class Prompt:
         return self.text
 
 
-PromptLike = Prompt | str | Sequence[Mapping[str, str]]
+PromptLike = Prompt | str | Sequence[Mapping[str, str]] | Mapping[str, Any]
 
 
-def as_prompt(prompt: PromptLike) -> Prompt:
-    """Accept a Prompt, plain text, a `Human:`/`Assistant:` transcript or a list of messages."""
+def as_prompt(prompt: PromptLike, continue_reply: bool = False) -> Prompt:
+    """Accept a Prompt, plain text, a `Human:`/`Assistant:` transcript, a list of messages or a row with a `prompt`.
+
+    With `continue_reply`, the last turn may be the beginning of the assistant's reply.
+    """
     if isinstance(prompt, Prompt):
         return prompt
+    if isinstance(prompt, Mapping):
+        if "prompt" not in prompt:
+            raise SRSError(f"a row needs a 'prompt', but has {list(prompt)!r:.200}")
+        return replace(as_prompt(prompt["prompt"], continue_reply), columns=dict(prompt))
     turns = parse_transcript(prompt) if isinstance(prompt, str) else None
     messages = turns or ([{"role": "user", "content": prompt}] if isinstance(prompt, str) else _checked(prompt))
     if messages and messages[-1]["role"] == "assistant" and not messages[-1]["content"].strip():
         messages = messages[:-1]
     if not any(message["content"].strip() for message in messages):
         raise SRSError("a prompt is empty")
-    if messages[-1]["role"] != "user":
-        raise SRSError(f"a prompt must end with the user's turn, but this one ends with the {messages[-1]['role']}'s")
-    return Prompt(digest(messages), messages, is_transcript=turns is not None)
+    role = messages[-1]["role"]
+    is_begun = role == "assistant" and any(message["role"] == "user" for message in messages[-2:])
+    if role != "user" and not (is_begun and continue_reply):
+        advice = ": continue_reply goes on with it" if is_begun else ""
+        raise SRSError(f"a prompt must end with the user's turn, but this one ends with the {role}'s{advice}")
+    return Prompt(digest(messages), messages, turns is not None, is_conversational=not isinstance(prompt, str))
 
 
-def as_prompts(prompts: Iterable[PromptLike] | PromptLike) -> list[Prompt]:
-    """A list of prompts. One string, Prompt or conversation on its own counts as a list of one."""
-    if isinstance(prompts, str | Prompt):
-        return [as_prompt(prompts)]
+def as_prompts(prompts: Iterable[PromptLike] | PromptLike, continue_reply: bool = False) -> list[Prompt]:
+    """A list of prompts. One string, Prompt, conversation or row on its own counts as a list of one."""
+    if isinstance(prompts, str | Prompt | Mapping):
+        return [as_prompt(prompts, continue_reply)]
     given: list = list(prompts)
-    if given and all(isinstance(item, Mapping) for item in given):
-        return [as_prompt(given)]
-    return [as_prompt(item) for item in given]
+    if given and all(isinstance(item, Mapping) and ("role" in item or "prompt" not in item) for item in given):
+        return [as_prompt(given, continue_reply)]
+    return [as_prompt(item, continue_reply) for item in given]
+
+
+def require_only_text(message: Mapping[str, Any]) -> None:
+    if found := next((key for key in _BESIDES_TEXT if message.get(key)), None):
+        raise SRSError(f"a message can hold only text, but one has {found!r}")
+
+
+def joined_parts(content: Any) -> Any:
+    """Content that is a list of text parts, as lines of one text. Other content stays as it is."""
+    if not isinstance(content, list):
+        return content
+    for part in content:
+        is_text = isinstance(part, Mapping) and part.get("type") in ("text", "input_text", "output_text")
+        if not (is_text and isinstance(part.get("text"), str)):
+            raise SRSError(f"a message can hold only text parts, but has {part!r:.80}")
+    return "\n".join(part["text"] for part in content)
 
 
 def parse_transcript(text: str) -> list[Message] | None:
@@ -99,8 +130,10 @@ def _checked(messages: object) -> list[Message]:
     if not isinstance(messages, Sequence):
         raise SRSError(f"a prompt is text or a list of messages, not {type(messages).__name__}")
     for message in messages:
-        if not isinstance(message, Mapping) or not isinstance(message.get("content"), str):
+        if isinstance(message, Mapping):
+            require_only_text(message)
+        if not isinstance(message, Mapping) or not isinstance(joined_parts(message.get("content")), str):
             raise SRSError(f"a message needs a role and text as its content, but got {message!r:.80}")
         if message.get("role") not in _ROLES:
             raise SRSError(f"a message's role is one of {', '.join(_ROLES)}, not {message.get('role')!r}")
-    return [{"role": message["role"], "content": message["content"]} for message in messages]
+    return [{"role": message["role"], "content": joined_parts(message["content"])} for message in messages]

@@ -1,6 +1,7 @@
 """Reading prompts, preference pairs and sampled responses from files, folders and the hub."""
 
 import logging
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -9,8 +10,9 @@ from typing import TypeVar
 
 from srs_lightning.errors import SRSError
 from srs_lightning.files import seed_from
-from srs_lightning.prompts import layouts
 from srs_lightning.prompts.arrow_data import Part
+from srs_lightning.prompts.companions import Notes
+from srs_lightning.prompts.layouts import Layout, columns_to_read
 from srs_lightning.prompts.prompt import Message, Prompt
 from srs_lightning.prompts.replies import Pair, Response
 from srs_lightning.prompts.rows import Row
@@ -40,7 +42,7 @@ def read_prompts(
     Args:
         source: A JSON Lines, JSON, CSV, TSV, Parquet or text file, a `save_to_disk` folder, or a hub id.
         split: The split of a hub data set or a DatasetDict. Other sources ignore it.
-        column: The column that holds the prompt, if its name is not a usual one.
+        column: The column that holds all of the prompt, or a dotted path into one. By default the layout is recognised.
         limit: Keep only this many: the first, or with `seed` a random choice.
         seed: Seeds the choice that `limit` makes.
         encoding: The encoding of a text file that has no byte-order mark.
@@ -50,17 +52,18 @@ def read_prompts(
     _require_count(limit)
     distinct: dict[str, tuple[Prompt, str | None]] = {}
     repeated = empty = 0
-    for prompt, own_id in _parse(source, layouts.row_prompt, Part(split, config_name, data_dir), column, encoding):
+    reading = _Reading(source, Part(split, config_name, data_dir), column, encoding)
+    for prompt, own_id in reading.parse(Layout.prompt):
         if prompt is None:
             empty += 1
         elif (key := content_key(prompt)) in distinct:
             repeated += 1
         else:
             distinct[key] = prompt, own_id
-    _report(source, len(distinct), "prompts", {"repeated": repeated, "empty": empty})
+    reading.report(len(distinct), "prompts", {"repeated": repeated, "empty": empty})
 
     # Ids are settled before the limit, so that a prompt has the same one in a trial and in the full run.
-    prompts = dict(zip(distinct, _with_own_ids(list(distinct.values())), strict=True))
+    prompts = dict(zip(distinct, _with_own_ids(_with_all_columns(list(distinct.values()))), strict=True))
     ranked = list(prompts) if seed is None else sorted(prompts, key=lambda key: seed_from("limit", seed, key))
     kept = set(ranked[:limit])
     return [prompt for key, prompt in prompts.items() if key in kept]
@@ -80,9 +83,8 @@ def read_pairs(
     _require_count(limit)
     pairs: list[Pair] = []
     empty = identical = 0
-    for (prompt, chosen, rejected), _ in _parse(
-        source, layouts.row_pair, Part(split, config_name, data_dir), column, encoding
-    ):
+    reading = _Reading(source, Part(split, config_name, data_dir), column, encoding)
+    for (prompt, chosen, rejected), _ in reading.parse(Layout.pair):
         if prompt is None or not chosen or not rejected:
             empty += 1
         elif chosen == rejected:
@@ -91,7 +93,7 @@ def read_pairs(
             pairs.append(Pair(prompt, chosen, rejected))
         if len(pairs) == limit:
             break
-    _report(source, len(pairs), "pairs", {"with an empty prompt or reply": empty, "with identical replies": identical})
+    reading.report(len(pairs), "pairs", {"with an empty prompt or reply": empty, "with identical replies": identical})
     return pairs
 
 
@@ -109,34 +111,66 @@ def read_responses(
     distinct: dict[str, tuple[Prompt, str | None]] = {}
     groups: dict[str, list[Response]] = {}
     empty = 0
-    parse_row = partial(layouts.row_responses, is_named=column is not None, read_back=read_back)
-    for (prompt, responses), own_id in _parse(source, parse_row, Part(), column, encoding):
+    reading = _Reading(source, Part(), column, encoding)
+    for (prompt, responses), own_id in reading.parse(partial(Layout.responses, read_back=read_back)):
         if prompt is None or not responses:
             empty += 1
             continue
         key = content_key(prompt)
         distinct.setdefault(key, (prompt, own_id))
         groups.setdefault(key, []).extend(responses)
-    _report(source, len(groups), "prompts with responses", {"rows with an empty prompt or no response": empty})
-    return list(zip(_with_own_ids(list(distinct.values())), groups.values(), strict=True))
+    reading.report(len(groups), "prompts with responses", {"rows with an empty prompt or no response": empty})
+    return list(zip(_with_own_ids(_with_all_columns(list(distinct.values()))), groups.values(), strict=True))
 
 
-def _parse(
-    source: str | Path,
-    parse_row: Callable[[Row, str], Parsed],
-    part: Part,
-    column: str | None,
-    encoding: str | None,
-) -> Iterator[tuple[Parsed, str | None]]:
-    """Each row's content and id. The first row fixes the prompt's column, so a row that lacks it is an error."""
-    key = None
-    for row in read_rows(source, layouts.columns_to_read(column), part, encoding):
-        try:
-            key = key or layouts.prompt_column(row, column)
-            parsed = parse_row(row, key), layouts.own_id(row)
-        except SRSError as error:
-            raise SRSError(f"{row.where}: {error}") from error
-        yield parsed
+class _Reading:
+    """One pass over a source, and the account of it that the user gets."""
+
+    def __init__(self, source: str | Path, part: Part, column: str | None, encoding: str | None) -> None:
+        self._source, self._column = source, column
+        self._rows = read_rows(source, columns_to_read(column), part, encoding)
+        self._layout: Layout | None = None
+        self._joined: Counter[str] = Counter()
+        self._left_out: Counter[str] = Counter()
+        self._count = self._with_later_turns = 0
+
+    def parse(self, parse_row: Callable[[Layout, Row, Notes], Parsed]) -> Iterator[tuple[Parsed, str | None]]:
+        """Each row's content and id. The first row fixes the prompt's column, so a row that lacks it is an error."""
+        for row in self._rows:
+            notes = Notes()
+            try:
+                self._layout = self._layout or Layout.of(row, self._column)
+                parsed = parse_row(self._layout, row, notes), self._layout.own_id(row)
+            except SRSError as error:
+                raise SRSError(f"{row.where}: {error}") from error
+            self._count += 1
+            self._joined.update(notes.joined)
+            self._left_out.update(notes.left_out)
+            self._with_later_turns += notes.has_later_turns
+            yield parsed
+
+    def report(self, count: int, things: str, dropped: dict[str, int]) -> None:
+        losses = " and ".join(f"{number} {why}" for why, number in dropped.items() if number)
+        note = f"; dropped {losses}" if losses else ""
+        if count == 0 or self._layout is None:
+            raise SRSError(f"{self._source} has no {things}{note}")
+        if self._with_later_turns:
+            note += f"; only the first turn is used, and {self._with_later_turns} of {self._count} rows have more"
+        if self._left_out:
+            names = " and ".join(f"{name!r} in {rows} of {self._count} rows" for name, rows in self._left_out.items())
+            note += f"; left out {names}. Write what belongs to the prompt into one column, and name it with `column`"
+        layout = self._layout.describe(list(self._joined))
+        level = logging.WARNING if note else logging.INFO
+        logger.log(level, "%s (%s): read %d %s%s", self._source, layout, count, things, note)
+
+
+def _with_all_columns(entries: list[tuple[Prompt, str | None]]) -> list[tuple[Prompt, str | None]]:
+    """A JSON record may omit a field. It gets None for it, as it would in Parquet or from `datasets`."""
+    blank = dict.fromkeys(name for prompt, _ in entries for name in prompt.columns)
+    return [
+        (prompt if len(prompt.columns) == len(blank) else replace(prompt, columns={**blank, **prompt.columns}), own_id)
+        for prompt, own_id in entries
+    ]
 
 
 def _with_own_ids(entries: list[tuple[Prompt, str | None]]) -> list[Prompt]:
@@ -150,11 +184,3 @@ def _with_own_ids(entries: list[tuple[Prompt, str | None]]) -> list[Prompt]:
 def _require_count(limit: int | None) -> None:
     if limit is not None and (isinstance(limit, bool) or not isinstance(limit, int) or limit < 1):
         raise SRSError(f"limit must be a whole number of at least 1, but is {limit!r}")
-
-
-def _report(source: str | Path, count: int, things: str, dropped: dict[str, int]) -> None:
-    losses = " and ".join(f"{number} {why}" for why, number in dropped.items() if number)
-    note = f"; dropped {losses}" if losses else ""
-    if count == 0:
-        raise SRSError(f"{source} has no {things}{note}")
-    logger.log(logging.WARNING if losses else logging.INFO, "%s: read %d %s%s", source, count, things, note)

@@ -1,14 +1,12 @@
 """A row of any format: cells that are found by name, whatever its case or spacing, and the place it came from."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 from srs_lightning.errors import SRSError
-
-_REPEATED = object()
 
 
 @lru_cache(maxsize=1024)
@@ -23,45 +21,56 @@ class Columns:
 
     Attributes:
         prompt: Those that can hold the prompt. One of them marks a table's header.
-        others: The rest. Columnar formats load no column beyond these two sets.
+        shared: Those that a JSON file can state once, beside its list of rows.
     """
 
     prompt: frozenset[str]
-    others: frozenset[str]
-
-    def __contains__(self, name: str) -> bool:
-        return column_key(name) in self.prompt or column_key(name) in self.others
+    shared: frozenset[str]
 
 
 class Row:
     """Cells by column key.
 
     Attributes:
+        cells: The cells by their names as written.
         where: The file and line, for messages.
         is_plain_text: Whether the format has only text cells, in which padding means nothing and lists are spelt out.
     """
 
-    def __init__(self, cells: Iterable[tuple[str, Any]], where: str, *, is_plain_text: bool = False) -> None:
-        self.where = where
-        self.is_plain_text = is_plain_text
-        self._cells: dict[str, Any] = {}
-        for name, value in cells:
+    def __init__(
+        self, cells: Mapping[str, Any], where: str = "", *, header: Iterable[str] = (), is_plain_text: bool = False
+    ) -> None:
+        self.cells, self.where, self.is_plain_text = cells, where, is_plain_text
+        self._names: dict[str, str | None] = {}
+        for name in header or cells:
             key = column_key(name)
-            self._cells[key] = _REPEATED if key in self._cells else value
+            self._names[key] = None if key in self._names else name
 
     def __contains__(self, key: str) -> bool:
-        return key in self._cells
+        return key in self._names
 
     def __getitem__(self, key: str) -> Any:
-        if key not in self._cells:
+        if key not in self._names:
             raise SRSError(f"no column {key!r} among {self.names}")
-        if self._cells[key] is _REPEATED:
+        if (name := self._names[key]) is None:
             raise SRSError(f"more than one column is named {key!r}")
-        return self._cells[key]
+        return self.cells[name]
 
     def get(self, key: str) -> Any:
-        return self[key] if key in self._cells else None
+        return self[key] if key in self._names else None
+
+    def under(self, key: str) -> "Row | None":
+        """The columns `key.a`, `key.b` and so on, which is how a table writes a nested record."""
+        inner = {name.removeprefix(f"{key}."): self[name] for name in self._names if name.startswith(f"{key}.")}
+        return Row(inner, is_plain_text=self.is_plain_text) if inner else None
+
+    @property
+    def columns(self) -> Mapping[str, Any]:
+        """The cells as a reward is given them: a table's without their padding, and none whose name is unclear."""
+        if not self.is_plain_text:
+            return self.cells
+        return {name.strip(): self.cells[name].strip() for name in self._names.values() if name and name.strip()}
 
     @property
     def names(self) -> str:
-        return f"{list(self._cells)!r:.300}"
+        return f"{list(self._names)!r:.300}"

@@ -33,12 +33,12 @@ def read_rows(source: str | Path, columns: Columns, part: Part, encoding: str | 
     if is_file:
         return _file_rows(path, columns, encoding)
     if is_folder:
-        return folder_rows(path, part, columns)
+        return folder_rows(path, part)
     if exists:
         raise SRSError(f"{source} is not a regular file. Save its content to one")
     is_named_like_hub_id = _HUB_ID.fullmatch(str(source)) and not _FILE_SUFFIX.fullmatch(path.suffix)
     if isinstance(source, str) and is_named_like_hub_id and not path.parent.is_dir():
-        return hub_rows(source, part, columns)
+        return hub_rows(source, part)
     raise SRSError(f"{source}: no such file")
 
 
@@ -55,7 +55,7 @@ def _file_rows(path: Path, columns: Columns, encoding: str | None) -> Iterator[R
         case ".txt":
             return _txt_rows(path, read_lines(path, encoding), columns)
         case ".parquet" | ".pq":
-            return parquet_rows(path, columns)
+            return parquet_rows(path)
     raise SRSError(f"{path}: unknown format. The name must end in .jsonl, .json, .csv, .tsv, .txt or .parquet")
 
 

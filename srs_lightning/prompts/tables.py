@@ -47,7 +47,7 @@ def table_rows(path: Path, lines: Iterator[Line], columns: Columns, usual_delimi
                 f"{where}: the header has one column, and {usual_delimiter!r} here may start a second. "
                 "Put double quotes around the text, or use a .txt file with one prompt a line"
             )
-        yield Row(zip(header, cells, strict=False), where, is_plain_text=True)
+        yield Row(dict(zip(header, cells, strict=False)), where, header=header, is_plain_text=True)
 
 
 def text_rows(path: Path, lines: Iterator[Line]) -> Iterator[Row]:
@@ -56,7 +56,7 @@ def text_rows(path: Path, lines: Iterator[Line]) -> Iterator[Row]:
         if line.startswith("Assistant:"):
             raise SRSError(f"{path}, line {number}: a text file has one prompt a line. Save dialogues as JSON Lines")
         if line.strip():
-            yield Row([("prompt", line)], f"{path}, line {number}", is_plain_text=True)
+            yield Row({"prompt": line}, f"{path}, line {number}", is_plain_text=True)
 
 
 def header_delimiter(line: str, columns: Columns) -> str | None:
@@ -71,7 +71,7 @@ def header_delimiter(line: str, columns: Columns) -> str | None:
 
 def _find_header(path: Path, head: list[Line], columns: Columns) -> tuple[int, str]:
     # "Prompts" is as often a title as a column's name, so any other name goes first.
-    for wanted in (Columns(columns.prompt - {"prompts"}, columns.others), columns):
+    for wanted in (Columns(columns.prompt - {"prompts"}, columns.shared), columns):
         for index, (number, line) in enumerate(head):
             delimiter = header_delimiter(line, wanted)
             above = [text for _, text in head[:index] if not _EXCEL_HINT.fullmatch(text)]
@@ -80,8 +80,9 @@ def _find_header(path: Path, head: list[Line], columns: Columns) -> tuple[int, s
                     logger.warning("%s: the header is line %d. Skipped the title above it: %.80r", path, number, title)
                 return index, delimiter
     number, line = head[0]
+    example = "prompt" if "prompt" in columns.prompt else max(columns.prompt, key=len)
     raise SRSError(
-        f"{path}, line {number}: found no header that names a prompt column ({', '.join(sorted(columns.prompt))}) "
+        f"{path}, line {number}: found no header that names a prompt column (such as {example}) "
         f"in {line.strip()!r:.120}. Set `column`, add a header, or use a .txt file with one prompt a line"
     )
 
