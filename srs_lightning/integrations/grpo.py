@@ -1,29 +1,35 @@
 """Shaped rewards for TRL's GRPOTrainer."""
 
-import inspect
+import gc
+import re
 from collections.abc import Callable, Sequence
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
+from weakref import WeakValueDictionary
 
 from accelerate import PartialState
 from accelerate.utils import gather_object
 
 from srs_lightning.errors import SRSError, require_positive, require_within
-from srs_lightning.prompts.prompt import as_prompt
-from srs_lightning.rewards.classifier import as_reward
+from srs_lightning.integrations.trl_rewards import RawRewards
 from srs_lightning.rewards.reward import Reward
 from srs_lightning.shaping import SRS, Shaper
+
+_BY_NAME: "WeakValueDictionary[str, GRPOReward]" = WeakValueDictionary()
 
 
 class GRPOReward:
     """A reward function for `GRPOTrainer` that shapes each prompt's group of completions.
 
     Args:
-        reward: A Reward, the name of a reward model, a function of prompts and responses, or a TRL reward function,
-            which is known by its `completions` parameter.
+        reward: A Reward, a function of prompts and responses, or whatever TRL takes: a reward model or its name,
+            or a function of `completions`, which may be async.
         num_generations: The size of a group, or the trainer's GRPOConfig.
         shaper: Shapes each group. SRS by default.
         strength: The 1/β that the shaper finds its threshold for.
+        name: What TRL logs it as. By default `<shaper>_reward`, and the reward's own name too if that is taken.
+        tokenizer: The tokenizer of a loaded reward model. By default the one that was saved with it.
     """
 
     def __init__(
@@ -32,6 +38,8 @@ class GRPOReward:
         num_generations: Any,
         shaper: Shaper | None = None,
         strength: float = 1.0,
+        name: str | None = None,
+        tokenizer: Any = None,
     ) -> None:
         self._size = getattr(num_generations, "num_generations", num_generations)
         if not isinstance(self._size, int):
@@ -40,10 +48,10 @@ class GRPOReward:
         require_within(0, strength=strength)
         self._evaluation_size = getattr(num_generations, "num_generations_eval", None) or self._size
         self._training_batch = getattr(num_generations, "generation_batch_size", None)
-        is_trls = callable(reward) and "completions" in inspect.signature(reward).parameters
-        self._reward: Any = reward if is_trls else as_reward(reward)
+        self._raw = RawRewards(reward, tokenizer, getattr(num_generations, "chat_template_kwargs", None) or {})
         self.shaper, self.strength = shaper or SRS(), strength
-        self.__name__ = f"{self.shaper.name}_reward"  # TRL logs under this
+        self.__name__ = name or _free_name(f"{self.shaper.name}_reward", self._raw.name)  # TRL logs under this
+        _BY_NAME[self.__name__] = self
 
     def __call__(self, prompts: list, completions: list, **columns: Any) -> list[float | None]:
         raw = self._raw(prompts, completions, columns)
@@ -59,17 +67,6 @@ class GRPOReward:
         start = sum(len(share[0]) for share in shares[: PartialState().process_index])
         return shaped[start : start + len(prompts)]
 
-    def _raw(self, prompts: list, completions: list, columns: dict[str, Any]) -> list[float | None]:
-        if isinstance(self._reward, Reward):
-            if not all(isinstance(each, str) or len(each) == 1 for each in completions):
-                raise SRSError("a completion has several turns: score those with a TRL reward function")
-            texts = [each if isinstance(each, str) else each[0]["content"] for each in completions]
-            return self._reward.score([as_prompt(prompt) for prompt in prompts], texts).tolist()
-        values = self._reward(prompts=prompts, completions=completions, **columns)
-        if len(values) != len(prompts):
-            raise SRSError(f"the reward function gave {len(values)} rewards for {len(prompts)} completions")
-        return [None if value is None else float(value) for value in values]
-
     def _group_size(self, prompts: list) -> int:
         """TRL does not say whether it is training or evaluating, but a training batch has a known size."""
         sizes = [self._size, self._evaluation_size] if len(prompts) == self._training_batch else [self._evaluation_size]
@@ -83,3 +80,11 @@ class GRPOReward:
         known = [value for value in group if value is not None]
         shaped = iter(self.shaper(known, self.strength).tolist() if known else [])
         return [None if value is None else next(shaped) for value in group]
+
+
+def _free_name(usual: str, reward: str) -> str:
+    if usual in _BY_NAME:
+        gc.collect()  # or the name would depend on when each rank last freed a finished trainer
+    fuller = "_".join([usual, *re.findall(r"[\w.-]+", Path(reward).name)])
+    names = chain([usual, fuller], (f"{fuller}_{number}" for number in count(2)))
+    return next(name for name in names if name not in _BY_NAME)

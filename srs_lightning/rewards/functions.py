@@ -1,24 +1,56 @@
-"""Python functions as rewards."""
+"""Python functions as rewards: our own kind, and those written for TRL."""
 
-from collections.abc import Callable
+import logging
+import math
+import re
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from pkgutil import resolve_name
-from typing import Any
+from typing import Any, Literal, get_args
 
-from srs_lightning.errors import SRSError, first_line
+from transformers import TrainerState
+
+from srs_lightning.errors import SRSError, first_line, require_within
+from srs_lightning.models.policy import Voice
 from srs_lightning.prompts.prompt import Prompt
-from srs_lightning.rewards.identity import plain
+from srs_lightning.prompts.rows import column_key
+from srs_lightning.rewards.calling import Parameters, awaited, name_of
+from srs_lightning.rewards.identity import columns_digest, mentions_columns, plain
 from srs_lightning.rewards.reward import Reward
+
+log = logging.getLogger(__name__)
+
+Inputs = Literal["text", "messages", "prompts"]
+
+_NOT_FROM_THE_ROW = ("prompts", "completions", "completion_ids", "trainer_state", "log_extra", "log_metric")
+# What Python says when a function that was written for the second kind of input is given the first.
+_MISMATCHES: dict[tuple[Inputs, Inputs], str] = {
+    ("text", "messages"): r"string indices must be integers|'str' object has no attribute 'get'",
+    ("text", "prompts"): r"'str' object has no attribute '(text|messages|id)'",
+    ("messages", "prompts"): r"'list' object has no attribute '(text|messages|id)'",
+    ("messages", "text"): r"'list' object has no attribute|expected string or bytes|(not|got) ['\"]?list",
+}
 
 
 class FunctionReward(Reward):
-    """Any Python function as a reward.
+    """Any Python function as a reward. It returns a number for each response, and may be async.
 
     Args:
-        function: Takes a list of Prompts and a list of responses, and returns a number for each pair.
-            It may be given by name, as `module:function`.
+        function: Takes a list of Prompts and a list of responses. Or it is written for TRL, and takes `completions`
+            and its rows' columns by keyword. It may be given by name, as `module:function`.
+        inputs: What its prompts and completions are: `text` or `messages`, by keyword as in TRL, or `prompts` for
+            Prompts and texts by position. By default this is recognised.
+        columns: The column for a parameter that has another name, as in `{"solution": "answer"}`.
+        missing: The reward of a response for which it returns None or NaN. By default that is an error.
     """
 
-    def __init__(self, function: str | Callable[[list[Prompt], list[str]], Any]) -> None:
+    def __init__(
+        self,
+        function: str | Callable[..., Any],
+        inputs: Inputs | None = None,
+        columns: dict[str, str] | None = None,
+        missing: float | None = None,
+    ) -> None:
         if isinstance(function, str):
             try:
                 function = resolve_name(function)
@@ -26,14 +58,164 @@ class FunctionReward(Reward):
                 raise SRSError(f"cannot import the reward function {function!r}: {first_line(error)}") from error
         if not callable(function):
             raise SRSError(f"a reward is a model's name, a Reward or a function, not {type(function).__name__}")
-        self.function = function
+        if inputs not in (None, *get_args(Inputs)):
+            raise SRSError(f"inputs must be one of {', '.join(get_args(Inputs))}, but is {inputs!r}")
+        require_within(-math.inf, missing=missing)
+        self.function, self.inputs, self.renamed, self.missing = function, inputs, dict(columns or {}), missing
+        self._parameters = Parameters(function)
+        self._voice: Voice | None = None
+        self._announced: set[Inputs] = set()
+        self._is_trls = self._parameters.are_trls if inputs is None else inputs != "prompts"
 
     @property
     def name(self) -> str:
-        return getattr(self.function, "__name__", type(self.function).__name__)
-
-    def compute(self, prompts: list[Prompt], responses: list[str]) -> Any:
-        return self.function(prompts, responses)
+        return name_of(self.function)
 
     def identity(self) -> Any:
-        return plain(self.function)
+        settings = [self._is_trls, self.inputs, self.renamed, self.missing]
+        return [plain(self.function), *settings] if settings != [False, None, {}, None] else plain(self.function)
+
+    def also_reads(self, prompt: Prompt) -> Any:
+        given = self._columns_for(prompt)
+        if self._mentions_columns:
+            given = {**prompt.columns, **given}
+        if not self._is_trls:
+            return columns_digest(given) if given else None
+        tokenizer = self._voice.chat.tokenizer.name_or_path if self._voice and self._counts_tokens else None
+        return [self._first_inputs(prompt), columns_digest(given), tokenizer]
+
+    def pair_with(self, voice: Voice) -> None:
+        self._voice = voice
+
+    def compute(self, prompts: list[Prompt], responses: list[str]) -> Any:
+        rewards = self.opinions(prompts, responses)
+        if not isinstance(rewards, list) or len(rewards) != len(prompts):
+            return rewards  # `checked` says what is wrong with it
+        if self.missing is None and None in rewards:
+            raise SRSError(
+                f"the reward {self.name} gave NaN or None for a response to prompt {prompts[rewards.index(None)].id}. "
+                "If that means no opinion, say what it counts as with FunctionReward's `missing`, such as 0"
+            )
+        return [self.missing if reward is None else reward for reward in rewards]
+
+    def opinions(self, prompts: list[Prompt], responses: list[str]) -> Any:
+        """The function's results, with None wherever it has no opinion."""
+        kinds = [self._first_inputs(prompt) for prompt in prompts]
+        if len(set(kinds)) == 1:
+            return _with_none_for_nan(self._call_as_it_needs(kinds[0], prompts, responses))
+        # What a row is given as must not depend on the rows beside it.
+        return [
+            self._only(self.opinions([prompt], [response])) for prompt, response in zip(prompts, responses, strict=True)
+        ]
+
+    def _only(self, rewards: Any) -> Any:
+        if not isinstance(rewards, list) or len(rewards) != 1:
+            raise SRSError(f"the reward {self.name} gave {rewards!r:.80} for one response")
+        return rewards[0]
+
+    def _first_inputs(self, prompt: Prompt) -> Inputs:
+        """As its annotation says, or else as TRL would have it for this row."""
+        if self.inputs is not None or not self._is_trls:
+            return self.inputs or "prompts"
+        completions = self._parameters.named.get("completions")
+        annotation = str(completions.annotation).lower() if completions else ""
+        if re.fullmatch(r"[\w.]+\[str\]", annotation):
+            return "text"
+        if "dict" in annotation and not re.search(r"\||union", annotation):
+            return "messages"
+        return "messages" if prompt.is_conversational else "text"
+
+    def _call_as_it_needs(self, inputs: Inputs, prompts: list[Prompt], responses: list[str]) -> Any:
+        """A function for TRL suits the data set that it was written for, whose rows we may have in another form."""
+        try:
+            return self._call(inputs, prompts, responses)
+        except (TypeError, AttributeError) as error:
+            others = [
+                to for (given, to), says in _MISMATCHES.items() if given == inputs and re.search(says, str(error))
+            ]
+            if self.inputs is not None or not others:
+                raise
+            try:
+                return self._call(others[0], prompts, responses)
+            except (TypeError, AttributeError):
+                raise error from None
+
+    def _call(self, inputs: Inputs, prompts: list[Prompt], responses: list[str]) -> Any:
+        rows = [self._columns_for(prompt) for prompt in prompts]
+        names = dict.fromkeys(name for row in rows for name in row)
+        arguments: dict[str, Any] = {name: [row.get(name) for row in rows] for name in names}
+        if inputs == "prompts":
+            return awaited(self.function(prompts, responses, **arguments))
+        arguments |= self._parameters.among(self._trls_arguments(inputs, prompts, responses))
+        try:
+            rewards = awaited(self.function(**arguments))
+        except KeyError as error:
+            if not self._parameters.takes_any:
+                raise
+            raise SRSError(f"the reward {self.name} found no key {error}. The columns are {list(names)}") from error
+        if inputs not in self._announced:
+            self._announced.add(inputs)
+            log.info("The reward %s is called as in TRL, with %s and the columns %s", self.name, inputs, list(names))
+        return rewards
+
+    def _trls_arguments(self, inputs: Inputs, prompts: list[Prompt], responses: list[str]) -> dict[str, Any]:
+        arguments: dict[str, Any] = {
+            "trainer_state": TrainerState(max_steps=1),
+            "log_extra": _skip,
+            "log_metric": _skip,
+        }
+        if inputs == "text":
+            arguments |= {"prompts": [prompt.text for prompt in prompts], "completions": list(responses)}
+        else:
+            arguments["prompts"] = [[dict(message) for message in prompt.messages] for prompt in prompts]
+            arguments["completions"] = [[{"role": "assistant", "content": response}] for response in responses]
+        if self._counts_tokens and self._voice is not None:
+            arguments["completion_ids"] = [self._voice.chat.encode_text(response) for response in responses]
+        elif all("completion_ids" in prompt.columns for prompt in prompts):
+            arguments["completion_ids"] = [prompt.columns["completion_ids"] for prompt in prompts]
+        elif "completion_ids" in self._parameters.required:
+            raise SRSError(f"the reward {self.name} counts a policy's tokens: first call its pair_with(policy.voice)")
+        return arguments
+
+    def _columns_for(self, prompt: Prompt) -> dict[str, Any]:
+        """What the function is given of this prompt's row, by the names of its parameters."""
+        parameters, row = self._parameters, prompt.columns
+        filled = _NOT_FROM_THE_ROW if self._is_trls else parameters.positional[:2]
+        needed = [name for name in (*parameters.required, *self.renamed) if name not in filled]
+        offered = [*row] if self._is_trls and parameters.takes_any else []
+        names = {name: name for name in offered if name not in (*filled, "prompt", "completion")}
+        for parameter in (*needed, *(parameters.named if self._is_trls else ())):
+            wanted = self.renamed.get(parameter, parameter)
+            if parameter not in filled and (column := _column_named(wanted, list(row))) is not None:
+                names[parameter] = column
+            elif parameter in needed:
+                raise SRSError(
+                    f"the reward {self.name} needs the column {wanted!r}, but prompt {prompt.id} has only "
+                    f"{list(row)!r:.200}. Add it, or give FunctionReward `columns`, as in {{{parameter}: my_column}}"
+                )
+        return {parameter: row[column] for parameter, column in names.items()}
+
+    @property
+    def _counts_tokens(self) -> bool:
+        return self._parameters.takes("completion_ids")
+
+    @cached_property
+    def _mentions_columns(self) -> bool:
+        return mentions_columns(self.function)
+
+
+def _column_named(name: str, columns: Sequence[str]) -> str | None:
+    alike = [column for column in columns if column_key(column) == column_key(name)]
+    return name if name in columns else alike[0] if len(alike) == 1 else None
+
+
+def _with_none_for_nan(rewards: Any) -> Any:
+    rewards = rewards.tolist() if hasattr(rewards, "tolist") else rewards
+    if not isinstance(rewards, list | tuple):
+        return rewards
+    values = [reward.item() if getattr(reward, "ndim", None) == 0 else reward for reward in rewards]
+    return [None if isinstance(value, float) and math.isnan(value) else value for value in values]
+
+
+def _skip(*logged: Any, **named: Any) -> None:
+    """Stands for TRL's loggers."""

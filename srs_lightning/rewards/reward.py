@@ -12,7 +12,7 @@ from torch import Tensor
 from srs_lightning.errors import SRSError, first_line
 from srs_lightning.models.policy import Voice
 from srs_lightning.prompts.prompt import Prompt, PromptLike, as_prompts
-from srs_lightning.rewards.identity import Identified
+from srs_lightning.rewards.identity import Identified, columns_digest, mentions_columns
 
 log = getLogger(__name__)
 
@@ -82,7 +82,8 @@ class Reward(Identified, ABC):
 
     def also_reads(self, prompt: Prompt) -> Any:
         """What its scores depend on besides the prompt's record and the response, as JSON values, or None."""
-        return [read for part in self.parts() if (read := part.also_reads(prompt)) is not None] or None
+        own = [columns_digest(prompt.columns)] if self._mentions_columns else []
+        return own + [read for part in self.parts() if (read := part.also_reads(prompt)) is not None] or None
 
     def fits(self, prompt: Prompt, new_tokens: int) -> bool:
         """Whether there is room to read `prompt` and a response of that length."""
@@ -110,6 +111,10 @@ class Reward(Identified, ABC):
         return "it has no cache to share"
 
     @cached_property
+    def _mentions_columns(self) -> bool:
+        return mentions_columns(self)
+
+    @cached_property
     def _has_explained_slowness(self) -> bool:
         log.warning("The reward %s reads each candidate's whole text, which is slower: %s", self.name, self._why_slow())
         return True
@@ -118,6 +123,7 @@ class Reward(Identified, ABC):
 class WholeTexts(CandidateScorer):
     def __init__(self, reward: Reward, batch: Writing) -> None:
         self._reward, self._voice, self._prompts = reward, batch.voice, batch.prompts
+        reward.pair_with(batch.voice)
 
     def __call__(self, candidates: Candidates) -> Tensor:
         prompts = [self._prompts[row] for row, (_, tokens) in candidates.items() for _ in tokens]

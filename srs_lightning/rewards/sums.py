@@ -56,4 +56,7 @@ class _Sum(CandidateScorer):
 
 
 def _weighted_sum(values: list[Tensor], weights: list[float]) -> Tensor:
-    return torch.stack([weight * value for weight, value in zip(weights, values, strict=True)]).sum(0)
+    """On the device of the first part that is not on the CPU. No copy goes to the CPU, so none waits for a GPU."""
+    device = next((value.device for value in values if value.device.type != "cpu"), values[0].device)
+    moved = [value.to(device, non_blocking=True) for value in values]
+    return torch.stack([weight * value for weight, value in zip(weights, moved, strict=True)]).sum(0)

@@ -4,14 +4,16 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
 from datasets import Dataset
 from runs import ENVIRONMENT
+from transformers import AutoModelForSequenceClassification
 from trl import GRPOConfig, GRPOTrainer
 
-from srs_lightning import SRS, GRPOReward, RewardModel, SRSError
+from srs_lightning import SRS, GRPOReward, Minmax, RewardModel, SRSError, Vanilla, WeightedReward
 
 
 def train(policy, reward, out, rows_a_process, conversational=True):
@@ -55,6 +57,7 @@ def test_real_steps_see_each_group_shaped(tiny, tmp_path, conversational):
     check(train(tiny.policy(), tiny.reward(), tmp_path, 12, conversational))
 
 
+@pytest.mark.slow
 def test_a_group_that_is_split_over_two_processes(tiny, tmp_path):
     command = [sys.executable, __file__, tiny.policy(), tiny.reward(), tmp_path]
     with socket.socket() as probe:
@@ -92,6 +95,54 @@ def test_evaluation_can_have_its_own_group_size(tmp_path):
     assert reward(["p", "p", "q", "q"], texts) == SRS()([[1, 2], [3, 5]], 1).flatten().tolist()
     with pytest.raises(SRSError, match="groups of"):
         reward(["p", "q", "q", "q"], texts)
+
+
+NAN = float("nan")
+
+
+async def later(completions, gold, **rest):
+    return gold
+
+
+@pytest.mark.parametrize("function", [later, lambda completions, gold: gold, lambda prompts, responses: [1, NAN, 4]])
+def test_async_functions_and_nan_for_no_opinion(function):
+    low, high = SRS()([1, 4], 1).tolist()
+    assert GRPOReward(function, 3)(["a"] * 3, ["x"] * 3, gold=[1, NAN, 4], trainer_state=None) == [low, None, high]
+
+
+def test_the_parts_of_a_sum_get_the_trainers_columns():
+    parts = [later, lambda completion_ids, **rest: list(map(len, completion_ids))]
+    reward = GRPOReward(WeightedReward(parts), 2, Vanilla())
+    assert reward(["a"] * 2, ["x"] * 2, gold=[10, 20], completion_ids=[[1], [1, 2]], trainer_state=None) == [11, 22]
+
+
+@pytest.mark.parametrize("conversational", [True, False])
+def test_a_loaded_model_scores_as_it_does_in_trl(tiny, tmp_path, conversational):
+    config = GRPOConfig(str(tmp_path), num_generations=2, use_cpu=True, bf16=False, report_to="none")
+    ours, theirs = (AutoModelForSequenceClassification.from_pretrained(tiny.reward()) for _ in range(2))
+    prompts, completions = ["Why?"] * 2, [" So.", " Because it is so."]
+    if conversational:
+        prompts = [[{"role": "system", "content": "Be brief."}, {"role": "user", "content": "Why?"}]] * 2
+        completions = [[{"role": "assistant", "content": text}] for text in completions]
+    rows = [{"prompt": prompt} for prompt in prompts]
+    functions = [GRPOReward(ours, config, Vanilla()), theirs]
+    trainer = GRPOTrainer(str(tiny.policy()), functions, config, Dataset.from_list(rows))
+    rewards = trainer._calculate_rewards(rows, prompts, completions, [[1], [2]])
+    assert rewards[:, 0].tolist() == pytest.approx(rewards[:, 1].tolist()) and rewards[0, 0] != rewards[1, 0]
+
+
+def test_a_named_model_loads_on_the_ranks_own_device(tiny, monkeypatch):
+    reward, placed = GRPOReward(str(tiny.reward()), 2), []
+    monkeypatch.setattr("srs_lightning.integrations.trl_rewards.PartialState", lambda: SimpleNamespace(device="cpu:1"))
+    monkeypatch.setattr(RewardModel, "place", lambda self, device: placed.append((device, "model" in vars(self))))
+    reward(["a"] * 2, ["x", "y"])
+    assert placed == [("cpu:1", False)]
+
+
+def test_rewards_with_one_shaper_are_logged_apart():
+    rewards = [GRPOReward(later, 2, Minmax()) for _ in range(3)] + [GRPOReward(later, 2, Minmax(), name="mine")]
+    names = ["minmax_reward", "minmax_reward_later", "minmax_reward_later_2", "mine"]
+    assert [reward.__name__ for reward in rewards] == names
 
 
 if __name__ == "__main__":

@@ -1,0 +1,93 @@
+"""Any kind of reward, called as GRPOTrainer calls its own."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from accelerate import PartialState
+from transformers import AutoTokenizer
+
+from srs_lightning.errors import SRSError, first_line
+from srs_lightning.models.pretrained import deferred_loading
+from srs_lightning.prompts.prompt import as_prompt, require_only_text
+from srs_lightning.rewards.calling import Parameters, awaited
+from srs_lightning.rewards.classifier import as_reward
+from srs_lightning.rewards.functions import FunctionReward
+from srs_lightning.rewards.reward import Reward
+
+
+class RawRewards:
+    """Gives a number for each completion, or None where the reward has no opinion."""
+
+    def __init__(self, reward: Any, tokenizer: Any, template_options: dict[str, Any]) -> None:
+        self._function: Callable[..., Any]
+        if isinstance(reward, torch.nn.Module) and hasattr(reward, "config"):
+            self._function = _Classifier(reward, tokenizer, template_options)
+            self.name = reward.config.name_or_path
+            return
+        with deferred_loading():  # until the trainer has given this rank its device
+            ours = as_reward(reward)
+        self._function, self.name = _Ours(ours), ours.name
+        if isinstance(ours, FunctionReward) and ours is not reward:
+            parameters = Parameters(ours.function)
+            if parameters.are_trls or parameters.required == ["prompts", "completions"]:
+                self._function = ours.function
+
+    def __call__(self, prompts: list, completions: list, columns: dict[str, Any]) -> list[float | None]:
+        offered = {"prompts": prompts, "completions": completions, **columns}
+        values = awaited(self._function(**Parameters(self._function).among(offered)))
+        if len(values) != len(prompts):
+            raise SRSError(f"the reward function gave {len(values)} rewards for {len(prompts)} completions")
+        return [None if value is None or math.isnan(value) else float(value) for value in values]
+
+
+class _Ours:
+    def __init__(self, reward: Reward) -> None:
+        self._reward = reward
+
+    def __call__(self, prompts: list, completions: list, **columns: Any) -> Any:
+        if not all(isinstance(each, str) or len(each) == 1 for each in completions):
+            raise SRSError("a completion has several turns: score those with a TRL reward function")
+        for message in (each[0] for each in completions if not isinstance(each, str)):
+            require_only_text(message)
+        texts = [each if isinstance(each, str) else each[0]["content"] for each in completions]
+        of_rows = {name: each for name, each in columns.items() if isinstance(each, list) and len(each) == len(prompts)}
+        asked = [
+            replace(as_prompt(prompt), columns={name: values[index] for name, values in of_rows.items()})
+            for index, prompt in enumerate(prompts)
+        ]
+        self._reward.place(PartialState().device)
+        if type(self._reward) is FunctionReward and self._reward.missing is None:
+            values = self._reward.opinions(asked, texts)
+            if isinstance(values, list) and None in values:
+                return values
+            return self._reward.checked(values, asked).tolist()
+        return self._reward.score(asked, texts).tolist()
+
+
+class _Classifier:
+    """A loaded model, which is given the same tokens as when it is one of the trainer's own `reward_funcs`."""
+
+    def __init__(self, model: Any, tokenizer: Any, template_options: dict[str, Any]) -> None:
+        if tokenizer is None:
+            try:
+                tokenizer = AutoTokenizer.from_pretrained(model.config.name_or_path)
+            except (OSError, ValueError) as error:
+                raise SRSError(f"give GRPOReward the reward model's `tokenizer`: {first_line(error)}") from error
+        if tokenizer.pad_token_id is None:
+            tokenizer.pad_token = tokenizer.eos_token
+        model.config.get_text_config().pad_token_id = tokenizer.pad_token_id  # it pools the last token that is no pad
+        self._model, self._tokenizer, self._template_options = model.eval(), tokenizer, template_options
+
+    def __call__(self, prompts: list, completions: list) -> list[float]:
+        if self._model.device.type == "cpu" and not getattr(self._model, "hf_device_map", None):
+            self._model.to(PartialState().device)
+        exchanges = [prompt + completion for prompt, completion in zip(prompts, completions, strict=True)]
+        if not isinstance(exchanges[0], str):
+            exchanges = self._tokenizer.apply_chat_template(exchanges, tokenize=False, **self._template_options)
+        batch = self._tokenizer(exchanges, add_special_tokens=False, padding=True, padding_side="right")
+        with torch.inference_mode():
+            inputs = {name: torch.tensor(values, device=self._model.device) for name, values in batch.items()}
+            return self._model(**inputs).logits[:, 0].tolist()
