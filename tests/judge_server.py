@@ -23,9 +23,12 @@ class Request:
     """A request's body, and the question in it as a judge that obeys the protocol would read it."""
 
     body: dict
+    path: str = ""
+    headers: dict = field(default_factory=dict)
 
     def __post_init__(self):
-        self.system, self.user = (message["content"] for message in self.body["messages"])
+        self.roles = [message["role"] for message in self.body["messages"]]
+        self.system, self.user = (self.body["messages"][index]["content"] for index in (0, -1))
         self.code = re.search(r"VERDICT (\w+): <score", self.system)[1]
         self.prompt, self.first, self.second = map(self._section, ("PROMPT", "RESPONSE 1", "RESPONSE 2"))
 
@@ -72,7 +75,7 @@ class JudgeServer(ThreadingHTTPServer):
         self.url = f"http://127.0.0.1:{self.server_port}/v1"
 
     def settings(self, **changes):
-        return JudgeSettings(base_url=self.url, **{"model": MODEL, "api_key_env": KEY_ENV, "retries": 0, **changes})
+        return JudgeSettings(**{"base_url": self.url, "model": MODEL, "api_key_env": KEY_ENV, "retries": 0, **changes})
 
     def __enter__(self):
         threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
@@ -85,10 +88,12 @@ class JudgeServer(ThreadingHTTPServer):
 
 class _Handler(BaseHTTPRequestHandler):
     def do_POST(self):
-        request = Request(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
+        request = Request(json.loads(self.rfile.read(int(self.headers["Content-Length"]))), self.path, self.headers)
         self.server.requests.append(request)
         if self.headers["Authorization"] != f"Bearer {KEY}":
             reply = error(401, f"Incorrect key: {self.headers['Authorization']}")
+        elif not self.path.partition("?")[0].endswith("/v1/chat/completions"):
+            reply = error(404, f"There is no path {self.path}")
         elif not request.body["model"].startswith(MODEL):
             reply = error(404, f"There is no model {request.body['model']}", code="model_not_found")
         else:

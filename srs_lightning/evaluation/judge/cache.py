@@ -31,7 +31,7 @@ class VerdictCache:
             raise SRSError(f"cannot read the verdict {path}: {error.strerror}") from error
         require_format(entry, FORMAT_VERSION, path)
         try:
-            verdict = Verdict(**entry["verdict"])
+            verdict = Verdict(**entry["verdict"], **entry.get("origin", {}))
         except (KeyError, TypeError):
             return None
         # The token limit is not in the key: a new one voids only the replies that the old one cut off.
@@ -48,7 +48,10 @@ class VerdictCache:
                 if verdict is None:
                     verdict = ask(question)
                     if verdict.reply is not None:
-                        entry = {"format_version": FORMAT_VERSION, "verdict": asdict(verdict)}
+                        fields = asdict(verdict)
+                        # Apart from the verdict, so that a release that knows no origins can share the folder.
+                        origin = {name: fields.pop(name) for name in ("model", "server")}
+                        entry = {"format_version": FORMAT_VERSION, "verdict": fields, "origin": origin}
                         write_atomically(path, json.dumps(entry, indent=2) + "\n")
                 return verdict
         except OSError as error:

@@ -1,22 +1,39 @@
-"""Putting questions to the API. The openai client does the backing off."""
+"""Putting questions to the API. The openai client does most of the backing off."""
 
+import logging
 import os
 import re
 import threading
+import time
 from dataclasses import replace
 from typing import Any
 
 import openai
 
 from srs_lightning.errors import SRSError, first_line
-from srs_lightning.evaluation.judge.question import HIGHEST_SCORE, LOWEST_SCORE, Question
+from srs_lightning.evaluation.judge.address import Address
+from srs_lightning.evaluation.judge.completions import BrokenOffError, read_completion
+from srs_lightning.evaluation.judge.question import Question
 from srs_lightning.evaluation.judge.settings import JudgeSettings
 from srs_lightning.evaluation.judge.verdict import Verdict
 
+log = logging.getLogger(__name__)
+
 MAX_ERRORS_IN_A_ROW = 8
+FIRST_WAIT, LONGEST_WAIT = 0.5, 8.0  # seconds, as the openai client has them
 
 _ERRORS_OF_ONE_PAIR = {"content_filter": "refused", "invalid_prompt": "refused", "context_length_exceeded": "too_long"}
-_SETTING_OF_PARAMETER = {"model": "model", "temperature": "temperature", "max_completion_tokens": "max_tokens"}
+_SETTING_OF_PARAMETER = {
+    "model": "model",
+    "temperature": "temperature",
+    "max_completion_tokens": "max_tokens and judge.max_tokens_field",
+    "max_tokens": "max_tokens and judge.max_tokens_field",
+}
+# What chat templates and APIs say when they take no system turn. No error code stands for it.
+_NO_SYSTEM_TURN = re.compile(
+    r"\broles?\b|(system|developer)\W{0,3}(message|prompt|turn|instruction)|support.{0,30}\bsystem|chat.template", re.I
+)
+_UNKNOWN_LIMIT_FIELD = re.compile(r"(?=.*max_completion_tokens).*(unrecogni|unknown|unsupported|extra)", re.I)
 
 
 def read_key(variable: str) -> str:
@@ -42,9 +59,17 @@ class JudgeClient:
         self.settings = settings
         self._known_to_work = known_to_work
         self._key = read_key(settings.api_key_env)
+        self._address = Address.of(settings.base_url)
         self._api = openai.OpenAI(
-            api_key=self._key, base_url=settings.base_url, max_retries=settings.retries, timeout=settings.timeout
+            api_key=self._key,
+            base_url=self._address.url,
+            default_query=self._address.query,
+            default_headers={"api-key": self._key} if self._address.is_azures else None,
+            max_retries=settings.retries,
+            timeout=settings.timeout,
         )
+        self._takes_system_turn = True
+        self._said: set[str] = set()
         self._lock = threading.Lock()
         self._errors_in_a_row = 0
         self._last_error = ""
@@ -54,7 +79,7 @@ class JudgeClient:
         if self._stop_message:
             raise SRSError(self._stop_message)
         try:
-            verdict = self._request(question)
+            verdict = self._in_turns_that_it_takes(question)
         except (openai.APIError, ValueError) as error:
             cause, detail, advice = _cause_of(error), self._scrubbed(_detail_of(error)), self._advice_on(error)
         else:
@@ -73,28 +98,56 @@ class JudgeClient:
     def close(self) -> None:
         self._api.close()
 
-    def _request(self, question: Question) -> Verdict:
+    def _in_turns_that_it_takes(self, question: Question) -> Verdict:
+        if self._takes_system_turn:
+            try:
+                return self._until_whole(question, question.messages)
+            except openai.APIStatusError as error:
+                if error.status_code not in (400, 422, 500) or not _NO_SYSTEM_TURN.search(_detail_of(error)):
+                    raise
+        verdict = self._until_whole(question, question.as_one_turn)
+        self._takes_system_turn = False
+        self._warn_once("takes no system turn, so the rubric goes into the user's turn")
+        return verdict
+
+    def _until_whole(self, question: Question, messages: list[dict[str, str]]) -> Verdict:
+        """The openai client repeats a request by its status alone."""
+        wait = FIRST_WAIT
+        for _ in range(self.settings.retries):
+            try:
+                return self._request(question, messages)
+            except BrokenOffError:
+                if self._stop_message:
+                    raise
+            time.sleep(wait)
+            wait = min(2 * wait, LONGEST_WAIT)
+        return self._request(question, messages)
+
+    def _request(self, question: Question, messages: list[dict[str, str]]) -> Verdict:
+        limit, field = self.settings.max_tokens, self.settings.max_tokens_field
         request: dict[str, Any] = {
             "model": self.settings.model,
-            "messages": question.messages,
-            "max_completion_tokens": self.settings.max_tokens,  # reasoning models reject max_tokens
+            "messages": messages,
+            field: limit,
             "temperature": self.settings.temperature,
         }
         completion = self._api.chat.completions.create(**{k: v for k, v in request.items() if v is not None})
-        try:
-            choice = completion.choices[0]
-            reply = choice.message.refusal or choice.message.content or ""
-            refused = bool(choice.message.refusal) or choice.finish_reason == "content_filter"
-            verdict = _read(question, reply, refused, cut_off=choice.finish_reason == "length")
-            return replace(
-                verdict,
-                reply=self._scrubbed(reply),
-                prompt_tokens=int(getattr(completion.usage, "prompt_tokens", None) or 0),
-                completion_tokens=int(getattr(completion.usage, "completion_tokens", None) or 0),
-                max_tokens=self.settings.max_tokens,
-            )
-        except (AttributeError, LookupError, TypeError) as error:  # the client does not validate what it receives
-            raise ValueError("the reply is not a chat completion") from error
+        verdict = read_completion(question, completion)
+        if limit is not None and verdict.completion_tokens > limit:
+            self._warn_once(f"wrote more than {limit} tokens, so it ignores {field}: change judge.max_tokens_field")
+        return replace(
+            verdict,
+            reply=self._scrubbed(verdict.reply or ""),
+            max_tokens=limit,
+            model=verdict.model and self._scrubbed(verdict.model),
+            server=self._address.digest,
+        )
+
+    def _warn_once(self, finding: str) -> None:
+        with self._lock:
+            if finding not in self._said:
+                self._said.add(finding)
+                log.warning("The judge %s %s", self.settings.model, finding)
 
     def _note_error(self, cause: str, detail: str, advice: str | None) -> None:
         with self._lock:
@@ -121,6 +174,8 @@ class JudgeClient:
             return "check judge.model and judge.base_url"
         if error.status_code == 402 or error.code == "insufficient_quota":
             return "the account is out of credit"
+        if _UNKNOWN_LIMIT_FIELD.match(_detail_of(error)):
+            return "set judge.max_tokens_field to max_tokens"
         if str(error.param) in _SETTING_OF_PARAMETER:
             return f"check judge.{_SETTING_OF_PARAMETER[str(error.param)]}"
         return None
@@ -129,21 +184,6 @@ class JudgeClient:
         key = re.escape(self._key)
         # A stand-in key such as "x" must not eat letters out of words.
         return re.sub(key if len(self._key) >= 8 else rf"(?<!\w){key}(?!\w)", "[key]", text)
-
-
-def _read(question: Question, reply: str, refused: bool, cut_off: bool) -> Verdict:
-    if refused:
-        return Verdict(failure="refused")
-    if cut_off:  # even with a verdict line: its "1" may be the start of "10"
-        return Verdict(failure="cut_off")
-    if not reply.strip():
-        return Verdict(failure="empty")
-    scores = question.scores_in(reply)
-    if scores is None:
-        return Verdict(failure="unparsable")
-    if not all(LOWEST_SCORE <= score <= HIGHEST_SCORE for score in scores):
-        return Verdict(failure="out_of_range")
-    return Verdict(margin=round(scores[0] - scores[1], 6))  # rounded so that equal decimal margins cancel exactly
 
 
 def _cause_of(error: Exception) -> str:

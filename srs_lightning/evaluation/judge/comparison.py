@@ -1,5 +1,6 @@
 """Judging one method's responses against another's."""
 
+import logging
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -10,13 +11,17 @@ from typing import Any
 from tqdm.auto import tqdm
 
 from srs_lightning.errors import SRSError
+from srs_lightning.evaluation.judge.address import Address
 from srs_lightning.evaluation.judge.cache import VerdictCache
 from srs_lightning.evaluation.judge.client import JudgeClient, read_key
+from srs_lightning.evaluation.judge.outcomes import count_outcomes
 from srs_lightning.evaluation.judge.question import Question, read_rubric
 from srs_lightning.evaluation.judge.settings import JudgeSettings
 from srs_lightning.evaluation.judge.verdict import Verdict
 from srs_lightning.evaluation.statistics import proportion_interval
 from srs_lightning.files import seed_from
+
+log = logging.getLogger(__name__)
 
 Row = Mapping[str, Any]
 # The questions about one prompt, each under 1 if it shows the method first and under −1 if it shows the opponent first.
@@ -29,6 +34,8 @@ class Judge:
     def __init__(self, settings: JudgeSettings) -> None:
         self.settings = settings
         self._has_replied = False
+        self._origins: set[tuple[str | None, str | None]] = set()
+        self._doubts: set[str] = set()
 
     def check(self) -> None:
         """Refuse a missing model, key or rubric, without a request."""
@@ -45,7 +52,24 @@ class Judge:
         rubric = read_rubric(self.settings.rubric)
         matches = [self._match(ours, theirs, rubric) for ours, theirs in self._chosen(rows, opponent_rows)]
         questions = [question for match in matches for question in match.values()]
-        return _tally(matches, self._verdicts(questions, VerdictCache(cache_dir, self.settings), label))
+        verdicts = self._verdicts(questions, VerdictCache(cache_dir, self.settings), label)
+        self._origins |= {(verdict.model, verdict.server) for verdict in verdicts.values() if verdict.server}
+        if (doubt := self._doubt_about_origins()) and doubt not in self._doubts:
+            self._doubts.add(doubt)
+            log.warning("%s. Different models need a judge.cache each, and this one is %s", doubt, cache_dir)
+        return _tally(matches, verdicts)
+
+    def _doubt_about_origins(self) -> str | None:
+        """The cache goes by the judge's name, and two servers can give one name to different models."""
+        name, here = self.settings.model, Address.of(self.settings.base_url).digest
+        models = sorted({model for model, _ in self._origins if model is not None})
+        if len(models) > 1:
+            return f"The verdicts of {name} are a mix from different models: {', '.join(models)}"
+        # A server that only repeats the name that it was asked for says nothing of its model.
+        confirmed = {model for model, server in self._origins if server == here} - {name, None}
+        if any(server != here and model not in confirmed for model, server in self._origins):
+            return f"Cached verdicts of {name} came from another address, and are wrong if that served another model"
+        return None
 
     def _chosen(self, rows: Iterable[Row], opponent_rows: Iterable[Row]) -> list[tuple[Row, Row]]:
         ours, theirs = rows_by_id(rows), rows_by_id(opponent_rows)
@@ -109,7 +133,7 @@ def _tally(matches: Sequence[_Match], verdicts: Mapping[Question, Verdict]) -> d
             causes[cause] += 1
         else:
             margins.append(sum(side * (verdicts[question].margin or 0) for side, question in match.items()))
-    n, wins, ties = len(margins), sum(margin > 0 for margin in margins), margins.count(0)
+    n, outcomes = len(margins), count_outcomes(margins)
     identical = sum(not match for match in matches)
     # If the judge failed on every pair that differs, the identical ones alone would read as a perfect rate.
     has_rate = n > identical or not causes
@@ -117,13 +141,11 @@ def _tally(matches: Sequence[_Match], verdicts: Mapping[Question, Verdict]) -> d
     position_bias = proportion_interval(sum(favours_first), len(favours_first)).as_dict() if favours_first else None
     return {
         "n": n,
-        "wins": wins,
-        "ties": ties,
-        "losses": n - wins - ties,
+        **outcomes._asdict(),
         "identical": identical,
         "failures": causes.total(),
         "failure_causes": dict(sorted(causes.items())),
-        "win_tie": proportion_interval(wins + ties, n).as_dict() if has_rate else None,
+        "win_tie": outcomes.win_tie.as_dict() if has_rate else None,
         "position_bias": position_bias,
         "tokens": {
             "prompt": sum(verdict.prompt_tokens for verdict in verdicts.values()),

@@ -60,6 +60,13 @@ class Question:
         material = "\n\n".join(f"[BEGIN {name} {code}]\n{text}\n[END {name} {code}]" for name, text in sections.items())
         return [{"role": "system", "content": f"{self.rubric}\n\n{protocol}"}, {"role": "user", "content": material}]
 
+    @property
+    def as_one_turn(self) -> list[dict[str, str]]:
+        """For a model that takes no system turn."""
+        instructions, material = (message["content"] for message in self.messages)
+        instructions = "The text below has".join(instructions.rsplit("The next message has", 1))
+        return [{"role": "user", "content": f"{instructions}\n\n{material}"}]
+
     def scores_in(self, reply: str) -> tuple[float, float] | None:
         """The two numbers on the last line that opens as this question's verdict, if that is all it holds."""
         opening = f"VERDICT {self.code}:"

@@ -3,9 +3,12 @@
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal, get_args
 from urllib.parse import urlsplit
 
 from srs_lightning.errors import SRSError, require_positive, require_within
+
+LimitField = Literal["max_completion_tokens", "max_tokens"]
 
 
 @dataclass
@@ -14,7 +17,7 @@ class JudgeSettings:
 
     Args:
         model: The judge's name at the API. Without one, nothing is judged.
-        base_url: The API's address. By default it is OPENAI_BASE_URL, or else OpenAI's own.
+        base_url: The API's address, with any query. By default it is OPENAI_BASE_URL, or else OpenAI's own.
         api_key_env: The name of the environment variable that holds the key.
         rubric: A text file that says what to score, in place of the built-in rubric.
         prompts: How many prompts to judge for each pair of methods.
@@ -28,6 +31,8 @@ class JudgeSettings:
         pairs: The comparisons, each as method:opponent. By default every method meets base, and each srs-X meets
             the other X methods.
         cache: The folder of verdicts, which runs can share. By default it is verdicts/ in the run's folder.
+        max_tokens_field: The name under which the limit is sent. Reasoning models need the default, and Ollama
+            reads only max_tokens.
     """
 
     model: str | None = None
@@ -44,6 +49,7 @@ class JudgeSettings:
     temperature: float | None = None
     pairs: list[str] | None = None
     cache: Path | None = None
+    max_tokens_field: LimitField = "max_completion_tokens"
 
     def __post_init__(self) -> None:
         require_within(1, **{"judge.prompts": self.prompts, "judge.max_tokens": self.max_tokens})
@@ -51,6 +57,8 @@ class JudgeSettings:
         require_within(0, **{"judge.retries": self.retries})
         require_within(0, 2, **{"judge.temperature": self.temperature})
         require_positive(**{"judge.timeout": self.timeout})
+        if self.max_tokens_field not in get_args(LimitField):
+            raise SRSError(f"judge.max_tokens_field must be {' or '.join(get_args(LimitField))}")
         if self.model is not None and not self.model.strip():
             raise SRSError("judge.model is empty: name a model, or give null to turn the judge off")
         # These two messages do not quote the value, which may be a key pasted in the wrong place.

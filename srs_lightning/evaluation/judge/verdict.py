@@ -12,6 +12,8 @@ class Verdict:
         failure: Why there is no margin.
         reply: The judge's words, or None if the request got no reply and so cost nothing.
         max_tokens: The limit under which the judge wrote.
+        model: The model that the reply named, if it named one.
+        server: A digest of the address that replied.
     """
 
     margin: float | None = None
@@ -20,3 +22,5 @@ class Verdict:
     prompt_tokens: int = 0
     completion_tokens: int = 0
     max_tokens: int | None = None
+    model: str | None = None
+    server: str | None = None
