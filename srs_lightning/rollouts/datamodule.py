@@ -13,12 +13,14 @@ from srs_lightning.decoding.sampling import Sampling
 from srs_lightning.errors import SRSError, require_positive, require_within
 from srs_lightning.files import digest
 from srs_lightning.models.chat_reading import read_back
+from srs_lightning.models.server import Server
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.prompts.reading import read_prompts, read_responses
 from srs_lightning.prompts.splits import content_key, split_by_prompt
 from srs_lightning.ranks import Team
 from srs_lightning.rollouts.batches import ShapedResponses, WholeBatches
 from srs_lightning.rollouts.experiment import Experiment
+from srs_lightning.rollouts.served import Served
 from srs_lightning.rollouts.sources import Imported, Sampled, Source
 from srs_lightning.rollouts.store import Group, RolloutStore, scoring_identity
 
@@ -53,6 +55,11 @@ class RolloutDataModule(LightningDataModule):
         num_workers: How many processes of each rank read batches ahead.
         config_name: The configuration of the hub data sets, or one for each of train, validation and test.
         data_dir: The folder within the hub data sets, or one for each of train, validation and test.
+        server: The address of a vLLM server that has the policy, and samples the responses in its place.
+        server_model: That server's name for the policy. By default it is found.
+        server_concurrency: How many requests each rank has in flight, one for each prompt of a shard.
+        server_timeout: The seconds that one request may take.
+        server_retries: How often a request that fails is sent again.
     """
 
     def __init__(
@@ -81,6 +88,11 @@ class RolloutDataModule(LightningDataModule):
         num_workers: int = 0,
         config_name: str | dict[str, str] | None = None,
         data_dir: str | dict[str, str] | None = None,
+        server: str | None = None,
+        server_model: str | None = None,
+        server_concurrency: int = 32,
+        server_timeout: float = 600.0,
+        server_retries: int = 6,
     ) -> None:
         super().__init__()
         require_positive(train_limit=train_limit, validation_limit=validation_limit, test_limit=test_limit)
@@ -104,6 +116,8 @@ class RolloutDataModule(LightningDataModule):
         self.plan = Plan(
             experiment.max_new_tokens, Sampling(temperature, top_k, top_p), tuple(experiment.decoding.stop)
         )
+        self._server = None if server is None else Server(server, server_concurrency, server_timeout, server_retries)
+        self._server_model = server_model
         self._root = experiment.out / "rollouts" if store is None else Path(store)
         self._shard_size, self.batch_size, self._num_workers = shard_size, batch_size, num_workers
 
@@ -190,7 +204,10 @@ class RolloutDataModule(LightningDataModule):
     @cached_property
     def _recipes(self) -> list[tuple[Source, list[Prompt]]]:
         """One for each store. Held-out prompts share the training store, so that another split samples nothing."""
-        run, sampled = self.experiment, Sampled(self.experiment, self.samples, self.plan)
+        run = self.experiment
+        sampled = Sampled(run, self.samples, self.plan)
+        if self._server is not None:
+            sampled = Served(run, self.samples, self.plan, self._server, self._server_model)
         recipes: list[tuple[Source, list[Prompt]]] = [
             (self._imported or sampled, run.fitted(self._pool, self._imported.longest if self._imported else None)[0])
         ]

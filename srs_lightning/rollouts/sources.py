@@ -65,13 +65,8 @@ class Imported:
         return sum(len(response.token_ids) for response in self._given[prompt.id])
 
     def responses(self, prompts: Sequence[Prompt]) -> list[list[Generation]]:
-        groups = []
-        for prompt in prompts:
-            context, given = self._policy.chat.open_turn(prompt), self._given[prompt.id]
-            sequences = [context + response.token_ids for response in given]
-            states = self._policy.backbone.recompute(sequences, [len(response.token_ids) for response in given])
-            groups.append([replace(response, states=s.cpu()) for response, s in zip(given, states, strict=True)])
-        return groups
+        contexts = [self._policy.chat.open_turn(prompt) for prompt in prompts]
+        return with_states(self._policy, contexts, [self._given[prompt.id] for prompt in prompts])
 
     def _generation(self, prompt: Prompt, response: Response) -> Generation:
         chat, voice = self._policy.chat, self._policy.voice
@@ -81,9 +76,24 @@ class Imported:
             is_known and voice.text(tokens).strip().startswith(response.text.strip("\ufffd \n"))
         ):
             raise SRSError(f"a response to prompt {prompt.id} has token ids that the policy does not read as its text")
-        end = next((token for token in (chat.turn_end(), chat.tokenizer.eos_token_id) if token is not None), None)
+        end = closing_token(self._policy)
         if response.finished is not False and end is not None and voice.without_end(tokens) == tokens:
             tokens.append(end)
         if not tokens:
             raise SRSError(f"a response to prompt {prompt.id} has no tokens")
         return Generation(response.text, tokens, finished=response.finished is not False)
+
+
+def with_states(
+    policy: Policy, contexts: Sequence[list[int]], groups: Sequence[Sequence[Generation]]
+) -> list[list[Generation]]:
+    """Each context's responses, with the hidden states that the policy would have had while it wrote them."""
+    pairs = [(context, each.token_ids) for context, group in zip(contexts, groups, strict=True) for each in group]
+    sequences, tails = [context + tokens for context, tokens in pairs], [len(tokens) for _, tokens in pairs]
+    states = iter(policy.backbone.recompute(sequences, tails))
+    return [[replace(response, states=next(states).cpu()) for response in group] for group in groups]
+
+
+def closing_token(policy: Policy) -> int | None:
+    """The token with which the policy ends a response."""
+    return next((token for token in (policy.chat.turn_end(), policy.tokenizer.eos_token_id) if token is not None), None)

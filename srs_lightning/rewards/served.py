@@ -1,0 +1,82 @@
+"""A reward model that vLLM serves."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from srs_lightning.errors import SRSError
+from srs_lightning.models.pretrained import deferred_loading
+from srs_lightning.models.server import Server
+from srs_lightning.prompts.prompt import Prompt
+from srs_lightning.rewards.classifier import RewardModel
+from srs_lightning.rewards.reward import Reward
+
+_TEXTS_A_REQUEST = 16
+
+
+class ServedReward(Reward):
+    """A sequence classifier behind `vllm serve NAME --runner pooling`. It is sent the tokens that RewardModel reads.
+
+    Args:
+        name: Its hub id or folder, for its tokenizer and chat template. No weights are loaded here.
+        server: The server's address.
+        model: The server's name for it, if that is not like `name`.
+        concurrency: The most requests in flight.
+        timeout: The seconds that one request may take.
+        retries: How often a request that fails is sent again.
+        **options: How it reads an exchange: the arguments of `RewardModel`, such as `label` and `format`.
+    """
+
+    def __init__(
+        self,
+        name: str | Path,
+        server: str,
+        model: str | None = None,
+        concurrency: int = 32,
+        timeout: float = 600.0,
+        retries: int = 6,
+        **options: Any,
+    ) -> None:
+        self._server, self._given_model = Server(server, concurrency, timeout, retries), model
+        with deferred_loading():
+            self._reader = RewardModel(name, **options)
+
+    @property
+    def name(self) -> str:
+        return self._reader.name
+
+    def identity(self) -> Any:
+        return ["served", self._given_model, self._reader.identity()]
+
+    def fits(self, prompt: Prompt, new_tokens: int) -> bool:
+        return self._reader.fits(prompt, new_tokens)
+
+    def compute(self, prompts: list[Prompt], responses: list[str]) -> list[float]:
+        inputs = [self._reader.encode(prompt, response) for prompt, response in zip(prompts, responses, strict=True)]
+        if any(any(each.get("token_type_ids", ())) for each in inputs):
+            raise SRSError(f"{self.name!r} reads token types, which a server cannot be sent: use it as a RewardModel")
+        sequences, model = [each["input_ids"] for each in inputs], self._model
+        batches = [sequences[start : start + _TEXTS_A_REQUEST] for start in range(0, len(sequences), _TEXTS_A_REQUEST)]
+        replies = self._server.map(lambda batch: self._classify(model, batch), batches)
+        return [logit for logits in replies for logit in logits]
+
+    @cached_property
+    def _model(self) -> str:
+        if (model := self._given_model or self._server.model_like(self.name)) is None:
+            names = list(self._server.models())
+            raise SRSError(f"{self._server} has {names!s:.300}, not {self.name!r}. If one of them is it, set model")
+        trial = [self._reader.chat.encode_text("a b")]
+        [raw], [squashed] = self._classify(model, trial), self._classify(model, trial, use_activation=True)
+        if raw == squashed and 0 <= raw <= 1 and self._reader.files.config.problem_type != "regression":
+            raise SRSError(f"{self._server} gives probabilities, not rewards: it must heed use_activation")
+        return model
+
+    def _classify(self, model: str, sequences: list[list[int]], use_activation: bool = False) -> list[float]:
+        request = {"model": model, "input": sequences, "add_special_tokens": False, "use_activation": use_activation}
+        reply = self._server.post("/classify", request)
+        with self._server.reading(f"a score for each text from {self.name!r}"):
+            logits = {each["index"]: each["probs"] for each in reply["data"]}
+            return [float(logits[index][self._reader.label]) for index in range(len(sequences))]
+
+    def _why_slow(self) -> str:
+        return "it is on a server"

@@ -1,0 +1,136 @@
+"""Rollouts that a server samples. Their hidden states are the policy's own, from one teacher-forced pass."""
+
+import logging
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+
+from srs_lightning.decoding.loop import Generation, Plan
+from srs_lightning.decoding.sampling import Sampling
+from srs_lightning.errors import SRSError
+from srs_lightning.files import seed_from
+from srs_lightning.models.server import Server
+from srs_lightning.prompts.prompt import Prompt
+from srs_lightning.rollouts.experiment import Experiment
+from srs_lightning.rollouts.sources import Sampled, closing_token, with_states
+
+log = logging.getLogger(__name__)
+
+_TRIAL_SAMPLES, _TRIAL_TOKENS = 8, 32
+_MOST_GAP = 0.1  # nats a token
+
+
+class Served(Sampled):
+    """`model` is the server's name for the policy. By default it is found, and it is always checked."""
+
+    def __init__(
+        self, experiment: Experiment, samples: int, plan: Plan, server: Server, model: str | None = None
+    ) -> None:
+        super().__init__(experiment, samples, plan)
+        self._policy, self._server, self._given_model = experiment.policy, server, model
+        self._stop = [*plan.stop, *self._policy.stop_strings]
+        self._is_checked = False
+
+    def identity(self) -> Any:
+        # Its seeds give other draws than ours. The address is left out, since a server comes back on another node.
+        return super().identity() | {"sampler": "server"}
+
+    def responses(self, prompts: Sequence[Prompt]) -> list[list[Generation]]:
+        contexts = [self._policy.chat.open_turn(prompt) for prompt in prompts]
+        if not self._is_checked:
+            self._require_the_policy(contexts[-1])
+            self._is_checked = True
+        sampling, length = self._plan.sampling or Sampling(), self._plan.max_new_tokens
+
+        def sample(index: int) -> list[dict[str, Any]]:
+            # Sample i gets seed + i, so the seeds of two prompts must lie far apart.
+            seed = seed_from(self._experiment.seed, prompts[index].id)
+            return self._choices(contexts[index], self._samples, length, sampling, seed=seed, stop=self._stop)
+
+        groups = [list(map(self._generation, choices)) for choices in self._server.map(sample, range(len(prompts)))]
+        return with_states(self._policy, contexts, groups)
+
+    @cached_property
+    def _model(self) -> str:
+        if name := self._given_model or self._server.model_like(self._policy.name):
+            return name
+        if len(names := list(self._server.models())) != 1:
+            raise SRSError(f"{self._server} has {len(names)} models: set data.server_model to one of {names!s:.300}")
+        return names[0]
+
+    def _require_the_policy(self, context: list[int]) -> None:
+        length = min(_TRIAL_TOKENS, self._plan.max_new_tokens)
+        choices = self._choices(context, _TRIAL_SAMPLES, length, Sampling(), seed=0, logprobs=1)
+        drawn = [choice["token_ids"] for choice in choices]
+        with self._server.reading("the log-probabilities that show which model it has"):
+            theirs = torch.tensor([value for choice in choices for value in choice["logprobs"]["token_logprobs"]])
+            theirs = theirs.view(sum(map(len, drawn)))
+        states = self._policy.backbone.recompute([context + tokens[:-1] for tokens in drawn], list(map(len, drawn)))
+        with torch.inference_mode():
+            log_probs = self._policy.logits(torch.cat(states)).log_softmax(-1).cpu()
+        ours = log_probs.gather(-1, torch.tensor([[token] for tokens in drawn for token in tokens]))[:, 0]
+        gap = (ours - theirs).abs().mean().item()
+        if not gap <= _MOST_GAP:
+            raise SRSError(
+                f"{self._model!r} on {self._server} is not the policy {self._policy.name!r}: their log-probabilities "
+                f"differ by {gap:.2f} nats a token. Serve the same weights, and do not quantise them"
+            )
+        log.info("The server's model is the policy: their log-probabilities differ by %.3f nats a token", gap)
+
+    def _choices(
+        self, context: list[int], samples: int, length: int, sampling: Sampling, **more: Any
+    ) -> list[dict[str, Any]]:
+        request = {  # all of them, or the checkpoint's own defaults would apply
+            "model": self._model,
+            "prompt": context,
+            "n": samples,
+            "max_tokens": length,
+            "temperature": sampling.temperature,
+            "top_k": sampling.top_k or -1,
+            "top_p": sampling.top_p or 1.0,
+            "min_p": 0.0,
+            "repetition_penalty": 1.0,
+            "presence_penalty": 0.0,
+            "frequency_penalty": 0.0,
+            "stop_token_ids": sorted(self._policy.voice.end_tokens),
+            "return_token_ids": True,
+        }
+        reply = self._server.post("/v1/completions", request | more)
+        with self._server.reading("completions"):
+            choices = sorted(reply["choices"], key=lambda choice: choice["index"])
+            for choice in choices:
+                if fault := self._fault(choice, context, length):
+                    raise SRSError(f"{self._server} {fault}. Finished work is kept")
+        if len(choices) != samples:
+            raise SRSError(f"{self._server} gave {len(choices)} of {samples} responses: it must heed the parameter n")
+        return choices
+
+    def _fault(self, choice: dict[str, Any], context: list[int], length: int) -> str | None:
+        tokens, reason = choice.get("token_ids"), choice["finish_reason"]
+        if reason not in ("stop", "length"):
+            return f"broke off a response, with the finish_reason {reason!r}"
+        if not tokens:
+            return "returns no token ids: it must heed return_token_ids, as vLLM does"
+        if (choice.get("prompt_token_ids") or context) != context:
+            return "changed a prompt's tokens"
+        size = self._policy.files.config.get_text_config().vocab_size
+        if not all(isinstance(token, int) and 0 <= token < size for token in tokens):
+            return f"gave token ids that the policy {self._policy.name!r} does not have, so it has another model"
+        if len(tokens) > length or (reason == "length" and len(tokens) < length):
+            return f"cut a response at {len(tokens)} tokens, not at {length}: check its limits on length"
+        return None
+
+    def _generation(self, choice: dict[str, Any]) -> Generation:
+        """The response as our own loop would have ended it."""
+        voice, tokens = self._policy.voice, choice["token_ids"]
+        tokens = tokens[: next((i + 1 for i, token in enumerate(tokens) if token in voice.end_tokens), None)]
+        while any(string in voice.text(tokens[:-1]) for string in self._stop):
+            tokens = tokens[:-1]
+        text = voice.text(tokens)
+        cut = min((text.index(string) for string in self._stop if string in text), default=None)
+        has_end = cut is not None or tokens[-1] in voice.end_tokens or isinstance(choice.get("stop_reason"), str)
+        if not has_end and choice["finish_reason"] == "stop" and (end := closing_token(self._policy)) is not None:
+            tokens, has_end = [*tokens, end], True  # some servers leave the end token out
+        return Generation(text[:cut], tokens, finished=has_end)
