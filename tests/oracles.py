@@ -48,7 +48,9 @@ def cd(policy, prompt, q, strength, candidates=4, steps=10):
 
 def reward_of_ids(reward, closing):
     def reward_of(prompt, tokens):
-        sequence = chat_tokens(reward.tokenizer, prompt) + tokens
+        sequence = chat_tokens(reward.tokenizer, prompt) + [
+            t for t in tokens if reward.tokenizer.decode([t], skip_special_tokens=True)
+        ]
         sequence += reward.tokenizer.encode(closing, add_special_tokens=False)
         return reward.model.score(last_state(reward.model, sequence)).item()
 

@@ -1,5 +1,6 @@
 """Small random models with real tokenizers, saved as the hub would serve them."""
 
+import re
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -58,8 +59,25 @@ ARCHITECTURES = {
 }
 
 
+TEMPLATES = Path(find_spec("trl").origin).parent / "chat_templates"
+
+
 def real_template(name):
-    return (Path(find_spec("trl").origin).parent / "chat_templates" / f"{name}.jinja").read_text()
+    return (TEMPLATES / f"{name}.jinja").read_text()
+
+
+def template_tokenizer(template, merges=(), special=True):
+    """A token for each byte, merge and tag of the template. As in Qwen3's, only turn markers are special."""
+    vocabulary = [*sorted(pre_tokenizers.ByteLevel.alphabet()), *map("".join, merges)]
+    core = Tokenizer(models.BPE({token: index for index, token in enumerate(vocabulary)}, list(merges)))
+    core.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False)
+    core.decoder = decoders.ByteLevel()
+    tags = sorted(set(re.findall(r"<[|｜/]?[\w▁]+[|｜]?>|\[/?[A-Z_]{4,}\]", template)) - {"<s>", "</s>"})
+    core.add_special_tokens(["<s>", "</s>"])
+    for tag in tags:
+        is_text = re.search("think|tool", tag) or not special
+        (core.add_tokens if is_text else core.add_special_tokens)([tag])
+    return PreTrainedTokenizerFast(tokenizer_object=core, bos_token="<s>", eos_token="</s>", chat_template=template)
 
 
 def make_tokenizer(kind="bytes", template=CHATML, specials=SPECIALS):
@@ -90,6 +108,14 @@ def make_tokenizer(kind="bytes", template=CHATML, specials=SPECIALS):
         chat_template=template,
         model_input_names=inputs,
     )
+
+
+def random_model(auto_class, tokenizer, seed=0, architecture="llama", **config):
+    settings = {"vocab_size": len(tokenizer), "initializer_range": 0.3, **ARCHITECTURES[architecture]}
+    settings |= {"bos_token_id": tokenizer.bos_token_id, "eos_token_id": tokenizer.eos_token_id, **config}
+    with torch.random.fork_rng():
+        torch.manual_seed(seed)
+        return auto_class.from_config(AutoConfig.for_model(architecture, **settings)).eval()
 
 
 class TinyModels:

@@ -3,13 +3,14 @@
 import shutil
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from srs_lightning.cli.parsing import command, quiet_libraries
 from srs_lightning.errors import SRSError, require_positive
 from srs_lightning.evaluation.statistics import proportion_interval
 from srs_lightning.files import write_json
+from srs_lightning.models.loading import LoadOptions, deferred_loading
 from srs_lightning.models.policy import Policy
-from srs_lightning.models.pretrained import LoadOptions, deferred_loading
 from srs_lightning.prompts.reading import read_pairs
 from srs_lightning.prompts.splits import group_key, split_by_prompt
 from srs_lightning.rewards.classifier import RewardModel
@@ -28,6 +29,9 @@ def fit_reward(
     spread: float | None = None,
     limit: int | None = None,
     seed: int = 0,
+    column: str | None = None,
+    config_name: str | None = None,
+    data_dir: str | None = None,
 ) -> None:
     """Fit a Bradley-Terry head on a frozen language model, and save a reward model.
 
@@ -42,27 +46,31 @@ def fit_reward(
         spread: Scale the rewards to this standard deviation. By default their differences are log-odds.
         limit: Use only the first so many pairs of each file.
         seed: Fixes the split and the folds of cross-validation.
+        column: The column that holds the prompt. By default it is recognised.
+        config_name: The configuration of a hub data set.
+        data_dir: The folder to read within a hub data set, such as HH-RLHF's helpful-base.
     """
     quiet_libraries()
     require_positive(layers=layers, spread=spread, held_out=held_out)
     folder = Path(out).absolute()
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise SRSError(f"{out} exists already: choose another --out")
-    fitting = read_pairs(train, split="train", limit=limit)
+    reading: dict[str, Any] = {"column": column, "limit": limit, "config_name": config_name, "data_dir": data_dir}
+    fitting = read_pairs(train, split="train", **reading)
     if test is None:
         fitting, unseen = split_by_prompt(fitting, held_out, seed)
     else:
         seen = set(map(group_key, fitting))
-        unseen = [pair for pair in read_pairs(test, split="test", limit=limit) if group_key(pair) not in seen]
+        unseen = [pair for pair in read_pairs(test, split="test", **reading) if group_key(pair) not in seen]
     if not unseen:
         raise SRSError("no pair is left to measure accuracy on: all open as a training pair does")
     with deferred_loading():
-        base = Policy(model, **vars(model_options))
+        base = Policy(model, final_channel=True, **vars(model_options))
 
     partial = folder.with_name(f".{folder.name}.partial")
     try:
         save_reward_model(base, layers, None, partial)
-        reader = RewardModel(partial, **vars(replace(model_options, revision=None)))
+        reader = RewardModel(partial, pool="last", **vars(replace(model_options, revision=None)))
         features, unseen_features = pair_features(reader, [*fitting, *unseen]).split([len(fitting), len(unseen)])
         reader.release()
         head, penalty = fit_head(features, fitting, spread, seed)

@@ -1,12 +1,12 @@
 """The `policy_options` and `reward_options` sections."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from srs_lightning.models.chat import Format
+from srs_lightning.models.loading import LoadOptions
 from srs_lightning.models.policy import Policy
-from srs_lightning.models.pretrained import LoadOptions
-from srs_lightning.rewards.classifier import as_reward
+from srs_lightning.rewards.classifier import Pool, as_reward
 from srs_lightning.rewards.reward import Reward
 
 
@@ -17,10 +17,17 @@ class PolicyOptions(LoadOptions):
     Args:
         format: How prompts are written. By default chat if there is a template, else raw.
         template_options: Variables for the chat template. enable_thinking is off unless given.
+        tokenizer: Where to find the tokenizer. By default it is the model's own.
+        date: The day for a template that prints today's, as 2025-12-31. By default the day that the run began.
+        final_channel: Whether a model with channels, such as gpt-oss, answers at once. It is refused otherwise.
     """
 
     format: Format | None = None
     template_options: dict[str, Any] | None = None
+    _: KW_ONLY
+    tokenizer: str | None = None
+    date: str | None = None
+    final_channel: bool = False
 
     def load(self, name: str) -> Policy:
         return Policy(name, **vars(self))
@@ -35,12 +42,25 @@ class RewardOptions(LoadOptions):
         format: How the exchange is written. By default chat if there is a template, else transcript.
         keep_system: Whether the reward model sees a prompt's system turn.
         template_options: Variables for the chat template.
+        tokenizer: Where to find the tokenizer. By default it is the model's own.
+        date: The day for a template that prints today's, as 2025-12-31. By default the day that the run began.
+        add_bos: Whether the tokenizer's BOS is added where the template writes none.
+        add_eos: Whether the tokenizer's EOS is added where the exchange does not end with it.
+        pool: Which token a causal model's head reads. transformers reads the last before_padding.
+        retokenise: Whether ARGS tokenises each candidate's text anew even if it could use the policy's own ids.
     """
 
     label: int | str | None = None
     format: Format | None = None
     keep_system: bool = False
     template_options: dict[str, Any] | None = None
+    _: KW_ONLY
+    tokenizer: str | None = None
+    date: str | None = None
+    add_bos: bool = True
+    add_eos: bool = False
+    pool: Pool | None = None
+    retokenise: bool = False
 
     def load(self, reward: str | Reward) -> Reward:
         return as_reward(reward, **vars(self))

@@ -36,6 +36,7 @@ class ARGSLogitsProcessor(LogitsProcessor):
         eos_token_id: End tokens besides the tokenizer's and the chat template's own.
         prompts: The batch's conversations. By default they are read back from the input ids.
         template_options: The variables that the chat template was given. `enable_thinking` is off unless given.
+        final_channel: For a model with channels, such as gpt-oss: whether the input ids have opened the final one.
     """
 
     supports_continuous_batching = False
@@ -51,11 +52,15 @@ class ARGSLogitsProcessor(LogitsProcessor):
         eos_token_id: int | list[int] | None = None,
         prompts: Iterable[PromptLike] | None = None,
         template_options: dict[str, Any] | None = None,
+        final_channel: bool = False,
     ) -> None:
         self.guide = ARGS(reward, shaper, strength, candidates)
         self._prompts = None if prompts is None else as_prompts(prompts)
         self._raw = Voice(Chat(tokenizer, "raw"), [eos_token_id])
-        chat = Chat(tokenizer, "chat", template_options) if tokenizer.chat_template else self._raw.chat
+        chat = Chat(
+            tokenizer, "chat" if tokenizer.chat_template else "raw", template_options, final_channel=final_channel
+        )
+        chat.require_plain_replies()
         self._chat = Voice(chat, [eos_token_id])
         self._padding = {tokenizer.pad_token_id, tokenizer.eos_token_id}
         self._contexts: list[list[int]] = []

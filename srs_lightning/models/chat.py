@@ -2,19 +2,17 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal, get_args
 
-from jinja2 import TemplateError
-
-from srs_lightning.errors import SRSError, first_line
+from srs_lightning.errors import SRSError
+from srs_lightning.models.template import MARK, Template, any_of
 from srs_lightning.prompts.prompt import Message, Prompt, as_prompt, as_transcript
 
 Format = Literal["chat", "raw", "transcript", "ultrarm"]
 
-# Unicode noncharacters, which are set aside for use inside programs.
-_SEAM = "\ufdd0"  # text is tokenised apart on its two sides
-_REPLY = "\ufdd1"  # stands for a reply that is not written yet
-_OURS = re.compile(f"[{_SEAM}{_REPLY}]")
+_SEAM = "\ufdd0"  # a Unicode noncharacter: text is tokenised apart on its two sides
+_OURS = re.compile(f"[{_SEAM}{MARK}]")
 
 
 class Chat:
@@ -26,31 +24,53 @@ class Chat:
             `ultrarm` as UltraRM does. `raw` leaves plain text as it is and writes conversations as transcripts.
         template_options: Variables for the chat template.
         ensure_bos: Whether to add the tokenizer's BOS where the chat template writes none.
+        date: The day for a template that prints today's.
+        final_channel: Whether a turn is opened in the channel that speaks to the user, if the model has channels.
+        add_eos: Whether a whole exchange ends with the tokenizer's EOS.
+        padding: A token that is cut from the end of a whole exchange.
     """
 
     def __init__(
-        self, tokenizer: Any, format: Format, template_options: dict[str, Any] | None = None, ensure_bos: bool = False
+        self,
+        tokenizer: Any,
+        format: Format,
+        template_options: dict[str, Any] | None = None,
+        ensure_bos: bool = False,
+        *,
+        date: str | None = None,
+        final_channel: bool = False,
+        add_eos: bool = False,
+        padding: int | None = None,
     ) -> None:
         if format not in get_args(Format):
             raise SRSError(f"format must be one of {', '.join(get_args(Format))}, but is {format!r}")
         if format == "chat" and not tokenizer.chat_template:
             raise SRSError(f"{tokenizer.name_or_path!r} has no chat template: use the format raw or transcript")
+        if add_eos and tokenizer.eos_token_id is None:
+            raise SRSError(f"add_eos is set, but the tokenizer of {tokenizer.name_or_path!r} has no EOS")
         self.tokenizer, self.format, self._ensure_bos = tokenizer, format, ensure_bos
+        self._add_eos, self._padding = add_eos, padding
         self._variables = {"enable_thinking": False, **(template_options or {})}
-        self._template = tokenizer.get_chat_template() if format == "chat" else ""
-        # Some tokenizers leave their turn markers unflagged. Qwen3's <think> is no marker, but steers its template.
-        self.control_tokens = {
-            index: token.content
-            for index, token in tokenizer.added_tokens_decoder.items()
-            if token.special or (token.content.strip() and token.content in self._template)
-        }
-        markers = sorted({text for text in self.control_tokens.values() if len(text) > 1})
-        self._before_marker = re.compile(f"(?=(?:{'|'.join(map(re.escape, markers)) or '(?!)'}))(.)", re.DOTALL)
+        self.template = Template(tokenizer, self._variables, date) if format == "chat" else None
+        self._source = self.template.source if self.template else ""
+        self._header = self.template.channel_header if self.template and final_channel else ""
+        added = tokenizer.added_tokens_decoder
+        # Some tokenizers, such as DeepSeek's, do not flag their turn markers as special.
+        named = {t.content for t in added.values() if not t.special and t.content.strip() and t.content in self._source}
+        markers = self.template.turn_markers(named) if self.template and named else set()
+        self.control_tokens = {index: t.content for index, t in added.items() if t.special or t.content in markers}
+        self.tags = sorted(text for text in named - markers if len(text) > 1)  # such as Qwen3's <think>
+        controls = any_of(text for text in self.control_tokens.values() if len(text) > 1)
+        self._before_control = re.compile(f"(?=(?:{controls}))(.)", re.DOTALL)
         self._anchor = self._plain("a\n")
         self._before, self._after = self._added_by_tokenizer()
 
     def identity(self) -> list[Any]:
-        return [self.format, self._template, self._variables]
+        """The date counts only if it was given: a run's own is kept in the run, and samples outlive a day."""
+        date = self.template.given_date if self.template and self.template.prints_date else None
+        chosen = {"date": date, "header": self._header, "add_eos": self._add_eos, "padding": self._padding}
+        chosen = {name: value for name, value in chosen.items() if value not in (None, "") and value is not False}
+        return [self.format, self._source, self._variables, *([chosen] if chosen else [])]
 
     def open_turn(self, prompt: Prompt) -> list[int]:
         """The tokens after which a policy writes its response."""
@@ -58,41 +78,71 @@ class Chat:
 
     def closed_turn(self, prompt: Prompt, response: str) -> list[int]:
         """The whole exchange, as a reward model reads it."""
-        return self._begin(self._encode(self.render(prompt, self.escape(response)))) + self._ending()
+        prompt, response = with_whole_reply(prompt, response)
+        return self._end(self._begin(self._encode(self.render(prompt, self.escape(response)))))
 
     def around_response(self, prompt: Prompt) -> tuple[list[int], list[int]]:
-        """The tokens of `closed_turn` that come before any response, and those that close it."""
-        opening, found, closing = self.render(prompt, _REPLY).partition(_REPLY)
-        if not found:
-            raise SRSError(f"the chat template of {self.tokenizer.name_or_path!r} leaves out the assistant's reply")
-        if self.format != "chat":
-            opening = opening.removesuffix(" ") if not self._is_verbatim(prompt) else opening
-        return self._begin(self._encode(opening)), self._continuing(closing) + self._ending()
+        """The tokens of `closed_turn` that come before a response of plain words, and those that close it."""
+        return self.opening(prompt), self.closing(prompt)
+
+    def opening(self, prompt: Prompt, head: str = "") -> list[int]:
+        """The tokens of `closed_turn` up to the end of `head`, for a response that goes on after it."""
+        text = self._split(prompt, self.escape(head) + MARK)[0]
+        if not head and self.format != "chat":
+            text = text if self._is_verbatim(prompt) else text.removesuffix(" ")
+        elif not head and text[-1:].isspace():  # GPT-2's kind splits "\n\n" before a word, but not at the very end
+            tokens, word = self._encode(text + "A"), self._continuing("A")
+            if tokens[-len(word) :] == word:
+                return self._begin(tokens[: -len(word)])
+        return self._begin(self._encode(text))
+
+    def closing(self, prompt: Prompt, tail: str = "") -> list[int]:
+        """The tokens of `closed_turn` from the start of `tail`, for a response that has words before it."""
+        return self._end(self._continuing(self._split(prompt, MARK + self.escape(tail))[1]))
 
     def turn_end(self) -> int | None:
         """The control token with which the format closes an assistant's turn."""
-        closing = self.around_response(as_prompt("Hello"))[1] if self.format == "chat" else []
+        closing = self.closing(as_prompt("Hello")) if self.format == "chat" else []
         return next((token for token in closing if token in self.control_tokens), None)
+
+    def require_plain_replies(self) -> None:
+        """Refuse a model whose reply would run its channels' names, its reasoning and its answer together."""
+        if self.template and self.template.channel_header and not self._header:
+            raise SRSError(
+                f"{self.template} has channels, whose names and reasoning would land in the response: "
+                "set final_channel to have the model answer at once"
+            )
+        if self.template and self.template.thinks_in_a_channel:
+            raise SRSError(
+                f"{self.template} thinks in a channel that would land in the response: unset enable_thinking"
+            )
 
     def decode(self, tokens: Sequence[int]) -> str:
         """A response's text. Outside a chat it goes on from the prompt, so a leading space matters."""
-        if self.format == "chat":
-            return self._text(tokens)
+        return self._text(tokens) if self.format == "chat" else self.decode_text(tokens)
+
+    def decode_text(self, tokens: Sequence[int]) -> str:
+        """The text of tokens that follow other tokens."""
         return self._text([*self._anchor, *tokens])[len(self._text(self._anchor)) :]
 
     def escape(self, text: str) -> str:
         """Put a seam into every control token that `text` spells out."""
-        return self._before_marker.sub(rf"\1{_SEAM}", _OURS.sub("\ufffd", text))
+        return self._before_control.sub(rf"\1{_SEAM}", _OURS.sub("\ufffd", text))
 
     def encode_text(self, text: str) -> list[int]:
         """The tokens of text that follows other tokens."""
-        return [token for piece in self.escape(text).split(_SEAM) for token in self._continuing(piece)]
+        return self._continuing(self.escape(text))
 
     def render(self, prompt: Prompt, response: str | None = None) -> str:
-        messages = [{**message, "content": self.escape(message["content"])} for message in prompt.messages]
-        if self.format == "chat":
-            reply = [] if response is None else [{"role": "assistant", "content": response}]
-            return self.apply_template(messages + reply, open_turn=response is None)
+        messages = self._escaped(prompt.messages)
+        if response is None and messages[-1]["role"] == "assistant":
+            if self.template is not None:
+                return self.template.apply(messages, open_turn=False, continue_final_message=True)
+            return self.render(replace(prompt, messages=prompt.messages[:-1]), messages[-1]["content"])
+        if self.template is not None:
+            if response is None:
+                return self.apply_template(messages, open_turn=True)
+            return self.apply_template([*messages, {"role": "assistant", "content": response}], open_turn=False)
         if self._is_verbatim(prompt):
             return messages[0]["content"] + (response or "")
         if self.format == "ultrarm":
@@ -102,18 +152,22 @@ class Chat:
         return text + (f" {response}" if response and not response[0].isspace() else response or "")
 
     def apply_template(self, messages: list[Message], open_turn: bool) -> str:
-        try:
-            return self.tokenizer.apply_chat_template(
-                messages, tokenize=False, add_generation_prompt=open_turn, **self._variables
-            )
-        except TemplateError as error:
-            if [message["role"] for message in messages[:2]] == ["system", "user"]:  # Gemma takes no system turn
-                joined = {"role": "user", "content": f"{messages[0]['content']}\n\n{messages[1]['content']}"}
-                return self.apply_template([joined, *messages[2:]], open_turn)
-            raise SRSError(
-                f"the chat template of {self.tokenizer.name_or_path!r} rejects the prompt that begins "
-                f"{messages[0]['content'][:40]!r}: {first_line(error)}"
-            ) from error
+        assert self.template is not None
+        return self.template.apply(messages, open_turn) + (self._header if open_turn else "")
+
+    def _escaped(self, value: Any) -> Any:
+        """Every string, since a template also prints a message's tool calls and names."""
+        if isinstance(value, dict):
+            return {self._escaped(key): self._escaped(item) for key, item in value.items()}
+        if isinstance(value, list):
+            return [self._escaped(item) for item in value]
+        return self.escape(value) if isinstance(value, str) else value
+
+    def _split(self, prompt: Prompt, response: str) -> tuple[str, str]:
+        before, found, after = self.render(prompt, response).partition(MARK)
+        if not found:
+            raise SRSError(f"{self.template} leaves out the assistant's reply")
+        return before, after
 
     def _is_verbatim(self, prompt: Prompt) -> bool:
         return self.format == "raw" and len(prompt.messages) == 1 and not prompt.is_transcript
@@ -122,17 +176,25 @@ class Chat:
         wanted = self._before if self.format != "chat" or self._ensure_bos else []
         return tokens if tokens[: len(wanted)] == wanted else wanted + tokens
 
-    def _ending(self) -> list[int]:
-        return [] if self.format == "chat" else self._after
+    def _end(self, tokens: list[int]) -> list[int]:
+        tokens = tokens + ([] if self.format == "chat" else self._after)
+        if self._add_eos and tokens[-1:] != [self.tokenizer.eos_token_id]:
+            tokens.append(self.tokenizer.eos_token_id)
+        while tokens[-1:] == [self._padding]:
+            tokens.pop()
+        return tokens
 
     def _encode(self, text: str) -> list[int]:
-        first, *rest = text.split(_SEAM)
-        return self._plain(first) + [token for piece in rest for token in self._continuing(piece)]
+        first, seam, rest = text.partition(_SEAM)
+        return self._plain(first) + (self._continuing(rest) if seam else [])
 
     def _continuing(self, text: str) -> list[int]:
         """SentencePiece puts a space before any text that it takes for a beginning, so give it another one."""
-        tokens = self._plain("a\n" + text)
-        return tokens[len(self._anchor) :] if tokens[: len(self._anchor)] == self._anchor else self._plain(text)
+        tokens, size = [], len(self._anchor)
+        for piece in text.split(_SEAM):
+            anchored = self._plain("a\n" + piece)
+            tokens += anchored[size:] if anchored[:size] == self._anchor else self._plain(piece)
+        return tokens
 
     def _plain(self, text: str) -> list[int]:
         return self.tokenizer.encode(text, add_special_tokens=False, verbose=False)
@@ -145,3 +207,11 @@ class Chat:
         tokens, added = encoded["input_ids"], encoded["special_tokens_mask"]
         words = [index for index, is_added in enumerate(added) if not is_added]
         return (tokens[: words[0]], tokens[words[-1] + 1 :]) if words else ([], [])
+
+
+def with_whole_reply(prompt: Prompt, response: str) -> tuple[Prompt, str]:
+    """Move the beginning of a reply that is being continued from the prompt into the response."""
+    *earlier, last = prompt.messages
+    if last["role"] != "assistant":
+        return prompt, response
+    return replace(prompt, messages=earlier), last["content"] + response

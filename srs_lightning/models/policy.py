@@ -1,26 +1,31 @@
 """The frozen language model."""
 
-import json
+import copy
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 from transformers import AutoModelForCausalLM
 
 from srs_lightning.engine.backbone import Backbone
 from srs_lightning.engine.memory import forget
 from srs_lightning.engine.projection import Projection
+from srs_lightning.errors import SRSError
 from srs_lightning.models.chat import Chat, Format
-from srs_lightning.models.pretrained import LoadOptions, Pretrained, loads_at_once
+from srs_lightning.models.corrections import corrected
+from srs_lightning.models.loaded import open_model
+from srs_lightning.models.loading import LoadOptions, loads_at_once
 from srs_lightning.prompts.prompt import Prompt
+
+_CRITIC = ("v_head.", "value_head.")  # PPO saves one with its policy
 
 
 class Voice:
     """What a reward needs to know of a policy to read its tokens: their text, and which of them end a turn."""
 
     def __init__(self, chat: Chat, listed_ends: list[int | list[int] | None]) -> None:
-        self.chat = chat
+        self.chat, self.is_continuing = chat, False
         ends = [*listed_ends, chat.tokenizer.eos_token_id, chat.turn_end()]
         self.end_tokens = frozenset(
             token for end in ends if end is not None for token in ([end] if isinstance(end, int) else end)
@@ -30,36 +35,42 @@ class Voice:
         return tokens[:-1] if tokens and tokens[-1] in self.end_tokens else tokens
 
     def text(self, tokens: list[int]) -> str:
-        return self.chat.decode(self.without_end(tokens))
+        return (self.chat.decode_text if self.is_continuing else self.chat.decode)(self.without_end(tokens))
 
 
 class Policy:
     """A frozen causal language model. The sampling defaults in its generation config are never used.
 
     Args:
-        name: A hub id or a folder.
+        name: A hub id or a folder, of a model or a PEFT adapter. Or a loaded model, which is left as it is.
         format: How prompts are written: chat, raw or transcript. By default chat if there is a template, else raw.
         template_options: Variables for the chat template. `enable_thinking` is off unless given.
+        tokenizer: A loaded tokenizer, or where to find one. By default the model's own.
+        date: The day for a template that prints today's, as 2025-12-31. By default the day that the run began.
+        final_channel: Whether a model with channels, such as gpt-oss, answers at once. It is refused otherwise.
         **options: The fields of `LoadOptions`, such as `dtype` and `device`.
     """
 
     def __init__(
         self,
-        name: str | Path,
+        name: str | Path | nn.Module,
         format: Format | None = None,
         template_options: dict[str, Any] | None = None,
+        *,
+        tokenizer: Any = None,
+        date: str | None = None,
+        final_channel: bool = False,
         **options: Any,
     ) -> None:
-        self.files = Pretrained(name, "policy", LoadOptions(**options))
+        self.files = open_model(name, "policy", LoadOptions(**options), tokenizer)
         self.name, self.tokenizer = self.files.name, self.files.tokenizer
-        self.chat = Chat(
-            self.tokenizer, format or ("chat" if self.tokenizer.chat_template else "raw"), template_options
-        )
+        format = format or ("chat" if self.tokenizer.chat_template else "raw")
+        self.chat = Chat(self.tokenizer, format, template_options, date=date, final_channel=final_channel)
+        self.chat.require_plain_replies()
         self.stop_strings = () if self.chat.format == "chat" else ("\n\nHuman:",)
-        generation = self.files.find("generation_config.json")
-        listed = json.loads(generation.read_bytes()).get("eos_token_id") if generation else None
-        fallback = getattr(self.files.config.get_text_config(), "eos_token_id", None)
+        listed, fallback = self.files.listed_ends(), getattr(self.files.config.get_text_config(), "eos_token_id", None)
         self.voice = Voice(self.chat, [fallback if listed is None else listed])
+        self._tokens_before = 0
         if loads_at_once():
             _ = self.backbone
 
@@ -67,32 +78,60 @@ class Policy:
     def model(self) -> Any:
         """The transformers model."""
         model, account = self.files.load(AutoModelForCausalLM)
-        self.files.require_whole(account)
+        self.files.require_whole(account, _CRITIC)
+        if model.get_output_embeddings() is None or model.config.is_encoder_decoder:
+            raise SRSError(f"the policy {self.name!r} is a {type(model).__name__}, not a causal language model")
         return model
 
-    @cached_property
+    @property
     def backbone(self) -> Backbone:
-        return Backbone(self.model, f"The policy {self.name}", self.files.options.compile)
+        if self.files.has_changed():  # the engine holds packed copies of some weights
+            self.release()
+        return self._backbone
+
+    @cached_property
+    def projection(self) -> Projection:
+        return Projection(self.model, self.backbone.decoder, self.chat.encode_text("a b"))
 
     @property
     def hidden_size(self) -> int:
         config = self.files.config.get_text_config()
         return getattr(config, "word_embed_proj_dim", None) or config.hidden_size  # OPT projects its output
 
+    @property
+    def tokens_run(self) -> int:
+        """How many tokens have gone through the model so far."""
+        return self._tokens_before + getattr(vars(self).get("_backbone"), "tokens_run", 0)
+
     def identity(self) -> list[Any]:
-        return [self.files.identity(), self.chat.identity(), sorted(self.voice.end_tokens)]
+        known = [self.files.identity(), self.chat.identity(), sorted(self.voice.end_tokens)]
+        return corrected(known, self.files.overlooked())
+
+    def record(self, prompt: Prompt) -> dict[str, Any]:
+        """What a response to `prompt` depends on. The first release split tags such as <think> into other tokens."""
+        tags = [tag for tag in self.chat.tags if any(tag in message["content"] for message in prompt.messages)]
+        return prompt.record() | ({"whole_tags": tags} if tags else {})
+
+    def continuing(self) -> "Policy":
+        """This policy, for replies that are under way. SentencePiece would drop the space before their next word."""
+        _ = self.backbone, self.projection
+        other = copy.copy(self)
+        other.voice = copy.copy(self.voice)
+        other.voice.is_continuing = True
+        return other
 
     def fits(self, prompt: Prompt, new_tokens: int) -> bool:
         return len(self.chat.open_turn(prompt)) + new_tokens <= self.files.context_length
 
     def logits(self, hidden: Tensor) -> Tensor:
         """The next token's logits in fp32, from last hidden states of shape (rows, width)."""
-        return self._projection(hidden)
+        return self.projection(hidden)
 
     def release(self) -> None:
         """Free the weights. They load again when they are next needed."""
-        forget(self, "model", "backbone", "_projection")
+        self._tokens_before = self.tokens_run
+        forget(self, "model", "_backbone", "projection")
 
     @cached_property
-    def _projection(self) -> Projection:
-        return Projection(self.model, self.backbone.decoder, self.chat.encode_text("a b"))
+    def _backbone(self) -> Backbone:
+        return Backbone(self.model, f"The policy {self.name}", self.files.options.compile)

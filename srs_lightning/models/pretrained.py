@@ -1,104 +1,61 @@
-"""A model in a folder or on the hub: finding it, naming it by content, loading it and freeing it."""
+"""A model or an adapter in a folder or on the hub: naming it by content and loading it."""
 
-import hashlib
-import json
 import logging
-import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple
 
 import torch
 from transformers import MODEL_MAPPING, AutoConfig, AutoTokenizer
-from transformers.modeling_utils import load_state_dict
-from transformers.utils import cached_file
+from transformers.dynamic_module_utils import get_relative_imports
+from transformers.quantizers import AutoQuantizationConfig
 from transformers.utils import logging as transformers_logging
 
 from srs_lightning.errors import SRSError, first_line
 from srs_lightning.files import digest
+from srs_lightning.models import adapters
+from srs_lightning.models.folder import Folder, files_digest, hash_file, require_location, tensor_shapes
+from srs_lightning.models.loading import LoadOptions, deferred_loading
+from srs_lightning.models.source import ModelSource, tokenizer_digest
+
+__all__ = ["LoadOptions", "Pretrained", "SavedTensor", "deferred_loading", "files_digest", "require_location"]
 
 log = logging.getLogger(__name__)
 
-_DTYPES = {
-    "auto": "auto",
-    **dict.fromkeys(["float32", "fp32"], "float32"),
-    **dict.fromkeys(["bfloat16", "bf16"], "bfloat16"),
-    **dict.fromkeys(["float16", "fp16"], "float16"),
-}
-_WEIGHT_FILES = ("model.safetensors", "pytorch_model.bin")
-_HASHED_BLOCKS, _BLOCK_BYTES = 1024, 65536
-
-_deferred = ContextVar("deferred", default=False)
+_TOKENIZER_FILES = ("tokenizer.json", "tokenizer.model", "spiece.model", "vocab.json", "vocab.txt")
 
 
-@contextmanager
-def deferred_loading() -> Iterator[None]:
-    """Models made in this block load their weights on first use, when the run's settings have all passed."""
-    token = _deferred.set(True)
-    try:
-        yield
-    finally:
-        _deferred.reset(token)
+class SavedTensor(NamedTuple):
+    folder: Folder
+    filename: str
+    name: str
+
+    @property
+    def path(self) -> Path:
+        return self.folder.file(self.filename)
 
 
-def loads_at_once() -> bool:
-    return not _deferred.get()
+class Pretrained(ModelSource):
+    """The files of one model. `tokenizer` is a loaded one, or where to find one, in place of the model's own."""
 
-
-@dataclass(frozen=True)
-class LoadOptions:
-    """How a model is loaded.
-
-    Args:
-        dtype: float32, bfloat16, float16 or auto (as saved). By default float32 on a CPU and auto elsewhere.
-        device: Where the model runs, such as cuda:1. By default the rank's own device.
-        device_map: Spreads the model over devices, as in transformers: auto, or a map of modules.
-        attn_implementation: sdpa, eager, or another that transformers knows. By default the model's own.
-        trust_remote_code: Whether code that comes with the model may run.
-        revision: A branch, tag or commit on the hub.
-        compile: Whether torch.compile fuses the model's feed-forward and norm layers.
-    """
-
-    dtype: str | None = None
-    device: str | None = None
-    device_map: str | dict[str, int | str] | None = None
-    attn_implementation: str | None = None
-    trust_remote_code: bool = False
-    revision: str | None = None
-    compile: bool = False
-
-    def __post_init__(self) -> None:
-        if self.dtype is not None:
-            name = str(self.dtype).removeprefix("torch.")
-            if name not in _DTYPES:
-                raise SRSError(f"dtype must be one of {', '.join(_DTYPES)}, but is {self.dtype!r}")
-            object.__setattr__(self, "dtype", _DTYPES[name])
-        if self.device is not None:
-            if self.device_map is not None:
-                raise SRSError("give a device or a device_map, not both")
-            try:
-                torch.empty(0, device=self.device)
-            except (RuntimeError, AssertionError) as error:
-                raise SRSError(f"cannot use the device {self.device!r}: {first_line(error)}") from error
-
-
-class Pretrained:
-    """The files of one model. Its configuration and tokenizer are read at once, its weights on demand."""
-
-    def __init__(self, name: str | Path, role: str, options: LoadOptions) -> None:
-        self.name = str(Path(name).expanduser()) if str(name).startswith("~") else str(name)
-        self.role, self.options = role, options
+    def __init__(self, name: str | Path, role: str, options: LoadOptions, tokenizer: Any = None) -> None:
+        self.name, self.role, self.options = _expanded(name), role, options
         self.default_device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-        require_location(self.name, role)
-        self._found: dict[str, Path | None] = {}
-        self._hub: dict[str, Any] = {"revision": options.revision, "trust_remote_code": options.trust_remote_code}
+        if not (Path(self.name) / adapters.CONFIG).is_file():
+            require_location(self.name, role)
+        self._own = Folder(self.name, role, options.revision)
         with self._explaining_failure():
-            self.config: Any = AutoConfig.from_pretrained(self.name, **self._hub)
-            self.tokenizer: Any = AutoTokenizer.from_pretrained(self.name, **self._hub)
+            self._adapter = adapters.Adapter(self._own, role) if self._own.find(adapters.CONFIG) else None
+            self._base = self._find_base()
+            self.config = AutoConfig.from_pretrained(self._base.name, **self._hub(self._base))
+            self.tokenizer, self._vocabulary = self._find_tokenizer(tokenizer)
+            self._quantization = options.quantization_config
+            if isinstance(self._quantization, dict):
+                self._quantization = AutoQuantizationConfig.from_dict(dict(self._quantization))
+        self.kind = "files" if self._adapter is None else "adapter"
         if len(self.tokenizer) <= len(self.tokenizer.added_tokens_decoder):
             raise SRSError(f"the {role} {self.name!r} has no tokenizer files")
 
@@ -111,71 +68,154 @@ class Pretrained:
         name = self.options.dtype or ("float32" if self.device.type == "cpu" else "auto")
         return (self.config.dtype or torch.float32) if name == "auto" else getattr(torch, name)
 
-    @property
-    def context_length(self) -> int:
-        config = self.config.get_text_config()
-        rope = getattr(config, "rope_parameters", None) or {}
-        if rope.get("rope_type") == "longrope":  # past this, it rescales positions that are already cached
-            return rope.get("original_max_position_embeddings") or config.original_max_position_embeddings
-        return getattr(config, "max_position_embeddings", None) or sys.maxsize
-
     @cached_property
     def fingerprint(self) -> str:
-        """Names the weights, wherever they are kept."""
-        with self._explaining_failure():
-            return files_digest(self._weight_files())
+        return self._weights if self._adapter is None else digest(self._weights, self._adapter_fingerprint)
 
-    def identity(self) -> dict[str, str]:
-        """All about the files that can change a number."""
-        return {"weights": self.fingerprint, **self._description, "dtype": str(self.dtype)}
+    def identity(self) -> dict[str, Any]:
+        quantization = {} if self._quantization is None else {"quantization": self._quantized_as}
+        return {"weights": self._weights, **self._description, "dtype": str(self.dtype), **quantization}
 
-    @cached_property
-    def _description(self) -> dict[str, str]:
-        config = json.loads(self._file("config.json").read_bytes())
-        for incidental in ("transformers_version", "_name_or_path"):
-            config.pop(incidental, None)
-        rules = self.find("tokenizer.json")
-        return {"config": digest(config), "tokenizer": digest(self.tokenizer.get_vocab(), rules and _hash_file(rules))}
+    def overlooked(self) -> dict[str, Any]:
+        found = {"its adapter was not in the fingerprint": self._adapter_fingerprint}
+        found["its own code was not in the fingerprint"] = self._code
+        return {reason: value for reason, value in found.items() if value}
 
     def load(self, auto_class: Any, **overrides: Any) -> tuple[Any, dict[str, Any]]:
-        """The frozen model, and transformers' account of missing and unexpected weights."""
         log.info("Loading the %s %s", self.role, self.name)
+        if self._quantization is not None:
+            overrides["quantization_config"] = self._quantization
         with self._explaining_failure(), _quiet_transformers():
             model, account = auto_class.from_pretrained(
-                self.name,
+                self._base_alone.name,
                 dtype=self.dtype,
                 device_map=self.options.device_map or (None if self.device.type == "cpu" else self.device),
                 attn_implementation=self._attention(),
                 output_loading_info=True,
-                **self._hub,
+                **self._hub(self._base),
                 **overrides,
             )
+            if self._adapter is not None:
+                account = self._adapter.apply(model, account)
         return model.eval().requires_grad_(False), account
 
-    def require_whole(self, account: dict[str, Any]) -> None:
-        if missing := sorted(account["missing_keys"]):
-            raise SRSError(
-                f"the {self.role} {self.name!r} has no weights for {', '.join(missing[:3])}"
-                f"{', …' if missing[3:] else ''}, which would be random. Is it another kind of model?"
-            )
-
-    def weight_names(self) -> list[str]:
-        """The names of the saved tensors, read without loading them."""
+    def listed_ends(self) -> int | list[int] | None:
         with self._explaining_failure():
-            for filename in _WEIGHT_FILES:
-                if whole := self.find(filename):
-                    return list(load_state_dict(whole, map_location="meta"))
-                if index := self.find(f"{filename}.index.json"):
-                    return list(json.loads(index.read_bytes())["weight_map"])
-        raise SRSError(f"the {self.role} {self.name!r} has no weights")
+            filename = "generation_config.json"
+            return (self._own.json(filename) or self._base.json(filename)).get("eos_token_id")
+
+    def weight_files(self) -> list[Path]:
+        with self._explaining_failure():
+            return self._base.weight_files()
 
     def find(self, filename: str) -> Path | None:
-        """One of the model's files, if it has it. The hub is asked once for each."""
-        if filename not in self._found:
-            quietly = {f"_raise_exceptions_for_{kind}": False for kind in ("missing_entries", "connection_errors")}
-            path = cached_file(self.name, filename, revision=self.options.revision, **quietly)
-            self._found[filename] = Path(path) if path else None
-        return self._found[filename]
+        return self._own.find(filename) or self._base.find(filename)
+
+    def saved_tensors(self) -> dict[str, SavedTensor]:
+        """Where each tensor is, with the adapter's and those of a value head that has a file to itself."""
+        with self._explaining_failure():
+            if not self._base.weight_map:
+                raise SRSError(f"the {self.role} {self.name!r} has no weights")
+            found = {name: SavedTensor(self._base, file, name) for name, file in self._base.weight_map.items()}
+            for path in filter(None, [self._adapter.file if self._adapter else None, self.value_head_file]):
+                for name in tensor_shapes(path):
+                    found[adapters.name_in_model(name)] = SavedTensor(self._own, path.name, name)
+        return found
+
+    @property
+    def value_head_file(self) -> Path | None:
+        """LLaMA-Factory gives one a name of its own. Beside an adapter, TRL gives it the model's."""
+        apart = [] if self._own is self._base else ["model.safetensors", "pytorch_model.bin"]
+        path = self._own.find("value_head.safetensors", "value_head.bin", *apart)
+        return path if path and _is_value_head(tensor_shapes(path)) else None
+
+    def own_settings(self) -> dict[str, Any]:
+        """config.json as it was saved, with none of transformers' defaults."""
+        return self._own.json("config.json") or self._base.json("config.json")
+
+    @cached_property
+    def _weights(self) -> str:
+        return files_digest(self.weight_files())
+
+    @cached_property
+    def _adapter_fingerprint(self) -> str | None:
+        return self._adapter.fingerprint() if self._adapter else None
+
+    @cached_property
+    def _description(self) -> dict[str, str]:
+        config = self._base.json("config.json")
+        for incidental in ("transformers_version", "_name_or_path"):
+            config.pop(incidental, None)
+        if self._vocabulary is None:
+            return {"config": digest(config), "tokenizer": tokenizer_digest(self.tokenizer)}
+        rules = self._vocabulary.find("tokenizer.json", "tokenizer.model")
+        return {"config": digest(config), "tokenizer": digest(self.tokenizer.get_vocab(), rules and hash_file(rules))}
+
+    @property
+    def _quantized_as(self) -> str:
+        settings: Any = self._quantization
+        return digest({name: str(value) for name, value in settings.to_dict().items()})
+
+    @cached_property
+    def _code(self) -> str | None:
+        """Names the modules that come with the model, and those that they import."""
+        classes = getattr(self.config, "auto_map", None)
+        if not (self.options.trust_remote_code and classes):
+            return None
+        paths = []
+        for reference in classes.values():
+            repository, _, name = str(reference).rpartition("--")
+            folder = Folder(repository, self.role) if repository else self._base
+            pending = [name.rpartition(".")[0]]
+            while pending:
+                if (path := folder.find(f"{pending.pop()}.py")) and path not in paths:
+                    paths.append(path)
+                    pending += get_relative_imports(path)
+        return files_digest(sorted(paths, key=lambda path: path.name))
+
+    def _find_base(self) -> Folder:
+        """As in transformers, a folder that holds a whole model beside its adapter is the adapter's base."""
+        given = self.options.base_model
+        if self._adapter is None:
+            if given is not None:
+                raise SRSError(f"base_model is for PEFT adapters, and the {self.role} {self.name!r} is none")
+            return self._own
+        is_whole = (Path(self.name) / "config.json").is_file() and not _is_value_head(self._own.weight_map)
+        if given is None and is_whole:
+            return self._own
+        name = _expanded(given or self._adapter.settings.get("base_model_name_or_path") or "")
+        try:
+            require_location(name, "base model")
+        except SRSError as error:
+            raise SRSError(f"{error}. It is the base of the adapter {self.name!r}: set base_model") from None
+        base = Folder(name, "base model", None if given else self._adapter.settings.get("revision"))
+        if base.find(adapters.CONFIG):
+            raise SRSError(f"the base of the adapter {self.name!r} holds an adapter too: merge that one first")
+        return base
+
+    def _find_tokenizer(self, given: Any) -> tuple[Any, Folder | None]:
+        if not isinstance(given, str | Path | None):
+            return given, None
+        if given is not None:
+            folder = Folder(_expanded(given), "tokenizer")
+        else:
+            folder = self._own if self._own is self._base or self._own.find(*_TOKENIZER_FILES) else self._base
+        config = {"config": self.config} if folder is self._own and self._adapter else {}
+        return AutoTokenizer.from_pretrained(folder.name, **self._hub(folder), **config), folder
+
+    @cached_property
+    def _base_alone(self) -> Any:
+        """transformers would apply an adapter that it finds beside the base, and then account for that alone."""
+        if self._adapter is None or self._base is not self._own:
+            return self._base
+        links = TemporaryDirectory(prefix="base_")
+        for path in Path(self.name).iterdir():
+            if path.name != adapters.CONFIG:
+                (Path(links.name) / path.name).symlink_to(path.absolute())
+        return links
+
+    def _hub(self, folder: Folder) -> dict[str, Any]:
+        return {"revision": folder.revision, "trust_remote_code": self.options.trust_remote_code}
 
     def _attention(self) -> str | None:
         """SDPA cannot cap logits as Gemma-2 does. Eager attention computes what was asked for."""
@@ -185,19 +225,6 @@ class Pretrained:
             return "eager"
         return self.options.attn_implementation
 
-    def _file(self, filename: str) -> Path:
-        if path := self.find(filename):
-            return path
-        raise SRSError(f"the {self.role} {self.name!r} has no {filename}")
-
-    def _weight_files(self) -> list[Path]:
-        for filename in _WEIGHT_FILES:
-            if whole := self.find(filename):
-                return [whole]
-            if index := self.find(f"{filename}.index.json"):
-                return [self._file(part) for part in sorted(set(json.loads(index.read_bytes())["weight_map"].values()))]
-        raise SRSError(f"the {self.role} {self.name!r} has no weights")
-
     @contextmanager
     def _explaining_failure(self) -> Iterator[None]:
         try:
@@ -205,17 +232,20 @@ class Pretrained:
         except SRSError:
             raise
         except Exception as error:  # the loaders raise a dozen unrelated types for a damaged or foreign file
-            raise SRSError(f"cannot load the {self.role} {self.name!r}: {first_line(error)}") from error
+            extra = " (pip install 'srs-lightning[quantized]')" if _lacks_bitsandbytes(error) else ""
+            raise SRSError(f"cannot load the {self.role} {self.name!r}: {first_line(error)}{extra}") from error
 
 
-def require_location(name: str, role: str, filename: str = "config.json") -> None:
-    """Refuse a path that holds no model, before it is taken for a hub id and waited for."""
-    path = Path(name)
-    if path.exists():
-        if not (path / filename).is_file():
-            raise SRSError(f"the {role} {name!r} is not a folder with a {filename}")
-    elif not name or path.is_absolute() or name.startswith(".") or len(path.parts) > 2:
-        raise SRSError(f"cannot load the {role} {name!r}: no such folder")
+def _expanded(name: str | Path) -> str:
+    return str(Path(name).expanduser()) if str(name).startswith("~") else str(name)
+
+
+def _is_value_head(names: Iterable[str]) -> bool:
+    return all(name.startswith(("v_head.", "value_head.")) for name in names)
+
+
+def _lacks_bitsandbytes(error: Exception) -> bool:
+    return isinstance(error, ImportError) and "bitsandbytes" in str(error)
 
 
 @contextmanager
@@ -227,18 +257,3 @@ def _quiet_transformers() -> Iterator[None]:
         yield
     finally:
         transformers_logging.set_verbosity(verbosity)
-
-
-def files_digest(paths: list[Path]) -> str:
-    """Names files by their contents. One above 64 MB is sampled at even steps."""
-    return digest([_hash_file(path) for path in paths if path.is_file()])
-
-
-def _hash_file(path: Path) -> str:
-    size = path.stat().st_size
-    content = hashlib.sha256(str(size).encode())
-    with path.open("rb") as file:
-        for offset in range(0, size, max(_BLOCK_BYTES, size // _HASHED_BLOCKS)):
-            file.seek(offset)
-            content.update(file.read(_BLOCK_BYTES))
-    return content.hexdigest()

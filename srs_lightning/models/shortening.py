@@ -17,13 +17,14 @@ def shorten(prompt: Prompt, fits: Callable[[Prompt], bool]) -> Prompt:
         return prompt
     system = prompt.messages[:1] if prompt.messages[0]["role"] == "system" else []
     starts = [index for index, message in enumerate(prompt.messages) if message["role"] == "user"]
-    last = prompt.messages[-1]["content"]
+    begun = prompt.messages[-1:] if prompt.messages[-1]["role"] == "assistant" else []  # a reply to be continued
+    last = prompt.messages[-1 - len(begun)]["content"]
 
     def from_turn(start: int) -> Prompt:
         return replace(prompt, messages=system + prompt.messages[start:])
 
     def from_character(start: int) -> Prompt:
-        return replace(prompt, messages=[*system, {"role": "user", "content": last[start:]}])
+        return replace(prompt, messages=[*system, {"role": "user", "content": last[start:]}, *begun])
 
     if (found := bisect_left(starts, True, key=lambda start: fits(from_turn(start)))) < len(starts):
         return from_turn(starts[found])

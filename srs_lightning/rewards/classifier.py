@@ -1,34 +1,37 @@
 """Sequence classifiers as rewards."""
 
 import logging
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
-from weakref import WeakKeyDictionary
+from typing import Any, Literal, get_args
 
 import torch
-from torch import Tensor
-from transformers import AutoModelForSequenceClassification
+from torch import Tensor, nn
 from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES, MODEL_FOR_MASKED_LM_MAPPING_NAMES
 
 from srs_lightning.engine.backbone import Backbone
 from srs_lightning.engine.batching import Batcher
 from srs_lightning.engine.memory import forget
-from srs_lightning.engine.tree import Reader, Tree
+from srs_lightning.engine.tree import Tree
 from srs_lightning.errors import SRSError
 from srs_lightning.models.chat import Chat, Format
+from srs_lightning.models.corrections import corrected
+from srs_lightning.models.loaded import is_model, open_model
+from srs_lightning.models.loading import LoadOptions, loads_at_once
 from srs_lightning.models.policy import Voice
-from srs_lightning.models.pretrained import LoadOptions, Pretrained, loads_at_once
-from srs_lightning.models.shortening import shorten
 from srs_lightning.prompts.prompt import Prompt, as_prompt
+from srs_lightning.rewards.candidates import Checked, RawIds, Retokenising, SharedTokens
+from srs_lightning.rewards.classifier_head import STOCK, ULTRARM, ClassifierHead, is_stock
+from srs_lightning.rewards.exchanges import Exchanges, Inputs
 from srs_lightning.rewards.functions import FunctionReward
-from srs_lightning.rewards.reward import Candidates, CandidateScorer, Reward, Writing
+from srs_lightning.rewards.reward import CandidateScorer, Reward, Writing
+from srs_lightning.rewards.splicing import Frame, Splicer, rewrites_edges
 
 log = logging.getLogger(__name__)
 
-_ULTRARM_HEAD = "regression_head.weight"
+Pool = Literal["last", "before_padding"]
+
 _RESPONSES_A_TREE = 16  # each token attends over its whole row, so many long branches stop paying
 
 
@@ -36,40 +39,63 @@ class RewardModel(Reward):
     """A frozen sequence classifier, causal or encoder. The reward is one of its logits.
 
     Args:
-        name: A hub id or a folder.
+        name: A hub id or a folder, of a model or a PEFT adapter. Or a loaded model, which is left as it is.
         label: Which logit, by name or index, if there are several.
         format: How a causal model reads the exchange: chat, transcript, ultrarm or raw. By default chat if there
             is a template, ultrarm for that model, else transcript. An encoder reads prompt and response as a pair.
         keep_system: Whether the model sees a prompt's system turn. Skywork's were trained without.
         template_options: Variables for the chat template.
         token_budget: The most tokens in one batch of `score`.
+        tokenizer: A loaded tokenizer, or where to find one. By default the model's own.
+        date: The day for a template that prints today's, as 2025-12-31. By default the day that the run began.
+        add_bos: Whether the tokenizer's BOS is added where the template writes none.
+        add_eos: Whether the tokenizer's EOS is added where the exchange does not end with it.
+        pool: Which token a causal model's head reads: the `last`, or as transformers does, the last `before_padding`.
+            They differ if the exchange ends with an EOS that is also the padding.
+        retokenise: Whether ARGS tokenises each candidate's text anew even if it could use the policy's own ids.
         **options: The fields of `LoadOptions`, such as `dtype` and `device`.
     """
 
     def __init__(
         self,
-        name: str | Path,
+        name: str | Path | nn.Module,
         label: int | str | None = None,
         format: Format | None = None,
         keep_system: bool = False,
         template_options: dict[str, Any] | None = None,
         token_budget: int = 8192,
+        *,
+        tokenizer: Any = None,
+        date: str | None = None,
+        add_bos: bool = True,
+        add_eos: bool = False,
+        pool: Pool | None = None,
+        retokenise: bool = False,
         **options: Any,
     ) -> None:
-        self.files = Pretrained(name, "reward model", LoadOptions(**options))
-        self.tokenizer, self.keep_system = self.files.tokenizer, keep_system
+        self.files = open_model(name, "reward model", LoadOptions(**options), tokenizer)
+        self.tokenizer, self.keep_system, self.retokenise = self.files.tokenizer, keep_system, retokenise
         kind = self.files.config.model_type
         self.is_encoder = kind in MODEL_FOR_MASKED_LM_MAPPING_NAMES or kind not in MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
-        self._is_ultrarm = _ULTRARM_HEAD in self.files.weight_names()
-        self.label = 0 if self._is_ultrarm else self._label_index(label)
-        if format is None and not self.is_encoder:
-            format = "ultrarm" if self._is_ultrarm else "chat" if self.tokenizer.chat_template else "transcript"
-        elif format is None and self.tokenizer.chat_template:
-            format = "chat"
-        self._reads_pairs = format is None
-        self.chat = Chat(self.tokenizer, format or "raw", template_options, ensure_bos=True)
+        self._head = ClassifierHead(self.files, self.is_encoder, label)
+        self.label, self._add_bos = self._head.label, add_bos
+        format = format or self._usual_format()
+        if pool not in (None, *get_args(Pool)):
+            raise SRSError(f"pool must be one of {', '.join(get_args(Pool))}, but is {pool!r}")
+        if (pool is not None and self._head.name is None) or (add_eos and format is None):
+            raise SRSError(
+                f"{'pool' if pool else 'add_eos'} is for causal models with a linear head, not {self.name!r}"
+            )
+        padding = self._padding(may_guess=True) if pool == "before_padding" else None
+        chat = Chat(
+            self.tokenizer, format or "raw", template_options, add_bos, date=date, add_eos=add_eos, padding=padding
+        )
+        self._exchanges = Exchanges(self.files, chat, self.is_encoder, format is None, keep_system)
+        if pool is None and self._head.name == STOCK:
+            self._warn_of_pooling()
         self._batcher = Batcher(batch_size=256, token_budget=token_budget)
-        self._foreign_tokens: WeakKeyDictionary[Voice, frozenset[int] | None] = WeakKeyDictionary()
+        self._splicer: Splicer | None = None
+        self._tokens_before = 0
         if loads_at_once():
             _ = self.model
 
@@ -77,40 +103,58 @@ class RewardModel(Reward):
     def name(self) -> str:
         return self.files.name
 
+    @property
+    def chat(self) -> Chat:
+        return self._exchanges.chat
+
     @cached_property
     def model(self) -> Any:
         """The transformers model."""
-        renaming = {"key_mapping": {"^regression_head": "score"}, "num_labels": 1} if self._is_ultrarm else {}
-        model, account = self.files.load(AutoModelForSequenceClassification, **renaming)
-        self.files.require_whole(account)
-        return model
+        return self._head.load_model()
 
-    @cached_property
+    @property
     def backbone(self) -> Backbone | None:
-        """None unless the model is causal, with the stock head on its last token."""
-        stock = type(self.model).__module__.startswith("transformers.")
-        if self.is_encoder or not stock or not isinstance(getattr(self.model, "score", None), torch.nn.Linear):
-            return None
-        return Backbone(self.model, f"The reward model {self.name}", self.files.options.compile)
+        """None unless the model is causal, with a linear head on its last token."""
+        if self.files.has_changed():  # the engine holds packed copies of some weights
+            self.release()
+        return self._backbone
+
+    @property
+    def tokens_run(self) -> int:
+        """How many tokens have gone through the model so far."""
+        return self._tokens_before + getattr(vars(self).get("_backbone"), "tokens_run", 0)
 
     def identity(self) -> Any:
-        return [self.files.identity(), self.chat.identity(), self._reads_pairs, self.label, self.keep_system]
+        known = [self.files.identity(), self.chat.identity(), self._exchanges.as_pairs, self.label, self.keep_system]
+        corrections = self.files.overlooked() | self._head.corrections | self._exchanges.corrections()
+        return corrected(known if self._add_bos else [*known, "no BOS"], corrections)
 
     def fits(self, prompt: Prompt, new_tokens: int) -> bool:
-        return len(self._inputs(prompt, "")["input_ids"]) + new_tokens <= self._context_length
+        return self._exchanges.fits(prompt, new_tokens)
 
     def place(self, device: torch.device) -> None:
         self.files.default_device = device
 
     def release(self) -> None:
-        forget(self, "model", "backbone")
+        self._tokens_before = self.tokens_run
+        forget(self, "model", "_backbone")
+
+    def encode(self, prompt: Prompt, response: str) -> Inputs:
+        """The model's inputs. If they are too long, the prompt loses its beginning."""
+        return self._exchanges.encode(prompt, response)
+
+    def head(self, hidden: Tensor) -> Tensor:
+        """The rewards in fp32, from last hidden states of shape (rows, width)."""
+        return self._head.from_hidden(self.model, hidden)
 
     @torch.inference_mode()
     def compute(self, prompts: list[Prompt], responses: list[str]) -> Tensor:
         if self.backbone is not None:
             return self.head(self.last_states(prompts, responses))
         inputs = [self.encode(prompt, response) for prompt, response in zip(prompts, responses, strict=True)]
-        return torch.stack(self._batcher.map(self._classify, inputs, [len(each["input_ids"]) for each in inputs]))
+        lengths = [len(each["input_ids"]) for each in inputs]
+        self._tokens_before += sum(lengths)
+        return torch.stack(self._batcher.map(self._classify, inputs, lengths))
 
     def last_states(self, prompts: Sequence[Prompt], responses: Sequence[str]) -> Tensor:
         """The hidden state at the end of each exchange. The responses to one prompt share its tokens."""
@@ -124,7 +168,7 @@ class RewardModel(Reward):
             for members in by_prompt.values()
             for start in range(0, len(members), _RESPONSES_A_TREE)
         ]
-        trees = [Tree.of([self.encode(prompts[i], responses[i])["input_ids"] for i in group]) for group in groups]
+        trees = [Tree.of([self._exchanges.tokens(prompts[i], responses[i]) for i in group]) for group in groups]
 
         def read(batch: list[Tree]) -> Sequence[Tensor]:
             return backbone.reader(len(batch)).read(dict(enumerate(batch))).split([len(t.branches) for t in batch])
@@ -132,163 +176,100 @@ class RewardModel(Reward):
         states = torch.cat(self._batcher.map(read, trees, [tree.size for tree in trees]))
         return states[torch.tensor([index for group in groups for index in group]).argsort()]
 
-    def head(self, hidden: Tensor) -> Tensor:
-        """The chosen logit in fp32, since bf16 would round away the gaps between candidates."""
-        layer = self.model.score
-        if layer.weight.is_meta:  # offloaded: only the layer's own forward fetches its weights
-            return layer(hidden)[:, self.label].float()
-        logits = hidden.float() @ layer.weight[self.label].to(hidden.device, torch.float32)
-        return logits if layer.bias is None else logits + layer.bias[self.label].item()
-
-    def encode(self, prompt: Prompt, response: str) -> dict[str, list[int]]:
-        """The model's inputs. If they are too long, the prompt loses its beginning."""
-        inputs = self._inputs(prompt, response)
-        if len(inputs["input_ids"]) <= self._context_length:
-            return inputs
-        _ = self._has_warned_of_length
-        fitted = shorten(prompt, lambda short: len(self._inputs(short, response)["input_ids"]) <= self._context_length)
-        return self._inputs(fitted, response)
-
     def candidate_scorer(self, batch: Writing) -> CandidateScorer:
-        voice, prompts = batch.voice, batch.prompts
-        if self.backbone is not None and voice not in self._foreign_tokens:
-            self._foreign_tokens[voice] = self._tokens_to_leave_out(voice)
-        foreign = self._foreign_tokens.get(voice)
-        if batch.raw_ids and foreign is None:
+        return Checked(self._scorer(batch), self, batch)
+
+    def _scorer(self, batch: Writing) -> CandidateScorer:
+        backbone = self.backbone
+        if batch.raw_ids and (backbone is None or not self._splicer_for(batch.voice).shares_vocabulary):
             raise SRSError(
                 f"raw_ids needs a causal reward model that reads the policy's ids, and {self.name!r} is none"
             )
-        if self.backbone is None:
+        if backbone is None:
             return super().candidate_scorer(batch)
-        reader = self.backbone.reader(len(prompts), reserve=batch.new_tokens)
-        if foreign is None:
-            return _Retokenising(self, reader, prompts, voice)
+        reader = backbone.reader(len(batch.prompts), reserve=batch.new_tokens)
         if batch.raw_ids:
-            return _SharedTokens(self, reader, prompts, [(voice.chat.open_turn(p), []) for p in prompts], frozenset())
-        frames = [self.chat.around_response(self._visible(prompt)) for prompt in prompts]
-        return _SharedTokens(self, reader, prompts, frames, foreign | voice.end_tokens)
-
-    def _visible(self, prompt: Prompt) -> Prompt:
-        if self.keep_system:
-            return prompt
-        return replace(prompt, messages=[message for message in prompt.messages if message["role"] != "system"])
-
-    def _why_slow(self) -> str:
-        return "it is an encoder, in which a new token changes all others" if self.is_encoder else "it has its own head"
+            return RawIds(reader, self.head, batch, self.model.get_input_embeddings().weight.shape[0])
+        encoders = [partial(self._exchanges.tokens, prompt) for prompt in batch.prompts]
+        is_continuing = any(prompt.messages[-1]["role"] == "assistant" for prompt in batch.prompts)
+        if self.retokenise or is_continuing or (splicer := self._splicer_for(batch.voice)).obstacle:
+            return Retokenising(reader, self.head, batch, encoders)
+        seen = map(self._exchanges.visible, batch.prompts)
+        frames = [Frame(p, *self.chat.around_response(p), encode) for p, encode in zip(seen, encoders, strict=True)]
+        return SharedTokens(reader, self.head, splicer, frames)
 
     @cached_property
-    def _has_warned_of_length(self) -> bool:
-        log.warning("Some exchanges are too long for %s, which reads them without their beginning", self.name)
-        return True
+    def _backbone(self) -> Backbone | None:
+        if not self._head.is_linear(self.model):
+            return None
+        return Backbone(self.model, f"The reward model {self.name}", self.files.options.compile)
 
-    @property
-    def _context_length(self) -> int:
-        # RoBERTa has two more position embeddings than it can use, which only its tokenizer knows.
-        limit = self.files.context_length
-        return min(limit, self.tokenizer.model_max_length) if self.is_encoder else limit
+    def _splicer_for(self, voice: Voice) -> Splicer:
+        if self._splicer is None or self._splicer.voice is not voice:
+            earlier, self._splicer = self._splicer, Splicer(self.chat, voice)
+            if (reason := self._splicer.obstacle) and reason != (earlier and earlier.obstacle):
+                log.warning(
+                    "The reward model %s tokenises each candidate's text anew, which is slower: %s", self.name, reason
+                )
+        return self._splicer
 
-    def _inputs(self, prompt: Prompt, response: str) -> dict[str, list[int]]:
-        if self._reads_pairs:
-            texts = [self._visible(prompt).text], [response]  # in lists, or an empty response is no second text
-            batch = self.tokenizer(*texts, split_special_tokens=True, verbose=False)
-            return {name: values[0] for name, values in batch.items()}
-        tokens = self.chat.closed_turn(self._visible(prompt), response)
-        return {"input_ids": tokens, "attention_mask": [1] * len(tokens)}
+    def _why_slow(self) -> str:
+        is_encoder = self.is_encoder and is_stock(self.model)
+        return "it is an encoder, in which a new token changes all others" if is_encoder else "it has its own head"
 
-    def _classify(self, batch: list[dict[str, list[int]]]) -> list[Tensor]:
-        if len(batch) > 1 and (not self.is_encoder or self.tokenizer.pad_token_id is None):
-            return [self._classify([inputs])[0] for inputs in batch]  # we cannot know how its head treats padding
+    def _usual_format(self) -> Format | None:
+        """None for an encoder that reads a pair of texts."""
+        if self._head.name == ULTRARM:
+            return "ultrarm"
+        return "chat" if self.tokenizer.chat_template else None if self.is_encoder else "transcript"
+
+    def _padding(self, may_guess: bool) -> int | None:
+        """A trainer sets it in the config, which is not saved with an adapter."""
+        padding = getattr(self.files.config.get_text_config(), "pad_token_id", None)
+        if padding is None and may_guess:
+            padding = self.tokenizer.pad_token_id
+        return self.tokenizer.eos_token_id if padding is None and may_guess else padding
+
+    def _warn_of_pooling(self) -> None:
+        ending = self._exchanges.whole_tokens(as_prompt("Hello"), "Hello")[-1]
+        if ending == self._padding(may_guess=self.files.kind == "adapter"):
+            log.warning(
+                "The exchanges of %s end with %s, which is also its padding. Its head reads that token, where "
+                "transformers reads the one before. Set pool to before_padding if it was trained so, else to last",
+                self.name,
+                self.tokenizer.convert_ids_to_tokens(ending),
+            )
+
+    def _classify(self, batch: list[Inputs]) -> list[Tensor]:
+        can_pad = self.is_encoder and is_stock(self.model) and self.tokenizer.pad_token_id is not None
+        if len(batch) > 1 and not can_pad:  # we cannot know how its head treats padding
+            return [self._classify([inputs])[0] for inputs in batch]
         padded = self.tokenizer.pad(batch, padding=len(batch) > 1, padding_side="right", return_tensors="pt")
-        return list(self.model(**padded.to(self.model.device)).logits[:, self.label].float())
-
-    def _label_index(self, label: int | str | None) -> int:
-        names = [str(name) for _, name in sorted(self.files.config.id2label.items())]
-        if label is None and len(names) == 1:
-            return 0
-        if label in names:
-            return names.index(label)
-        if str(label).isdigit() and int(str(label)) < len(names):
-            return int(str(label))
-        if any(name.endswith(("CausalLM", "LMHeadModel")) for name in self.files.config.architectures or []):
-            raise SRSError(f"{self.name!r} is a language model with no reward head: `srs fit-reward` can fit one")
-        problem = f"has {len(names)} labels" if label is None else f"has no label {label!r}"
-        raise SRSError(f"the reward model {self.name!r} {problem}: set label to one of {', '.join(names[:20])}")
-
-    def _tokens_to_leave_out(self, voice: Voice) -> frozenset[int] | None:
-        """The policy's control tokens that mean something else here, or None if its ids cannot be used at all."""
-        ours, theirs = self.tokenizer.get_vocab(), voice.chat.tokenizer.get_vocab()
-        foreign = frozenset(index for token, index in theirs.items() if ours.get(token) != index)
-        prompt, text = as_prompt("Hello"), "Good day, friend." if voice.chat.format == "chat" else " Good day, friend."
-        opening, closing = self.chat.around_response(prompt)
-        if not foreign <= voice.chat.control_tokens.keys():
-            reason = "its vocabulary is not the policy's"
-        elif opening + voice.chat.encode_text(text) + closing != self.chat.closed_turn(prompt, text):
-            reason = "its format changes how a response is tokenised"
-        else:
-            return foreign
-        log.warning("The reward model %s tokenises each candidate's text anew, which is slower: %s", self.name, reason)
-        return None
+        return list(self._head.from_output(self.model(**padded.to(self.model.device)), len(batch)))
 
 
 def as_reward(reward: Any, **options: Any) -> Reward:
-    """Accept a Reward, a function, `module:function`, or the name of a reward model to load with `options`."""
+    """Accept a Reward, a function, `module:function`, or a reward model, by name or loaded, to read with `options`."""
     if isinstance(reward, Reward):
         return reward
-    if isinstance(reward, str | Path) and (":" not in str(reward) or Path(reward).exists()):
+    if is_model(reward) or (isinstance(reward, str | Path) and (":" not in str(reward) or Path(reward).exists())):
         return RewardModel(reward, **options)
     return FunctionReward(reward)
 
 
-class _Cached(CandidateScorer):
-    def __init__(self, reward: RewardModel, reader: Reader, prompts: Sequence[Prompt]) -> None:
-        self._reward, self._reader, self._prompts = reward, reader, prompts
-
-    def keep(self, rows: Collection[int]) -> None:
-        self._reader.keep(rows)
-
-    def _score(self, trees: Mapping[int, Tree]) -> Tensor:
-        prompts = [self._prompts[row] for row, tree in trees.items() for _ in tree.branches]
-        return self._reward.checked(self._reward.head(self._reader.read(trees)), prompts)
+def models_in(*rewards: Reward) -> Iterator[RewardModel]:
+    """The reward models among the rewards and their parts."""
+    for reward in rewards:
+        if isinstance(reward, RewardModel):
+            yield reward
+        yield from models_in(*reward.parts())
 
 
-class _SharedTokens(_Cached):
-    """The policy's own ids, between the reward model's opening and closing tokens."""
-
-    def __init__(
-        self,
-        reward: RewardModel,
-        reader: Reader,
-        prompts: Sequence[Prompt],
-        frames: list[tuple[list[int], list[int]]],
-        silent: frozenset[int],
-    ) -> None:
-        super().__init__(reward, reader, prompts)
-        self._frames = frames
-        self._silent, self._size = silent, reward.model.get_input_embeddings().weight.shape[0]
-
-    def __call__(self, candidates: Candidates) -> Tensor:
-        trees = {}
-        for row, (so_far, tokens) in candidates.items():
-            opening, closing = self._frames[row]
-            branches = {key: self._spoken([token]) + closing for key, token in enumerate(tokens)}
-            trees[row] = Tree(opening + self._spoken(so_far), branches)
-        return self._score(trees)
-
-    def _spoken(self, tokens: list[int]) -> list[int]:
-        """Without end tokens, for which the closing tokens stand, and without ids that mean nothing here."""
-        return [token for token in tokens if token < self._size and token not in self._silent]
-
-
-class _Retokenising(_Cached):
-    """Each candidate's text in the reward model's own tokens. The cache still serves whatever stayed the same."""
-
-    def __init__(self, reward: RewardModel, reader: Reader, prompts: Sequence[Prompt], voice: Voice) -> None:
-        super().__init__(reward, reader, prompts)
-        self._voice = voice
-
-    def __call__(self, candidates: Candidates) -> Tensor:
-        trees = {}
-        for row, (so_far, tokens) in candidates.items():
-            texts = [self._voice.text([*so_far, token]) for token in tokens]
-            trees[row] = Tree.of([self._reward.encode(self._prompts[row], text)["input_ids"] for text in texts])
-        return self._score(trees)
+def steering_identity(reward: Reward) -> Any:
+    """All that determines the rewards of ARGS's candidates, which the first release misread under some templates."""
+    ways = [
+        "retokenised" if model.retokenise else "spliced"
+        for model in models_in(reward)
+        if not model.is_encoder and (model.retokenise or (model.chat.template and rewrites_edges(model.chat)))
+    ]
+    return [reward.identity(), ways] if ways else reward.identity()

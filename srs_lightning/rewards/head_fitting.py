@@ -27,6 +27,8 @@ _PAIRS_A_STEP = 128
 
 def save_reward_model(base: Policy, layers: int | None, head: Tensor | None, folder: Path) -> None:
     """Save the first `layers` layers of `base` as a sequence classifier, under `head` or else a head of zeros."""
+    if base.files.kind != "files":
+        raise SRSError(f"a reward head is fitted on a whole model's files: merge and save {base.name!r} first")
     config = copy.deepcopy(base.files.config)
     text = config.get_text_config()
     require_positive(layers=layers)

@@ -1,0 +1,84 @@
+"""PEFT adapters, which stay unmerged: merging would round their small updates away in 16 bits."""
+
+import warnings
+from collections.abc import Mapping
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from srs_lightning.errors import SRSError
+from srs_lightning.files import digest
+from srs_lightning.models.folder import Folder, hash_file, tensor_shapes
+
+CONFIG = "adapter_config.json"
+
+_INCIDENTAL = ("base_model_name_or_path", "revision", "peft_version", "inference_mode", "auto_mapping")
+
+
+class Adapter:
+    def __init__(self, folder: Folder, role: str) -> None:
+        self.folder, self.settings = folder, folder.json(CONFIG)
+        self.file: Path = folder.file("adapter_model.safetensors", "adapter_model.bin")
+        if find_spec("peft") is None:
+            raise SRSError(f"the {role} {folder.name!r} is a PEFT adapter: pip install 'srs-lightning[peft]'")
+        require_in_layers(self.settings, f"the {role} {folder.name!r}")
+
+    def fingerprint(self) -> str:
+        # peft writes its sets of module names in any order.
+        settings = {k: sorted(v, key=str) if isinstance(v, list) else v for k, v in self.settings.items()}
+        return digest({k: v for k, v in settings.items() if k not in _INCIDENTAL}, hash_file(self.file, whole=True))
+
+    def apply(self, model: Any, account: dict[str, Any]) -> dict[str, Any]:
+        """Put the adapter into `model`. Returns the account of missing and unexpected weights for both together."""
+        from peft import PeftConfig, get_peft_model
+
+        config = PeftConfig.from_pretrained(str(self.file.parent))
+        config.inference_mode = True
+        if config.task_type != "SEQ_CLS" or model.can_generate():  # whose wrapper alone adds weights: the head's
+            config.task_type = None
+        shapes = {name_in_model(name): shape for name, shape in tensor_shapes(self.file).items()}
+        _resize_embeddings(model, shapes)
+        with warnings.catch_warnings(action="ignore"):  # of the weights that the account names too
+            loaded = get_peft_model(model, config).load_adapter(str(self.file.parent), "default", torch_device="cpu")
+        unwrap_saved_modules(model)
+        unknown = {name for name in shapes if not _has_module(model, name.rpartition(".")[0])}
+        return {
+            "missing_keys": {*account["missing_keys"] - shapes.keys(), *map(name_in_model, loaded.missing_keys)},
+            "unexpected_keys": {*account["unexpected_keys"], *map(name_in_model, loaded.unexpected_keys), *unknown},
+        }
+
+
+def name_in_model(saved_name: str) -> str:
+    return saved_name.removeprefix("base_model.model.")
+
+
+def require_in_layers(settings: Mapping[str, Any], owner: str) -> None:
+    """The decoder is run without peft's wrapper, which these kinds need."""
+    kind = getattr(settings.get("peft_type"), "value", settings.get("peft_type"))
+    if settings.get("num_virtual_tokens") or settings.get("alora_invocation_tokens") or kind in ("XLORA", "POLY"):
+        raise SRSError(f"{owner} is a {kind} adapter that adds or watches tokens, which is not supported")
+
+
+def unwrap_saved_modules(model: Any) -> None:
+    """Let each module that the adapter trained whole, such as a head, stand in its wrapper's place."""
+    for name, module in list(model.named_modules()):
+        if type(module).__name__ == "ModulesToSaveWrapper":
+            active = [each for each in module.active_adapters if each in module.modules_to_save]
+            is_on = active and not module.disable_adapters
+            model.set_submodule(name, module.modules_to_save[active[0]] if is_on else module.original_module)
+
+
+def _has_module(model: Any, name: str) -> bool:
+    try:
+        return model.get_submodule(name) is not None
+    except AttributeError:
+        return False
+
+
+def _resize_embeddings(model: Any, shapes: dict[str, tuple[int, ...]]) -> None:
+    """An adapter that was trained with further tokens brings all the embeddings."""
+    embeddings = model.get_input_embeddings()
+    name = next(name for name, module in model.named_modules() if module is embeddings)
+    saved = shapes.get(f"{name}.weight") or shapes.get(f"{name}.base_layer.weight")
+    if saved and saved[0] != embeddings.weight.shape[0]:
+        model.resize_token_embeddings(saved[0], mean_resizing=False)

@@ -1,0 +1,109 @@
+"""The files in one folder or hub repository: finding them, reading tensors from them and naming them by content."""
+
+import hashlib
+import json
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from safetensors import safe_open
+from torch import Tensor
+from transformers.modeling_utils import load_state_dict
+from transformers.utils import cached_file
+
+from srs_lightning.errors import SRSError
+from srs_lightning.files import digest
+
+_WEIGHT_FILES = ("model.safetensors", "pytorch_model.bin")
+_HASHED_BLOCKS, _BLOCK_BYTES = 1024, 65536
+
+
+class Folder:
+    def __init__(self, name: str, role: str, revision: str | None = None) -> None:
+        self.name, self.revision, self._role = name, revision, role
+        self._found: dict[str, Path | None] = {}
+
+    def find(self, *filenames: str) -> Path | None:
+        """The first of these files that is there. The hub is asked once for each."""
+        for filename in filenames:
+            if filename not in self._found:
+                quietly = {f"_raise_exceptions_for_{kind}": False for kind in ("missing_entries", "connection_errors")}
+                path = cached_file(self.name, filename, revision=self.revision, **quietly)
+                self._found[filename] = Path(path) if path else None
+            if self._found[filename]:
+                return self._found[filename]
+        return None
+
+    def file(self, *filenames: str) -> Path:
+        if path := self.find(*filenames):
+            return path
+        raise SRSError(f"the {self._role} {self.name!r} has no {filenames[0]}")
+
+    def json(self, filename: str) -> dict[str, Any]:
+        """Empty if there is no such file."""
+        return json.loads(path.read_bytes()) if (path := self.find(filename)) else {}
+
+    @cached_property
+    def weight_map(self) -> dict[str, str]:
+        """The name of the file that holds each tensor. No shard is fetched for it."""
+        for filename in _WEIGHT_FILES:
+            if whole := self.find(filename):
+                return dict.fromkeys(tensor_shapes(whole), filename)
+            if index := self.json(f"{filename}.index.json"):
+                return index["weight_map"]
+        return {}
+
+    def weight_files(self) -> list[Path]:
+        if not self.weight_map:
+            raise SRSError(f"the {self._role} {self.name!r} has no weights")
+        return [self.file(part) for part in sorted(set(self.weight_map.values()))]
+
+
+def tensor_shapes(path: Path) -> dict[str, tuple[int, ...]]:
+    return {name: tuple(tensor.shape) for name, tensor in load_state_dict(path, map_location="meta").items()}
+
+
+def read_tensor(path: Path, name: str) -> Tensor:
+    if path.suffix != ".safetensors":
+        return load_state_dict(path)[name].clone()
+    with safe_open(path, "pt") as file:
+        return file.get_tensor(name).clone()
+
+
+def require_location(name: str, role: str, filename: str = "config.json") -> None:
+    """Refuse a path that holds no model, before it is taken for a hub id and waited for."""
+    path = Path(name)
+    if path.exists():
+        if not (path / filename).is_file():
+            raise SRSError(f"the {role} {name!r} is not a folder with a {filename}")
+    elif not name or path.is_absolute() or name.startswith(".") or len(path.parts) > 2:
+        raise SRSError(f"cannot load the {role} {name!r}: no such folder")
+
+
+def files_digest(paths: list[Path]) -> str:
+    """Names files by their contents. One above 64 MB is sampled at even steps."""
+    return digest([hash_file(path) for path in paths if path.is_file()])
+
+
+def hash_file(path: Path, whole: bool = False) -> str:
+    size = path.stat().st_size
+    content = hashlib.sha256(str(size).encode())
+    with path.open("rb") as file:
+        for offset in range(0, size, _BLOCK_BYTES) if whole else _hashed_offsets(size):
+            file.seek(offset)
+            content.update(file.read(_BLOCK_BYTES))
+    return content.hexdigest()
+
+
+def hash_misses(path: Path, name: str) -> bool:
+    """Whether the samples of a large safetensors file all fall outside this tensor."""
+    if path.suffix != ".safetensors":
+        return False
+    with path.open("rb") as file:
+        length = int.from_bytes(file.read(8), "little")
+        start, stop = (8 + length + offset for offset in json.loads(file.read(length))[name]["data_offsets"])
+    return not any(start - _BLOCK_BYTES < offset < stop for offset in _hashed_offsets(path.stat().st_size))
+
+
+def _hashed_offsets(size: int) -> range:
+    return range(0, size, max(_BLOCK_BYTES, size // _HASHED_BLOCKS))

@@ -1,0 +1,149 @@
+"""A model that the user has already loaded, and that stays as it was."""
+
+import copy
+import hashlib
+from contextlib import suppress
+from dataclasses import fields
+from functools import cached_property
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import torch
+from huggingface_hub import try_to_load_from_cache
+from safetensors import safe_open
+from torch import Tensor, nn
+from transformers import AutoTokenizer, PreTrainedModel, PreTrainedTokenizerBase
+
+from srs_lightning.errors import SRSError, first_line
+from srs_lightning.files import digest
+from srs_lightning.models import adapters
+from srs_lightning.models.folder import Folder, files_digest
+from srs_lightning.models.loading import LoadOptions
+from srs_lightning.models.pretrained import Pretrained
+from srs_lightning.models.source import ModelSource, tokenizer_digest
+
+_HASHED_NUMBERS = 1 << 16  # of each tensor
+
+
+def open_model(model: Any, role: str, options: LoadOptions, tokenizer: Any = None) -> ModelSource:
+    """Accept a hub id, a folder or a loaded model."""
+    if not isinstance(tokenizer, str | Path | PreTrainedTokenizerBase | None):
+        raise SRSError(f"tokenizer must be one of transformers', or where to find one, not {type(tokenizer).__name__}")
+    return (Pretrained if isinstance(model, str | Path) else Loaded)(model, role, options, tokenizer)
+
+
+def is_model(value: Any) -> bool:
+    return isinstance(value, PreTrainedModel) or (isinstance(value, nn.Module) and hasattr(value, "get_base_model"))
+
+
+class Loaded(ModelSource):
+    """We run a copy of its modules on the same memory, so its mode, gradients and configuration stay its owner's."""
+
+    kind = "loaded"
+
+    def __init__(self, model: Any, role: str, options: LoadOptions, tokenizer: Any = None) -> None:
+        model = getattr(model, "_orig_mod", model)  # what torch.compile wrapped
+        if not is_model(model):
+            raise SRSError(f"a {role} is a hub id, a folder or a transformers model, not {type(model).__name__}")
+        if given := [f.name for f in fields(options) if f.name != "compile" and getattr(options, f.name) != f.default]:
+            raise SRSError(f"{given[0]} says how to load a model, but this {role} is loaded already")
+        self.model = model if isinstance(model, PreTrainedModel) else model.get_base_model()
+        self._adapters = getattr(model, "peft_config", {})
+        self.role, self.options, self.config = role, options, self.model.config
+        self.name, self.default_device = self.model.name_or_path or type(self.model).__name__, self.model.device
+        for settings in self._adapters.values():
+            adapters.require_in_layers(vars(settings), f"the {role} {self.name!r}")
+        self.tokenizer = tokenizer if isinstance(tokenizer, PreTrainedTokenizerBase) else self._tokenizer(tokenizer)
+        self._seen, self._fingerprints = self._state(), dict[int, str]()
+
+    @property
+    def device(self) -> torch.device:
+        return self.model.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.model.dtype
+
+    @property
+    def fingerprint(self) -> str:
+        """That of the files it came from while it equals them, so that the heads trained on those still fit."""
+        if (state := self._state()) not in self._fingerprints:
+            self._fingerprints = {state: self._fingerprint_of_files() or self._fingerprint_of_tensors()}
+        return self._fingerprints[state]
+
+    def identity(self) -> dict[str, Any]:
+        config = {k: str(v) for k, v in self.config.to_dict().items() if k not in ("_name_or_path", "use_cache")}
+        described = {"config": digest(config), "tokenizer": self._tokenizer_digest, "dtype": str(self.dtype)}
+        return {"weights": self.fingerprint, **described}
+
+    def load(self, auto_class: Any, **overrides: Any) -> tuple[Any, dict[str, Any]]:
+        shared: dict[int, Any] = {id(tensor): tensor for tensor in self._tensors()}
+        for weight in self.model.parameters():
+            if type(weight) is nn.Parameter and weight.requires_grad:
+                shared[id(weight)] = nn.Parameter(weight.detach(), requires_grad=False)
+        for module in self.model.modules():  # the weights that accelerate has offloaded
+            if (offloaded := getattr(getattr(module, "_hf_hook", None), "weights_map", None)) is not None:
+                shared[id(offloaded)] = offloaded
+        model = copy.deepcopy(self.model, shared)
+        adapters.unwrap_saved_modules(model)
+        return model.eval(), {"missing_keys": set(), "unexpected_keys": set()}
+
+    def listed_ends(self) -> int | list[int] | None:
+        return getattr(getattr(self.model, "generation_config", None), "eos_token_id", None)
+
+    def weight_files(self) -> list[Path]:
+        raise SRSError(f"the {self.role} {self.name!r} was given as a loaded model, and has no files")
+
+    def has_changed(self) -> bool:
+        before, self._seen = self._seen, self._state()
+        return self._seen != before
+
+    def _tokenizer(self, name: str | Path | None) -> Any:
+        if not (name or self.model.name_or_path):
+            raise SRSError(f"this {self.role} does not say where it came from: give its tokenizer")
+        try:
+            return AutoTokenizer.from_pretrained(name or self.name, trust_remote_code=False)
+        except Exception as error:  # as for a model's files
+            raise SRSError(f"cannot load a tokenizer for the {self.role} {self.name!r}: {first_line(error)}") from error
+
+    @cached_property
+    def _tokenizer_digest(self) -> str:
+        return tokenizer_digest(self.tokenizer)
+
+    def _tensors(self) -> list[Tensor]:
+        return list(chain(self.model.parameters(), self.model.buffers()))
+
+    def _state(self) -> int:
+        """Changes when the owner trains or moves the model, or switches its adapters."""
+        weights = tuple((w.data_ptr(), 0 if w.is_inference() else w._version) for w in self.model.parameters())
+        return hash((weights, self._adapters_in_use()))
+
+    def _adapters_in_use(self) -> str:
+        layers = (layer for layer in self.model.modules() if hasattr(layer, "base_layer")) if self._adapters else ()
+        return str([(each.active_adapters, each.disable_adapters, getattr(each, "scaling", 1)) for each in layers])
+
+    def _fingerprint_of_files(self) -> str | None:
+        ours, matched = self.model.state_dict(), set()
+        with suppress(Exception):  # files that cannot be found, read or compared are not this model's
+            is_local = Path(self.name).is_dir()
+            folder = self.name if is_local else Path(str(try_to_load_from_cache(self.name, "config.json"))).parent
+            paths = Folder(str(folder), self.role).weight_files() if (Path(folder) / "config.json").is_file() else []
+            for path in paths:
+                with safe_open(path, "pt") as file:
+                    for name in file.keys():  # noqa: SIM118
+                        if not torch.equal(file.get_tensor(name).to(ours[name]), ours[name]):
+                            return None
+                        matched.add(ours[name].data_ptr())
+            if all(weight.data_ptr() in matched for weight in self.model.parameters()):
+                return files_digest(paths)
+        return None
+
+    def _fingerprint_of_tensors(self) -> str:
+        content = hashlib.sha256(self._adapters_in_use().encode())
+        for name, tensor in self.model.state_dict().items():
+            if tensor.is_meta:
+                raise SRSError(f"the {self.role} {self.name!r} has offloaded weights: give its folder and a device_map")
+            sample = tensor.flatten()[:: (tensor.numel() // _HASHED_NUMBERS) | 1].cpu().contiguous()
+            content.update(f"{name}{tuple(tensor.shape)}".encode() + sample.view(torch.uint8).numpy().tobytes())
+        return content.hexdigest()[:16]

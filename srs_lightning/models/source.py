@@ -1,0 +1,116 @@
+"""What is known of a model, whether it comes from files or is already loaded."""
+
+import json
+import re
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, Literal
+
+import torch
+
+from srs_lightning.errors import SRSError
+from srs_lightning.files import digest
+from srs_lightning.models.loading import LoadOptions
+
+# Parts that text never passes through, and buffers that old versions of transformers saved.
+_BESIDE_THE_TEXT = re.compile(
+    r"(^|\.)(visual|(vision|audio)_\w+|embed_(vision|audio)|multi_modal_projector|mtp)\."
+    r"|\.(position_ids|inv_freq|masked_bias|attn\.bias|attention\.bias)$"
+)
+
+
+class ModelSource(ABC):
+    """Where one model comes from. Its configuration and tokenizer are at hand, and its weights come on demand."""
+
+    kind: Literal["files", "adapter", "loaded"]
+    name: str
+    role: str
+    options: LoadOptions
+    config: Any
+    tokenizer: Any
+    default_device: torch.device
+
+    @property
+    @abstractmethod
+    def device(self) -> torch.device: ...
+
+    @property
+    @abstractmethod
+    def dtype(self) -> torch.dtype: ...
+
+    @property
+    @abstractmethod
+    def fingerprint(self) -> str:
+        """Names the weights, wherever they are kept."""
+
+    @abstractmethod
+    def identity(self) -> dict[str, Any]:
+        """The weights, configuration, vocabulary and precision. `overlooked` has the rest."""
+
+    def overlooked(self) -> dict[str, Any]:
+        """What changes the model but was not in the first release's identity, by the reason to give."""
+        return {}
+
+    @abstractmethod
+    def load(self, auto_class: Any, **overrides: Any) -> tuple[Any, dict[str, Any]]:
+        """The frozen model, and the account of its missing and unexpected weights."""
+
+    @abstractmethod
+    def listed_ends(self) -> int | list[int] | None:
+        """The end tokens in the generation config."""
+
+    @abstractmethod
+    def weight_files(self) -> list[Path]:
+        """The shards. Those of an adapter's base do not hold the adapter."""
+
+    def find(self, filename: str) -> Path | None:
+        """One of the model's files, if it has it."""
+        return None
+
+    def has_changed(self) -> bool:
+        """Whether the weights are other than when this was last asked."""
+        return False
+
+    @property
+    def context_length(self) -> int:
+        config = self.config.get_text_config()
+        rope = getattr(config, "rope_parameters", None) or {}
+        if rope.get("rope_type") == "longrope":  # past this, it rescales positions that are already cached
+            return rope.get("original_max_position_embeddings") or config.original_max_position_embeddings
+        return getattr(config, "max_position_embeddings", None) or sys.maxsize
+
+    def require_whole(self, account: dict[str, Any], spare: Iterable[str] = ()) -> None:
+        """Refuse weights that are missing, and any that go unread unless their names begin as one of `spare`."""
+        if missing := sorted(account["missing_keys"]):
+            raise SRSError(
+                f"the {self.role} {self.name!r} has no weights for {_some(missing)}, which would be random. "
+                f"{self._hint() or 'Is it another kind of model?'}"
+            )
+        config = self.config.get_text_config()
+        # DeepSeek and GLM keep the layers that draft later tokens after the last one.
+        drafts = range(getattr(config, "num_nextn_predict_layers", None) or 0)
+        spare = (*spare, *(self.options.unused_weights or ()))
+        spare += tuple(f"model.layers.{config.num_hidden_layers + index}." for index in drafts)
+        unexpected = sorted(account.get("unexpected_keys", ()))
+        if unread := [name for name in unexpected if not name.startswith(spare) and not _BESIDE_THE_TEXT.search(name)]:
+            raise SRSError(
+                f"the {self.role} {self.name!r} has weights that would go unread: {_some(unread)}. "
+                f"{self._hint() or 'If they do not matter, list them in unused_weights'}"
+            )
+
+    def _hint(self) -> str | None:
+        has_code = getattr(self.config, "auto_map", None) and not self.options.trust_remote_code
+        return "It comes with code of its own, which needs trust_remote_code" if has_code else None
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:3]) + (", …" if names[3:] else "")
+
+
+def tokenizer_digest(tokenizer: Any) -> str:
+    """Names a loaded tokenizer, but not by the padding and truncation that its last call left set."""
+    backend = getattr(tokenizer, "backend_tokenizer", None)
+    rules = json.loads(backend.to_str()) if backend else {}
+    return digest(tokenizer.get_vocab(), rules | {"padding": None, "truncation": None}, tokenizer.special_tokens_map)

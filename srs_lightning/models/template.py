@@ -1,0 +1,135 @@
+"""A chat template: running it, and finding out by trial what it does to a conversation."""
+
+import ast
+import re
+from collections.abc import Collection, Iterable
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+from srs_lightning.errors import SRSError, first_line
+from srs_lightning.models.dates import checked_date, today, with_date
+from srs_lightning.prompts.prompt import Message
+
+MARK = "\ufdd1"  # a Unicode noncharacter, which stands for words that are not written yet
+
+_THINKING = re.compile("think|thought", re.IGNORECASE)
+_TAG = re.compile(r"<[^\s<>]+>")
+_LITERAL = re.compile(r"""(?=('(?:[^'\\]|\\.){1,60}'|"(?:[^"\\]|\\.){1,60}"))""")
+_HARMONY = re.compile(r"<\|(channel|message|content_text)\|>")
+_ANY_TEXT = "A" + "".join(map(chr, range(32, 127))) + " \t é世😀  z\n\n1. b\r\n" * 40 + "Z"
+
+
+class Template:
+    """A tokenizer's chat template, with its variables and its date.
+
+    Attributes:
+        run_date: The day that it prints, unless it was given one.
+    """
+
+    def __init__(self, tokenizer: Any, variables: dict[str, Any], date: str | None) -> None:
+        self._tokenizer, self._variables = tokenizer, variables
+        self.source: str = tokenizer.get_chat_template()
+        self.given_date, self.run_date = None if date is None else checked_date(date), today()
+        if len(self.joints("user", open_turn=True)) == 1:
+            raise SRSError(f"{self} leaves out plain text, as those for images do: use the format transcript")
+
+    def __str__(self) -> str:
+        return f"the chat template of {self._tokenizer.name_or_path!r}"
+
+    @property
+    def date(self) -> str:
+        return self.given_date or self.run_date
+
+    @cached_property
+    def prints_date(self) -> bool:
+        def on(date: str) -> list[list[str]]:
+            return [self.joints(*roles, date=date) for roles in (["user"], ["system", "user"], ["user", "assistant"])]
+
+        return "strftime_now" in self.source and on("2024-01-01") != on("2025-02-02")
+
+    def apply(self, messages: list[Message], open_turn: bool, date: str | None = None, **options: Any) -> str:
+        if "strftime_now" in self.source:
+            options["chat_template"] = with_date(self.source, date or self.date)
+        try:
+            return self._tokenizer.apply_chat_template(
+                messages, tokenize=False, add_generation_prompt=open_turn, **self._variables | options
+            )
+        except Exception as error:  # a template is a program, and can fail in any way
+            if [message["role"] for message in messages[:2]] == ["system", "user"]:  # Gemma takes no system turn
+                joined = {"role": "user", "content": f"{messages[0]['content']}\n\n{messages[1]['content']}"}
+                return self.apply([joined, *messages[2:]], open_turn, date, **options)
+            if empty := [turn for turn in messages if turn["role"] == "assistant" and not turn["content"].strip()]:
+                # Mistral's rejects an empty reply, which a policy may write all the same.
+                marked = [turn | {"content": turn["content"] + MARK} if turn in empty else turn for turn in messages]
+                return self.apply(marked, open_turn, date, **options).replace(MARK, "")
+            beginning = messages[0]["content"][:40]
+            raise SRSError(f"{self} rejects the prompt that begins {beginning!r}: {first_line(error)}") from error
+
+    def joints(self, *roles: str, open_turn: bool = False, date: str | None = None) -> list[str]:
+        """What it writes before, between and after turns of these roles. Nothing, if it rejects them."""
+        try:
+            return self.apply([{"role": role, "content": MARK} for role in roles], open_turn, date).split(MARK)
+        except SRSError:
+            return []
+
+    def turn_markers(self, added: Collection[str]) -> set[str]:
+        """Those of the added tokens with which it begins and ends turns. A think block is part of a turn."""
+        between = self.joints("user", "assistant", "user", open_turn=True)[1:] + self.joints("user", "assistant")[1:]
+        # Around the first turn there may be a preamble, whose prose names tags that mark no turn.
+        run = rf"(?:\s*(?:{any_of(added)}))+\s*"
+        for joint in self.joints("user")[:2] + self.joints("system", "user")[:2]:
+            between += re.findall(rf"\A{run}|{run}\Z", joint)
+        return {text for text in added if any(text in joint for joint in between) and not _THINKING.search(text)}
+
+    def passes_on(self, reply: str) -> bool:
+        """Whether it writes this reply as it is, between what it writes around any other."""
+        with suppress(SRSError):
+            return len(self._frame) == 2 and self._with_reply(reply) == reply.join(self._frame)
+        return False
+
+    @cached_property
+    def triggers(self) -> set[str] | None:
+        """Texts inside a reply that may change how it is written, or None if ordinary text does."""
+        literals = set()
+        for quoted in set(_LITERAL.findall(self.source)):
+            with suppress(SyntaxError, ValueError):
+                if not re.search(r"\{[{%]|[}%]\}|\\[^nrt'\"\\]", quoted):
+                    literals.add(ast.literal_eval(quoted.replace("\n", "\\n")))
+        tags = set(_TAG.findall(self.source))
+        found = set(tags)
+        for text in literals:
+            replies = [reply.strip() for reply in (f"A{text}A", f"{text}A", f"A{text}", text.strip() or "A")]
+            if not any(tag in text for tag in tags) and not all(map(self.passes_on, replies)):
+                found.add(text.strip() or text)
+        rest = _ANY_TEXT
+        for text in sorted(found, key=len, reverse=True):
+            rest = rest.replace(text, "a")
+        return found if self.passes_on(rest) else None
+
+    @cached_property
+    def channel_header(self) -> str:
+        """What a model with channels, such as gpt-oss, must write before its words to the user. Else nothing."""
+        opened, closed = self.joints("user", open_turn=True), self.joints("user", "assistant")
+        if len(opened) != 2 or len(closed) != 3 or not closed[1].startswith(opened[1]):
+            return ""
+        header = closed[1].removeprefix(opened[1])
+        return header if _HARMONY.search(header) else ""
+
+    @property
+    def thinks_in_a_channel(self) -> bool:
+        """Gemma 4 does when thinking is on, and its text then shows no end to the thinking."""
+        return bool(self._variables.get("enable_thinking")) and "<|channel>" in self.source
+
+    @cached_property
+    def _frame(self) -> list[str]:
+        return self._with_reply(MARK).split(MARK)
+
+    def _with_reply(self, reply: str) -> str:
+        exchange = [{"role": "user", "content": "Hello"}, {"role": "assistant", "content": reply}]
+        return self.apply(exchange, open_turn=False, date=today())
+
+
+def any_of(texts: Iterable[str]) -> str:
+    """A pattern for any of the texts, the longest first."""
+    return "|".join(map(re.escape, sorted(set(texts), key=lambda text: (-len(text), text)))) or "(?!)"

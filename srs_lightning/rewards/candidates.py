@@ -1,0 +1,77 @@
+"""How ARGS asks a causal reward model about next tokens. The rewards stay on the model's device."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Collection, Sequence
+
+from torch import Tensor
+
+from srs_lightning.engine.tree import Reader, Tree
+from srs_lightning.rewards.reward import Candidates, CandidateScorer, Reward, Writing
+from srs_lightning.rewards.splicing import Frame, Splicer
+
+Head = Callable[[Tensor], Tensor]
+"""From last hidden states to rewards."""
+
+
+class _Cached(CandidateScorer):
+    def __init__(self, reader: Reader, head: Head) -> None:
+        self._reader, self._head = reader, head
+
+    def __call__(self, candidates: Candidates) -> Tensor:
+        return self._head(self._reader.read({row: self._tree(row, *each) for row, each in candidates.items()}))
+
+    def keep(self, rows: Collection[int]) -> None:
+        self._reader.keep(rows)
+
+    @abstractmethod
+    def _tree(self, row: int, so_far: list[int], tokens: list[int]) -> Tree: ...
+
+
+class SharedTokens(_Cached):
+    """The policy's own ids, between the reward model's opening and closing tokens."""
+
+    def __init__(self, reader: Reader, head: Head, splicer: Splicer, frames: Sequence[Frame]) -> None:
+        super().__init__(reader, head)
+        self._splicer, self._frames = splicer, frames
+
+    def _tree(self, row: int, so_far: list[int], tokens: list[int]) -> Tree:
+        return self._splicer.tree(self._frames[row], so_far, tokens)
+
+
+class Retokenising(_Cached):
+    """Each candidate's text in the reward model's own tokens. The cache still serves whatever stayed the same."""
+
+    def __init__(
+        self, reader: Reader, head: Head, batch: Writing, encoders: Sequence[Callable[[str], list[int]]]
+    ) -> None:
+        super().__init__(reader, head)
+        self._voice, self._encoders = batch.voice, encoders
+
+    def _tree(self, row: int, so_far: list[int], tokens: list[int]) -> Tree:
+        return Tree.of([self._encoders[row](self._voice.text([*so_far, token])) for token in tokens])
+
+
+class RawIds(_Cached):
+    """All that the policy has read and written, less the ids that the reward model has no embedding for."""
+
+    def __init__(self, reader: Reader, head: Head, batch: Writing, embeddings: int) -> None:
+        super().__init__(reader, head)
+        self._openings, self._size = [batch.voice.chat.open_turn(prompt) for prompt in batch.prompts], embeddings
+
+    def _tree(self, row: int, so_far: list[int], tokens: list[int]) -> Tree:
+        branches = {key: [token] if token < self._size else [] for key, token in enumerate(tokens)}
+        return Tree(self._openings[row] + [token for token in so_far if token < self._size], branches)
+
+
+class Checked(CandidateScorer):
+    """Brings another scorer's rewards to the CPU, and refuses any that is not finite."""
+
+    def __init__(self, scorer: CandidateScorer, reward: Reward, batch: Writing) -> None:
+        self._scorer, self._reward, self._prompts = scorer, reward, batch.prompts
+
+    def __call__(self, candidates: Candidates) -> Tensor:
+        prompts = [self._prompts[row] for row, (_, tokens) in candidates.items() for _ in tokens]
+        return self._reward.checked(self._scorer(candidates), prompts)
+
+    def keep(self, rows: Collection[int]) -> None:
+        self._scorer.keep(rows)

@@ -1,0 +1,200 @@
+"""A reward model's head: finding it in a checkpoint, loading all of it, and reading one number from it."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers import AutoModel, AutoModelForSequenceClassification
+
+from srs_lightning.errors import SRSError
+from srs_lightning.models.folder import hash_file, hash_misses, read_tensor, tensor_shapes
+from srs_lightning.models.loaded import Loaded
+from srs_lightning.models.pretrained import Pretrained, SavedTensor
+from srs_lightning.models.source import ModelSource
+
+STOCK, ULTRARM = "score", "regression_head"
+
+# One linear layer on the last hidden state, as transformers, UltraRM, OpenRLHF, TRL and others name it.
+_LINEAR_HEADS = (STOCK, ULTRARM, "value_head", "v_head.summary", "v_head")
+_ENCODER_HEADS = ("classifier.out_proj", "classifier")
+# What a checkpoint keeps from the language model that it began as.
+_LEFT_OVER = (
+    "lm_head.",
+    "embed_out.",
+    "cls.predictions.",
+    "cls.seq_relationship.",
+    "lm_predictions.",
+    "roberta.pooler.",
+)
+_OUTPUTS = ("logits", "end_scores", "score", "scores", "rewards")
+
+
+class ClassifierHead:
+    """Reads names and shapes when it is made, and weights in `load_model`.
+
+    Attributes:
+        name: What the checkpoint calls the head, if it is one linear layer on a causal model.
+        label: The index of the reward among the logits.
+    """
+
+    def __init__(self, files: ModelSource, is_encoder: bool, label: int | str | None) -> None:
+        self._files, self._is_encoder, self._is_label_given = files, is_encoder, label is not None
+        self._saved: dict[str, SavedTensor] = files.saved_tensors() if isinstance(files, Pretrained) else {}
+        self._auto_class = _class_of_own_code(files)
+        self.name = None if is_encoder or self._auto_class else self._find_linear_head()
+        self._rows = self._count_rows()
+        self.label = self._label_index(label)
+
+    @cached_property
+    def corrections(self) -> dict[str, Any]:
+        """What changes its scores but was not in the first release's identity, by the reason to give."""
+        found: dict[str, Any] = {}
+        if self.name == STOCK and f"{STOCK}.bias" in self._saved:
+            found["its head's bias was dropped"] = True
+        if isinstance(self._files, Pretrained) and self.name and (path := self._files.value_head_file):
+            settings = self._files.own_settings()
+            found["its value head was not in the fingerprint"] = [
+                hash_file(path),
+                settings.get("mean"),
+                settings.get("std"),
+            ]
+        elif (saved := self._saved.get(f"{self.name}.weight")) and hash_misses(saved.path, saved.name):
+            found["its head was not in the fingerprint"] = read_tensor(saved.path, saved.name).flatten().tolist()
+        return found
+
+    def load_model(self) -> Any:
+        overrides: dict[str, Any] = {}
+        if self._rows not in (None, self._files.config.num_labels):
+            overrides["num_labels"] = self._rows
+        if any(name.startswith("pretrained_model.") for name in self._saved):  # TRL's wrapper, saved whole
+            overrides["key_mapping"] = {r"^pretrained_model\.": ""}
+        model, account = self._files.load(self._auto_class or AutoModelForSequenceClassification, **overrides)
+        if self._saved and self.name and (self.name != STOCK or f"{STOCK}.bias" in self._saved):
+            if not isinstance(getattr(model, STOCK, None), nn.Linear):
+                raise SRSError(f"the head {self.name} of {self._files.name!r} does not fit a {type(model).__name__}")
+            model.score = self._read_layer(model)
+            read = {f"{STOCK}.weight", f"{self.name}.weight", f"{self.name}.bias"}
+            read |= set() if self.name == STOCK else {"mean", "std"}
+            account = {kind: set(account[kind]) - read for kind in ("missing_keys", "unexpected_keys")}
+        self._files.require_whole(account, _LEFT_OVER)
+        return model
+
+    def is_linear(self, model: Any) -> bool:
+        """Whether the model is one of transformers' causal ones, with one linear layer on its last token."""
+        return not self._is_encoder and is_stock(model) and isinstance(getattr(model, STOCK, None), nn.Linear)
+
+    def from_hidden(self, model: Any, hidden: Tensor) -> Tensor:
+        """The reward in fp32, since bf16 would round away the gaps between candidates."""
+        layer = model.score
+        if layer.weight.is_meta or type(layer) is not nn.Linear:  # offloaded or quantised: only it can read its weights
+            return layer(hidden)[:, self.label].float()
+        logits = hidden.float() @ layer.weight[self.label].to(hidden.device, torch.float32)
+        return logits if layer.bias is None else logits + layer.bias[self.label].to(hidden.device, torch.float32)
+
+    def from_output(self, output: Any, batch_size: int) -> Tensor:
+        """The reward among what a model's own forward returns."""
+        if isinstance(output, Tensor | tuple | list):
+            values = output if isinstance(output, Tensor) else output[0]
+        else:
+            fields = (
+                output.get(key) if isinstance(output, Mapping) else getattr(output, key, None) for key in _OUTPUTS
+            )
+            values = next((field for field in fields if field is not None), None)
+        name = self._files.name
+        if not isinstance(values, Tensor) or values.ndim > 2 or torch.atleast_1d(values).shape[0] != batch_size:
+            got = f"the shape {tuple(values.shape)}" if isinstance(values, Tensor) else "no logits"
+            raise SRSError(f"the reward model {name!r} gave {got}, not a number or a row of numbers for each text")
+        values = values.reshape(batch_size, -1)
+        if (width := values.shape[1]) <= self.label or (width > 1 and not self._is_label_given):
+            raise SRSError(
+                f"the reward model {name!r} gives {width} numbers for a text: set label to an index below that"
+            )
+        return values[:, self.label].float()
+
+    def _find_linear_head(self) -> str | None:
+        if isinstance(self._files, Loaded):
+            return STOCK if self.is_linear(self._files.model) else None
+        names = dict.fromkeys([*_LINEAR_HEADS, getattr(self._files.config, "value_head_prefix", STOCK)])
+        found = [name for name in names if f"{name}.weight" in self._saved]
+        ignored = tuple(self._files.options.unused_weights or ())
+        if len(found := [name for name in found if not f"{name}.weight".startswith(ignored)]) > 1:
+            raise SRSError(
+                f"the reward model {self._files.name!r} has the heads {' and '.join(found)}: list one in unused_weights"
+            )
+        return found[0] if found else None
+
+    def _count_rows(self) -> int | None:
+        """The weights know better than a config that has only transformers' default of two labels."""
+        if isinstance(self._files, Loaded):
+            return self._files.model.score.out_features if self.name else None
+        if self._auto_class or (self.name in (STOCK, None) and self._files.config.num_labels != 2):
+            return None
+        for name in _ENCODER_HEADS if self._is_encoder else [self.name]:
+            if saved := self._saved.get(f"{name}.weight"):
+                shape = tensor_shapes(saved.path)[saved.name]
+                return shape[0] if len(shape) == 2 else 1
+        return None
+
+    def _label_index(self, label: int | str | None) -> int:
+        files = self._files
+        names = [str(name) for _, name in sorted(files.config.id2label.items())]
+        if self._rows not in (None, len(names)):
+            names = [f"LABEL_{index}" for index in range(self._rows or 0)]
+        has_own_code = self._auto_class or (isinstance(files, Loaded) and not is_stock(files.model))
+        is_uncounted = has_own_code and names == ["LABEL_0", "LABEL_1"]  # so its first output will tell
+        if isinstance(files, Loaded) and is_stock(files.model) and "ForSequenceClass" not in type(files.model).__name__:
+            raise SRSError(f"{files.name!r} is a {type(files.model).__name__}, which has no reward head")
+        if label is None and (len(names) == 1 or is_uncounted):
+            return 0
+        if label in names:
+            return names.index(label)
+        if str(label).isdigit() and (int(str(label)) < len(names) or is_uncounted):
+            return int(str(label))
+        if self._rows is None and not has_own_code:
+            self._explain_missing_head()
+        problem = f"has {len(names)} labels" if label is None else f"has no label {label!r}"
+        raise SRSError(f"the reward model {files.name!r} {problem}: set label to one of {', '.join(names[:20])}")
+
+    def _explain_missing_head(self) -> None:
+        files = self._files
+        if layers := [name for name in self._saved if name.startswith(_LINEAR_HEADS) and not self.name]:
+            files.require_whole({"missing_keys": (), "unexpected_keys": layers})
+        if getattr(files.config, "auto_map", None) and not self.name and not files.options.trust_remote_code:
+            raise SRSError(f"the reward model {files.name!r} comes with code of its own: set trust_remote_code")
+        if not self.name and any(
+            name.endswith(("CausalLM", "LMHeadModel")) for name in files.config.architectures or []
+        ):
+            raise SRSError(f"{files.name!r} is a language model with no reward head: `srs fit-reward` can fit one")
+
+    def _read_layer(self, model: Any) -> nn.Linear:
+        assert isinstance(self._files, Pretrained)
+        wanted = {"weight": f"{self.name}.weight", "bias": f"{self.name}.bias", "mean": "mean", "std": "std"}
+        saved = {part: self._saved[name] for part, name in wanted.items() if name in self._saved}
+        tensors = {part: read_tensor(each.path, each.name).float() for part, each in saved.items()}
+        weight, bias = torch.atleast_2d(tensors["weight"]), tensors.get("bias")
+        if weight.shape[1] != model.score.in_features:
+            raise SRSError(
+                f"the head of {self._files.name!r} reads {weight.shape[1]} numbers, not {model.score.in_features}"
+            )
+        if self.name != STOCK and (settings := self._files.own_settings()).get("normalize_reward"):  # OpenRLHF's
+            mean, std = (torch.as_tensor(settings.get(k, tensors.get(k, v))) for k, v in (("mean", 0.0), ("std", 1.0)))
+            weight, bias = weight / std, ((torch.zeros(len(weight)) if bias is None else bias) - mean) / std
+        layer = nn.Linear(weight.shape[1], len(weight), bias=bias is not None, device="meta")
+        layer.load_state_dict({"weight": weight} | ({} if bias is None else {"bias": bias.flatten()}), assign=True)
+        old = model.score.weight
+        return layer.to("cpu" if old.is_meta else old.device, model.dtype).requires_grad_(False)
+
+
+def is_stock(model: Any) -> bool:
+    return type(model).__module__.startswith("transformers.")
+
+
+def _class_of_own_code(files: ModelSource) -> Any:
+    """The auto class that runs a checkpoint's own reward model, if it has one and may run it."""
+    classes = (getattr(files.config, "auto_map", None) or {}) if files.options.trust_remote_code else {}
+    if "AutoModelForSequenceClassification" in classes:
+        return AutoModelForSequenceClassification
+    is_the_saved_class = classes.get("AutoModel", "").rpartition(".")[2] in (files.config.architectures or [])
+    return AutoModel if is_the_saved_class else None  # as for InternLM2's

@@ -1,0 +1,157 @@
+"""A policy's own ids inside a reward model's format, without running the template for every candidate.
+
+Most replies pass through a template unchanged, so their tokens are an opening, the policy's ids and a closing. But a
+template may trim a reply or take it apart at a tag, and a tokenizer may merge an edge with what stands next to it.
+So an edge that is not plain words is written by the template itself, and so is a whole reply that holds a tag.
+"""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+from srs_lightning.engine.tree import Tree
+from srs_lightning.models.chat import Chat
+from srs_lightning.models.policy import Voice
+from srs_lightning.models.template import any_of
+from srs_lightning.prompts.prompt import Prompt, as_prompt
+
+_ANY_PROMPT = as_prompt("Hello")
+_BROKEN = "\ufffd"  # a token's text, if it holds part of a character
+_REMEMBERED = 1 << 16
+
+
+@dataclass
+class Frame:
+    """One prompt's tokens around a reply. `encode` gives those of the whole exchange, from the reply's text."""
+
+    prompt: Prompt
+    opening: list[int]
+    closing: list[int]
+    encode: Callable[[str], list[int]]
+    through_head: dict[tuple[int, ...], list[int]] = field(default_factory=dict)
+
+
+class Splicer:
+    """Writes one policy's replies in one reward model's tokens.
+
+    Attributes:
+        shares_vocabulary: Whether the policy's ids mean the same to the reward model, added tokens apart.
+        obstacle: Why its trees cannot be used, if they cannot.
+    """
+
+    def __init__(self, chat: Chat, voice: Voice) -> None:
+        self.chat, self.voice = chat, voice
+        ours, theirs = chat.tokenizer.get_vocab(), voice.chat.tokenizer
+        foreign = {index: token for token, index in theirs.get_vocab().items() if ours.get(token) != index}
+        self.shares_vocabulary = foreign.keys() <= theirs.added_tokens_decoder.keys()
+        self._opening, self._closing = chat.around_response(_ANY_PROMPT)
+        triggers = chat.template.triggers if chat.template else set()
+        self.obstacle = self._obstacle(triggers)
+        texts = {*(triggers or ()), *chat.tags, *chat.control_tokens.values()}
+        texts |= {token for token in foreign.values() if self.shares_vocabulary}
+        self._longest = 4 * max(map(len, texts), default=1)
+        self._trigger = re.compile(re.sub(r"[^\x00-\x7f]", rf"(?:\g<0>|{_BROKEN}+)", any_of(texts))).search
+        added = chat.tokenizer.added_tokens_decoder
+        self._nothing_merges_with_closing = not self._closing or self._closing[0] in added
+        self._piece = lru_cache(None)(self._piece_of)
+        self._opens_plainly, self._closes_plainly = lru_cache(None)(self._can_open), lru_cache(None)(self._can_close)
+        self._from_tail = lru_cache(_REMEMBERED)(self._tail_and_closing)
+
+    def tree(self, frame: Frame, so_far: list[int], candidates: list[int]) -> Tree:
+        """A branch for each candidate: the whole exchange, if the reply ended there."""
+        reply = [token for token in so_far if self._piece(token)]
+        text = "".join(map(self._piece, reply))
+        has_trigger, recent = self._trigger(text), text[-self._longest :]
+        start = self._head_length(reply)
+        stem = None if has_trigger or start is None else self._through_head(frame, reply[:start]) + reply[start:]
+        branches, others = {}, {}
+        for key, token in enumerate(candidates):
+            piece = self._piece(token)
+            if has_trigger or self._trigger(recent + piece):
+                others[key] = frame.encode(self.voice.text([*so_far, token]))
+            elif stem is not None and self._closes_plainly(token):
+                branches[key] = [token, *frame.closing]
+            else:
+                others[key] = self._spliced(frame, [*reply, token] if piece else reply)
+        if stem is not None and not others:
+            return Tree(stem, branches)
+        return Tree.of([others.get(key) or (stem or []) + branches[key] for key in range(len(candidates))])
+
+    def _spliced(self, frame: Frame, reply: list[int]) -> list[int]:
+        start, stop = self._head_length(reply), self._tail_start(reply)
+        if start is not None and stop is not None and start <= stop and frame.closing == self._closing:
+            return self._through_head(frame, reply[:start]) + reply[start:stop] + self._from_tail(tuple(reply[stop:]))
+        return self._kept(frame.opening, reply, frame.closing, frame.encode(self.voice.text(reply)))
+
+    def _head_length(self, reply: list[int]) -> int | None:
+        """How many of the first tokens the template must write. None while the first word may still grow."""
+        if reply and self._opens_plainly(reply[0]):
+            return 0
+        return next((index for index in range(1, len(reply)) if self._is_after_a_word(reply, index)), None)
+
+    def _tail_start(self, reply: list[int]) -> int | None:
+        if reply and self._closes_plainly(reply[-1]):
+            return len(reply)
+        is_broken = reply and self._piece(reply[-1]).endswith(_BROKEN) and self._nothing_merges_with_closing
+        if is_broken and not self.voice.chat.decode_text(reply[-4:])[-1:].isspace():
+            return len(reply)
+        return next((index for index in range(len(reply) - 1, 0, -1) if self._is_after_a_word(reply, index)), None)
+
+    def _is_after_a_word(self, reply: list[int], index: int) -> bool:
+        following = self._piece(reply[index])[0]
+        return self._piece(reply[index - 1])[-1].isalnum() and not following.isalnum() and following != _BROKEN
+
+    def _through_head(self, frame: Frame, head: list[int]) -> list[int]:
+        if not head:
+            return frame.opening
+        if (key := tuple(head)) not in frame.through_head:
+            written = self.chat.opening(frame.prompt, self.voice.text(head))
+            frame.through_head[key] = self._kept(frame.opening, head, [], written)
+        return frame.through_head[key]
+
+    def _tail_and_closing(self, tail: tuple[int, ...]) -> list[int]:
+        written = self.chat.closing(_ANY_PROMPT, self.voice.chat.decode_text(tail))
+        return self._kept([], list(tail), self._closing, written)
+
+    def _kept(self, before: list[int], tokens: list[int], after: list[int], written: list[int]) -> list[int]:
+        """The policy's own ids if the template and the tokenizer left their text alone, else what they wrote."""
+        return before + tokens + after if written == before + self._respelled(tokens) + after else written
+
+    def _respelled(self, tokens: list[int]) -> list[int]:
+        return self.chat.encode_text(self.voice.chat.decode_text(tokens))
+
+    def _piece_of(self, token: int) -> str:
+        """Empty for a token that is no part of the response's text."""
+        return "" if token in self.voice.end_tokens else self.voice.chat.decode_text([token])
+
+    def _can_open(self, token: int) -> bool:
+        if not (words := self._piece(token).strip()) or words.startswith(_BROKEN):
+            return False
+        return self.chat.opening(_ANY_PROMPT, self.voice.text([token])) == self._opening + self._respelled([token])
+
+    def _can_close(self, token: int) -> bool:
+        piece = self._piece(token)
+        if not piece or piece[-1].isspace() or piece[-1] == _BROKEN:
+            return False
+        return self._nothing_merges_with_closing or self._from_tail((token,)) == [token, *self._closing]
+
+    def _obstacle(self, triggers: set[str] | None) -> str | None:
+        if not self.shares_vocabulary:
+            return "its vocabulary is not the policy's"
+        if triggers is None:
+            return "its template rewrites the reply"
+        text = "Good day, friend" if self.voice.chat.format == "chat" else " Good day, friend"
+        for reply in (text, text.strip()) if self.chat.template else (text,):
+            if self._opening + self.voice.chat.encode_text(reply) + self._closing == self.chat.closed_turn(
+                _ANY_PROMPT, reply
+            ):
+                return None
+        return "its format changes how a response is tokenised"
+
+
+def rewrites_edges(chat: Chat) -> bool:
+    """Whether the template, or the tokenizer after it, changes a reply that is empty or has white space at an edge."""
+    opening, closing = chat.around_response(_ANY_PROMPT)
+    replies = ("", " A", "\nA", "A ", "A\n")
+    return any(chat.closed_turn(_ANY_PROMPT, text) != opening + chat.encode_text(text) + closing for text in replies)
