@@ -25,7 +25,7 @@ class RawRewards:
         self._function: Callable[..., Any]
         if isinstance(reward, torch.nn.Module) and hasattr(reward, "config"):
             self._function = _Classifier(reward, tokenizer, template_options)
-            self.name = reward.config.name_or_path
+            self.name: str = getattr(reward.config, "name_or_path", "")
             return
         with deferred_loading():  # until the trainer has given this rank its device
             ours = as_reward(reward)

@@ -47,7 +47,9 @@ def with_companions(row: Row, key: str, turns: list[Message], is_text: bool, not
         is_text: Whether the column is plain text. Into a conversation that is written out, no text is joined.
         notes: Records what is done.
     """
-    earlier, before, after = [], [], []
+    earlier: list[Message] = []
+    before: list[str] = []
+    after: list[str] = []
     for name in (*HISTORY_COLUMNS, "instruction", *CONTEXT_COLUMNS, *_WRITINGS, "input"):
         if name == key or _is_empty(value := _value(row, name)):
             continue

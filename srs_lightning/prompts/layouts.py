@@ -2,12 +2,20 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from srs_lightning.errors import SRSError
 from srs_lightning.prompts import pairs
 from srs_lightning.prompts.cells import DIALOGUE_COLUMNS, cell, nested_row, text_or_turns
-from srs_lightning.prompts.companions import CONTEXT_COLUMNS, SYSTEM_COLUMNS, Notes, past_turns, with_companions
+from srs_lightning.prompts.companions import (
+    CONTEXT_COLUMNS,
+    HISTORY_COLUMNS,
+    SYSTEM_COLUMNS,
+    Notes,
+    past_turns,
+    with_companions,
+)
 from srs_lightning.prompts.prompt import Message, Prompt, as_prompt, parse_transcript
 from srs_lightning.prompts.replies import Response
 from srs_lightning.prompts.responses import responses
@@ -17,7 +25,8 @@ from srs_lightning.prompts.turns import as_text, is_message
 ReadBack = Callable[[str], list[Message] | None]
 
 _REQUESTS = ("body", "params")
-_QUESTIONS = ("question", "prompts", "query", "problem", "instruction", "input", "inputs")
+_USERS_WORDS = ("user", "human", "message")
+_QUESTIONS = ("question", "prompts", "query", "problem", "instruction", "input", "inputs", *_USERS_WORDS)
 # Best first. Two names of one rank leave no way to choose. "chosen" stands for a prompt that two replies open with.
 _PROMPT_COLUMNS = (
     ("prompt",),
@@ -26,6 +35,7 @@ _PROMPT_COLUMNS = (
     DIALOGUE_COLUMNS,
     *((name,) for name in ("turns", *_REQUESTS, "query", "problem", "instruction", "input", "inputs")),
     *((name,) for name in ("chosen", "text", "context")),
+    _USERS_WORDS,
 )
 _FLATTENED = ("prompt.text", "body.messages", "body.input", "body.prompt", "params.messages")
 _NAMES = {
@@ -124,6 +134,8 @@ class Layout:
             turns, begun = _split_off_reply(transcript or value, row.is_plain_text)
             if self.key not in DIALOGUE_COLUMNS:  # ShareGPT has such rows by the hundred, so there they are dropped
                 _require_user(turns, begun)
+            if self.key == "history" and begun and not self.is_named:  # the next question may be in any other column
+                notes.left_out += [name for name, text in row.cells.items() if _is_sentence(name, text)]
         else:
             prompt, begun = self._inner_layout(inner)._read(inner, notes, f"{path}{self.key}.")
             if prompt is None:
@@ -135,8 +147,8 @@ class Layout:
             turns = with_companions(row, self.key, self._fuller(row, turns), is_text, notes)
         if not _has_words(turns):
             return None, ""
-        fields = {"is_transcript": bool(transcript), "is_conversational": is_conversational}
-        return replace(as_prompt(turns), columns=row.columns, **fields), begun
+        prompt = replace(as_prompt(turns), is_transcript=bool(transcript), is_conversational=is_conversational)
+        return replace(prompt, columns=row.columns), begun
 
     def _value(self, row: Row, notes: Notes) -> str | list[Message]:
         if not (self.is_named and self.key == "instruction") and pairs.has_implicit_prompt(row, self.key):
@@ -158,9 +170,11 @@ class Layout:
 
     def _fuller(self, row: Row, turns: list[Message]) -> list[Message]:
         """Chat data sets repeat the user's words as `prompt`, and keep the system turn in `messages` alone."""
-        messages = cell(row, "messages") if self.key == "prompt" and row.get("messages") else None
-        if isinstance(messages, list) and len(turns) == 1 and messages[1:2] == turns:
-            return [*(turn for turn in past_turns(messages[:1], "history") or [] if turn["role"] == "system"), *turns]
+        if self.key == "prompt" and len(turns) == 1 and "messages" in row:
+            with suppress(SRSError):  # it is then reported as left out
+                opening = (past_turns(cell(row, "messages"), "history") or [])[:2]
+                if opening[1:] == turns and opening[0]["role"] == "system":
+                    return opening
         return turns
 
 
@@ -171,6 +185,8 @@ def _could_be_prompt(row: Row, name: str) -> bool:
         return False
     if name == "chosen":
         return "rejected" in row
+    if name in _USERS_WORDS:  # elsewhere `user` is a name, and `message` a line of a log
+        return any(key in row for key in ("assistant", *SYSTEM_COLUMNS, *HISTORY_COLUMNS))
     if name in _REQUESTS:
         return (inner := nested_row(row, name)) is not None and any(
             key in inner for key in ("prompt", "messages", "input")
@@ -183,6 +199,10 @@ def _could_be_prompt(row: Row, name: str) -> bool:
     if name in (*DIALOGUE_COLUMNS, "context"):
         return past_turns(cell(row, name), "context" if name == "context" else "history") is not None
     return True
+
+
+def _is_sentence(name: str, value: object) -> bool:
+    return column_key(name) not in ("history", *SYSTEM_COLUMNS) and isinstance(value, str) and " " in value.strip()
 
 
 def _split_off_reply(value: str | list[Message], trim: bool) -> tuple[list[Message], str]:

@@ -145,7 +145,7 @@ class _Reading:
                 raise SRSError(f"{row.where}: {error}") from error
             self._count += 1
             self._joined.update(notes.joined)
-            self._left_out.update(notes.left_out)
+            self._left_out.update(dict.fromkeys(notes.left_out, 1))
             self._with_later_turns += notes.has_later_turns
             yield parsed
 

@@ -74,6 +74,8 @@ LAYOUTS = [
     ({"query": "And at night?", "chat_history": [{"user": "How is the view?", "bot": "Wide."}]}, VIEW),
     ({"query": "And at night?", "history": "Human: How is the view?\n\nAssistant: Wide."}, VIEW),
     ({"query": "Hi", "history": [["Hi", "Hi"]]}, turns("Hi", "Hi", "Hi")),
+    ({"message": "And at night?", "history": [["How is the view?", "Wide."]]}, VIEW),
+    ({"system": "Be brief.", "user": "Hi", "assistant": "Hello"}, BRIEF),
     ({"query": "Hi", "history": []}, turns("Hi")),
     ({"history": "[Physics] Why?"}, turns("[Physics] Why?")),
     ({"instruction": "a", "input": "b", "system": "s", "history": [["c", "d"]]}, turns("c", "d", "a\n\nb", system="s")),
@@ -128,6 +130,7 @@ def test_a_named_column_is_read_alone(tmp_path, row, column, messages, caplog):
         ({"prompt": "Hi", "question": "Who?"}, "question"),
         ({"prompt": "Hi", "article": "Ann came."}, "article"),
         ({"prompt": "Hi", "history": "Ann came."}, "history"),
+        ({"history": turns("Hi", "Hello"), "follow_up": "And now?"}, "follow_up"),
         ({"prompt": "Hi", "messages": VIEW}, "messages"),
         ({"instruction": "Hi", "text": "Ann came."}, "text"),
         ({"messages": turns("Hi"), "context": "Ann came."}, "context"),
@@ -164,6 +167,7 @@ def test_rows_differ_in_the_parts_that_they_have(save):
 
 def test_a_file_can_state_a_part_once_for_all_its_rows(save):
     assert read_prompts(save({"system": "Be brief.", "prompts": ["Hi"]}))[0].messages == BRIEF
+    assert read_prompts(save({"message": "OK", "data": [{"question": "Hi"}]}))[0].text == "Hi"
     assert read_prompts(save({"instruction": "Spell.", "data": [{"prompt": "Hi"}]}))[0].text == "Spell.\n\nHi"
 
 
