@@ -1,7 +1,9 @@
-"""A causal model's hidden states: from the branching cache where that is exact, else by recomputation."""
+"""A causal model's hidden states, by the fastest way that is exact: a branching cache, a copied one, or none."""
 
 import logging
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,6 +14,7 @@ from transformers import PreTrainedModel
 from srs_lightning.engine.attention import CannotBranchError, OwnLayers, Pass
 from srs_lightning.engine.batching import Batcher
 from srs_lightning.engine.branching import BranchingCache, Layers
+from srs_lightning.engine.copying import Abilities, CopyingCache
 from srs_lightning.engine.lean import LeanLayers, can_run_lean
 from srs_lightning.engine.packing import PackedLinears, condition
 from srs_lightning.engine.tree import Reader, Tree
@@ -19,12 +22,15 @@ from srs_lightning.errors import first_line
 
 log = logging.getLogger(__name__)
 
+_UNPACKED = PackedLinears(torch.nn.Identity())
+
 
 class Backbone:
     """A causal transformers model without its head. It checks the cache against recomputation when it is made.
 
     Attributes:
         obstacle: Why the model cannot branch, if it cannot.
+        abilities: What its own cache can do, if that is used instead. With an obstacle and none, it is recomputed.
         tokens_run: How many tokens have gone through the model, without padding and trials.
     """
 
@@ -34,12 +40,13 @@ class Backbone:
         self._compiles, self.tokens_run = compile, 0
         self._windows: list[int | None] = []
         self.obstacle = self._obstacle_to_branching()
-        if self.obstacle:
+        self.abilities = self._abilities_of_own_cache() if self.obstacle else None
+        if self.abilities:
+            log.info("%s copies its cache for each candidate or sample: %s", name, self.obstacle)
+        elif self.obstacle:
             log.warning("%s is recomputed at every step, which is exact but slower: %s", name, self.obstacle)
-        self._condition: list[Any] = []
-        self._layers: Layers | None = None
-        if not self.obstacle:
-            self.layers()
+        self._condition = self._present_condition()
+        self._make_reader = self._fastest_way()
 
     @property
     def device(self) -> torch.device:
@@ -48,27 +55,13 @@ class Backbone:
 
     def reader(self, rows: int, reserve: int = 0) -> Reader:
         """A fresh reader for rows 0 to `rows` − 1, each of which will grow by about `reserve` tokens."""
-        if self.obstacle:
-            return _Recomputing(self)
-        layers = self.layers()
-
-        def counted(current: Pass, tokens: Tensor) -> Tensor:
-            self.tokens_run += len(tokens)
-            return layers(current, tokens)
-
-        return BranchingCache(counted, self.device, rows, reserve)
-
-    def layers(self) -> Layers:
-        """The fastest way to run the model as it is now. Its owner may have changed it since the last batch."""
-        now = [can_run_lean(self.decoder), *condition(self.decoder)]
-        if self._layers is None or now != self._condition:
-            self._layers = None  # the old copies go before the new ones are made
-            self._layers, self._condition = self._lean_layers() or self._own_layers(), now
-        return self._layers
+        if (now := self._present_condition()) != self._condition:  # the model's owner has changed it
+            self._condition, self._make_reader = now, self._fastest_way()
+        return self._make_reader(rows, reserve)
 
     def recompute(self, sequences: Sequence[list[int]], tails: Sequence[int]) -> list[Tensor]:
         """The hidden states at the last `tails[i]` tokens of each sequence, by plain forward passes."""
-        self.tokens_run += sum(map(len, sequences))
+        self._count(sum(map(len, sequences)))
         return self._batcher.map(self._forward, list(zip(sequences, tails, strict=True)), [len(s) for s in sequences])
 
     @torch.inference_mode()
@@ -83,17 +76,37 @@ class Backbone:
         ).last_hidden_state
         return [states[len(ids) - tail : len(ids)].clone() for states, (ids, tail) in zip(hidden, batch, strict=True)]
 
+    def _count(self, tokens: int) -> None:
+        self.tokens_run += tokens
+
+    def _present_condition(self) -> list[Any]:
+        return [can_run_lean(self.decoder), *condition(self.decoder)]
+
+    def _fastest_way(self) -> Callable[[int, int], Reader]:
+        if abilities := self.abilities:
+            packed = self._packed()
+            return lambda rows, reserve: CopyingCache(self.decoder, packed, abilities, self._count)
+        if self.obstacle:
+            return lambda rows, reserve: _Recomputing(self)
+        layers = self._lean_layers() or OwnLayers(self.decoder, self._packed())
+
+        def counted(current: Pass, tokens: Tensor) -> Tensor:
+            self._count(len(tokens))
+            return layers(current, tokens)
+
+        return partial(BranchingCache, counted, self.device)
+
     def _lean_layers(self) -> Layers | None:
         if self._compiles or not can_run_lean(self.decoder):
             return None
         lean = LeanLayers(self.decoder, self._windows)
         return lean if self._trial(BranchingCache(lean, self.device, rows=2, reserve=0)) < self._tolerance else None
 
-    def _own_layers(self) -> Layers:
+    def _packed(self) -> PackedLinears:
         packed = PackedLinears(self.decoder)
         if self._compiles:
             _compile_pointwise_parts(self.decoder, packed)
-        return OwnLayers(self.decoder, packed)
+        return packed
 
     @property
     def _tolerance(self) -> float:
@@ -106,7 +119,7 @@ class Backbone:
             return "it has recurrent or other layers that cannot branch"
         if not self.decoder.is_backend_compatible():
             return "its attention cannot be given a branching mask"
-        unpacked = OwnLayers(self.decoder, PackedLinears(torch.nn.Identity()))
+        unpacked = OwnLayers(self.decoder, _UNPACKED)
         cache = BranchingCache(unpacked, self.device, rows=2, reserve=0)
         try:
             error, self._windows = self._trial(cache), cache.windows
@@ -122,13 +135,23 @@ class Backbone:
             return f"a trial of the branching cache differed from recomputation by {error:.2g}"
         return None
 
+    def _abilities_of_own_cache(self) -> Abilities | None:
+        errors = {}
+        for abilities in (Abilities(pads, strides) for pads in (True, False) for strides in (True, False)):
+            with suppress(Exception):  # as above
+                errors[abilities] = self._trial(CopyingCache(self.decoder, _UNPACKED, abilities, lambda tokens: None))
+        # A forgotten state can hide within bfloat16's tolerance, but not beside a way that only rounds.
+        limit = min(self._tolerance, 2 * min(errors.values(), default=0) + 1e-5)
+        return next((abilities for abilities, error in errors.items() if error < limit), None)
+
     def _trial(self, cache: Reader) -> float:
-        """A reader's relative error over two steps of two uneven rows."""
+        """A reader's relative error over three steps of two uneven rows."""
         size = self.decoder.get_input_embeddings().weight.shape[0]
         a, b, c, d, e, f = (size * part // 17 for part in range(3, 15, 2))
         steps = [
             {0: Tree([a, b, c], {0: [d, e], 1: [f]}), 1: Tree([e], {0: [a], 1: [c, b]})},
             {0: Tree([a, b, c, f], {0: [b], 1: [a, d]}), 1: Tree([e, c], {0: [f], 1: [d]})},
+            {0: Tree([a, b, c, f, a], {0: [d]}), 1: Tree([e, c, d], {0: [a], 1: [b]})},
         ]
         cached = torch.cat([cache.read(trees) for trees in steps]).float()
         sequences = [

@@ -89,7 +89,7 @@ def condition(module: nn.Module) -> list[Any]:
     """Changes when the module's owner trains, merges, moves or wraps it, and so outdates our copies."""
     marks: list[Any] = []
     for part in module.modules():
-        marks += [id(part), id(vars(part).get("forward"))]
+        marks += [id(part), type(part), id(vars(part).get("forward"))]
         for weight in part._parameters.values():
             if weight is not None:
                 marks += [id(weight), weight.device, weight.dtype, weight.is_inference() or weight._version]

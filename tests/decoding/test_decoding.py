@@ -78,9 +78,9 @@ def test_the_oracle_cases_include_early_and_late_endings(policy, reward):
 
 
 @pytest.mark.parametrize("architecture", ["bloom", "mamba", "llama4_text"])
-def test_a_model_that_cannot_branch_is_recomputed_and_says_so(tiny, reward, architecture, caplog):
+def test_a_model_that_cannot_branch_matches_the_oracle_on_its_own_cache(tiny, reward, architecture):
     policy = Policy(tiny.policy(architecture))
-    assert caplog.text.count("exact but slower") == 1
+    assert policy.backbone.obstacle and policy.backbone.abilities
     scorer = RewardModel(tiny.reward("bloom"))
     reward_of, q = oracles.reward_of_ids(scorer, "<|im_end|>\n"), random_q(policy)
     assert tokens(policy, ARGS(scorer, None, 3, 4), steps=4) == [

@@ -1,47 +1,20 @@
-import random
-
 import oracles
 import pytest
 import torch
+from trees import require_exact
 
 from srs_lightning import Policy
 from srs_lightning.engine import branching
 from srs_lightning.engine.tree import Tree
 
 
-def next_tree(tree, rng):
-    """One of the things that callers do to a row, or something that none of them does."""
-
-    def some(most):
-        return [rng.randrange(4, 9) for _ in range(rng.randint(0, most))]
-
-    kind = rng.choice(["grow", "grow", "follow", "follow", "cut", "same"])
-    if kind == "grow":
-        keys = rng.sample(sorted(tree.branches), rng.randint(1, len(tree.branches)))
-        return Tree(tree.stem, {key: tree.branches[key] + some(2) + [5] for key in keys})
-    if kind == "same":
-        return tree
-    followed = tree.stem + rng.choice(list(tree.branches.values()))[: rng.randint(0, 3)] + some(1)
-    stem = followed if kind == "follow" else [*tree.stem[: rng.randrange(len(tree.stem))], 4, *some(9)]
-    return Tree(stem, {key: some(3) for key in range(rng.randint(1, 4))})
-
-
-@pytest.mark.parametrize("architecture", ["gemma2", "gpt2"])
+@pytest.mark.parametrize("architecture", ["gemma2", "gpt2", "qwen2"])
 @pytest.mark.parametrize("tokens_a_pass", [5, 1024])
 def test_any_run_of_trees_matches_recomputation(tiny, monkeypatch, architecture, tokens_a_pass):
     monkeypatch.setattr(branching, "_ROW_TOKENS_A_PASS", tokens_a_pass - 2)
     monkeypatch.setitem(branching._TOKENS_A_PASS, "cpu", tokens_a_pass)
-    policy, rng = Policy(tiny.policy(architecture)), random.Random(0)
-    cache = policy.backbone.reader(rows=6, reserve=0)
-    trees = {row: Tree([4] * (1 + 3 * row), {0: []}) for row in range(6)}
-    for step in range(40):
-        if step % 10 == 9:
-            del trees[rng.choice(sorted(trees))]
-            cache.keep(trees)
-        asked = {row: next_tree(trees[row], rng) for row in rng.sample(sorted(trees), rng.randint(1, len(trees)))}
-        trees |= asked
-        expected = [oracles.last_state(policy.model, t.stem + b) for t in asked.values() for b in t.branches.values()]
-        assert torch.allclose(cache.read(asked), torch.stack(expected), atol=1e-4)
+    policy = Policy(tiny.policy(architecture))
+    require_exact(policy.model, policy.backbone.reader(rows=6, reserve=0))
 
 
 def test_each_token_runs_once_and_the_cache_does_not_grow_with_the_branches(tiny):
@@ -50,5 +23,20 @@ def test_each_token_runs_once_and_the_cache_does_not_grow_with_the_branches(tiny
     cache, stem = policy.backbone.reader(rows=1, reserve=5), [7] * 100
     for step in range(5):
         cache.read({0: Tree(stem + [10 + earlier for earlier in range(step)], {key: [10 + key] for key in range(10)})})
-    assert fed == [110, 10, 10, 10, 10]
+    assert fed == [110, 10, 10, 10, 10] and policy.backbone.tokens_run == 150
     assert cache.store.layers[0][0].shape == (1, 2, 128, 8)
+
+
+@pytest.mark.parametrize("architecture", ["llama", "gemma2"])
+@pytest.mark.parametrize(("endings", "run"), [([[5], [6, 7], [8]], 40 + 4), ([[5], [], [8]], 39 + 5)])
+def test_a_beginning_that_all_rows_share_runs_once(tiny, architecture, endings, run):
+    policy, beginning = Policy(tiny.policy(architecture)), list(range(10, 50))
+    trees = {row: Tree(beginning + ending, {0: []}) for row, ending in zip([3, 1, 2], endings, strict=True)}
+    cache = policy.backbone.reader(rows=4)
+    states = cache.read(trees)
+    assert policy.backbone.tokens_run == run
+    trees[0] = Tree([9, 8], {0: []})  # a row that came late shares nothing
+    states = torch.cat([states, cache.read({0: trees[0]})])
+    assert torch.allclose(
+        states, torch.stack([oracles.last_state(policy.model, t.stem) for t in trees.values()]), atol=1e-4
+    )
