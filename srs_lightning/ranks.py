@@ -98,7 +98,8 @@ class Team(NamedTuple):
         with tqdm(desc=label, unit=unit, total=done + sum(sizes), initial=done, disable=self.rank > 0) as bar:
 
             def advance(size: int = 0) -> None:
-                bar.update(size if self.size == 1 else done + _add(counter, size) - bar.n)
+                if step := size if self.size == 1 else done + _add(counter, size) - bar.n:
+                    bar.update(step)
 
             for index in range(self.rank, len(jobs), self.size):
                 with self._telling_of_failure():

@@ -1,7 +1,6 @@
 """The `srs` command. It imports nothing heavy until it knows which subcommand is wanted."""
 
 import argparse
-import logging
 import os
 import sys
 from collections.abc import Sequence
@@ -9,13 +8,16 @@ from pkgutil import resolve_name
 
 from srs_lightning import __version__
 from srs_lightning.cli.failures import bad_input
+from srs_lightning.cli.messages import showing_messages
 
 _COMMANDS = {
     "demo": ("demo:demo", "run fit and test on a small real model, with no GPU, hub or key"),
-    "generate": ("generate:generate", "steer responses with ARGS or a CD checkpoint"),
-    "fit": ("fit:fit", "sample and score responses, then train a Q head for each shaper"),
+    "generate": ("generate:generate", "steer responses with ARGS, or with a checkpoint's Q head or one-pass head"),
+    "fit": ("fit:fit", "sample and score responses, then train Q heads and one-pass heads"),
+    "export": ("export:export", "merge a one-pass head into the policy, for transformers or vLLM to load"),
     "test": ("runs:test", "decode with every method, measure, and write the report"),
     "sweep": ("runs:sweep", "choose strength, B, α and M on validation prompts"),
+    "frontier": ("runs:frontier", "measure each method's reward against its divergence and its cost"),
     "agreement": ("runs:agreement", "measure how far reward models agree on the same responses"),
     "judge": ("finished_runs:judge", "have a language model judge a finished run"),
     "report": ("finished_runs:report", "write the HTML report and the tables of one run or several"),
@@ -36,11 +38,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         commands.add_parser(name, help=summary)
     command = parser.parse_args(arguments[:1] or ["--help"]).command
 
-    _log_to_standard_error()
     if "" not in sys.path:
         sys.path.append("")  # so that a reward function or shaper can be in the working folder
     try:
-        resolve_name(f"{__name__}.{_COMMANDS[command][0]}")(arguments[1:])
+        with showing_messages():
+            resolve_name(f"{__name__}.{_COMMANDS[command][0]}")(arguments[1:])
     except KeyboardInterrupt:
         print("srs: interrupted. Finished work is kept", file=sys.stderr)
         return 130
@@ -50,10 +52,3 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"srs {command}: error: {cause}", file=sys.stderr)
         return 1
     return 0
-
-
-def _log_to_standard_error() -> None:
-    logger = logging.getLogger("srs_lightning")
-    logger.handlers = [logging.StreamHandler()]
-    is_first = all(os.environ.get(name, "0") == "0" for name in ("LOCAL_RANK", "NODE_RANK", "RANK", "SLURM_PROCID"))
-    logger.setLevel(logging.INFO if is_first else logging.ERROR)

@@ -29,7 +29,7 @@ _PULSE_SECONDS = 0.25
 def lifeline(trainer: Trainer) -> Iterator[None]:
     """Leave this block together with the other ranks, or end with the error of the one that failed."""
     strategy: Any = trainer.strategy
-    if trainer.world_size == 1 or not hasattr(strategy.launcher, "procs"):
+    if not hasattr(strategy.launcher, "procs"):
         yield
         return
     is_child = isinstance(strategy.cluster_environment, LightningEnvironment) and trainer.local_rank > 0

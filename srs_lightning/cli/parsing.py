@@ -9,6 +9,7 @@ from typing import NoReturn
 from docstring_parser import parse as parse_docstring
 from jsonargparse import ArgumentParser
 
+from srs_lightning.cli.messages import lift_library_logs
 from srs_lightning.errors import SRSError
 
 
@@ -52,3 +53,4 @@ def quiet_libraries() -> None:
     from transformers.utils import logging
 
     logging.disable_progress_bar()
+    lift_library_logs()

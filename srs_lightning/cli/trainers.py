@@ -11,10 +11,12 @@ from typing import Any
 import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
-from lightning.pytorch.callbacks import ProgressBar, TQDMProgressBar
+from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.loggers import CSVLogger
 
 from srs_lightning.cli.lifeline import lifeline
+from srs_lightning.cli.slurm import OnlyGivenCheckpoints, plugins_for_job, requeueing, require_a_task_for_each_rank
+from srs_lightning.cli.training_bar import TrainingBar
 from srs_lightning.errors import SRSError, first_line
 from srs_lightning.ranks import owning
 from srs_lightning.rollouts.experiment import Experiment
@@ -28,6 +30,7 @@ _BESIDE_THE_POINT = (
     r".*uses `DistributedSampler`",
     r".*ensure each batch/sample gets evaluated exactly once",
     r".*LeafSpec",
+    r".*`srun` command is available",
     r".*Experiment logs directory .* exists",
 )
 
@@ -53,19 +56,19 @@ class Trainers:
         if not any(isinstance(callback, ProgressBar) for callback in callbacks):
             # Outside training the stages show their own progress.
             options["enable_progress_bar"] = training and options["enable_progress_bar"] is not False
-            callbacks += [TQDMProgressBar(refresh_rate=10)] * options["enable_progress_bar"]
+            callbacks += [TrainingBar()] * options["enable_progress_bar"]
         if options["accelerator"] == "auto" and not torch.cuda.is_available():
             options["accelerator"] = "cpu"  # Apple's GPUs lack the float64 that the metrics sum in
-        if options["default_root_dir"] is None:
-            options["default_root_dir"] = self._run.out
         if options["logger"] is None:
             options["logger"] = CSVLogger(self._run.out, name="logs")
+        options["plugins"] = plugins_for_job(options)
         try:
             trainer = self._instantiate(**options | {"callbacks": callbacks})
         except (MisconfigurationException, ValueError, TypeError) as error:
             raise SRSError(f"trainer: {first_line(error)}") from None
         if trainer.precision.endswith("-true") and trainer.precision != "32-true":
             raise SRSError("Q's weights stay in float32. For the language models, set policy_options.dtype")
+        trainer._checkpoint_connector = OnlyGivenCheckpoints(trainer)
         self._latest = trainer
         self._run.place(trainer.strategy.root_device)
         return trainer
@@ -74,7 +77,12 @@ class Trainers:
     def running(self) -> Iterator[None]:
         """Start the ranks, own the run's folder, and end all ranks if one fails."""
         trainer = self._latest
-        with lifeline(trainer), owning(self._run.out) if trainer.is_global_zero else nullcontext():
+        require_a_task_for_each_rank(trainer)
+        with (
+            requeueing(trainer),
+            lifeline(trainer),
+            owning(self._run.out) if trainer.is_global_zero else nullcontext(),
+        ):
             yield
 
 

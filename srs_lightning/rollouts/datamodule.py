@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from lightning import LightningDataModule
+from lightning.pytorch.plugins.environments import SLURMEnvironment
 from torch.utils.data import DataLoader, DistributedSampler
 
-from srs_lightning.decoding.loop import Plan
 from srs_lightning.decoding.sampling import Sampling
+from srs_lightning.decoding.writing import Plan
 from srs_lightning.errors import SRSError, require_positive, require_within
 from srs_lightning.files import digest
 from srs_lightning.models.chat_reading import read_back
@@ -118,6 +119,7 @@ class RolloutDataModule(LightningDataModule):
         )
         self._server = None if server is None else Server(server, server_concurrency, server_timeout, server_retries)
         self._server_model = server_model
+        self._has_own_checkpoint = False
         self._root = experiment.out / "rollouts" if store is None else Path(store)
         self._shard_size, self.batch_size, self._num_workers = shard_size, batch_size, num_workers
 
@@ -182,7 +184,14 @@ class RolloutDataModule(LightningDataModule):
         run.release()
         return [stored[0][p.id] for p in self.train_prompts], [stored[-1][p.id] for p in self.validation_prompts]
 
+    def state_dict(self) -> dict[str, Any]:
+        return {"folder": digest(str(self.experiment.out.resolve()))}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._has_own_checkpoint = state_dict == self.state_dict()
+
     def train_dataloader(self) -> DataLoader:
+        self._refuse_a_stray_checkpoint()
         return self._loader(self.train_set, shuffle=True)
 
     def val_dataloader(self) -> DataLoader | list:
@@ -190,8 +199,16 @@ class RolloutDataModule(LightningDataModule):
 
     def test_dataloader(self) -> DataLoader:
         """One step on every rank, in which the callbacks decode and share out the prompts themselves."""
+        self._refuse_a_stray_checkpoint()
         step: Any = [0]
         return DataLoader(step, sampler=DistributedSampler(step, num_replicas=1, rank=0, shuffle=False))
+
+    def _refuse_a_stray_checkpoint(self) -> None:
+        """Under SLURM, a Trainer that is given no checkpoint loads any `hpc_ckpt_*` that it finds."""
+        if self.trainer is None or self._has_own_checkpoint or not SLURMEnvironment.detect():
+            return
+        if (path := self.trainer.ckpt_path) and path == self.trainer._checkpoint_connector._hpc_resume_path:
+            raise SRSError(f"{path} is another run's: move it, or give the Trainer a default_root_dir of its own")
 
     def _loader(self, dataset: ShapedResponses, shuffle: bool) -> DataLoader:
         def epoch() -> int:

@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
-from srs_lightning.decoding.loop import Generation, Plan
 from srs_lightning.decoding.sampling import Sampling
+from srs_lightning.decoding.writing import Generation, Plan
 from srs_lightning.errors import SRSError
 from srs_lightning.files import seed_from
 from srs_lightning.models.server import Server

@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 from typing import Any, Protocol
 
 from srs_lightning.decoding.generation import sample_groups
-from srs_lightning.decoding.loop import Generation, Plan
+from srs_lightning.decoding.writing import Generation, Plan
 from srs_lightning.errors import SRSError
 from srs_lightning.files import digest
 from srs_lightning.models.policy import Policy

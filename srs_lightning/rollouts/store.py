@@ -14,7 +14,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
 
-from srs_lightning.decoding.loop import Generation
+from srs_lightning.decoding.writing import Generation
 from srs_lightning.files import digest, is_there, read_versioned_json, write_atomically, write_once
 from srs_lightning.models.policy import Policy
 from srs_lightning.prompts.prompt import Prompt

@@ -1,9 +1,13 @@
-"""Real kills, and two real ranks."""
+"""Real kills, and real ranks on one node or several."""
 
 import itertools
+import math
 import os
 import signal
+import socket
 import subprocess
+import sys
+import time
 
 import pytest
 import torch
@@ -21,6 +25,9 @@ from runs import (
     write_prompts,
 )
 from safetensors.torch import load_file
+
+from srs_lightning.cli import main
+from srs_lightning.ranks import owning
 
 pytestmark = pytest.mark.slow
 
@@ -55,15 +62,21 @@ def finished_work(out):
     }
 
 
-def on_two_ranks(command, settings):
+def on_two_ranks(command, settings, **variables):
     words = [*SRS_COMMAND, command, *flags(settings | TWO_RANKS)]
     return subprocess.run(
-        words, env=ENVIRONMENT | {"GLOO_SOCKET_IFNAME": "lo"}, capture_output=True, text=True, timeout=400
+        words, env=ENVIRONMENT | {"GLOO_SOCKET_IFNAME": "lo", **variables}, capture_output=True, text=True, timeout=400
     )
 
 
 def rollout_tokens(run):
     return [load_file(path)["tokens"].tolist() for path in sorted(run["out"].glob("rollouts/*/shard*"))]
+
+
+def weight_gap(run, other):
+    """Relative, over all weights: Adam magnifies the rounding of a single gradient that is close to 0."""
+    first, second = (torch.cat([tensor.flatten() for tensor in weights(each).values()]) for each in (run, other))
+    return (first - second).norm() / second.norm()
 
 
 @pytest.fixture(scope="module")
@@ -105,7 +118,7 @@ def test_two_ranks_take_over_from_one_and_get_the_same_results(straight, tmp_pat
     fit = on_two_ranks("fit", run)
     assert fit.returncode == 0, fit.stderr
     assert rollout_tokens(run) == rollout_tokens(straight)
-    assert all(torch.allclose(tensor, weights(straight)[key], atol=1e-3) for key, tensor in weights(run).items())
+    assert weight_gap(run, straight) < 1e-3
     assert read(tmp_path, "training.json")["epochs"][-1] == pytest.approx(
         read(straight["out"], "training.json")["epochs"][-1], abs=1e-2
     )
@@ -119,8 +132,9 @@ def test_two_ranks_take_over_from_one_and_get_the_same_results(straight, tmp_pat
         assert read(tmp_path)["methods"][method]["reward"] == pytest.approx(figures["reward"], abs=1e-4)
 
 
-def test_one_prompt_on_two_ranks_counts_once(straight, tmp_path):
-    result = on_two_ranks("test", straight | {"out": tmp_path, "data.test": write_prompts(tmp_path / "one.jsonl", 1)})
+def test_one_prompt_on_the_two_ranks_of_a_lone_slurm_task_counts_once(straight, tmp_path):
+    run = straight | {"out": tmp_path, "data.test": write_prompts(tmp_path / "one.jsonl", 1)}
+    result = on_two_ranks("test", run, SLURM_NTASKS="1", SLURM_PROCID="0", SLURM_LOCALID="0", SLURM_NODEID="0")
     assert result.returncode == 0, result.stderr
     assert read(tmp_path)["methods"]["args"]["n"] == 1 and read(tmp_path)["methods"]["args"]["reward"]["low"] is None
 
@@ -128,3 +142,71 @@ def test_one_prompt_on_two_ranks_counts_once(straight, tmp_path):
 def test_bad_input_on_two_ranks_ends_both_without_a_traceback(straight, tmp_path):
     result = on_two_ranks("fit", straight | {"out": tmp_path, "reward": "plugins:not_a_number"})
     assert result.returncode != 0 and "gave NaN" in result.stderr and "Traceback" not in result.stderr
+
+
+def as_a_node(command, settings, variables, log):
+    os.environ.update(variables, GLOO_SOCKET_IFNAME="lo")
+    sys.stderr = log.open("w", buffering=1)
+    sys.exit(main([command, *flags(settings)]))
+
+
+def on_nodes(count, command, settings, folder, slurm=False, **variables):
+    """Each node's exit code and messages. A node is a process that no other has started, and they meet on loopback."""
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1])}
+    nodes, logs = [], [folder / f"node-{rank}.log" for rank in range(count)]
+    for rank, log in enumerate(logs):
+        task = {"NTASKS": count, "NTASKS_PER_NODE": 1, "NNODES": count, "PROCID": rank, "NODEID": rank, "LOCALID": 0}
+        place = {f"SLURM_{name}": str(value) for name, value in task.items()} if slurm else {"NODE_RANK": str(rank)}
+        arguments = (command, settings | {"trainer.num_nodes": count}, meeting | place | variables, log)
+        nodes.append(processes().Process(target=as_a_node, args=arguments))
+        nodes[-1].start()
+    deadline = time.monotonic() + 200
+    for node in nodes:
+        node.join(max(0, deadline - time.monotonic()))
+        node.kill()
+    return [node.exitcode for node in nodes], [log.read_text() for log in logs]
+
+
+@pytest.mark.parametrize(("count", "slurm"), [(2, False), (3, True)])
+def test_nodes_get_the_results_of_one_process_from_two_uneven_shards(straight, tmp_path, count, slurm):
+    run = straight | {"out": tmp_path, "data.shard_size": 7}
+    codes, logs = on_nodes(count, "fit", run, tmp_path, slurm)
+    assert codes == [0] * count and "8/8" in logs[0] and not any("Sampling" in log for log in logs[1:]), logs
+    assert list(itertools.chain(*rollout_tokens(run))) == list(itertools.chain(*rollout_tokens(straight)))
+    assert weight_gap(run, straight) < 1e-3
+    codes, logs = on_nodes(count, "test", tested(run), tmp_path, slurm)
+    assert codes == [0] * count and tokens(tmp_path) == tokens(straight["out"]), logs
+
+
+def fail_on_one_node(prompts, responses):
+    """A reward with which the other nodes are busy for an hour."""
+    rank, fault = os.environ["FAULT"].split()
+    if os.environ["NODE_RANK"] != rank:
+        time.sleep(3600)
+    if fault == "kill":
+        os.kill(os.getpid(), signal.SIGKILL)
+    return [math.nan if fault == "nan" else math.sqrt(-1)] * len(responses)
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        ("2 nan", "gave NaN"),
+        ("0 nan", "gave NaN"),
+        ("1 bug", "domain"),
+        ("2 kill", "killed"),
+        ("0 kill", "killed"),
+    ],
+)
+def test_busy_nodes_end_with_the_error_of_one_that_fails(straight, tmp_path, fault, message):
+    run = straight | {"out": tmp_path, "reward": "test_resuming:fail_on_one_node"}
+    codes, logs = on_nodes(3, "fit", run, tmp_path, FAULT=fault)
+    del codes[int(fault[0])], logs[int(fault[0])]
+    assert codes == [1, 1] and all(message in log for log in logs), logs
+
+
+def test_all_nodes_of_a_second_run_are_refused(straight, tmp_path):
+    with owning(tmp_path):
+        codes, logs = on_nodes(2, "fit", straight | {"out": tmp_path}, tmp_path)
+    assert codes == [1, 1] and all("another run is using" in log for log in logs), logs

@@ -1,0 +1,48 @@
+"""Log lines and warnings, written above the progress bars and not across them."""
+
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from tqdm import tqdm
+
+
+class _AboveBars:
+    def write(self, text: str) -> None:
+        tqdm.write(text, sys.stderr, end="")
+
+    def flush(self) -> None:
+        sys.stderr.flush()
+
+
+@contextmanager
+def showing_messages() -> Iterator[None]:
+    """Ours go to standard error, from the first rank alone unless they are errors."""
+    logger = logging.getLogger("srs_lightning")
+    logger.handlers = [logging.StreamHandler(_AboveBars())]
+    is_first = all(os.environ.get(name, "0") == "0" for name in ("LOCAL_RANK", "NODE_RANK", "RANK", "SLURM_PROCID"))
+    logger.setLevel(logging.INFO if is_first else logging.ERROR)
+    show, last_resort = warnings.showwarning, logging.lastResort
+
+    def show_above_bars(*arguments: Any, **keywords: Any) -> None:
+        with tqdm.external_write_mode(sys.stderr):
+            show(*arguments, **keywords)
+
+    warnings.showwarning, logging.lastResort = show_above_bars, logging.StreamHandler(_AboveBars())
+    logging.lastResort.setLevel(logging.WARNING)
+    try:
+        yield
+    finally:
+        warnings.showwarning, logging.lastResort = show, last_resort
+
+
+def lift_library_logs() -> None:
+    """Call this once the libraries are imported, since each then gives its logger a handler of its own."""
+    for logger in list(logging.root.manager.loggerDict.values()):
+        for handler in getattr(logger, "handlers", ()):
+            if type(handler) is logging.StreamHandler and handler.stream is sys.stderr:
+                handler.setStream(_AboveBars())

@@ -1,0 +1,59 @@
+import logging
+import os
+import re
+import sys
+import warnings
+
+import pytest
+from runs import small_run, srs
+from tqdm.auto import tqdm
+
+from srs_lightning.cli.messages import lift_library_logs, showing_messages
+from srs_lightning.cli.shipped import shipped_configs, with_shipped_configs
+
+
+def as_a_terminal_shows(text):
+    lines = []
+    for line in text.split("\n"):
+        shown = ""
+        for part in line.split("\r"):
+            shown = part + shown[len(part) :]
+        lines.append(shown.rstrip())
+    return lines
+
+
+def test_no_message_is_written_across_a_bar(capsys, monkeypatch):
+    monkeypatch.setattr(warnings, "showwarning", lambda message, *rest: print(message, file=sys.stderr))
+    library, bare = logging.getLogger("a_library"), logging.Logger("another")
+    monkeypatch.setattr(library, "handlers", [logging.StreamHandler()])
+    with showing_messages(), tqdm(total=2, desc="Working"):
+        lift_library_logs()
+        logging.getLogger("srs_lightning.part").info("ours")
+        library.warning("with a handler")
+        bare.warning("without one")
+        warnings.warn("a warning", stacklevel=1)
+    *messages, bar, _ = as_a_terminal_shows(capsys.readouterr().err)
+    assert messages == ["ours", "with a handler", "without one", "a warning"] and bar.startswith("Working")
+
+
+def test_each_stage_of_a_fit_leaves_one_full_bar(tiny, tmp_path, capsys):
+    run = small_run(tiny, tmp_path) | {"max_new_tokens": 2}
+    bars = []
+    capsys.readouterr()
+    for epochs in (2, 3):
+        srs("fit", run | {"trainer.max_epochs": epochs})
+        bars += [line for line in as_a_terminal_shows("".join(capsys.readouterr())) if "%|" in line]
+    expected = ["Sampling.* 8/8 .*prompt", "Training.* 10/10 .*batch.*epoch=2", "Training.* 15/15 .*batch.*epoch=3"]
+    assert all(re.match(pattern, bar) for pattern, bar in zip(expected, bars, strict=True)), bars
+
+
+@pytest.mark.parametrize("name", ["demo", "starter.yaml", "configs/starter"])
+def test_only_a_file_or_a_pipe_shadows_a_shipped_config(tmp_path, monkeypatch, name):
+    monkeypatch.chdir(tmp_path)
+    (path := tmp_path / name).mkdir(parents=True)
+    assert with_shipped_configs([f"--config={name}"]) == ["--config", str(shipped_configs() / f"{path.stem}.yaml")]
+    path.rmdir()
+    for make in (path.touch, lambda: os.mkfifo(path)):
+        make()
+        assert with_shipped_configs(["--config", name]) == ["--config", name]
+        path.unlink()
