@@ -11,6 +11,7 @@ from typing import Any, Literal, get_args
 from transformers import TrainerState
 
 from srs_lightning.errors import SRSError, first_line, require_within
+from srs_lightning.models.corrections import corrected
 from srs_lightning.models.policy import Voice
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.prompts.rows import column_key
@@ -72,8 +73,10 @@ class FunctionReward(Reward):
         return name_of(self.function)
 
     def identity(self) -> Any:
-        settings = [self._is_trls, self.inputs, self.renamed, self.missing]
-        return [plain(self.function), *settings] if settings != [False, None, {}, None] else plain(self.function)
+        known, settings = plain(self.function), [self.inputs, self.renamed, self.missing]
+        if self._is_trls:
+            return corrected([*known], {"a reward function that is written for TRL is now called as in TRL": settings})
+        return known if settings == [None, {}, None] else [known, settings]
 
     def also_reads(self, prompt: Prompt) -> Any:
         given = self._columns_for(prompt)

@@ -9,6 +9,7 @@ import torch
 from trl import rewards as trls
 
 from srs_lightning import ARGS, BestOfN, FunctionReward, Policy, Reward, SRSError, WeightedReward, generate
+from srs_lightning.models.corrections import explain_remaking
 from srs_lightning.prompts.prompt import as_prompt
 from srs_lightning.rewards.identity import plain
 from srs_lightning.rewards.sums import _weighted_sum
@@ -131,10 +132,11 @@ def test_scores_depend_on_the_columns_that_are_read():
     assert FunctionReward(for_text).also_reads(TEXT) != FunctionReward(for_text).also_reads(CHAT)
 
 
-def test_scores_of_a_plain_function_keep_their_key():
+def test_scores_of_a_plain_function_keep_their_key_and_those_of_trls_are_made_again(caplog):
     reward = FunctionReward("plugins:length")
     assert reward.also_reads(TEXT) is None and reward.identity() == plain(reward.function)
-    assert FunctionReward(for_text).identity() != plain(for_text)  # it was once called wrongly
+    explain_remaking(FunctionReward(for_text).identity(), is_stored=lambda identity: identity == plain(for_text))
+    assert "is now called as in TRL" in caplog.text
 
 
 def wants_letter(completions, letter, **kwargs):

@@ -1,6 +1,5 @@
 """Putting questions to the API. The openai client does most of the backing off."""
 
-import logging
 import os
 import re
 import threading
@@ -16,8 +15,6 @@ from srs_lightning.evaluation.judge.completions import BrokenOffError, read_comp
 from srs_lightning.evaluation.judge.question import Question
 from srs_lightning.evaluation.judge.settings import JudgeSettings
 from srs_lightning.evaluation.judge.verdict import Verdict
-
-log = logging.getLogger(__name__)
 
 MAX_ERRORS_IN_A_ROW = 8
 FIRST_WAIT, LONGEST_WAIT = 0.5, 8.0  # seconds, as the openai client has them
@@ -69,7 +66,7 @@ class JudgeClient:
             timeout=settings.timeout,
         )
         self._takes_system_turn = True
-        self._said: set[str] = set()
+        self.findings: set[str] = set()  # about the server, for the user
         self._lock = threading.Lock()
         self._errors_in_a_row = 0
         self._last_error = ""
@@ -107,7 +104,7 @@ class JudgeClient:
                     raise
         verdict = self._until_whole(question, question.as_one_turn)
         self._takes_system_turn = False
-        self._warn_once("takes no system turn, so the rubric goes into the user's turn")
+        self.findings.add("takes no system turn, so the rubric goes into the user's turn")
         return verdict
 
     def _until_whole(self, question: Question, messages: list[dict[str, str]]) -> Verdict:
@@ -134,7 +131,7 @@ class JudgeClient:
         completion = self._api.chat.completions.create(**{k: v for k, v in request.items() if v is not None})
         verdict = read_completion(question, completion)
         if limit is not None and verdict.completion_tokens > limit:
-            self._warn_once(f"wrote more than {limit} tokens, so it ignores {field}: change judge.max_tokens_field")
+            self.findings.add(f"wrote more than {limit} tokens, so it ignores {field}: change judge.max_tokens_field")
         return replace(
             verdict,
             reply=self._scrubbed(verdict.reply or ""),
@@ -142,12 +139,6 @@ class JudgeClient:
             model=verdict.model and self._scrubbed(verdict.model),
             server=self._address.digest,
         )
-
-    def _warn_once(self, finding: str) -> None:
-        with self._lock:
-            if finding not in self._said:
-                self._said.add(finding)
-                log.warning("The judge %s %s", self.settings.model, finding)
 
     def _note_error(self, cause: str, detail: str, advice: str | None) -> None:
         with self._lock:

@@ -35,7 +35,7 @@ class Judge:
         self.settings = settings
         self._has_replied = False
         self._origins: set[tuple[str | None, str | None]] = set()
-        self._doubts: set[str] = set()
+        self._warnings: set[str] = set()
 
     def check(self) -> None:
         """Refuse a missing model, key or rubric, without a request."""
@@ -54,10 +54,14 @@ class Judge:
         questions = [question for match in matches for question in match.values()]
         verdicts = self._verdicts(questions, VerdictCache(cache_dir, self.settings), label)
         self._origins |= {(verdict.model, verdict.server) for verdict in verdicts.values() if verdict.server}
-        if (doubt := self._doubt_about_origins()) and doubt not in self._doubts:
-            self._doubts.add(doubt)
-            log.warning("%s. Different models need a judge.cache each, and this one is %s", doubt, cache_dir)
+        if doubt := self._doubt_about_origins():
+            self._warn_once(f"{doubt}. Different models need a judge.cache each, and this one is {cache_dir}")
         return _tally(matches, verdicts)
+
+    def _warn_once(self, message: str) -> None:
+        if message not in self._warnings:
+            self._warnings.add(message)
+            log.warning("%s", message)
 
     def _doubt_about_origins(self) -> str | None:
         """The cache goes by the judge's name, and two servers can give one name to different models."""
@@ -109,6 +113,8 @@ class Judge:
                 finally:
                     pool.shutdown(cancel_futures=True)  # requests in flight are paid for, so they reach the cache
                 client.require_a_reply()
+            for finding in sorted(client.findings):  # now that the progress bar is gone
+                self._warn_once(f"The judge {self.settings.model} {finding}")
         self._has_replied |= any(verdict.reply is not None for verdict in verdicts.values())
         return verdicts
 
