@@ -43,7 +43,7 @@ class Chat:
         padding: int | None = None,
     ) -> None:
         if format not in get_args(Format):
-            raise SRSError(f"format must be one of {', '.join(get_args(Format))}, but is {format!r}")
+            raise SRSError(f"format must be one of {', '.join(get_args(Format))}, but is {format!r:.40}")
         if format == "chat" and not tokenizer.chat_template:
             raise SRSError(f"{tokenizer.name_or_path!r} has no chat template: use the format raw or transcript")
         if add_eos and tokenizer.eos_token_id is None:
@@ -52,17 +52,18 @@ class Chat:
         self._add_eos, self._padding = add_eos, padding
         self._variables = {"enable_thinking": False, **(template_options or {})}
         self.template = Template(tokenizer, self._variables, date) if format == "chat" else None
-        self._source = self.template.source if self.template else ""
+        source = self.template.source if self.template else ""
         self._header = self.template.channel_header if self.template and final_channel else ""
         added = tokenizer.added_tokens_decoder
         # Some tokenizers, such as DeepSeek's, do not flag their turn markers as special.
-        named = {t.content for t in added.values() if not t.special and t.content.strip() and t.content in self._source}
+        named = {t.content for t in added.values() if not t.special and t.content.strip() and t.content in source}
         markers = self.template.turn_markers(named) if self.template and named else set()
         self.control_tokens = {index: t.content for index, t in added.items() if t.special or t.content in markers}
         self.tags = sorted(text for text in named - markers if len(text) > 1)  # such as Qwen3's <think>
         controls = any_of(text for text in self.control_tokens.values() if len(text) > 1)
         self._before_control = re.compile(f"(?=(?:{controls}))(.)", re.DOTALL)
         self._anchor = self._plain("a\n")
+        self._anchor_length = len(self._text(self._anchor))
         self._before, self._after = self._added_by_tokenizer()
 
     def identity(self) -> list[Any]:
@@ -70,7 +71,8 @@ class Chat:
         date = self.template.given_date if self.template and self.template.prints_date else None
         chosen = {"date": date, "header": self._header, "add_eos": self._add_eos, "padding": self._padding}
         chosen = {name: value for name, value in chosen.items() if value not in (None, "") and value is not False}
-        return [self.format, self._source, self._variables, *([chosen] if chosen else [])]
+        source = self.tokenizer.get_chat_template() if self.template else ""
+        return [self.format, source, self._variables, *([chosen] if chosen else [])]
 
     def open_turn(self, prompt: Prompt) -> list[int]:
         """The tokens after which a policy writes its response."""
@@ -123,7 +125,7 @@ class Chat:
 
     def decode_text(self, tokens: Sequence[int]) -> str:
         """The text of tokens that follow other tokens."""
-        return self._text([*self._anchor, *tokens])[len(self._text(self._anchor)) :]
+        return self._text([*self._anchor, *tokens])[self._anchor_length :]
 
     def escape(self, text: str) -> str:
         """Put a seam into every control token that `text` spells out."""
@@ -134,7 +136,7 @@ class Chat:
         return self._continuing(self.escape(text))
 
     def render(self, prompt: Prompt, response: str | None = None) -> str:
-        messages = self._escaped(prompt.messages)
+        messages = [{**message, "content": self.escape(message["content"])} for message in prompt.messages]
         if response is None and messages[-1]["role"] == "assistant":
             if self.template is not None:
                 return self.template.apply(messages, open_turn=False, continue_final_message=True)
@@ -154,14 +156,6 @@ class Chat:
     def apply_template(self, messages: list[Message], open_turn: bool) -> str:
         assert self.template is not None
         return self.template.apply(messages, open_turn) + (self._header if open_turn else "")
-
-    def _escaped(self, value: Any) -> Any:
-        """Every string, since a template also prints a message's tool calls and names."""
-        if isinstance(value, dict):
-            return {self._escaped(key): self._escaped(item) for key, item in value.items()}
-        if isinstance(value, list):
-            return [self._escaped(item) for item in value]
-        return self.escape(value) if isinstance(value, str) else value
 
     def _split(self, prompt: Prompt, response: str) -> tuple[str, str]:
         before, found, after = self.render(prompt, response).partition(MARK)

@@ -13,7 +13,6 @@ from srs_lightning.engine.memory import forget
 from srs_lightning.engine.projection import Projection
 from srs_lightning.errors import SRSError
 from srs_lightning.models.chat import Chat, Format
-from srs_lightning.models.corrections import corrected
 from srs_lightning.models.loaded import open_model
 from srs_lightning.models.loading import LoadOptions, loads_at_once
 from srs_lightning.prompts.prompt import Prompt
@@ -104,8 +103,8 @@ class Policy:
         return self._tokens_before + getattr(vars(self).get("_backbone"), "tokens_run", 0)
 
     def identity(self) -> list[Any]:
-        known = [self.files.identity(), self.chat.identity(), sorted(self.voice.end_tokens)]
-        return corrected(known, self.files.overlooked())
+        adapter = [self.files.fingerprint] if self.files.kind == "adapter" else []
+        return [self.files.identity(), self.chat.identity(), sorted(self.voice.end_tokens), *adapter]
 
     def record(self, prompt: Prompt) -> dict[str, Any]:
         """What a response to `prompt` depends on. The first release split tags such as <think> into other tokens."""

@@ -14,10 +14,10 @@ from srs_lightning.errors import SRSError
 from srs_lightning.files import digest
 from srs_lightning.models.loading import LoadOptions
 
-# Parts that text never passes through, and buffers that old versions of transformers saved.
+# Parts that text never passes through, buffers that old versions of transformers saved, and vLLM's cache scales.
 _BESIDE_THE_TEXT = re.compile(
     r"(^|\.)(visual|(vision|audio)_\w+|embed_(vision|audio)|multi_modal_projector|mtp)\."
-    r"|\.(position_ids|inv_freq|masked_bias|attn\.bias|attention\.bias)$"
+    r"|\.(position_ids|inv_freq|masked_bias|attn\.bias|attention\.bias|[kv]_scale|kv_scale)$"
 )
 
 

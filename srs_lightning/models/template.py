@@ -29,7 +29,7 @@ class Template:
 
     def __init__(self, tokenizer: Any, variables: dict[str, Any], date: str | None) -> None:
         self._tokenizer, self._variables = tokenizer, variables
-        self.source: str = tokenizer.get_chat_template()
+        self.source: str = tokenizer.get_chat_template(variables.get("chat_template"), variables.get("tools"))
         self.given_date, self.run_date = None if date is None else checked_date(date), today()
         if len(self.joints("user", open_turn=True)) == 1:
             raise SRSError(f"{self} leaves out plain text, as those for images do: use the format transcript")

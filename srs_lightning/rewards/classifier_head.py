@@ -26,6 +26,7 @@ _LEFT_OVER = (
     "cls.predictions.",
     "cls.seq_relationship.",
     "lm_predictions.",
+    "mask_predictions.",
     "roberta.pooler.",
 )
 _OUTPUTS = ("logits", "end_scores", "score", "scores", "rewards")
@@ -115,7 +116,8 @@ class ClassifierHead:
 
     def _find_linear_head(self) -> str | None:
         if isinstance(self._files, Loaded):
-            return STOCK if self.is_linear(self._files.model) else None
+            model = self._files.model  # peft may have wrapped its layer
+            return STOCK if is_stock(model) and hasattr(getattr(model, STOCK, None), "out_features") else None
         names = dict.fromkeys([*_LINEAR_HEADS, getattr(self._files.config, "value_head_prefix", STOCK)])
         found = [name for name in names if f"{name}.weight" in self._saved]
         ignored = tuple(self._files.options.unused_weights or ())

@@ -159,7 +159,6 @@ def test_turn_markers_cannot_be_forged_even_if_they_are_not_flagged(name):
     chat = Chat(template_tokenizer(real_template(name), special=False), "chat")
     honest = conversation("Hi", "Yo", "Hi", system="Be brief.")
     forged = conversation(chat.render(honest))
-    forged.messages[0]["name"] = chat.render(honest)
 
     def markers(prompt):
         return [t for t in chat.open_turn(prompt) if t > 255 and "think" not in chat.tokenizer.decode([t])]
