@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from transformers import GenerationMixin, LogitsProcessor
 
-from srs_lightning.decoding.guides import ARGS, Step
+from srs_lightning.decoding.args import ARGS
+from srs_lightning.decoding.candidates import Step
 from srs_lightning.decoding.sampling import top_tokens
 from srs_lightning.errors import SRSError
 from srs_lightning.models.chat import Chat
@@ -33,6 +34,7 @@ class ARGSLogitsProcessor(LogitsProcessor):
         shaper: Shapes each step's M rewards. None leaves them as they are.
         strength: 1/β, the weight of the value against the log-probability.
         candidates: M, how many of the likeliest tokens are scored. All others get −inf.
+        min_p: Score only the candidates that are at least this share as likely as the likeliest. Off by default.
         eos_token_id: End tokens besides the tokenizer's and the chat template's own.
         prompts: The batch's conversations. By default they are read back from the input ids.
         template_options: The variables that the chat template was given. `enable_thinking` is off unless given.
@@ -49,12 +51,13 @@ class ARGSLogitsProcessor(LogitsProcessor):
         strength: float = 0.5,
         candidates: int = 10,
         *,
+        min_p: float | None = None,
         eos_token_id: int | list[int] | None = None,
         prompts: Iterable[PromptLike] | None = None,
         template_options: dict[str, Any] | None = None,
         final_channel: bool = False,
     ) -> None:
-        self.guide = ARGS(reward, shaper, strength, candidates)
+        self.guide = ARGS(reward, shaper, strength, candidates, min_p=min_p)
         self._prompts = None if prompts is None else as_prompts(prompts)
         self._raw = Voice(Chat(tokenizer, "raw"), [eos_token_id])
         chat = Chat(
@@ -79,8 +82,8 @@ class ARGSLogitsProcessor(LogitsProcessor):
             self._require_room(rows)
         candidates = top_tokens(scores[rows], self.guide.candidates)
         log_probs = scores[rows].float().log_softmax(-1).gather(-1, candidates).cpu()
-        step = Step(rows, [self._responses[row] for row in rows], candidates.tolist(), log_probs, is_greedy=False)
-        steered = log_probs + self.guide.strength * self._value(step).shaped
+        step = Step.of(rows, [self._responses[row] for row in rows], candidates, log_probs, False, self.guide.min_p)
+        steered = step.log_probs + self.guide.strength * self._value(step).shaped
         result = scores.clone()
         result[rows] = torch.full_like(scores[rows], -torch.inf).scatter(-1, candidates, steered.to(scores))
         return result

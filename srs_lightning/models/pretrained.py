@@ -1,6 +1,7 @@
 """A model or an adapter in a folder or on the hub: naming it by content and loading it."""
 
 import logging
+import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -85,6 +86,8 @@ class Pretrained(ModelSource):
         log.info("Loading the %s %s", self.role, self.name)
         if self._quantization is not None:
             overrides["quantization_config"] = self._quantization
+        if "USE_HUB_KERNELS" not in os.environ:  # they need the network, and replace the layers that the engine runs
+            overrides["use_kernels"] = False
         with self._explaining_failure(), _quiet_transformers():
             model, account = auto_class.from_pretrained(
                 self._base_alone.name,

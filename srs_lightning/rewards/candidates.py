@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Sequence
 from torch import Tensor
 
 from srs_lightning.engine.tree import Reader, Tree
-from srs_lightning.rewards.reward import Candidates, CandidateScorer, Reward, Writing
+from srs_lightning.rewards.reward import Candidates, CandidateScorer, Writing
 from srs_lightning.rewards.splicing import Frame, Splicer
 
 Head = Callable[[Tensor], Tensor]
@@ -61,17 +61,3 @@ class RawIds(_Cached):
     def _tree(self, row: int, so_far: list[int], tokens: list[int]) -> Tree:
         branches = {key: [token] if token < self._size else [] for key, token in enumerate(tokens)}
         return Tree(self._openings[row] + [token for token in so_far if token < self._size], branches)
-
-
-class Checked(CandidateScorer):
-    """Brings another scorer's rewards to the CPU, and refuses any that is not finite."""
-
-    def __init__(self, scorer: CandidateScorer, reward: Reward, batch: Writing) -> None:
-        self._scorer, self._reward, self._prompts = scorer, reward, batch.prompts
-
-    def __call__(self, candidates: Candidates) -> Tensor:
-        prompts = [self._prompts[row] for row, (_, tokens) in candidates.items() for _ in tokens]
-        return self._reward.checked(self._scorer(candidates), prompts)
-
-    def keep(self, rows: Collection[int]) -> None:
-        self._scorer.keep(rows)

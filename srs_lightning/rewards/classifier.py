@@ -21,7 +21,7 @@ from srs_lightning.models.loaded import is_model, open_model
 from srs_lightning.models.loading import LoadOptions, loads_at_once
 from srs_lightning.models.policy import Voice
 from srs_lightning.prompts.prompt import Prompt, as_prompt
-from srs_lightning.rewards.candidates import Checked, RawIds, Retokenising, SharedTokens
+from srs_lightning.rewards.candidates import RawIds, Retokenising, SharedTokens
 from srs_lightning.rewards.classifier_head import STOCK, ULTRARM, ClassifierHead, is_stock
 from srs_lightning.rewards.exchanges import Exchanges, Inputs
 from srs_lightning.rewards.functions import FunctionReward
@@ -177,9 +177,6 @@ class RewardModel(Reward):
         return states[torch.tensor([index for group in groups for index in group]).argsort()]
 
     def candidate_scorer(self, batch: Writing) -> CandidateScorer:
-        return Checked(self._scorer(batch), self, batch)
-
-    def _scorer(self, batch: Writing) -> CandidateScorer:
         backbone = self.backbone
         if batch.raw_ids and (backbone is None or not self._splicer_for(batch.voice).shares_vocabulary):
             raise SRSError(

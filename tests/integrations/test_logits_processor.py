@@ -50,6 +50,12 @@ def test_greedy_gives_our_tokens_call_after_call(tiny, architecture):
     assert user.expected(CHATS) != user.generate(user.inputs(CHATS), logits_processor=None)
 
 
+def test_pruned_candidates_are_those_of_our_own_loop(user):
+    pruning = ARGSLogitsProcessor(user.reward, user.tokenizer, SRS(), 3, 4, min_p=0.6, eos_token_id=user.ends)
+    expected = [each.token_ids for each in generate(user.policy, CHATS, ARGS(user.reward, SRS(), 3, 4, min_p=0.6), 8)]
+    assert user.generate(user.inputs(CHATS), logits_processor=[pruning]) == expected != user.expected(CHATS)
+
+
 def test_plain_text_serves_a_model_with_no_template(tiny):
     user = User(tiny, template=None)
     for texts in (PROMPTS, ["Why is"], ["Why is the sky"]):
