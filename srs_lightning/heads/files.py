@@ -30,6 +30,11 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
     return checkpoint
 
 
+def is_checkpoint(source: str) -> bool:
+    """Or else it names a shared head."""
+    return Path(source).is_file() or source.endswith(".ckpt")
+
+
 def choose_head(names: Mapping[str, Any], wanted: str | None, preferred: str, kind: str, source: str | Path) -> str:
     """By default the only head, or else the `preferred`."""
     if not names:

@@ -22,6 +22,7 @@ class Batch(NamedTuple):
         rewards: For each head, the shaped reward of each response.
         responses: How many responses the whole batch has, on all ranks.
         tokens: How many tokens it has.
+        indices: Each response's place in its data set.
     """
 
     states: Tensor
@@ -29,6 +30,7 @@ class Batch(NamedTuple):
     rewards: dict[str, Tensor]
     responses: int
     tokens: int
+    indices: Tensor | None = None
 
 
 def shaped_rewards(groups: Sequence[Group], variant: Variant) -> Tensor:
@@ -43,6 +45,7 @@ class ShapedResponses(Dataset[Batch]):
         self.places = [(group.shard, span) for group in groups for span in group.spans]
         self.lengths = torch.tensor([end - start for _, (start, end) in self.places])
         self.rewards = {name: shaped_rewards(groups, variant) for name, variant in variants.items()}
+        self.raw_rewards = [group.rewards for group in groups]
         self._team = team
 
     def __len__(self) -> int:
@@ -52,7 +55,14 @@ class ShapedResponses(Dataset[Batch]):
         own = indices[self._team.rank :: self._team.size]
         rewards = {name: values[own] for name, values in self.rewards.items()}
         states = self.states(own) if own else self.states(indices[:1])[:0]
-        return Batch(states, self.lengths[own], rewards, len(indices), int(self.lengths[indices].sum()))
+        return Batch(
+            states,
+            self.lengths[own],
+            rewards,
+            len(indices),
+            int(self.lengths[indices].sum()),
+            torch.tensor(own, dtype=torch.long),
+        )
 
     def states(self, indices: Sequence[int]) -> Tensor:
         return torch.cat([read_states(*self.places[index]) for index in indices])

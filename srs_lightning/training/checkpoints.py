@@ -9,7 +9,7 @@ from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from srs_lightning.files import digest, set_aside, write_atomically, write_json
+from srs_lightning.files import digest, is_there, set_aside, write_atomically, write_json
 from srs_lightning.heads.files import read_checkpoint
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.training.module import QModule
@@ -17,7 +17,7 @@ from srs_lightning.training.module import QModule
 _HISTORY_VERSION = 1
 
 
-class _AtomicIO(TorchCheckpointIO):
+class AtomicIO(TorchCheckpointIO):
     """Lightning's own goes through the temporary folder, and a move from another disk can be cut short."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
@@ -29,7 +29,7 @@ class _AtomicIO(TorchCheckpointIO):
 
 
 class RunCheckpoint(Checkpoint):
-    """Keeps `checkpoints/last.ckpt` and the training curves in `folder`.
+    """Keeps `checkpoints/last.ckpt`, `best.ckpt` beside it, and the training curves in `folder`.
 
     Args:
         folder: The run's folder.
@@ -39,6 +39,7 @@ class RunCheckpoint(Checkpoint):
 
     def __init__(self, folder: Path, defaults: dict[str, Any] | None = None, config: str | None = None) -> None:
         self.folder, self.path = folder, folder / "checkpoints" / "last.ckpt"
+        self.best_path = self.path.with_name("best.ckpt")
         self._defaults, self._config = defaults or {}, config
         self._history: list[dict[str, float]] = []
         self._stale: dict[str, torch.Tensor] = {}
@@ -49,17 +50,19 @@ class RunCheckpoint(Checkpoint):
         stepping = [trainer.precision, trainer.accumulate_grad_batches, trainer.limit_train_batches]
         clipping = [trainer.gradient_clip_val, trainer.gradient_clip_algorithm]
         self._key = digest(data.identity(), module.identity(), stepping, clipping)
-        if not self.path.exists():
+        if not is_there(self.path):
             return None
         saved = read_checkpoint(self.path)
         is_too_far = 0 <= (trainer.max_epochs or 0) <= saved["epoch"] or 0 <= trainer.max_steps < saved["global_step"]
         return self.path if saved["srs"].get("key") == self._key and not is_too_far else None
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        trainer.strategy.checkpoint_io = _AtomicIO()
+        trainer.strategy.checkpoint_io = AtomicIO()
         if stage == "fit":
             module: Any = pl_module
             self._replaces_another = self.resumable(trainer, module, module.data) is None
+            if trainer.is_global_zero and not self._replaces_another:
+                self._keep_best()  # a kill may have come between the two files
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # Lightning keeps showing a figure until it is logged again, which may be epochs later.
@@ -80,6 +83,25 @@ class RunCheckpoint(Checkpoint):
             if self._config is not None:
                 write_atomically(self.path.with_name("config.yaml"), self._config)
         trainer.save_checkpoint(self.path, weights_only=False)
+        if trainer.is_global_zero:
+            self._keep_best()
+
+    def _keep_best(self) -> None:
+        """Each head at the epoch at which it ordered validation responses best, with no optimiser state."""
+        last = read_checkpoint(self.path)
+        figures = last["srs"]["history"][-1]
+        best = read_checkpoint(self.best_path) if self.best_path.exists() else {"srs": {"best": {}}, "state_dict": {}}
+        records = best["srs"]["best"]
+        better = {
+            name: {"epoch": figures["epoch"], "order": order}
+            for name in last["srs"]["heads"]
+            if (order := figures.get(f"val/order/{name}", -1)) > records.get(name, {"order": -1})["order"]
+        }
+        if better:
+            kept = {key: value for key, value in best["state_dict"].items() if key.split(".")[1] not in better}
+            weights = {"state_dict": last["state_dict"] | kept, "srs": last["srs"] | {"best": records | better}}
+            rest = {key: value for key, value in last.items() if key not in ("optimizer_states", "lr_schedulers")}
+            AtomicIO().save_checkpoint(rest | weights, self.best_path)
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         checkpoint.setdefault("srs", {}).update(key=self._key, defaults=self._defaults, history=self._history)

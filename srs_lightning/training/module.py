@@ -16,6 +16,7 @@ from srs_lightning.heads.steer import SteerHead, steer_heads
 from srs_lightning.prompts.splits import content_key
 from srs_lightning.rollouts.batches import Batch
 from srs_lightning.rollouts.datamodule import RolloutDataModule
+from srs_lightning.training.ordering import Ordering
 from srs_lightning.training.targets import next_values, td_targets
 
 _CALIBRATION_RESPONSES = 128
@@ -71,6 +72,7 @@ class QModule(LightningModule):
         self.td_lambda, self.td_loss = td_lambda, td_loss
         self.heads: Any = nn.ModuleDict()
         self.figures: Any = nn.ModuleDict()
+        self.orderings: Any = nn.ModuleDict()
         self.seen_prompts: list[str] = []
         self.steer_heads: dict[str, SteerHead] = {}  # a loaded checkpoint's, for the callbacks to test
 
@@ -90,6 +92,8 @@ class QModule(LightningModule):
                 self.figures[f"train/loss/{name}"] = MeanMetric(nan_strategy="disable")
                 self.figures[f"val/td_error/{name}"] = MeanMetric(nan_strategy="disable")
                 self.figures[f"val/explained_variance/{name}"] = ExplainedVariance()
+                if self.data.validation_set is not None:
+                    self.orderings[name] = Ordering(self.data.validation_set.raw_rewards)
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         losses = []
@@ -104,6 +108,7 @@ class QModule(LightningModule):
             values, rewards = head(batch.states).float(), batch.rewards[name]
             self.figures[f"val/td_error/{name}"].update((values - next_values(values, batch.lengths, rewards)).square())
             self.figures[f"val/explained_variance/{name}"].update(values, rewards.repeat_interleave(batch.lengths))
+            self.orderings[name].update(values, batch.lengths, batch.indices)
 
     def test_step(self, batch: Any, index: int) -> None:
         """The callbacks do the testing."""
@@ -112,7 +117,13 @@ class QModule(LightningModule):
         figures = self._collect("val/")
         explained = torch.stack([figures[f"val/explained_variance/{name}"] for name in self.heads]).mean()
         self.log_dict(figures)
-        self.log("val/explained_variance", explained, prog_bar=True)
+        self.log("val/explained_variance", explained)
+        orders = {name: self.orderings[name].compute() for name in self.heads}
+        for name, order in orders.items():
+            self.log_dict({f"val/{key}/{name}": value for key, value in order.items()})
+            self.orderings[name].reset()
+        if all(orders.values()):
+            self.log("val/order", sum(order["order"] for order in orders.values()) / len(orders), prog_bar=True)
 
     def on_train_epoch_end(self) -> None:
         figures = self._collect("train/")
@@ -141,6 +152,8 @@ class QModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         require_format(checkpoint.get("srs"), FORMAT_VERSION, "the checkpoint")
+        if self.trainer.state.fn == "fit" and "optimizer_states" not in checkpoint:
+            raise SRSError("this checkpoint holds weights alone, so training cannot go on from it: use last.ckpt")
         saved = {name: QConfig(**config) for name, config in checkpoint["srs"]["heads"].items()}
         if not self.heads or self.trainer.state.fn != "fit":
             self.heads = nn.ModuleDict({name: QHead(config) for name, config in saved.items()})
