@@ -8,7 +8,13 @@ import pytest
 import torch
 
 
+def pytest_addoption(parser):
+    parser.addoption("--vllm", action="store_true", help="also run the tests that start vLLM, by scripts/vllm")
+
+
 def pytest_runtest_setup(item):
+    if item.get_closest_marker("vllm") and not item.config.getoption("vllm"):
+        pytest.skip("needs --vllm")
     if item.get_closest_marker("gpu") and not torch.cuda.is_available():
         pytest.skip("needs a CUDA device")
 

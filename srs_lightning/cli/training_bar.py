@@ -30,7 +30,7 @@ class TrainingBar(ProgressBar):
             done = trainer.current_epoch * batches if trainer.current_epoch else 0
             self._bar = tqdm(desc="Training", unit="batch", total=total, initial=done)
 
-    def on_train_batch_end(self, *arguments: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, *arguments: Any) -> None:
         if self._bar is not None:
             self._bar.update()
 
@@ -39,7 +39,7 @@ class TrainingBar(ProgressBar):
         if self._bar is not None:
             self._bar.set_postfix(figures, refresh=False)
 
-    def on_train_end(self, *arguments: Any) -> None:  # type: ignore[override]
+    def on_train_end(self, *arguments: Any) -> None:
         if self._bar is not None:
             self._bar.close()
             self._bar = None

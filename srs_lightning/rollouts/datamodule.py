@@ -13,7 +13,7 @@ from srs_lightning.decoding.sampling import Sampling
 from srs_lightning.decoding.writing import Plan
 from srs_lightning.errors import SRSError, require_positive, require_within
 from srs_lightning.files import digest
-from srs_lightning.models.chat_reading import read_back
+from srs_lightning.models.chat_reading import read_back, untemplated
 from srs_lightning.models.server import Server
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.prompts.reading import read_prompts, read_responses
@@ -120,8 +120,8 @@ class RolloutDataModule(LightningDataModule):
         self._server = None if server is None else Server(server, server_concurrency, server_timeout, server_retries)
         self._server_model = server_model
         self._has_own_checkpoint = False
-        self._root = experiment.out / "rollouts" if store is None else Path(store)
-        self._shard_size, self.batch_size, self._num_workers = shard_size, batch_size, num_workers
+        self.store_root = experiment.out / "rollouts" if store is None else Path(store)
+        self.shard_size, self.batch_size, self._num_workers = shard_size, batch_size, num_workers
 
     @cached_property
     def test_prompts(self) -> list[Prompt]:
@@ -153,17 +153,17 @@ class RolloutDataModule(LightningDataModule):
 
     def check(self) -> None:
         """Read and shorten the training prompts now, so that a bad file fails before anything is started."""
-        _ = self.train_prompts, self._scoring
+        _ = self.train_prompts, self._origins()
 
     def identity(self) -> str:
         """All that determines the training and validation batches."""
-        run = self.experiment
-        return digest(
-            [run.policy.identity(), *self._scoring, run.seed, self.batch_size],
-            [[source.identity(), list(map(content_key, prompts))] for source, prompts in self._recipes],
-            [prompt.id for prompt in self.validation_prompts],
-            {name: [head.shaper.describe(), float(head.strength)] for name, head in self.heads.items()},
-        )
+        models, *prompts = self._origins()
+        heads = {name: [head.shaper.describe(), float(head.strength)] for name, head in self.heads.items()}
+        return digest([*models, self.batch_size], *prompts, heads)
+
+    def rollouts_identity(self) -> str:
+        """All that determines the training and validation rollouts, and their raw rewards."""
+        return digest(*self._origins())
 
     def setup(self, stage: str) -> None:
         if self.trainer is not None:
@@ -177,8 +177,8 @@ class RolloutDataModule(LightningDataModule):
     def groups(self) -> tuple[list[Group], list[Group]]:
         """The training and the validation rollouts. The models are freed once these are on disk."""
         run, stored = self.experiment, []
-        for source, prompts in self._recipes:
-            store = RolloutStore.create(self._root, run.policy, source, prompts, self._shard_size)
+        for source, prompts in self.recipes:
+            store = RolloutStore.create(self.store_root, run.policy, source, prompts, self.shard_size)
             groups = store.fill(run.policy, source, run.guiding_reward, Team.of(self.trainer))
             stored.append({group.prompt_id: group for group in groups})
         run.release()
@@ -219,7 +219,7 @@ class RolloutDataModule(LightningDataModule):
         return DataLoader(dataset, batch_size=None, sampler=sampler, num_workers=self._num_workers)
 
     @cached_property
-    def _recipes(self) -> list[tuple[Source, list[Prompt]]]:
+    def recipes(self) -> list[tuple[Source, list[Prompt]]]:
         """One for each store. Held-out prompts share the training store, so that another split samples nothing."""
         run = self.experiment
         sampled = Sampled(run, self.samples, self.plan)
@@ -232,10 +232,14 @@ class RolloutDataModule(LightningDataModule):
             recipes.append((sampled, run.fitted(self.validation_prompts)[0]))
         return recipes
 
-    @property
-    def _scoring(self) -> list[Any]:
-        prompts = [prompt for _, prompts in self._recipes for prompt in prompts]
-        return scoring_identity(self.experiment.guiding_reward, prompts)
+    def _origins(self) -> list[list[Any]]:
+        run = self.experiment
+        scoring = scoring_identity(run.guiding_reward, [prompt for _, prompts in self.recipes for prompt in prompts])
+        return [
+            [run.policy.identity(), *scoring, run.seed],
+            [[source.identity(), list(map(content_key, prompts))] for source, prompts in self.recipes],
+            [prompt.id for prompt in self.validation_prompts],
+        ]
 
     @cached_property
     def _imported(self) -> Imported | None:
@@ -255,4 +259,5 @@ class RolloutDataModule(LightningDataModule):
         seed = None if part == "train" else self.experiment.seed
         subset = {name: value.get(part) if isinstance(value, dict) else value for name, value in self._subsets.items()}
         options = self._reading | subset
-        return read_prompts(source, split=self._splits[part], limit=self._limits[part], seed=seed, **options)
+        prompts = read_prompts(source, split=self._splits[part], limit=self._limits[part], seed=seed, **options)
+        return untemplated(self.experiment.policy.chat, prompts)

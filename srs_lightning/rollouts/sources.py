@@ -5,6 +5,7 @@ from dataclasses import asdict, replace
 from typing import Any, Protocol
 
 from srs_lightning.decoding.generation import sample_groups
+from srs_lightning.decoding.guide import Guide
 from srs_lightning.decoding.writing import Generation, Plan
 from srs_lightning.errors import SRSError
 from srs_lightning.files import digest
@@ -26,8 +27,8 @@ class Source(Protocol):
 
 
 class Sampled:
-    def __init__(self, experiment: Experiment, samples: int, plan: Plan) -> None:
-        self._experiment, self._samples, self._plan = experiment, samples, plan
+    def __init__(self, experiment: Experiment, samples: int, plan: Plan, guide: Guide | None = None) -> None:
+        self._experiment, self._samples, self._plan, self._guide = experiment, samples, plan, guide
 
     def identity(self) -> Any:
         plan, sampling = self._plan, self._plan.sampling
@@ -43,10 +44,8 @@ class Sampled:
         return self._samples * self._plan.max_new_tokens
 
     def responses(self, prompts: Sequence[Prompt]) -> list[list[Generation]]:
-        run = self._experiment
-        return sample_groups(
-            run.policy, prompts, self._samples, replace(self._plan, keep_states=True), run.batcher, run.seed
-        )
+        run, plan = self._experiment, replace(self._plan, keep_states=True)
+        return sample_groups(run.policy, prompts, self._samples, plan, run.batcher, run.seed, guide=self._guide)
 
 
 class Imported:

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from srs_lightning.decoding.writing import Generation
 from srs_lightning.files import digest, is_there, read_versioned_json, write_atomically, write_once
+from srs_lightning.models.corrections import explain_remaking
 from srs_lightning.models.policy import Policy
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.ranks import Task, Team
@@ -37,9 +38,12 @@ class Group(NamedTuple):
 
 
 def read_states(shard: Path, span: tuple[int, int]) -> Tensor:
-    """Mapped for this read alone, so that resident memory does not grow with the store."""
-    with safe_open(shard, "pt") as file:
-        return file.get_slice("states")[span[0] : span[1]].clone()
+    return _read_rows(shard, "states", span)
+
+
+def read_tokens(shard: Path, span: tuple[int, int]) -> Tensor:
+    """The tokens at which `read_states` gives the states, as int64."""
+    return _read_rows(shard, "tokens", span).long()
 
 
 def scoring_identity(reward: Reward, prompts: Sequence[Prompt]) -> list[Any]:
@@ -63,7 +67,7 @@ class RolloutStore:
     ) -> "RolloutStore":
         """Open the store for these rollouts under `root`, which is empty if they were never made."""
         recipe = {"policy": policy.identity(), "source": source.identity()}
-        folder = root / digest(recipe, [prompt.record() for prompt in prompts])
+        folder = root / digest(recipe, [policy.record(prompt) for prompt in prompts])
         if not is_there(folder / "manifest.json"):
             ordered = [p.record() for p in sorted(prompts, key=lambda prompt: -len(policy.chat.open_turn(prompt)))]
             shards = [ordered[start : start + shard_size] for start in range(0, len(ordered), shard_size)]
@@ -75,8 +79,10 @@ class RolloutStore:
         self, policy: Policy, source: Source, reward: Reward, team: Team, label: str = "Sampling and scoring"
     ) -> list[Group]:
         """Make whatever is missing or damaged, with the other ranks, and return every prompt's group."""
-        key = digest(*scoring_identity(reward, [prompt for prompts in self.shards for prompt in prompts]))
+        identity = scoring_identity(reward, [prompt for prompts in self.shards for prompt in prompts])
+        key = digest(*identity)
         if team.rank == 0:
+            explain_remaking(identity, lambda parts: (self.folder / "rewards" / digest(*parts)).exists())
             self._announce_size(policy, source)
         tasks = [
             Task(
@@ -152,6 +158,12 @@ class RolloutStore:
 
     def _scores(self, index: int, key: str) -> Path:
         return self.folder / "rewards" / key / self._shard(index).name
+
+
+def _read_rows(shard: Path, name: str, span: tuple[int, int]) -> Tensor:
+    """Mapped for this read alone, so that resident memory does not grow with the store."""
+    with safe_open(shard, "pt") as file:
+        return file.get_slice(name)[span[0] : span[1]].clone()
 
 
 def _serialised(groups: list[list[Generation]]) -> bytes:

@@ -5,7 +5,6 @@ import oracles
 import pytest
 import torch
 from runs import write_prompts
-from safetensors.torch import load_file
 
 from srs_lightning import SRS, FunctionReward, Policy, RewardModel, SRSError
 from srs_lightning.prompts.prompt import as_prompt
@@ -13,7 +12,7 @@ from srs_lightning.ranks import Team
 from srs_lightning.rollouts.batches import ShapedResponses, WholeBatches
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.rollouts.experiment import Experiment
-from srs_lightning.rollouts.store import RolloutStore, read_states
+from srs_lightning.rollouts.store import RolloutStore, read_states, read_tokens
 
 
 @pytest.fixture
@@ -42,7 +41,7 @@ def check_against_recomputation(data):
             group, context = groups[prompt.id], oracles.chat_tokens(run.policy.tokenizer, prompt)
             assert torch.allclose(group.rewards, run.reward.score([prompt] * len(texts), texts), atol=1e-4)
             for span, text in zip(group.spans, texts, strict=True):
-                tokens = load_file(group.shard)["tokens"][slice(*span)].tolist()
+                tokens = read_tokens(group.shard, span).tolist()
                 states = run.policy.model.base_model(torch.tensor([context + tokens])).last_hidden_state[0]
                 assert torch.allclose(read_states(group.shard, span), states[len(context) :], atol=1e-4)
                 assert run.policy.voice.text(tokens) == text
@@ -83,6 +82,19 @@ def test_functions_that_differ_only_in_what_they_captured_are_scored_apart(make)
         return FunctionReward(lambda prompts, responses: [value] * len(responses))
 
     assert [make(reward=constant(value)).groups[0][0].rewards[0] for value in (1.0, 2.0)] == [1, 2]
+
+
+def test_a_changed_column_rescores_and_samples_nothing(make, tmp_path):
+    def by_answer(completions, answer, **kwargs):
+        return answer
+
+    made = []
+    for offset in (0, 10):
+        rows = [{"prompt": f"Why {i}?", "answer": i + offset} for i in range(3)]
+        (tmp_path / "rows.jsonl").write_text("\n".join(map(json.dumps, rows)))
+        made.append(make(reward=FunctionReward(by_answer), train=str(tmp_path / "rows.jsonl"), held_out=0))
+        assert [group.rewards.tolist() for group in made[-1].groups[0]] == [[row["answer"]] * 3 for row in rows]
+    assert folder_of(made[0]) == folder_of(made[1]) and made[0].identity() != made[1].identity()
 
 
 def test_the_shard_size_changes_no_rollout(make, tmp_path):
