@@ -86,11 +86,8 @@ def completion(url, model, context, **options):
 
 
 def test_fit_stores_the_servers_samples_with_the_reward_models_own_scores(run):
-    [store] = [
-        RolloutStore(path.parent)
-        for path in run["out"].glob("rollouts/*/manifest.json")
-        if '"server"' in path.read_text()
-    ]
+    [manifest] = [path for path in run["out"].glob("rollouts/*/manifest.json") if '"server"' in path.read_text()]
+    store = RolloutStore(manifest.parent)
     groups, local = store.groups(next(store.folder.glob("rewards/*")).name), RewardModel(models.reward_folder())
     for prompt, texts, group in zip(store.shards[0], store.texts(0), groups, strict=True):
         assert len(set(texts)) > 1
