@@ -14,6 +14,7 @@ from .evaluation.callbacks import Evaluation as Evaluation
 from .evaluation.coherence import Embedder as Embedder
 from .evaluation.judge import JudgeCallback as JudgeCallback
 from .evaluation.judge import JudgeSettings as JudgeSettings
+from .evaluation.judge.win_tie import WinTie as WinTie
 from .heads.q import QHead as QHead
 from .integrations.grpo import GRPOReward as GRPOReward
 from .integrations.logits_processor import ARGSLogitsProcessor as ARGSLogitsProcessor

@@ -55,6 +55,7 @@ def generate(
     config_name: str | None = None,
     data_dir: str | None = None,
     encoding: str | None = None,
+    continue_reply: bool = False,
 ) -> None:
     """Steer responses with ARGS (--reward), or with a trained head (--ckpt_path).
 
@@ -88,6 +89,7 @@ def generate(
         config_name: The configuration of a hub data set.
         data_dir: The folder to read within a hub data set.
         encoding: The file's text encoding. By default it is recognised.
+        continue_reply: Go on with the assistant's words, where a prompt that is given as text ends with them.
     """
     quiet_libraries()
     if reward is not None and ckpt_path is not None:
@@ -106,7 +108,15 @@ def generate(
     if policy is None:
         raise SRSError("--policy is required")
     asked = _prompts(
-        text, prompt, prompts, column=column, split=split, config_name=config_name, data_dir=data_dir, encoding=encoding
+        text,
+        prompt,
+        prompts,
+        continue_reply,
+        column=column,
+        split=split,
+        config_name=config_name,
+        data_dir=data_dir,
+        encoding=encoding,
     )
     with deferred_loading():
         model = policy_options.load(policy)
@@ -115,7 +125,16 @@ def generate(
     if guide is None:
         print("Neither --reward nor --ckpt_path is given, so this is the base policy", file=sys.stderr)
     options: dict[str, Any] = {"sample": sample, "temperature": temperature, "seed": seed, "explain": explain}
-    results = generation.generate(model, asked, guide, max_new_tokens, batch_size, progress=len(asked) > 1, **options)
+    results = generation.generate(
+        model,
+        asked,
+        guide,
+        max_new_tokens,
+        batch_size,
+        progress=len(asked) > 1,
+        continue_reply=continue_reply,
+        **options,
+    )
     records = [_record(each, result, explain) for each, result in zip(asked, results, strict=True)]
     if out is not None:
         write_json_lines(Path(out), records)
@@ -135,19 +154,21 @@ def _head(source: str, method: str | None, head: str | None, shaper: str) -> Any
     return (SteerHead if is_steer else QHead).from_checkpoint(source, head, preferred=shaper)
 
 
-def _prompts(text: str | None, prompt: str, file: str | None, **reading: Any) -> list[Prompt]:
+def _prompts(text: str | None, prompt: str, file: str | None, continue_reply: bool, **reading: Any) -> list[Prompt]:
     if (text is not None) + bool(prompt) + (file is not None) > 1:
         raise SRSError("give one prompt or --prompts, not more")
     if file not in (None, "-"):
         return read_prompts(str(file), **reading)
     if file is None and (text not in (None, "-") or prompt):
-        return [as_prompt(text or prompt)]
+        return [as_prompt(text or prompt, continue_reply)]
     if sys.stdin.isatty():
         print("Reading the prompt from standard input. End it with Ctrl-D.", file=sys.stderr)
     typed = sys.stdin.read().removeprefix("\ufeff")
     if not typed.strip():
         raise SRSError("there is no prompt: give one, or --prompts, or write it to standard input")
-    return [as_prompt(part.strip()) for part in (typed.split("\n") if file else [typed]) if part.strip()]
+    return [
+        as_prompt(part.strip(), continue_reply) for part in (typed.split("\n") if file else [typed]) if part.strip()
+    ]
 
 
 def _record(prompt: Prompt, result: Generation, explain: bool) -> dict[str, Any]:

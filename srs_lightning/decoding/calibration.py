@@ -46,7 +46,7 @@ def calibrate(
     """
     if not isinstance(guide, Guide):
         raise SRSError("calibrate takes a Policy, then the prompts, then Steer, ARGS, CD or BestOfN")
-    if not (asked := as_prompts(prompts)):
+    if not (asked := as_prompts(prompts, decoding.get("continue_reply", False))):
         raise SRSError("calibration needs at least one prompt")
 
     def spend(strength: float) -> float:

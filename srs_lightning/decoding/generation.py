@@ -13,6 +13,7 @@ from srs_lightning.decoding.writing import Generation, Job, Plan
 from srs_lightning.engine.batching import Batcher
 from srs_lightning.errors import SRSError
 from srs_lightning.files import seed_from
+from srs_lightning.models.chat_reading import untemplated
 from srs_lightning.models.policy import Policy
 from srs_lightning.models.shortening import shorten_all
 from srs_lightning.prompts.prompt import Prompt, PromptLike, as_prompts
@@ -35,6 +36,7 @@ def generate(
     stop: Sequence[str] | str = (),
     token_budget: int = 32_768,
     explain: bool = False,
+    continue_reply: bool = False,
     measure_kl: bool = False,
     progress: bool = False,
 ) -> list[Generation]:
@@ -54,6 +56,7 @@ def generate(
         stop: Strings at which a response ends.
         token_budget: The most tokens in a batch's cache.
         explain: Whether to record the steps that left the base policy's choice, in `departures`.
+        continue_reply: Whether a prompt that ends with the assistant's words is continued. `text` is the new words.
         measure_kl: Whether to record the nats that each response spent, in `kl`.
         progress: Whether to show a progress bar.
     """
@@ -67,8 +70,9 @@ def generate(
     stops = (stop,) if isinstance(stop, str) else tuple(stop)
     plan = Plan(max_new_tokens, sampling if samples else None, stops, explain, measure_kl=measure_kl)
     batcher = Batcher(batch_size, token_budget)
-    readers = (policy, guide)
-    fitted, _ = shorten_all(as_prompts(prompts), lambda p: all(reader.fits(p, max_new_tokens) for reader in readers))
+    asked = untemplated(policy.chat, as_prompts(prompts, continue_reply))
+    policy = policy.continuing() if continue_reply else policy
+    fitted, _ = shorten_all(asked, lambda p: policy.fits(p, max_new_tokens) and guide.fits(p, max_new_tokens))
     with tqdm(total=len(fitted), unit="prompt", disable=not progress) as bar:
         return respond(policy, fitted, guide, plan, batcher, seed, bar)
 
