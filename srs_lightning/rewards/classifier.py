@@ -267,6 +267,6 @@ def steering_identity(reward: Reward) -> Any:
     ways = [
         "retokenised" if model.retokenise else "spliced"
         for model in models_in(reward)
-        if not model.is_encoder and (model.retokenise or (model.chat.template and rewrites_edges(model.chat)))
+        if not model.is_encoder and (model.retokenise or rewrites_edges(model.chat))
     ]
     return [reward.identity(), ways] if ways else reward.identity()

@@ -47,7 +47,7 @@ class Splicer:
         self.shares_vocabulary = foreign.keys() <= theirs.added_tokens_decoder.keys()
         self._opening, self._closing = chat.around_response(_ANY_PROMPT)
         triggers = chat.template.triggers if chat.template else set()
-        self.obstacle = self._obstacle(triggers)
+        self.obstacle, self._rewrites_edges = self._obstacle(triggers), rewrites_edges(chat)
         texts = {*(triggers or ()), *chat.tags, *chat.control_tokens.values()}
         texts |= {token for token in foreign.values() if self.shares_vocabulary}
         self._longest = 4 * max(map(len, texts), default=1)
@@ -115,11 +115,14 @@ class Splicer:
         return self._kept([], list(tail), self._closing, written)
 
     def _kept(self, before: list[int], tokens: list[int], after: list[int], written: list[int]) -> list[int]:
-        """The policy's own ids if the template and the tokenizer left their text alone, else what they wrote."""
-        return before + tokens + after if written == before + self._respelled(tokens) + after else written
+        """What was written, unless the policy's own ids say the same.
 
-    def _respelled(self, tokens: list[int]) -> list[int]:
-        return self.chat.encode_text(self.voice.chat.decode_text(tokens))
+        Under a template that leaves edges alone, so do we. Under any, only the ids hold a character that is unfinished.
+        """
+        text = self.voice.chat.decode_text(tokens)
+        may_keep = not self._rewrites_edges or _BROKEN in text
+        is_same = may_keep and written == before + self.chat.encode_text(text) + after
+        return before + tokens + after if is_same else written
 
     def _piece_of(self, token: int) -> str:
         """Empty for a token that is no part of the response's text."""
@@ -128,7 +131,8 @@ class Splicer:
     def _can_open(self, token: int) -> bool:
         if not (words := self._piece(token).strip()) or words.startswith(_BROKEN):
             return False
-        return self.chat.opening(_ANY_PROMPT, self.voice.text([token])) == self._opening + self._respelled([token])
+        written = self.chat.opening(_ANY_PROMPT, self.voice.text([token]))
+        return written == self._opening + self.chat.encode_text(self._piece(token))
 
     def _can_close(self, token: int) -> bool:
         piece = self._piece(token)
@@ -152,6 +156,8 @@ class Splicer:
 
 def rewrites_edges(chat: Chat) -> bool:
     """Whether the template, or the tokenizer after it, changes a reply that is empty or has white space at an edge."""
+    if chat.template is None:
+        return False
     opening, closing = chat.around_response(_ANY_PROMPT)
     replies = ("", " A", "\nA", "A ", "A\n")
     return any(chat.closed_turn(_ANY_PROMPT, text) != opening + chat.encode_text(text) + closing for text in replies)

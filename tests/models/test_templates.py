@@ -99,6 +99,8 @@ def test_edges_are_merged_as_the_tokenizer_merges_them(name):
     for reply in ["\nBlue", " Blue sky", "  Blue.\n\n", "sky.\n", "\n", "sky Blue  "]:
         *so_far, last = chat.encode_text(reply)
         assert candidates_tokens(chat, Voice(chat, []), prompt, so_far, [last]) == [theirs(tokenizer, prompt, reply)]
+    *so_far, last = [chat.encode_text(letter)[0] for letter in "sky.\n\n"]
+    assert candidates_tokens(chat, Voice(chat, []), prompt, so_far, [last]) == [theirs(tokenizer, prompt, "sky.\n\n")]
 
 
 @pytest.mark.parametrize("name", FAMILIAR[:3])
