@@ -17,6 +17,7 @@ from torch.utils.data import DataLoader
 from srs_lightning.errors import SRSError
 from srs_lightning.evaluation.judge import JudgeCallback, judge_run, pairs_to_judge
 from srs_lightning.files import write_json, write_json_lines
+from srs_lightning.ranks import Team
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "v1" / "verdicts"
 JUDGE_IN_A_PROCESS = f"""
@@ -190,7 +191,8 @@ def test_a_missing_key_stops_the_test_before_decoding_unless_the_judge_is_off(se
     assert [path.name for path in tmp_path.glob("*.json")] == ["results.json"]
 
 
-def test_only_rank_zero_judges(server, run):
-    second_rank = SimpleNamespace(is_global_zero=False, strategy=SimpleNamespace(barrier=lambda: None))
+def test_only_rank_zero_judges(server, run, monkeypatch):
+    monkeypatch.setattr(Team, "of", lambda trainer: Team(rank=1))  # of size 1, so that it waits for no other
+    second_rank = SimpleNamespace(loggers=[])
     JudgeCallback(server.settings(), run).on_test_epoch_end(second_rank, None)
     assert not server.requests
