@@ -25,6 +25,7 @@ from .rewards.classifier import RewardModel as RewardModel
 from .rewards.functions import FunctionReward as FunctionReward
 from .rewards.noise import NoisyReward as NoisyReward
 from .rewards.reward import Reward as Reward
+from .rewards.served import ServedReward as ServedReward
 from .rewards.sums import WeightedReward as WeightedReward
 from .rollouts.datamodule import RolloutDataModule as RolloutDataModule
 from .rollouts.experiment import Experiment as Experiment

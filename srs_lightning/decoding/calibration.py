@@ -12,7 +12,7 @@ from srs_lightning.prompts.prompt import PromptLike, as_prompts
 
 _TOLERANCE = 0.04
 _MOST_TRIALS = 14
-_LONGEST_STRIDE = 16.0
+_STRIDE, _LEAP = math.log(16), math.log(1e4)  # of the strength's logarithm: the most, and across a plateau
 
 
 class OutOfReachError(SRSError):
@@ -69,25 +69,23 @@ def find_strength(spend: Callable[[float], float], kl: float, start: float = 1.0
         if abs(tried[strength] - kl) <= _TOLERANCE * kl:
             return strength
         strength = _next_strength(tried, kl)
-    nearest = min(tried, key=lambda strength: (abs(tried[strength] - kl), strength))
+    gap = min(abs(spent - kl) for spent in tried.values())
+    nearest = min(strength for strength, spent in tried.items() if abs(spent - kl) <= gap + 0.01 * spent + 1e-6)
     if not min(tried.values()) < kl < max(tried.values()):
-        raise OutOfReachError(kl, nearest, tried[nearest])
+        raise OutOfReachError(kl, nearest, round(tried[nearest], 5))
     return nearest
 
 
 def _next_strength(tried: dict[float, float], kl: float) -> float | None:
     """None once another trial would tell nothing new."""
-    points = [(math.log(strength), math.log(max(spent, 1e-12) / kl)) for strength, spent in tried.items()]
-    stride = math.log(_LONGEST_STRIDE)
-    if len({miss > 0 for _, miss in points}) == 2:
-        side, other = points[-1], next(point for point in reversed(points) if (point[1] > 0) != (points[-1][1] > 0))
-        if abs(side[0] - other[0]) < 0.02:
-            return None
-        share = min(max(side[1] / (side[1] - other[1]), 0.1), 0.9)
-        return math.exp(side[0] + share * (other[0] - side[0]))
-    (before, missed_before), (place, miss) = points[-2:] if points[1:] else (points[0], points[0])
-    slope = 1.5 if place == before else (miss - missed_before) / (place - before)
-    has_levelled_off = slope < 0.005 and abs(place - before) > stride / 2
-    if has_levelled_off and (len(points) > 4 or tried[next(reversed(tried))] > 1e-6):
-        return None
-    return math.exp(place + min(max(-miss / max(slope, 1e-3), -stride), stride))
+    points = [(math.log(strength), math.log(max(spent, 1e-6) / kl)) for strength, spent in tried.items()]
+    place, miss = points[-1]
+    if opposite := [point for point in points if (point[1] > 0) != (miss > 0)]:
+        width, other_miss = opposite[-1][0] - place, opposite[-1][1]
+        share = 0.5 if abs(width) > 1.01 * _STRIDE else min(max(miss / (miss - other_miss), 0.1), 0.9)
+        return math.exp(place + share * width) if abs(width) > 0.02 else None
+    moved = place - points[-2][0] if points[1:] else 0
+    slope = (miss - points[-2][1]) / moved if moved else 1.5
+    if slope < 0.02 and abs(moved) > _STRIDE / 2:
+        return None if abs(moved) > _LEAP - 1 else math.exp(place - math.copysign(_LEAP, miss))
+    return math.exp(place + min(max(-miss / max(slope, 1e-3), -_STRIDE), _STRIDE))

@@ -44,6 +44,7 @@ def _require_free(folder: Path, policy: Policy) -> None:
 def _steered_model(policy: Policy, head: SteerHead) -> Any:
     merged = head.merged(output_weight(policy), head.config.strength)
     model = _sharing_weights(policy.model)
+    _merge_adapters(model, policy.name)
     model.get_output_embeddings().weight = nn.Parameter(merged, requires_grad=False)
     model.config = copy.deepcopy(model.config)
     for config in (model.config, model.config.get_text_config()):
@@ -57,6 +58,20 @@ def _steered_model(policy: Policy, head: SteerHead) -> Any:
         eos_token_id=sorted(policy.voice.end_tokens) or None,
     )
     return model
+
+
+def _merge_adapters(model: Any, name: str) -> None:
+    """The layers that an adapter changes are the only others that are copied."""
+    for path, layer in list(model.named_modules()):
+        if hasattr(layer, "base_layer") and hasattr(layer, "merge"):
+            if getattr(model, "is_quantized", False):
+                raise SRSError(f"{name!r} is an adapter on quantised weights: export it without quantization_config")
+            own = copy.deepcopy(layer)
+            if not own.disable_adapters and not own.merged:
+                own.merge()
+            model.set_submodule(path, own.get_base_layer())
+    vars(model).pop("peft_config", None)
+    model._hf_peft_config_loaded = False
 
 
 def _sharing_weights(module: Any) -> Any:

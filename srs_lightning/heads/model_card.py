@@ -47,7 +47,7 @@ def model_card(config: SteerConfig, policy: Policy, name: str) -> str:
         *_validation(config.validation),
         "",
         "More reward is not always a better answer: read some responses before you rely on it. The generation config",
-        "is greedy, with none of the base model's sampling defaults.",
+        "is greedy, with none of the base model's sampling defaults. Ask vLLM for temperature 0, or it samples.",
     ]
     return "\n".join(lines) + "\n"
 
