@@ -10,6 +10,7 @@ import pytest
 import sentencepiece
 import torch
 from peft import IA3Config, LoraConfig, PeftModel, PromptTuningConfig, get_peft_model
+from runs import small_run, srs
 from safetensors.torch import load_file, save_file
 from tiny_models import CHATML, CORPUS, PROMPTS, random_model, real_template, template_tokenizer
 from transformers import AutoModelForCausalLM, AutoModelForSequenceClassification, AutoTokenizer, BitsAndBytesConfig
@@ -431,3 +432,17 @@ def test_only_what_a_fault_touched_has_a_new_key(tiny, tmp_path):
     usual, thoughtful = as_prompt("Hi"), as_prompt("What is <think> for?")
     assert len(policy.identity()) == 3 and policy.record(usual) == usual.record()
     assert policy.record(thoughtful) != thoughtful.record()
+
+
+@pytest.mark.slow
+def test_a_fit_keeps_its_samples_when_its_scores_are_made_again(tiny, tmp_path, monkeypatch):
+    run = small_run(tiny, tmp_path) | {"reward": edited(tiny.reward(), tmp_path / "m", {"score.bias": BIAS})}
+    monkeypatch.setattr(corrections, "_explained", set())
+    with monkeypatch.context() as released:
+        released.setattr("srs_lightning.rewards.classifier.corrected", lambda identity, corrections: identity)
+        srs("fit", run)
+    monkeypatch.setattr(Policy, "model", None)
+    said = []
+    monkeypatch.setattr(corrections.log, "warning", lambda message, why: said.append(why))
+    srs("fit", run)
+    assert said == ["its head's bias was dropped"] and len(list(run["out"].glob("rollouts/*/rewards/*"))) == 2
