@@ -132,7 +132,7 @@ def test_the_search_finds_strengths_of_any_scale(curve, scale):
 
 
 def test_a_budget_out_of_reach_names_the_nearest(policy, q):
-    with pytest.raises(OutOfReachError, match=r"the most that this guide spends is 1\b"):
+    with pytest.raises(OutOfReachError, match=r"the most that this guide spends is 0\.99"):
         find_strength(lambda strength: strength / (1 + strength), 2)
     with pytest.raises(SRSError, match="spends is 0,"):
         calibrate(policy, "Hi", ARGS(lambda prompts, texts: [1.0] * len(texts)), max_new_tokens=2)
