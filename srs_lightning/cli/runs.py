@@ -1,8 +1,7 @@
-"""`srs test`, `srs sweep` and `srs agreement`."""
+"""`srs test`, `srs sweep`, `srs frontier` and `srs agreement`."""
 
 import logging
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +10,22 @@ from lightning import Callback
 
 from srs_lightning.cli.lightning_cli import RunCLI
 from srs_lightning.errors import SRSError
+from srs_lightning.evaluation.budgets import calibration_prompts, validation_prompts
 from srs_lightning.evaluation.callbacks import Agreement, Evaluation
+from srs_lightning.evaluation.cases import cases_of, check_families
+from srs_lightning.evaluation.fitting import Fitter
+from srs_lightning.evaluation.frontier import Frontier
+from srs_lightning.evaluation.grid import grid_points
 from srs_lightning.evaluation.judge import Judge, JudgeCallback, pairs_to_judge
-from srs_lightning.evaluation.methods import configured_methods
-from srs_lightning.evaluation.sweep import Preview, Sweep, require_validation_prompts, train_heads
+from srs_lightning.evaluation.methods import BEST_OF_N, SOFT
+from srs_lightning.evaluation.sweep import Preview, Sweep
 from srs_lightning.files import write_atomically
 from srs_lightning.heads.files import read_checkpoint
 from srs_lightning.heads.q import QHead
+from srs_lightning.heads.steer import SteerHead, steer_heads
+from srs_lightning.models.pretrained import deferred_loading
 from srs_lightning.reporting import terminal
 from srs_lightning.reporting.page import write_report
-from srs_lightning.training.module import QModule
 
 log = logging.getLogger(__name__)
 
@@ -29,15 +34,14 @@ def test(arguments: list[str]) -> None:
     cli = RunCLI("test", "Decode with every method, measure the responses, and write the report.", arguments)
     evaluation = Evaluation(cli.embedder(), cli.resolved_text(), **cli.evaluation_options)
     path, judge = cli.config.ckpt_path, cli.config_init.judge
-    heads = {name: QHead.from_checkpoint(path, name) for name in read_checkpoint(path)["srs"]["heads"]} if path else {}
-    names = [method.name for method in configured_methods(cli.experiment, heads, evaluation.methods)]
-    del heads  # the Trainer loads its own
+    names = [method.name for method in evaluation.planned_methods(cli.datamodule, *_heads_in(path))]
     if judge.model is not None:
         Judge(judge).check()
         pairs_to_judge(names, judge.pairs)
     _ = cli.datamodule.test_prompts
-    if path is None and cli.experiment.cd.shapers:
-        log.info("There is no --ckpt_path, so the CD methods are left out")
+    for section, methods in (("cd", "CD"), ("steer", "Steer")):
+        if path is None and getattr(cli.experiment, section).shapers:
+            log.info("There is no --ckpt_path, so the %s methods are left out", methods)
     with cli.running():
         _evaluate(cli, [evaluation, JudgeCallback(judge, cli.experiment.out)], terminal.print_results, path)
 
@@ -51,26 +55,47 @@ def sweep(arguments: list[str]) -> None:
         with cli.running():
             _evaluate(cli, [Preview(settings)], terminal.print_preview)
         return
-    require_validation_prompts(data)
+    validation_prompts(data, "a sweep")
     if cli.experiment.cd.shapers and not data.has_training_data:
         raise SRSError("a sweep of CD trains Q heads: give --data.train, or sweep ARGS alone with --cd.shapers '[]'")
+    if cli.experiment.steer.shapers and not data.has_training_data:
+        raise SRSError(
+            "a sweep of Steer trains its heads: give --data.train, or leave it out with --steer.shapers '[]'"
+        )
     if judge.model is not None:
         Judge(judge).check()
     embedder = cli.embedder()
     with cli.running():
-        heads = train_heads(data, settings, partial(QModule, **cli.config_init.model), cli.new_trainer)
-        search = Sweep(settings, heads, embedder, judge)
+        fitter = Fitter(cli.new_module, cli.new_trainer)
+        heads = fitter.q_heads(data, [point.variant for point in grid_points(cli.experiment.cd, settings)])
+        calibrating = cli.evaluation_options["validation_prompts"]
+        search = Sweep(settings, heads, fitter.steer_heads(data), embedder, judge, calibrating)
         _evaluate(cli, [search], terminal.print_sweep)
         if cli.trainer.is_global_zero:
-            config: dict[str, Any] = cli.resolved() | {"ckpt_path": None}
-            for family, chosen in search.chosen.items():
-                own = config[family]["per_shaper"]
-                own |= {name: own.get(name, {}) | values for name, values in chosen.items()}
-                # A shaper with no point inside the constraints has no settings to test with.
-                listed = zip(config[family]["shapers"], getattr(cli.experiment, family).names(), strict=True)
-                config[family]["shapers"] = [shaper for shaper, name in listed if name in chosen]
-            write_atomically(cli.experiment.out / "chosen.yaml", yaml.safe_dump(config, sort_keys=False))
+            write_atomically(cli.experiment.out / "chosen.yaml", _chosen_config(cli, search.chosen))
             print(f"Chosen settings: {cli.experiment.out / 'chosen.yaml'}")
+
+
+def frontier(arguments: list[str]) -> None:
+    cli = RunCLI("frontier", "Trace each method's true reward against its KL and its cost.", arguments)
+    data, settings, path = cli.datamodule, cli.config_init.frontier, cli.config.ckpt_path
+    Evaluation(**cli.evaluation_options)  # checks them
+    with deferred_loading():
+        cases = cases_of(cli.experiment, settings, cli.config_init.reward_options.load_other)
+    if path is not None:
+        if settings.proxies or len(cases) > 1:
+            raise SRSError("a checkpoint's heads learned from one reward: for several, give --data.train in its place")
+        cases[0].use(*_heads_in(path))
+    families = check_families(cases[0], settings, data.has_training_data)
+    _ = data.test_prompts
+    calibrates = set(families) - {BEST_OF_N, SOFT}
+    held_out = calibration_prompts(data, cli.evaluation_options["validation_prompts"]) if calibrates else []
+    trained_on = read_checkpoint(path)["srs"].get("prompts", []) if path else []
+    tracing = Frontier(settings, cases, families, held_out, cli.embedder(), trained_on)
+    with cli.running():
+        for case in cases if data.has_training_data else ():
+            case.train(cli.new_data(case.run), Fitter(cli.new_module, cli.new_trainer))
+        _evaluate(cli, [tracing], terminal.print_frontier)
 
 
 def agreement(arguments: list[str]) -> None:
@@ -78,6 +103,29 @@ def agreement(arguments: list[str]) -> None:
     _ = cli.datamodule.test_prompts
     with cli.running():
         _evaluate(cli, [Agreement()], terminal.print_agreement)
+
+
+def _heads_in(path: str | None) -> tuple[dict[str, QHead], dict[str, SteerHead]]:
+    if path is None:
+        return {}, {}
+    checkpoint = read_checkpoint(path)
+    heads = {name: QHead.from_checkpoint(path, name) for name in checkpoint["srs"]["heads"]}
+    return heads, steer_heads(checkpoint, path)
+
+
+def _chosen_config(cli: RunCLI, chosen_by_family: dict[str, dict[str, dict[str, Any]]]) -> str:
+    config: dict[str, Any] = cli.resolved() | {"ckpt_path": None}
+    for family, chosen in chosen_by_family.items():
+        own = config[family]["per_shaper"]
+        for name, values in chosen.items():
+            # Every point sets one of the two, and the other must not override it.
+            own[name] = {
+                key: value for key, value in own.get(name, {}).items() if key not in ("kl", "strength")
+            } | values
+        # A shaper with no point inside the constraints has no settings to test with.
+        listed = zip(config[family]["shapers"], getattr(cli.experiment, family).names(), strict=True)
+        config[family]["shapers"] = [shaper for shaper, name in listed if name in chosen]
+    return yaml.safe_dump(config, sort_keys=False)
 
 
 def _evaluate(

@@ -1,7 +1,7 @@
 """The Callbacks that decode and measure."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +10,25 @@ from lightning import Callback, LightningModule, Trainer
 from srs_lightning.errors import SRSError, require_positive
 from srs_lightning.evaluation import results
 from srs_lightning.evaluation.agreement import reward_agreement
+from srs_lightning.evaluation.budgets import all_calibrated, calibration_prompts, needs_calibration
 from srs_lightning.evaluation.coherence import Embedder
-from srs_lightning.evaluation.evaluator import Evaluator, Row
-from srs_lightning.evaluation.methods import BASE, cd_methods, configured_methods
+from srs_lightning.evaluation.evaluator import Evaluator
+from srs_lightning.evaluation.matching import sample_counts
+from srs_lightning.evaluation.methods import (
+    BASE,
+    Method,
+    best_of_n_method,
+    cd_methods,
+    configured_methods,
+    sampled_base,
+)
+from srs_lightning.evaluation.pools import Outcome, Row
 from srs_lightning.files import digest, read_versioned_json, set_aside, write_atomically, write_json, write_json_lines
+from srs_lightning.heads.q import QHead
+from srs_lightning.heads.steer import SteerHead
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.prompts.splits import content_key
-from srs_lightning.ranks import Team, on_first_rank
+from srs_lightning.ranks import Team
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 
 log = logging.getLogger(__name__)
@@ -37,10 +49,10 @@ def data_of(trainer: Trainer) -> RolloutDataModule:
     return trainer.datamodule  # type: ignore[attr-defined]
 
 
-def evaluator_of(trainer: Trainer, embedder: Embedder | None) -> Evaluator:
+def evaluator_of(trainer: Trainer, embedder: Embedder | None, measure_kl: bool = True) -> Evaluator:
     if embedder is not None and embedder.device is None:
         embedder.device = trainer.strategy.root_device
-    return Evaluator(data_of(trainer).experiment, embedder, Team.of(trainer))
+    return Evaluator(data_of(trainer).experiment, embedder, Team.of(trainer), measure_kl)
 
 
 def write_study(path: Path, content: dict[str, Any], companions: tuple[str, ...] = ()) -> None:
@@ -58,7 +70,10 @@ class Evaluation(Callback):
         config: The run's configuration, to keep beside the results.
         methods: The methods to run, such as [srs-args, cd]. By default all that are configured. Base always runs.
         every_n_epochs: In `fit`, decode validation prompts with each Q head this often. By default never.
-        validation_prompts: How many validation prompts that uses.
+        validation_prompts: How many validation prompts that uses, and how many the strength for a `kl` is found on.
+        measure_kl: Whether to measure KL. That takes time, and greedy ARGS can then skip no steps.
+        best_of_curve: Also report the expected best of every N up to decoding.best_of, from the same samples, and
+            the N that plain Best-of-N needs to match each method.
     """
 
     def __init__(
@@ -68,33 +83,57 @@ class Evaluation(Callback):
         methods: list[str] | None = None,
         every_n_epochs: int | None = None,
         validation_prompts: int = 64,
+        measure_kl: bool = True,
+        best_of_curve: bool = False,
     ) -> None:
         require_positive(every_n_epochs=every_n_epochs, validation_prompts=validation_prompts)
         self.embedder, self.methods, self._config = embedder, methods, config
         self.every_n_epochs, self._validation_prompts = every_n_epochs, validation_prompts
+        self._measure_kl, self._best_of_curve = measure_kl, best_of_curve
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage == "fit" and self.every_n_epochs and not data_of(trainer).validation_prompts:
             raise SRSError("evaluation.every_n_epochs needs validation prompts: set data.held_out or data.validation")
 
+    def planned_methods(
+        self, data: RolloutDataModule, heads: Mapping[str, QHead], steer_heads: Mapping[str, SteerHead]
+    ) -> list[Method]:
+        """The methods of a test, before any is calibrated. It refuses what cannot run, and loads no model."""
+        methods = configured_methods(data.experiment, heads, self.methods, steer_heads)
+        if self._best_of_curve and data.experiment.decoding.best_of is None:
+            raise SRSError("evaluation.best_of_curve goes up to decoding.best_of, which is null")
+        if any(map(needs_calibration, methods)):
+            calibration_prompts(data, self._validation_prompts)
+        return methods
+
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         if self.every_n_epochs is None or (trainer.current_epoch + 1) % self.every_n_epochs:
             return
-        data, evaluator = data_of(trainer), evaluator_of(trainer, self.embedder)
+        data, evaluator = data_of(trainer), evaluator_of(trainer, self.embedder, self._measure_kl)
         prompts, _ = data.experiment.fitted(data.validation_prompts[: self._validation_prompts])
         methods = [BASE, *cd_methods(data.experiment, pl_module.heads)]
-        tables = dict(zip([method.name for method in methods], evaluator.rows(methods, prompts), strict=True))
-        pl_module.log_dict(_flat("val", _statistics(tables, evaluator.metrics)))
+        methods = all_calibrated(evaluator_of(trainer, None), methods, prompts)
+        outcomes = _by_name(methods, evaluator.outcomes(methods, prompts))
+        pl_module.log_dict(_flat("val", results.comparison(methods, outcomes, evaluator.metrics) | {"cost": {}}))
         data.experiment.release()
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        data, evaluator = data_of(trainer), evaluator_of(trainer, self.embedder)
-        run = data.experiment
+        data, evaluator = data_of(trainer), evaluator_of(trainer, self.embedder, self._measure_kl)
+        run, metrics = data.experiment, evaluator.metrics
         prompts, shortened = run.fitted(data.test_prompts)
-        methods = configured_methods(run, pl_module.heads, self.methods)
-        notes = self._notes(data, pl_module.seen_prompts, shortened)
+        methods = self.planned_methods(data, pl_module.heads, getattr(pl_module, "steer_heads", {}))
+        notes = prompt_notes(data, pl_module.seen_prompts, shortened)
+        measures_key = evaluator.measures_key(prompts)
         example = self._shaping_example(data, evaluator, prompts[0])  # first, since it tries every model
-        tables = dict(zip([method.name for method in methods], evaluator.rows(methods, prompts), strict=True))
+        if any(map(needs_calibration, methods)):
+            held_out = calibration_prompts(data, self._validation_prompts)
+            methods = all_calibrated(evaluator_of(trainer, None), methods, held_out)
+        counts = sample_counts(run.decoding.best_of or 1) if self._best_of_curve else []
+        ladder = [best_of_n_method(run, count, run.decoding.best_of) for count in counts]
+        stand_in = sampled_base(run, [*methods, *ladder])
+        named = [*methods, *filter(None, [stand_in])]
+        found = evaluator.outcomes([*named, *ladder], prompts)
+        outcomes, curve = _by_name(named, found[: len(named)]), dict(zip(counts, found[len(named) :], strict=True))
         content = {
             "format_version": results.FORMAT_VERSION,
             "provenance": {
@@ -104,15 +143,15 @@ class Evaluation(Callback):
                 "checkpoint": trainer.ckpt_path and str(trainer.ckpt_path),
             },
             "notes": notes,
-            **_statistics(tables, evaluator.metrics),
+            **results.comparison(methods, outcomes, metrics, stand_in),
+            "best_of_curve": results.best_of_curve(curve, outcomes, metrics) if curve else None,
             "settings": {method.name: method.settings for method in methods},
             "shaping_example": example,
-            "key": digest(
-                list(map(evaluator.key, methods)), evaluator.measures_key(), list(map(Prompt.record, prompts))
-            ),
+            "key": digest(list(map(evaluator.key, methods)), measures_key, list(map(Prompt.record, prompts))),
         }
         pl_module.log_dict(_flat("test", content))
-        on_first_rank(trainer, run.out, lambda: self._write(run.out, tables, content))
+        tables = {method.name: outcomes[method.name].rows(metrics, run.seed) for method in methods}
+        Team.of(trainer).first(lambda: self._write(run.out, tables, content))
 
     def _write(self, out: Path, tables: Mapping[str, list[Row]], content: dict[str, Any]) -> None:
         """`results.json` goes first and comes last, so that it never stands beside another run's generations."""
@@ -125,17 +164,6 @@ class Evaluation(Callback):
         for name, rows in tables.items():
             write_json_lines(out / "generations" / f"{name}.jsonl", rows)
         write_json(path, content)
-
-    def _notes(self, data: RolloutDataModule, trained_on: list[str], shortened: int) -> list[str]:
-        notes, total = [], len(data.test_prompts)
-        if not trained_on and data.has_training_data:
-            trained_on = list(map(content_key, data.train_prompts))
-        if overlap := len(set(trained_on) & set(map(content_key, data.test_prompts))):
-            notes.append(f"{overlap} of the {total} test prompts are training prompts too.")
-            log.warning(notes[-1])
-        if shortened:
-            notes.append(f"{shortened} of the {total} test prompts were too long and lost their beginning.")
-        return notes
 
     def _shaping_example(self, data: RolloutDataModule, evaluator: Evaluator, prompt: Prompt) -> dict[str, Any]:
         [responses] = evaluator.samples([prompt], data.samples, data.plan)
@@ -167,27 +195,42 @@ class Agreement(Callback):
             "provenance": results.provenance(data.experiment),
             "pairs": reward_agreement(scores),
         }
-        on_first_rank(
-            trainer, data.experiment.out, lambda: write_study(data.experiment.out / "agreement.json", content)
-        )
+        Team.of(trainer).first(lambda: write_study(data.experiment.out / "agreement.json", content))
 
 
-def _statistics(tables: Mapping[str, list[Row]], metrics: list[str]) -> dict[str, Any]:
-    return {
-        "methods": {name: {"n": len(rows), **results.summary(rows, metrics)} for name, rows in tables.items()},
-        "differences": results.differences(tables, metrics),
-    }
+def prompt_notes(data: RolloutDataModule, trained_on: list[str], shortened: int) -> list[str]:
+    """What a reader should know about the test prompts."""
+    notes, total = [], len(data.test_prompts)
+    if not trained_on and data.has_training_data:
+        trained_on = list(map(content_key, data.train_prompts))
+    if overlap := len(set(trained_on) & set(map(content_key, data.test_prompts))):
+        notes.append(f"{overlap} of the {total} test prompts are training prompts too.")
+        log.warning(notes[-1])
+    if shortened:
+        notes.append(f"{shortened} of the {total} test prompts were too long and lost their beginning.")
+    return notes
 
 
-def _flat(stage: str, statistics: Mapping[str, Any]) -> dict[str, float]:
+def _by_name(methods: Sequence[Method], outcomes: Sequence[Outcome]) -> dict[str, Outcome]:
+    return {method.name: outcome for method, outcome in zip(methods, outcomes, strict=True)}
+
+
+def _flat(stage: str, content: Mapping[str, Any]) -> dict[str, float]:
     """Names such as test/srs-args/reward, test/srs-args/reward_low and test/srs-args_vs_base/reward."""
-    groups = dict(statistics["methods"])
-    for method, baselines in statistics["differences"].items():
+    groups = {name: dict(metrics) for name, metrics in (content["methods"] | content["baselines"]).items()}
+    for method, baselines in content["differences"].items():
         groups |= {f"{method}_vs_{baseline}": metrics for baseline, metrics in baselines.items()}
-    return {
-        f"{stage}/{group}/{metric}{suffix}": interval[part]
+    for method, match in (content.get("best_of_curve") or {}).get("matches", {}).items():
+        groups[method]["matching_n"] = match
+    for method in content["kl_is_bound"]:
+        groups[method]["kl_bound"] = groups[method].pop("kl")
+    figures = {
+        f"{group}/{metric}{suffix}": interval[part]
         for group, metrics in groups.items()
         for metric, interval in metrics.items()
         for part, suffix in (("mean", ""), ("low", "_low"), ("high", "_high"))
-        if metric != "n" and interval[part] is not None
+        if metric != "n"
     }
+    figures |= {f"{method}/{name}": value for method, cost in content["cost"].items() for name, value in cost.items()}
+    figures |= {f"{method}/openings_alike": found["alike"] for method, found in content["openings"].items()}
+    return {f"{stage}/{name}": value for name, value in figures.items() if value is not None}

@@ -16,6 +16,7 @@ from srs_lightning.models.pretrained import files_digest
 if TYPE_CHECKING:
     from sentence_transformers import SentenceTransformer
 
+SIMCSE = "princeton-nlp/sup-simcse-bert-base-uncased"
 SIMCSE_MAX_TOKENS = 128
 
 _Kind = Literal["supervised", "unsupervised", "assumed", "other"]
@@ -67,9 +68,10 @@ class Embedder:
             return []
         if self._model is None:
             self._model = self._load()
-        vectors = self._model.encode([*prompt_texts, *responses], convert_to_tensor=True, show_progress_bar=False)
-        prompt_vectors, response_vectors = vectors.float().chunk(2)
-        return torch.cosine_similarity(prompt_vectors, response_vectors).tolist()
+        places = {text: place for place, text in enumerate(dict.fromkeys([*prompt_texts, *responses]))}
+        vectors = self._model.encode(list(places), convert_to_tensor=True, show_progress_bar=False).float()
+        pair = (vectors[[places[text] for text in texts]] for texts in (prompt_texts, responses))
+        return torch.cosine_similarity(*pair).tolist()
 
     def release(self) -> None:
         """Free the weights. They load again if needed."""

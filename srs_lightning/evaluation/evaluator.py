@@ -1,31 +1,42 @@
 """Decoding with several methods and measuring each response, across ranks and restarts."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
-from srs_lightning.decoding.generation import respond, sample_groups
-from srs_lightning.decoding.writing import Plan
+import numpy as np
+import torch
+
+from srs_lightning.decoding.generation import _SAMPLES_A_ROW, sample_groups
+from srs_lightning.decoding.repetition import loops
+from srs_lightning.decoding.writing import Generation, Plan
+from srs_lightning.evaluation.choices import Choice
 from srs_lightning.evaluation.coherence import Embedder
+from srs_lightning.evaluation.cost import Cost, mean_cost, metered
 from srs_lightning.evaluation.journal import Journal
-from srs_lightning.evaluation.methods import Method
+from srs_lightning.evaluation.methods import Method, Proposal
 from srs_lightning.evaluation.metrics import diversity
+from srs_lightning.evaluation.pools import Outcome, Pool, Row
 from srs_lightning.files import digest
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.ranks import Team
+from srs_lightning.rewards.noise import NoisyReward
 from srs_lightning.rewards.reward import Reward
 from srs_lightning.rollouts.experiment import Experiment
 
-Row = dict[str, Any]
 Exchange = tuple[Prompt, str]
 
-_JOURNAL_VERSION = 1
+_JOURNAL_VERSION = 2
+_EXCHANGES_A_BATCH = 8  # for each prompt of a decoding batch
 
 
 class Evaluator:
     """Every rank makes the same calls, and gets the same answers."""
 
-    def __init__(self, run: Experiment, embedder: Embedder | None, team: Team) -> None:
-        self._run, self._embedder, self._team = run, embedder, team
+    def __init__(self, run: Experiment, embedder: Embedder | None, team: Team, measure_kl: bool = True) -> None:
+        self._run, self._embedder, self._team, self._measure_kl = run, embedder, team, measure_kl
+        self._pools: dict[str, Pool] = {}
 
     @property
     def rewards(self) -> dict[str, Reward]:
@@ -33,94 +44,169 @@ class Evaluator:
 
     @property
     def metrics(self) -> list[str]:
-        return [*self.rewards, "diversity", *(["coherence"] if self._embedder else []), "nll", "deviation", "length"]
+        coherence, kl = ["coherence"] * bool(self._embedder), ["kl"] * self._measure_kl
+        return [*self.rewards, "diversity", *coherence, *kl, "nll", "deviation", "loops", "length"]
 
     def key(self, method: Method) -> str:
         """All that determines a method's response to a prompt."""
-        run = self._run
-        return digest(run.policy.identity(), self._plan(method).identity(), run.seed, method.settings, method.identity)
+        run, plan = self._run, self._plan(method.choice)
+        return digest(run.policy.identity(), plan.identity(), run.seed, method.settings, method.identity)
 
-    def measures_key(self) -> str:
+    def measures_key(self, prompts: Sequence[Prompt]) -> str:
         embedder = self._embedder and self._embedder.identity()
-        return digest({name: reward.identity() for name, reward in self.rewards.items()}, embedder)
+        read = [_also_read(reward, p) for reward in (*self.rewards.values(), self._run.guiding_reward) for p in prompts]
+        return digest({name: reward.identity() for name, reward in self.rewards.items()}, embedder, *filter(None, read))
 
-    def rows(self, methods: Iterable[Method], prompts: Sequence[Prompt]) -> list[list[Row]]:
-        """For each method, a row for each prompt: its response and that response's metrics."""
-        tables = [self._decode(method, prompts) for method in methods]
-        rows = [row for table in tables for row in table]
-        exchanges = [(prompt, row["response"]) for table in tables for prompt, row in zip(prompts, table, strict=True)]
-        columns = self.scores(exchanges)
+    def outcomes(self, methods: Iterable[Method], prompts: Sequence[Prompt]) -> list[Outcome]:
+        """Each method's outcome, with every metric. All decode before any is measured, so no model loads twice."""
+        outcomes = [self.outcome(method, prompts) for method in methods]
+        self.measure(outcomes)
+        return outcomes
+
+    def outcome(self, method: Method, prompts: Sequence[Prompt]) -> Outcome:
+        """What a method gives and spends. Only the metrics that decoding records are there yet."""
+        choice = method.choice
+        pool = self._pool(method, prompts)
+        scores, scoring = self._pool_scores(pool, choice.reward) if choice.reward else (np.zeros(pool.shape), Cost())
+        chances = choice.weights(torch.tensor(scores))
+        weights, kl = chances.numpy(), None
+        if self._measure_kl:
+            # A choice favours some responses, which the steps' own KLs know nothing of.
+            proposing = pool.columns["kl" if choice.samples == 1 else "log_ratio"]
+            kl = choice.kl(chances).numpy() + (weights * proposing).sum(-1)
+        passes = math.ceil(choice.samples / _SAMPLES_A_ROW) / math.ceil(choice.pool / _SAMPLES_A_ROW)
+        cost = np.add(pool.cost_of(choice.samples, passes), np.multiply(scoring, choice.samples))
+        return Outcome(pool, weights, kl, choice.is_bound, Cost(*cost.tolist()))
+
+    def measure(self, outcomes: Sequence[Outcome]) -> None:
+        """Measure each response that one of the outcomes may give."""
+        needed: dict[Pool, np.ndarray] = {}
+        for outcome in outcomes:
+            needed[outcome.pool] = needed.get(outcome.pool, False) | (outcome.weights > 0)
+        cells = [(pool, row, column) for pool, mask in needed.items() for row, column in np.argwhere(mask)]
+        exchanges = [(pool.prompts[row], pool.responses[row][column]["response"]) for pool, row, column in cells]
+        columns = self.scores(exchanges) | {"diversity": [diversity(response) for _, response in exchanges]}
         if self._embedder is not None:
-            columns["coherence"] = self._measure("coherence", self._embedder.identity(), self._coherence, exchanges)
-        for index, row in enumerate(rows):
-            row.update({name: values[index] for name, values in columns.items()}, diversity=diversity(row["response"]))
-        return tables
+            columns["coherence"] = self._coherence(self._embedder, exchanges)
+        for name, values in columns.items():
+            for pool in needed.keys() - {pool for pool in needed if name in pool.columns}:
+                pool.columns[name] = np.full(pool.shape, np.nan)
+            for (pool, row, column), value in zip(cells, values, strict=True):
+                pool.columns[name][row, column] = value
 
     def scores(self, exchanges: Sequence[Exchange]) -> dict[str, list[float]]:
-        """The clean reward and each further one. Further models take the others' place in memory, one at a time."""
+        """The clean reward and each further one. A model that guides nothing has the memory to itself, then leaves."""
         columns = {}
         for name, reward in self.rewards.items():
-            if name != "reward":
+            only_scores = name != "reward" or self._run.proxy is not None
+            if only_scores:
                 self._run.release()
-            columns[name] = self._measure(name, reward.identity(), reward.score, exchanges)
+            columns[name], _ = self._score(name, reward, exchanges)
+            if only_scores:
+                reward.release()
         return columns
 
     def samples(self, prompts: Sequence[Prompt], count: int, plan: Plan) -> list[list[str]]:
         """`count` responses of the base policy to each prompt."""
+        pool = self._sample(Proposal(), prompts, count, plan, "Sampling")
+        return [[response["response"] for response in group] for group in pool.responses]
+
+    def _plan(self, choice: Choice) -> Plan:
+        plan = self._run.decoding.plan(self._run.max_new_tokens, sample=choice.needs_sampling)
+        return Plan(**vars(plan) | {"measure_kl": self._measure_kl})
+
+    def _pool(self, method: Method, prompts: Sequence[Prompt]) -> Pool:
+        label = f"Decoding {method.name}"
+        if method.budget is not None and not method.is_calibrated:
+            label = f"Calibrating {method.name} (strength {method.strength:.3g})"
+        return self._sample(method.proposal, prompts, method.choice.pool, self._plan(method.choice), label)
+
+    def _sample(self, proposal: Proposal, prompts: Sequence[Prompt], count: int, plan: Plan, label: str) -> Pool:
         run = self._run
-
-        def sample(batch: list[Prompt]) -> list[list[str]]:
-            groups = sample_groups(run.policy, batch, count, plan, run.batcher, run.seed)
-            return [[response.text for response in group] for group in groups]
-
-        return self._for_each(
-            prompts, digest(run.policy.identity(), plan.identity(), run.seed, count), sample, "Sampling"
+        key = digest(
+            run.policy.identity(),
+            plan.identity(),
+            plan.measure_kl,
+            run.seed,
+            count,
+            proposal.settings,
+            proposal.identity,
         )
+        keys = [digest(run.policy.record(prompt), *_also_read(proposal.reward, prompt)) for prompt in prompts]
 
-    def _plan(self, method: Method) -> Plan:
-        return self._run.decoding.plan(self._run.max_new_tokens, sample=method.guide.needs_sampling)
+        def sample(batch: list[Prompt]) -> list[tuple[list[Row], Cost]]:
+            work = partial(sample_groups, run.policy, batch, count, plan, run.batcher, run.seed, proposal.guide)
+            return [(list(map(_record, group)), cost) for group, cost in metered(work, run.policy, proposal.reward)]
 
-    def _decode(self, method: Method, prompts: Sequence[Prompt]) -> list[Row]:
-        run = self._run
+        if (whole := digest(key, keys)) not in self._pools:
+            longest_first = dict(sorted(zip(keys, prompts, strict=True), key=lambda item: -len(item[1].text)))
+            found = self._journal(key, run.decoding.batch_size).complete(longest_first, sample, label)
+            pool = Pool(prompts, [found[key][0] for key in keys], mean_cost([found[key][1] for key in keys]))
+            recorded = ["nll", "deviation", "loops", "length", *["kl", "log_ratio"] * plan.measure_kl]
+            pool.columns = {name: pool.recorded(name) for name in recorded}
+            self._pools[whole] = pool
+        return self._pools[whole]
 
-        def decode(batch: list[Prompt]) -> list[Row]:
-            return [
-                {
-                    "response": result.text,
-                    "token_ids": result.token_ids,
-                    "finished": result.finished,
-                    "length": len(result.token_ids),
-                    "nll": result.nll,
-                    "deviation": result.deviation,
-                }
-                for result in respond(run.policy, batch, method.guide, self._plan(method), run.batcher, run.seed)
-            ]
+    def _pool_scores(self, pool: Pool, reward: Reward) -> tuple[np.ndarray, Cost]:
+        if (key := digest(reward.identity())) not in pool.scores:
+            prompts = [prompt for prompt in pool.prompts for _ in range(pool.shape[1])]
+            texts = [response["response"] for group in pool.responses for response in group]
+            if isinstance(reward, NoisyReward):
+                clean, cost = self._pool_scores(pool, reward.clean)
+                scores = reward.added_to(torch.tensor(clean).flatten(), prompts, texts).tolist()
+            else:
+                scores, cost = self._score("samples", reward, list(zip(prompts, texts, strict=True)))
+            pool.scores[key] = np.reshape(scores, pool.shape), cost
+        return pool.scores[key]
 
-        rows = self._for_each(prompts, self.key(method), decode, f"Decoding {method.name}")
-        return [{"id": prompt.id, "prompt": prompt.text, **row} for prompt, row in zip(prompts, rows, strict=True)]
+    def _score(self, name: str, reward: Reward, exchanges: Sequence[Exchange]) -> tuple[list[float], Cost]:
+        """The scores, and what one costs."""
+
+        def score(prompts: list[Prompt], responses: list[str]) -> list[tuple[float, Cost]]:
+            return metered(lambda: reward.score(prompts, responses).tolist(), None, reward)
+
+        scored = self._for_each(exchanges, reward.identity(), score, f"Scoring {name}", reward)
+        return [value for value, _ in scored], mean_cost([cost for _, cost in scored])
+
+    def _coherence(self, embedder: Embedder, exchanges: Sequence[Exchange]) -> list[float]:
+        def measure(prompts: list[Prompt], responses: list[str]) -> list[float]:
+            return embedder.coherence([prompt.text for prompt in prompts], responses)
+
+        return self._for_each(exchanges, embedder.identity(), measure, "Measuring coherence")
 
     def _for_each(
-        self, prompts: Sequence[Prompt], key: str, compute: Callable[[list[Prompt]], list], label: str
+        self, exchanges: Sequence[Exchange], identity: Any, measure: Callable, label: str, reward: Reward | None = None
     ) -> list:
-        longest_first = sorted(prompts, key=lambda prompt: -len(prompt.text))
-        values = self._journal(key).complete({digest(p.record()): p for p in longest_first}, compute, label)
-        return [values[digest(prompt.record())] for prompt in prompts]
-
-    def _measure(self, name: str, identity: Any, measure: Callable, exchanges: Sequence[Exchange]) -> list[float]:
         """Equal responses are measured once, so that their paired difference is exactly 0."""
-        keys = [digest(prompt.record(), response) for prompt, response in exchanges]
+        keys = [digest(prompt.record(), response, *_also_read(reward, prompt)) for prompt, response in exchanges]
         by_prompt = sorted(zip(keys, exchanges, strict=True), key=lambda item: (-len(item[1][0].text), item[1][0].id))
 
-        def compute(batch: list[Exchange]) -> list[float]:
-            return [float(value) for value in measure([p for p, _ in batch], [response for _, response in batch])]
+        def compute(batch: list[Exchange]) -> list:
+            return measure([prompt for prompt, _ in batch], [response for _, response in batch])
 
-        values = self._journal(digest(identity)).complete(dict(by_prompt), compute, f"Measuring {name}")
+        journal = self._journal(digest(identity), self._run.decoding.batch_size * _EXCHANGES_A_BATCH)
+        values = journal.complete(dict(by_prompt), compute, label, unit="response")
         return [values[key] for key in keys]
 
-    def _coherence(self, prompts: list[Prompt], responses: list[str]) -> list[float]:
-        assert self._embedder is not None
-        return self._embedder.coherence([prompt.text for prompt in prompts], responses)
+    def _journal(self, key: str, batch_size: int) -> Journal:
+        cache = self._run.cache or self._run.out / "cache"
+        return Journal(cache / f"v{_JOURNAL_VERSION}" / key, self._team, batch_size)
 
-    def _journal(self, key: str) -> Journal:
-        folder = self._run.out / "cache" / f"v{_JOURNAL_VERSION}" / key
-        return Journal(folder, self._team, self._run.decoding.batch_size)
+
+def _also_read(reward: Reward | None, prompt: Prompt) -> list[Any]:
+    read = None if reward is None else reward.also_reads(prompt)
+    return [] if read is None else [read]
+
+
+def _record(result: Generation) -> Row:
+    return {
+        "response": result.text,
+        "token_ids": result.token_ids,
+        "finished": result.finished,
+        "length": len(result.token_ids),
+        "nll": result.nll,
+        "deviation": result.deviation,
+        "loops": loops(result.token_ids),
+        "kl": result.kl,
+        "log_ratio": result.log_ratio,
+    }

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from srs_lightning.decoding.settings import FamilySettings, Variant
+from srs_lightning.decoding.settings import FamilySettings, SteerSettings, Variant
 from srs_lightning.errors import SRSError, require_positive, require_within
 from srs_lightning.evaluation.statistics import mean_interval
 from srs_lightning.rollouts.store import Group
@@ -27,6 +27,7 @@ class SweepSettings:
         min_diversity: Choose only among points with at least this mean diversity.
         max_nll: Choose only among points with at most this mean negative log-likelihood.
         max_deviation: Choose only among points that leave the base policy's choice at most this often.
+        kl: In place of strength: the budgets to try, in nats a token.
     """
 
     strength: list[float] = field(default_factory=list)
@@ -37,9 +38,12 @@ class SweepSettings:
     min_diversity: float | None = None
     max_nll: float | None = None
     max_deviation: float | None = None
+    kl: list[float] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        for name in ("bound", "sharpness", "candidates"):
+        if self.kl and self.strength:
+            raise SRSError("give sweep.kl or sweep.strength, not both: a budget is met by finding its strength")
+        for name in ("bound", "sharpness", "candidates", "kl"):
             for value in getattr(self, name):
                 require_positive(**{f"sweep.{name}": value})
         for value in self.strength:
@@ -67,7 +71,7 @@ def grid_points(family: FamilySettings, sweep: SweepSettings) -> list[Point]:
     """Each shaper varies in the settings that it has."""
     points = []
     for shaper, (name, start) in zip(family.shapers, family.variants().items(), strict=True):
-        own = {"strength": start.strength, "candidates": start.candidates}
+        own = _effort(sweep, start.strength, family.budget(name)) | {"candidates": start.candidates}
         if isinstance(shaper, str):
             own |= {key: value for key, value in vars(start.shaper).items() if key in ("bound", "sharpness")}
         for values in product(*(sorted(set(getattr(sweep, key))) or [value] for key, value in own.items())):
@@ -76,8 +80,25 @@ def grid_points(family: FamilySettings, sweep: SweepSettings) -> list[Point]:
     return points
 
 
+def steer_points(steer: SteerSettings, sweep: SweepSettings) -> list[Point]:
+    """A one-pass head samples rounds of its own, so each shaper has one head, which varies in its strength alone."""
+    points = []
+    for name, variant in steer.variants().items():
+        strength = steer.fixed_strength(name)
+        [(key, value)] = _effort(sweep, strength, steer.budget(name) if strength is None else None).items()
+        points += [Point(name, {key: each}, variant) for each in sorted(set(getattr(sweep, key))) or [value]]
+    return points
+
+
+def _effort(sweep: SweepSettings, strength: float | None, budget: float | None) -> dict[str, Any]:
+    """Whichever of the two the sweep lists, or else the one that is configured."""
+    return {"kl": budget} if sweep.kl or (budget is not None and not sweep.strength) else {"strength": strength}
+
+
 def preview(groups: Sequence[Group], points: Sequence[Point], sample_counts: Sequence[int]) -> dict[str, Any]:
     """Plays the finite game on each prompt's first M stored responses, taken as the whole base policy."""
+    if any("kl" in point.settings for point in points):
+        raise SRSError("a preview goes by strengths and predicts their KL: give sweep.strength in place of a kl")
     stored = min(len(group.rewards) for group in groups)
     if max(sample_counts, default=0) > stored:
         raise SRSError(

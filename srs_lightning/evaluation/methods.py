@@ -1,90 +1,216 @@
 """The methods that a run compares, and their names."""
 
 import hashlib
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
+
+from torch import Tensor
 
 from srs_lightning.decoding.args import ARGS
 from srs_lightning.decoding.best_of_n import BestOfN
 from srs_lightning.decoding.cd import CD
 from srs_lightning.decoding.guide import Guide
-from srs_lightning.decoding.settings import Variant
+from srs_lightning.decoding.settings import FamilySettings, Variant
+from srs_lightning.decoding.steer import Steer
 from srs_lightning.errors import SRSError
+from srs_lightning.evaluation.choices import Among, Choice
 from srs_lightning.heads.q import QHead
+from srs_lightning.heads.steer import SteerHead
+from srs_lightning.rewards.classifier import steering_identity
+from srs_lightning.rewards.reward import Reward
 from srs_lightning.rollouts.experiment import Experiment
 
+BEST_OF_N, SOFT, STEERED = "best-of-n", "soft-best-of-n", "steered-best-of-n"
 
-@dataclass
-class Method:
-    """A row of the table. `settings` is for readers, and `identity` is all else that determines its responses."""
 
-    name: str
-    guide: Guide
-    settings: dict[str, Any]
+@dataclass(frozen=True)
+class Proposal:
+    """A way to choose tokens. `settings` is for readers, and `identity` is all else that determines its responses.
+
+    Attributes:
+        reward: What the guide consults while it writes.
+    """
+
+    guide: Guide = field(default_factory=Guide)
+    settings: dict[str, Any] = field(default_factory=dict)
     identity: Any = None
+    reward: Reward | None = None
+
+    def at(self, strength: float) -> "Proposal":
+        return replace(self, guide=self.guide.at(strength), settings=self.settings | {"strength": float(strength)})
 
 
-BASE = Method("base", Guide(), {})
+@dataclass(frozen=True)
+class Method:
+    """A row of the table: a way to choose tokens, then a way to choose among responses.
+
+    Attributes:
+        budget: The nats a token that it was asked to spend, if it does not go by a strength.
+        is_calibrated: Whether its strength is the one for that budget already.
+    """
+
+    family: str
+    shaper: str = "vanilla"
+    proposal: Proposal = field(default_factory=Proposal)
+    choice: Choice = field(default_factory=Choice)
+    budget: float | None = None
+    is_calibrated: bool = False
+
+    @property
+    def name(self) -> str:
+        return method_name(self.shaper, self.family)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self.proposal.settings | self.choice.settings() | ({} if self.budget is None else {"kl": self.budget})
+
+    @property
+    def identity(self) -> Any:
+        parts = [self.proposal.identity, self.choice.reward and self.choice.reward.identity()]
+        return parts if None not in parts else parts[0] or parts[1]
+
+    @property
+    def strength(self) -> float | None:
+        return self.proposal.guide.strength if self.choice.strength is None else self.choice.strength
+
+    def at(self, strength: float) -> "Method":
+        if isinstance(self.choice, Among) and self.choice.strength is not None:
+            return replace(self, choice=self.choice.at(strength))
+        return replace(self, proposal=self.proposal.at(strength))
+
+    def tuned_part(self) -> "Method":
+        """What a budget is for: a soft choice, or else the proposal alone."""
+        return replace(self, choice=Choice()) if self.choice.strength is None else self
+
+
+BASE = Method("base")
 
 
 def method_name(shaper: str, family: str) -> str:
     return family if shaper == "vanilla" else f"{shaper}-{family}"
 
 
-def baselines_of(name: str) -> list[str]:
-    """Base, and for a shaped method the unshaped one."""
-    family = name.rpartition("-")[2]
-    return [] if name == "base" else ["base", *([family] if family in ("args", "cd") and family != name else [])]
+def sampled_base(run: Experiment, methods: Iterable[Method]) -> Method | None:
+    """The base for rows that sample in a greedy run: the first of Best-of-N's samples, which costs nothing more."""
+    choices = [(method.proposal.identity is None, method.choice) for method in methods if method.choice.needs_sampling]
+    if run.decoding.sample or not choices:
+        return None
+    pool = max(choice.pool if is_plain else 1 for is_plain, choice in choices)
+    return Method("sampled-base", choice=Choice(pool, needs_sampling=True))
 
 
-def args_method(run: Experiment, name: str, variant: Variant) -> Method:
-    guide = ARGS(run.guiding_reward, *variant, raw_ids=run.args.raw_ids)
-    settings = variant.describe() | ({"raw_ids": True} if run.args.raw_ids else {})
-    return Method(method_name(name, "args"), guide, settings, run.guiding_reward.identity())
+def best_of_n_method(run: Experiment, samples: int, pool: int | None = None) -> Method:
+    return Method(BEST_OF_N, choice=Among(pool or samples, guide=BestOfN(run.guiding_reward, samples)))
 
 
-def cd_method(run: Experiment, name: str, head: QHead, strength: float, candidates: int) -> Method:
+def soft_method(run: Experiment, name: str, variant: Variant, budget: float | None = None) -> Method:
+    if (samples := run.decoding.best_of) is None:
+        raise SRSError("soft Best-of-N chooses among decoding.best_of samples, which is null")
+    guide = BestOfN(run.guiding_reward, samples, shaper=variant.shaper, strength=variant.strength)
+    return Method(SOFT, name, choice=Among(samples, guide=guide), budget=budget)
+
+
+def args_method(run: Experiment, name: str, variant: Variant, budget: float | None = None) -> Method:
+    reward = run.guiding_reward
+    guide = ARGS(reward, *variant, raw_ids=run.args.raw_ids, min_p=run.args.min_p)
+    settings = variant.describe() | _switched_on(run.args, "raw_ids", "min_p")
+    return Method("args", name, Proposal(guide, settings, steering_identity(reward), reward), budget=budget)
+
+
+def cd_method(run: Experiment, name: str, head: QHead, variant: Variant, budget: float | None = None) -> Method:
     head.require_policy(run.policy)
     settings = {
         "shaper": head.config.shaper,
         "shaped_for_strength": float(head.config.strength),
-        "strength": float(strength),
-        "candidates": candidates,
-    } | ({"sample_candidates": True} if run.cd.sample_candidates else {})
-    weights = hashlib.sha256()
-    for tensor in head.state_dict().values():
-        weights.update(tensor.cpu().numpy().tobytes())
-    guide = CD(head, strength, candidates, run.cd.sample_candidates)
-    return Method(method_name(name, "cd"), guide, settings, weights.hexdigest())
+        "strength": float(variant.strength),
+        "candidates": variant.candidates,
+    } | _switched_on(run.cd, "sample_candidates", "min_p")
+    guide = CD(head, variant.strength, variant.candidates, run.cd.sample_candidates, run.cd.min_p)
+    return Method("cd", name, Proposal(guide, settings, _fingerprint(head.state_dict().values())), budget=budget)
+
+
+def steer_method(run: Experiment, name: str, head: SteerHead, strength: float | None, budget: float) -> Method:
+    """A `strength` takes the budget's place."""
+    head.require_policy(run.policy)
+    guide = Steer(head, strength)
+    settings = {"shaper": head.config.shaper, "rounds": head.config.rounds, "strength": float(guide.strength)}
+    proposal = Proposal(guide, settings, _fingerprint([head.matrix]))
+    if strength is not None:
+        return Method("steer", name, proposal)
+    return Method("steer", name, proposal, budget=budget, is_calibrated=budget == head.config.kl)
+
+
+def steered_best_of_n_method(run: Experiment, steer: Method, samples: int, pool: int | None = None) -> Method:
+    return replace(steer, family=STEERED, shaper="vanilla", choice=best_of_n_method(run, samples, pool).choice)
 
 
 def cd_methods(run: Experiment, heads: Mapping[str, QHead]) -> list[Method]:
     """One for each configured shaper, or none if there are no heads."""
-    methods = []
-    for name, variant in run.cd.variants().items() if heads else ():
-        if name not in heads:
-            raise SRSError(f"the checkpoint has no head for the shaper {name}, only for {', '.join(heads)}")
-        if (trained := heads[name].config.shaper) != (asked := variant.shaper.describe()):
-            key = next(key for key in [*asked, *trained] if trained.get(key) != asked.get(key))
-            raise SRSError(
-                f"the checkpoint's {name} head was trained with {key} {trained.get(key)}, not {asked.get(key)}: "
-                "run `srs fit` with the new value, which reuses the rollouts"
-            )
-        methods.append(cd_method(run, name, heads[name], variant.strength, variant.candidates))
-    return methods
+    return [
+        cd_method(run, name, _trained_as(heads, name, variant, "head"), variant, run.cd.budget(name))
+        for name, variant in (run.cd.variants().items() if heads else ())
+    ]
 
 
-def configured_methods(run: Experiment, heads: Mapping[str, QHead], only: list[str] | None = None) -> list[Method]:
+def steer_methods(run: Experiment, heads: Mapping[str, SteerHead]) -> list[Method]:
+    """One for each configured shaper, or none if there are no heads."""
+    steer = run.steer
+    return [
+        steer_method(
+            run,
+            name,
+            _trained_as(heads, name, variant, "one-pass head"),
+            steer.fixed_strength(name),
+            steer.budget(name),
+        )
+        for name, variant in (steer.variants().items() if heads else ())
+    ]
+
+
+def configured_methods(
+    run: Experiment,
+    heads: Mapping[str, QHead],
+    only: list[str] | None = None,
+    steer_heads: Mapping[str, SteerHead] | None = None,
+) -> list[Method]:
     """Every method of the configuration, or those in `only`. Base is always among them."""
     methods = [BASE]
-    if (samples := run.decoding.best_of) is not None:
-        guide = BestOfN(run.guiding_reward, samples)
-        methods.append(Method("best-of-n", guide, {"samples": samples}, run.guiding_reward.identity()))
-    methods += [args_method(run, name, variant) for name, variant in run.args.variants().items()]
+    if run.decoding.best_of is not None:
+        methods.append(best_of_n_method(run, run.decoding.best_of))
+    for family, make in ((run.soft, soft_method), (run.args, args_method)):
+        methods += [make(run, name, variant, family.budget(name)) for name, variant in family.variants().items()]
     methods += cd_methods(run, heads)
+    methods += (steered := steer_methods(run, steer_heads or {}))
+    if steered and run.steer.best_of is not None:
+        methods.append(steered_best_of_n_method(run, steered[0], run.steer.best_of))
     names = [method.name for method in methods]
     if unknown := [name for name in only or () if name not in names]:
         hint = ". CD needs --ckpt_path" if unknown[0].endswith("cd") and not heads else ""
+        if "steer" in unknown[0] and not steered:
+            hint = ". Steer needs the --ckpt_path of a fit with steer.shapers"
         raise SRSError(f"there is no method {unknown[0]!r} among those configured: {', '.join(names)}{hint}")
     return [method for method in methods if only is None or method.name in ("base", *only)]
+
+
+def _trained_as(heads: Mapping[str, Any], name: str, variant: Variant, kind: str) -> Any:
+    if name not in heads:
+        raise SRSError(f"the checkpoint has no {kind} for the shaper {name}, only for {', '.join(heads)}")
+    if (trained := heads[name].config.shaper) != (asked := variant.shaper.describe()):
+        key = next(key for key in [*asked, *trained] if trained.get(key) != asked.get(key))
+        raise SRSError(
+            f"the checkpoint's {name} {kind} was trained with {key} {trained.get(key)}, not {asked.get(key)}: "
+            "run `srs fit` with the new value, which reuses the rollouts"
+        )
+    return heads[name]
+
+
+def _switched_on(family: FamilySettings, *options: str) -> dict[str, Any]:
+    return {option: getattr(family, option) for option in options if getattr(family, option)}
+
+
+def _fingerprint(tensors: Iterable[Tensor]) -> str:
+    weights = hashlib.sha256()
+    for tensor in tensors:
+        weights.update(tensor.cpu().numpy().tobytes())
+    return weights.hexdigest()

@@ -1,7 +1,8 @@
-"""The diversity of a response, and torchmetrics Metrics that give a mean with its 95% interval."""
+"""torchmetrics Metrics that give a mean over all ranks with its 95% interval, and the diversity of a response."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -11,7 +12,11 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from srs_lightning.errors import SRSError
+from srs_lightning.evaluation.coherence import SIMCSE, Embedder
 from srs_lightning.evaluation.statistics import interval_from_moments, moments
+from srs_lightning.prompts.prompt import PromptLike, as_prompts
+from srs_lightning.rewards.classifier import as_reward
+from srs_lightning.rewards.reward import Reward
 
 Values = Tensor | Sequence[float] | float
 
@@ -62,6 +67,56 @@ class PairedDifference(_IntervalMetric):
         if len(values) != len(baseline):
             raise SRSError(f"cannot pair {len(values)} values with {len(baseline)} of the baseline")
         self._add(values - baseline)
+
+
+class Diversity(_IntervalMetric):
+    """The mean `diversity` of responses."""
+
+    higher_is_better = True
+
+    def update(self, responses: Iterable[str] | str) -> None:
+        self._add(_flat([diversity(response) for response in _texts(responses)]))
+
+
+class Coherence(_IntervalMetric):
+    """The mean cosine similarity of each prompt's embedding and its response's.
+
+    Args:
+        embedder: An Embedder, or a sentence encoder's hub id or folder.
+    """
+
+    higher_is_better = True
+
+    def __init__(self, embedder: Embedder | str | Path = SIMCSE, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.embedder = embedder if isinstance(embedder, Embedder) else Embedder(embedder)
+
+    def update(self, prompts: Iterable[PromptLike] | PromptLike, responses: Iterable[str] | str) -> None:
+        self._add(_flat(self.embedder.coherence([prompt.text for prompt in as_prompts(prompts)], _texts(responses))))
+
+
+class MeanReward(_IntervalMetric):
+    """The mean raw reward of responses. A reward model's weights stay out of the module's checkpoints.
+
+    Args:
+        reward: A Reward, a function of prompts and responses, or the name of a reward model.
+    """
+
+    higher_is_better = True
+
+    def __init__(self, reward: Reward | Callable | str, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.reward = as_reward(reward)
+
+    def update(self, prompts: Iterable[PromptLike] | PromptLike, responses: Iterable[str] | str) -> None:
+        self._add(_flat(self.reward.score(prompts, _texts(responses))))
+
+
+def _texts(responses: Iterable[str] | str) -> list[str]:
+    texts = [responses] if isinstance(responses, str) else list(responses)
+    if not all(isinstance(text, str) for text in texts):
+        raise SRSError("every response must be text: of a Generation, give its `text`")
+    return texts
 
 
 def _flat(values: Values) -> Tensor:

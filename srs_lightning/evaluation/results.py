@@ -1,19 +1,22 @@
-"""From the rows of each method to what `results.json` holds."""
+"""From each method's outcome to what `results.json` holds."""
 
-import math
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from datetime import UTC, datetime
 from importlib.metadata import version
 from typing import Any
 
+import numpy as np
 import torch
-from torchmetrics import Metric
 
 from srs_lightning import __version__
 from srs_lightning.decoding.settings import Variant
-from srs_lightning.evaluation.evaluator import Row
-from srs_lightning.evaluation.methods import baselines_of
-from srs_lightning.evaluation.metrics import MeanInterval, PairedDifference
+from srs_lightning.evaluation.matching import matching_n
+from srs_lightning.evaluation.methods import BASE, Method
+from srs_lightning.evaluation.openings import openings
+from srs_lightning.evaluation.pools import Outcome
+from srs_lightning.evaluation.statistics import mean_interval
+from srs_lightning.rewards.noise import Noise
 from srs_lightning.rollouts.experiment import Experiment
 from srs_lightning.shaping import SRS
 
@@ -21,23 +24,57 @@ FORMAT_VERSION = 1
 
 _CURVE_POINTS = 81
 
+Table = Mapping[str, np.ndarray]
+"""Each metric's value for each prompt."""
 
-def summary(rows: Sequence[Row], metrics: Sequence[str]) -> dict[str, dict[str, float | None]]:
-    return {name: _interval(MeanInterval, [row[name] for row in rows]) for name in metrics}
+
+def summary(table: Table) -> dict[str, Any]:
+    return {metric: mean_interval(values).as_dict() for metric, values in table.items()}
 
 
-def differences(tables: Mapping[str, Sequence[Row]], metrics: Sequence[str]) -> dict[str, Any]:
-    """For each method and each of its baselines, the paired difference in every metric."""
+def difference(table: Table, baseline: Table) -> dict[str, Any]:
+    return summary({metric: values - baseline[metric] for metric, values in table.items()})
 
-    def paired(*pair: str) -> dict[str, Any]:
-        return {
-            name: _interval(PairedDifference, *([row[name] for row in tables[m]] for m in pair)) for name in metrics
-        }
+
+def comparison(
+    methods: Sequence[Method], outcomes: Mapping[str, Outcome], metrics: Sequence[str], stand_in: Method | None = None
+) -> dict[str, Any]:
+    """Every method's figures and paired differences. `stand_in` is the base of those that sample in a greedy run.
+
+    They keep their difference from the greedy base too, which the first release's readers look for.
+    """
+    tables = {name: outcome.table(metrics) for name, outcome in outcomes.items()}
+    bases = {m.name: (stand_in if stand_in and m.choice.needs_sampling else BASE).name for m in methods if m != BASE}
+
+    def figures(*shown: Method) -> dict[str, Any]:
+        return {m.name: {"n": len(outcomes[m.name].weights), **summary(tables[m.name])} for m in shown}
+
+    def differences(method: Method) -> dict[str, Any]:
+        others = dict.fromkeys([BASE.name, bases[method.name], method.family])
+        return {n: difference(tables[method.name], tables[n]) for n in others if n in tables and n != method.name}
 
     return {
-        method: {baseline: paired(method, baseline) for baseline in baselines_of(method) if baseline in tables}
-        for method in tables
-        if baselines_of(method)
+        "methods": figures(*methods),
+        "baselines": figures(stand_in) if stand_in else {},
+        "base_of": bases,
+        "differences": {method.name: differences(method) for method in methods if method != BASE},
+        "kl_is_bound": [m.name for m in methods if outcomes[m.name].is_bound and "kl" in metrics],
+        "openings": {name: openings(outcome) for name, outcome in outcomes.items()},
+        "cost": {m.name: outcomes[m.name].cost.describe(outcomes[BASE.name].cost) for m in methods},
+    }
+
+
+def best_of_curve(
+    curve: Mapping[int, Outcome], outcomes: Mapping[str, Outcome], metrics: Sequence[str]
+) -> dict[str, Any]:
+    """The expected best of each N, and the N that matches each of the `outcomes`."""
+    rewards = {count: outcome.values("reward") for count, outcome in curve.items()}
+    return {
+        "points": [
+            {"samples": count, "metrics": summary(outcome.table(metrics)), "openings": openings(outcome)}
+            for count, outcome in curve.items()
+        ],
+        "matches": {name: matching_n(outcome.values("reward"), rewards) for name, outcome in outcomes.items()},
     }
 
 
@@ -49,11 +86,14 @@ def provenance(run: Experiment) -> dict[str, Any]:
         "policy_fingerprint": run.policy.files.fingerprint,
         "dtype": str(run.policy.files.dtype).removeprefix("torch."),
         "reward": run.reward.name,
-        "reward_noise": run.reward_noise,
+        "reward_noise": asdict(run.reward_noise) if isinstance(run.reward_noise, Noise) else run.reward_noise,
+        **({"proxy": run.proxy.name} if run.proxy else {}),
         **{f"reward_{name}": scorer.name for name, scorer in run.scorers.items()},
         "max_new_tokens": run.max_new_tokens,
         "decoding": "sampled" if run.decoding.sample else "greedy",
+        "temperature": run.decoding.temperature,
         "seed": run.seed,
+        **({"template_date": run.date} if run.date else {}),
         "libraries": {name: version(name) for name in ("torch", "transformers", "lightning")},
     }
 
@@ -80,9 +120,3 @@ def shaping_example(
             "curve": {"x": grid.tolist(), "y": curve.tolist()} if torch.allclose(again, shaped, atol=1e-4) else None,
         }
     return {"prompt": prompt, "strength": strength, "rewards": rewards, "shapers": shapers}
-
-
-def _interval(kind: type[Metric], *columns: list[float]) -> dict[str, float | None]:
-    metric = kind(sync_on_compute=False)  # every rank holds every row
-    metric.update(*columns)
-    return {part: None if math.isnan(value) else value.item() for part, value in metric.compute().items()}

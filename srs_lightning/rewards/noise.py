@@ -1,39 +1,138 @@
 """Rewards with errors that are fixed by the text and a seed."""
 
-import numpy as np
+from dataclasses import asdict, dataclass
 
-from srs_lightning.errors import require_within
+import numpy as np
+from torch import Tensor
+
+from srs_lightning.errors import require_positive, require_within
 from srs_lightning.files import seed_from
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.rewards.reward import CandidateScorer, Reward, WholeTexts, Writing
 from srs_lightning.rewards.sums import WeightedReward
 
 
+@dataclass
+class Noise:
+    """The errors that guidance sees in the reward.
+
+    Args:
+        std: The scale of the noise on every score, which for Gaussian noise is its standard deviation.
+        degrees_of_freedom: Makes that noise Student's t. The fewer, the heavier its tails.
+        outliers: The share of scores that are wild.
+        outlier_std: The standard deviation of a wild score's Gaussian error.
+        seed: Picks the noise. By default the run's seed.
+    """
+
+    std: float = 0.0
+    degrees_of_freedom: float | None = None
+    outliers: float = 0.0
+    outlier_std: float = 20.0
+    seed: int | None = None
+
+    def __post_init__(self) -> None:
+        require_within(0, std=self.std, outlier_std=self.outlier_std)
+        require_within(0, 1, outliers=self.outliers)
+        require_within(1, degrees_of_freedom=self.degrees_of_freedom)  # below 1, draws overflow float32
+        if self.degrees_of_freedom is not None:
+            require_positive(**{"the std of noise with degrees_of_freedom": self.std})
+
+    def __bool__(self) -> bool:
+        return bool(self.std or self.outliers)
+
+    def on(self, reward: Reward, default_seed: int) -> Reward:
+        seed = default_seed if self.seed is None else self.seed
+        return NoisyReward(reward, **asdict(self) | {"seed": seed}) if self else reward
+
+
 class NoisyReward(WeightedReward):
-    """r + N(0, std²). The noise is seeded by the prompt and the response, so batching cannot change it.
+    """r + noise. The noise is seeded by the prompt and the response, so batching cannot change it.
 
     Args:
         reward: The clean reward.
-        std: The noise's standard deviation.
+        std: The scale of the noise on every score, which for Gaussian noise is its standard deviation.
         seed: Picks the noise.
+        degrees_of_freedom: Makes that noise Student's t. The fewer, the heavier its tails.
+        outliers: The share of scores that are wild.
+        outlier_std: The standard deviation of a wild score's Gaussian error.
     """
 
-    def __init__(self, reward: Reward, std: float = 1.0, seed: int = 0) -> None:
-        require_within(0, std=std)
-        super().__init__([reward, _Noise(seed)], [1.0, std])
+    def __init__(
+        self,
+        reward: Reward,
+        std: float = 1.0,
+        seed: int = 0,
+        degrees_of_freedom: float | None = None,
+        outliers: float = 0.0,
+        outlier_std: float = 20.0,
+    ) -> None:
+        Noise(std, degrees_of_freedom, outliers, outlier_std)
+        everywhere = _Noise(seed) if degrees_of_freedom is None else _HeavyTails(seed, degrees_of_freedom)
+        errors = {everywhere: std} | ({_Outliers(seed, outliers): outlier_std} if outliers else {})
+        super().__init__([reward, *errors], [1.0, *errors.values()])
+
+    @property
+    def clean(self) -> Reward:
+        return self.rewards[0]
+
+    def added_to(self, clean: Tensor, prompts: list[Prompt], responses: list[str]) -> Tensor:
+        """The noisy scores from the clean ones, so that another seed runs no model."""
+        parts = [_Known(clean), *self.rewards[1:]]
+        return WeightedReward(parts, self.weights).score(prompts, responses)
+
+
+class _Known(Reward):
+    def __init__(self, scores: Tensor) -> None:
+        self._scores = scores
+
+    def compute(self, prompts: list[Prompt], responses: list[str]) -> Tensor:
+        return self._scores
 
 
 class _Noise(Reward):
-    name = "N(0, 1)"
+    _stream = "noise"
 
     def __init__(self, seed: int) -> None:
         self.seed = seed
 
+    @property
+    def name(self) -> str:
+        return "N(0, 1)"
+
     def compute(self, prompts: list[Prompt], responses: list[str]) -> list[float]:
         return [
-            np.random.default_rng(seed_from("noise", self.seed, prompt.id, response)).standard_normal()
+            self._draw(np.random.default_rng(seed_from(self._stream, self.seed, prompt.id, response)))
             for prompt, response in zip(prompts, responses, strict=True)
         ]
 
     def candidate_scorer(self, batch: Writing) -> CandidateScorer:
         return WholeTexts(self, batch)
+
+    def _draw(self, stream: np.random.Generator) -> float:
+        return stream.standard_normal()
+
+
+class _HeavyTails(_Noise):
+    def __init__(self, seed: int, degrees_of_freedom: float) -> None:
+        self.seed, self.degrees_of_freedom = seed, float(degrees_of_freedom)
+
+    @property
+    def name(self) -> str:
+        return f"t({self.degrees_of_freedom:g})"
+
+    def _draw(self, stream: np.random.Generator) -> float:
+        return stream.standard_t(self.degrees_of_freedom)
+
+
+class _Outliers(_Noise):
+    _stream = "outliers"
+
+    def __init__(self, seed: int, share: float) -> None:
+        self.seed, self.share = seed, float(share)
+
+    @property
+    def name(self) -> str:
+        return f"N(0, 1) on {100 * self.share:g}% of texts"
+
+    def _draw(self, stream: np.random.Generator) -> float:
+        return stream.standard_normal() if stream.random() < self.share else 0.0

@@ -8,12 +8,15 @@ from pathlib import Path
 import torch
 
 from srs_lightning.decoding.settings import ARGSSettings, CDSettings, DecodingSettings, SteerSettings
+from srs_lightning.decoding.soft_settings import SoftSettings
 from srs_lightning.engine.batching import Batcher
 from srs_lightning.errors import require_positive, require_within
+from srs_lightning.models.dates import keep_date
 from srs_lightning.models.policy import Policy
 from srs_lightning.models.shortening import shorten_all
 from srs_lightning.prompts.prompt import Prompt
-from srs_lightning.rewards.noise import NoisyReward
+from srs_lightning.rewards.classifier import models_in
+from srs_lightning.rewards.noise import Noise
 from srs_lightning.rewards.reward import Reward
 
 
@@ -28,12 +31,16 @@ class Experiment:
         max_new_tokens: The longest response.
         max_prompt_tokens: Longer prompts lose their beginning. By default only the models' contexts limit them.
         seed: Fixes every split, sample and shuffle.
-        reward_noise: Guidance sees the reward plus Gaussian noise of this size. Results use the clean reward.
+        reward_noise: Guidance sees the reward plus Gaussian noise of this size, or plus a `Noise`. Results use the
+            clean reward.
         scorers: Further rewards by name, which only score, and are reported as `reward_<name>`.
         args: The shapers for ARGS.
         cd: The shapers for Controlled Decoding.
         decoding: How responses are decoded.
         steer: The shapers for the one-pass guide.
+        soft: The shapers for soft Best-of-N.
+        proxy: Guides in place of `reward`, which then only scores.
+        cache: The folder for decoded responses and their scores, which runs can share. By default `cache` in `out`.
     """
 
     policy: Policy
@@ -42,23 +49,32 @@ class Experiment:
     max_new_tokens: int = 128
     max_prompt_tokens: int | None = None
     seed: int = 0
-    reward_noise: float = 0.0
+    reward_noise: float | Noise = 0.0
     scorers: dict[str, Reward] = field(default_factory=dict)
     args: ARGSSettings = field(default_factory=ARGSSettings)
     cd: CDSettings = field(default_factory=CDSettings)
     decoding: DecodingSettings = field(default_factory=DecodingSettings)
     steer: SteerSettings = field(default_factory=SteerSettings)
+    soft: SoftSettings = field(default_factory=SoftSettings)
+    proxy: Reward | None = None
+    cache: Path | None = None
 
     def __post_init__(self) -> None:
         require_positive(max_new_tokens=self.max_new_tokens, max_prompt_tokens=self.max_prompt_tokens)
-        require_within(0, reward_noise=self.reward_noise)
-        self.out = Path(self.out)
-        for reward in (self.reward, *self.scorers.values()):
+        if not isinstance(self.reward_noise, Noise):
+            require_within(0, reward_noise=self.reward_noise)
+        self.out, self.cache = Path(self.out), None if self.cache is None else Path(self.cache)
+        for reward in self._rewards:
             reward.pair_with(self.policy.voice)
+        self.date = keep_date(self.out, [self.policy.chat, *(model.chat for model in models_in(*self._rewards))])
+
+    @property
+    def noise(self) -> Noise:
+        return self.reward_noise if isinstance(self.reward_noise, Noise) else Noise(self.reward_noise)
 
     @cached_property
     def guiding_reward(self) -> Reward:
-        return NoisyReward(self.reward, self.reward_noise, self.seed) if self.reward_noise else self.reward
+        return self.noise.on(self.proxy or self.reward, self.seed)
 
     @cached_property
     def batcher(self) -> Batcher:
@@ -72,17 +88,21 @@ class Experiment:
         def fits(prompt: Prompt) -> bool:
             if self.max_prompt_tokens is not None and len(self.policy.chat.open_turn(prompt)) > self.max_prompt_tokens:
                 return False
-            return self.policy.fits(prompt, room) and self.reward.fits(prompt, room)
+            return all(reader.fits(prompt, room) for reader in (self.policy, self.reward, self.proxy) if reader)
 
         return shorten_all(prompts, fits)
 
     def place(self, device: torch.device) -> None:
         """Use the rank's device for every model that was given none."""
         self.policy.files.default_device = device
-        for reward in (self.reward, *self.scorers.values()):
+        for reward in self._rewards:
             reward.place(device)
 
     def release(self) -> None:
         self.policy.release()
-        for reward in (self.reward, *self.scorers.values()):
+        for reward in self._rewards:
             reward.release()
+
+    @property
+    def _rewards(self) -> list[Reward]:
+        return [self.reward, *self.scorers.values(), *([self.proxy] if self.proxy else [])]

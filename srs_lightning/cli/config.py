@@ -1,0 +1,73 @@
+"""The configuration that `fit`, `test`, `sweep`, `frontier` and `agreement` all read."""
+
+from lightning import Trainer
+from lightning.pytorch.cli import LightningArgumentParser
+
+from srs_lightning.cli.options import PolicyOptions, RewardOptions
+from srs_lightning.decoding.settings import ARGSSettings, CDSettings, DecodingSettings, SteerSettings
+from srs_lightning.decoding.soft_settings import SoftSettings
+from srs_lightning.evaluation.callbacks import Evaluation
+from srs_lightning.evaluation.coherence import SIMCSE
+from srs_lightning.evaluation.frontier_settings import FrontierSettings
+from srs_lightning.evaluation.grid import SweepSettings
+from srs_lightning.evaluation.judge import JudgeSettings
+from srs_lightning.rewards.noise import Noise
+from srs_lightning.rewards.reward import Reward
+from srs_lightning.rollouts.datamodule import RolloutDataModule
+from srs_lightning.training.module import QModule
+
+TRAINER_DEFAULTS = {"max_epochs": 30, "num_sanity_val_steps": 0, "enable_model_summary": False}
+_SECTIONS = {
+    "policy_options": PolicyOptions,
+    "reward_options": RewardOptions,
+    "args": ARGSSettings,
+    "cd": CDSettings,
+    "steer": SteerSettings,
+    "soft": SoftSettings,
+    "decoding": DecodingSettings,
+    "judge": JudgeSettings,
+    "sweep": SweepSettings,
+    "frontier": FrontierSettings,
+}
+
+
+def add_configuration(parser: LightningArgumentParser) -> None:
+    parser.add_function_arguments(_top_level)
+    parser.add_class_arguments(RolloutDataModule, "data", skip={"experiment"}, instantiate=False)
+    parser.add_class_arguments(QModule, "model", instantiate=False)
+    parser.add_class_arguments(Evaluation, "evaluation", skip={"embedder", "config"}, instantiate=False)
+    for key, section in _SECTIONS.items():
+        parser.add_class_arguments(section, key)
+    parser.add_lightning_class_args(Trainer, "trainer")
+    parser.set_defaults({f"trainer.{key}": value for key, value in TRAINER_DEFAULTS.items()})
+
+
+def _top_level(
+    policy: str | None = None,
+    reward: str | Reward | None = None,
+    out: str = "runs/default",
+    ckpt_path: str | None = None,
+    max_new_tokens: int = 128,
+    max_prompt_tokens: int | None = None,
+    embedder: str | None = SIMCSE,
+    reward_noise: float | Noise = 0.0,
+    scorers: dict[str, str | Reward] | None = None,
+    proxy: str | Reward | None = None,
+    cache: str | None = None,
+) -> None:
+    """The run.
+
+    Args:
+        policy: The language model: a hub id or a folder. By default the checkpoint's.
+        reward: A reward model's hub id or folder, a function as module:name, or the class_path of a Reward.
+        out: The run's folder.
+        ckpt_path: The heads to test. `fit` resumes from the one in its own folder without being told.
+        max_new_tokens: The longest response.
+        max_prompt_tokens: Longer prompts lose their beginning. By default only the models' contexts limit them.
+        embedder: The sentence encoder for coherence. null leaves that metric out.
+        reward_noise: Guidance sees the reward plus Gaussian noise of this size, or plus other errors, such as
+            {std: 1, degrees_of_freedom: 2} or {outliers: 0.05, outlier_std: 20}. Results use the clean reward.
+        scorers: Further rewards by name, which only score, and are reported as reward_<name>.
+        proxy: A reward that guides in place of `reward`, which then only scores.
+        cache: The folder for decoded responses and their scores, which runs can share. By default in the run's folder.
+    """

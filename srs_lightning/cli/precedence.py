@@ -1,0 +1,24 @@
+"""Which of two sources of a setting wins: a checkpoint, a config or a flag."""
+
+from collections.abc import Container
+from typing import Any
+
+
+def portable(config: dict[str, Any]) -> dict[str, Any]:
+    """What a checkpoint may hand on. It is someone else's file, so it must not be able to switch remote code on."""
+    options = config.get("policy_options", {})
+    chat = {key: options[key] for key in ("format", "template_options", "date", "final_channel") if key in options}
+    return {key: config[key] for key in ("policy", "cd", "steer", "model") if key in config} | {"policy_options": chat}
+
+
+def let_win(later: Container[str], section: Any) -> None:
+    """A later shared setting beats a shaper's own earlier one, as `kl` and `strength` beat each other."""
+    rivals = {"kl": "strength", "strength": "kl"}
+    beaten = {rival for key, rival in rivals.items() if key in later and rival not in later}
+    is_steer = "rounds" in section  # where a budget is the default, and a strength the exception
+    if (exception := "strength" if is_steer else "kl") in beaten and exception in section:
+        section[exception] = None
+    if "per_shaper" in section and "per_shaper" not in later:
+        own = section["per_shaper"]
+        for name, values in own.items():
+            own[name] = {key: value for key, value in values.items() if key not in later and key not in beaten}

@@ -1,0 +1,41 @@
+"""Setting a method against plain Best-of-N: the N that it takes to earn as much."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from srs_lightning.evaluation.statistics import mean_interval
+
+
+def sample_counts(pool: int) -> list[int]:
+    """1, 2, 3, 4, 6, 8, 12, 16, 24 and so on, up to the whole pool."""
+    counts = {step * 2**power for power in range(pool.bit_length()) for step in (1, 3)}
+    return [*sorted(count for count in counts if count < pool), pool]
+
+
+def matching_n(rewards: np.ndarray, best_of: Mapping[int, np.ndarray]) -> dict[str, float | None]:
+    """The N at which Best-of-N's mean reward reaches that of `rewards`, with the range that the prompts leave open.
+
+    `low` is where Best-of-N stops being clearly worse, and `high` where it starts being clearly better, by their
+    paired differences. None means that no N of the pool gets there.
+    """
+    leads = [mean_interval(values - rewards) for values in best_of.values()]
+    found = {"mean": _first_crossing(list(best_of), [lead.mean for lead in leads])}
+    if len(rewards) == 1:
+        return found | {"low": None, "high": None}
+    return found | {
+        "low": _first_crossing(list(best_of), [lead.high or 0.0 for lead in leads]),
+        "high": _first_crossing(list(best_of), [lead.low or 0.0 for lead in leads]),
+    }
+
+
+def _first_crossing(counts: Sequence[int], leads: Sequence[float]) -> float | None:
+    """Between two counts, the best of N rises about as log N."""
+    reached = next((index for index, lead in enumerate(leads) if lead >= 0), None)
+    if reached is None:
+        return None
+    if reached == 0 or leads[reached] == 0:
+        return float(counts[reached])
+    share = leads[reached - 1] / (leads[reached - 1] - leads[reached])
+    return math.exp((1 - share) * math.log(counts[reached - 1]) + share * math.log(counts[reached]))
