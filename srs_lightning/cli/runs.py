@@ -119,9 +119,8 @@ def _chosen_config(cli: RunCLI, chosen_by_family: dict[str, dict[str, dict[str, 
         own = config[family]["per_shaper"]
         for name, values in chosen.items():
             # Every point sets one of the two, and the other must not override it.
-            own[name] = {
-                key: value for key, value in own.get(name, {}).items() if key not in ("kl", "strength")
-            } | values
+            kept = {key: value for key, value in own.get(name, {}).items() if key not in ("kl", "strength")}
+            own[name] = kept | values
         # A shaper with no point inside the constraints has no settings to test with.
         listed = zip(config[family]["shapers"], getattr(cli.experiment, family).names(), strict=True)
         config[family]["shapers"] = [shaper for shaper, name in listed if name in chosen]

@@ -123,15 +123,8 @@ class Evaluator:
 
     def _sample(self, proposal: Proposal, prompts: Sequence[Prompt], count: int, plan: Plan, label: str) -> Pool:
         run = self._run
-        key = digest(
-            run.policy.identity(),
-            plan.identity(),
-            plan.measure_kl,
-            run.seed,
-            count,
-            proposal.settings,
-            proposal.identity,
-        )
+        decoding = [run.policy.identity(), plan.identity(), plan.measure_kl, run.seed]
+        key = digest(decoding, count, proposal.settings, proposal.identity)
         keys = [digest(run.policy.record(prompt), *_also_read(proposal.reward, prompt)) for prompt in prompts]
 
         def sample(batch: list[Prompt]) -> list[tuple[list[Row], Cost]]:

@@ -66,11 +66,11 @@ class Sweep(Callback):
         base, tried = evaluator.outcome(BASE, prompts), []
         for point, method in self._methods(run):
             try:
-                tried.append(
-                    (method.family, point, evaluator.outcome(calibrated(calibrator, method, held_out), prompts))
-                )
+                ready = calibrated(calibrator, method, held_out)
             except OutOfReachError as error:
                 log.warning("%s at %s is left out: %s", method.name, point.settings, error)
+            else:
+                tried.append((method.family, point, evaluator.outcome(ready, prompts)))
         evaluator.measure([base, *(outcome for *_, outcome in tried)])
         Team.of(trainer).first(lambda: self._conclude(run, evaluator.metrics, base, tried))
 
@@ -111,14 +111,9 @@ class Sweep(Callback):
             "constraints": {
                 name: getattr(self._settings, name) for name in ("min_diversity", "max_nll", "max_deviation")
             },
-            "key": digest([point | {"metrics": _without_loops(point["metrics"])} for point in points]),
+            "key": digest(points),
         }
         write_study(run.out / "sweep.json", content, companions=("chosen.yaml",))
-
-
-def _without_loops(metrics: dict[str, Any]) -> dict[str, Any]:
-    """The first release did not count them, and its sweeps keep their key."""
-    return {name: interval for name, interval in metrics.items() if name != "loops"}
 
 
 def _reward(point: dict[str, Any]) -> float:

@@ -3,7 +3,7 @@
 import math
 
 from srs_lightning.reporting.names import order_settings
-from srs_lightning.reporting.run import Grid, Point
+from srs_lightning.reporting.records import Grid, Point
 
 
 def sweep_curves(sweep: Grid) -> dict[str, dict[str, list[Point]]]:

@@ -5,15 +5,19 @@ import itertools
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, cast
 from xml.etree import ElementTree
 
 import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
-from srs_lightning.reporting.names import BASE, split_method
+from srs_lightning.errors import SRSError
+from srs_lightning.files import write_atomically
+from srs_lightning.reporting.names import BASE, SAMPLED_BASE, split_method
 from srs_lightning.reporting.text import one_line
 
 INK = "#1f2933"
@@ -24,6 +28,8 @@ LARGE = (4.6, 3.0)
 # Okabe and Ito's colours, which stay apart under colour blindness.
 _COLOURS = {
     BASE: INK,
+    SAMPLED_BASE: MUTED,
+    "steered-best-of-n": "#5d3a9b",
     "best-of-n": "#8a939d",
     "vanilla": "#0072b2",
     "srs": "#d55e00",
@@ -34,8 +40,10 @@ _COLOURS = {
     "mean": "#56b4e9",
 }
 _SPARE_COLOURS = ("#332288", "#999933", "#44aa99", "#aa4499", "#8c564b", "#117733")
-_MARKERS = {BASE: "D", "best-of-n": "^", "cd": "s"}
-_GLYPHS = {"D": "◆", "^": "▲", "s": "■", "o": "●"}
+_MARKERS = {BASE: "D", SAMPLED_BASE: "D", "best-of-n": "^", "steered-best-of-n": "^", "soft-best-of-n": "v"}
+_MARKERS |= {"cd": "s", "steer": "P"}
+_GLYPHS = {"D": "◆", "^": "▲", "v": "▼", "s": "■", "P": "✚", "o": "●"}
+_LINES = {"s": "--", "P": "-.", "^": ":"}
 _SETTINGS: dict[str, Any] = {
     "text.parse_math": False,  # a $ in a name is a dollar sign
     "font.size": 9,
@@ -71,7 +79,17 @@ class Style:
 
     @property
     def line(self) -> str:
-        return "--" if self.marker == _MARKERS["cd"] else "-"
+        return _LINES.get(self.marker, "-")
+
+
+@dataclass(frozen=True)
+class Plot:
+    panels: list[Axes]
+    legend: dict[str, Style] = field(default_factory=dict)
+    large: bool = False  # two panels to a row, not three
+
+    def __bool__(self) -> bool:
+        return bool(self.panels)
 
 
 def styles_for(names: Iterable[str]) -> dict[str, Style]:
@@ -104,6 +122,21 @@ def new_panel(x_label: str, y_label: str = "", title: str = "", size: tuple[floa
 def short_label(name: str, limit: int = 24) -> str:
     name = one_line(name)
     return name if len(name) <= limit else f"{name[: limit // 2 - 1]}…{name[-(limit // 2) :]}"
+
+
+def save_figure(figure: Figure, legend: dict[str, Style], path: Path) -> None:
+    """Write a PNG, SVG or PDF file. Call it inside `plot_style`."""
+    kind = path.suffix.lower().removeprefix(".")
+    if kind not in ("png", "svg", "pdf"):
+        raise SRSError(f"cannot save a plot as {path.name}: end the name in .png, .svg or .pdf")
+    handles = [Line2D([], [], color=style.colour, marker=style.marker, linestyle="") for style in legend.values()]
+    # The space keeps a name that starts with an underscore, which matplotlib would hide.
+    figure.legend(handles, [f" {short_label(name)}" for name in legend], loc="outside right center", frameon=False)
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(buffer, format=kind, dpi=160)
+    write_atomically(path, buffer.getvalue())
 
 
 def inline_svg(axes: Axes, unique: str) -> str:

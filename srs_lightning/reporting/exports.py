@@ -4,8 +4,8 @@ import csv
 import io
 import re
 
-from srs_lightning.reporting.run import Interval
-from srs_lightning.reporting.table import COLLAPSED, UNCLEAR, Cell, Table, Value
+from srs_lightning.reporting.records import Interval
+from srs_lightning.reporting.table import AT_MOST, COLLAPSED, UNCLEAR, Cell, Table, Value
 from srs_lightning.reporting.text import one_line
 
 _MARKDOWN_SPECIAL = re.compile(r"[\\`*_\[\]<>|&~$@]|:(?=\S)|(?<=www)\.")
@@ -22,6 +22,7 @@ _LATEX = str.maketrans(
         "|": r"\textbar{}",
         "–": "--",
         "α": r"$\alpha$",
+        AT_MOST: r"$\le$",
         UNCLEAR: r"$^\dagger$",
         COLLAPSED: r"$^\ddagger$",
     }
@@ -50,6 +51,8 @@ def to_csv(table: Table) -> str:
             bounds = [value.bounds if isinstance(value, Interval) else None for value in values]
             columns[f"{column.key}_low"] = [pair[0] if pair else None for pair in bounds]
             columns[f"{column.key}_high"] = [pair[1] if pair else None for pair in bounds]
+        if any(bounded := [isinstance(value, Interval) and value.at_most for value in values]):
+            columns[f"{column.key}_is_bound"] = [int(flag) for flag in bounded]
     if "diversity" in columns:
         columns["diversity_collapsed"] = [int(row.collapsed) for row in table.rows]
     buffer = io.StringIO()

@@ -1,8 +1,10 @@
 """The rules behind the report's bold type and its warnings."""
 
-from srs_lightning.reporting.names import BASE, is_reward
-from srs_lightning.reporting.run import Grid, Judge, Metrics, Results, Training
+from srs_lightning.reporting.names import BASE, ORDER_LOW, is_reward
+from srs_lightning.reporting.records import Grid, Judge, Metrics, Results, SteerFit, Training
 
+_MORE_LOOPS = 0.05
+_STOCK_OPENING, _FEWEST_FOR_OPENINGS = 0.25, 20
 COLLAPSE_DROP = 0.2
 COLLAPSE_RULE = f"mean reward is above base's and mean diversity is more than {COLLAPSE_DROP:.0%} below base's"
 
@@ -16,7 +18,7 @@ def collapsed(metrics: Metrics, base: Metrics) -> bool:
     )
 
 
-def clear_winner(methods: dict[str, Metrics], metric: str) -> str | None:
+def clear_winner(methods: dict[str, Metrics], metric: str, bases: dict[str, str] | None = None) -> str | None:
     """The method whose interval lies wholly above every other's, on a metric where more is better.
 
     A method whose diversity collapsed wins nothing.
@@ -28,18 +30,27 @@ def clear_winner(methods: dict[str, Metrics], metric: str) -> str | None:
     if len(bounds) < max(2, len(intervals)):
         return None
     best = max(bounds, key=lambda method: bounds[method][0])
-    if collapsed(methods[best], methods.get(BASE, {})):
+    if collapsed(methods[best], methods.get((bases or {}).get(best, BASE), {})):
         return None
     return best if all(high < bounds[best][0] for method, (_, high) in bounds.items() if method != best) else None
 
 
 def results_warnings(results: Results) -> list[str]:
-    base = results.methods.get(BASE, {})
-    return [
-        _collapse_warning(method, metrics, base)
-        for method, metrics in results.methods.items()
-        if collapsed(metrics, base)
-    ]
+    warnings = []
+    for method, metrics in results.methods.items():
+        base = results.base_metrics(method)
+        if collapsed(metrics, base):
+            warnings.append(_collapse_warning(method, metrics, base))
+        if "loops" in metrics and "loops" in base:
+            warnings += _loop_warnings(method, metrics["loops"].mean, base["loops"].mean)
+        own, usual = (results.openings.get(name) for name in (method, results.base_of(method)))
+        is_large = (results.counts[method] or 0) >= _FEWEST_FOR_OPENINGS
+        if own and usual and is_large and own.share > usual.share + _STOCK_OPENING:
+            warnings.append(
+                f'{method}: {own.share:.0%} of responses open with "{own.commonest}", where base\'s commonest opening '
+                f"has {usual.share:.0%}. A stock phrase can earn reward without a better answer."
+            )
+    return warnings
 
 
 def sweep_warnings(sweep: Grid) -> list[str]:
@@ -70,11 +81,45 @@ def judge_warnings(judge: Judge) -> list[str]:
 
 
 def training_warnings(training: Training) -> list[str]:
-    return [
+    """By how a head orders responses, which is what decoding needs, or by its fit if that was not measured."""
+    orders, warnings = training.get("val/order", {}), []
+    for head, curve in orders.items():
+        epoch, best = max(curve, key=lambda point: point[1])
+        if dict(training.get(ORDER_LOW, {}).get(head, [])).get(epoch, 0) <= 0.5:
+            warnings.append(_chance_warning(f"Q head {head}", best))
+    return warnings + [
         f"Q head {head} ends no better than a constant on validation (explained variance {curve[-1][1]:.2f})."
         for head, curve in training.get("val/explained_variance", {}).items()
-        if curve[-1][1] <= 0
+        if curve[-1][1] <= 0 and head not in orders
     ]
+
+
+def steer_warnings(fits: dict[str, SteerFit]) -> list[str]:
+    warnings = []
+    for name, fit in fits.items():
+        subject, last = f"One-pass head {name}", fit.rounds[-1] if fit.rounds else {}
+        if "order" in last and last.get("order_low", 0) <= 0.5:
+            warnings.append(_chance_warning(f"The teacher of one-pass head {name}", last["order"]))
+        if (gain := fit.reward_gain) and not (gain.mean > 0 and gain.excludes(0)):
+            warnings.append(f"{subject} does not clearly raise the reward: it changed it by {gain.mean:+.3g}.")
+        if {"loops", "base_loops"} <= fit.figures.keys():
+            warnings += _loop_warnings(subject, fit.figures["loops"], fit.figures["base_loops"])
+        if fit.on_training_prompts:
+            warnings.append(f"{subject} was measured on training prompts, since there are no validation prompts.")
+    return warnings
+
+
+def _chance_warning(subject: str, order: float) -> str:
+    return (
+        f"{subject} cannot be told from chance: it orders {order:.0%} of pairs of responses as the reward does, "
+        "where a coin gets 50%. Give it more training prompts, or more validation prompts to tell."
+    )
+
+
+def _loop_warnings(subject: str, share: float, base: float) -> list[str]:
+    if share <= base + _MORE_LOOPS + 1e-9:
+        return []
+    return [f"{subject}: {share:.0%} of responses loop, against {base:.0%} of base's. Lower its strength or kl."]
 
 
 def _collapse_warning(subject: str, metrics: Metrics, base: Metrics) -> str:

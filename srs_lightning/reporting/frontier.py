@@ -6,18 +6,13 @@ from dataclasses import replace
 from srs_lightning.reporting.advice import place_in_words
 from srs_lightning.reporting.names import split_method
 from srs_lightning.reporting.records import Case, Curve, Interval, Stop
-from srs_lightning.reporting.table import METHOD, Column, Row, Table, Value, metric_columns
+from srs_lightning.reporting.table import COSTS, METHOD, Column, Row, Table, Value, metric_columns
 from srs_lightning.reporting.text import matching_n
 
 _CASE = Column("case", "Guide", label=True)
 _PLACE = Column("place", "At", label=True)
 _GAIN = Column("reward_vs_base", "Reward vs base", difference=True)
 _MATCH = Column("match", "Matches Best-of-N at")
-_COSTS = [
-    Column("relative_policy_tokens", "Policy tokens", decimals=2),
-    Column("relative_reward_tokens", "Reward model tokens", decimals=2),
-    Column("relative_seconds", "Time", decimals=2),
-]
 _NOTES = [
     "Means with 95% intervals. Each point is set against the base that decodes as it does.",
     "Tokens are multiples of base's policy tokens, and time of base's time. Below the pool's N they are estimates.",
@@ -27,7 +22,7 @@ _NOTES = [
 def points_table(cases: Sequence[Case]) -> Table:
     stops = [(case, curve, stop) for case in cases for curve in case.curves for stop in curve.stops]
     metrics = metric_columns(stop.metrics for *_, stop in stops)
-    extras = [Column("openings_alike", "Openings alike", decimals=3), Column("strength", "Strength"), *_COSTS]
+    extras = [Column("openings_alike", "Openings alike", decimals=3), Column("strength", "Strength"), *COSTS]
     columns = [*_case_column(cases), METHOD, _PLACE, _GAIN, _MATCH, *metrics, *extras]
     return Table("Frontier", columns, [_row(*each) for each in stops], _NOTES)
 

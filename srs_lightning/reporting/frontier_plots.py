@@ -22,14 +22,13 @@ from srs_lightning.reporting.drawing import (
 from srs_lightning.reporting.records import Case, Frontier, Interval, Stop
 
 _KL = "KL from the base policy, in nats a response"
+_TOKENS = "Tokens, as a multiple of base's"
 _PANELS_A_ROW = 3
 
 
 def case_plot(frontier: Frontier, case: Case) -> Plot:
     styles = _styles(frontier)
-    by_kl, by_cost = (
-        new_panel(x, _reward_label(frontier), size=LARGE) for x in (_KL, "Tokens, as a multiple of base's")
-    )
+    by_kl, by_cost = (new_panel(x, _reward_label(frontier), size=LARGE) for x in (_KL, _TOKENS))
     _draw_case(by_kl, frontier, case, _kl)
     _root_scale(by_kl)
     _draw_case(by_cost, frontier, case, _tokens)

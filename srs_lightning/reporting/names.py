@@ -3,24 +3,30 @@
 from collections.abc import Iterable
 
 BASE = "base"
-DECODERS = ("args", "cd")
+SAMPLED_BASE = "sampled-base"
+DECODERS = ("soft-best-of-n", "args", "cd", "steer")
 SHAPERS = ("srs", "srs-hard", "minmax", "meanstd", "cap", "mean")
-SETTINGS = ("strength", "bound", "sharpness", "candidates", "samples")
-METRICS = ("reward", "diversity", "coherence", "nll", "deviation", "length", "win_tie")
+SETTINGS = ("kl", "strength", "bound", "sharpness", "candidates", "samples")
+METRICS = ("reward", "diversity", "coherence", "kl", "nll", "deviation", "loops", "length", "win_tie")
 TRAINING_CURVES = {
     "train/loss": "Training loss",
     "val/td_error": "Validation TD error",
     "val/explained_variance": "Validation explained variance",
+    "val/order": "Pairs in the reward's order",
+    "val/order_quarter": "Pairs in order at a quarter",
+    "val/order_half": "Pairs in order at half",
+    "val/order_whole": "Pairs in order at the end",
     "val/reward_vs_base": "Validation reward over base",
 }
+ORDER_LOW = "val/order_low"
 
 _TITLES = {"nll": "NLL", "kl": "KL", "win_tie": "Win-tie"}
 
 
 def split_method(method: str) -> tuple[str, str]:
     """The shaper and the decoder: ("srs-hard", "cd") for srs-hard-cd. A part that is absent is empty."""
-    shaper, _, decoder = method.rpartition("-")
-    return (shaper, decoder) if decoder in DECODERS else ("", "")
+    decoder = next((decoder for decoder in DECODERS if f"-{method}".endswith(f"-{decoder}")), "")
+    return (method.removesuffix(decoder).removesuffix("-"), decoder) if decoder else ("", "")
 
 
 def unshaped(method: str) -> str | None:
@@ -43,7 +49,8 @@ def title(name: str) -> str:
 def order_methods(methods: Iterable[str]) -> list[str]:
     def place(method: str) -> tuple[int, int]:
         shaper, decoder = split_method(method)
-        return _place(decoder or method, (BASE, "best-of-n", *DECODERS)), _place(shaper, ("", *SHAPERS))
+        families = (BASE, SAMPLED_BASE, "best-of-n", *DECODERS, "steered-best-of-n")
+        return _place(decoder or method, families), _place(shaper, ("", *SHAPERS))
 
     return sorted(dict.fromkeys(methods), key=place)
 

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from srs_lightning.errors import SRSError
 from srs_lightning.files import write_atomically
-from srs_lightning.reporting import exports, findings, names, plots, tables, text
+from srs_lightning.reporting import advice, exports, findings, frontier, frontier_plots, names, plots, tables, text
 from srs_lightning.reporting.drawing import inline_svg, plot_style, styles_for
 from srs_lightning.reporting.responses import MAX_CHARACTERS, Example, generated_methods, sample_responses
 from srs_lightning.reporting.run import Run, read_runs
@@ -21,6 +21,8 @@ _FEWEST_EXAMPLES_OF_A_RUN = 3
 
 def write_report(runs: Sequence[Path], out: Path | None = None) -> Path:
     """Write report.html, table.md, table.csv and table.tex, and return the page's path.
+
+    One run with a frontier also gets frontier.png.
 
     Args:
         runs: The folders of one or more runs.
@@ -41,6 +43,8 @@ def write_report(runs: Sequence[Path], out: Path | None = None) -> Path:
     }
     for name, content in contents.items():
         write_atomically(folder / name, content)
+    if len(loaded) == 1 and (traced := loaded[0].frontier) and traced.cases:
+        frontier_plots.save_lead_plot(traced, folder / "frontier.png")
     return folder / "report.html"
 
 
@@ -68,6 +72,9 @@ def _render(runs: list[Run]) -> str:
         tables=tables,
         plots=plots,
         findings=findings,
+        advice=advice,
+        frontier=frontier,
+        frontier_plots=frontier_plots,
         styles_for=styles_for,
         examples=examples,
         max_characters=MAX_CHARACTERS,

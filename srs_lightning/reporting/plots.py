@@ -1,16 +1,12 @@
 """The report's plots. Each is a row of small panels, which a page can wrap on a narrow screen."""
 
-import io
-from dataclasses import dataclass, field
 from pathlib import Path
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from srs_lightning.errors import SRSError
-from srs_lightning.files import write_atomically
 from srs_lightning.reporting import names
 from srs_lightning.reporting.curves import sweep_curves
 from srs_lightning.reporting.drawing import (
@@ -18,17 +14,24 @@ from srs_lightning.reporting.drawing import (
     LARGE,
     MUTED,
     SMALL,
+    Plot,
     Style,
     new_panel,
     plot_style,
+    save_figure,
     short_label,
     styles_for,
 )
-from srs_lightning.reporting.names import BASE
-from srs_lightning.reporting.run import Grid, Interval, Point, Results, ShapingExample, Training, read_results
+from srs_lightning.reporting.records import Grid, Interval, Point, Results, ShapingExample, Training
+from srs_lightning.reporting.run import read_results
 
-_DIVERGENCES = {"nll": "NLL per token under the base policy", "deviation": "Share of steps off the base's first choice"}
+_DIVERGENCES = {
+    "kl": "KL from the base policy, in nats a response",
+    "nll": "NLL per token under the base policy",
+    "deviation": "Share of steps off the base's first choice",
+}
 _SETTING_LABELS = {
+    "kl": "Budget, in nats a token",
     "strength": "Strength 1/β",
     "bound": "Bound B",
     "sharpness": "Sharpness α",
@@ -38,38 +41,19 @@ _SETTING_LABELS = {
 _MOST_TICKS = 7
 
 
-@dataclass(frozen=True)
-class Plot:
-    panels: list[Axes]
-    legend: dict[str, Style] = field(default_factory=dict)
-    large: bool = False  # two panels to a row, not three
-
-    def __bool__(self) -> bool:
-        return bool(self.panels)
-
-
 def save_reward_against_divergence(run: Path, path: Path) -> None:
     """Write the plot with its legend to a PNG, SVG or PDF file."""
-    path = Path(path)
-    kind = path.suffix.lower().removeprefix(".")
-    if kind not in ("png", "svg", "pdf"):
-        raise SRSError(f"cannot save a plot as {path.name}: end the name in .png, .svg or .pdf")
     results = read_results(run)
     divergences = _measured_divergences(results)
     if not divergences:
         raise SRSError(f"{run} has no method with both a reward and a divergence to plot")
     styles = styles_for(results.methods)
-    buffer = io.BytesIO()
     with plot_style():
         figure = Figure(figsize=(3.8 * len(divergences) + 1.4, 3.4))
         for axes, metric in zip(figure.subplots(1, len(divergences), squeeze=False)[0], divergences, strict=True):
             axes.set(xlabel=_DIVERGENCES[metric], ylabel="Reward")
             _draw_divergence(axes, results, metric, styles)
-        handles = [Line2D([], [], color=style.colour, marker=style.marker, linestyle="") for style in styles.values()]
-        # The space keeps a name that starts with an underscore, which matplotlib would hide.
-        figure.legend(handles, [f" {short_label(name)}" for name in styles], loc="outside right center", frameon=False)
-        figure.savefig(buffer, format=kind, dpi=160)
-    write_atomically(path, buffer.getvalue())
+        save_figure(figure, styles, Path(path))
 
 
 def reward_against_divergence(results: Results) -> Plot:
@@ -83,7 +67,7 @@ def reward_against_divergence(results: Results) -> Plot:
 
 def reward_differences(results: Results) -> Plot:
     styles = styles_for(results.methods)
-    from_base = {method: results.difference(method, BASE) for method in results.methods}
+    from_base = {method: results.from_base(method) for method in results.methods}
     from_unshaped = {method: results.difference(method, names.unshaped(method)) for method in results.methods}
     size = (LARGE[0], 1.0 + 0.19 * len(results.methods))
     panels = []
@@ -108,7 +92,7 @@ def sweep_plots(sweep: Grid) -> dict[str, Plot]:
     plots = {}
     for setting, curves in sweep_curves(sweep).items():
         measured = {metric for points in curves.values() for point in points for metric in point.metrics}
-        metrics = ["reward", *(["win_tie"] if setting == "strength" else []), "diversity", "coherence"]
+        metrics = ["reward", *(["win_tie"] if setting in ("strength", "kl") else []), "diversity", "coherence"]
         metrics = [metric for metric in metrics if metric in measured]
         large = len(metrics) % 2 == 0
         label = _SETTING_LABELS.get(setting, names.title(setting))
@@ -144,11 +128,13 @@ def preview_plot(preview: Grid) -> Plot:
 def training_plot(training: Training) -> Plot:
     styles = styles_for(head for curves in training.values() for head in curves)
     panels = []
-    for quantity, curves in training.items():
-        axes = new_panel("Epoch", title=names.TRAINING_CURVES[quantity])
+    for quantity, title in names.TRAINING_CURVES.items():
+        if not (curves := training.get(quantity)):
+            continue
+        axes = new_panel("Epoch", title=title)
         axes.xaxis.set_major_locator(MaxNLocator(nbins=6, integer=True, min_n_ticks=1))
-        if quantity == "val/explained_variance":
-            axes.axhline(0, color=INK, linestyle=":", linewidth=1)
+        if quantity == "val/explained_variance" or quantity.startswith("val/order"):
+            axes.axhline(0.5 if "order" in quantity else 0, color=INK, linestyle=":", linewidth=1)
         for head, curve in curves.items():
             marker = styles[head].marker if len(curve) <= 12 else ""
             axes.plot(*zip(*curve, strict=True), color=styles[head].colour, marker=marker, markersize=3)
@@ -173,13 +159,14 @@ def shaping_plot(example: ShapingExample) -> Plot:
 
 
 def _measured_divergences(results: Results) -> list[str]:
-    return [name for name in _DIVERGENCES if any({name, "reward"} <= one.keys() for one in results.methods.values())]
+    measured = results.methods.values()
+    return [name for name in _DIVERGENCES if any({name, "reward"} <= one.keys() for one in measured)][:2]
 
 
 def _draw_divergence(axes: Axes, results: Results, divergence: str, styles: dict[str, Style]) -> None:
     for method, metrics in results.methods.items():
         if divergence in metrics and "reward" in metrics:
-            _draw_point(axes, metrics[divergence], metrics["reward"], styles[method])
+            _draw_point(axes, metrics[divergence], metrics["reward"], styles[method], not metrics[divergence].at_most)
 
 
 def _draw_point(axes: Axes, x: Interval, y: Interval, style: Style, filled: bool = True) -> None:

@@ -2,14 +2,19 @@
 
 import math
 import statistics
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
+from srs_lightning.reporting import names
 from srs_lightning.reporting.findings import COLLAPSE_RULE
-from srs_lightning.reporting.run import Interval
+from srs_lightning.reporting.records import Interval, Metrics
 from srs_lightning.reporting.text import one_line
 
 UNCLEAR = "†"
 COLLAPSED = "‡"
+AT_MOST = "≤"
+
+_DECIMALS = {"diversity": 3, "coherence": 3, "kl": 2, "nll": 2, "deviation": 3, "loops": 3, "length": 1, "win_tie": 3}
 
 Value = str | int | float | Interval | None
 
@@ -21,6 +26,14 @@ class Column:
     label: bool = False  # names its row, so it is repeated where a table is split
     difference: bool = False
     decimals: int | None = None  # None: as many as the widths of the intervals call for
+
+
+METHOD = Column("method", "Method", label=True)
+COSTS = [
+    Column("relative_policy_tokens", "Policy tokens", decimals=2),
+    Column("relative_reward_tokens", "Reward model tokens", decimals=2),
+    Column("relative_seconds", "Time", decimals=2),
+]
 
 
 @dataclass(frozen=True)
@@ -77,10 +90,12 @@ class Table:
         """The table's own notes, then one for each mark that it uses."""
         cells = [cell for row in self.cells() for cell in row]
         marks = {cell.mark for cell in cells}
+        has_bound = any(cell.text.startswith(AT_MOST) for cell in cells)
         legend = {
             "Bold: the interval lies above that of every other method in the run.": any(cell.bold for cell in cells),
             f"{UNCLEAR} Cannot be told from zero: the interval includes it, or there is none.": UNCLEAR in marks,
             f"{COLLAPSED} Diversity collapsed: {COLLAPSE_RULE}.": COLLAPSED in marks,
+            f"{AT_MOST} An upper bound: choosing the best of N spends at most log N - (N - 1)/N nats.": has_bound,
         }
         return [one_line(note) for note in self.notes] + [note for note, used in legend.items() if used]
 
@@ -91,6 +106,11 @@ class Table:
         bounds = [value.bounds for row in self.rows if isinstance(value := row.values.get(column.key), Interval)]
         widths = [high - low for low, high in filter(None, bounds) if high > low]
         return min(max(1 - math.floor(math.log10(statistics.median(widths))), 2), 6) if widths else 2
+
+
+def metric_columns(entries: Iterable[Metrics]) -> list[Column]:
+    metrics = names.order_metrics(metric for entry in entries for metric in entry)
+    return [Column(metric, names.title(metric), decimals=_DECIMALS.get(metric)) for metric in metrics]
 
 
 def stack(tables: dict[str, Table]) -> Table:
@@ -116,6 +136,8 @@ def _cell(row: Row, column: Column, decimals: int) -> Cell:
     if not isinstance(value, Interval):
         return Cell(f"{value:,}" if isinstance(value, int) else f"{value:g}")
     form = f"{'+' if column.difference else ''}.{decimals}f"
+    if value.at_most:
+        return Cell(AT_MOST + format(value.mean, form))
     return Cell(
         format(value.mean, form),
         (format(value.bounds[0], form), format(value.bounds[1], form)) if value.bounds else None,

@@ -11,14 +11,16 @@ from rich.console import Console
 from rich.text import Text
 
 from srs_lightning.errors import require_positive
-from srs_lightning.reporting import findings, tables
+from srs_lightning.reporting import advice, findings, frontier, tables
 from srs_lightning.reporting.curves import ranked_points
 from srs_lightning.reporting.responses import Response, generated_methods, sample_responses
 from srs_lightning.reporting.run import (
     read_agreement,
+    read_frontier,
     read_judge,
     read_preview,
     read_results,
+    read_steer,
     read_sweep,
     read_training,
 )
@@ -32,7 +34,8 @@ _NARROWEST_RESPONSE = 26
 
 def print_results(run: Path) -> None:
     results = read_results(run)
-    _print_tables(tables.results_table(results), tables.reward_differences_table(results))
+    shown = [tables.results_table, tables.reward_differences_table, tables.cost_table, tables.matches_table]
+    _print_tables(*(table(results) for table in shown))
     _print_remarks("Warning", findings.results_warnings(results))
     _print_remarks("Note", results.notes)
     if (Path(run) / "judge.json").exists():
@@ -56,8 +59,25 @@ def print_sweep(folder: Path) -> None:
     _print_remarks("Warning", findings.sweep_warnings(sweep))
 
 
+def print_frontier(folder: Path) -> None:
+    found = read_frontier(folder)
+    _print_tables(frontier.leaders_table(found.cases), frontier.matched_table(found.cases))
+    _print_remarks("Note", [*found.notes, *(f"{case.name}: {note}" for case in found.cases for note in case.notes)])
+    for case in found.cases:
+        _print_remarks(one_line(case.name), advice.what_to_pick(case))
+
+
 def print_training(folder: Path) -> None:
-    _print_tables(tables.training_table(read_training(folder)))
+    """The Q heads and the one-pass heads, whichever the folder has."""
+    has_steer = (Path(folder) / "steer.json").exists()
+    if not has_steer or (Path(folder) / "training.json").exists():
+        training = read_training(folder)
+        _print_tables(tables.training_table(training))
+        _print_remarks("Warning", findings.training_warnings(training))
+    if has_steer:
+        fits = read_steer(folder)
+        _print_tables(tables.rounds_table(fits), tables.steer_table(fits))
+        _print_remarks("Warning", findings.steer_warnings(fits))
 
 
 def print_preview(folder: Path) -> None:
@@ -168,5 +188,5 @@ def _print_wrapped(console: Console, text: str, style: str = "") -> None:
 def _text(console: Console, text: str, style: str = "") -> Text:
     """Text that rich reads no markup in, and that the output's encoding can hold."""
     if not console.encoding.startswith("utf"):
-        text = text.translate(str.maketrans({"†": "~", "‡": "!", "–": "-", "α": "alpha"}))
+        text = text.translate(str.maketrans({"†": "~", "‡": "!", "–": "-", "α": "alpha", "≤": "<=", "×": "x"}))
     return Text(text.encode(console.encoding, "replace").decode(console.encoding), style)

@@ -78,7 +78,8 @@ def test_results_are_the_t_intervals_of_the_rows(finished):
     ]:
         low, high = stats.t.interval(0.95, 4, values.mean(), stats.sem(values) + 1e-12)
         assert found == pytest.approx({"mean": values.mean(), "low": low, "high": high}, abs=1e-9)
-    assert results["methods"]["cd"].keys() == {"n", "reward", "diversity", "coherence", "nll", "deviation", "length"}
+    metrics = {"reward", "diversity", "coherence", "kl", "nll", "deviation", "loops", "length"}
+    assert results["methods"]["cd"].keys() == {"n", *metrics}
     assert "srs-cd" in (finished["out"] / "report.html").read_text()
 
 

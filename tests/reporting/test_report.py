@@ -18,8 +18,9 @@ from srs_lightning.reporting import exports, findings, plots, tables, terminal
 from srs_lightning.reporting.curves import sweep_curves
 from srs_lightning.reporting.names import order_methods, unshaped
 from srs_lightning.reporting.page import write_report
+from srs_lightning.reporting.records import Interval
 from srs_lightning.reporting.responses import sample_responses
-from srs_lightning.reporting.run import Interval, read_judge, read_results, read_runs, read_sweep
+from srs_lightning.reporting.run import read_judge, read_results, read_runs, read_sweep
 from srs_lightning.reporting.table import Column, Row, Table
 
 AWKWARD = r"=<script>x</script> & $\nosuch$ [red]a|b_c* 50% {#}"
