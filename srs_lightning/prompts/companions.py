@@ -17,8 +17,14 @@ HISTORY_COLUMNS = ("history", "chat_history")
 # Beside a question these are what it asks about. Beside a request to write, they may be what was written.
 _WRITINGS = ("paragraph", "article", "story", "document", "documents")
 # These may be part of the prompt, or of the answer, or have no one way to be written into a turn.
-_UNCLEAR_TEXT = ("question", "query", "problem", "text", "instructions", "background", "hint", "table", "starter_code")
-_UNCLEAR_DATA = ("choices", "options", "tools", "functions", "image", "images", "audio", "video", "videos")
+_UNCLEAR_TEXT = (
+    *("question", "query", "problem", "text", "inputs", "instructions"),
+    *("background", "evidence", "knowledge", "hint", "table", "schema", "starter_code"),
+)
+_UNCLEAR_DATA = (
+    *("choices", "options", "instances", "examples", "tools", "functions"),
+    *("image", "images", "audio", "video", "videos"),
+)
 _LONG_ENOUGH_TO_BE_A_QUOTE = 30
 
 

@@ -165,7 +165,7 @@ class Layout:
         except SRSError as error:
             raise SRSError(
                 f"{self.key!r} holds a record with the fields {inner.names}. "
-                f"Set `column` to the prompt's path, as in '{self.key}.text'"
+                f"Set `column` to the prompt's path, as in '{self.key}.{next(iter(inner.cells), 'text')}'"
             ) from error
 
     def _fuller(self, row: Row, turns: list[Message]) -> list[Message]:
