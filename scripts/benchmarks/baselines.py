@@ -81,21 +81,3 @@ def cd_copying(policy: Policy, q: torch.nn.Module, context: list[int], strength:
         winner = int(tokens[(log_probs + strength * q(states.float()).flatten()).argmax()])
         yield winner
         hidden, cache = _feed(policy.model, [[winner]], cache)
-
-
-def rollouts_in_two_passes(policy: Policy, contexts: list[list[int]], samples: int, steps: int) -> list[Tensor]:
-    """transformers' batched `generate`, then a plain pass over each prompt's responses for their hidden states."""
-    model, ends = policy.model, sorted(policy.voice.end_tokens)
-    batch = policy.tokenizer.pad({"input_ids": contexts}, padding_side="left", return_tensors="pt").to(model.device)
-    sampling = {"do_sample": True, "temperature": 1.0, "top_k": 0, "top_p": 1.0, "num_return_sequences": samples}
-    responses = model.generate(**batch, **sampling, max_new_tokens=steps, eos_token_id=ends)[
-        :, batch.input_ids.shape[1] :
-    ]
-    states = []
-    for context, group in zip(contexts, responses.split(samples), strict=True):
-        whole = torch.cat([torch.tensor([context] * samples, device=model.device), group], 1)
-        hidden = model.base_model(input_ids=whole, use_cache=False).last_hidden_state[:, len(context) :]
-        is_end = torch.isin(group, torch.tensor(ends, device=model.device)).long()
-        lengths = (is_end.cumsum(1) - is_end == 0).sum(1)
-        states += [row[:length].cpu().clone() for row, length in zip(hidden, lengths.tolist(), strict=True)]
-    return states

@@ -11,9 +11,9 @@ import warnings
 from pathlib import Path
 
 import torch
-from benchmark import now, watching_memory
 from jsonargparse import auto_cli
 from lightning import Trainer
+from measuring import now, watching_memory
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
 from srs_lightning import FunctionReward, Generation, Policy

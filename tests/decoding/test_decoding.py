@@ -21,11 +21,12 @@ from srs_lightning import (
     Policy,
     RewardModel,
     SRSError,
+    Vanilla,
     WeightedReward,
     generate,
 )
 from srs_lightning.decoding import generation
-from srs_lightning.decoding.sampling import Sampling
+from srs_lightning.decoding.sampling import Sampling, best_token
 from srs_lightning.decoding.writing import Plan
 from srs_lightning.engine import packing
 from srs_lightning.engine.batching import Batcher
@@ -118,6 +119,85 @@ def test_every_shaper_matches_the_oracle(policy, reward, shaper):
     reward_of = oracles.reward_of_ids(reward, "<|im_end|>\n")
     expected = [oracles.args(policy, prompt, reward_of, shaper, 1) for prompt in PROMPTS]
     assert tokens(policy, ARGS(reward, shaper, 1, 4)) == expected
+
+
+def pruning(values, min_p, counts):
+    """An oracle's `values`, of those candidates alone that are at least `min_p` times as likely as the first."""
+
+    def pruned(context, response, candidates, probabilities):
+        counts.append(count := int((probabilities >= min_p * probabilities[0]).sum()))
+        kept = values(context, response, candidates[:count], probabilities[:count])
+        return torch.cat([kept, torch.full([len(candidates) - count], -torch.inf)])
+
+    return pruned
+
+
+@pytest.mark.parametrize("shaper", [Vanilla(), SRS(2), Meanstd(), Minmax(1)])
+@pytest.mark.parametrize("tokenizer", ["bytes", "pieces"])
+def test_pruned_args_matches_an_oracle_that_prunes(tiny, policy, shaper, tokenizer):
+    reward, counts = RewardModel(tiny.reward(tokens=tokenizer)), []
+
+    def oracle(prompt):
+        def values(context, response, candidates, probabilities):
+            texts = [policy.voice.text([*response, token]) for token in candidates]
+            if tokenizer == "pieces":
+                return shaper(reward.score([prompt] * len(texts), texts), 3, probabilities)
+            of_ids = oracles.reward_of_ids(reward, "<|im_end|>\n")
+            return shaper(
+                [of_ids(prompt, policy.voice.without_end([*response, t])) for t in candidates], 3, probabilities
+            )
+
+        return oracles.decode(policy, prompt, pruning(values, 0.4, counts), 3, 6, 8)
+
+    pruned = tokens(policy, ARGS(reward, shaper, 3, 6, min_p=0.4), steps=8)
+    assert pruned == list(map(oracle, PROMPTS)) != tokens(policy, ARGS(reward, shaper, 3, 6), steps=8)
+    assert {1, 2, 6} <= set(counts)
+
+
+@pytest.mark.parametrize("architecture", ["llama", "mamba"])
+def test_pruned_cd_matches_an_oracle_that_prunes_and_runs_only_what_is_kept(tiny, architecture):
+    policy, counts = Policy(tiny.policy(architecture)), []
+    q = random_q(policy)
+
+    def values(context, response, candidates, probabilities):
+        return torch.cat([q(oracles.last_state(policy.model, [*context, *response, token])) for token in candidates])
+
+    expected = [oracles.decode(policy, prompt, pruning(values, 0.4, counts), 20, 6, 8) for prompt in PROMPTS]
+    assert tokens(policy, CD(q, 20, 6, min_p=0.4), steps=8) == expected and len(set(counts)) > 2
+    assert policy.backbone.tokens_run == sum(counts) + sum(
+        len(oracles.chat_tokens(policy.tokenizer, p)) for p in PROMPTS
+    )
+
+
+@pytest.mark.parametrize("sample", [False, True])
+def test_a_lone_candidate_is_not_scored(policy, sample):
+    def never(prompts, responses):
+        raise AssertionError
+
+    assert tokens(policy, ARGS(never, None, 3, 4, min_p=1), sample=sample) == tokens(policy, None)
+
+
+@pytest.mark.parametrize("min_p", [None, 0.4])
+def test_nan_from_any_model_is_refused(tiny, policy, min_p):
+    q, broken, reward = random_q(policy), Policy(tiny.policy()), RewardModel(tiny.reward())
+    for weight in (q[0].weight, broken.model.lm_head.weight, reward.model.score.weight):
+        weight.data[-1] = torch.nan
+    for writer, guide, cause in [
+        (policy, CD(q, 1, 4, min_p=min_p), "Q head gave NaN"),
+        (policy, ARGS(reward, SRS(), 1, 4, min_p=min_p), "reward .* gave NaN"),
+        (broken, None, "NaN logits"),
+        (broken, ARGS(vowels, min_p=min_p), "NaN logits"),
+    ]:
+        for sample in (False, True):
+            with pytest.raises(SRSError, match=cause):
+                tokens(writer, guide, sample=sample)
+
+
+@pytest.mark.parametrize("size", [1, 256, 257, 1024, 1000])
+def test_the_best_token_is_the_first_of_equals(size):
+    scores = torch.randint(60, (50, size), generator=torch.Generator().manual_seed(0)).float()
+    scores[0, -1] = 99
+    assert torch.equal(best_token(scores), scores.argmax(-1))
 
 
 def test_a_safe_lead_skips_the_reward(policy):

@@ -1,0 +1,81 @@
+"""One side of the comparison with peers, in a process and an environment of its own.
+
+    python contestant.py {ours,vllm-eager,vllm-compiled} MODEL DTYPE
+
+It answers each line of JSON on its input with the tokens a second of that work. No side stops at an end token,
+so all make the same number. `ours` is whichever version of srs_lightning is first on the path.
+"""
+
+import json
+import os
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+Run = Callable[[], int]
+"""Does the work, and returns how many tokens it made."""
+
+
+def ours(model: str, dtype: str) -> Callable[..., Run]:
+    import torch
+
+    import srs_lightning as srs
+    from srs_lightning.decoding import generation
+    from srs_lightning.prompts.prompt import as_prompts
+
+    policy, steer = srs.Policy(model, dtype=dtype), None
+    policy.voice.end_tokens = frozenset()
+    if hasattr(srs, "Steer"):
+        from srs_lightning.heads.steer import SteerConfig, SteerHead
+
+        matrix = torch.randn(policy.hidden_size, policy.hidden_size, generator=torch.Generator().manual_seed(0))
+        steer = srs.Steer(SteerHead(SteerConfig(policy.name, policy.files.fingerprint), matrix / 100))
+
+    def prepare(chats: list[Any], tokens: list[list[int]], length: int, samples: int, steered: bool) -> Run:
+        prompts = as_prompts(chats)
+        if list(map(policy.chat.open_turn, prompts)) != tokens:
+            raise SystemExit("The sides would not read the same tokens")
+        sampling = generation.Sampling() if samples > 1 else None
+        plan = generation.Plan(length, sampling, keep_states=samples > 1)
+
+        def run() -> int:
+            batcher, guide = generation.Batcher(len(prompts)), steer if steered else None
+            groups = generation.sample_groups(policy, prompts, samples, plan, batcher, 0, guide)
+            return sum(len(response.token_ids) for group in groups for response in group)
+
+        return run
+
+    return prepare
+
+
+def vllm(model: str, dtype: str, eager: bool) -> Callable[..., Run]:
+    from vllm import LLM, SamplingParams
+
+    engine = LLM(model, dtype=dtype, enforce_eager=eager, max_model_len=1024, enable_prefix_caching=True)
+
+    def prepare(chats: list[Any], tokens: list[list[int]], length: int, samples: int, steered: bool) -> Run:
+        engine.reset_prefix_cache()
+        settings = SamplingParams(n=samples, temperature=float(samples > 1), max_tokens=length, ignore_eos=True)
+
+        def run() -> int:
+            results = engine.generate([{"prompt_token_ids": ids} for ids in tokens], settings, use_tqdm=False)
+            return sum(len(output.token_ids) for result in results for output in result.outputs)
+
+        return run
+
+    return prepare
+
+
+def main(side: str, model: str, dtype: str) -> None:
+    answers = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)  # vLLM logs to the standard output
+    prepare = ours(model, dtype) if side == "ours" else vllm(model, dtype, eager=side == "vllm-eager")
+    for line in sys.stdin:
+        run = prepare(**json.loads(line))
+        start = time.perf_counter()
+        print(run() / (time.perf_counter() - start), file=answers, flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

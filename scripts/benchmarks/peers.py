@@ -1,0 +1,125 @@
+"""Plain decoding, the one-pass guide and rollouts, against vLLM and against an earlier version of this package."""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from collections import defaultdict
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from measuring import table
+from workload import Workload
+
+from srs_lightning import Policy
+
+_HERE = Path(__file__).resolve().parent
+_SAMPLES = 8
+_VLLM_MODES = ("vllm-eager", "vllm-compiled")
+_VLLM_SETTINGS = {
+    "VLLM_HOST_IP": "127.0.0.1",
+    "GLOO_SOCKET_IFNAME": "lo",
+    "VLLM_NO_USAGE_STATS": "1",
+    "DO_NOT_TRACK": "1",
+    "VLLM_ENABLE_V1_MULTIPROCESSING": "0",
+    "VLLM_CPU_KVCACHE_SPACE": "3",
+}
+
+
+class _StoppedError(Exception):
+    """A contestant's process has ended."""
+
+
+class _Contestant:
+    def __init__(self, stack: ExitStack, python: str, side: str, work: Workload, **environment: str) -> None:
+        self._log = stack.enter_context(tempfile.TemporaryFile("w+"))  # noqa: SIM115
+        command = [python, str(_HERE / "contestant.py"), side, work.model, work.dtype]
+        pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": self._log}
+        self._process = stack.enter_context(subprocess.Popen(command, env=os.environ | environment, text=True, **pipes))
+
+    def rate(self, request: dict[str, Any]) -> float:
+        print(json.dumps(request), file=self._process.stdin, flush=True)
+        if answer := self._process.stdout.readline():
+            return float(answer)
+        self._log.seek(0)
+        raise _StoppedError("".join(self._log.readlines()[-5:]))
+
+
+def compare(work: Workload, vllm_python: str | None, released: str | None) -> None:
+    policy = Policy(work.model)
+    prompts = work.even(policy)
+    asked = {"chats": [p.messages for p in prompts], "tokens": list(map(policy.chat.open_turn, prompts))}
+    policy.release()
+    batch = asked | {"length": work.new_tokens, "samples": 1, "steered": False}
+    jobs = {
+        f"rollouts, {work.batch} × {_SAMPLES}": batch | {"samples": _SAMPLES},
+        f"greedy, batch {work.batch}": batch,
+        "greedy, batch 1": batch | {name: values[:1] for name, values in asked.items()},
+    }
+    rates: dict[tuple[str, str], list[float]] = defaultdict(list)
+    with ExitStack() as stack:
+        sides = _start(stack, work, vllm_python, released, [job | {"length": 2} for job in jobs.values()])
+        sides["ours"].rate(batch | {"length": 2, "steered": True})
+        for name, job in jobs.items():
+            running = list(sides)
+            for done in range(work.rounds):
+                for side in running:
+                    rates[name, side].append(sides[side].rate(job))
+                if job["samples"] == 1:
+                    rates[name, "steered"].append(sides["ours"].rate(job | {"steered": True}))
+                if done == 0 and set(_VLLM_MODES) <= set(running):
+                    slow, fast = sorted(_VLLM_MODES, key=lambda mode: rates[name, mode])
+                    if rates[name, slow][0] < 0.9 * rates[name, fast][0]:  # a close second stays in the race
+                        running.remove(slow)
+    medians = {key: statistics.median(found) for key, found in rates.items() if len(found) == work.rounds}
+    rows = [_row(name, side, medians) for name in jobs for side in ("ours", "steered") if (name, side) in medians]
+    table([f"tokens a second, {work.dtype}", "ours", "vLLM", "ratio", "released", "ratio"], rows)
+
+
+def _start(
+    stack: ExitStack, work: Workload, vllm_python: str | None, released: str | None, warm_up: list[dict[str, Any]]
+) -> dict[str, _Contestant]:
+    entries = {"ours": (sys.executable, "ours", {"PYTHONPATH": str(_HERE.parents[1])})}
+    if released:
+        entries["released"] = sys.executable, "ours", {"PYTHONPATH": _checkout(stack, released)}
+    if vllm_python and Path(vllm_python).exists():
+        cores = ",".join(map(str, sorted(os.sched_getaffinity(0))))  # or it would keep one core for itself
+        settings = _VLLM_SETTINGS | {"VLLM_CPU_OMP_THREADS_BIND": cores, "PYTHONPATH": ""}
+        entries |= {mode: (vllm_python, mode, settings) for mode in _VLLM_MODES}
+    else:
+        print("\nvLLM is left out: give its environment's Python as --vllm_python.")
+    sides = {}
+    for name, (python, side, environment) in entries.items():
+        contestant = _Contestant(stack, python, side, work, **environment)
+        try:
+            for job in warm_up:
+                contestant.rate(job)
+            sides[name] = contestant
+        except _StoppedError as error:
+            if name not in _VLLM_MODES:
+                raise
+            print(f"\n{name} is left out, since it did not start:\n{error}")
+    return sides
+
+
+def _checkout(stack: ExitStack, version: str) -> str:
+    """A folder that holds the package, from a folder or a git revision."""
+    if (Path(version) / "srs_lightning").is_dir():
+        return str(Path(version).resolve())
+    folder = stack.enter_context(tempfile.TemporaryDirectory())
+    archive = subprocess.check_output(["git", "archive", version, "srs_lightning"], cwd=_HERE.parents[1])
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return folder
+
+
+def _row(name: str, side: str, medians: dict[tuple[str, str], float]) -> list[str]:
+    ours = medians[name, side]
+    cells = [name.replace("greedy", "Steer") if side == "steered" else name, f"{ours:,.0f}"]
+    for others in (_VLLM_MODES, ("released",)):
+        best, other = max(((medians[name, each], each) for each in others if (name, each) in medians), default=(0, ""))
+        mode = f" ({other.removeprefix('vllm-')})" if other in _VLLM_MODES else ""
+        cells += [f"{best:,.0f}{mode}", f"{ours / best:.2f}×"] if best else ["", ""]
+    return cells
