@@ -1,25 +1,55 @@
-# The study in docs/study.md, sized for two CPU cores. The commands there add the demo's models and the data files.
+# The study in docs/study.md, for `srs frontier`: soft Best-of-N with every shaper, under five guides, from one pool.
+# scripts/prepare_study.py makes runs/study/inputs. The overlays study-* change the true reward or the methods.
+policy: runs/study/inputs/policy
+reward: srs_lightning.demo.sentiment:sentiment
+embedder: runs/study/inputs/embedder
 out: runs/study
-max_new_tokens: 48
-max_prompt_tokens: 96
+cache: runs/study/cache
+max_new_tokens: 32
+policy_options: {dtype: bfloat16}
+reward_options: {dtype: bfloat16}
 data:
-  train_limit: 704
+  train: runs/study/inputs/train.jsonl
+  test: runs/study/inputs/test.jsonl
+  store: runs/study/rollouts
+  train_limit: 320
   held_out: 64
   samples: 8
+  temperature: 0.8
   shard_size: 16
-model:
-  hidden_sizes: [256]
-  learning_rate: 0.0003
-  td_lambda: 0.9
+decoding:
+  sample: true
+  temperature: 0.8
+  best_of: 32
+  batch_size: 64
+frontier:
+  families: [best-of-n, soft-best-of-n]
+  shapers: [vanilla, srs, srs-hard, minmax, meanstd, cap, mean]
+  kl: [0.15, 0.25, 0.5]
+  per_family:
+    soft-best-of-n: [0.008, 0.016, 0.032, 0.064] # about 0.25, 0.5, 1 and 2 nats a response
+  noise_seeds: [0, 1, 2]
+  proxies:
+    exact: {}
+    gaussian: {std: 2}
+    heavy-tails: {std: 2, degrees_of_freedom: 2}
+    outliers: {outliers: 0.05, outlier_std: 20}
+    learned: {reward: runs/study/inputs/sentiment-proxy}
+evaluation:
+  validation_prompts: 32
+steer:
+  rounds: 2
+  prompts: 128
 args:
   shapers: [vanilla, minmax, meanstd, srs]
   candidates: 8
 cd:
   shapers: [vanilla, minmax, meanstd, srs]
   candidates: 8
-decoding:
-  batch_size: 16
-  best_of: 8
+model:
+  hidden_sizes: [256]
+  learning_rate: 0.0003
+  td_lambda: 0.9
 sweep:
   strength: [0.5, 1.5]
   bound: [2, 10]

@@ -1,5 +1,6 @@
 """Decoding with several methods and measuring each response, across ranks and restarts."""
 
+import logging
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
@@ -25,6 +26,8 @@ from srs_lightning.rewards.noise import NoisyReward
 from srs_lightning.rewards.reward import Reward
 from srs_lightning.rollouts.experiment import Experiment
 
+log = logging.getLogger(__name__)
+
 Exchange = tuple[Prompt, str]
 
 _JOURNAL_VERSION = 2
@@ -37,6 +40,10 @@ class Evaluator:
     def __init__(self, run: Experiment, embedder: Embedder | None, team: Team, measure_kl: bool = True) -> None:
         self._run, self._embedder, self._team, self._measure_kl = run, embedder, team, measure_kl
         self._pools: dict[str, Pool] = {}
+        cache = run.cache or run.out / "cache"
+        self._folder = cache / f"v{_JOURNAL_VERSION}"
+        if (cache / "v1").exists() and not self._folder.exists():
+            log.info("The responses in %s were kept without their KL and cost, so they are made again", cache / "v1")
 
     @property
     def rewards(self) -> dict[str, Reward]:
@@ -182,8 +189,7 @@ class Evaluator:
         return [values[key] for key in keys]
 
     def _journal(self, key: str, batch_size: int) -> Journal:
-        cache = self._run.cache or self._run.out / "cache"
-        return Journal(cache / f"v{_JOURNAL_VERSION}" / key, self._team, batch_size)
+        return Journal(self._folder / key, self._team, batch_size)
 
 
 def _also_read(reward: Reward | None, prompt: Prompt) -> list[Any]:

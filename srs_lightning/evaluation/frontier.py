@@ -30,7 +30,6 @@ from srs_lightning.evaluation.methods import (
     steer_methods,
     steered_best_of_n_method,
 )
-from srs_lightning.evaluation.openings import openings
 from srs_lightning.evaluation.pools import Outcome
 from srs_lightning.files import digest
 from srs_lightning.prompts.prompt import Prompt
@@ -190,7 +189,7 @@ def _case(
     best_of = {int(point.place["samples"]): point.table["reward"] for point in curves.get(BEST_OF_N, [])}
 
     def describe(point: Point, stops: Sequence[_Stop]) -> dict[str, Any]:
-        alikeness = [openings(stop.outcome)["alike"] for stop in stops]
+        alikeness = [stop.outcome.openings["alike"] for stop in stops]
         return {
             "place": point.place,
             "settings": [stop.settings for stop in stops],

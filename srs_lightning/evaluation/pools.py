@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from srs_lightning.evaluation.cost import Cost
+from srs_lightning.evaluation.openings import Openings
 from srs_lightning.files import seed_from
 from srs_lightning.prompts.prompt import Prompt
 
@@ -32,6 +34,10 @@ class Pool:
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.responses), len(self.responses[0])
+
+    @cached_property
+    def openings(self) -> Openings:
+        return Openings([[response["response"] for response in group] for group in self.responses])
 
     def recorded(self, name: str) -> np.ndarray:
         return np.array([[response[name] for response in group] for group in self.responses], dtype=float)
@@ -74,6 +80,10 @@ class Outcome:
 
     def table(self, metrics: Sequence[str]) -> dict[str, np.ndarray]:
         return {metric: self.values(metric) for metric in metrics}
+
+    @property
+    def openings(self) -> dict[str, Any]:
+        return self.pool.openings.describe(self.weights)
 
     @property
     def kl_a_token(self) -> float:

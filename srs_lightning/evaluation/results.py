@@ -13,7 +13,6 @@ from srs_lightning import __version__
 from srs_lightning.decoding.settings import Variant
 from srs_lightning.evaluation.matching import matching_n
 from srs_lightning.evaluation.methods import BASE, Method
-from srs_lightning.evaluation.openings import openings
 from srs_lightning.evaluation.pools import Outcome
 from srs_lightning.evaluation.statistics import mean_interval
 from srs_lightning.rewards.noise import Noise
@@ -59,7 +58,7 @@ def comparison(
         "base_of": bases,
         "differences": {method.name: differences(method) for method in methods if method != BASE},
         "kl_is_bound": [m.name for m in methods if outcomes[m.name].is_bound and "kl" in metrics],
-        "openings": {name: openings(outcome) for name, outcome in outcomes.items()},
+        "openings": {name: outcome.openings for name, outcome in outcomes.items()},
         "cost": {m.name: outcomes[m.name].cost.describe(outcomes[BASE.name].cost) for m in methods},
     }
 
@@ -71,7 +70,7 @@ def best_of_curve(
     rewards = {count: outcome.values("reward") for count, outcome in curve.items()}
     return {
         "points": [
-            {"samples": count, "metrics": summary(outcome.table(metrics)), "openings": openings(outcome)}
+            {"samples": count, "metrics": summary(outcome.table(metrics)), "openings": outcome.openings}
             for count, outcome in curve.items()
         ],
         "matches": {name: matching_n(outcome.values("reward"), rewards) for name, outcome in outcomes.items()},

@@ -2,10 +2,11 @@
 
 import json
 import math
+import shutil
 
 import pytest
 import yaml
-from runs import flags, read, srs, tested
+from runs import flags, read, small_run, srs, tested
 
 from srs_lightning.cli.shipped import shipped_configs
 
@@ -50,8 +51,43 @@ LAYOUTS = {
 }
 
 
+SMALLER = "Skywork/Skywork-Reward-V2-Qwen3-0.6B"
+GUIDES = ["exact", "gaussian", "heavy-tails", "outliers", "learned"]
+SOFT = [
+    "soft-best-of-n",
+    *(f"{name}-soft-best-of-n" for name in ("srs", "srs-hard", "minmax", "meanstd", "cap", "mean")),
+]
+# The guiding rewards of each frontier, and its curves besides Best-of-N's.
+FRONTIERS = {
+    "study": (GUIDES, SOFT),
+    "study study-preference": (GUIDES, SOFT),
+    "study study-preference study-steer": (["exact", "outliers"], ["steer", "srs-steer"]),
+    "study study-args": (["exact", "outliers"], ["args", "srs-args"]),
+    "study study-cd": (["exact", "outliers"], ["cd", "srs-cd"]),
+    "frontier-8b": (
+        ["exact", "outliers", "smaller"],
+        [*SOFT[:2], "args", "srs-args", "cd", "srs-cd", "steer", "srs-steer", "steered-best-of-n"],
+    ),
+}
+
+
 def test_every_config_is_listed():
-    assert {path.stem for path in shipped_configs().glob("*.yaml")} == {name.split()[-1] for name in ROWS}
+    assert {path.stem for path in shipped_configs().glob("*.yaml")} == {name.split()[-1] for name in ROWS | FRONTIERS}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("names", FRONTIERS)
+def test_a_config_gives_the_curves_of_its_frontier(tiny, tmp_path, monkeypatch, names):
+    monkeypatch.chdir(tmp_path)
+    for stand_in in ("runs/study/inputs/sentiment-proxy", "runs/study/inputs/preference-proxy", SMALLER):
+        shutil.copytree(tiny.reward(seed=9), stand_in)
+    run = small_run(tiny, tmp_path) | {"max_new_tokens": 2, "model.hidden_sizes": [4], "trainer.max_epochs": 1}
+    run |= {"decoding.batch_size": 8, "steer.rounds": 1, "frontier.kl": [9], "data.store": None}
+    run |= {"args.candidates": 2, "cd.candidates": 2, "reward": "plugins:length"}
+    srs("frontier", {}, *[word for config in names.split() for word in ("--config", config)], *flags(run))
+    guides, methods = FRONTIERS[names]
+    found = {c["name"]: [curve["method"] for curve in c["curves"]] for c in read(run["out"], "frontier.json")["cases"]}
+    assert found == dict.fromkeys(guides, ["best-of-n", *methods])
 
 
 @pytest.mark.parametrize("names", ROWS)
@@ -59,7 +95,7 @@ def test_a_config_gives_the_rows_of_its_table(tiny, tmp_path, names):
     files = [yaml.safe_load((shipped_configs() / f"{name}.yaml").read_text()) for name in names.split()]
     run = {"policy": tiny.policy(), "reward": tiny.reward(), "embedder": None, "out": tmp_path, "max_new_tokens": 2}
     run |= {"data.store": None, "model.hidden_sizes": [4], "trainer.max_epochs": 1, "trainer.accelerator": "cpu"}
-    run |= {"trainer.devices": 1, "max_prompt_tokens": None}
+    run |= {"trainer.devices": 1, "max_prompt_tokens": None, "cache": None}
     for offset, part in enumerate(["train", "validation", "test"]):
         source = files[0]["data"].get(part)
         if source or part != "validation":

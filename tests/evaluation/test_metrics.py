@@ -4,10 +4,13 @@ import math
 import numpy as np
 import pytest
 import torch
+from plugins import length
+from runs import processes
 from scipy import stats
 
 from srs_lightning.errors import SRSError
-from srs_lightning.evaluation.metrics import MeanInterval, PairedDifference, diversity
+from srs_lightning.evaluation.coherence import Embedder
+from srs_lightning.evaluation.metrics import Coherence, Diversity, MeanInterval, MeanReward, PairedDifference, diversity
 from srs_lightning.evaluation.statistics import Interval, mean_interval, proportion_interval
 
 VALUES = [0.3, -1.2, 4.0, 2.5, 0.1]
@@ -85,22 +88,47 @@ def test_the_paired_difference_is_the_paired_t_interval():
     assert floats(metric.compute()) == pytest.approx({"mean": 0.49, "low": low, "high": high})
 
 
-def measure_on_rank(rank, folder):
+QUESTIONS = ["Why?", "What is an egg?", "Why?"]
+ANSWERS = ["So it is, so it is.", "A shell with a yolk in it.", "No."]
+
+
+def of_texts(embedder, part=slice(None)):
+    varied, coherent, rewarded = Diversity(), Coherence(embedder), MeanReward(length)
+    varied.update(ANSWERS[part])
+    coherent.update(QUESTIONS[part], ANSWERS[part])
+    rewarded.update(QUESTIONS[part], ANSWERS[part])
+    return [floats(metric.compute()) for metric in (varied, coherent, rewarded)]
+
+
+def test_the_metrics_of_text_are_the_means_of_their_functions(tiny):
+    one_by_one = [Embedder(tiny.embedder()).coherence([q], [a])[0] for q, a in zip(QUESTIONS, ANSWERS, strict=True)]
+    columns = [map(diversity, ANSWERS), one_by_one, length(QUESTIONS, ANSWERS)]
+    assert of_texts(tiny.embedder()) == [pytest.approx(mean_interval(each).as_dict(), abs=1e-5) for each in columns]
+    assert Diversity()(ANSWERS[1])["mean"] == diversity(ANSWERS[1])
+    assert not MeanReward(str(tiny.reward())).state_dict()
+
+
+def measure_on_rank(rank, folder, embedder):
     torch.distributed.init_process_group("gloo", init_method=f"file://{folder}/group", rank=rank, world_size=2)
     uneven, one_sided, local = MeanInterval(), PairedDifference(), MeanInterval(sync_on_compute=False)
     uneven.update(VALUES[rank::2])
     local.update(VALUES[rank::2])
     if rank == 0:
         one_sided.update(VALUES, BASELINE)
-    results = [floats(metric.compute()) for metric in (uneven, one_sided, local)]
+    results = [floats(metric.compute()) for metric in (uneven, one_sided, local)] + of_texts(
+        embedder, slice(rank, None, 2)
+    )
     (folder / f"{rank}.json").write_text(json.dumps(results))
     torch.distributed.destroy_process_group()
 
 
-def test_two_processes_agree_with_one_also_where_a_rank_has_no_data(tmp_path):
-    torch.multiprocessing.spawn(measure_on_rank, args=(tmp_path,), nprocs=2)
+@pytest.mark.slow
+def test_two_processes_agree_with_one_also_where_a_rank_has_no_data(tiny, tmp_path):
+    processes()
+    torch.multiprocessing.start_processes(measure_on_rank, (tmp_path, tiny.embedder()), 2, start_method="forkserver")
     for rank in range(2):
-        uneven, one_sided, local = json.loads((tmp_path / f"{rank}.json").read_text())
+        uneven, one_sided, local, *texts = json.loads((tmp_path / f"{rank}.json").read_text())
+        assert texts == [pytest.approx(alone, abs=1e-5) for alone in of_texts(tiny.embedder())]
         assert uneven == pytest.approx(mean_interval(VALUES).as_dict())
         assert one_sided == pytest.approx(mean_interval(np.subtract(VALUES, BASELINE)).as_dict())
         assert local == pytest.approx(mean_interval(VALUES[rank::2]).as_dict())

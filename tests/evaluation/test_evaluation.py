@@ -1,0 +1,150 @@
+"""What `srs test` measures beyond the reward, against the Python interface."""
+
+import csv
+import math
+import weakref
+from itertools import combinations
+
+import numpy as np
+import pytest
+import torch
+from runs import generations, read, refusal, small_run, srs, write_prompts
+
+from srs_lightning import (
+    ARGS,
+    SRS,
+    BestOfN,
+    Policy,
+    RewardModel,
+    calibrate,
+    generate,
+    kl_divergence,
+    read_prompts,
+    tilted_policy,
+)
+from srs_lightning.evaluation import evaluator
+from srs_lightning.models.pretrained import Pretrained
+
+N = 4
+
+
+@pytest.fixture(scope="module")
+def run(tiny, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("evaluation")
+    run = small_run(tiny, folder) | {"decoding.best_of": N, "cache": folder / "cache", "cd.shapers": []}
+    run |= {"soft.shapers": ["vanilla", "srs"], "soft.strength": 3, "evaluation.best_of_curve": True}
+    run |= {"args.shapers": ["vanilla"], "args.kl": 0.2, "args.min_p": 0.01}
+    run |= {"data.validation": write_prompts(folder / "val.jsonl", 2, "val")}
+    srs("test", run)
+    return run
+
+
+@pytest.fixture(scope="module")
+def models(run):
+    return Policy(run["policy"]), RewardModel(run["reward"]), read_prompts(run["data.test"])
+
+
+@pytest.fixture(scope="module")
+def pool(models):
+    """The rewards of each prompt's N samples."""
+    policy, reward, prompts = models
+    repeated = [prompt for prompt in prompts for _ in range(N)]
+    texts = [result.text for result in generate(policy, repeated, None, 6, sample=True)]
+    return reward.score(repeated, texts).view(-1, N).double()
+
+
+def test_soft_best_of_n_reports_the_finite_games_expectation_and_shows_generates_draw(run, models, pool):
+    (policy, reward, prompts), shaper, uniform = models, SRS(range_scale=1.5), torch.full_like(pool, 1 / N)
+    tilted = tilted_policy(uniform, shaper(pool, 3), 3)
+    found = read(run["out"])["methods"]["srs-soft-best-of-n"]
+    assert found["reward"]["mean"] == pytest.approx((tilted * pool).sum(-1).mean().item(), abs=1e-4)
+    assert found["kl"]["mean"] == pytest.approx(kl_divergence(tilted, uniform).mean().item(), abs=1e-4)
+    drawn = generate(policy, prompts, BestOfN(reward, N, shaper=shaper, strength=3), 6)
+    rows = generations(run["out"])["srs-soft-best-of-n"]
+    assert [row["token_ids"] for row in rows] == [result.token_ids for result in drawn]
+    own = reward.score(prompts, [result.text for result in drawn])
+    assert [row["reward"] for row in rows] == pytest.approx(own.tolist(), abs=1e-4)
+
+
+def test_one_pool_gives_every_n(run, pool):
+    curve = read(run["out"])["best_of_curve"]
+    expected = [np.mean([max(some) for row in pool.tolist() for some in combinations(row, n)]) for n in (1, 2, 3, 4)]
+    assert [point["metrics"]["reward"]["mean"] for point in curve["points"]] == pytest.approx(expected, abs=1e-4)
+    assert curve["matches"]["best-of-n"]["mean"] == N and 1 < curve["matches"]["soft-best-of-n"]["mean"] < N
+
+
+def test_rows_that_sample_are_set_against_a_base_that_samples(run, pool):
+    results = read(run["out"])
+    sampling = dict.fromkeys(["best-of-n", "soft-best-of-n", "srs-soft-best-of-n"], "sampled-base")
+    assert results["base_of"] == sampling | {"args": "base"} and "sampled-base" not in results["methods"]
+    gain = (pool.amax(-1) - pool[:, 0]).mean().item()
+    assert results["differences"]["best-of-n"]["sampled-base"]["reward"]["mean"] == pytest.approx(gain, abs=1e-4)
+    table = {row["method"]: row for row in csv.DictReader((run["out"] / "table.csv").read_text().splitlines())}
+    assert float(table["best-of-n"]["reward_vs_base"]) == pytest.approx(gain, abs=1e-4)
+    assert float(table["best-of-n"]["kl"]) == pytest.approx(math.log(N) - (N - 1) / N)
+    assert [method for method, row in table.items() if row["kl_is_bound"] == "1"] == ["best-of-n"]
+
+
+def test_a_budget_is_met_on_validation_prompts(run, models):
+    (policy, reward, prompts), results = models, read(run["out"])
+    guide = ARGS(reward, strength=2, min_p=0.01)
+    strength = calibrate(policy, read_prompts(run["data.validation"]), guide, 0.2, max_new_tokens=6)
+    settings = results["settings"]["args"]
+    assert (settings["strength"], settings["kl"], settings["min_p"]) == (pytest.approx(strength, rel=1e-3), 0.2, 0.01)
+    spent = [result.kl for result in generate(policy, prompts, guide.at(settings["strength"]), 6, measure_kl=True)]
+    assert results["methods"]["args"]["kl"]["mean"] == pytest.approx(np.mean(spent), abs=1e-3)
+
+
+def test_cost_counts_the_tokens_through_each_model(run, models):
+    (policy, _, prompts), cost = models, read(run["out"])["cost"]
+    written = np.mean([row["length"] - 1 for row in generations(run["out"])["base"]])
+    whole = np.mean([len(policy.chat.open_turn(prompt)) for prompt in prompts]) + written
+    assert written < cost["base"]["policy_tokens"] <= whole + 1e-6 and cost["base"]["reward_tokens"] == 0
+    assert cost["base"]["relative_seconds"] == 1 < cost["best-of-n"]["relative_policy_tokens"] < N
+    assert cost["soft-best-of-n"] == cost["best-of-n"] and cost["args"]["reward_tokens"] > whole
+    logged = next(csv.reader(next(run["out"].glob("logs/*/metrics.csv")).read_text().splitlines()))
+    names = ["best-of-n/kl_bound", "args/kl", "args/loops", "args/relative_seconds", "args/openings_alike"]
+    assert {f"test/{name}" for name in [*names, "best-of-n_vs_sampled-base/reward"]} <= set(logged)
+
+
+def test_another_run_with_other_noise_shares_the_pool_and_its_scores(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(Pretrained, "load", None)
+    noise = {"std": 5, "degrees_of_freedom": 2, "outliers": 0.3}
+    srs("test", run | {"out": tmp_path, "args.shapers": [], "reward_noise": noise})
+    noisy, clean = (read(out)["methods"]["best-of-n"]["reward"]["mean"] for out in (tmp_path, run["out"]))
+    assert noisy < clean and read(tmp_path)["provenance"]["reward_noise"].items() >= noise.items()
+
+
+def test_one_scorer_is_in_memory_at_a_time_and_none_while_decoding(run, tiny, tmp_path, monkeypatch):
+    alive, seen, load, sample = weakref.WeakValueDictionary(), [], Pretrained.load, evaluator.sample_groups
+
+    def loading(files, *arguments, **options):
+        model, account = load(files, *arguments, **options)
+        alive[files.name] = model
+        seen.append(set(alive))
+        return model, account
+
+    monkeypatch.setattr(Pretrained, "load", loading)
+    monkeypatch.setattr(evaluator, "sample_groups", lambda *a: seen.append(set(alive)) or sample(*a))
+    scorers = {"one": str(tiny.reward(seed=8)), "two": str(tiny.reward(seed=9))}
+    srs("test", run | {"out": tmp_path, "cache": None, "scorers": scorers, "evaluation.methods": ["best-of-n"]})
+    with_scorer = [names for names in seen if names & set(scorers.values())]
+    assert with_scorer and all(len(names) == 1 for names in with_scorer)
+
+
+def test_a_proxy_guides_and_the_reward_only_scores(run, models, tmp_path):
+    policy, reward, prompts = models
+    srs("test", run | {"out": tmp_path, "proxy": "plugins:length", "evaluation.methods": ["best-of-n"]})
+    texts = [result.text for result in generate(policy, prompts, BestOfN("plugins:length", N), 6)]
+    rows = generations(tmp_path)["best-of-n"]
+    assert [row["response"] for row in rows] == texts
+    assert [row["reward"] for row in rows] == pytest.approx(reward.score(prompts, texts).tolist(), abs=1e-4)
+
+
+def test_a_budget_out_of_reach_or_without_validation_prompts_is_refused(run, tmp_path, capsys):
+    run = run | {"out": tmp_path, "args.shapers": []}
+    assert "best-of-n: no strength spends 3 nats a token: the most" in refusal(capsys, "test", run, "--soft.kl", 3)
+    none = {"data.validation": None, "data.train": None}
+    assert "needs validation prompts" in refusal(capsys, "test", run | none, "--soft.kl", 0.1)
+    seen = {"data.validation": run["data.test"]}
+    assert "is a test prompt too" in refusal(capsys, "test", run | seen, "--soft.kl", 0.1)
