@@ -87,7 +87,7 @@ def test_a_config_gives_the_curves_of_its_frontier(tiny, tmp_path, monkeypatch, 
     srs("frontier", {}, *[word for config in names.split() for word in ("--config", config)], *flags(run))
     guides, methods = FRONTIERS[names]
     found = {c["name"]: [curve["method"] for curve in c["curves"]] for c in read(run["out"], "frontier.json")["cases"]}
-    assert found == dict.fromkeys(guides, ["best-of-n", *methods])
+    assert found == {guide: ["best-of-n", *methods] for guide in guides}
 
 
 @pytest.mark.parametrize("names", ROWS)
