@@ -117,10 +117,10 @@ def _chosen_config(cli: RunCLI, chosen_by_family: dict[str, dict[str, dict[str, 
     config: dict[str, Any] = cli.resolved() | {"ckpt_path": None}
     for family, chosen in chosen_by_family.items():
         own = config[family]["per_shaper"]
+        # Neither may override the one that was chosen. But CD's head is shaped for its strength, budget or no budget.
+        rivals = ("kl", "strength") if family == "steer" else ("kl",)
         for name, values in chosen.items():
-            # Every point sets one of the two, and the other must not override it.
-            kept = {key: value for key, value in own.get(name, {}).items() if key not in ("kl", "strength")}
-            own[name] = kept | values
+            own[name] = {key: value for key, value in own.get(name, {}).items() if key not in rivals} | values
         # A shaper with no point inside the constraints has no settings to test with.
         listed = zip(config[family]["shapers"], getattr(cli.experiment, family).names(), strict=True)
         config[family]["shapers"] = [shaper for shaper, name in listed if name in chosen]

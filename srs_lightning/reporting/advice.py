@@ -8,6 +8,7 @@ CAVEAT = (
     "themselves more than base are passed over. Intervals are 95%, and not corrected for the number of comparisons."
 )
 _MOST_NAMED = 4
+_MOST_OF_IT = 0.8
 
 
 def what_to_pick(case: Case) -> list[str]:
@@ -41,10 +42,13 @@ def _on_shaping(family: str, comparisons: list[Matched]) -> str:
     found = {split_method(one.method)[0]: one.overall for one in comparisons if one.overall}
     if not found:
         return f"The data cannot tell whether shaping helps {family}: its curves share no KL."
-    ranked = sorted(found, key=lambda shaper: -found[shaper].mean)
+    # A curve that ends early is compared over less of the range, so it ranks after those that go all the way.
+    reach = {split_method(one.method)[0]: max((kl for kl, _ in one.points), default=0) for one in comparisons}
+    ranked = sorted(found, key=lambda shaper: (reach[shaper] < _MOST_OF_IT * max(reach.values()), -found[shaper].mean))
     better = [shaper for shaper in ranked if _is_gain(found[shaper])]
     worse = [shaper for shaper in ranked if found[shaper].mean < 0 and found[shaper].excludes(0)]
     unclear = [shaper for shaper in ranked if shaper not in (*better, *worse)]
+    unclear.sort(key=lambda shaper: shaper != "srs")
     if better:
         others = f" Also ahead of unshaped: {_listed(better[1:])}." if better[1:] else ""
         lead = f"at matched KL it gains {_number(found[better[0]])} over the unshaped reward"
@@ -52,7 +56,7 @@ def _on_shaping(family: str, comparisons: list[Matched]) -> str:
     if not unclear:
         lead = f"at matched KL the best shaper, {worse[0]}, changes the true reward by {_number(found[worse[0]])}"
         return f"With {family}, leave the reward unshaped: {lead}."
-    behind = f" Behind it: {_listed(worse)}." if worse else ""
+    behind = f" Worse than unshaped: {_listed(worse)}." if worse else ""
     figure = f"{unclear[0]}: {_number(found[unclear[0]])} at matched KL"
     return f"With {family}, the data cannot tell {_listed(unclear)} from the unshaped reward ({figure}).{behind}"
 
@@ -72,7 +76,7 @@ def _is_gain(difference: Interval) -> bool:
 
 
 def _number(value: Interval) -> str:
-    form = "+.2f" if value.bounds is None or value.bounds[1] - value.bounds[0] >= 0.02 else "+.3g"
+    form = "+.3g" if value.bounds and 0 < value.bounds[1] - value.bounds[0] < 0.02 else "+.2f"
     return format(value.mean, form) + (f" [{value.bounds[0]:{form}}, {value.bounds[1]:{form}}]" if value.bounds else "")
 
 

@@ -226,7 +226,7 @@ def steer_table(fits: dict[str, SteerFit]) -> Table:
 def rounds_table(fits: dict[str, SteerFit]) -> Table:
     counts = {"round": "Round", "responses": "Responses"}
     figures = {"sampled_reward": "Their reward", "order_quarter": "Order at 1/4", "order_half": "At 1/2"}
-    figures |= {"order_whole": "At the end", "explained": "Explained"}
+    figures |= {"order_whole": "At the end"}
     rows = [
         Row({"head": name, **{k: int(v) if k in counts else Interval(v) for k, v in one.items()}}, group=name)
         for name, fit in fits.items()
@@ -237,11 +237,8 @@ def rounds_table(fits: dict[str, SteerFit]) -> Table:
         *(Column(key, title, label=key == "round") for key, title in counts.items()),
         *(Column(key, title, decimals=2) for key, title in figures.items()),
     ]
-    notes = [
-        "Order: the share of pairs of responses that the teacher orders as the reward does. Chance is 0.5.",
-        "Explained: the share of the variance of the teacher's values that the head reproduces.",
-    ]
-    return Table("Rounds", columns, rows, notes)
+    note = "Order: the share of pairs of responses that the teacher orders as the reward does. Chance is 0.5."
+    return Table("Rounds", columns, rows, [note])
 
 
 def main_table(runs: Sequence[Run]) -> Table:

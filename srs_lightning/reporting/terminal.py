@@ -29,6 +29,7 @@ from srs_lightning.reporting.text import one_line
 
 _GAP = 2
 _BEST_POINTS = 5
+_MOST_LEADERS = 20
 _NARROWEST_RESPONSE = 26
 
 
@@ -61,7 +62,8 @@ def print_sweep(folder: Path) -> None:
 
 def print_frontier(folder: Path) -> None:
     found = read_frontier(folder)
-    _print_tables(frontier.leaders_table(found.cases), frontier.matched_table(found.cases))
+    leaders, matched = frontier.leaders_table(found.cases), frontier.matched_table(found.cases)
+    _print_tables(*([matched] if matched and len(leaders.rows) > _MOST_LEADERS else [leaders, matched]))
     _print_remarks("Note", [*found.notes, *(f"{case.name}: {note}" for case in found.cases for note in case.notes)])
     for case in found.cases:
         _print_remarks(one_line(case.name), advice.what_to_pick(case))

@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 import torch
-from runs import generations, read, refusal, small_run, srs, write_prompts
+from runs import checkpoint_of, generations, read, refusal, small_run, srs, tested, write_prompts
 
 from srs_lightning import (
     ARGS,
@@ -16,6 +16,7 @@ from srs_lightning import (
     BestOfN,
     Policy,
     RewardModel,
+    Steer,
     calibrate,
     generate,
     kl_divergence,
@@ -115,6 +116,7 @@ def test_another_run_with_other_noise_shares_the_pool_and_its_scores(run, tmp_pa
     assert noisy < clean and read(tmp_path)["provenance"]["reward_noise"].items() >= noise.items()
 
 
+@pytest.mark.slow
 def test_one_scorer_is_in_memory_at_a_time_and_none_while_decoding(run, tiny, tmp_path, monkeypatch):
     alive, seen, load, sample = weakref.WeakValueDictionary(), [], Pretrained.load, evaluator.sample_groups
 
@@ -139,6 +141,23 @@ def test_a_proxy_guides_and_the_reward_only_scores(run, models, tmp_path):
     rows = generations(tmp_path)["best-of-n"]
     assert [row["response"] for row in rows] == texts
     assert [row["reward"] for row in rows] == pytest.approx(reward.score(prompts, texts).tolist(), abs=1e-4)
+
+
+@pytest.mark.slow
+def test_the_steered_rows_are_those_of_the_checkpoints_guide(run, models, tmp_path, capsys):
+    policy, reward, prompts = models
+    run = run | {"out": tmp_path, "args.shapers": [], "soft.shapers": [], "steer.shapers": ["vanilla", "srs"]}
+    srs("fit", run | {"steer.rounds": 1})
+    assert "One-pass heads on validation" in capsys.readouterr().out
+    srs("test", tested(run))
+    steer, shaped = (Steer.from_checkpoint(checkpoint_of(run), head) for head in ("vanilla", "srs"))
+    for name, guide in {"steer": steer, "srs-steer": shaped, "steered-best-of-n": BestOfN(reward, 4, steer)}.items():
+        rows, expected = generations(tmp_path)[name], generate(policy, prompts, guide, 6, measure_kl=True)
+        assert [row["token_ids"] for row in rows] == [result.token_ids for result in expected]
+        assert [row["kl"] for row in rows] == pytest.approx([result.kl for result in expected], abs=1e-3)
+    assert read(tmp_path)["cost"]["steer"]["reward_tokens"] == 0
+    srs("test", tested(run) | {"steer.kl": 0.02})
+    assert read(tmp_path)["settings"]["steer"]["strength"] < steer.strength
 
 
 def test_a_budget_out_of_reach_or_without_validation_prompts_is_refused(run, tmp_path, capsys):

@@ -79,6 +79,22 @@ def test_a_sweep_of_args_alone_loads_each_model_once_and_can_be_judged(tiny, tmp
     assert len(points) == 12 and all(0 <= point["metrics"]["win_tie"]["mean"] <= 1 for point in points)
 
 
+@pytest.mark.slow
+def test_budgets_and_the_one_pass_guide_are_swept_and_the_choice_repeats(swept, tmp_path):
+    run = swept | {"out": tmp_path, "sweep.strength": [], "sweep.kl": [0.02, 0.2], "cd.shapers": []}
+    run |= {"args.shapers": ["vanilla"], "steer.shapers": ["srs"], "steer.rounds": 1, "steer.strength": 1}
+    srs("sweep", run)
+    points = [(point["method"], point["settings"]["kl"]) for point in read(tmp_path, "sweep.json")["points"]]
+    assert points == [("args", 0.02), ("args", 0.2), ("srs-steer", 0.02), ("srs-steer", 0.2)]
+    again = {"config": tmp_path / "chosen.yaml"}
+    srs("fit", again)
+    srs("test", again | {"ckpt_path": tmp_path / "checkpoints/last.ckpt"})
+    settings = read(tmp_path)["settings"]
+    assert {name: settings[name]["kl"] for name in ("args", "srs-steer")} == {
+        name: point["settings"]["kl"] for name, point in chosen(tmp_path).items()
+    }
+
+
 def test_a_sweep_never_falls_back_on_test_prompts(tiny, tmp_path, capsys):
     assert "validation prompts" in refusal(capsys, "sweep", small_run(tiny, tmp_path) | {"data.held_out": 0})
 
