@@ -7,6 +7,7 @@ from .decoding.settings import ARGSSettings as ARGSSettings
 from .decoding.settings import CDSettings as CDSettings
 from .decoding.settings import DecodingSettings as DecodingSettings
 from .decoding.settings import SteerSettings as SteerSettings
+from .decoding.soft_settings import SoftSettings as SoftSettings
 from .decoding.steer import Steer as Steer
 from .decoding.writing import Generation as Generation
 from .errors import SRSError as SRSError
@@ -15,6 +16,9 @@ from .evaluation.coherence import Embedder as Embedder
 from .evaluation.judge import JudgeCallback as JudgeCallback
 from .evaluation.judge import JudgeSettings as JudgeSettings
 from .evaluation.judge.win_tie import WinTie as WinTie
+from .evaluation.metrics import Coherence as Coherence
+from .evaluation.metrics import Diversity as Diversity
+from .evaluation.metrics import MeanReward as MeanReward
 from .heads.q import QHead as QHead
 from .integrations.grpo import GRPOReward as GRPOReward
 from .integrations.logits_processor import ARGSLogitsProcessor as ARGSLogitsProcessor
@@ -23,6 +27,7 @@ from .prompts.prompt import Prompt as Prompt
 from .prompts.reading import read_prompts as read_prompts
 from .rewards.classifier import RewardModel as RewardModel
 from .rewards.functions import FunctionReward as FunctionReward
+from .rewards.noise import Noise as Noise
 from .rewards.noise import NoisyReward as NoisyReward
 from .rewards.reward import Reward as Reward
 from .rewards.served import ServedReward as ServedReward

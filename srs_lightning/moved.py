@@ -23,6 +23,7 @@ MOVED = {
     "models.q_head": ["heads.q", "heads.files"],
     "decoding.guides": ["decoding.guide", "decoding.candidates", "decoding.args", "decoding.cd", "decoding.best_of_n"],
     "decoding.logits_processor": ["integrations.logits_processor"],
+    "evaluation.statistics": ["intervals"],
     "training.grpo": ["integrations.grpo"],
     "training.reward_head": ["rewards.head_fitting"],
 }

@@ -19,7 +19,8 @@ from srs_lightning.models.pretrained import Pretrained
 from srs_lightning.rollouts.store import RolloutStore, read_states
 
 ROOT = Path(__file__).parents[1]
-LAYERS = """moved errors files ranks shaping prompts engine models rewards heads decoding rollouts training evaluation
+LAYERS = """moved errors files intervals ranks shaping prompts engine models rewards heads decoding rollouts
+training evaluation
 reporting integrations demo cli __main__"""
 
 

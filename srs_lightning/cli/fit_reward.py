@@ -7,8 +7,8 @@ from typing import Any
 
 from srs_lightning.cli.parsing import command, quiet_libraries
 from srs_lightning.errors import SRSError, require_positive
-from srs_lightning.evaluation.statistics import proportion_interval
 from srs_lightning.files import write_json
+from srs_lightning.intervals import proportion_interval
 from srs_lightning.models.loading import LoadOptions, deferred_loading
 from srs_lightning.models.policy import Policy
 from srs_lightning.prompts.reading import read_pairs

@@ -111,7 +111,7 @@ class RunCLI(LightningCLI):
     def new_module(self) -> QModule:
         return QModule(**self.config_init.model)
 
-    def new_trainer(self, callbacks: list[Callback], training: bool = False, **overrides: Any) -> Trainer:
+    def new_trainer(self, callbacks: list[Callback], /, training: bool = False, **overrides: Any) -> Trainer:
         self.trainer = self._trainers.new(callbacks, training, **overrides)
         return self.trainer
 

@@ -49,7 +49,7 @@ class Trainers:
         self._run, self._options, self._instantiate = run, options, instantiate
         self._latest: Trainer
 
-    def new(self, callbacks: list[Callback], training: bool = False, **overrides: Any) -> Trainer:
+    def new(self, callbacks: list[Callback], /, training: bool = False, **overrides: Any) -> Trainer:
         options = dict(self._options) | overrides
         own = options["callbacks"] or []
         callbacks = [_Mortal(), *callbacks, *(own if isinstance(own, list) else [own])]

@@ -1,11 +1,12 @@
 """Finding the strength at which a guide spends a given budget."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from srs_lightning.decoding.generation import generate
 from srs_lightning.decoding.guide import Guide
+from srs_lightning.decoding.writing import Generation
 from srs_lightning.errors import SRSError, require_positive
 from srs_lightning.models.policy import Policy
 from srs_lightning.prompts.prompt import PromptLike, as_prompts
@@ -50,10 +51,13 @@ def calibrate(
         raise SRSError("calibration needs at least one prompt")
 
     def spend(strength: float) -> float:
-        results = generate(policy, asked, guide.at(strength), measure_kl=True, **decoding)
-        return sum(result.kl or 0.0 for result in results) / sum(len(result.token_ids) for result in results)
+        return nats_a_token(generate(policy, asked, guide.at(strength), measure_kl=True, **decoding))
 
     return find_strength(spend, kl, guide.strength or 1.0)
+
+
+def nats_a_token(results: Sequence[Generation]) -> float:
+    return sum(result.kl or 0.0 for result in results) / sum(len(result.token_ids) for result in results)
 
 
 def find_strength(spend: Callable[[float], float], kl: float, start: float = 1.0) -> float:

@@ -59,7 +59,7 @@ class Steer(Guide):
         export(policy, self.head.at(self.strength), Path(folder))
 
     def picker(self, setting: Setting) -> Picker:
-        return _SteeredPicker(setting, self._logits(setting.policy), self.strength)
+        return _SteeredPicker(setting, self.logits_of(setting.policy), self.strength)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"head": self.head, "strength": self.strength}
@@ -67,7 +67,7 @@ class Steer(Guide):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _merged=WeakKeyDictionary())
 
-    def _logits(self, policy: Policy) -> Logits:
+    def logits_of(self, policy: Policy) -> Logits:
         """Through the very matrix that `export` writes, so that bfloat16 rounds alike in both."""
         self.head.require_policy(policy)
         projection = policy.projection

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from srs_lightning.errors import SRSError
-from srs_lightning.evaluation.statistics import mean_interval, proportion_interval
+from srs_lightning.intervals import mean_interval, proportion_interval
 
 
 def reward_agreement(scores: Mapping[str, Sequence[Sequence[float]]]) -> list[dict[str, Any]]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from srs_lightning.evaluation.cost import Cost
 from srs_lightning.evaluation.results import Table, difference, summary
-from srs_lightning.evaluation.statistics import mean_interval
+from srs_lightning.intervals import mean_interval
 
 _NEAR = 0.1  # a curve's end stands for a KL that is within this share of its own
 _MORE_LOOPS, _LESS_DIVERSITY = 0.05, 0.2

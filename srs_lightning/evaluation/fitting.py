@@ -14,6 +14,7 @@ from srs_lightning.rollouts.batches import shaped_rewards
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.training.checkpoints import RunCheckpoint
 from srs_lightning.training.module import QModule
+from srs_lightning.training.steering import fit_steer_heads
 
 _HEADS_A_FIT = 8  # with Adam's state, a head of the paper's size takes 1 GB
 
@@ -47,13 +48,7 @@ class Fitter:
 
     def steer_heads(self, data: RolloutDataModule) -> dict[str, SteerHead]:
         """One for each of `steer.shapers`."""
-        run = data.experiment
-        if not run.steer.shapers:
-            return {}
-        from srs_lightning.training.steering import fit_steer_heads
-
-        folder = run.out / "sweep" / f"steer-{digest(run.guiding_reward.identity())}"
-        return fit_steer_heads(data, run.steer.variants(), self.new_trainer, folder)
+        return fit_steer_heads(data, data.experiment.steer.variants(), self.new_trainer)
 
 
 class _Sampling(Callback):

@@ -9,7 +9,7 @@ import torch
 
 from srs_lightning.decoding.settings import FamilySettings, SteerSettings, Variant
 from srs_lightning.errors import SRSError, require_positive, require_within
-from srs_lightning.evaluation.statistics import mean_interval
+from srs_lightning.intervals import mean_interval
 from srs_lightning.rollouts.store import Group
 from srs_lightning.shaping import kl_divergence, tilted_policy, utility
 

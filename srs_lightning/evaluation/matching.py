@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from srs_lightning.evaluation.statistics import mean_interval
+from srs_lightning.intervals import mean_interval
 
 
 def sample_counts(pool: int) -> list[int]:

@@ -13,7 +13,7 @@ from torchmetrics import Metric
 
 from srs_lightning.errors import SRSError
 from srs_lightning.evaluation.coherence import SIMCSE, Embedder
-from srs_lightning.evaluation.statistics import interval_from_moments, moments
+from srs_lightning.intervals import interval_from_moments, moments
 from srs_lightning.prompts.prompt import PromptLike, as_prompts
 from srs_lightning.rewards.classifier import as_reward
 from srs_lightning.rewards.reward import Reward

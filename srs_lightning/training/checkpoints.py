@@ -1,16 +1,20 @@
-"""Saving the Q heads after every epoch, and picking up where a killed run stopped."""
+"""Saving a run's heads, and picking up where a killed run stopped."""
 
 import io
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import lightning
 import torch
 from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from srs_lightning.files import digest, is_there, set_aside, write_atomically, write_json
-from srs_lightning.heads.files import read_checkpoint
+from srs_lightning.heads.files import FORMAT_VERSION, read_checkpoint
+from srs_lightning.heads.steer import SteerHead
+from srs_lightning.prompts.splits import content_key
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.training.module import QModule
 
@@ -77,7 +81,7 @@ class RunCheckpoint(Checkpoint):
         )
         if trainer.is_global_zero:
             if self._replaces_another and self.path.exists():
-                set_aside(self.folder, ["checkpoints", "training.json"], "An earlier fit had other settings")
+                self._set_aside()
             self._replaces_another = False
             write_json(self.folder / "training.json", {"format_version": _HISTORY_VERSION, "epochs": self._history})
             if self._config is not None:
@@ -86,10 +90,35 @@ class RunCheckpoint(Checkpoint):
         if trainer.is_global_zero:
             self._keep_best()
 
+    def add_steer_heads(self, fitted: Mapping[str, tuple[SteerHead, list]], data: RolloutDataModule) -> None:
+        """Put one-pass heads beside the Q heads that were just trained, or else into a checkpoint of their own."""
+        records = {name: head.record() for name, (head, _) in fitted.items()}
+        key = digest(data.rollouts_identity(), {name: record["config"] for name, record in records.items()})
+        has_q = bool(data.heads) and self.path.exists()
+        if not has_q and self.path.exists() and read_checkpoint(self.path)["srs"].get("key") != key:
+            self._set_aside()
+        alone = {"format_version": FORMAT_VERSION, "heads": {}, "key": key}
+        alone["prompts"] = list(map(content_key, data.train_prompts))
+        empty = {"pytorch-lightning_version": lightning.__version__, "state_dict": {}, "epoch": 0, "global_step": 0}
+        for path in (self.path, *([self.best_path] if self.best_path.exists() else [])):
+            checkpoint = read_checkpoint(path) if has_q else empty | {"srs": alone}
+            checkpoint["srs"] |= {"steer": records, "defaults": self._defaults}
+            AtomicIO().save_checkpoint(checkpoint, path)
+        figures = {
+            name: {key: getattr(head.config, key) for key in ("strength", "kl", "validation")} | {"rounds": rounds}
+            for name, (head, rounds) in fitted.items()
+        }
+        write_json(self.folder / "steer.json", {"format_version": _HISTORY_VERSION, "heads": figures})
+        if self._config is not None:
+            write_atomically(self.path.with_name("config.yaml"), self._config)
+
+    def _set_aside(self) -> None:
+        set_aside(self.folder, ["checkpoints", "training.json", "steer.json"], "An earlier fit had other settings")
+
     def _keep_best(self) -> None:
         """Each head at the epoch at which it ordered validation responses best, with no optimiser state."""
         last = read_checkpoint(self.path)
-        figures = last["srs"]["history"][-1]
+        figures = (last["srs"].get("history") or [{}])[-1]
         best = read_checkpoint(self.best_path) if self.best_path.exists() else {"srs": {"best": {}}, "state_dict": {}}
         records = best["srs"]["best"]
         better = {

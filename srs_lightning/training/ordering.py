@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 
 import torch
-from scipy import stats
 from torch import Tensor
 from torchmetrics import Metric
+
+from srs_lightning.intervals import mean_interval
 
 STAGES = {"order_quarter": 0.25, "order_half": 0.5, "order_whole": 1.0}
 
@@ -30,9 +31,8 @@ def ordering(values: Tensor, rewards: Sequence[Tensor]) -> dict[str, float]:
         return {}
     by_prompt = torch.stack(shares)
     figures = {**dict(zip(STAGES, by_prompt.mean(0).tolist(), strict=True)), "order": by_prompt.mean().item()}
-    if len(shares) > 1:
-        error = by_prompt.mean(1).std().item() / len(shares) ** 0.5
-        figures["order_low"] = figures["order"] - float(stats.t.ppf(0.975, len(shares) - 1)) * error
+    if (low := mean_interval(by_prompt.mean(1).tolist()).low) is not None:
+        figures["order_low"] = low
     return figures
 
 

@@ -9,7 +9,7 @@ from judge_server import KEY, KEY_ENV, JudgeServer, Reply, completion, error, pr
 
 from srs_lightning.errors import SRSError
 from srs_lightning.evaluation.judge import Judge, JudgeSettings
-from srs_lightning.evaluation.statistics import proportion_interval
+from srs_lightning.intervals import proportion_interval
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from scipy import stats
 from srs_lightning.errors import SRSError
 from srs_lightning.evaluation.coherence import Embedder
 from srs_lightning.evaluation.metrics import Coherence, Diversity, MeanInterval, MeanReward, PairedDifference, diversity
-from srs_lightning.evaluation.statistics import Interval, mean_interval, proportion_interval
+from srs_lightning.intervals import Interval, mean_interval, proportion_interval
 
 VALUES = [0.3, -1.2, 4.0, 2.5, 0.1]
 BASELINE = [0.0, -2.0, 3.5, 2.75, -1.0]

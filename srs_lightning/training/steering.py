@@ -1,0 +1,134 @@
+"""Fitting each shaper's one-pass head, and calibrating it on validation prompts."""
+
+import logging
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cache, partial
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+from lightning import Callback, LightningModule, Trainer
+
+from srs_lightning.decoding.calibration import OutOfReachError, find_strength, nats_a_token
+from srs_lightning.decoding.generation import respond
+from srs_lightning.decoding.repetition import loops
+from srs_lightning.decoding.settings import Variant
+from srs_lightning.decoding.steer import Steer
+from srs_lightning.decoding.writing import Generation
+from srs_lightning.errors import SRSError
+from srs_lightning.files import digest, read_versioned_json, write_json
+from srs_lightning.heads.files import FORMAT_VERSION, read_checkpoint
+from srs_lightning.heads.steer import SteerHead
+from srs_lightning.intervals import mean_interval
+from srs_lightning.ranks import Team
+from srs_lightning.rollouts.datamodule import RolloutDataModule
+from srs_lightning.training.checkpoints import AtomicIO
+from srs_lightning.training.one_pass.module import SteerModule
+
+log = logging.getLogger(__name__)
+
+_CALIBRATION_PROMPTS = 64
+# The config's other trainer options are about Q's gradient steps.
+_ONE_STEP_A_ROUND = {
+    **dict.fromkeys(["callbacks", "gradient_clip_val", "gradient_clip_algorithm", "max_time", "min_epochs"]),
+    **dict.fromkeys(["min_steps", "limit_train_batches", "val_check_interval"]),
+    **{"max_steps": -1, "accumulate_grad_batches": 1, "overfit_batches": 0, "fast_dev_run": False},
+    **{"enable_checkpointing": False, "check_val_every_n_epoch": 1, "precision": "32-true"},
+}
+
+
+def fit_steer_heads(
+    data: RolloutDataModule, variants: Mapping[str, Variant], new_trainer: Callable[..., Trainer]
+) -> dict[str, SteerHead]:
+    """A calibrated head for each variant, on every rank. Each is kept in `steer/<key>/`, and goes on from there."""
+    return {name: head for name, (head, _) in fit_with_figures(data, variants, new_trainer).items()}
+
+
+def fit_with_figures(
+    data: RolloutDataModule, variants: Mapping[str, Variant], new_trainer: Callable[..., Trainer]
+) -> dict[str, tuple[SteerHead, list[dict[str, float]]]]:
+    """The same, each with the figures of its rounds."""
+    require_pairs(data)
+    fitted, rounds = {}, data.experiment.steer.rounds
+    for name, variant in variants.items():
+        module = SteerModule(data, name, variant)
+        saving = _RoundCheckpoint(data.experiment.out / "steer" / module.key / "rounds.ckpt")
+        trainer = new_trainer([saving], max_epochs=rounds, **_ONE_STEP_A_ROUND)
+        team = Team.of(trainer)
+        if is_begun := team.first(saving.path.exists):
+            module.on_load_checkpoint(read_checkpoint(saving.path))
+        if len(module.matrices) < rounds:
+            trainer.fit(module, ckpt_path=saving.path if is_begun else None, weights_only=True)
+        fitted[name] = _calibrated(module, team, saving.path.parent), module.history[:rounds]
+    if fitted:
+        data.experiment.release()
+    return fitted
+
+
+def require_pairs(data: RolloutDataModule) -> None:
+    if data.experiment.steer.shapers and data.samples < 2:
+        raise SRSError("a one-pass head learns from differences between responses: data.samples must be at least 2")
+
+
+class _RoundCheckpoint(Callback):
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        trainer.strategy.checkpoint_io = AtomicIO()
+        trainer.save_checkpoint(self.path, weights_only=False)
+
+
+def _calibrated(module: SteerModule, team: Team, folder: Path) -> SteerHead:
+    run = module.run
+    head, fixed = module.head(run.steer.rounds), run.steer.fixed_strength(module.name)
+    key = digest(run.steer.rounds, fixed, run.decoding.plan(run.max_new_tokens).identity(), run.reward.identity())
+    path = folder / f"calibration-{key}.json"
+    if not team.first(path.exists):
+        found = _calibration(module.data, Steer(head), module.name, team)
+        team.first(partial(write_json, path, {"format_version": FORMAT_VERSION, "config": found}))
+    found = team.first(partial(read_versioned_json, path, FORMAT_VERSION))["config"]
+    return SteerHead(replace(head.config, **found), head.matrix)
+
+
+def _calibration(data: RolloutDataModule, guide: Steer, name: str, team: Team) -> dict[str, Any]:
+    """The strength that spends the budget as the run decodes, and what it gives there."""
+    run, kind = data.experiment, "validation" if data.validation_prompts else "training"
+    prompts = run.fitted((data.validation_prompts or data.train_prompts)[:_CALIBRATION_PROMPTS])[0]
+    plan = replace(run.decoding.plan(run.max_new_tokens), measure_kl=True)
+    size = min(run.decoding.batch_size, -(-len(prompts) // team.size))
+    batches = [prompts[start : start + size] for start in range(0, len(prompts), size)]
+
+    @cache
+    def responses(strength: float | None) -> list[Generation]:
+        steered = None if strength is None else guide.at(strength)
+        jobs = [partial(respond, run.policy, batch, steered, plan, run.batcher, run.seed) for batch in batches]
+        label = f"Steer {name}: " + ("base" if strength is None else f"trying the strength {strength:.3g}")
+        return [each for batch in team.share(jobs, list(map(len, batches)), label, "prompt") for each in batch]
+
+    budget: float | None = None
+    if not guide.head.matrix.any():
+        log.warning("The one-pass head %s changes nothing, since no prompt's responses differ in reward", name)
+        strength = 0.0
+    elif (strength := run.steer.fixed_strength(name)) is None:
+        try:
+            budget = run.steer.budget(name)
+            strength = find_strength(lambda strength: nats_a_token(responses(strength)), budget)
+        except OutOfReachError as error:
+            log.warning("The one-pass head %s keeps the nearest strength, since %s", name, error)
+            budget, strength = None, error.strength
+    steered, base = responses(strength), responses(None)
+    rewards = team.first(lambda: run.reward.score(prompts * 2, [each.text for each in steered + base]).view(2, -1))
+    validation = {
+        "n": len(prompts),
+        "prompts": kind,
+        "decoding": "sampled" if run.decoding.sample else "greedy",
+        "max_new_tokens": run.max_new_tokens,
+        "reward_gain": mean_interval((rewards[0] - rewards[1]).tolist()).as_dict(),
+        "kl": nats_a_token(steered),
+        "nll": fmean(each.nll for each in steered),
+        "loops": fmean(loops(each.token_ids) for each in steered),
+        "base_loops": fmean(loops(each.token_ids) for each in base),
+    }
+    return {"strength": strength, "kl": budget, "validation": validation}
