@@ -101,8 +101,7 @@ class Pass:
         self.store = store
         count, self.width, self.reach = len(starts), int((ends - starts).max()), int(ends.max())
         if device.type == "cpu":
-            # A part of the slots is copied before it is multiplied, which costs more than a few masked ones.
-            self.reach = store.slots if 5 * self.reach > 4 * store.slots else -(-self.reach // ALIGNMENT) * ALIGNMENT
+            self.reach = -(-self.reach // ALIGNMENT) * ALIGNMENT
         else:  # cuDNN plans anew for each shape, so there are few
             count, self.width = min(_bucket(count), store.rows - first_row), _bucket(self.width)
             self.reach = min(max(_bucket(self.reach), _LEAST_REACH), store.slots)
@@ -147,24 +146,34 @@ class Pass:
         cells = (index["row"], index["slot"])
         keys.transpose(1, 2).index_put_(cells, key)
         values.transpose(1, 2).index_put_(cells, value)
-        keys, values = keys[self.rows, :, : self.reach], values[self.rows, :, : self.reach]
+        keys, values = self._in_reach(keys), self._in_reach(values)
 
-        rows, shared_heads, (_, heads, size) = keys.shape[0], keys.shape[1], query.shape
+        (rows, shared_heads, *_), (_, heads, size) = keys.shape, query.shape
         if not self.is_dense:
             query = query.new_zeros(rows * self.width, heads, size).index_copy_(0, index["cell"], query)
         # Heads that share a key become more queries of that key, so the cache is read once and never repeated.
-        query = query.reshape(rows, self.width, shared_heads, -1).transpose(1, 2).reshape(rows, shared_heads, -1, size)
+        if self.width > 1:
+            query = query.reshape(rows, self.width, shared_heads, -1).transpose(1, 2)
+        query = query.reshape(rows, shared_heads, -1, size)
         mask = self._mask(window, heads // shared_heads, query)
-        if eager or cap is not None or (query.dtype == torch.bfloat16 and rows > 1 and has_fast_matmul(query)):
-            logits = (query * scale) @ keys.mT  # in bfloat16 on a CPU, this is twice as fast as SDPA
+        is_faster_by_hand = rows * self.width >= 8 and query.dtype == torch.bfloat16 and has_fast_matmul(query)
+        if eager or cap is not None or is_faster_by_hand:
+            if query.is_cpu:  # or the product would copy the keys itself, and transpose them as it went
+                keys = keys.contiguous()
+            logits = (query * scale) @ keys.mT
             logits = logits if cap is None else torch.tanh(logits / cap) * cap
             output = logits.add_(mask).softmax(-1) @ values
         else:
             output = scaled_dot_product_attention(query, keys, values, mask, scale=scale)
-        output = (
-            output.reshape(rows, shared_heads, self.width, -1).transpose(1, 2).reshape(rows * self.width, heads, -1)
-        )
+        if self.width > 1:
+            output = output.reshape(rows, shared_heads, self.width, -1).transpose(1, 2)
+        output = output.reshape(rows * self.width, heads, -1)
         return output if self.is_dense else output.index_select(0, index["cell"])
+
+    def _in_reach(self, buffer: Tensor) -> Tensor:
+        """`buffer[self.rows, :, : self.reach]`, in one operation."""
+        shape = (self.rows.stop - self.rows.start, buffer.shape[1], self.reach, buffer.shape[3])
+        return buffer.as_strided(shape, buffer.stride(), self.rows.start * buffer.stride(0))
 
     def _indices(self, device: torch.device) -> dict[str, Tensor]:
         if device not in self._on_device:

@@ -4,16 +4,18 @@ With few tokens in a pass, a step's time goes on starting operations, on a CPU a
 is exactly as transformers builds it runs here: one with hooks, adapters or quantised layers runs its own code.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.linalg import vector_norm
 from torch.nn.functional import linear, rms_norm, silu
 
 from srs_lightning.engine.attention import Pass
-from srs_lightning.engine.packing import Packed, worth_packing
+from srs_lightning.engine.packing import Packed, has_fast_matmul, worth_packing
 
 _FAMILIES = ("Llama", "Mistral", "Qwen2", "Qwen3")
 _PARTS = ("DecoderLayer", "Attention", "MLP", "RMSNorm")
@@ -81,7 +83,7 @@ class _Layer:
 
     def attend(self, hidden: Tensor, cos: Tensor, sin: Tensor, current: Pass, eager: bool) -> Tensor:
         heads, shared = self._heads
-        qkv = self._qkv(self._before(hidden)).view(len(hidden), -1, self._width)
+        qkv = self._qkv(self._before(hidden)).view(-1, heads + 2 * shared, self._width)
         query, key, value = qkv.split_with_sizes([heads, shared, shared], 1)
         for part, norm in zip((query, key), self._head_norms, strict=False):
             part.copy_(norm(part))
@@ -96,7 +98,12 @@ class _Layer:
 
 
 def _norm(module: Any) -> Callable[[Tensor], Tensor]:
-    return partial(rms_norm, normalized_shape=module.weight.shape, weight=module.weight, eps=module.variance_epsilon)
+    weight, epsilon = module.weight.detach(), module.variance_epsilon
+    if not has_fast_matmul(weight):
+        return partial(rms_norm, normalized_shape=weight.shape, weight=weight, eps=epsilon)
+    # A CPU has no kernel for rms_norm, and makes ten operations of it.
+    gain, floor = weight * math.sqrt(len(weight)), weight.new_tensor(math.sqrt(len(weight) * epsilon))
+    return lambda states: (states / vector_norm(states, dim=-1, keepdim=True).hypot_(floor)).mul_(gain)
 
 
 def _side_by_side(*layers: nn.Linear) -> Callable[[Tensor], Tensor]:

@@ -6,10 +6,12 @@ are few tokens. oneDNN can keep them rearranged. That costs a second copy, so on
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import linear
 
 _MOST_BYTES = 4 << 30
 _FEWEST_WEIGHTS = 1 << 14  # below this, calling oneDNN costs more than it saves
@@ -24,13 +26,28 @@ class Packed:
         if any(layer.bias is not None for layer in layers):
             biases = [weight.new_zeros(len(each.weight)) if each.bias is None else each.bias for each in layers]
             self._bias = torch.cat(biases).detach()
+        self._dtype, self._parts = weight.dtype, [(layer.weight.detach(), layer.bias) for layer in layers]
         self._linear = torch.ops.mkldnn._linear_pointwise.default
         # Once glibc has freed a block this large, it keeps smaller ones for reuse. Until then it hands each
         # layer's activations back to the system, and the next layer faults them in again.
         torch.empty(31 << 20, dtype=torch.uint8)
 
     def __call__(self, inputs: Tensor) -> Tensor:
-        return self._linear(inputs.to(self._weight.dtype), self._weight, self._bias, "none", [], "")
+        if inputs.dtype != self._dtype:
+            inputs = inputs.to(self._dtype)
+        if self._dtype == torch.bfloat16 and inputs.numel() == inputs.shape[-1]:
+            return self._for_one_token(inputs)
+        return self._linear(inputs, self._weight, self._bias, "none", [], "")
+
+    def _for_one_token(self, inputs: Tensor) -> Tensor:
+        """torch's own matrix-vector kernel is faster still, but it is chosen only while oneDNN is off."""
+        was_on = torch._C._get_mkldnn_enabled()
+        torch._C._set_mkldnn_enabled(False)
+        try:
+            outputs = [linear(inputs, weight, bias) for weight, bias in self._parts]
+        finally:
+            torch._C._set_mkldnn_enabled(was_on)
+        return outputs[0] if len(outputs) == 1 else torch.cat(outputs, -1)
 
 
 @contextmanager
@@ -77,12 +94,14 @@ def worth_packing(module: nn.Module) -> list[nn.Linear]:
 
 def has_fast_matmul(like: Tensor) -> bool:
     """Whether oneDNN has kernels for this tensor's device and dtype."""
-    if not (like.is_cpu and torch.backends.mkldnn.is_available()):
+    return like.is_cpu and _has_kernels(like.dtype)
+
+
+@cache
+def _has_kernels(dtype: torch.dtype) -> bool:
+    if not (torch.backends.mkldnn.is_available() and torch.backends.cpu.get_cpu_capability().startswith("AVX")):
         return False
-    has_dtype = like.dtype == torch.float32 or (
-        like.dtype == torch.bfloat16 and torch.ops.mkldnn._is_mkldnn_bf16_supported()
-    )
-    return has_dtype and torch.backends.cpu.get_cpu_capability().startswith("AVX")
+    return dtype == torch.float32 or (dtype == torch.bfloat16 and torch.ops.mkldnn._is_mkldnn_bf16_supported())
 
 
 def condition(module: nn.Module) -> list[Any]:
@@ -93,7 +112,7 @@ def condition(module: nn.Module) -> list[Any]:
         for weight in part._parameters.values():
             if weight is not None:
                 marks += [id(weight), weight.device, weight.dtype, weight.is_inference() or weight._version]
-                if weight.is_cpu and type(weight) is nn.Parameter and type(part) is nn.Linear:
+                if weight.is_cpu and type(weight) is nn.Parameter and weight.is_floating_point():
                     # A write through `.data`, as when PEFT merges an adapter, leaves the version as it was.
-                    marks.append(weight.detach()[-1].reshape(-1)[:16].tolist())
+                    marks.append(str(weight.detach().reshape(-1)[-8:].tolist()))  # as text, NaN equals itself
     return marks

@@ -54,6 +54,19 @@ def test_lean_layers_match_the_models_own(tiny, monkeypatch, lean_passes, archit
     assert len(lean_passes) == 8
 
 
+@pytest.mark.parametrize("rows", [1, 9])
+def test_bfloat16_strays_from_float32_about_as_far_as_transformers_does(tiny, monkeypatch, rows):
+    monkeypatch.setattr(packing, "_FEWEST_WEIGHTS", 0)
+    exact, rounded = load(tiny, "qwen2"), load(tiny, "qwen2").bfloat16()
+    texts = torch.randint(4, 200, (rows, 30), generator=torch.Generator().manual_seed(0))
+    reader = Backbone(rounded, "it").reader(rows)
+    steps = [{row: Tree(text[:1], {0: text[1:end]}) for row, text in enumerate(texts.tolist())} for end in range(1, 31)]
+    ours = torch.stack([reader.read(trees) for trees in steps], 1)
+    truth, theirs = (model.model(texts).last_hidden_state for model in (exact, rounded))
+    assert 0 < (ours - truth).norm() < 1.5 * (theirs - truth).norm()
+    assert torch.backends.mkldnn.enabled
+
+
 def test_lean_layers_that_disagree_at_load_are_not_used(tiny, monkeypatch):
     monkeypatch.setattr(lean, "silu", torch.nn.functional.relu)
     model = load(tiny)
