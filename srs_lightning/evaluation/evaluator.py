@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -120,7 +121,7 @@ class Evaluator:
 
     def _plan(self, choice: Choice) -> Plan:
         plan = self._run.decoding.plan(self._run.max_new_tokens, sample=choice.needs_sampling)
-        return Plan(**vars(plan) | {"measure_kl": self._measure_kl})
+        return replace(plan, measure_kl=self._measure_kl)
 
     def _pool(self, method: Method, prompts: Sequence[Prompt]) -> Pool:
         label = f"Decoding {method.name}"

@@ -39,15 +39,16 @@ def case_plot(frontier: Frontier, case: Case) -> Plot:
 
 
 def matched_plot(frontier: Frontier) -> Plot:
-    styles, panels, legend = _styles(frontier), [], {}
+    styles, panels = _styles(frontier), []
+    legend: dict[str, Style] = {}
     for case in frontier.cases:
         if not (compared := [one for one in case.matched if one.points]):
             continue
         axes = new_panel(_KL, "True reward over unshaped", title=case.name, size=LARGE)
         axes.axhline(0, color=INK, linewidth=0.8)
-        for one in compared:
-            legend[one.method] = styles[one.method]
-            _draw_band(axes, one.points, styles[one.method])
+        legend |= {one.method: styles[one.method] for one in compared}
+        for one in reversed(compared):
+            _draw_band(axes, one.points, styles[one.method], len(compared))
         _root_scale(axes)
         panels.append(axes)
     return Plot(panels, legend, large=True)
@@ -96,18 +97,19 @@ def _draw_case(axes: Axes, frontier: Frontier, case: Case, x: Callable[[Stop], f
     styles, as_gain = _styles(frontier), _shares_a_base(frontier)
     for level in [0.0] if as_gain else [base["reward"].mean for base in frontier.bases.values()]:
         axes.axhline(level, color=INK, linewidth=0.8)
-    for curve in case.curves:
+    # The first are drawn last, so that the unshaped method and SRS lie on top.
+    for curve in reversed(case.curves):
         points = [(x(stop), (stop.gain if as_gain else stop.metrics)["reward"]) for stop in curve.stops]
-        _draw_band(axes, points, styles[curve.method], [stop.is_sound for stop in curve.stops])
+        _draw_band(axes, points, styles[curve.method], len(case.curves), [stop.is_sound for stop in curve.stops])
 
 
 def _draw_band(
-    axes: Axes, points: Sequence[tuple[float, Interval]], style: Style, filled: Sequence[bool] | None = None
+    axes: Axes, points: Sequence[tuple[float, Interval]], style: Style, among: int, filled: Sequence[bool] | None = None
 ) -> None:
     xs, means = [x for x, _ in points], [y.mean for _, y in points]
     lows, highs = zip(*(y.bounds or (y.mean, y.mean) for _, y in points), strict=True)
     if max(xs) > 1.05 * min(xs):
-        axes.fill_between(xs, lows, highs, color=style.colour, alpha=0.1, linewidth=0)
+        axes.fill_between(xs, lows, highs, color=style.colour, alpha=min(0.12, 0.35 / among), linewidth=0)
     else:  # a band with no width would not show
         axes.vlines(xs, lows, highs, color=style.colour, alpha=0.4, linewidth=1)
     axes.plot(xs, means, color=style.colour, linestyle=style.line)

@@ -68,7 +68,8 @@ class NoisyReward(WeightedReward):
     ) -> None:
         Noise(std, degrees_of_freedom, outliers, outlier_std)
         everywhere = _Noise(seed) if degrees_of_freedom is None else _HeavyTails(seed, degrees_of_freedom)
-        errors = {everywhere: std} | ({_Outliers(seed, outliers): outlier_std} if outliers else {})
+        errors = {everywhere: std} if std or not outliers else {}
+        errors |= {_Outliers(seed, outliers): outlier_std} if outliers else {}
         super().__init__([reward, *errors], [1.0, *errors.values()])
 
     @property
