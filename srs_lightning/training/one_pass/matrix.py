@@ -9,8 +9,8 @@ from torch import Tensor
 
 from srs_lightning.training.one_pass.steps import Steps
 
-_UNEXPLAINED_SHARE = 0.2  # of the reward that the teacher misses, each token of the response gets this much
-_REPEAT_PENALTY = 0.15  # in standard deviations of the reward
+_UNEXPLAINED_SHARE = 0.1  # of the reward that the teacher misses, each token of the response gets this much
+_REPEAT_PENALTY = 0.5  # in standard deviations of the reward
 _HOLD_DOWN = 0.2
 _RIDGE = 0.25  # times the entries of A for each response
 _TRUST = 1.25  # the ridge falls as this power of a direction's variance among the states
