@@ -1,4 +1,4 @@
-"""The layers of Llama and its close kin, in a third of the operations.
+"""The layers of Llama and its close kin, in fewer operations.
 
 With few tokens in a pass, a step's time goes on starting operations, on a CPU and a GPU alike. Only a model that
 is exactly as transformers builds it runs here: one with hooks, adapters or quantised layers runs its own code.
