@@ -7,6 +7,29 @@ os.environ.pop("OPENAI_API_KEY", None)
 import pytest
 import torch
 
+# Left out of the quick tier, like any test that is marked slow: files or tests, by the start of their ids.
+SLOW = (
+    "tests/cli/test_commands.py",
+    "tests/cli/test_fit_and_test.py",
+    "tests/cli/test_slurm.py",
+    "tests/evaluation/test_frontier.py",
+    "tests/evaluation/test_judge_run.py",
+    "tests/evaluation/test_sweep.py",
+    "tests/integrations/test_grpo.py",
+    "tests/reporting/",
+    "tests/rollouts/test_served_rollouts.py",
+    "tests/test_docs.py::test_the_examples_run",
+    "tests/test_package.py::test_the_demo",
+    "tests/test_simulated_device.py",
+)
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.startswith(SLOW):
+            item.add_marker(pytest.mark.slow)
+
 
 def pytest_addoption(parser):
     parser.addoption("--vllm", action="store_true", help="also run the tests that start vLLM, by scripts/vllm")
