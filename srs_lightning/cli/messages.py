@@ -23,6 +23,7 @@ class _AboveBars:
 def showing_messages() -> Iterator[None]:
     """Ours go to standard error, from the first rank alone unless they are errors."""
     logger = logging.getLogger("srs_lightning")
+    handlers, level = logger.handlers, logger.level
     logger.handlers = [logging.StreamHandler(_AboveBars())]
     is_first = all(os.environ.get(name, "0") == "0" for name in ("LOCAL_RANK", "NODE_RANK", "RANK", "SLURM_PROCID"))
     logger.setLevel(logging.INFO if is_first else logging.ERROR)
@@ -37,7 +38,8 @@ def showing_messages() -> Iterator[None]:
     try:
         yield
     finally:
-        warnings.showwarning, logging.lastResort = show, last_resort
+        warnings.showwarning, logging.lastResort, logger.handlers = show, last_resort, handlers
+        logger.setLevel(level)
 
 
 def lift_library_logs() -> None:

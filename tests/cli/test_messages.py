@@ -34,6 +34,7 @@ def test_no_message_is_written_across_a_bar(capsys, monkeypatch):
         warnings.warn("a warning", stacklevel=1)
     *messages, bar, _ = as_a_terminal_shows(capsys.readouterr().err)
     assert messages == ["ours", "with a handler", "without one", "a warning"] and bar.startswith("Working")
+    assert not logging.getLogger("srs_lightning").isEnabledFor(logging.INFO)
 
 
 def test_each_stage_of_a_fit_leaves_one_full_bar(tiny, tmp_path, capsys):
