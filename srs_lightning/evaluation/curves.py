@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from srs_lightning.evaluation.cost import Cost
-from srs_lightning.evaluation.results import Table, difference, summary
+from srs_lightning.evaluation.results import Table, difference, means
 from srs_lightning.intervals import mean_interval
 
 _NEAR = 0.1  # a curve's end stands for a KL that is within this share of its own
@@ -65,10 +65,10 @@ def at_matched_kl(shaped: Sequence[Point], unshaped: Sequence[Point], metrics: S
     }
     return {
         "points": [
-            {"kl": kl, "difference": summary({metric: gap[index].mean(0) for metric, gap in gaps.items()})}
+            {"kl": kl, "difference": means({metric: gap[index].mean(0) for metric, gap in gaps.items()})}
             for index, kl in enumerate(places)
         ],
-        "overall": summary({metric: gap.mean((0, 1)) for metric, gap in gaps.items()}),
+        "overall": means({metric: gap.mean((0, 1)) for metric, gap in gaps.items()}),
         "by_seed": gaps["reward"].mean((0, 2)).tolist(),
     }
 

@@ -14,7 +14,7 @@ from srs_lightning.decoding.settings import Variant
 from srs_lightning.evaluation.matching import matching_n
 from srs_lightning.evaluation.methods import BASE, Method
 from srs_lightning.evaluation.pools import Outcome
-from srs_lightning.intervals import mean_interval
+from srs_lightning.intervals import mean_interval, proportion_interval
 from srs_lightning.rewards.noise import Noise
 from srs_lightning.rollouts.experiment import Experiment
 from srs_lightning.shaping import SRS
@@ -28,11 +28,19 @@ Table = Mapping[str, np.ndarray]
 
 
 def summary(table: Table) -> dict[str, Any]:
+    """Loops are rare, and Student's interval would say that none seen means none at all."""
+    if len(looping := table["loops"]) == 1:
+        return means(table)
+    counted = proportion_interval(round(looping.sum()), len(looping)).as_dict()
+    return means(table) | {"loops": counted | {"mean": float(looping.mean())}}
+
+
+def means(table: Table) -> dict[str, Any]:
     return {metric: mean_interval(values).as_dict() for metric, values in table.items()}
 
 
 def difference(table: Table, baseline: Table) -> dict[str, Any]:
-    return summary({metric: values - baseline[metric] for metric, values in table.items()})
+    return means({metric: values - baseline[metric] for metric, values in table.items()})
 
 
 def comparison(

@@ -12,6 +12,7 @@ from srs_lightning.evaluation.cost import Cost
 from srs_lightning.evaluation.curves import Point, at_matched_kl, picks
 from srs_lightning.evaluation.matching import matching_n, sample_counts
 from srs_lightning.evaluation.openings import Openings, opening
+from srs_lightning.evaluation.results import summary
 
 PROMPTS = np.array([-1.0, 0.0, 0.5, 0.5])
 
@@ -51,6 +52,11 @@ def test_alike_openings_are_counted_between_prompts_alone():
     found = Openings(groups).describe(np.eye(3)[[1, 1, 2]])
     assert found == pytest.approx({"alike": 1 / 3, "commonest": "i'm so glad", "share": 2 / 3})
     assert opening("你好你好") == opening("你好你们")
+
+
+def test_no_loop_seen_is_no_certainty():
+    loops = summary({"loops": np.zeros(24)})["loops"]
+    assert loops == pytest.approx({"mean": 0, "low": 0, "high": 1.96**2 / (24 + 1.96**2)}, abs=1e-4)
 
 
 def table(kl, reward, loops=0.0):
