@@ -33,6 +33,7 @@ def workplace(tiny, tmp_path_factory):
     ]
     for name in ("pairs.jsonl", "vllm.jsonl"):
         (folder / name).write_text("".join(json.dumps(row) + "\n" for row in rows))
+    srs("fit", run | {"out": folder / "runs/demo", "steer.rounds": 1})
     (folder / "my_rewards.py").write_text("from plugins import length as brevity\n")
     return folder
 
@@ -49,8 +50,9 @@ def test_the_examples_run(page, tiny, workplace, tmp_path, monkeypatch, capsys):
     local |= {"data.held_out": 2, "model.hidden_sizes": [4]}
 
     def run_command(command, *words):
-        more = small if command in ("fit", "test", "sweep", "agreement") else {}
-        more = more | (local if "--config" in words and "example.yaml" not in words else {})
+        more = small if command in ("fit", "test", "sweep", "frontier", "agreement") else {}
+        is_shipped = "--config" in words and not any(word.endswith(".yaml") and Path(word).exists() for word in words)
+        more = more | (local if is_shipped else {})
         more |= {"scorers": {"other": str(tiny.reward(seed=9))}} if command == "agreement" else {}
         with JudgeServer() as server:
             if "--judge.model" in words:
@@ -61,7 +63,9 @@ def test_the_examples_run(page, tiny, workplace, tmp_path, monkeypatch, capsys):
     for language, code in blocks(page):
         for name, stand_in in names.items():
             code = code.replace(name, str(stand_in))
-        if language == "python":
+        if filename := re.match(r"# (\w+\.(?:py|yaml))\n", code):  # a file that later blocks use
+            Path(filename[1]).write_text(code)
+        elif language == "python":
             exec(compile(code, str(page), "exec"), namespace)
             promised = re.findall(r"[\d.]+", " ".join(re.findall(r"^print.*  # ([\d., ]+)$", code, re.MULTILINE)))
             printed = capsys.readouterr().out
