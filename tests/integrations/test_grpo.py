@@ -34,7 +34,6 @@ def train(policy, reward, out, rows_a_process, conversational=True):
         "bf16": False,
         "report_to": "none",
         "save_strategy": "no",
-        "gradient_checkpointing": False,
     }
     config = GRPOConfig(str(out), max_steps=2, learning_rate=0.01, **sizes, **plain)
     rows = [{"prompt": [{"role": "user", "content": text}] if conversational else text} for text in prompts]

@@ -1,0 +1,25 @@
+"""The one-pass head under real kills, and on two ranks."""
+
+import pytest
+import torch
+from runs import checkpoint_of, read, small_run, srs
+from test_resuming import killed, on_two_ranks
+
+from srs_lightning import Steer
+
+pytestmark = pytest.mark.slow
+
+
+def test_a_killed_fit_ends_on_two_ranks_as_on_one(tiny, tmp_path):
+    straight = small_run(tiny, tmp_path) | {"cd.shapers": ["vanilla"], "steer.shapers": ["srs"], "steer.rounds": 3}
+    straight |= {"trainer.max_epochs": 1}
+    run = straight | {"out": tmp_path / "other"}
+    srs("fit", straight)
+    assert killed("fit", run, 24) and list(run["out"].glob("steer/*/rounds.ckpt"))
+    fit = on_two_ranks("fit", run)
+    assert fit.returncode == 0 and fit.stdout.count("Checkpoint:") == 1 and "Warning" not in fit.stderr, fit.stderr
+    ours, theirs = (Steer.from_checkpoint(checkpoint_of(each)) for each in (run, straight))
+    assert torch.dist(ours.head.matrix, theirs.head.matrix) < 1e-3 * theirs.head.matrix.norm()
+    assert ours.strength == pytest.approx(theirs.strength, rel=1e-2)
+    rounds = [read(each["out"], "steer.json")["heads"]["srs"]["rounds"] for each in (run, straight)]
+    assert [each["sampled_reward"] for each in rounds[0]] == pytest.approx([e["sampled_reward"] for e in rounds[1]])
