@@ -159,15 +159,6 @@ class RankFailure(SRSError):
     """Another rank failed, or is gone."""
 
 
-def on_first_rank(trainer: "Trainer", folder: Path, work: Callable[[], object]) -> None:
-    """Run `work` on rank 0 while the other ranks wait, however long it takes."""
-
-    def without_result() -> None:
-        work()
-
-    Team.of(trainer).first(without_result)
-
-
 @contextmanager
 def owning(folder: Path) -> Iterator[None]:
     """Keep any other run out of `folder`, by a lease that is renewed every second and so needs no `flock`."""

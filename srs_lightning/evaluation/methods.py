@@ -136,7 +136,7 @@ def steer_method(run: Experiment, name: str, head: SteerHead, strength: float | 
     guide = Steer(head, strength)
     settings = {"shaper": head.config.shaper, "rounds": head.config.rounds, "strength": float(guide.strength)}
     proposal = Proposal(guide, settings, _fingerprint([head.matrix]))
-    if strength is not None:
+    if strength is not None or not head.matrix.any():  # one that learned nothing can spend nothing
         return Method("steer", name, proposal)
     return Method("steer", name, proposal, budget=budget, is_calibrated=budget == head.config.kl)
 

@@ -95,9 +95,10 @@ class Outcome:
         for index, (prompt, weights) in enumerate(zip(self.pool.prompts, self.weights, strict=True)):
             drawn = np.random.default_rng(seed_from("choice", seed, prompt.id, 0)).choice(len(weights), p=weights)
             expected = {metric: float(values[index]) for metric, values in table.items()}
-            own = {name: float(column[index, drawn]) for name, column in self.pool.columns.items() if name in table}
-            response = {k: v for k, v in self.pool.responses[index][drawn].items() if k not in ("kl", "log_ratio")}
-            row = {"id": prompt.id, "prompt": prompt.text, **response}
-            row |= {metric: value for metric, value in (expected | own).items() if metric not in row}
+            own = {name: float(column[index, drawn]) for name, column in self.pool.columns.items()}
+            row = {"id": prompt.id, "prompt": prompt.text, **self.pool.responses[index][drawn]}
+            row |= {name: value for name, value in own.items() if name not in row}
+            del row["kl"], row["log_ratio"]  # those are the proposal's, without the choice
+            row |= {"kl": expected["kl"]} if "kl" in expected else {}
             rows.append(row | ({"expected": expected} if np.count_nonzero(weights) > 1 else {}))
         return rows

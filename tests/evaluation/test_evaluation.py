@@ -83,6 +83,7 @@ def test_rows_that_sample_are_set_against_a_base_that_samples(run, pool):
     table = {row["method"]: row for row in csv.DictReader((run["out"] / "table.csv").read_text().splitlines())}
     assert float(table["best-of-n"]["reward_vs_base"]) == pytest.approx(gain, abs=1e-4)
     assert float(table["best-of-n"]["kl"]) == pytest.approx(math.log(N) - (N - 1) / N)
+    assert {row["kl"] for row in generations(run["out"])["best-of-n"]} == {math.log(N) - (N - 1) / N}
     assert [method for method, row in table.items() if row["kl_is_bound"] == "1"] == ["best-of-n"]
 
 

@@ -3,7 +3,7 @@ import subprocess
 
 import numpy as np
 import pytest
-from runs import ENVIRONMENT, SRS_COMMAND, flags, read, refusal, small_run, srs, write_prompts
+from runs import ENVIRONMENT, SRS_COMMAND, flags, read, refusal, small_run, srs, tested, write_prompts
 
 from srs_lightning.models.pretrained import Pretrained
 
@@ -41,7 +41,7 @@ def test_points_are_placed_by_kl_and_a_curve_ends_where_its_shaper_does(pooled):
     assert (pooled["out"] / "frontier.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_a_point_is_the_mean_of_the_tests_at_each_seeds_strength(pooled, tmp_path, monkeypatch):
+def test_a_point_is_the_mean_of_the_tests_at_each_seeds_strength(pooled, tmp_path):
     point, rewards = curves(pooled["out"], 1)["srs-soft-best-of-n"][1], []
     for seed, settings in enumerate(point["settings"]):
         own = {"soft.shapers": ["srs"], "soft.strength": settings["strength"], "args.shapers": [], "out": tmp_path}
@@ -84,6 +84,19 @@ def test_two_ranks_trace_what_one_does_and_a_second_run_trains_and_decodes_nothi
     monkeypatch.setattr(Pretrained, "load", None)
     srs("frontier", run)
     assert curves(run["out"]) == alone and not (run["out"] / "earlier").exists()
+
+
+@pytest.mark.slow
+def test_a_checkpoints_heads_need_no_training_data_and_budgets_below_a_floor_are_named(tiny, tmp_path, capsys):
+    run = small_run(tiny, tmp_path) | {"data.validation": write_prompts(tmp_path / "val.jsonl", 2, "val")}
+    run |= {"cd.shapers": ["srs"], "cd.candidates": 2, "trainer.max_epochs": 1, "max_new_tokens": 3}
+    srs("fit", run)
+    run = tested(run) | {"data.train": None, "frontier.families": ["cd"], "frontier.kl": [0.1]}
+    srs("frontier", run)
+    assert list(curves(run["out"])) == ["srs-cd"] and not (run["out"] / "sweep").exists()
+    srs("frontier", run | {"decoding.sample": True})  # two candidates of a random model hold little of its mass
+    assert not curves(run["out"]) and "srs-cd has no point at 0.1" in " ".join(capsys.readouterr().out.split())
+    assert "one reward" in refusal(capsys, "frontier", run | {"frontier.proxies": PROXIES})
 
 
 @pytest.mark.parametrize(
