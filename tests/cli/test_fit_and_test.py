@@ -186,7 +186,8 @@ def test_fit_decodes_every_few_epochs(run):
     epochs = read(run["out"], "training.json")["epochs"]
     assert ["val/srs-cd_vs_base/reward" in epoch for epoch in epochs] == [False, True, False]
     curves = read_training(run["out"])
-    assert curves.keys() == {"train/loss", "val/td_error", "val/explained_variance", "val/reward_vs_base"}
+    orders = {f"val/order{part}" for part in ("", "_low", "_quarter", "_half", "_whole")}
+    assert curves.keys() == {"train/loss", "val/td_error", "val/explained_variance", "val/reward_vs_base", *orders}
     assert curves["val/reward_vs_base"] == {
         "vanilla": [(1, epochs[1]["val/cd_vs_base/reward"])],
         "srs": [(1, epochs[1]["val/srs-cd_vs_base/reward"])],
