@@ -131,9 +131,7 @@ class _CandidatePicker(Picker):
             return states
 
         values, device = self._valuer(step, look_ahead), hidden.device
-        choice = self.draw(
-            upload(step.log_probs, device) + self._guide.strength * upload(values.shaped, device), writers
-        )
+        choice = self.draw(self._scores(upload(step.log_probs, device), upload(values.shaped, device)), writers)
         goes_on, ahead = len(responses[0]) + 1 < self.plan.max_new_tokens, None
         if states is not None:
             counts = torch.tensor(list(map(len, step.candidates)))
@@ -148,6 +146,10 @@ class _CandidatePicker(Picker):
         self._note_step(writers, step, offer, Values(raw, shaped), choice)
         return _chosen(offer.tokens, choice).tolist(), ahead
 
+    def _scores(self, log_probs: Tensor, shaped: Tensor) -> Tensor:
+        """Values count from the first candidate's, or a large one that all share would round the log-probabilities."""
+        return log_probs + self._guide.strength * (shaped - shaped[:, :1])
+
     def _offer(self, writers: list[Writer], hidden: Tensor) -> _Offer:
         logits = self.policy.logits(hidden)
         tokens, log_probs = self._candidates(writers, logits), logits.log_softmax(-1)
@@ -158,7 +160,7 @@ class _CandidatePicker(Picker):
         figures = [_chosen(offer.log_probs, choice), _chosen(offer.tokens, choice) != offer.first_choice]
         if self.plan.measure_kl:  # leaving out the other tokens costs a sampler nats, and greed none
             base = offer.tempered if self.plan.sampling else step.log_probs.log_softmax(-1)
-            figures += self.spent(step.log_probs + self._guide.strength * values.shaped, base, choice)
+            figures += self.spent(self._scores(step.log_probs, values.shaped), base, choice)
         self.record(writers, figures)
         if self.plan.explain:
             self._explain(writers, step, values, choice.tolist(), offer.first_choice.tolist())

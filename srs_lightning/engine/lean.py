@@ -15,7 +15,7 @@ from torch.linalg import vector_norm
 from torch.nn.functional import linear, rms_norm, silu
 
 from srs_lightning.engine.attention import Pass
-from srs_lightning.engine.packing import Packed, has_fast_matmul, worth_packing
+from srs_lightning.engine.packing import Packed, worth_packing
 
 _FAMILIES = ("Llama", "Mistral", "Qwen2", "Qwen3")
 _PARTS = ("DecoderLayer", "Attention", "MLP", "RMSNorm")
@@ -89,7 +89,7 @@ class _Layer:
             part.copy_(norm(part))
         turning = qkv[:, : heads + shared]
         swapped = turning.roll(self._width // 2, -1)
-        turning.mul_(cos).addcmul_(swapped, sin)
+        turning.mul_(cos).add_(swapped.mul_(sin))
         return current.attend(query, key, value, self._scale, self._window, None, eager).flatten(1)
 
     def add_to(self, hidden: Tensor, attended: Tensor) -> None:
@@ -99,8 +99,8 @@ class _Layer:
 
 def _norm(module: Any) -> Callable[[Tensor], Tensor]:
     weight, epsilon = module.weight.detach(), module.variance_epsilon
-    if not has_fast_matmul(weight):
-        return partial(rms_norm, normalized_shape=weight.shape, weight=weight, eps=epsilon)
+    if weight.dtype != torch.float32 or not weight.is_cpu:  # transformers rounds before the weight, so we do too
+        return lambda states: rms_norm(states, weight.shape, None, epsilon).mul_(weight)
     # A CPU has no kernel for rms_norm, and makes ten operations of it.
     gain, floor = weight * math.sqrt(len(weight)), weight.new_tensor(math.sqrt(len(weight) * epsilon))
     return lambda states: (states / vector_norm(states, dim=-1, keepdim=True).hypot_(floor)).mul_(gain)

@@ -28,18 +28,18 @@ from srs_lightning import (
 from srs_lightning.decoding import generation
 from srs_lightning.decoding.sampling import Sampling, best_token
 from srs_lightning.decoding.writing import Plan
-from srs_lightning.engine import packing
+from srs_lightning.engine import attention, packing
 from srs_lightning.engine.batching import Batcher
 from srs_lightning.engine.branching import BranchingCache
 from srs_lightning.prompts.prompt import as_prompts
 
 FAST = ["llama", "qwen2", "qwen3", "mistral", "gemma2", "gemma3_text", "gpt2", "opt"]
-CASES = [(name, attention) for name in FAST for attention in ("sdpa", "eager")]
+CASES = [(name, kernel) for name in FAST for kernel in ("sdpa", "eager")]
 
 
-def load(tiny, architecture, attention):
-    policy = Policy(tiny.policy(architecture), attn_implementation=attention)
-    return policy, RewardModel(tiny.reward(architecture), attn_implementation=attention)
+def load(tiny, architecture, kernel):
+    policy = Policy(tiny.policy(architecture), attn_implementation=kernel)
+    return policy, RewardModel(tiny.reward(architecture), attn_implementation=kernel)
 
 
 def random_q(policy):
@@ -61,9 +61,9 @@ def reward(tiny):
     return RewardModel(tiny.reward())
 
 
-@pytest.mark.parametrize(("architecture", "attention"), CASES)
-def test_guides_match_the_oracle_on_the_fast_path(tiny, architecture, attention):
-    policy, reward = load(tiny, architecture, attention)
+@pytest.mark.parametrize(("architecture", "kernel"), CASES)
+def test_guides_match_the_oracle_on_the_fast_path(tiny, architecture, kernel):
+    policy, reward = load(tiny, architecture, kernel)
     assert policy.backbone.obstacle is None and reward.backbone.obstacle is None
     reward_of, q = oracles.reward_of_ids(reward, "<|im_end|>\n"), random_q(policy)
     steered, controlled = tokens(policy, ARGS(reward, SRS(), 3, 4)), tokens(policy, CD(q, 20, 4))
@@ -358,6 +358,17 @@ def test_bfloat16_keeps_scores_in_float32(tiny):
     assert scores.tolist() == pytest.approx(RewardModel(tiny.reward()).score(PROMPTS, ["Yes."] * 5).tolist(), abs=0.3)
     for guide in (ARGS(reward, SRS(), 3), CD(random_q(policy), 20)):
         assert sum(result.deviations for result in generate(policy, PROMPTS, guide, 6)) > 0
+
+
+@pytest.mark.parametrize("architecture", ["llama", "qwen3"])
+def test_bfloat16_gives_transformers_tokens_under_the_same_attention(tiny, monkeypatch, architecture):
+    monkeypatch.setattr(attention, "has_fast_matmul", lambda like: False)  # our faster one rounds its logits
+    policy, expected = Policy(tiny.policy(architecture), dtype="bfloat16"), []
+    for prompt in PROMPTS:
+        context = torch.tensor([oracles.chat_tokens(policy.tokenizer, prompt)])
+        whole = policy.model.generate(context, attention_mask=context * 0 + 1, do_sample=False, max_new_tokens=16)
+        expected.append(whole[0, context.shape[1] :].tolist())
+    assert tokens(policy, None, steps=16) == expected
 
 
 def test_running_out_of_memory_halves_the_batch(policy, monkeypatch, caplog):
