@@ -101,7 +101,7 @@ class RunCheckpoint(Checkpoint):
         alone["prompts"] = list(map(content_key, data.train_prompts))
         empty = {"pytorch-lightning_version": lightning.__version__, "state_dict": {}, "epoch": 0, "global_step": 0}
         for path in (self.path, *([self.best_path] if self.best_path.exists() else [])):
-            checkpoint = read_checkpoint(path) if has_q else empty | {"srs": alone}
+            checkpoint: dict[str, Any] = read_checkpoint(path) if has_q else empty | {"srs": alone}
             checkpoint["srs"] |= {"steer": records, "defaults": self._defaults}
             AtomicIO().save_checkpoint(checkpoint, path)
         figures = {

@@ -107,17 +107,17 @@ def _calibration(data: RolloutDataModule, guide: Steer, name: str, team: Team) -
         label = f"Steer {name}: " + ("base" if strength is None else f"trying the strength {strength:.3g}")
         return [each for batch in team.share(jobs, list(map(len, batches)), label, "prompt") for each in batch]
 
-    budget: float | None = None
+    strength, budget, missed = run.steer.fixed_strength(name), run.steer.budget(name), {}
     if not guide.head.matrix.any():
         log.warning("The one-pass head %s changes nothing, since no prompt's responses differ in reward", name)
-        strength = 0.0
-    elif (strength := run.steer.fixed_strength(name)) is None:
+        strength, missed = 0.0, {"missed_kl": budget}
+    spent = None
+    if strength is None:
         try:
-            budget = run.steer.budget(name)
-            strength = find_strength(lambda strength: nats_a_token(responses(strength)), budget)
+            strength, spent = find_strength(lambda strength: nats_a_token(responses(strength)), budget), budget
         except OutOfReachError as error:
             log.warning("The one-pass head %s keeps the nearest strength, since %s", name, error)
-            budget, strength = None, error.strength
+            strength, missed = error.strength, {"missed_kl": budget}
     steered, base = responses(strength), responses(None)
     rewards = team.first(lambda: run.reward.score(prompts * 2, [each.text for each in steered + base]).view(2, -1))
     validation = {
@@ -131,4 +131,4 @@ def _calibration(data: RolloutDataModule, guide: Steer, name: str, team: Team) -
         "loops": fmean(loops(each.token_ids) for each in steered),
         "base_loops": fmean(loops(each.token_ids) for each in base),
     }
-    return {"strength": strength, "kl": budget, "validation": validation}
+    return {"strength": strength, "kl": spent, "validation": validation | missed}

@@ -22,7 +22,9 @@ class MatrixSums:
 
     def __init__(self, output: Tensor) -> None:
         self._output, width = output, output.shape[1]
-        self._centre = sum(block.float().sum(0) for block in output.split(_TOKENS_A_BLOCK)) / len(output)
+        self._centre = torch.stack([block.float().sum(0) for block in output.split(_TOKENS_A_BLOCK)]).sum(0) / len(
+            output
+        )
         names = ("states", "choices", "expected", "advantages", "repeats")
         self.tensors = {name: torch.zeros(width, width, dtype=torch.float64) for name in names}
         self.tensors["counts"] = torch.zeros(3, dtype=torch.float64)
@@ -59,8 +61,11 @@ class MatrixSums:
         return (left @ (left.T @ target @ right / (1 + ridge + _HOLD_DOWN * lift)) @ right.T).float()
 
     def _vocabulary_spread(self) -> Tensor:
-        blocks = (block.float() - self._centre for block in self._output.split(_TOKENS_A_BLOCK))
-        return sum((block.T @ block).cpu().double() for block in blocks) / len(self._output)
+        total = torch.zeros_like(self.tensors["states"])
+        for block in self._output.split(_TOKENS_A_BLOCK):
+            centred = block.float() - self._centre
+            total += (centred.T @ centred).cpu()
+        return total / len(self._output)
 
 
 def _whitening(moment: Tensor) -> tuple[Tensor, Tensor]:

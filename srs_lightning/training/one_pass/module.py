@@ -1,10 +1,9 @@
 """The LightningModule that trains a one-pass head. An epoch is a round."""
 
-import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,7 +16,7 @@ from srs_lightning.decoding.calibration import OutOfReachError, find_strength
 from srs_lightning.decoding.generation import sample_groups
 from srs_lightning.decoding.sampling import Sampling
 from srs_lightning.decoding.settings import Variant
-from srs_lightning.decoding.steer import Steer
+from srs_lightning.decoding.steer import Logits, Steer
 from srs_lightning.decoding.writing import Generation, Plan
 from srs_lightning.files import digest, seed_from
 from srs_lightning.heads.files import FORMAT_VERSION
@@ -31,8 +30,6 @@ from srs_lightning.training.one_pass.matrix import MatrixSums
 from srs_lightning.training.one_pass.steps import Chunk, Steps, chunks_of
 from srs_lightning.training.one_pass.teacher import Standard, TeacherSums
 from srs_lightning.training.ordering import at_stages, ordering
-
-log = logging.getLogger(__name__)
 
 _RECIPE = 1  # raise it with any change to what training gives, so that no saved round is taken for the new kind
 _SAMPLED_CHUNKS, _SAMPLED_STATES = 8, 512
@@ -98,6 +95,7 @@ class SteerModule(LightningModule):
         data, run, policy = self.data, self.run, self.run.policy
         held = {prompt.id for prompt in data.train_prompts}
         prompts = [prompt for prompt in data.recipes[0][1] if prompt.id in held]
+        logits: Callable[[], Logits]
         if round == 1:
             groups, sampling, logits = data.groups[0], data.plan.sampling or Sampling(), lambda: policy.logits
         else:
@@ -107,7 +105,7 @@ class SteerModule(LightningModule):
             source = _Steered(data, replace(data.plan, sampling=sampling), guide, digest(self.key, round), round)
             store = RolloutStore.create(data.store_root / "steered", policy, source, prompts, data.shard_size)
             groups = store.fill(policy, source, run.guiding_reward, self.team, self._label(round, "sampling"))
-            logits = cache(partial(guide.logits_of, policy))
+            logits = partial(guide.logits_of, policy)
         chunks = chunks_of(prompts, groups, data.store_root / "steps", run.seed)
         self.team.finish(
             [chunk.task(run, logits, sampling) for chunk in chunks], self._label(round, "reading"), "prompt"
