@@ -10,6 +10,8 @@ data:
   test_limit: 300
   samples: 8
 model:
+  hidden_sizes: [256] # far narrower than the paper's, which has seven times the responses
+  learning_rate: 0.0003
   td_lambda: 0.9
 trainer:
   devices: 1

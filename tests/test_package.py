@@ -59,7 +59,17 @@ def test_the_demo_runs_on_its_real_models_from_a_wheel(tmp_path):
     demo = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert demo.returncode == 0 and "wide intervals" in demo.stdout, demo.stderr
     results = read(tmp_path / "runs/demo")
-    assert list(results["methods"]) == ["base", "best-of-n", "args", "srs-args", "cd", "srs-cd"]
+    assert list(results["methods"]) == [
+        "base",
+        "best-of-n",
+        "args",
+        "srs-args",
+        "cd",
+        "srs-cd",
+        "steer",
+        "steered-best-of-n",
+    ]
+    assert "Reward: `sentiment`" in (tmp_path / "runs/demo/model/README.md").read_text()
     assert results["provenance"]["embedder"] == "all-MiniLM-L6-v2 (not SimCSE)"
     assert results["methods"]["base"]["nll"]["mean"] < 2  # random weights would give 10.8
     assert all(row["response"].isprintable() for row in generations(tmp_path / "runs/demo")["base"])

@@ -156,7 +156,9 @@ class Pass:
             query = query.reshape(rows, self.width, shared_heads, -1).transpose(1, 2)
         query = query.reshape(rows, shared_heads, -1, size)
         mask = self._mask(window, heads // shared_heads, query)
-        is_faster_by_hand = rows * self.width >= 8 and query.dtype == torch.bfloat16 and has_fast_matmul(query)
+        # By hand the logits round to bfloat16, as under eager attention, so small work is left to SDPA.
+        is_large = rows * self.width >= 8 and heads * size >= 256
+        is_faster_by_hand = is_large and query.dtype == torch.bfloat16 and has_fast_matmul(query)
         if eager or cap is not None or is_faster_by_hand:
             if query.is_cpu:  # or the product would copy the keys itself, and transpose them as it went
                 keys = keys.contiguous()

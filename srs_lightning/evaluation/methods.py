@@ -136,7 +136,7 @@ def steer_method(run: Experiment, name: str, head: SteerHead, strength: float | 
     guide = Steer(head, strength)
     settings = {"shaper": head.config.shaper, "rounds": head.config.rounds, "strength": float(guide.strength)}
     proposal = Proposal(guide, settings, _fingerprint([head.matrix]))
-    if strength is not None or not head.matrix.any():  # one that learned nothing can spend nothing
+    if strength is not None or budget == head.config.validation.get("missed_kl"):  # `fit` kept the nearest strength
         return Method("steer", name, proposal)
     return Method("steer", name, proposal, budget=budget, is_calibrated=budget == head.config.kl)
 

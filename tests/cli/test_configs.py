@@ -22,7 +22,7 @@ ROWS = {
     "transfer-hh": CD_ROWS,
     "transfer-harmfulqa": CD_ROWS,
     "starter": ["args", "srs-args", "cd", "srs-cd"],
-    "demo": ["args", "srs-args", "cd", "srs-cd"],
+    "demo": ["args", "srs-args", "cd", "srs-cd", "steer", "steered-best-of-n"],
     "study": ARGS_ROWS + CD_ROWS,
     "eval1 noisy-reward": ["args", "srs-args", *CD_ROWS],
     "eval1 released-code": ARGS_ROWS + CD_ROWS,

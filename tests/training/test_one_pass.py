@@ -5,7 +5,19 @@ import json
 import oracles
 import pytest
 import torch
-from runs import checkpoint_of, generations, read, refusal, small_run, snapshot, srs, tested, weights, write_prompts
+from runs import (
+    checkpoint_of,
+    generations,
+    read,
+    refusal,
+    small_run,
+    snapshot,
+    srs,
+    tested,
+    tokens,
+    weights,
+    write_prompts,
+)
 
 from srs_lightning import Policy, Steer, generate, read_prompts
 from srs_lightning.decoding.settings import CDSettings
@@ -102,6 +114,8 @@ def test_equal_rewards_give_a_head_that_changes_nothing_and_says_so(tiny, tmp_pa
     run = steer_run(tiny, tmp_path, reward="test_one_pass:constant")
     srs("fit", run | {"data.train": write_prompts(tmp_path / "one.jsonl", 1), "data.held_out": 0})
     assert not matrix_of(run).any() and "changes nothing" in caplog.text
+    srs("test", tested(run) | {"args.shapers": []})
+    assert tokens(run["out"])["steer"] == tokens(run["out"])["base"]
 
 
 def constant(prompts, responses):
@@ -134,10 +148,10 @@ def test_tokens_that_are_never_sampled_are_not_lifted(monkeypatch):
     random = torch.Generator().manual_seed(0)
     output = torch.randn(200, 8, generator=random)
     output[:, 0] *= torch.tensor([0.05] * 20 + [3.0] * 180)
-    tokens, states = torch.randint(20, (2000,), generator=random), 1 + 0.1 * torch.randn(2000, 8, generator=random)
-    values = 10 * output[tokens, 0] + output[tokens, 1]
+    drawn, states = torch.randint(20, (2000,), generator=random), 1 + 0.1 * torch.randn(2000, 8, generator=random)
+    values = 10 * output[drawn, 0] + output[drawn, 1]
     choice = torch.arange(20).expand(2000, 20), torch.full((2000, 20), 0.05)
-    steps = Steps(states, states, tokens, *choice, torch.ones(2000, dtype=torch.long), [2000], values - values.mean())
+    steps = Steps(states, states, drawn, *choice, torch.ones(2000, dtype=torch.long), [2000], values - values.mean())
 
     def lift():
         """Of the most favoured rare token, in spreads of the common tokens' values."""
