@@ -28,7 +28,7 @@ from srs_lightning import (
 from srs_lightning.decoding import generation
 from srs_lightning.decoding.sampling import Sampling, best_token
 from srs_lightning.decoding.writing import Plan
-from srs_lightning.engine import attention, packing
+from srs_lightning.engine import packing
 from srs_lightning.engine.batching import Batcher
 from srs_lightning.engine.branching import BranchingCache
 from srs_lightning.prompts.prompt import as_prompts
@@ -361,14 +361,23 @@ def test_bfloat16_keeps_scores_in_float32(tiny):
 
 
 @pytest.mark.parametrize("architecture", ["llama", "qwen3"])
-def test_bfloat16_gives_transformers_tokens_under_the_same_attention(tiny, monkeypatch, architecture):
-    monkeypatch.setattr(attention, "has_fast_matmul", lambda like: False)  # our faster one rounds its logits
+def test_bfloat16_gives_transformers_tokens(tiny, architecture):
     policy, expected = Policy(tiny.policy(architecture), dtype="bfloat16"), []
     for prompt in PROMPTS:
         context = torch.tensor([oracles.chat_tokens(policy.tokenizer, prompt)])
         whole = policy.model.generate(context, attention_mask=context * 0 + 1, do_sample=False, max_new_tokens=16)
         expected.append(whole[0, context.shape[1] :].tolist())
     assert tokens(policy, None, steps=16) == expected
+
+
+def test_a_wide_bfloat16_batch_stays_near_float32(tiny):
+    """Wide enough for the attention that rounds its logits."""
+    folder = tiny.policy(head_dim=64, initializer_range=0.1)
+    exact = Policy(folder)
+    for prompt, result in zip(PROMPTS * 2, generate(Policy(folder, dtype="bf16"), PROMPTS * 2, None, 4), strict=True):
+        tokens = oracles.chat_tokens(exact.tokenizer, prompt) + result.token_ids
+        log_probs = exact.model(torch.tensor([tokens[:-1]])).logits[0, -len(result.token_ids) :].log_softmax(-1)
+        assert result.log_probs == pytest.approx(log_probs[range(len(log_probs)), result.token_ids].tolist(), abs=0.05)
 
 
 def test_running_out_of_memory_halves_the_batch(policy, monkeypatch, caplog):
