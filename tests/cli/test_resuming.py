@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 import torch
@@ -210,3 +211,25 @@ def test_all_nodes_of_a_second_run_are_refused(straight, tmp_path):
     with owning(tmp_path):
         codes, logs = on_nodes(2, "fit", straight | {"out": tmp_path}, tmp_path)
     assert codes == [1, 1] and all("another run is using" in log for log in logs), logs
+
+
+def press_control_c(prompts, responses):
+    if os.environ["LOCAL_RANK"] == "1":
+        os.killpg(0, signal.SIGINT)
+    time.sleep(3600)
+
+
+def test_control_c_ends_both_ranks_and_frees_the_folder(straight, tmp_path):
+    run = straight | TWO_RANKS | {"out": tmp_path, "reward": "test_resuming:press_control_c"}
+    paths = os.pathsep.join([ENVIRONMENT["PYTHONPATH"], str(Path(__file__).parent)])
+    result = subprocess.run(
+        [*SRS_COMMAND, "fit", *flags(run)],
+        env=ENVIRONMENT | {"GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": paths},
+        capture_output=True,  # which waits for the child rank too
+        text=True,
+        timeout=200,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background job ignores it
+    )
+    assert result.returncode > 0 and "Traceback" not in result.stderr and "error" not in result.stderr, result.stderr
+    assert not (tmp_path / ".locks/owner").exists()
