@@ -222,11 +222,13 @@ class Pretrained(ModelSource):
 
     def _attention(self) -> str | None:
         """SDPA cannot cap logits as Gemma-2 does. Eager attention computes what was asked for."""
-        kind = MODEL_MAPPING.get(type(self.config), None)
-        if self.options.attn_implementation == "sdpa" and not getattr(kind, "_supports_sdpa", True):
+        kind, asked = MODEL_MAPPING.get(type(self.config), None), self.options.attn_implementation
+        # Older transformers gives such a model SDPA all the same, and drops the cap in silence.
+        is_capped = getattr(self.config.get_text_config(), "attn_logit_softcapping", None) is not None
+        if asked == "sdpa" and (is_capped or not getattr(kind, "_supports_sdpa", True)):
             log.warning("The %s %s cannot use SDPA, and uses eager attention", self.role, self.name)
             return "eager"
-        return self.options.attn_implementation
+        return asked or ("eager" if is_capped else None)
 
     @contextmanager
     def _explaining_failure(self) -> Iterator[None]:
