@@ -9,18 +9,22 @@ import torch
 
 # Left out of the quick tier, like any test that is marked slow: files or tests, by the start of their ids.
 SLOW = (
-    "tests/cli/test_commands.py",
-    "tests/cli/test_fit_and_test.py",
-    "tests/cli/test_slurm.py",
+    "tests/cli/",
+    "tests/decoding/test_decoding.py::test_guides_match_the_oracle_on_the_fast_path",
+    "tests/decoding/test_decoding.py::test_packed_and_compiled",
+    "tests/evaluation/test_evaluation.py",
     "tests/evaluation/test_frontier.py",
     "tests/evaluation/test_judge_run.py",
     "tests/evaluation/test_sweep.py",
     "tests/integrations/test_grpo.py",
-    "tests/reporting/",
-    "tests/rollouts/test_served_rollouts.py",
+    "tests/models/test_templates.py::test_a_model_reads_the_tokens",
+    "tests/rewards/test_functions_in_runs.py",
+    "tests/rollouts/",
     "tests/test_docs.py::test_the_examples_run",
     "tests/test_package.py::test_the_demo",
     "tests/test_simulated_device.py",
+    "tests/training/test_one_pass.py",
+    "tests/training/test_training.py::test_q_approaches",
 )
 
 

@@ -54,11 +54,8 @@ class SteerModule(LightningModule):
         self.anchor = nn.Parameter(torch.zeros(()))  # DDP refuses a module with no parameter
 
     def head(self, rounds: int) -> SteerHead:
-        policy, shaper = self.run.policy, self.variant.shaper.describe()
-        config = SteerConfig(
-            policy.name, policy.files.fingerprint, reward=self.run.reward.name, shaper=shaper, rounds=rounds
-        )
-        return SteerHead(config, self.matrices[rounds - 1])
+        """The mean of the rounds' matrices. Each overcorrects for the faults of the one that sampled for it."""
+        return self._head(torch.stack(self.matrices[:rounds]).mean(0), rounds)
 
     def setup(self, stage: str) -> None:
         self.team, self.data.trainer = Team.of(self.trainer), self.trainer
@@ -90,6 +87,13 @@ class SteerModule(LightningModule):
         self.matrices = [matrix.cpu() for matrix in checkpoint["srs"]["matrices"]]
         self.history = list(checkpoint["srs"]["history"])
 
+    def _head(self, matrix: Tensor, rounds: int) -> SteerHead:
+        policy, shaper = self.run.policy, self.variant.shaper.describe()
+        config = SteerConfig(
+            policy.name, policy.files.fingerprint, reward=self.run.reward.name, shaper=shaper, rounds=rounds
+        )
+        return SteerHead(config, matrix)
+
     def _collect(self, round: int) -> list[Chunk]:
         """The first round is the run's own store. Later ones are kept apart, where CD never reads."""
         data, run, policy = self.data, self.run, self.run.policy
@@ -101,7 +105,7 @@ class SteerModule(LightningModule):
         else:
             count = min(run.steer.prompts, len(prompts))
             prompts = run.fitted([prompts[((round - 2) * count + i) % len(prompts)] for i in range(count)])[0]
-            guide, sampling = Steer(self.head(round - 1)), Sampling(run.steer.temperature)
+            guide, sampling = Steer(self._head(self.matrices[round - 2], round - 1)), Sampling(run.steer.temperature)
             source = _Steered(data, replace(data.plan, sampling=sampling), guide, digest(self.key, round), round)
             store = RolloutStore.create(data.store_root / "steered", policy, source, prompts, data.shard_size)
             groups = store.fill(policy, source, run.guiding_reward, self.team, self._label(round, "sampling"))
