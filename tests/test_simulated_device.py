@@ -19,6 +19,7 @@ from srs_lightning import (
     ARGSLogitsProcessor,
     BestOfN,
     Experiment,
+    FunctionReward,
     NoisyReward,
     Policy,
     QHead,
@@ -27,6 +28,7 @@ from srs_lightning import (
     RolloutDataModule,
     Shaper,
     Steer,
+    SteerSettings,
     WeightedReward,
     generate,
 )
@@ -37,6 +39,7 @@ from srs_lightning.engine.batching import Batcher
 from srs_lightning.heads.q import QConfig
 from srs_lightning.heads.steer import SteerConfig, SteerHead
 from srs_lightning.prompts.prompt import as_prompts
+from srs_lightning.training.steering import fit_steer_heads
 
 pytestmark = pytest.mark.slow
 
@@ -205,6 +208,27 @@ def test_fit_learns_the_cpus_weights(simulate, tiny, tmp_path):
     assert there.keys() == here.keys() and here
     for name, weight in here.items():
         assert there[name] == pytest.approx(weight, abs=2e-3)
+
+
+def on_fitting_steer(policy_folder, folder, device):
+    folder.mkdir()
+    run = Experiment(
+        Policy(policy_folder, device=device), FunctionReward(vowels), folder, 4, steer=SteerSettings(["srs"], rounds=2)
+    )
+    data = RolloutDataModule(run, str(write_prompts(folder / "train.jsonl", 8)), held_out=2, samples=4)
+
+    def new_trainer(callbacks, /, **options):
+        quiet = dict.fromkeys(["logger", "enable_progress_bar", "enable_model_summary"], False)
+        strategy = SingleDeviceStrategy(device, SimulatedAccelerator())
+        return Trainer(strategy=strategy, **quiet | options | {"callbacks": callbacks})
+
+    head = fit_steer_heads(data, run.steer.variants(), new_trainer)["srs"]
+    return head.config.strength * head.matrix.numpy()
+
+
+def test_fit_learns_the_cpus_one_pass_head(simulate, tiny, tmp_path):
+    there, here = (simulate(on_fitting_steer, tiny.policy(), tmp_path / d[:3], d) for d in ("sim:0", "cpu"))
+    assert here.any() and there == pytest.approx(here, abs=2e-3)
 
 
 def on_counting(policy_folder, reward_folder, guide, plan, lengths, samples=1):
