@@ -23,6 +23,7 @@ ROWS = {
     "transfer-harmfulqa": CD_ROWS,
     "starter": ["args", "srs-args", "cd", "srs-cd"],
     "demo": ["args", "srs-args", "cd", "srs-cd", "steer", "steered-best-of-n"],
+    "steer-vs-best-of-n": ["steer", "steered-best-of-n"],
     "study": ARGS_ROWS + CD_ROWS,
     "eval1 noisy-reward": ["args", "srs-args", *CD_ROWS],
     "eval1 released-code": ARGS_ROWS + CD_ROWS,
@@ -109,9 +110,9 @@ def test_a_config_gives_the_rows_of_its_table(tiny, tmp_path, names):
     def command(name, settings):
         srs(name, {}, *[word for config in names.split() for word in ("--config", config)], *flags(settings))
 
-    if "cd" in ROWS[names]:
+    if has_heads := {"cd", "steer"} & set(ROWS[names]):
         command("fit", run)
-    command("test", tested(run) if "cd" in ROWS[names] else run)
+    command("test", tested(run) if has_heads else run)
     settings = read(tmp_path)["settings"]
     assert list(settings) == ["base", "best-of-n", *ROWS[names]]
     if names in PAPER:
