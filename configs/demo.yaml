@@ -13,7 +13,7 @@ args:
   strength: 1.5
 cd:
   candidates: 6
-  strength: 8 # Q differs little between one step's candidates
+  strength: 3 # Q differs little between one step's candidates, and at 8 the text falls apart
 steer:
   shapers: [vanilla]
   rounds: 2
