@@ -15,9 +15,9 @@ from srs_lightning import Policy, SRSError, generate
 from srs_lightning.heads import export
 
 
-def plain_tokens(folder, steps=8):
+def plain_tokens(folder, steps=8, **loading):
     """With no setting but the length, so the exported generation config counts too."""
-    model, account = AutoModelForCausalLM.from_pretrained(folder, output_loading_info=True)
+    model, account = AutoModelForCausalLM.from_pretrained(folder, output_loading_info=True, **loading)
     assert not any(account.values())
     contexts = [chat_tokens(AutoTokenizer.from_pretrained(folder), prompt) for prompt in PROMPTS]
     return [model.generate(torch.tensor([ids]), max_new_tokens=steps)[0, len(ids) :].tolist() for ids in contexts]
@@ -53,7 +53,8 @@ def test_plain_transformers_gives_steers_tokens(tiny, tmp_path, monkeypatch, kin
     policy = Policy(KINDS[kind](tiny))
     guide, base = random_steer(policy), our_tokens(policy)
     guide.export(policy, tmp_path / "model")
-    assert plain_tokens(tmp_path / "model") == our_tokens(policy, guide) != base
+    loading = {"attn_implementation": "eager"} if kind == "capped" else {}  # or transformers 5.19 drops the cap
+    assert plain_tokens(tmp_path / "model", **loading) == our_tokens(policy, guide) != base
     assert our_tokens(policy) == base
 
 
