@@ -12,6 +12,8 @@ from srs_lightning.engine.tree import Reader, Tree
 from srs_lightning.errors import SRSError
 from srs_lightning.models.policy import Policy
 
+_ROWS_AT_ONCE = 32  # on a CPU, so that the logits stay in its cache between passes over them
+
 
 class Setting(NamedTuple):
     """One batch: who writes it, how, and the reader that holds its cache."""
@@ -32,10 +34,15 @@ class Picker:
 
     def pick(self, writers: list[Writer], hidden: Tensor) -> tuple[list[int], Tensor | None]:
         """The next tokens, and the policy's states at them if those were computed on the way."""
+        size = _ROWS_AT_ONCE if hidden.is_cpu else len(writers)
+        parts = [self._pick(writers[at : at + size], hidden[at : at + size]) for at in range(0, len(writers), size)]
+        return torch.cat(parts).tolist(), None
+
+    def _pick(self, writers: list[Writer], hidden: Tensor) -> Tensor:
         logits, sampling = self.policy.logits(hidden), self.plan.sampling
         tokens = self.draw(logits, writers)
         self.note(writers, logits, tokens, logits if sampling and sampling.cuts else None)
-        return tokens.tolist(), None
+        return tokens
 
     def trees(self, writers: list[Writer]) -> dict[int, Tree]:
         """The responses so far. A prompt's responses are branches of its one cache row."""

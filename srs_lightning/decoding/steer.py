@@ -19,7 +19,7 @@ from srs_lightning.models.policy import Policy
 
 Logits = Callable[[Tensor], Tensor]
 
-_STEPS_A_PROJECTION = 128
+_STEPS_A_PROJECTION = 32
 _EXPLAINED_CANDIDATES = 5
 
 
@@ -87,7 +87,7 @@ class _SteeredPicker(Picker):
         self._positions: list[int] = []
         self._steps: list[list[Tensor]] = []
 
-    def pick(self, writers: list[Writer], hidden: Tensor) -> tuple[list[int], None]:
+    def _pick(self, writers: list[Writer], hidden: Tensor) -> Tensor:
         scores = self._logits(hidden)
         tokens = self.draw(scores, writers)
         self._writers += writers
@@ -95,7 +95,7 @@ class _SteeredPicker(Picker):
         self._steps.append([hidden, tokens, *([scores] if self.plan.measure_kl or self.plan.explain else [])])
         if len(self._writers) >= _STEPS_A_PROJECTION:
             self._note_steps()
-        return tokens.tolist(), None
+        return tokens
 
     def finish(self) -> None:
         if self._writers:

@@ -98,7 +98,7 @@ class Pass:
         wanted: np.ndarray,
         device: torch.device,
     ) -> None:
-        self.store = store
+        self.store, self.books = store, books
         count, self.width, self.reach = len(starts), int((ends - starts).max()), int(ends.max())
         if device.type == "cpu":
             self.reach = -(-self.reach // ALIGNMENT) * ALIGNMENT
@@ -111,6 +111,7 @@ class Pass:
         real = grid < ends[:, None]
         row, slot = real.nonzero()[0], grid[real]
         self.is_dense = bool(real.all())
+        self.cells = first_row + row, slot  # of each token
         self._arrays = {
             "row": first_row + row,
             "slot": slot,

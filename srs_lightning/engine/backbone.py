@@ -15,6 +15,7 @@ from srs_lightning.engine.attention import CannotBranchError, OwnLayers, Pass
 from srs_lightning.engine.batching import Batcher
 from srs_lightning.engine.branching import BranchingCache, Layers
 from srs_lightning.engine.copying import Abilities, CopyingCache
+from srs_lightning.engine.cpu.fused import FusedLayers, can_fuse
 from srs_lightning.engine.lean import LeanLayers, can_run_lean
 from srs_lightning.engine.packing import PackedLinears, condition
 from srs_lightning.engine.tree import Reader, Tree
@@ -99,8 +100,11 @@ class Backbone:
     def _lean_layers(self) -> Layers | None:
         if self._compiles or not can_run_lean(self.decoder):
             return None
-        lean = LeanLayers(self.decoder, self._windows)
-        return lean if self._trial(BranchingCache(lean, self.device, rows=2, reserve=0)) < self._tolerance else None
+        for kind in (FusedLayers, LeanLayers) if can_fuse(self.decoder) else (LeanLayers,):
+            layers: Layers = kind(self.decoder, self._windows)
+            if self._trial(BranchingCache(layers, self.device, rows=2, reserve=0)) < self._tolerance:
+                return layers
+        return None
 
     def _packed(self) -> PackedLinears:
         packed = PackedLinears(self.decoder)

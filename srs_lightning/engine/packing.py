@@ -1,7 +1,7 @@
 """Faster linear layers on a CPU.
 
 The default matmul rearranges its weights on every call, which takes most of a decoding step's time when there
-are few tokens. oneDNN can keep them rearranged. That costs a second copy, so only small models get one.
+are few tokens. They can be kept rearranged. That costs a second copy, so only small models get one.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,43 +11,34 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import linear
+
+from srs_lightning.engine.cpu.matmul import Matmul, can_multiply
 
 _MOST_BYTES = 4 << 30
-_FEWEST_WEIGHTS = 1 << 14  # below this, calling oneDNN costs more than it saves
+_FEWEST_WEIGHTS = 1 << 14  # below this, a packed call costs more than it saves
 
 
 class Packed:
-    """Linear layers that read the same input, as one matrix in oneDNN's layout. Their outputs lie side by side."""
+    """Linear layers that read the same input, as one rearranged matrix. Their outputs lie side by side."""
 
     def __init__(self, *layers: Any) -> None:
-        weight = torch.cat([layer.weight.detach() for layer in layers])
-        self._weight, self._bias = torch.ops.mkldnn._reorder_linear_weight(weight, 256), None
+        weight, bias = torch.cat([layer.weight.detach() for layer in layers]), None
         if any(layer.bias is not None for layer in layers):
             biases = [weight.new_zeros(len(each.weight)) if each.bias is None else each.bias for each in layers]
-            self._bias = torch.cat(biases).detach()
-        self._dtype, self._parts = weight.dtype, [(layer.weight.detach(), layer.bias) for layer in layers]
-        self._linear = torch.ops.mkldnn._linear_pointwise.default
+            bias = torch.cat(biases).detach()
+        self._dtype = weight.dtype
+        self._multiply = Matmul(weight, bias) if can_multiply(weight) else _through_onednn(weight, bias)
         # Once glibc has freed a block this large, it keeps smaller ones for reuse. Until then it hands each
         # layer's activations back to the system, and the next layer faults them in again.
         torch.empty(31 << 20, dtype=torch.uint8)
 
     def __call__(self, inputs: Tensor) -> Tensor:
-        if inputs.dtype != self._dtype:
-            inputs = inputs.to(self._dtype)
-        if self._dtype == torch.bfloat16 and inputs.numel() == inputs.shape[-1]:
-            return self._for_one_token(inputs)
-        return self._linear(inputs, self._weight, self._bias, "none", [], "")
+        return self._multiply(inputs if inputs.dtype == self._dtype else inputs.to(self._dtype))
 
-    def _for_one_token(self, inputs: Tensor) -> Tensor:
-        """torch's own matrix-vector kernel is faster still, but it is chosen only while oneDNN is off."""
-        was_on = torch._C._get_mkldnn_enabled()
-        torch._C._set_mkldnn_enabled(False)
-        try:
-            outputs = [linear(inputs, weight, bias) for weight, bias in self._parts]
-        finally:
-            torch._C._set_mkldnn_enabled(was_on)
-        return outputs[0] if len(outputs) == 1 else torch.cat(outputs, -1)
+
+def _through_onednn(weight: Tensor, bias: Tensor | None) -> Callable[[Tensor], Tensor]:
+    packed, multiply = torch.ops.mkldnn._reorder_linear_weight(weight, 256), torch.ops.mkldnn._linear_pointwise.default
+    return lambda inputs: multiply(inputs, packed, bias, "none", [], "")
 
 
 @contextmanager

@@ -64,7 +64,6 @@ def test_bfloat16_strays_from_float32_about_as_far_as_transformers_does(tiny, mo
     ours = torch.stack([reader.read(trees) for trees in steps], 1)
     truth, theirs = (model.model(texts).last_hidden_state for model in (exact, rounded))
     assert 0 < (ours - truth).norm() < 1.5 * (theirs - truth).norm()
-    assert torch.backends.mkldnn.enabled
 
 
 def test_lean_layers_that_disagree_at_load_are_not_used(tiny, monkeypatch):

@@ -1,0 +1,122 @@
+import logging
+import shutil
+import sys
+
+import pytest
+import torch
+from test_lean import load
+from trees import require_exact
+
+from srs_lightning.engine import packing
+from srs_lightning.engine.backbone import Backbone
+from srs_lightning.engine.cpu import compiling, fused, layer, matmul
+from srs_lightning.engine.tree import Tree
+
+pytestmark = pytest.mark.skipif(
+    sys.platform != "linux" or not shutil.which("gcc") or not packing.has_fast_matmul(torch.zeros(1)),
+    reason="the kernels are for Linux on x86, with gcc",
+)
+WIDE = {"head_dim": 32, "intermediate_size": 64}
+
+
+@pytest.fixture(autouse=True)
+def fused_passes(monkeypatch):
+    passes, run = [], fused.FusedLayers.__call__
+    monkeypatch.setattr(packing, "_FEWEST_WEIGHTS", 0)
+    monkeypatch.setattr(fused.FusedLayers, "__call__", lambda *given: passes.append(1) or run(*given))
+    return passes
+
+
+@pytest.fixture
+def three_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(3)
+    yield
+    torch.set_num_threads(before)
+
+
+def states_and_truth(model, exact, lengths, branches, window=20):
+    """Stems of several blocks of slots, and more queries than a tile holds."""
+    draw = torch.Generator().manual_seed(0)
+    stems = [torch.randint(4, 200, (length,), generator=draw).tolist() for length in lengths]
+    tails = torch.randint(4, 200, (branches, window), generator=draw).tolist()
+    reader = Backbone(model, "it").reader(len(stems))
+    steps = [{key: tail[:end] for key, tail in enumerate(tails)} for end in range(1, window + 1)]
+    ours = [reader.read({row: Tree(stem, step) for row, stem in enumerate(stems)}) for step in steps]
+
+    def plainly(model):
+        whole = [model.model(torch.tensor([stem + tail for tail in tails])).last_hidden_state for stem in stems]
+        return torch.cat([states[:, -window:] for states in whole])
+
+    return torch.stack(ours, 1), plainly(model), plainly(exact)
+
+
+@pytest.mark.parametrize(
+    ("architecture", "config"),
+    [
+        ("llama", {"attention_bias": True, "mlp_bias": True}),
+        ("llama", {"rope_parameters": {"rope_type": "yarn", "factor": 4.0, "rope_theta": 100.0}}),
+        ("llama", {"num_key_value_heads": 4}),
+        ("mistral", {}),
+        ("qwen2", {}),
+        ("qwen3", {}),
+    ],
+)
+def test_any_run_of_trees_matches_recomputation(tiny, fused_passes, architecture, config):
+    model = load(tiny, architecture, **WIDE, **config)
+    reader = Backbone(model, "it").reader(4)
+    fused_passes.clear()
+    require_exact(model, reader, rows=4, steps=16)
+    assert len(fused_passes) == 16
+
+
+@pytest.mark.parametrize("narrower", [(), ("-mno-avx512f",), ("-mno-avx",)])
+def test_long_rows_match_at_every_vector_width(tiny, monkeypatch, fused_passes, three_threads, narrower):
+    monkeypatch.setattr(layer, "compiled", lambda *given: compiling.compiled(*given, *narrower))
+    model = load(tiny, "qwen2", **WIDE, sliding_window=40)
+    ours, _, truth = states_and_truth(model, model, [1, 33, 150], branches=11)
+    assert len(fused_passes) > 20
+    assert torch.allclose(ours, truth, atol=2e-4)
+
+
+@pytest.mark.skipif(not packing.has_fast_matmul(torch.zeros(1).bfloat16()), reason="the CPU lacks bfloat16")
+@pytest.mark.parametrize("architecture", ["llama", "qwen3"])
+def test_bfloat16_is_as_near_to_float32_as_transformers_is(tiny, fused_passes, architecture):
+    exact, rounded = load(tiny, architecture, **WIDE), load(tiny, architecture, **WIDE).bfloat16()
+    ours, theirs, truth = states_and_truth(rounded, exact, [5, 70], branches=9)
+    assert len(fused_passes) > 20
+    assert 0 < (ours - truth).norm() < 1.1 * (theirs - truth).norm()
+
+
+def test_a_weight_that_turns_nan_is_not_hidden(tiny):
+    model = load(tiny, **WIDE)
+    layers = fused.FusedLayers(model.model, [None, None])
+    model.model.layers[0].input_layernorm.weight[0] = torch.nan
+    reader = Backbone(load(tiny, **WIDE), "it").reader(1)
+    reader._layers = layers
+    assert reader.read({0: Tree([5, 6, 7], {0: []})}).isnan().all()
+
+
+@pytest.mark.parametrize("compiler", ["no-such-compiler", "false"])
+def test_without_a_working_compiler_torch_does_the_work(tiny, monkeypatch, caplog, fused_passes, compiler):
+    monkeypatch.setattr(compiling, "_COMPILER", compiler)
+    monkeypatch.setattr(layer, "compiled", compiling.compiled.__wrapped__)
+    model = load(tiny, **WIDE)
+    with caplog.at_level(logging.INFO, "srs_lightning"):
+        require_exact(model, Backbone(model, "it").reader(2), rows=2, steps=4)
+    assert not fused_passes
+    assert "Decoding is slower" in caplog.text
+
+
+@pytest.mark.parametrize("outputs", [1, 64, 200])
+@pytest.mark.parametrize("tokens", [0, 1, 2, 3, 4, 5, 6, 7, 193, 400])
+def test_the_matmul_rounds_the_exact_product(three_threads, tokens, outputs):
+    torch.manual_seed(0)
+    weight, bias = torch.randn(outputs, 70).bfloat16(), torch.randn(outputs).bfloat16()
+    if not matmul.can_multiply(weight):
+        pytest.skip("oneDNN multiplies on this CPU")
+    inputs, multiply = torch.randn(70, tokens, 1).bfloat16().permute(2, 1, 0), matmul.Matmul(weight, bias)
+    exact = torch.nn.functional.linear(inputs.double(), weight.double(), bias.double())
+    torch.testing.assert_close(multiply(inputs).double(), exact, rtol=2**-8, atol=1e-4)
+    with pytest.raises(ValueError, match="expected 70 inputs"):
+        multiply(inputs[..., 1:])
