@@ -222,7 +222,7 @@ def on_fitting_steer(policy_folder, folder, device):
         strategy = SingleDeviceStrategy(device, SimulatedAccelerator())
         return Trainer(strategy=strategy, **quiet | options | {"callbacks": callbacks})
 
-    head = fit_steer_heads(data, run.steer.variants(), new_trainer)["srs"]
+    head = fit_steer_heads(data, new_trainer, 64)["srs"][0]
     return head.config.strength * head.matrix.numpy()
 
 

@@ -10,7 +10,7 @@ from srs_lightning.prompts.splits import count_overlap
 from srs_lightning.ranks import Team
 from srs_lightning.reporting import terminal
 from srs_lightning.training.checkpoints import RunCheckpoint
-from srs_lightning.training.steering import fit_with_figures, require_pairs
+from srs_lightning.training.steering import fit_steer_heads, require_pairs
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +38,7 @@ def fit(arguments: list[str]) -> None:
                 log.info("Resuming from %s", start)
             trainer.fit(cli.model, datamodule=data, ckpt_path=start, weights_only=True)
         if run.steer.shapers and not getattr(trainer, "fast_dev_run", False):
-            fitted = fit_with_figures(data, run.steer.variants(), cli.new_trainer)
+            fitted = fit_steer_heads(data, cli.new_trainer, cli.evaluation_options["validation_prompts"])
             team.first(lambda: checkpoint.add_steer_heads(fitted, data))
         if trainer.is_global_zero and checkpoint.path.exists():
             if not (run.out / "results.json").exists():  # or else config.yaml belongs to that test

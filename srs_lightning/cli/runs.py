@@ -66,10 +66,9 @@ def sweep(arguments: list[str]) -> None:
         Judge(judge).check()
     embedder = cli.embedder()
     with cli.running():
-        fitter = Fitter(cli.new_module, cli.new_trainer)
+        fitter = _fitter(cli)
         heads = fitter.q_heads(data, [point.variant for point in grid_points(cli.experiment.cd, settings)])
-        calibrating = cli.evaluation_options["validation_prompts"]
-        search = Sweep(settings, heads, fitter.steer_heads(data), embedder, judge, calibrating)
+        search = Sweep(settings, heads, fitter.steer_heads(data), embedder, judge, fitter.calibration_prompts)
         _evaluate(cli, [search], terminal.print_sweep)
         if cli.trainer.is_global_zero:
             write_atomically(cli.experiment.out / "chosen.yaml", _chosen_config(cli, search.chosen))
@@ -94,7 +93,7 @@ def frontier(arguments: list[str]) -> None:
     tracing = Frontier(settings, cases, families, held_out, cli.embedder(), trained_on)
     with cli.running():
         for case in cases if data.has_training_data else ():
-            case.train(cli.new_data(case.run), Fitter(cli.new_module, cli.new_trainer))
+            case.train(cli.new_data(case.run), _fitter(cli))
         _evaluate(cli, [tracing], terminal.print_frontier)
 
 
@@ -103,6 +102,10 @@ def agreement(arguments: list[str]) -> None:
     _ = cli.datamodule.test_prompts
     with cli.running():
         _evaluate(cli, [Agreement()], terminal.print_agreement)
+
+
+def _fitter(cli: RunCLI) -> Fitter:
+    return Fitter(cli.new_module, cli.new_trainer, cli.evaluation_options["validation_prompts"])
 
 
 def _heads_in(path: str | None) -> tuple[dict[str, QHead], dict[str, SteerHead]]:

@@ -11,7 +11,7 @@ from srs_lightning.errors import SRSError, require_positive
 from srs_lightning.models.policy import Policy
 from srs_lightning.prompts.prompt import PromptLike, as_prompts
 
-_TOLERANCE = 0.04
+TOLERANCE = 0.04
 _MOST_TRIALS = 14
 _STRIDE, _LEAP = math.log(16), math.log(1e4)  # of the strength's logarithm: the most, and across a plateau
 
@@ -60,8 +60,10 @@ def nats_a_token(results: Sequence[Generation]) -> float:
     return sum(result.kl or 0.0 for result in results) / sum(len(result.token_ids) for result in results)
 
 
-def find_strength(spend: Callable[[float], float], kl: float, start: float = 1.0) -> float:
-    """The strength at which `spend` is within 4% of `kl`, or nearest to it if `spend` jumps across it.
+def find_strength(
+    spend: Callable[[float], float], kl: float, start: float = 1.0, tolerance: float = TOLERANCE
+) -> float:
+    """The strength at which `spend` is within that share of `kl`, or nearest to it if `spend` jumps across it.
 
     KL grows about as a power of the strength, so this follows the secant between their logarithms.
     """
@@ -70,7 +72,7 @@ def find_strength(spend: Callable[[float], float], kl: float, start: float = 1.0
     strength: float | None = start
     while strength is not None and len(tried) < _MOST_TRIALS:
         tried[strength] = spend(strength)
-        if abs(tried[strength] - kl) <= _TOLERANCE * kl:
+        if abs(tried[strength] - kl) <= tolerance * kl:
             return strength
         strength = _next_strength(tried, kl)
     gap = min(abs(spent - kl) for spent in tried.values())

@@ -4,12 +4,11 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 
-from srs_lightning.decoding.calibration import OutOfReachError, find_strength
+from srs_lightning.decoding.calibration import TOLERANCE, OutOfReachError, find_strength
 from srs_lightning.errors import SRSError
 from srs_lightning.evaluation.evaluator import Evaluator
 from srs_lightning.evaluation.methods import Method
 from srs_lightning.prompts.prompt import Prompt
-from srs_lightning.prompts.splits import content_key
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 
 log = logging.getLogger(__name__)
@@ -19,14 +18,16 @@ def needs_calibration(method: Method) -> bool:
     return method.budget is not None and not method.is_calibrated
 
 
-def calibrated(evaluator: Evaluator, method: Method, prompts: Sequence[Prompt]) -> Method:
+def calibrated(evaluator: Evaluator, method: Method, prompts: Sequence[Prompt], tolerance: float = TOLERANCE) -> Method:
     """Every trial is journalled and shared between the ranks, so all find the same strength, and find it once."""
     if method.budget is None or method.is_calibrated:
         return method
     tuned = method.tuned_part()
-    strength = find_strength(
-        lambda trial: evaluator.outcome(tuned.at(trial), prompts).kl_a_token, method.budget, method.strength or 1.0
-    )
+
+    def spend(strength: float) -> float:
+        return evaluator.outcome(tuned.at(strength), prompts).kl_a_token
+
+    strength = find_strength(spend, method.budget, method.strength or 1.0, tolerance)
     return replace(method.at(strength), is_calibrated=True)
 
 
@@ -49,9 +50,7 @@ def validation_prompts(data: RolloutDataModule, purpose: str) -> list[Prompt]:
 
 
 def calibration_prompts(data: RolloutDataModule, count: int) -> list[Prompt]:
-    """Validation prompts that are no test prompts."""
-    tested = set(map(content_key, data.test_prompts))
-    prompts = [p for p in validation_prompts(data, "finding the strength for a kl") if content_key(p) not in tested]
-    if not prompts:
+    validation_prompts(data, "finding the strength for a kl")
+    if not data.untested_prompts:
         raise SRSError("every validation prompt is a test prompt too, so none is left to find the strength for a kl")
-    return data.experiment.fitted(prompts[:count])[0]
+    return data.experiment.fitted(data.untested_prompts[:count])[0]

@@ -28,6 +28,7 @@ class Fitter:
 
     new_module: Callable[[], QModule]
     new_trainer: Callable[..., Trainer]
+    calibration_prompts: int
 
     def q_heads(self, data: RolloutDataModule, variants: Sequence[Variant]) -> list[Trained]:
         """One for each variant. Those whose shaped rewards are equal share one."""
@@ -48,7 +49,8 @@ class Fitter:
 
     def steer_heads(self, data: RolloutDataModule) -> dict[str, SteerHead]:
         """One for each of `steer.shapers`."""
-        return fit_steer_heads(data, data.experiment.steer.variants(), self.new_trainer)
+        fitted = fit_steer_heads(data, self.new_trainer, self.calibration_prompts)
+        return {name: head for name, (head, _) in fitted.items()}
 
 
 class _Sampling(Callback):

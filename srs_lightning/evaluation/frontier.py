@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from lightning import Callback, LightningModule, Trainer
 
-from srs_lightning.decoding.calibration import OutOfReachError
+from srs_lightning.decoding.calibration import TOLERANCE, OutOfReachError
 from srs_lightning.evaluation import results
 from srs_lightning.evaluation.budgets import all_calibrated, calibrated
 from srs_lightning.evaluation.callbacks import data_of, evaluator_of, prompt_notes, write_study
@@ -36,6 +36,7 @@ from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.ranks import Team
 
 _SAMPLED_BASE = "sampled-base"
+_NEAR_ENOUGH = 0.12  # of a budget, where each trial decodes. Curves are compared at the KL that they really spent
 
 
 class _Stop(NamedTuple):
@@ -144,12 +145,13 @@ class _Tracer:
         """A soft choice's KL follows from the pool and the guide's own scores, so it is placed on that very pool."""
         trace = _Trace(method.name, method.family, _SAMPLED_BASE if is_pooled else BASE.name)
         prompts, last = self.prompts if is_pooled else self.held_out, None
+        tolerance = TOLERANCE if is_pooled else _NEAR_ENOUGH
         for budget in self.settings.budgets(method.family):
             if last is not None:
                 method = method.at((method.strength or 1.0) * math.sqrt(budget / last))
             method = replace(method, budget=budget, is_calibrated=False)
             try:
-                method, last = calibrated(self.evaluator, method, prompts), budget
+                method, last = calibrated(self.evaluator, method, prompts, tolerance), budget
             except OutOfReachError as error:
                 if error.kl > budget:
                     trace.notes.append(f"{method.name} has no point at {budget:g}, since {error}.")

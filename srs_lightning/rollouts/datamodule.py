@@ -135,6 +135,12 @@ class RolloutDataModule(LightningDataModule):
         return split_by_prompt(self._pool, self._held_out, self.experiment.seed)[1]
 
     @cached_property
+    def untested_prompts(self) -> list[Prompt]:
+        """The validation prompts that are no test prompts. Strengths are found on these."""
+        tested = set() if self.sources["test"] is None else set(map(content_key, self.test_prompts))
+        return [prompt for prompt in self.validation_prompts if content_key(prompt) not in tested]
+
+    @cached_property
     def train_prompts(self) -> list[Prompt]:
         """Never a validation prompt, also where the two files overlap."""
         held = set(map(content_key, self.validation_prompts))

@@ -1,7 +1,7 @@
 """Fitting each shaper's one-pass head, and calibrating it on validation prompts."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -13,7 +13,6 @@ from lightning import Callback, LightningModule, Trainer
 from srs_lightning.decoding.calibration import OutOfReachError, find_strength, nats_a_token
 from srs_lightning.decoding.generation import respond
 from srs_lightning.decoding.repetition import loops
-from srs_lightning.decoding.settings import Variant
 from srs_lightning.decoding.steer import Steer
 from srs_lightning.decoding.writing import Generation
 from srs_lightning.errors import SRSError
@@ -21,6 +20,7 @@ from srs_lightning.files import digest, read_versioned_json, write_json
 from srs_lightning.heads.files import FORMAT_VERSION, read_checkpoint
 from srs_lightning.heads.steer import SteerHead
 from srs_lightning.intervals import mean_interval
+from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.ranks import Team
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.training.checkpoints import AtomicIO
@@ -28,7 +28,6 @@ from srs_lightning.training.one_pass.module import SteerModule
 
 log = logging.getLogger(__name__)
 
-_CALIBRATION_PROMPTS = 64
 # The config's other trainer options are about Q's gradient steps.
 _ONE_STEP_A_ROUND = {
     **dict.fromkeys(["callbacks", "gradient_clip_val", "gradient_clip_algorithm", "max_time", "min_epochs"]),
@@ -39,19 +38,15 @@ _ONE_STEP_A_ROUND = {
 
 
 def fit_steer_heads(
-    data: RolloutDataModule, variants: Mapping[str, Variant], new_trainer: Callable[..., Trainer]
-) -> dict[str, SteerHead]:
-    """A calibrated head for each variant, on every rank. Each is kept in `steer/<key>/`, and goes on from there."""
-    return {name: head for name, (head, _) in fit_with_figures(data, variants, new_trainer).items()}
-
-
-def fit_with_figures(
-    data: RolloutDataModule, variants: Mapping[str, Variant], new_trainer: Callable[..., Trainer]
+    data: RolloutDataModule, new_trainer: Callable[..., Trainer], calibration_prompts: int
 ) -> dict[str, tuple[SteerHead, list[dict[str, float]]]]:
-    """The same, each with the figures of its rounds."""
+    """For each of `steer.shapers`, on every rank: a head, calibrated on that many prompts, and its rounds' figures.
+
+    Each is kept in `steer/<key>/`, and goes on from there.
+    """
     require_pairs(data)
     fitted, rounds = {}, data.experiment.steer.rounds
-    for name, variant in variants.items():
+    for name, variant in data.experiment.steer.variants().items():
         module = SteerModule(data, name, variant)
         saving = _RoundCheckpoint(data.experiment.out / "steer" / module.key / "rounds.ckpt")
         trainer = new_trainer([saving], max_epochs=rounds, **_ONE_STEP_A_ROUND)
@@ -60,7 +55,7 @@ def fit_with_figures(
             module.on_load_checkpoint(read_checkpoint(saving.path))
         if len(module.matrices) < rounds:
             trainer.fit(module, ckpt_path=saving.path if is_begun else None, weights_only=True)
-        fitted[name] = _calibrated(module, team, saving.path.parent), module.history[:rounds]
+        fitted[name] = _calibrated(module, team, saving.path.parent, calibration_prompts), module.history[:rounds]
     if fitted:
         data.experiment.release()
     return fitted
@@ -80,22 +75,23 @@ class _RoundCheckpoint(Callback):
         trainer.save_checkpoint(self.path, weights_only=False)
 
 
-def _calibrated(module: SteerModule, team: Team, folder: Path) -> SteerHead:
-    run = module.run
+def _calibrated(module: SteerModule, team: Team, folder: Path, count: int) -> SteerHead:
+    run, data = module.run, module.data
     head, fixed = module.head(run.steer.rounds), run.steer.fixed_strength(module.name)
-    key = digest(run.steer.rounds, fixed, run.decoding.plan(run.max_new_tokens).identity(), run.reward.identity())
+    prompts = run.fitted((data.untested_prompts or data.train_prompts)[:count])[0]
+    decoding = run.decoding.plan(run.max_new_tokens).identity()
+    key = digest(run.steer.rounds, fixed, decoding, run.reward.identity(), [prompt.id for prompt in prompts])
     path = folder / f"calibration-{key}.json"
     if not team.first(path.exists):
-        found = _calibration(module.data, Steer(head), module.name, team)
+        found = _calibration(data, prompts, Steer(head), module.name, team)
         team.first(partial(write_json, path, {"format_version": FORMAT_VERSION, "config": found}))
     found = team.first(partial(read_versioned_json, path, FORMAT_VERSION))["config"]
     return SteerHead(replace(head.config, **found), head.matrix)
 
 
-def _calibration(data: RolloutDataModule, guide: Steer, name: str, team: Team) -> dict[str, Any]:
+def _calibration(data: RolloutDataModule, prompts: list[Prompt], guide: Steer, name: str, team: Team) -> dict[str, Any]:
     """The strength that spends the budget as the run decodes, and what it gives there."""
-    run, kind = data.experiment, "validation" if data.validation_prompts else "training"
-    prompts = run.fitted((data.validation_prompts or data.train_prompts)[:_CALIBRATION_PROMPTS])[0]
+    run, kind = data.experiment, "validation" if data.untested_prompts else "training"
     plan = replace(run.decoding.plan(run.max_new_tokens), measure_kl=True)
     size = min(run.decoding.batch_size, -(-len(prompts) // team.size))
     batches = [prompts[start : start + size] for start in range(0, len(prompts), size)]
