@@ -140,8 +140,13 @@ class Backbone:
         return None
 
     def _abilities_of_own_cache(self) -> Abilities | None:
+        batched = [Abilities(pads, strides) for pads in (True, False) for strides in (True, False)]
+        singly = [Abilities(False, strides, batches=False) for strides in (True, False)]  # RWKV's step mixes its lanes
+        return self._first_exact(batched) or self._first_exact(singly)
+
+    def _first_exact(self, ways: list[Abilities]) -> Abilities | None:
         errors = {}
-        for abilities in (Abilities(pads, strides) for pads in (True, False) for strides in (True, False)):
+        for abilities in ways:
             with suppress(Exception):  # as above
                 errors[abilities] = self._trial(CopyingCache(self.decoder, _UNPACKED, abilities, lambda tokens: None))
         # A forgotten state can hide within bfloat16's tolerance, but not beside a way that only rounds.

@@ -5,7 +5,6 @@ state that it begins with, and sequences share a pass when they come from one ca
 """
 
 import copy
-import inspect
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,25 +14,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from srs_lightning.engine.own_state import State, Stepper
 from srs_lightning.engine.packing import PackedLinears
 from srs_lightning.engine.transfers import upload
 from srs_lightning.engine.tree import Reader, Tree
 
-_CACHE_ARGUMENTS = ("cache", "past_key_values", "cache_params")
-
 
 class Abilities(NamedTuple):
-    """What a model's own cache gets right: left padding, and several new tokens in one pass."""
+    """What a model's own cache gets right: left padding, several new tokens in one pass, and several lanes."""
 
     pads: bool
     strides: bool
+    batches: bool = True
 
 
 @dataclass(eq=False)
 class _Cohort:
-    """One of transformers' caches, which of its columns are no padding, and each lane's last hidden state."""
+    """The model's state, which of its columns are no padding, and each lane's last hidden state."""
 
-    cache: Any
+    cache: State
     mask: np.ndarray
     states: Tensor
 
@@ -60,10 +59,8 @@ class CopyingCache(Reader):
     """
 
     def __init__(self, decoder: Any, packed: PackedLinears, abilities: Abilities, count: Callable[[int], Any]) -> None:
-        self._decoder, self._packed, self._abilities, self._count = decoder, packed, abilities, count
+        self._step, self._packed, self._abilities, self._count = Stepper(decoder), packed, abilities, count
         self._device = decoder.get_input_embeddings().weight.device
-        self._takes = inspect.signature(decoder.forward).parameters
-        self._cache_name = next((name for name in _CACHE_ARGUMENTS if name in self._takes), "past_key_values")
         self._attends = hasattr(decoder.config.get_text_config(), "num_attention_heads")
         self._held: dict[int, list[_Lane]] = {}
 
@@ -98,9 +95,10 @@ class CopyingCache(Reader):
                 else:
                     can_pad = lane.cohort is None and self._abilities.pads
                     groups.setdefault((lane.cohort, 0 if can_pad else growth), []).append((row, index))
-        uses = Counter(cohort for cohort, _ in groups)
+        passes = self._passes(groups)
+        uses = Counter(cohort for cohort, _ in passes)
         uses.update(lane.cohort for held in self._held.values() for lane in held)
-        for (cohort, _), members in groups.items():
+        for cohort, members in passes:
             sequences = [wanted[row][index] for row, index in members]
             uses[cohort] -= 1
             grown = self._run([lanes[row][index] for row, index in members], sequences, may_spoil=not uses[cohort])
@@ -120,11 +118,16 @@ class CopyingCache(Reader):
                     found[row, index] = lane.cohort.states[lane.place]
                 else:
                     groups.setdefault((lane.cohort, 0 if lane.cohort else len(tokens)), []).append((row, index, lane))
-        for members in groups.values():
+        for _, members in self._passes(groups):
             sequences = [wanted[row][index] for row, index, _ in members]
             states = self._run([lane for *_, lane in members], sequences, may_spoil=False).states
             found |= {(row, index): state for (row, index, _), state in zip(members, states, strict=True)}
         return {row: [found[row, index] for index in range(len(sequences))] for row, sequences in wanted.items()}
+
+    def _passes(self, groups: dict[tuple[_Cohort | None, int], list[Any]]) -> list[tuple[_Cohort | None, list[Any]]]:
+        if self._abilities.batches:
+            return [(cohort, members) for (cohort, _), members in groups.items()]
+        return [(cohort, [member]) for (cohort, _), members in groups.items() for member in members]
 
     def _run(self, sources: Sequence[_Lane], sequences: Sequence[list[int]], may_spoil: bool) -> _Cohort:
         """Grow lanes of one cohort to `sequences`. A first pass is padded on the left, and a later one on the right."""
@@ -137,29 +140,31 @@ class CopyingCache(Reader):
         tokens = np.zeros(real.shape, dtype=np.int64)
         tokens[real] = np.concatenate(fresh)
         self._count(int(lengths.sum()))
-        cache, mask = None, real
+        cache: Any = None
+        mask = real
         if old:
             cache = old.cache if may_spoil else copy.deepcopy(old.cache)
             if places != list(range(len(old.mask))):
-                cache.reorder_cache(upload(places, self._device))
+                cache.select(upload(places, self._device))
             mask = np.concatenate([old.mask[places], np.ones_like(real)], 1)
         positions = (mask.cumsum(1) - 1)[:, -width:] * real
         stride, hidden = width if self._abilities.strides or not old else 1, []
         for start in range(0, width, stride):
             part, seen = slice(start, start + stride), mask[:, : mask.shape[1] - width + start + stride]
-            output = self._forward(tokens[:, part], positions[:, part], seen, cache)
-            hidden.append(output.last_hidden_state)
-            cache = output[self._cache_name]
+            fresh_states, cache = self._forward(tokens[:, part], positions[:, part], seen, cache)
+            hidden.append(fresh_states)
         states = torch.cat(hidden, 1).flatten(0, 1)
         last = np.arange(len(fresh)) * width + (lengths if old else width) - 1
         return _Cohort(cache, mask, states[upload(last, states.device)])
 
-    def _forward(self, tokens: np.ndarray, positions: np.ndarray, mask: np.ndarray, cache: Any) -> Any:
+    def _forward(
+        self, tokens: np.ndarray, positions: np.ndarray, mask: np.ndarray, cache: State | None
+    ) -> tuple[Tensor, State]:
         inputs = {"input_ids": tokens}
-        if "position_ids" in self._takes:
+        if "position_ids" in self._step.takes:
             inputs["position_ids"] = positions
         if self._attends or cache is None:  # a purely recurrent model has no use for the past's mask
             inputs["attention_mask"] = mask.astype(np.int64)
         on_device = {name: upload(values, self._device) for name, values in inputs.items()}
         with self._packed.in_use():
-            return self._decoder(**on_device, **{self._cache_name: cache}, use_cache=True)
+            return self._step(on_device, cache)

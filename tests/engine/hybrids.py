@@ -17,11 +17,12 @@ HYBRIDS = {
     "mamba": {**_SMALL, "state_size": 4},
     "gpt_oss": {**_ATTENDING, "num_local_experts": 2, "num_experts_per_tok": 1, "sliding_window": 6},
     "bloom": {"hidden_size": 32, "n_layer": 2, "n_head": 4},
+    "recurrent_gemma": {**_ATTENDING, "num_hidden_layers": 3, "lru_width": 32, "attention_window_size": 14},
+    "rwkv": {**_SMALL, "attention_hidden_size": 32, "intermediate_size": 48},
 }
-UNCOPYABLE = {"recurrent_gemma": {**_ATTENDING, "num_hidden_layers": 3, "lru_width": 32}}
 
 
 def hybrid(name, dtype=torch.float32):
     torch.manual_seed(0)
-    settings = {"vocab_size": 50, "initializer_range": 0.3, "pad_token_id": 0, **(HYBRIDS | UNCOPYABLE)[name]}
+    settings = {"vocab_size": 50, "initializer_range": 0.3, "pad_token_id": 0, **HYBRIDS[name]}
     return AutoModelForCausalLM.from_config(AutoConfig.for_model(name, **settings), dtype=dtype).eval()

@@ -3,6 +3,7 @@ import torch
 from hybrids import HYBRIDS, hybrid
 from trees import require_exact
 
+from srs_lightning.engine import own_state
 from srs_lightning.engine.backbone import Backbone
 from srs_lightning.engine.copying import Abilities, CopyingCache
 from srs_lightning.engine.packing import PackedLinears
@@ -22,7 +23,7 @@ def test_a_cache_that_can_neither_pad_nor_stride_is_exact_too():
     require_exact(model, CopyingCache(model.model, PackedLinears(model), Abilities(False, False), int), 4, 14)
 
 
-@pytest.mark.parametrize("name", ["mamba", "jamba", "lfm2", "qwen3_5_text"])
+@pytest.mark.parametrize("name", ["mamba", "jamba", "lfm2", "qwen3_5_text", "recurrent_gemma", "rwkv"])
 def test_rounding_hides_no_fault_of_a_cache_and_makes_none_up(name):
     assert Backbone(hybrid(name, torch.bfloat16), name).abilities == Backbone(hybrid(name), name).abilities
 
@@ -47,7 +48,8 @@ def test_a_step_costs_the_same_however_long_the_text(tree, a_step):
         assert step == 0 or (backbone.tokens_run == 2 * a_step and len(passes) == 1 + (a_step > 3))
 
 
-def test_a_model_whose_state_cannot_be_copied_is_recomputed_and_says_so(caplog):
+def test_a_model_whose_state_cannot_be_copied_is_recomputed_and_says_so(caplog, monkeypatch):
+    monkeypatch.setattr(own_state, "_ON_MODULES", ())  # as if it kept its state in a place that we do not know
     model = hybrid("recurrent_gemma")
     require_exact(model, Backbone(model, "it").reader(2), rows=2, steps=4)
     assert caplog.text.count("exact but slower") == 1
