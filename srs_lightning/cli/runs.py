@@ -17,7 +17,8 @@ from srs_lightning.evaluation.fitting import Fitter
 from srs_lightning.evaluation.frontier import Frontier
 from srs_lightning.evaluation.grid import grid_points
 from srs_lightning.evaluation.judge import Judge, JudgeCallback, pairs_to_judge
-from srs_lightning.evaluation.methods import BEST_OF_N, SOFT
+from srs_lightning.evaluation.methods import BEST_OF_N, SOFT, sampled_base
+from srs_lightning.evaluation.results import bases_of
 from srs_lightning.evaluation.sweep import Preview, Sweep
 from srs_lightning.files import write_atomically
 from srs_lightning.heads.files import read_checkpoint
@@ -34,14 +35,15 @@ def test(arguments: list[str]) -> None:
     cli = RunCLI("test", "Decode with every method, measure the responses, and write the report.", arguments)
     evaluation = Evaluation(cli.embedder(), cli.resolved_text(), **cli.evaluation_options)
     path, judge = cli.config.ckpt_path, cli.config_init.judge
-    names = [method.name for method in evaluation.planned_methods(cli.datamodule, *_heads_in(path))]
+    methods = evaluation.planned_methods(cli.datamodule, *_heads_in(path))
     if judge.model is not None:
         Judge(judge).check()
-        pairs_to_judge(names, judge.pairs)
+        bases = bases_of(methods, sampled_base(cli.experiment, methods))
+        pairs_to_judge([method.name for method in methods], judge.pairs, bases)
     _ = cli.datamodule.test_prompts
-    for section, methods in (("cd", "CD"), ("steer", "Steer")):
+    for section, family in (("cd", "CD"), ("steer", "Steer")):
         if path is None and getattr(cli.experiment, section).shapers:
-            log.info("There is no --ckpt_path, so the %s methods are left out", methods)
+            log.info("There is no --ckpt_path, so the %s methods are left out", family)
     with cli.running():
         _evaluate(cli, [evaluation, JudgeCallback(judge, cli.experiment.out)], terminal.print_results, path)
 

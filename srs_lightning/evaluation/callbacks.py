@@ -37,6 +37,7 @@ _RESULT_FILES = [
     "results.json",
     "config.yaml",
     "generations",
+    "baselines",
     "judge.json",
     "report.html",
     "table.md",
@@ -150,7 +151,8 @@ class Evaluation(Callback):
             "key": digest(list(map(evaluator.key, methods)), measures_key, list(map(Prompt.record, prompts))),
         }
         pl_module.log_dict(_flat("test", content))
-        tables = {method.name: outcomes[method.name].rows(metrics, run.seed) for method in methods}
+        folders = {method.name: "generations" if method in methods else "baselines" for method in named}
+        tables = {f"{folder}/{name}.jsonl": outcomes[name].rows(metrics, run.seed) for name, folder in folders.items()}
         Team.of(trainer).first(lambda: self._write(run.out, tables, content))
 
     def _write(self, out: Path, tables: Mapping[str, list[Row]], content: dict[str, Any]) -> None:
@@ -158,11 +160,13 @@ class Evaluation(Callback):
         path = out / "results.json"
         earlier = read_versioned_json(path, results.FORMAT_VERSION) if path.exists() else {}
         if earlier.get("key") != content["key"]:
-            set_aside(out, _RESULT_FILES if earlier else ["generations"], "An earlier test had other settings")
+            set_aside(
+                out, _RESULT_FILES if earlier else ["generations", "baselines"], "An earlier test had other settings"
+            )
         if self._config is not None:
             write_atomically(out / "config.yaml", self._config)
         for name, rows in tables.items():
-            write_json_lines(out / "generations" / f"{name}.jsonl", rows)
+            write_json_lines(out / name, rows)
         write_json(path, content)
 
     def _shaping_example(self, data: RolloutDataModule, evaluator: Evaluator, prompt: Prompt) -> dict[str, Any]:

@@ -43,6 +43,11 @@ def difference(table: Table, baseline: Table) -> dict[str, Any]:
     return means({metric: values - baseline[metric] for metric, values in table.items()})
 
 
+def bases_of(methods: Sequence[Method], stand_in: Method | None) -> dict[str, str]:
+    """The name of the base that decodes as each method does."""
+    return {m.name: (stand_in if stand_in and m.choice.needs_sampling else BASE).name for m in methods if m != BASE}
+
+
 def comparison(
     methods: Sequence[Method], outcomes: Mapping[str, Outcome], metrics: Sequence[str], stand_in: Method | None = None
 ) -> dict[str, Any]:
@@ -51,7 +56,7 @@ def comparison(
     They keep their difference from the greedy base too, which the first release's readers look for.
     """
     tables = {name: outcome.table(metrics) for name, outcome in outcomes.items()}
-    bases = {m.name: (stand_in if stand_in and m.choice.needs_sampling else BASE).name for m in methods if m != BASE}
+    bases = bases_of(methods, stand_in)
 
     def figures(*shown: Method) -> dict[str, Any]:
         return {m.name: {"n": len(outcomes[m.name].weights), **summary(tables[m.name])} for m in shown}

@@ -96,7 +96,9 @@ def summary_table(results: Results, judge: Judge | None) -> Table:
     """The results, the reward differences and the win-tie against base, in one table."""
     table = results_table(results)
     comparisons = judge.comparisons if judge else []
-    win_tie = {one.method: one.rates.get("win_tie") for one in comparisons if one.opponent == BASE}
+    win_tie = {
+        one.method: one.rates.get("win_tie") for one in comparisons if one.opponent == results.base_of(one.method)
+    }
     rows = [
         replace(row, values={**row.values, **_reward_differences(results, method), "win_tie": win_tie.get(method)})
         for method, row in zip(results.methods, table.rows, strict=True)

@@ -249,7 +249,8 @@ def test_the_judge_follows_the_test_and_its_key_is_written_nowhere(run, monkeypa
         during = read(run["out"], "judge.json")
         srs("judge", judge | {"judge.pairs": ["srs-args:args"]}, run["out"])
     [after] = read(run["out"], "judge.json")["comparisons"]
-    assert after in during["comparisons"] and after["n"] == 5 and len(during["comparisons"]) == 7
+    assert after in during["comparisons"] and after["n"] == 5 and len(during["comparisons"]) == 8
+    assert (during["comparisons"][-1]["method"], during["comparisons"][-1]["opponent"]) == ("best-of-n", "sampled-base")
     assert not any(KEY.encode() in content for content in snapshot(run["out"]).values())
 
 

@@ -18,6 +18,8 @@ from srs_lightning.errors import SRSError
 from srs_lightning.evaluation.judge import JudgeCallback, judge_run, pairs_to_judge
 from srs_lightning.files import write_json, write_json_lines
 from srs_lightning.ranks import Team
+from srs_lightning.reporting.run import read_judge, read_results
+from srs_lightning.reporting.tables import summary_table
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "v1" / "verdicts"
 JUDGE_IN_A_PROCESS = f"""
@@ -60,6 +62,17 @@ def test_the_default_pairs_are_the_papers():
     assert pairs_to_judge(methods, ["cd:args", "cd: args"]) == [("cd", "args")]
     with pytest.raises(SRSError, match="no default pair"):
         pairs_to_judge(["base"])
+
+
+def test_a_sampling_method_is_reported_against_the_sampled_base(server, run):
+    methods = {name: {"reward": {"mean": 0, "low": -1, "high": 1}} for name in ("base", "args")}
+    write_json(run / "results.json", {"format_version": 1, "methods": methods, "base_of": {"args": "sampled-base"}})
+    rows = [{"id": f"p{i}", "prompt": f"question {i}", "response": "the longest one of all"} for i in range(6)]
+    assert len(judge_run(run, server.settings())["comparisons"]) == 1  # a run that kept no such responses
+    write_json_lines(run / "baselines" / "sampled-base.jsonl", rows)
+    wins = {each["opponent"]: each["wins"] for each in judge_run(run, server.settings())["comparisons"]}
+    assert wins == {"base": 6, "sampled-base": 0}
+    assert summary_table(read_results(run), read_judge(run)).rows[-1].values["win_tie"].mean == 0
 
 
 def test_a_run_is_judged_once_and_holds_no_key(server, run):

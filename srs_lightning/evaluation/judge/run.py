@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -25,11 +25,14 @@ def judge_run(run: Path, settings: JudgeSettings) -> dict[str, Any]:
     run = Path(run)
     judge = Judge(settings)
     judge.check()
-    methods = read_versioned_json(run / "results.json", _RESULTS_VERSION).get("methods")
-    if not isinstance(methods, dict):
+    results = read_versioned_json(run / "results.json", _RESULTS_VERSION)
+    if not isinstance(methods := results.get("methods"), dict):
         raise SRSError(f"{run / 'results.json'} names no methods")
-    pairs = pairs_to_judge(methods, settings.pairs)
-    rows = {method: _generations(run, method) for method in dict.fromkeys(chain(*pairs))}
+    files = {name: run / "generations" / f"{name}.jsonl" for name in methods}
+    files |= {path.stem: path for path in run.glob("baselines/*.jsonl")}
+    bases = {method: base for method, base in (results.get("base_of") or {}).items() if base in files}
+    pairs = pairs_to_judge(methods, settings.pairs, bases)
+    rows = {name: _generations(files[name]) for name in dict.fromkeys(chain(*pairs))}
     recorded = {name: getattr(settings, name) for name in _SETTINGS_THAT_MATTER}
     recorded["rubric"] = digest(read_rubric(settings.rubric))
     cache = settings.cache or run / "verdicts"
@@ -49,11 +52,18 @@ def judge_run(run: Path, settings: JudgeSettings) -> dict[str, Any]:
     return result
 
 
-def pairs_to_judge(methods: Collection[str], pairs: Sequence[str] | None = None) -> list[tuple[str, str]]:
-    """The (method, opponent) pairs that `pairs` names, or else the default ones, among a run's `methods`."""
-    chosen = _default_pairs(methods) if pairs is None else list(dict.fromkeys(map(split_pair, pairs)))
+def pairs_to_judge(
+    methods: Collection[str], pairs: Sequence[str] | None = None, bases: Mapping[str, str] | None = None
+) -> list[tuple[str, str]]:
+    """The (method, opponent) pairs that `pairs` names, or else the default ones, among a run's `methods`.
+
+    `bases` gives the base that decodes as each method does, which it then meets too.
+    """
+    bases = bases or {}
+    usual = _default_pairs(methods) + [(method, base) for method, base in bases.items() if base not in methods]
+    chosen = usual if pairs is None else list(dict.fromkeys(map(split_pair, pairs)))
     for name in chain(*chosen):
-        if name not in methods:
+        if name not in methods and name not in bases.values():
             raise SRSError(f"judge.pairs names {name}, but the run's methods are {', '.join(methods)}")
     if not chosen:
         raise SRSError(f"there is no default pair to judge among {', '.join(methods)}: add a method or set judge.pairs")
@@ -71,8 +81,7 @@ def _default_pairs(methods: Collection[str]) -> list[tuple[str, str]]:
     return against_base + against_other_shapers
 
 
-def _generations(run: Path, method: str) -> list[Row]:
-    path = run / "generations" / f"{method}.jsonl"
+def _generations(path: Path) -> list[Row]:
     return list(rows_by_id(read_json_lines(path), path).values())
 
 

@@ -28,8 +28,8 @@ class JudgeSettings:
         timeout: Seconds to wait for one reply.
         max_tokens: The limit on a reply, hidden reasoning included. With null the server decides.
         temperature: The judge's temperature. By default none is sent, since reasoning models reject it.
-        pairs: The comparisons, each as method:opponent. By default every method meets base, and each srs-X meets
-            the other X methods.
+        pairs: The comparisons, each as method:opponent. By default every method meets base, one that samples
+            in a greedy run meets sampled-base too, and each srs-X meets the other X methods.
         cache: The folder of verdicts, which runs can share. By default it is verdicts/ in the run's folder.
         max_tokens_field: The name under which the limit is sent. Reasoning models need the default, and Ollama
             reads only max_tokens.
