@@ -12,12 +12,12 @@ import guides
 import peers
 import torch
 from jsonargparse import auto_cli
-from measuring import fastest_dtype, machine
+from measuring import machine
 from workload import Workload
 
 from srs_lightning import read_prompts
 from srs_lightning.cli.parsing import quiet_libraries
-from srs_lightning.demo.models import policy_folder
+from srs_lightning.demo.models import fastest_dtype, policy_folder
 
 Part = Literal["peers", "pruning", "steps", "uneven", "agreement", "hybrids", "memory"]
 

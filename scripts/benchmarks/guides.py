@@ -26,20 +26,17 @@ from srs_lightning.decoding.guide import Guide
 def pruning(work: Workload, min_p: float) -> None:
     policy = Policy(work.model, dtype=work.dtype)
     prompts, reward = work.even(policy), random_reward(policy, work.dtype)
-    guides: dict[tuple[str, float | None], Guide] = {}
-    for least in (None, min_p):
-        guides["ARGS", least] = ARGS(reward, None, ARGS_STRENGTH, M, min_p=least)
-        guides["CD", least] = random_cd(policy, least)
+    guides = {"ARGS": partial(ARGS, reward, None, ARGS_STRENGTH, M), "CD": partial(random_cd, policy)}
 
     def tokens(guide: Guide) -> int:
         return sum(map(len, responses(policy, prompts, guide, work.new_tokens)))
 
-    rates = interleaved({key: partial(rate, partial(tokens, guide)) for key, guide in guides.items()}, work.rounds)
-    pairs = {name: (rates[name, None], rates[name, min_p]) for name in ("ARGS", "CD")}
-    table(
-        [f"tokens a second, {work.dtype}, batch {work.batch}", f"all {M}", f"`min_p={min_p}`", "ratio"],
-        ([name, f"{full:,.0f}", f"{pruned:,.0f}", f"{pruned / full:.2f}×"] for name, (full, pruned) in pairs.items()),
-    )
+    rows = []
+    for name, make in guides.items():  # each pair by itself, so that its two sides run in the same minute
+        runs = {least: partial(rate, partial(tokens, make(min_p=least))) for least in (None, min_p)}
+        full, pruned = interleaved(runs, work.rounds).values()
+        rows.append([name, f"{full:,.0f}", f"{pruned:,.0f}", f"{pruned / full:.2f}×"])
+    table([f"tokens a second, {work.dtype}, batch {work.batch}", f"all {M}", f"`min_p={min_p}`", "ratio"], rows)
 
 
 def steps(work: Workload) -> None:

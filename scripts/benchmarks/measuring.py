@@ -54,13 +54,6 @@ def cpu_features() -> list[str]:
     return [feature for feature in _FEATURES if feature in present]
 
 
-def fastest_dtype() -> str:
-    """bfloat16 where the hardware has it. Emulated, it is slower than float32."""
-    if torch.cuda.is_available():
-        return "bfloat16" if torch.cuda.is_bf16_supported(including_emulation=False) else "float32"
-    return "bfloat16" if any("bf16" in feature for feature in cpu_features()) else "float32"
-
-
 def machine() -> str:
     cpu = f"{_cpu().get('model name', platform.machine())} ({', '.join(cpu_features()) or 'features unknown'})"
     device = torch.cuda.get_device_name() if torch.cuda.is_available() else f"{cpu}, {torch.get_num_threads()} threads"

@@ -10,14 +10,14 @@ from functools import partial
 
 import numpy as np
 from jsonargparse import auto_cli
-from measuring import fastest_dtype, table
+from measuring import table
 from scipy.stats import bootstrap
 from workload import cut
 
 from srs_lightning import ARGS, CD, Policy, RewardModel, generate, read_prompts
 from srs_lightning.cli.parsing import quiet_libraries
 from srs_lightning.decoding.guide import Guide
-from srs_lightning.demo.models import policy_folder, reward_folder
+from srs_lightning.demo.models import fastest_dtype, policy_folder, reward_folder
 from srs_lightning.intervals import mean_interval
 
 

@@ -2,8 +2,6 @@
 
 from pathlib import Path
 
-import torch
-
 from srs_lightning.cli import fit, runs
 from srs_lightning.cli.parsing import command, quiet_libraries
 from srs_lightning.decoding.steer import Steer
@@ -33,7 +31,7 @@ def demo(out: str = "runs/demo", max_new_tokens: int = 32, limit: int | None = N
     """
     quiet_libraries()
     require_within(1, max_new_tokens=max_new_tokens, limit=limit)
-    folder, dtype = Path(out), "bfloat16" if _has_bfloat16() else "float32"
+    folder, dtype = Path(out), models.fastest_dtype()
     settings = {
         "config": "demo",
         "policy": models.policy_folder(),
@@ -47,12 +45,10 @@ def demo(out: str = "runs/demo", max_new_tokens: int = 32, limit: int | None = N
     for part, questions in (("train", prompts.TRAIN), ("test", prompts.TEST)):
         settings[f"data.{part}"] = folder / "prompts" / f"{part}.jsonl"
         write_json_lines(folder / "prompts" / f"{part}.jsonl", [{"prompt": text} for text in questions[:limit]])
-    arguments, checkpoint = (
-        [f"--{key}={value}" for key, value in settings.items()],
-        folder / "checkpoints" / "best.ckpt",
-    )
+    arguments = [f"--{key}={value}" for key, value in settings.items()]
     fit.fit(arguments)
-    checkpoint = checkpoint if checkpoint.exists() else checkpoint.with_name("last.ckpt")
+    best = folder / "checkpoints" / "best.ckpt"
+    checkpoint = best if best.exists() else best.with_name("last.ckpt")
     runs.test([*arguments, f"--ckpt_path={checkpoint}"])
     _export(Steer.from_checkpoint(checkpoint), dtype, folder)
     print_responses(folder, ["base", "steer"], 4)
@@ -75,10 +71,3 @@ def _export(guide: Steer, dtype: str, folder: Path) -> None:
     if not card.exists() or card.read_text(encoding="utf-8") != model_card(guide.head.config, policy, "model"):
         set_aside(folder, ["model"], "An earlier demo had other settings")
         guide.export(policy, folder / "model")
-
-
-def _has_bfloat16() -> bool:
-    """In hardware, where it about halves the demo's time."""
-    if torch.cuda.is_available():
-        return torch.cuda.is_bf16_supported(including_emulation=False)
-    return torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()

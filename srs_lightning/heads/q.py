@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from srs_lightning.errors import SRSError, first_line
 from srs_lightning.heads.files import choose_head, read_checkpoint, read_shared, require_trained_on, write_shared
+from srs_lightning.heads.standard import Standard
 from srs_lightning.models.policy import Policy
 
 
@@ -52,10 +53,10 @@ class QHead(nn.Module):
         return self.output_mean + self.output_scale * self.layers(standard)[..., 0]
 
     def calibrate(self, hidden: Tensor, rewards: Tensor) -> None:
-        """Set the affine maps from a sample. Hidden states have a few huge features that would saturate tanh."""
-        spread = hidden.float().std(0, correction=0)
-        self.input_mean.copy_(hidden.float().mean(0))
-        self.input_scale.copy_(spread.clamp(min=max(0.1 * spread.median().item(), 1e-6)))
+        """Set the affine maps from a sample."""
+        standard = Standard.of(hidden)
+        self.input_mean.copy_(standard.mean)
+        self.input_scale.copy_(standard.scale)
         self.output_mean.copy_(rewards.mean())
         self.output_scale.copy_(rewards.std(correction=0))
 

@@ -20,6 +20,7 @@ from srs_lightning.decoding.steer import Logits, Steer
 from srs_lightning.decoding.writing import Generation, Plan
 from srs_lightning.files import digest, seed_from
 from srs_lightning.heads.files import FORMAT_VERSION
+from srs_lightning.heads.standard import Standard
 from srs_lightning.heads.steer import SteerConfig, SteerHead, output_weight
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.ranks import Team
@@ -28,7 +29,7 @@ from srs_lightning.rollouts.sources import Sampled
 from srs_lightning.rollouts.store import RolloutStore
 from srs_lightning.training.one_pass.matrix import MatrixSums
 from srs_lightning.training.one_pass.steps import Chunk, Steps, chunks_of
-from srs_lightning.training.one_pass.teacher import Standard, TeacherSums
+from srs_lightning.training.one_pass.teacher import TeacherSums
 from srs_lightning.training.ordering import at_stages, ordering
 
 _RECIPE = 1  # raise it with any change to what training gives, so that no saved round is taken for the new kind

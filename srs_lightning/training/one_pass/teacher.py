@@ -9,25 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from srs_lightning.heads.standard import Standard
 from srs_lightning.training.one_pass.steps import FOLDS, Steps
 
 _PENALTIES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0)  # as shares of a feature's mean variance
 _LENGTHS = 16  # the running sums are taken at this many lengths
-
-
-class Standard(NamedTuple):
-    """Standardises states, a few of whose features are huge."""
-
-    mean: Tensor
-    scale: Tensor
-
-    @classmethod
-    def of(cls, states: Tensor) -> "Standard":
-        spread = states.float().std(0, correction=0)
-        return cls(states.float().mean(0), spread.clamp(min=max(0.1 * spread.median().item(), 1e-6)))
-
-    def __call__(self, states: Tensor) -> Tensor:
-        return (states - self.mean.to(states)) / self.scale.to(states)
 
 
 class Teacher(NamedTuple):
