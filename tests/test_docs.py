@@ -1,19 +1,32 @@
 """Runs the `python`, `sh` and `yaml` blocks of the manual, with tiny models and files in place of the hub's."""
 
+import gzip
 import json
 import re
 import shlex
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 from judge_server import KEY, KEY_ENV, MODEL, JudgeServer
-from runs import flags, small_run, srs, tested
+from runs import ENVIRONMENT, flags, small_run, srs, tested
+from safetensors.torch import load_file, save_file
+from tiny_models import SPECIALS
 
 import srs_lightning
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# `.ci/run` is scripts/test, test_package.py runs scripts/demo, and the key is set below.
+RUN_ELSEWHERE = ("scripts/test", "scripts/demo", "export OPENAI_API_KEY")
+SMALL_SCRIPTS = {
+    "decoding.py": {"released": ROOT, "batch": 2, "context": 60, "new_tokens": 3, "rounds": 1},
+    "pruning.py": {"count": 3, "new_tokens": 3},
+    "store.py": {"prompts": 1, "width": 32, "tokens": 2},
+    "prepare_study.py": {"pairs": 16},
+}
 
 
 def blocks(page):
@@ -35,7 +48,25 @@ def workplace(tiny, tmp_path_factory):
         (folder / name).write_text("".join(json.dumps(row) + "\n" for row in rows))
     srs("fit", run | {"out": folder / "runs/demo", "steer.rounds": 1})
     (folder / "my_rewards.py").write_text("from plugins import length as brevity\n")
+    shutil.copytree(tiny.policy(num_hidden_layers=16), folder / "cache/demo/policy")
+    shutil.copytree(tiny.reward(), folder / "cache/demo/reward")
+    weights = load_file(tiny.policy(num_hidden_layers=16) / "model.safetensors")
+    weights["lm_head.weight"][: len(SPECIALS)] = 0  # the benchmark's baselines expect no control token in a reply
+    save_file(weights, folder / "cache/demo/policy/model.safetensors", {"format": "pt"})
+    for name, count in (("train", 540), ("test", 8)):
+        turns = [f"\n\nHuman: I am {i} and hate to {name}. Help?\n\nAssistant:" for i in range(count)]
+        pairs = (json.dumps({"chosen": f"{turn} Because.", "rejected": f"{turn} No."}) for turn in turns)
+        (folder / f"hh_helpful_{name}.jsonl.gz").write_bytes(gzip.compress("\n".join(pairs).encode()))
+    posts = (json.dumps({"history": f"Post {i}: " + "why so? " * (4 + i)}) for i in range(8))
+    (folder / "shp_prompts.jsonl").write_text("\n".join(posts))
     return folder
+
+
+def run_script(path, *words):
+    command = [sys.executable, ROOT / path, *words, *flags(SMALL_SCRIPTS[Path(path).name])]
+    stand_ins = {"SRS_CACHE": "cache"} if "benchmarks" in path else {}  # a random model's text has no sentiment
+    script = subprocess.run(command, env=ENVIRONMENT | stand_ins, capture_output=True, text=True)
+    assert script.returncode == 0 and script.stdout, script.stderr
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
@@ -44,7 +75,7 @@ def test_the_examples_run(page, tiny, workplace, tmp_path, monkeypatch, capsys):
     monkeypatch.syspath_prepend(".")
     monkeypatch.setenv(KEY_ENV, KEY)
     names = {"Qwen/Qwen3-0.6B": tiny.policy(), "Skywork/Skywork-Reward-V2-Qwen3-0.6B": tiny.reward()}
-    names["Dahoas/full-hh-rlhf"] = "test.jsonl"
+    names |= {"Dahoas/full-hh-rlhf": "test.jsonl", "$SRS_CACHE": "cache"}
     small = {"max_new_tokens": 3, "embedder": None, "trainer.devices": 1, "trainer.max_epochs": 1}
     local = {"policy": tiny.policy(), "reward": tiny.reward(), "data.train": "train.jsonl", "data.test": "test.jsonl"}
     local |= {"data.held_out": 2, "model.hidden_sizes": [4]}
@@ -54,12 +85,15 @@ def test_the_examples_run(page, tiny, workplace, tmp_path, monkeypatch, capsys):
         is_shipped = "--config" in words and not any(word.endswith(".yaml") and Path(word).exists() for word in words)
         more = more | (local if is_shipped else {})
         more |= {"scorers": {"other": str(tiny.reward(seed=9))}} if command == "agreement" else {}
+        if "study" in words:  # cli/test_configs.py traces its curves
+            more |= {"frontier.kl": [9], "frontier.per_family": {}, "frontier.shapers": ["vanilla"], "steer.rounds": 1}
+            more |= {"decoding.best_of": 2, "data.samples": 2, "data.test_limit": 2, "frontier.noise_seeds": [0]}
         with JudgeServer() as server:
             if "--judge.model" in words:
                 more |= {"judge.model": MODEL, "judge.base_url": server.url, "judge.api_key_env": KEY_ENV}
             srs(command, {}, *words, *flags(more))
 
-    namespace, ran = {"__name__": __name__}, 0
+    namespace = {"__name__": __name__}
     for language, code in blocks(page):
         for name, stand_in in names.items():
             code = code.replace(name, str(stand_in))
@@ -73,10 +107,15 @@ def test_the_examples_run(page, tiny, workplace, tmp_path, monkeypatch, capsys):
         elif language == "yaml":
             Path("example.yaml").write_text(code)
             run_command("test", *flags(local), "--config", "example.yaml")
-        for words in (shlex.split(line, comments=True) for line in code.splitlines() if line.startswith("srs ")):
-            run_command(*words[1:])
-        ran += language != "sh" or "srs " in code
-    assert ran
+        for line in code.splitlines() if language == "sh" else ():
+            if not line.startswith(RUN_ELSEWHERE):
+                program, *words = shlex.split(line, comments=True)
+                {"srs": run_command, "python": run_script}[program](*words)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_no_block_escapes_those_runs(page):
+    assert set(re.findall(r"^```(\w*)", page.read_text(), re.MULTILINE)[::2]) <= {"python", "sh", "yaml", "bibtex"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

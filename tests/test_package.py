@@ -54,7 +54,11 @@ def test_the_demo_runs_on_its_real_models_from_a_wheel(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
         assert {"srs_lightning/py.typed", "srs_lightning/configs/eval1.yaml"} <= set(wheel.namelist())
-    command = [sys.executable, "-m", "srs_lightning", "demo", "--limit", "2", "--max_new_tokens", "4"]
+        assert sum(name.endswith(".c") for name in wheel.namelist()) == 2
+    (tmp_path / ".venv").symlink_to(sys.prefix)
+    scripts = shutil.copytree(ROOT / "scripts", tmp_path / "scripts")
+    (scripts / "setup").write_text("#!/bin/sh\n")  # this environment stands in for the one that it installs
+    command = [scripts / "demo", "--limit", "2", "--max_new_tokens", "4"]
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     demo = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert demo.returncode == 0 and "wide intervals" in demo.stdout, demo.stderr

@@ -9,11 +9,13 @@ CAVEAT = (
 )
 _MOST_NAMED = 4
 _MOST_OF_IT = 0.8
+_TRIFLE = 0.01  # of the best gain. A shaper that changes few choices can be clearly ahead by next to nothing
 
 
 def what_to_pick(case: Case) -> list[str]:
     families = dict.fromkeys(one.baseline for one in case.matched)
-    shaping = [_on_shaping(family, [one for one in case.matched if one.baseline == family]) for family in families]
+    least = _TRIFLE * abs(case.best.gain.mean) if case.best else 0
+    shaping = [_on_shaping(name, [one for one in case.matched if one.baseline == name], least) for name in families]
     return [*_on_methods(case), *shaping]
 
 
@@ -38,14 +40,14 @@ def _on_methods(case: Case) -> list[str]:
     return sentences
 
 
-def _on_shaping(family: str, comparisons: list[Matched]) -> str:
+def _on_shaping(family: str, comparisons: list[Matched], least: float) -> str:
     found = {split_method(one.method)[0]: one.overall for one in comparisons if one.overall}
     if not found:
         return f"The data cannot tell whether shaping helps {family}: its curves share no KL."
     # A curve that ends early is compared over less of the range, so it ranks after those that go all the way.
     reach = {split_method(one.method)[0]: max((kl for kl, _ in one.points), default=0) for one in comparisons}
     ranked = sorted(found, key=lambda shaper: (reach[shaper] < _MOST_OF_IT * max(reach.values()), -found[shaper].mean))
-    better = [shaper for shaper in ranked if _is_gain(found[shaper])]
+    better = [shaper for shaper in ranked if _is_gain(found[shaper]) and found[shaper].mean >= least]
     worse = [shaper for shaper in ranked if found[shaper].mean < 0 and found[shaper].excludes(0)]
     unclear = [shaper for shaper in ranked if shaper not in (*better, *worse)]
     unclear.sort(key=lambda shaper: shaper != "srs")
@@ -53,9 +55,11 @@ def _on_shaping(family: str, comparisons: list[Matched]) -> str:
         others = f" Also ahead of unshaped: {_listed(better[1:])}." if better[1:] else ""
         lead = f"at matched KL it gains {_number(found[better[0]])} over the unshaped reward"
         return f"With {family}, shape with {better[0]}: {lead}.{others}"
-    if not unclear:
-        lead = f"at matched KL the best shaper, {worse[0]}, changes the true reward by {_number(found[worse[0]])}"
+    if all(found[shaper].excludes(0) for shaper in unclear):
+        best = [*unclear, *worse][0]
+        lead = f"at matched KL the best shaper, {best}, changes the true reward by {_number(found[best])}"
         return f"With {family}, leave the reward unshaped: {lead}."
+    unclear = [shaper for shaper in unclear if not found[shaper].excludes(0)]
     behind = f" Worse than unshaped: {_listed(worse)}." if worse else ""
     figure = f"{unclear[0]}: {_number(found[unclear[0]])} at matched KL"
     return f"With {family}, the data cannot tell {_listed(unclear)} from the unshaped reward ({figure}).{behind}"

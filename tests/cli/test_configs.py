@@ -62,9 +62,10 @@ SOFT = [
 FRONTIERS = {
     "study": (GUIDES, SOFT),
     "study study-preference": (GUIDES, SOFT),
-    "study study-preference study-steer": (["exact", "outliers"], ["steer", "srs-steer"]),
-    "study study-args": (["exact", "outliers"], ["args", "srs-args"]),
-    "study study-cd": (["exact", "outliers"], ["cd", "srs-cd"]),
+    "study study-preference study-guides": (
+        ["exact", "outliers"],
+        ["args", "srs-args", "cd", "srs-cd", "steer", "srs-steer"],
+    ),
     "frontier-8b": (
         ["exact", "outliers", "smaller"],
         [*SOFT[:2], "args", "srs-args", "cd", "srs-cd", "steer", "srs-steer", "steered-best-of-n"],

@@ -4,11 +4,13 @@ import sys
 
 import pytest
 import torch
+from lightning.pytorch.plugins import HalfPrecision, MixedPrecision
 from test_lean import load
 from trees import require_exact
 
 from srs_lightning.engine import packing
 from srs_lightning.engine.backbone import Backbone
+from srs_lightning.engine.branching import BranchingCache
 from srs_lightning.engine.cpu import compiling, fused, layer, matmul
 from srs_lightning.engine.tree import Tree
 
@@ -88,12 +90,26 @@ def test_bfloat16_is_as_near_to_float32_as_transformers_is(tiny, fused_passes, a
     assert 0 < (ours - truth).norm() < 1.1 * (theirs - truth).norm()
 
 
-def test_a_weight_that_turns_nan_is_not_hidden(tiny):
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_lightnings_precision_modes_change_nothing(tiny, dtype):
+    """The kernels take their types on trust."""
+    model, trees = load(tiny, "qwen2", **WIDE).to(dtype), {0: Tree([5, 6, 7], {0: [8], 1: [9]})}
+    if not packing.has_fast_matmul(model.lm_head.weight):
+        pytest.skip("the CPU lacks bfloat16")
+
+    def states():
+        return BranchingCache(fused.FusedLayers(model.model, [None, None]), model.device, 1, 0).read(trees)
+
+    plain = states()
+    for precision in (MixedPrecision("bf16-mixed", "cpu"), HalfPrecision("bf16-true")):
+        with precision.forward_context():
+            assert torch.equal(states(), plain)
+
+
+def test_nan_is_not_hidden(tiny):
     model = load(tiny, **WIDE)
-    layers = fused.FusedLayers(model.model, [None, None])
-    model.model.layers[0].input_layernorm.weight[0] = torch.nan
-    reader = Backbone(load(tiny, **WIDE), "it").reader(1)
-    reader._layers = layers
+    model.model.layers[0].self_attn.q_proj.weight[0] = torch.nan
+    reader = BranchingCache(fused.FusedLayers(model.model, [None, None]), model.device, 1, 0)
     assert reader.read({0: Tree([5, 6, 7], {0: []})}).isnan().all()
 
 

@@ -31,6 +31,7 @@ def advice(gain, **shapers):
         (advice(1, cap=0.3, srs=0.5, mean=0.1), "shape with srs: at matched KL it gains +0.50"),
         (advice(1, srs=0.2, cap=-1), "cannot tell srs from the unshaped reward"),
         (advice(1, srs=-0.5), "leave the reward unshaped"),
+        (advice(90, cap=0.3, srs=-0.5), "leave the reward unshaped: at matched KL the best shaper, cap,"),
         (advice(1, srs=None), "share no KL"),
     ],
 )

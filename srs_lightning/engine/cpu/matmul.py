@@ -1,6 +1,8 @@
 """Linear layers through matmul.c, which is ahead of oneDNN with few tokens and level with many."""
 
 from ctypes import c_int, c_int64, c_void_p
+from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +12,14 @@ from srs_lightning.engine.cpu.compiling import compiled
 _PANEL = 64
 
 
+@cache
+def _kernel() -> Any:
+    if (library := compiled("matmul.c")) is None:
+        return None
+    library.matmul.argtypes = [*[c_void_p] * 4, *[c_int64] * 3, c_int]
+    return library.matmul
+
+
 def can_multiply(weight: Tensor) -> bool:
     """With AMX, oneDNN has far more arithmetic than this kernel uses."""
     return (
@@ -17,7 +27,7 @@ def can_multiply(weight: Tensor) -> bool:
         and weight.shape[1] % 2 == 0
         and torch.cpu._is_avx512_bf16_supported()
         and not torch.cpu._is_amx_tile_supported()
-        and compiled("matmul.c") is not None
+        and _kernel() is not None
     )
 
 
@@ -28,11 +38,10 @@ class Matmul:
         self._outputs, self._inputs = weight.shape
         spare = -self._outputs % _PANEL
         panels = torch.nn.functional.pad(weight, (0, 0, 0, spare)).view(-1, _PANEL, self._inputs // 2, 2)
-        self._panels, self._bias = panels.transpose(1, 2).contiguous(), torch.zeros(self._outputs + spare)
+        self._panels = panels.transpose(1, 2).contiguous()
+        self._bias = weight.new_zeros(self._outputs + spare, dtype=torch.float32)
         if bias is not None:
             self._bias[: self._outputs] = bias
-        self._kernel = compiled("matmul.c").matmul
-        self._kernel.argtypes = [*[c_void_p] * 4, *[c_int64] * 3, c_int]
 
     def __call__(self, inputs: Tensor) -> Tensor:
         *leading, width = inputs.shape
@@ -41,5 +50,5 @@ class Matmul:
         inputs, padded = inputs.contiguous(), self._bias.shape[0]
         outputs = inputs.new_empty(*leading, padded)
         addresses = inputs.data_ptr(), self._panels.data_ptr(), self._bias.data_ptr(), outputs.data_ptr()
-        self._kernel(*addresses, inputs.numel() // width, width, padded, torch.get_num_threads())
+        _kernel()(*addresses, inputs.numel() // width, width, padded, torch.get_num_threads())
         return outputs if padded == self._outputs else outputs[..., : self._outputs].contiguous()
