@@ -21,7 +21,7 @@ _ABOUT = {
 
 @command()
 def demo(out: str = "runs/demo", max_new_tokens: int = 32, limit: int | None = None, reward: str = "sentiment") -> None:
-    """Steer SmolLM2-135M-Instruct with every method and export the result, with no GPU, hub or key.
+    """Steer SmolLM2-135M-Instruct with every method and export the result, with no GPU or key.
 
     Args:
         out: The run's folder.
