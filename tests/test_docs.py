@@ -93,7 +93,7 @@ def test_the_examples_run(page, tiny, workplace, tmp_path, monkeypatch, capsys):
                 more |= {"judge.model": MODEL, "judge.base_url": server.url, "judge.api_key_env": KEY_ENV}
             srs(command, {}, *words, *flags(more))
 
-    namespace = {"__name__": __name__}
+    namespace, ran = {"__name__": __name__}, 0
     for language, code in blocks(page):
         for name, stand_in in names.items():
             code = code.replace(name, str(stand_in))
@@ -111,6 +111,9 @@ def test_the_examples_run(page, tiny, workplace, tmp_path, monkeypatch, capsys):
             if not line.startswith(RUN_ELSEWHERE):
                 program, *words = shlex.split(line, comments=True)
                 {"srs": run_command, "python": run_script}[program](*words)
+                ran += 1
+        ran += language != "sh"
+    assert ran
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

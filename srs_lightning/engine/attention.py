@@ -109,15 +109,14 @@ class Pass:
         self.rows = slice(first_row, first_row + count)
         grid = starts[:, None] + np.arange(self.width)
         real = grid < ends[:, None]
-        row, slot = real.nonzero()[0], grid[real]
+        self.cells = row, slot = first_row + real.nonzero()[0], grid[real]  # of each token
         self.is_dense = bool(real.all())
-        self.cells = first_row + row, slot  # of each token
         self._arrays = {
-            "row": first_row + row,
+            "row": row,
             "slot": slot,
             "cell": np.flatnonzero(real),
             "grid": np.where(real, grid, 0),
-            "inputs": books[::2, first_row + row, slot],
+            "inputs": books[::2, row, slot],
             "wanted": wanted,
             "owners": books[1, self.rows, : self.reach],
             "positions": books[2, self.rows, : self.reach],

@@ -49,17 +49,17 @@ def _on_shaping(family: str, comparisons: list[Matched], least: float) -> str:
     ranked = sorted(found, key=lambda shaper: (reach[shaper] < _MOST_OF_IT * max(reach.values()), -found[shaper].mean))
     better = [shaper for shaper in ranked if _is_gain(found[shaper]) and found[shaper].mean >= least]
     worse = [shaper for shaper in ranked if found[shaper].mean < 0 and found[shaper].excludes(0)]
-    unclear = [shaper for shaper in ranked if shaper not in (*better, *worse)]
-    unclear.sort(key=lambda shaper: shaper != "srs")
+    level = [shaper for shaper in ranked if shaper not in (*better, *worse)]
+    level.sort(key=lambda shaper: shaper != "srs")
+    unclear = [shaper for shaper in level if not found[shaper].excludes(0)]
     if better:
         others = f" Also ahead of unshaped: {_listed(better[1:])}." if better[1:] else ""
         lead = f"at matched KL it gains {_number(found[better[0]])} over the unshaped reward"
         return f"With {family}, shape with {better[0]}: {lead}.{others}"
-    if all(found[shaper].excludes(0) for shaper in unclear):
-        best = [*unclear, *worse][0]
+    if not unclear:
+        best = [*level, *worse][0]
         lead = f"at matched KL the best shaper, {best}, changes the true reward by {_number(found[best])}"
         return f"With {family}, leave the reward unshaped: {lead}."
-    unclear = [shaper for shaper in unclear if not found[shaper].excludes(0)]
     behind = f" Worse than unshaped: {_listed(worse)}." if worse else ""
     figure = f"{unclear[0]}: {_number(found[unclear[0]])} at matched KL"
     return f"With {family}, the data cannot tell {_listed(unclear)} from the unshaped reward ({figure}).{behind}"

@@ -1,5 +1,5 @@
 // What a Llama-like layer does between its matmuls, on a CPU. layer.py compiles and calls it.
-// Tensors are contiguous and hold `stored` numbers. All arithmetic is in float32.
+// Tensors are contiguous and hold `stored` numbers. All sums are in float32.
 // The compiler is given SIZE, the width of a head and a multiple of 32, and BFLOAT16 if that is the model's type.
 
 #include <math.h>
