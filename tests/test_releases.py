@@ -1,0 +1,155 @@
+"""The two promises: programs written against a release keep working, and its files keep opening."""
+
+import json
+import re
+import shutil
+from pathlib import Path
+from pkgutil import resolve_name
+
+import pytest
+import surface
+import torch
+from runs import generations, read, srs, tokens
+from transformers import AutoModelForCausalLM
+
+import srs_lightning
+from srs_lightning import CD, Policy, Steer, generate
+from srs_lightning.models.pretrained import Pretrained
+from srs_lightning.rollouts.store import RolloutStore, read_states
+
+FIXTURES = Path(__file__).parent / "fixtures"
+RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(FIXTURES.glob("signatures/*.json"))}
+# Steer's defaults may improve. No other default may change.
+FREE_DEFAULTS = {"SteerSettings"}
+
+
+def breaks(old, new, defaults_may_change=False):
+    """The released parameters that a call can no longer pass as it did, and new ones that it would have to pass."""
+    now = {name: (place, kind, default) for place, (name, kind, *default) in enumerate(new)}
+    found = []
+    for place, (name, kind, *default) in enumerate(old):
+        new_place, new_kind, new_default = now.pop(name, (None, None, []))
+        is_passable = new_kind == kind or (kind, new_kind) == ("KEYWORD_ONLY", "POSITIONAL_OR_KEYWORD")
+        has_moved = kind.startswith("POSITIONAL") and new_place != place
+        has_default = not default or new_default == default or (defaults_may_change and new_default)
+        if not is_passable or has_moved or not has_default:
+            found.append(name)
+    return found + [name for name, (_, kind, default) in now.items() if not default and not kind.startswith("VAR")]
+
+
+def test_a_broken_signature_is_noticed():
+    old = surface.parameters(lambda a, b=1, *, c=2: None)
+    assert breaks(old, surface.parameters(lambda a, b=1, c=2, d=3: None)) == []
+    assert breaks(old, surface.parameters(lambda a, d, b=1, *, c=3: None)) == ["b", "c", "d"]
+    assert breaks(old, surface.parameters(lambda a, *, c=2: None)) == ["b"]
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_released_names_class_paths_and_signatures_hold(release):
+    broken = {}
+    for name, old in RELEASES[release]["names"].items():
+        value = getattr(srs_lightning, name)
+        assert resolve_name(old["path"]) is value
+        broken[name] = breaks(old["parameters"], surface.parameters(value), name in FREE_DEFAULTS)
+        for member, parameters in old["members"].items():
+            if not hasattr(value, member):
+                broken[f"{name}.{member}"] = ["gone"]
+            elif parameters is not None:
+                broken[f"{name}.{member}"] = breaks(parameters, surface.parameters(getattr(value, member)))
+    assert {name: causes for name, causes in broken.items() if causes} == {}
+
+
+def test_released_flags_and_config_keys_hold():
+    now = surface.flags()
+    for release in RELEASES.values():
+        assert [
+            (command, flag) for command, old in release["flags"].items() for flag in set(old) - set(now[command])
+        ] == []
+
+
+@pytest.fixture
+def first_release(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(FIXTURES / "v1", tmp_path / "v1"))
+    return Path("run")
+
+
+def test_a_first_release_store_opens_whole(first_release):
+    [folder] = first_release.glob("rollouts/*")
+    groups = RolloutStore(folder).groups(next(folder.glob("rewards/*")).name)
+    assert [len(group.rewards) for group in groups] == [2, 2, 2]
+    assert all(read_states(g.shard, span).shape == (span[1] - span[0], 8) for g in groups for span in g.spans)
+
+
+def test_a_first_release_run_resumes_without_sampling(first_release, monkeypatch):
+    monkeypatch.setattr(Pretrained, "load", None)
+    before = read(first_release, "training.json")["epochs"]
+    srs("fit", {"config": first_release / "checkpoints/config.yaml", "trainer.max_epochs": 3})
+    assert read(first_release, "training.json")["epochs"][:-1] == before and not (first_release / "earlier").exists()
+
+
+def test_a_first_release_checkpoint_and_results_give_what_they_gave(first_release):
+    rows, before = generations(first_release)["srs-cd"], (tokens(first_release), read(first_release)["methods"])
+    for guide in (CD.from_checkpoint(first_release / "checkpoints/last.ckpt"), CD.from_pretrained("head")):
+        results = generate(Policy("policy"), [row["prompt"] for row in rows], guide, 4)
+        assert [result.token_ids for result in results] == [row["token_ids"] for row in rows]
+    srs("report", {}, first_release)
+    assert f"{before[1]['srs-cd']['reward']['mean']:.2f}".lstrip("-") in (first_release / "table.md").read_text()
+    srs("test", {"config": first_release / "config.yaml"})
+    assert tokens(first_release) == before[0] and not (first_release / "earlier").exists()
+
+
+def test_a_newer_checkpoint_is_refused(first_release):
+    torch.save({"srs": {"format_version": 99}}, "new.ckpt")
+    with pytest.raises(ValueError, match="format version 99"):
+        CD.from_checkpoint("new.ckpt")
+
+
+@pytest.fixture
+def steer_release(tmp_path, monkeypatch):
+    folder = shutil.copytree(FIXTURES / "v1", tmp_path / "v1", ignore=shutil.ignore_patterns("run"))
+    monkeypatch.chdir(shutil.copytree(FIXTURES / "v1-steer", folder, dirs_exist_ok=True))
+    return Path("run")
+
+
+def test_a_released_steer_head_gives_the_tokens_that_it_gave(steer_release):
+    rows = generations(steer_release)["steer"]
+    assert tokens(steer_release)["steer"] != tokens(steer_release)["base"]
+    checkpoints = map(Steer.from_checkpoint, steer_release.glob("checkpoints/*.ckpt"))
+    for guide in (*checkpoints, Steer.from_pretrained("steer-head")):
+        results = generate(Policy("policy"), [row["prompt"] for row in rows], guide, 6, sample=True)
+        assert [result.token_ids for result in results] == [row["token_ids"] for row in rows]
+
+
+def test_a_released_export_loads_and_equals_a_new_export_of_its_head(steer_release):
+    srs("export", {"ckpt_path": steer_release / "checkpoints/last.ckpt", "out": "again"})
+    old, new, base = (
+        AutoModelForCausalLM.from_pretrained(name)(torch.arange(9)[None]).logits
+        for name in ("export", "again", "policy")
+    )
+    assert torch.allclose(old, new, atol=1e-4) and not torch.allclose(old, base, atol=0.1)
+    assert generate(Policy("export"), "Why?", max_new_tokens=2)[0].token_ids
+
+
+def test_released_rounds_give_their_head_again_without_sampling(steer_release, monkeypatch):
+    before = Steer.from_checkpoint(steer_release / "checkpoints/last.ckpt")
+    shutil.rmtree(steer_release / "checkpoints")
+    monkeypatch.setattr(Pretrained, "load", None)
+    srs("fit", {"config": "steer.yaml"})
+    after = Steer.from_checkpoint(steer_release / "checkpoints/last.ckpt")
+    assert torch.equal(after.head.matrix, before.head.matrix) and after.strength == before.strength
+
+
+def test_a_released_decode_cache_gives_the_results_without_a_model(steer_release, monkeypatch):
+    before = tokens(steer_release), read(steer_release)["methods"]
+    monkeypatch.setattr(Pretrained, "load", None)
+    srs("test", {"config": steer_release / "config.yaml", "out": "again", "cache": steer_release / "cache"})
+    assert tokens(Path("again")) == before[0]
+    for method, figures in before[1].items():
+        assert read(Path("again"))["methods"][method]["reward"] == pytest.approx(figures["reward"])
+
+
+def test_a_released_frontier_is_reported_with_its_figures(steer_release):
+    before = Path("frontier/table.md").read_text()
+    srs("report", {}, "frontier")
+    figures = re.findall(r"\d+\.\d+", before)
+    assert len(figures) > 20 and set(figures) <= set(re.findall(r"\d+\.\d+", Path("frontier/table.md").read_text()))
