@@ -9,7 +9,7 @@ import random
 from pathlib import Path
 
 from srs_lightning import FunctionReward, Policy, Reward, RewardModel, generate, read_prompts
-from srs_lightning.cli.fit_reward import fit_reward
+from srs_lightning.cli.commands.fit_reward import fit_reward
 from srs_lightning.cli.parsing import quiet_libraries
 from srs_lightning.demo import models
 from srs_lightning.demo.sentiment import sentiment

@@ -3,22 +3,22 @@ from .decoding.best_of_n import BestOfN as BestOfN
 from .decoding.calibration import calibrate as calibrate
 from .decoding.cd import CD as CD
 from .decoding.generation import generate as generate
+from .decoding.sequences import Generation as Generation
 from .decoding.settings import ARGSSettings as ARGSSettings
 from .decoding.settings import CDSettings as CDSettings
 from .decoding.settings import DecodingSettings as DecodingSettings
 from .decoding.settings import SteerSettings as SteerSettings
 from .decoding.soft_settings import SoftSettings as SoftSettings
 from .decoding.steer import Steer as Steer
-from .decoding.writing import Generation as Generation
 from .errors import SRSError as SRSError
 from .evaluation.callbacks import Evaluation as Evaluation
-from .evaluation.coherence import Embedder as Embedder
 from .evaluation.judge import JudgeCallback as JudgeCallback
 from .evaluation.judge import JudgeSettings as JudgeSettings
 from .evaluation.judge.win_tie import WinTie as WinTie
-from .evaluation.metrics import Coherence as Coherence
-from .evaluation.metrics import Diversity as Diversity
-from .evaluation.metrics import MeanReward as MeanReward
+from .evaluation.metrics.coherence import Embedder as Embedder
+from .evaluation.metrics.means import Coherence as Coherence
+from .evaluation.metrics.means import Diversity as Diversity
+from .evaluation.metrics.means import MeanReward as MeanReward
 from .heads.q import QHead as QHead
 from .integrations.grpo import GRPOReward as GRPOReward
 from .integrations.logits_processor import ARGSLogitsProcessor as ARGSLogitsProcessor
@@ -46,6 +46,6 @@ from .shaping import kl_divergence as kl_divergence
 from .shaping import threshold as threshold
 from .shaping import tilted_policy as tilted_policy
 from .shaping import utility as utility
-from .training.module import QModule as QModule
+from .training.q.module import QModule as QModule
 
 __version__: str

@@ -25,3 +25,10 @@ def require_within(low: float, high: float = math.inf, /, **values: float | None
 def first_line(error: BaseException) -> str:
     """The gist of a library's error, to quote in one of ours."""
     return next(iter(str(error).strip().splitlines()), type(error).__name__)
+
+
+def bad_input(error: BaseException | None) -> BaseException | None:
+    """The bad input behind `error`, or None if it is a bug. The parser and Lightning wrap our errors in their own."""
+    if isinstance(error, SRSError) or (isinstance(error, OSError) and error.errno):
+        return error
+    return error and bad_input(error.__cause__)

@@ -16,9 +16,9 @@ SLOW = (
     "tests/engine/test_copying.py::test_rounding",
     "tests/engine/test_cpu_kernels.py::test_long_rows",
     "tests/evaluation/test_evaluation.py",
-    "tests/evaluation/test_frontier.py",
-    "tests/evaluation/test_judge_run.py",
-    "tests/evaluation/test_sweep.py",
+    "tests/evaluation/studies/test_frontier.py",
+    "tests/evaluation/judge/test_judge_run.py",
+    "tests/evaluation/studies/test_sweep.py",
     "tests/integrations/",
     "tests/models/test_checkpoints.py",
     "tests/models/test_templates.py::test_a_model_reads_the_tokens",
@@ -27,8 +27,8 @@ SLOW = (
     "tests/test_docs.py::test_the_examples_run",
     "tests/test_package.py::test_the_demo",
     "tests/test_simulated_device.py",
-    "tests/training/test_one_pass.py",
-    "tests/training/test_training.py::test_q_approaches",
+    "tests/training/steer/test_steer_fitting.py",
+    "tests/training/q/test_q_module.py::test_q_approaches",
 )
 
 

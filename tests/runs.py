@@ -17,7 +17,9 @@ ENVIRONMENT = {**os.environ, "PYTHONPATH": os.pathsep.join(map(str, Path(__file_
 def processes():
     """Makes processes that have imported the package already, which saves each several seconds."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["srs_lightning.cli.runs", "transformers.models.llama.modeling_llama", "pytest"])
+    context.set_forkserver_preload(
+        ["srs_lightning.cli.commands.runs", "transformers.models.llama.modeling_llama", "pytest"]
+    )
     return context
 
 

@@ -1,4 +1,4 @@
-"""A one-pass guide that needs no training."""
+"""A Steer guide that needs no training."""
 
 import torch
 

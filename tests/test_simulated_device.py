@@ -34,12 +34,12 @@ from srs_lightning import (
 )
 from srs_lightning.decoding.generation import sample_groups
 from srs_lightning.decoding.sampling import Sampling
-from srs_lightning.decoding.writing import Plan
+from srs_lightning.decoding.sequences import SamplingParams
 from srs_lightning.engine.batching import Batcher
 from srs_lightning.heads.q import QConfig
 from srs_lightning.heads.steer import SteerConfig, SteerHead
 from srs_lightning.prompts.prompt import as_prompts
-from srs_lightning.training.steering import fit_steer_heads
+from srs_lightning.training.steer.fitting import fit_steer_heads
 
 pytestmark = pytest.mark.slow
 
@@ -97,7 +97,7 @@ def on_devices(policy_folder, reward_folder, guide, policy_options, reward_optio
     policy = Policy(policy_folder, **policy_options)
     guide = GUIDES[guide](policy, lambda: RewardModel(reward_folder, **reward_options))
     results = [r for sample in (False, True) for r in generate(policy, PROMPTS, guide, 5, sample=sample, explain=True)]
-    plan = Plan(4, Sampling(0.8, 20, 0.9), keep_states=True, measure_kl=True)
+    plan = SamplingParams(4, Sampling(0.8, 20, 0.9), keep_states=True, measure_kl=True)
     results += sample_groups(policy, as_prompts(PROMPTS[:1]), 2, plan, Batcher(), 0, guide)[0]
     numbers = [[*r.log_probs, r.kl or 0, *([] if r.states is None else r.states.numpy()[:, 0])] for r in results]
     facts = [policy.backbone.obstacle, *[(r.token_ids, r.deviations, len(r.departures)) for r in results]]
@@ -235,10 +235,12 @@ def on_counting(policy_folder, reward_folder, guide, plan, lengths, samples=1):
     """The tally of a batch at each of several response lengths, after one that loads all that is loaded late."""
     policy, tallies = Policy(policy_folder, **SIM), []
     guide = GUIDES[guide](policy, lambda: RewardModel(reward_folder, **SIM))
-    policy.voice.end_tokens = frozenset([3])  # so that responses reach their length
+    policy.detokenizer.end_tokens = frozenset([3])  # so that responses reach their length
     for length in (2, *lengths):
         tally.reset()
-        groups = sample_groups(policy, as_prompts(PROMPTS), samples, Plan(length, **plan), Batcher(), 0, guide)
+        groups = sample_groups(
+            policy, as_prompts(PROMPTS), samples, SamplingParams(length, **plan), Batcher(), 0, guide
+        )
         assert max(len(response.token_ids) for group in groups for response in group) == length
         tallies.append(vars(tally).copy())
     return tallies[1:]

@@ -22,7 +22,7 @@ _HYBRIDS = {
 def agreement(work: Workload) -> None:
     """All read the same responses, so that one early difference does not count again at every later token."""
     exact, rounded = (Policy(work.model, dtype=dtype) for dtype in ("float32", "bfloat16"))
-    exact.voice.end_tokens = frozenset()
+    exact.detokenizer.end_tokens = frozenset()
     prompts = work.even(exact)
     texts = list(zip(map(exact.chat.open_turn, prompts), responses(exact, prompts, None, work.new_tokens), strict=True))
     reference, rows = _in_one_pass(exact, texts).log_softmax(-1), []
@@ -49,12 +49,12 @@ def _in_one_pass(policy: Policy, texts: list[tuple[list[int], list[int]]]) -> Te
 
 def _step_by_step(policy: Policy, texts: list[tuple[list[int], list[int]]]) -> Tensor:
     length = len(texts[0][1])
-    reader = policy.backbone.reader(len(texts), length)
+    runner = policy.backbone.runner(len(texts), length)
     steps = (
         {row: Tree(context, {0: response[:step]}) for row, (context, response) in enumerate(texts)}
         for step in range(length)
     )
-    return torch.stack([policy.logits(reader.read(trees)) for trees in steps], 1)
+    return torch.stack([policy.logits(runner.read(trees)) for trees in steps], 1)
 
 
 def hybrids(work: Workload) -> None:
@@ -65,7 +65,7 @@ def hybrids(work: Workload) -> None:
         config = AutoConfig.for_model(kind, vocab_size=len(tokenizer), **_SIZES, **settings)
         model = AutoModelForCausalLM.from_config(config, dtype=getattr(torch, work.dtype)).eval()
         policy = Policy(model.to("cuda" if torch.cuda.is_available() else "cpu"), tokenizer=tokenizer)
-        policy.voice.end_tokens = frozenset()
+        policy.detokenizer.end_tokens = frozenset()
         prompts = work.even(policy, count=max(work.batch // 4, 1))
         for length in (max(work.new_tokens // 4, 1), work.new_tokens):
             runs = {side: partial(rate, partial(side, policy, prompts, length)) for side in (_generate, _decode)}

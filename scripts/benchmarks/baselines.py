@@ -38,7 +38,7 @@ def args_recomputing(
     hidden, cache = _feed(policy.model, [context])
     while True:
         log_probs, tokens = _candidates(policy, hidden, count)
-        branches = [([] if token in policy.voice.end_tokens else [token]) + closing for token in tokens.tolist()]
+        branches = [([] if token in policy.detokenizer.end_tokens else [token]) + closing for token in tokens.tolist()]
         rewards = _rewards(reward, [context + branch for branch in branches], None)[0]
         winner = int(tokens[(log_probs + strength * rewards).argmax()])
         yield winner
@@ -54,7 +54,7 @@ def args_copying(
     _, reward_cache = _feed(reward.model, [context])
     while True:
         log_probs, tokens = _candidates(policy, hidden, count)
-        branches = [([] if token in policy.voice.end_tokens else [token]) + closing for token in tokens.tolist()]
+        branches = [([] if token in policy.detokenizer.end_tokens else [token]) + closing for token in tokens.tolist()]
         rewards, reward_cache = _rewards(reward, branches, _copied(reward_cache, count))
         choice = (log_probs + strength * rewards).argmax()
         yield int(tokens[choice])

@@ -25,7 +25,7 @@ def ours(model: str, dtype: str) -> Callable[..., Run]:
     from srs_lightning.prompts.prompt import as_prompts
 
     policy, steer = srs.Policy(model, dtype=dtype), None
-    policy.voice.end_tokens = frozenset()
+    policy.detokenizer.end_tokens = frozenset()
     if hasattr(srs, "Steer"):
         from srs_lightning.heads.steer import SteerConfig, SteerHead
 
@@ -37,7 +37,7 @@ def ours(model: str, dtype: str) -> Callable[..., Run]:
         if list(map(policy.chat.open_turn, prompts)) != tokens:
             raise SystemExit("The sides would not read the same tokens")
         sampling = generation.Sampling() if samples > 1 else None
-        plan = generation.Plan(length, sampling, keep_states=samples > 1)
+        plan = generation.SamplingParams(length, sampling, keep_states=samples > 1)
 
         def run() -> int:
             batcher, guide = generation.Batcher(len(prompts)), steer if steered else None

@@ -1,4 +1,4 @@
-"""Plain decoding, the one-pass guide and rollouts, against vLLM and against an earlier version of this package."""
+"""Plain decoding, Steer and rollouts, against vLLM and against an earlier version of this package."""
 
 import json
 import os

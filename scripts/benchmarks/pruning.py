@@ -18,7 +18,7 @@ from srs_lightning import ARGS, CD, Policy, RewardModel, generate, read_prompts
 from srs_lightning.cli.parsing import quiet_libraries
 from srs_lightning.decoding.guide import Guide
 from srs_lightning.demo.models import fastest_dtype, policy_folder, reward_folder
-from srs_lightning.intervals import mean_interval
+from srs_lightning.results.intervals import mean_interval
 
 
 def compare(

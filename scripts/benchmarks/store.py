@@ -23,7 +23,7 @@ from srs_lightning.models.pretrained import deferred_loading
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.rollouts.experiment import Experiment
 from srs_lightning.rollouts.sources import Sampled
-from srs_lightning.training.module import QModule
+from srs_lightning.training.q.module import QModule
 
 
 def benchmark(prompts: int = 32, width: int = 4096, tokens: int = 128) -> None:

@@ -7,14 +7,14 @@ from collections.abc import Sequence
 from pkgutil import resolve_name
 
 from srs_lightning import __version__
-from srs_lightning.cli.failures import bad_input
 from srs_lightning.cli.messages import showing_messages
+from srs_lightning.errors import bad_input
 
 _COMMANDS = {
     "demo": ("demo:demo", "run fit and test on a small real model, with no GPU, hub or key"),
-    "generate": ("generate:generate", "steer responses with ARGS, or with a checkpoint's Q head or one-pass head"),
-    "fit": ("fit:fit", "sample and score responses, then train Q heads and one-pass heads"),
-    "export": ("export:export", "merge a one-pass head into the policy, for transformers or vLLM to load"),
+    "generate": ("generate:generate", "steer responses with ARGS, or with a checkpoint's Q head or Steer head"),
+    "fit": ("fit:fit", "sample and score responses, then train Q heads and Steer heads"),
+    "export": ("export:export", "merge a Steer head into the policy, for transformers or vLLM to load"),
     "test": ("runs:test", "decode with every method, measure, and write the report"),
     "sweep": ("runs:sweep", "choose strength, B, α and M on validation prompts"),
     "frontier": ("runs:frontier", "measure each method's reward against its divergence and its cost"),
@@ -42,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.path.append("")  # so that a reward function or shaper can be in the working folder
     try:
         with showing_messages():
-            resolve_name(f"{__name__}.{_COMMANDS[command][0]}")(arguments[1:])
+            resolve_name(f"{__name__}.commands.{_COMMANDS[command][0]}")(arguments[1:])
     except KeyboardInterrupt:
         print("srs: interrupted. Finished work is kept", file=sys.stderr)
         return 130

@@ -7,14 +7,14 @@ from srs_lightning.cli.options import PolicyOptions, RewardOptions
 from srs_lightning.decoding.settings import ARGSSettings, CDSettings, DecodingSettings, SteerSettings
 from srs_lightning.decoding.soft_settings import SoftSettings
 from srs_lightning.evaluation.callbacks import Evaluation
-from srs_lightning.evaluation.coherence import SIMCSE
-from srs_lightning.evaluation.frontier_settings import FrontierSettings
-from srs_lightning.evaluation.grid import SweepSettings
 from srs_lightning.evaluation.judge import JudgeSettings
+from srs_lightning.evaluation.metrics.coherence import SIMCSE
+from srs_lightning.evaluation.studies.frontier_settings import FrontierSettings
+from srs_lightning.evaluation.studies.grid import SweepSettings
 from srs_lightning.rewards.noise import Noise
 from srs_lightning.rewards.reward import Reward
 from srs_lightning.rollouts.datamodule import RolloutDataModule
-from srs_lightning.training.module import QModule
+from srs_lightning.training.q.module import QModule
 
 TRAINER_DEFAULTS = {"max_epochs": 30, "num_sanity_val_steps": 0, "enable_model_summary": False}
 _SECTIONS = {

@@ -13,12 +13,12 @@ from srs_lightning.cli.precedence import let_win, portable
 from srs_lightning.cli.shipped import with_shipped_configs
 from srs_lightning.cli.trainers import Trainers, quiet_lightning
 from srs_lightning.errors import SRSError
-from srs_lightning.evaluation.coherence import Embedder
+from srs_lightning.evaluation.metrics.coherence import Embedder
 from srs_lightning.heads.files import read_checkpoint
 from srs_lightning.models.pretrained import deferred_loading
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.rollouts.experiment import Experiment
-from srs_lightning.training.module import QModule
+from srs_lightning.training.q.module import QModule
 
 
 class _Parser(ShortErrors, LightningArgumentParser):

@@ -14,11 +14,16 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.loggers import CSVLogger
 
-from srs_lightning.cli.lifeline import lifeline
-from srs_lightning.cli.slurm import OnlyGivenCheckpoints, plugins_for_job, requeueing, require_a_task_for_each_rank
 from srs_lightning.cli.training_bar import TrainingBar
+from srs_lightning.distributed.collectives import owning
+from srs_lightning.distributed.slurm import (
+    OnlyGivenCheckpoints,
+    plugins_for_job,
+    requeueing,
+    require_a_task_for_each_rank,
+)
+from srs_lightning.distributed.watchdog import watchdog
 from srs_lightning.errors import SRSError, first_line
-from srs_lightning.ranks import owning
 from srs_lightning.rollouts.experiment import Experiment
 
 _BESIDE_THE_POINT = (
@@ -52,7 +57,7 @@ class Trainers:
     def new(self, callbacks: list[Callback], /, training: bool = False, **overrides: Any) -> Trainer:
         options = dict(self._options) | overrides
         own = options["callbacks"] or []
-        callbacks = [_Mortal(), *callbacks, *(own if isinstance(own, list) else [own])]
+        callbacks = [_SigtermHandler(), *callbacks, *(own if isinstance(own, list) else [own])]
         if not any(isinstance(callback, ProgressBar) for callback in callbacks):
             # Outside training the stages show their own progress.
             options["enable_progress_bar"] = training and options["enable_progress_bar"] is not False
@@ -80,13 +85,13 @@ class Trainers:
         require_a_task_for_each_rank(trainer)
         with (
             requeueing(trainer),
-            lifeline(trainer),
+            watchdog(trainer),
             owning(self._run.out) if trainer.is_global_zero else nullcontext(),
         ):
             yield
 
 
-class _Mortal(Callback):
+class _SigtermHandler(Callback):
     """Lightning would put off SIGTERM until all decoding is over, and then exit with 0. A kill loses no work here."""
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:

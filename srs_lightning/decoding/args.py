@@ -9,10 +9,10 @@ from torch import Tensor
 from srs_lightning.decoding.candidates import CandidateGuide, Step, Valuer, Values
 from srs_lightning.engine.transfers import download, upload
 from srs_lightning.errors import SRSError
-from srs_lightning.models.policy import Policy, Voice
+from srs_lightning.models.policy import Detokenizer, Policy
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.rewards.classifier import as_reward
-from srs_lightning.rewards.reward import Reward, Writing
+from srs_lightning.rewards.reward import Reward, ScoringBatch
 from srs_lightning.shaping import Shaper, Vanilla
 
 
@@ -46,12 +46,14 @@ class ARGS(CandidateGuide):
         return self.reward.fits(prompt, new_tokens)
 
     def start(self, policy: Policy, prompts: Sequence[Prompt], new_tokens: int) -> Valuer:
-        value = self._valuer(policy.voice, prompts, new_tokens)
+        value = self._valuer(policy.detokenizer, prompts, new_tokens)
         return lambda step, look_ahead: value(step)
 
-    def start_for(self, voice: Voice, prompts: Sequence[Prompt], new_tokens: int) -> Callable[[Step], Values]:
+    def start_for(
+        self, detokenizer: Detokenizer, prompts: Sequence[Prompt], new_tokens: int
+    ) -> Callable[[Step], Values]:
         """Begin a batch with no more of the policy than its tokens. The values come checked, and on the CPU."""
-        value = self._valuer(voice, prompts, new_tokens)
+        value = self._valuer(detokenizer, prompts, new_tokens)
 
         def on_host(step: Step) -> Values:
             values = Values(*download(*value(step)))
@@ -63,8 +65,8 @@ class ARGS(CandidateGuide):
     def require_finite(self, raw: Tensor, prompts: Sequence[Prompt]) -> None:
         self.reward.checked(raw.flatten(), [prompt for prompt in prompts for _ in range(raw.shape[1])])
 
-    def _valuer(self, voice: Voice, prompts: Sequence[Prompt], new_tokens: int) -> Callable[[Step], Values]:
-        scorer = self.reward.candidate_scorer(Writing(voice, prompts, new_tokens, self.raw_ids))
+    def _valuer(self, detokenizer: Detokenizer, prompts: Sequence[Prompt], new_tokens: int) -> Callable[[Step], Values]:
+        scorer = self.reward.candidate_scorer(ScoringBatch(detokenizer, prompts, new_tokens, self.raw_ids))
         is_ours = type(self.shaper).__module__ == Shaper.__module__
 
         def value(step: Step) -> Values:
@@ -97,6 +99,6 @@ class ARGS(CandidateGuide):
         """The rows that need rewards. No bounded value overturns a lead above strength × its span."""
         if self.strength == 0 or step.log_probs.shape[1] == 1:
             return []
-        lead = step.log_probs[:, 0] - step.log_probs[:, 1]
+        margin = step.log_probs[:, 0] - step.log_probs[:, 1]
         reach = self.strength * self.shaper.span if step.is_greedy else torch.inf
-        return [i for i in (lead <= reach).nonzero()[:, 0].tolist() if len(step.candidates[i]) > 1]
+        return [i for i in (margin <= reach).nonzero()[:, 0].tolist() if len(step.candidates[i]) > 1]

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from srs_lightning.decoding.guide import Guide
-from srs_lightning.decoding.picking import Picker, Setting
-from srs_lightning.decoding.writing import Generation
+from srs_lightning.decoding.sequences import Generation
+from srs_lightning.decoding.token_sampler import DecodeContext, TokenSampler
 from srs_lightning.errors import SRSError, require_positive, require_within
 from srs_lightning.files import seed_from
 from srs_lightning.prompts.prompt import Prompt
@@ -56,9 +56,9 @@ class BestOfN(Guide):
     def fits(self, prompt: Prompt, new_tokens: int) -> bool:
         return self.reward.fits(prompt, new_tokens) and self.guide.fits(prompt, new_tokens)
 
-    def picker(self, setting: Setting) -> Picker:
-        self.reward.pair_with(setting.policy.voice)
-        return self.guide.picker(setting)
+    def token_sampler(self, context: DecodeContext) -> TokenSampler:
+        self.reward.pair_with(context.policy.detokenizer)
+        return self.guide.token_sampler(context)
 
     def weights(self, rewards: Tensor) -> Tensor:
         """The chance that each response is chosen, from rewards of shape (..., N)."""

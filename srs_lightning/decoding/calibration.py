@@ -6,7 +6,7 @@ from typing import Any
 
 from srs_lightning.decoding.generation import generate
 from srs_lightning.decoding.guide import Guide
-from srs_lightning.decoding.writing import Generation
+from srs_lightning.decoding.sequences import Generation
 from srs_lightning.errors import SRSError, require_positive
 from srs_lightning.models.policy import Policy
 from srs_lightning.prompts.prompt import PromptLike, as_prompts

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from srs_lightning.decoding.guide import Guide
-from srs_lightning.decoding.picking import Picker, Setting
 from srs_lightning.decoding.sampling import best_token, gumbel, top_tokens
-from srs_lightning.decoding.writing import Candidate, Departure, Writer
+from srs_lightning.decoding.sequences import Candidate, Departure, SequenceState
+from srs_lightning.decoding.token_sampler import DecodeContext, TokenSampler
 from srs_lightning.engine.transfers import download, upload
 from srs_lightning.engine.tree import Tree
 from srs_lightning.errors import SRSError, require_positive, require_within
@@ -89,8 +89,8 @@ class CandidateGuide(Guide, ABC):
         if not raw.isfinite().all():
             raise SRSError(f"the guide {type(self).__name__} gave NaN or an infinite value")
 
-    def picker(self, setting: Setting) -> Picker:
-        return _CandidatePicker(setting, self)
+    def token_sampler(self, context: DecodeContext) -> TokenSampler:
+        return _CandidateSampler(context, self)
 
 
 class _Offer(NamedTuple):
@@ -102,20 +102,23 @@ class _Offer(NamedTuple):
     first_choice: Tensor
 
 
-class _CandidatePicker(Picker):
+class _CandidateSampler(TokenSampler):
     """The device chooses, and goes on to the next step's candidates, before the host waits once for both."""
 
-    def __init__(self, setting: Setting, guide: CandidateGuide) -> None:
-        super().__init__(setting)
+    def __init__(self, context: DecodeContext, guide: CandidateGuide) -> None:
+        super().__init__(context)
         self._guide = guide
-        self._valuer = guide.start(self.policy, [job.prompt for job in self.jobs], self.plan.max_new_tokens)
+        self._valuer = guide.start(self.policy, [request.prompt for request in self.requests], self.plan.max_new_tokens)
         self._coming: list[Tensor] = []  # the next offer, to the rows of the last step
         self._places: dict[int, int] = {}
 
-    def pick(self, writers: list[Writer], hidden: Tensor) -> tuple[list[int], Tensor | None]:
-        rows, responses = [writer.row for writer in writers], [writer.result.token_ids for writer in writers]
+    def pick(self, sequences: list[SequenceState], hidden: Tensor) -> tuple[list[int], Tensor | None]:
+        rows, responses = (
+            [sequence.row for sequence in sequences],
+            [sequence.result.token_ids for sequence in sequences],
+        )
         going = [self._places[row] for row in rows] if self._coming else slice(None)
-        offer = _Offer(*(part[going] for part in self._coming or download(*self._offer(writers, hidden))))
+        offer = _Offer(*(part[going] for part in self._coming or download(*self._offer(sequences, hidden))))
         self.require_finite(offer.log_probs[:, 0])
         is_greedy = self.plan.sampling is None and not self.plan.measure_kl
         step = Step.of(rows, responses, offer.tokens, offer.log_probs, is_greedy, self._guide.min_p)
@@ -124,61 +127,65 @@ class _CandidatePicker(Picker):
         def look_ahead() -> Tensor:
             nonlocal states
             trees = {
-                row: Tree(self.jobs[row].tokens + response, {key: [token] for key, token in enumerate(tokens)})
+                row: Tree(self.requests[row].tokens + response, {key: [token] for key, token in enumerate(tokens)})
                 for row, response, tokens in zip(step.rows, step.responses, step.candidates, strict=True)
             }
-            states = self.reader.read(trees)
+            states = self.runner.read(trees)
             return states
 
         values, device = self._valuer(step, look_ahead), hidden.device
-        choice = self.draw(self._scores(upload(step.log_probs, device), upload(values.shaped, device)), writers)
+        choice = self.draw(self._scores(upload(step.log_probs, device), upload(values.shaped, device)), sequences)
         goes_on, ahead = len(responses[0]) + 1 < self.plan.max_new_tokens, None
         if states is not None:
             counts = torch.tensor(list(map(len, step.candidates)))
             # A NaN can make a pruned candidate win. It is refused below, and must not index past the end first.
             ahead = states[(upload(counts.cumsum(0) - counts, device) + choice).clamp(max=len(states) - 1)]
         elif goes_on:
-            ahead = self.reader.advance(self.trees(writers), _chosen(upload(offer.tokens, device), choice))
-        coming = self._offer(writers, ahead) if goes_on and ahead is not None else ()
+            ahead = self.runner.advance(self.trees(sequences), _chosen(upload(offer.tokens, device), choice))
+        coming = self._offer(sequences, ahead) if goes_on and ahead is not None else ()
         choice, raw, shaped, *self._coming = download(choice, *values, *coming)
         self._places = {row: place for place, row in enumerate(rows)}
-        self._guide.require_finite(raw, [self.jobs[row].prompt for row in rows])
-        self._note_step(writers, step, offer, Values(raw, shaped), choice)
+        self._guide.require_finite(raw, [self.requests[row].prompt for row in rows])
+        self._note_step(sequences, step, offer, Values(raw, shaped), choice)
         return _chosen(offer.tokens, choice).tolist(), ahead
 
     def _scores(self, log_probs: Tensor, shaped: Tensor) -> Tensor:
         """Values count from the first candidate's, or a large one that all share would round the log-probabilities."""
         return log_probs + self._guide.strength * (shaped - shaped[:, :1])
 
-    def _offer(self, writers: list[Writer], hidden: Tensor) -> _Offer:
+    def _offer(self, sequences: list[SequenceState], hidden: Tensor) -> _Offer:
         logits = self.policy.logits(hidden)
-        tokens, log_probs = self._candidates(writers, logits), logits.log_softmax(-1)
+        tokens, log_probs = self._candidates(sequences, logits), logits.log_softmax(-1)
         tempered = self.tempered(log_probs) if self.plan.measure_kl else log_probs
         return _Offer(tokens, log_probs.gather(-1, tokens), tempered.gather(-1, tokens), best_token(logits))
 
-    def _note_step(self, writers: list[Writer], step: Step, offer: _Offer, values: Values, choice: Tensor) -> None:
+    def _note_step(
+        self, sequences: list[SequenceState], step: Step, offer: _Offer, values: Values, choice: Tensor
+    ) -> None:
         figures = [_chosen(offer.log_probs, choice), _chosen(offer.tokens, choice) != offer.first_choice]
         if self.plan.measure_kl:  # leaving out the other tokens costs a sampler nats, and greed none
             base = offer.tempered if self.plan.sampling else step.log_probs.log_softmax(-1)
             figures += self.spent(self._scores(step.log_probs, values.shaped), base, choice)
-        self.record(writers, figures)
+        self.record(sequences, figures)
         if self.plan.explain:
-            self._explain(writers, step, values, choice.tolist(), offer.first_choice.tolist())
+            self._explain(sequences, step, values, choice.tolist(), offer.first_choice.tolist())
 
-    def _candidates(self, writers: list[Writer], logits: Tensor) -> Tensor:
+    def _candidates(self, sequences: list[SequenceState], logits: Tensor) -> Tensor:
         if not self._guide.sample_candidates:
             return top_tokens(logits, self._guide.candidates)
-        noise = gumbel([writer.stream for writer in writers], logits.shape[-1], logits.device)
+        noise = gumbel([sequence.stream for sequence in sequences], logits.shape[-1], logits.device)
         drawn = top_tokens(logits + noise, self._guide.candidates)
         return drawn.gather(-1, top_tokens(logits.gather(-1, drawn), drawn.shape[-1]))
 
-    def _explain(self, writers: list[Writer], step: Step, values: Values, choice: list[int], firsts: list[int]) -> None:
-        for index, (writer, tokens) in enumerate(zip(writers, step.candidates, strict=True)):
+    def _explain(
+        self, sequences: list[SequenceState], step: Step, values: Values, choice: list[int], firsts: list[int]
+    ) -> None:
+        for index, (sequence, tokens) in enumerate(zip(sequences, step.candidates, strict=True)):
             if tokens[choice[index]] != firsts[index]:
                 texts = [self.policy.tokenizer.decode([token]) for token in tokens]
                 numbers = (column[index, : len(tokens)].tolist() for column in (step.log_probs, *values))
                 weighed = [Candidate(*fields) for fields in zip(tokens, texts, *numbers, strict=True)]
-                writer.result.departures.append(Departure(len(writer.result.token_ids), choice[index], weighed))
+                sequence.result.departures.append(Departure(len(sequence.result.token_ids), choice[index], weighed))
 
 
 def _chosen(values: Tensor, choice: Tensor) -> Tensor:

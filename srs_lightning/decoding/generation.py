@@ -9,7 +9,7 @@ from tqdm.auto import tqdm
 from srs_lightning.decoding.guide import Guide
 from srs_lightning.decoding.loop import decode
 from srs_lightning.decoding.sampling import Sampling
-from srs_lightning.decoding.writing import Generation, Job, Plan
+from srs_lightning.decoding.sequences import Generation, Request, SamplingParams
 from srs_lightning.engine.batching import Batcher
 from srs_lightning.errors import SRSError
 from srs_lightning.files import seed_from
@@ -68,7 +68,7 @@ def generate(
     if not samples and sampling != Sampling():
         raise SRSError("temperature, top_k and top_p change nothing unless sample is true")
     stops = (stop,) if isinstance(stop, str) else tuple(stop)
-    plan = Plan(max_new_tokens, sampling if samples else None, stops, explain, measure_kl=measure_kl)
+    plan = SamplingParams(max_new_tokens, sampling if samples else None, stops, explain, measure_kl=measure_kl)
     batcher = Batcher(batch_size, token_budget)
     asked = untemplated(policy.chat, as_prompts(prompts, continue_reply))
     policy = policy.continuing() if continue_reply else policy
@@ -81,7 +81,7 @@ def respond(
     policy: Policy,
     prompts: Sequence[Prompt],
     guide: Guide | None,
-    plan: Plan,
+    plan: SamplingParams,
     batcher: Batcher,
     seed: int,
     bar: tqdm | None = None,
@@ -97,7 +97,7 @@ def sample_groups(
     policy: Policy,
     prompts: Sequence[Prompt],
     samples: int,
-    plan: Plan,
+    plan: SamplingParams,
     batcher: Batcher,
     seed: int,
     guide: Guide | None = None,
@@ -106,19 +106,19 @@ def sample_groups(
     """Several responses for each prompt, which share one pass over it if the guide allows."""
     guide = guide or Guide()
     a_row = _SAMPLES_A_ROW if guide.shares_rows else 1
-    jobs, drawn = [], Counter[str]()
+    requests, drawn = [], Counter[str]()
     for prompt in prompts:
         tokens = policy.chat.open_turn(prompt)
         seeds = [seed_from(seed, prompt.id, drawn[prompt.id] + index) for index in range(samples)]
         drawn[prompt.id] += samples  # a prompt that is given twice gets other draws the second time
-        jobs += [Job(prompt, tokens, seeds[i : i + a_row]) for i in range(0, samples, a_row)]
+        requests += [Request(prompt, tokens, seeds[i : i + a_row]) for i in range(0, samples, a_row)]
 
-    def run(batch: list[Job]) -> list[list[Generation]]:
+    def run(batch: list[Request]) -> list[list[Generation]]:
         responses = decode(policy, guide, plan, batch)
         if bar is not None:
-            bar.update(len(batch) * len(prompts) / len(jobs) if samples > a_row else len(batch))
+            bar.update(len(batch) * len(prompts) / len(requests) if samples > a_row else len(batch))
         return responses
 
-    lengths = [len(job.tokens) + len(job.seeds) * plan.max_new_tokens for job in jobs]
-    flat = [response for responses in batcher.map(run, jobs, lengths) for response in responses]
+    lengths = [len(request.tokens) + len(request.seeds) * plan.max_new_tokens for request in requests]
+    flat = [response for responses in batcher.map(run, requests, lengths) for response in responses]
     return [flat[start : start + samples] for start in range(0, len(flat), samples)]

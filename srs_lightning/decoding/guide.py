@@ -4,12 +4,14 @@ import copy
 from collections.abc import Sequence
 from typing import Self
 
-from srs_lightning.decoding.picking import Picker, Setting
-from srs_lightning.decoding.writing import Generation
+from srs_lightning.decoding.sequences import Generation
+from srs_lightning.decoding.token_sampler import DecodeContext, TokenSampler
 from srs_lightning.errors import require_within
+from srs_lightning.moved import renamed
 from srs_lightning.prompts.prompt import Prompt
 
 
+@renamed(picker="token_sampler")
 class Guide:
     """The base policy, with one response for each prompt. Subclasses change either choice.
 
@@ -35,9 +37,9 @@ class Guide:
     def fits(self, prompt: Prompt, new_tokens: int) -> bool:
         return True
 
-    def picker(self, setting: Setting) -> Picker:
+    def token_sampler(self, context: DecodeContext) -> TokenSampler:
         """What chooses the tokens of one batch."""
-        return Picker(setting)
+        return TokenSampler(context)
 
     def select(self, prompts: Sequence[Prompt], groups: list[list[Generation]], seed: int) -> list[Generation]:
         """One response from each prompt's group."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
 from srs_lightning.decoding.sampling import Sampling
-from srs_lightning.decoding.writing import Plan
+from srs_lightning.decoding.sequences import SamplingParams
 from srs_lightning.errors import SRSError, require_positive, require_within
 from srs_lightning.shaping import SRS, Cap, HardSRS, Mean, Meanstd, Minmax, Shaper, Vanilla
 
@@ -115,7 +115,7 @@ class CDSettings(FamilySettings):
 
 @dataclass
 class SteerSettings:
-    """The one-pass heads to train, one for each shaper, and how they steer.
+    """The Steer heads to train, one for each shaper, and how they steer.
 
     Args:
         shapers: As for `cd`. None by default.
@@ -206,6 +206,6 @@ class DecodingSettings:
         require_positive(batch_size=self.batch_size, token_budget=self.token_budget, best_of=self.best_of)
         self.plan(1, sample=True)
 
-    def plan(self, max_new_tokens: int, sample: bool = False) -> Plan:
+    def plan(self, max_new_tokens: int, sample: bool = False) -> SamplingParams:
         sampling = Sampling(self.temperature, self.top_k, self.top_p) if sample or self.sample else None
-        return Plan(max_new_tokens, sampling, tuple(self.stop))
+        return SamplingParams(max_new_tokens, sampling, tuple(self.stop))

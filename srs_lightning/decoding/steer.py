@@ -1,4 +1,4 @@
-"""Steer: the one-pass guide, which is the policy under another output layer."""
+"""Steer: Steer, which is the policy under another output layer."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from srs_lightning.decoding.guide import Guide
-from srs_lightning.decoding.picking import Picker, Setting
 from srs_lightning.decoding.sampling import top_tokens
-from srs_lightning.decoding.writing import Candidate, Departure, Writer
+from srs_lightning.decoding.sequences import Candidate, Departure, SequenceState
+from srs_lightning.decoding.token_sampler import DecodeContext, TokenSampler
 from srs_lightning.errors import SRSError, require_within
 from srs_lightning.heads.export import export
 from srs_lightning.heads.steer import SteerHead, output_weight
@@ -58,8 +58,8 @@ class Steer(Guide):
         """Write the steered model as a new folder that plain transformers and vLLM load."""
         export(policy, self.head.at(self.strength), Path(folder))
 
-    def picker(self, setting: Setting) -> Picker:
-        return _SteeredPicker(setting, self.logits_of(setting.policy), self.strength)
+    def token_sampler(self, context: DecodeContext) -> TokenSampler:
+        return _SteeredSampler(context, self.logits_of(context.policy), self.strength)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"head": self.head, "strength": self.strength}
@@ -77,28 +77,28 @@ class Steer(Guide):
         return self._merged[projection][1]
 
 
-class _SteeredPicker(Picker):
+class _SteeredSampler(TokenSampler):
     """The base policy's logits serve only the records, so they wait until one matmul can do many steps."""
 
-    def __init__(self, setting: Setting, logits: Logits, strength: float) -> None:
-        super().__init__(setting)
+    def __init__(self, context: DecodeContext, logits: Logits, strength: float) -> None:
+        super().__init__(context)
         self._logits, self._strength = logits, strength
-        self._writers: list[Writer] = []
+        self._sequences: list[SequenceState] = []
         self._positions: list[int] = []
         self._steps: list[list[Tensor]] = []
 
-    def _pick(self, writers: list[Writer], hidden: Tensor) -> Tensor:
+    def _pick(self, sequences: list[SequenceState], hidden: Tensor) -> Tensor:
         scores = self._logits(hidden)
-        tokens = self.draw(scores, writers)
-        self._writers += writers
-        self._positions += [len(writer.result.token_ids) for writer in writers]
+        tokens = self.draw(scores, sequences)
+        self._sequences += sequences
+        self._positions += [len(sequence.result.token_ids) for sequence in sequences]
         self._steps.append([hidden, tokens, *([scores] if self.plan.measure_kl or self.plan.explain else [])])
-        if len(self._writers) >= _STEPS_A_PROJECTION:
+        if len(self._sequences) >= _STEPS_A_PROJECTION:
             self._note_steps()
         return tokens
 
     def finish(self) -> None:
-        if self._writers:
+        if self._sequences:
             self._note_steps()
         super().finish()
 
@@ -107,16 +107,16 @@ class _SteeredPicker(Picker):
         logits = self.policy.logits(hidden)
         if self.plan.explain:
             for step in zip(
-                self._writers, self._positions, tokens.tolist(), logits.cpu(), scores[0].cpu(), strict=True
+                self._sequences, self._positions, tokens.tolist(), logits.cpu(), scores[0].cpu(), strict=True
             ):
                 self._explain(*step)
-        self.note(self._writers, logits, tokens, scores[0] if scores else None)
-        self._writers, self._positions, self._steps = [], [], []
+        self.note(self._sequences, logits, tokens, scores[0] if scores else None)
+        self._sequences, self._positions, self._steps = [], [], []
 
-    def _explain(self, writer: Writer, position: int, token: int, logits: Tensor, scores: Tensor) -> None:
+    def _explain(self, sequence: SequenceState, position: int, token: int, logits: Tensor, scores: Tensor) -> None:
         shown = list(dict.fromkeys([*top_tokens(logits[None], _EXPLAINED_CANDIDATES)[0].tolist(), token]))
         if token != shown[0]:
             values = (scores - logits)[shown] / (self._strength or 1)
             rows = zip(shown, logits.log_softmax(-1)[shown].tolist(), (values - values[0]).tolist(), strict=True)
             weighed = [Candidate(t, self.policy.tokenizer.decode([t]), lp, value, value) for t, lp, value in rows]
-            writer.result.departures.append(Departure(position, shown.index(token), weighed))
+            sequence.result.departures.append(Departure(position, shown.index(token), weighed))

@@ -1,7 +1,7 @@
 """Attention for packed tokens over a branching cache, plugged in through transformers' attention interface.
 
 The model sees one row of new tokens with explicit positions, so its matmuls never touch padding. Only here are
-the tokens laid out by cache row, where each attends to its stem and to its own branch.
+the tokens laid out by cache row, where each attends to its prefix and to its own branch.
 """
 
 from collections.abc import Iterator
@@ -14,10 +14,10 @@ from torch import Tensor
 from torch.nn.functional import scaled_dot_product_attention
 from transformers import AttentionInterface
 
-from srs_lightning.engine.packing import PackedLinears, has_fast_matmul
+from srs_lightning.engine.prepacking import PrepackedLinears, has_fast_matmul
 from srs_lightning.engine.transfers import upload, upload_all
 
-STEM = -1  # the owner of a slot that every branch of its row may see
+PREFIX = -1  # the owner of a slot that every branch of its row may see
 ALIGNMENT = 16  # CUDA's attention kernels copy a mask whose width is not a multiple of this
 
 _IMPLEMENTATION = "srs_branching"
@@ -75,7 +75,7 @@ class KeyValues:
         return like.new_zeros(self.rows, like.shape[1], self.slots, like.shape[-1])
 
 
-class Pass:
+class ForwardBatch:
     """One forward pass, which fills the slots from `starts[i]` to `ends[i]` of each row in a run of cache rows.
 
     Args:
@@ -83,7 +83,7 @@ class Pass:
         first_row: Where the run begins.
         starts: Each row's first new slot.
         ends: The slot after its last.
-        books: The token, the owner and the position in every slot of the cache: (3, rows, slots).
+        slot_table: The token, the owner and the position in every slot of the cache: (3, rows, slots).
         wanted: Which of the pass's tokens have their states read.
         device: Where the model's input goes.
     """
@@ -94,11 +94,11 @@ class Pass:
         first_row: int,
         starts: np.ndarray,
         ends: np.ndarray,
-        books: np.ndarray,
+        slot_table: np.ndarray,
         wanted: np.ndarray,
         device: torch.device,
     ) -> None:
-        self.store, self.books = store, books
+        self.store, self.slot_table = store, slot_table
         count, self.width, self.reach = len(starts), int((ends - starts).max()), int(ends.max())
         if device.type == "cpu":
             self.reach = -(-self.reach // ALIGNMENT) * ALIGNMENT
@@ -116,10 +116,10 @@ class Pass:
             "slot": slot,
             "cell": np.flatnonzero(real),
             "grid": np.where(real, grid, 0),
-            "inputs": books[::2, row, slot],
+            "inputs": slot_table[::2, row, slot],
             "wanted": wanted,
-            "owners": books[1, self.rows, : self.reach],
-            "positions": books[2, self.rows, : self.reach],
+            "owners": slot_table[1, self.rows, : self.reach],
+            "positions": slot_table[2, self.rows, : self.reach],
         }
         self._on_device: dict[torch.device, dict[str, Tensor]] = {}
         self._masks: dict[tuple, Tensor] = {}
@@ -188,7 +188,7 @@ class Pass:
         if key not in self._masks:
             index = self._indices(like.device)
             grid, owners, positions = index["grid"], index["owners"], index["positions"]
-            visible = (owners == STEM)[:, None] | (owners[:, None] == owners.gather(1, grid)[..., None])
+            visible = (owners == PREFIX)[:, None] | (owners[:, None] == owners.gather(1, grid)[..., None])
             visible &= torch.arange(self.reach, device=like.device) <= grid[..., None]
             if window is not None:
                 visible &= positions[:, None] > positions.gather(1, grid)[..., None] - window
@@ -203,16 +203,16 @@ def _bucket(size: int) -> int:
     return power * 3 // 4 if 64 < size <= power * 3 // 4 else power
 
 
-_running: ContextVar[tuple[Pass, bool]] = ContextVar("running")
+_running: ContextVar[tuple[ForwardBatch, bool]] = ContextVar("running")
 
 
 class OwnLayers:
     """Runs a pass through the model's own code, with only its attention replaced."""
 
-    def __init__(self, decoder: Any, packed: PackedLinears) -> None:
+    def __init__(self, decoder: Any, packed: PrepackedLinears) -> None:
         self._decoder, self._packed = decoder, packed
 
-    def __call__(self, current: Pass, tokens: Tensor) -> Tensor:
+    def __call__(self, current: ForwardBatch, tokens: Tensor) -> Tensor:
         config = self._decoder.config
         own = config._attn_implementation
         token = _running.set((current, own == "eager"))

@@ -11,19 +11,19 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from transformers import PreTrainedModel
 
-from srs_lightning.engine.attention import CannotBranchError, OwnLayers, Pass
+from srs_lightning.engine.attention import CannotBranchError, ForwardBatch, OwnLayers
 from srs_lightning.engine.batching import Batcher
 from srs_lightning.engine.branching import BranchingCache, Layers
 from srs_lightning.engine.copying import Abilities, CopyingCache
 from srs_lightning.engine.cpu.fused import FusedLayers, can_fuse
-from srs_lightning.engine.lean import LeanLayers, can_run_lean
-from srs_lightning.engine.packing import PackedLinears, condition
-from srs_lightning.engine.tree import Reader, Tree
+from srs_lightning.engine.fast_llama import FastLlamaLayers, can_run_lean
+from srs_lightning.engine.prepacking import PrepackedLinears, condition
+from srs_lightning.engine.tree import ModelRunner, Tree
 from srs_lightning.errors import first_line
 
 log = logging.getLogger(__name__)
 
-_UNPACKED = PackedLinears(torch.nn.Identity())
+_UNPACKED = PrepackedLinears(torch.nn.Identity())
 
 
 class Backbone:
@@ -54,8 +54,8 @@ class Backbone:
         """Where the model's input goes."""
         return self.decoder.get_input_embeddings().weight.device
 
-    def reader(self, rows: int, reserve: int = 0) -> Reader:
-        """A fresh reader for rows 0 to `rows` − 1, each of which will grow by about `reserve` tokens."""
+    def runner(self, rows: int, reserve: int = 0) -> ModelRunner:
+        """A fresh runner for rows 0 to `rows` − 1, each of which will grow by about `reserve` tokens."""
         if (now := self._present_condition()) != self._condition:  # the model's owner has changed it
             self._condition, self._make_reader = now, self._fastest_way()
         return self._make_reader(rows, reserve)
@@ -83,7 +83,7 @@ class Backbone:
     def _present_condition(self) -> list[Any]:
         return [can_run_lean(self.decoder), *condition(self.decoder)]
 
-    def _fastest_way(self) -> Callable[[int, int], Reader]:
+    def _fastest_way(self) -> Callable[[int, int], ModelRunner]:
         if abilities := self.abilities:
             packed = self._packed()
             return lambda rows, reserve: CopyingCache(self.decoder, packed, abilities, self._count)
@@ -91,7 +91,7 @@ class Backbone:
             return lambda rows, reserve: _Recomputing(self)
         layers = self._lean_layers() or OwnLayers(self.decoder, self._packed())
 
-        def counted(current: Pass, tokens: Tensor) -> Tensor:
+        def counted(current: ForwardBatch, tokens: Tensor) -> Tensor:
             self._count(len(tokens))
             return layers(current, tokens)
 
@@ -100,14 +100,14 @@ class Backbone:
     def _lean_layers(self) -> Layers | None:
         if self._compiles or not can_run_lean(self.decoder):
             return None
-        for kind in (FusedLayers, LeanLayers) if can_fuse(self.decoder) else (LeanLayers,):
+        for kind in (FusedLayers, FastLlamaLayers) if can_fuse(self.decoder) else (FastLlamaLayers,):
             layers: Layers = kind(self.decoder, self._windows)
             if self._trial(BranchingCache(layers, self.device, rows=2, reserve=0)) < self._tolerance:
                 return layers
         return None
 
-    def _packed(self) -> PackedLinears:
-        packed = PackedLinears(self.decoder)
+    def _packed(self) -> PrepackedLinears:
+        packed = PrepackedLinears(self.decoder)
         if self._compiles:
             _compile_pointwise_parts(self.decoder, packed)
         return packed
@@ -153,8 +153,8 @@ class Backbone:
         limit = min(self._tolerance, 2 * min(errors.values(), default=0) + 1e-5)
         return next((abilities for abilities, error in errors.items() if error < limit), None)
 
-    def _trial(self, cache: Reader) -> float:
-        """A reader's relative error over three steps of two uneven rows."""
+    def _trial(self, cache: ModelRunner) -> float:
+        """A runner's relative error over three steps of two uneven rows."""
         size = self.decoder.get_input_embeddings().weight.shape[0]
         a, b, c, d, e, f = (size * part // 17 for part in range(3, 15, 2))
         steps = [
@@ -164,20 +164,20 @@ class Backbone:
         ]
         cached = torch.cat([cache.read(trees) for trees in steps]).float()
         sequences = [
-            tree.stem + branch for trees in steps for tree in trees.values() for branch in tree.branches.values()
+            tree.prefix + branch for trees in steps for tree in trees.values() for branch in tree.branches.values()
         ]
         exact = torch.cat(self._forward([(sequence, 1) for sequence in sequences])).float()
         return ((cached - exact).norm() / exact.norm()).item()
 
 
-class _Recomputing(Reader):
-    """A Reader that keeps nothing."""
+class _Recomputing(ModelRunner):
+    """A ModelRunner that keeps nothing."""
 
     def __init__(self, backbone: Backbone) -> None:
         self._backbone = backbone
 
     def read(self, trees: Mapping[int, Tree]) -> Tensor:
-        sequences = [tree.stem + branch for tree in trees.values() for branch in tree.branches.values()]
+        sequences = [tree.prefix + branch for tree in trees.values() for branch in tree.branches.values()]
         return torch.cat(self._backbone.recompute(sequences, [1] * len(sequences)))
 
     def keep(self, rows: Collection[int]) -> None:
@@ -190,7 +190,7 @@ def _without_head(model: Any) -> Any:
     return next((part for part in model.children() if isinstance(part, PreTrainedModel)), model)  # Llama 4 misnames it
 
 
-def _compile_pointwise_parts(decoder: torch.nn.Module, packed: PackedLinears) -> None:
+def _compile_pointwise_parts(decoder: torch.nn.Module, packed: PrepackedLinears) -> None:
     """Layers of one class share a compiled graph, and none of these sees the cache's changing shapes."""
     for module in decoder.modules():
         has_packed_weights = any(layer in packed for layer in module.modules())  # which Inductor cannot lower

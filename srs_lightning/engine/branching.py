@@ -1,4 +1,4 @@
-"""The branching cache: one row of keys and values for each prompt, shared by all of its branches."""
+"""The branching KV cache: one row of keys and values for each prompt, shared by all of its branches."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -7,24 +7,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from srs_lightning.engine.attention import ALIGNMENT, STEM, KeyValues, Pass
+from srs_lightning.engine.attention import ALIGNMENT, PREFIX, ForwardBatch, KeyValues
 from srs_lightning.engine.transfers import upload
-from srs_lightning.engine.tree import Reader, Tree, common_length, extended
+from srs_lightning.engine.tree import ModelRunner, Tree, common_length, extended
 
 # A longer read is cut into several passes, which bounds the activations and the mask.
 _ROW_TOKENS_A_PASS = 256
 _TOKENS_A_PASS = {"cpu": 1024, "accelerator": 8192}
 _LEAST_SHARED = 16  # tokens, below which a pass of their own costs more than it saves
 
-Layers = Callable[[Pass, Tensor], Tensor]
+Layers = Callable[[ForwardBatch, Tensor], Tensor]
 """Runs a model on a pass's tokens, and returns the last hidden states of those that are wanted."""
 
 
 @dataclass
 class _Row:
-    """What one cache row holds. The stem fills the first slots, and branch tokens follow in order of arrival."""
+    """What one cache row holds. The prefix fills the first slots, and branch tokens follow in order of arrival."""
 
-    stem: list[int] = field(default_factory=list)
+    prefix: list[int] = field(default_factory=list)
     branches: dict[int, list[int]] = field(default_factory=dict)
     slots: dict[int, list[int]] = field(default_factory=dict)
     end: int = 0
@@ -32,39 +32,39 @@ class _Row:
     def learn_unseen(self, tree: Tree) -> None:
         """Put the tokens that `advance` ran in the place of their stand-ins."""
         for key, held in self.branches.items():
-            if held and held[-1] < 0 and tree.stem == self.stem and len(tree.branches.get(key, ())) >= len(held):
+            if held and held[-1] < 0 and tree.prefix == self.prefix and len(tree.branches.get(key, ())) >= len(held):
                 held[-1] = tree.branches[key][len(held) - 1]
 
     def only_grows_to(self, tree: Tree) -> bool:
-        return tree.stem == self.stem and all(
+        return tree.prefix == self.prefix and all(
             len(branch) > len(held := self.branches.get(key, [])) and branch[: len(held)] == held
             for key, branch in tree.branches.items()
         )
 
     def cut_back_to(self, tree: Tree) -> list[tuple[int, int]]:
-        """Keep what lies along the new stem. Returns the (source, target) slots of branch tokens that join it."""
-        # An empty branch asks for the state at the stem's last token, so that token has to run again.
-        reusable = tree.stem if all(tree.branches.values()) else tree.stem[:-1]
-        shared = common_length(self.stem, reusable)
+        """Keep what lies along the new prefix. Returns the (source, target) slots of branch tokens that join it."""
+        # An empty branch asks for the state at the prefix's last token, so that token has to run again.
+        reusable = tree.prefix if all(tree.branches.values()) else tree.prefix[:-1]
+        shared = common_length(self.prefix, reusable)
         joining: list[int] = []
-        if shared == len(self.stem) and (rest := reusable[shared:]):
+        if shared == len(self.prefix) and (rest := reusable[shared:]):
             for key, branch in self.branches.items():
                 if branch[:1] == rest[:1]:
                     joining = max(joining, self.slots[key][: common_length(branch, rest)], key=len)
         self.end = shared + len(joining)
-        self.stem, self.branches, self.slots = tree.stem[: self.end], {}, {}
+        self.prefix, self.branches, self.slots = tree.prefix[: self.end], {}, {}
         return [(source, target) for target, source in enumerate(joining, shared) if source != target]
 
     def extend_to(self, tree: Tree) -> tuple[list[int], list[int], list[int]]:
         """Give slots to the tokens that the row lacks. Returns those tokens, their owners and their positions."""
-        tokens = tree.stem[len(self.stem) :]
-        owners, positions = [STEM] * len(tokens), list(range(len(self.stem), len(tree.stem)))
-        self.stem += tokens
+        tokens = tree.prefix[len(self.prefix) :]
+        owners, positions = [PREFIX] * len(tokens), list(range(len(self.prefix), len(tree.prefix)))
+        self.prefix += tokens
         for key, branch in tree.branches.items():
             held, slots = self.branches.setdefault(key, []), self.slots.setdefault(key, [])
             fresh = branch[len(held) :]
             slots += range(self.end + len(tokens), self.end + len(tokens) + len(fresh))
-            positions += range(len(self.stem) + len(held), len(self.stem) + len(branch))
+            positions += range(len(self.prefix) + len(held), len(self.prefix) + len(branch))
             owners += [key] * len(fresh)
             tokens += fresh
             held += fresh
@@ -72,14 +72,14 @@ class _Row:
         return tokens, owners, positions
 
     def last_slot(self, key: int) -> int:
-        return self.slots[key][-1] if self.slots[key] else len(self.stem) - 1
+        return self.slots[key][-1] if self.slots[key] else len(self.prefix) - 1
 
 
-class BranchingCache(Reader):
-    """A Reader that runs only the tokens it has not seen.
+class BranchingCache(ModelRunner):
+    """A ModelRunner that runs only the tokens it has not seen.
 
-    Branches that merely grow, such as a prompt's samples, stay. When the stem grows along one branch, such as
-    the winning candidate, that branch's entries join the stem and the other branches are dropped. Any other tree
+    Branches that merely grow, such as a prompt's samples, stay. When the prefix grows along one branch, such as
+    the winning candidate, that branch's entries join the prefix and the other branches are dropped. Any other tree
     is right too, and costs whatever lies past the part that it shares.
 
     Args:
@@ -93,7 +93,7 @@ class BranchingCache(Reader):
         self._layers, self._device, self._reserve = layers, device, reserve
         self._rows = {row: _Row() for row in range(rows)}
         self._order = list(range(rows))  # which row sits at each place of the buffers
-        self._books = np.zeros((3, rows, 0), dtype=np.int64)  # each slot's token, owner and position
+        self._slot_table = np.zeros((3, rows, 0), dtype=np.int64)  # each slot's token, owner and position
         self.store = KeyValues()
         self.windows: list[int | None] = []
 
@@ -107,7 +107,7 @@ class BranchingCache(Reader):
             self.store.copy_rows(sources, targets)
         for source, target in zip(sources, targets, strict=True):
             self._order[target] = self._order[source]
-            self._books[:, target] = self._books[:, source]
+            self._slot_table[:, target] = self._slot_table[:, source]
         del self._order[len(kept) :]
 
     def advance(self, trees: Mapping[int, Tree], tokens: Tensor) -> Tensor:
@@ -141,8 +141,8 @@ class BranchingCache(Reader):
     def _share_beginning(self, ends: np.ndarray, most: int) -> np.ndarray:
         """Run what all rows begin with, such as a system turn, in one of them. Returns where each row goes on."""
         places, starts = np.flatnonzero(ends), np.zeros_like(ends)
-        stems = [self._rows[self._order[place]].stem for place in places]
-        shared = min(common_length(min(stems), max(stems)), most)
+        prefixes = [self._rows[self._order[place]].prefix for place in places]
+        shared = min(common_length(min(prefixes), max(prefixes)), most)
         if len(places) > 1 and shared >= _LEAST_SHARED:
             starts[places[0]] = shared
             for rows, first, last in self._passes(np.zeros_like(ends), starts):
@@ -152,7 +152,7 @@ class BranchingCache(Reader):
         return starts
 
     def _lay_out(self, trees: Mapping[int, Tree], places: dict[int, int]) -> tuple[np.ndarray, np.ndarray]:
-        """Bring each row's books up to its tree. Returns the range of slots to fill at each place."""
+        """Bring each row's slot_table up to its tree. Returns the range of slots to fill at each place."""
         moves, fresh = [], {}
         for row, tree in trees.items():
             held, place = self._rows[row], places[row]
@@ -160,8 +160,8 @@ class BranchingCache(Reader):
             if not held.only_grows_to(tree):
                 joins = held.cut_back_to(tree)
                 moves += [(place, source, target) for source, target in joins]
-                self._books[1, place, : held.end] = STEM
-                self._books[2, place, : held.end] = np.arange(held.end)
+                self._slot_table[1, place, : held.end] = PREFIX
+                self._slot_table[2, place, : held.end] = np.arange(held.end)
             fresh[place] = (held.end, *held.extend_to(tree))
         if moves:
             self.store.copy_slots(moves)
@@ -169,13 +169,13 @@ class BranchingCache(Reader):
         starts, ends = np.zeros((2, len(places)), dtype=np.int64)
         for place, (start, tokens, owners, positions) in fresh.items():
             starts[place], ends[place] = start, start + len(tokens)
-            self._books[:, place, start : start + len(tokens)] = tokens, owners, positions
+            self._slot_table[:, place, start : start + len(tokens)] = tokens, owners, positions
         return starts, ends
 
     def _make_room(self, needed: int) -> None:
         if needed > self.store.slots:
             slots = -(-(needed + self._reserve) // ALIGNMENT) * ALIGNMENT
-            self._books = np.pad(self._books, ((0, 0), (0, 0), (0, slots - self.store.slots)))
+            self._slot_table = np.pad(self._slot_table, ((0, 0), (0, 0), (0, slots - self.store.slots)))
             self.store.resize(len(self._order), slots)
 
     def _passes(self, starts: np.ndarray, ends: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
@@ -195,7 +195,7 @@ class BranchingCache(Reader):
     def _run(
         self, rows: slice, starts: np.ndarray, ends: np.ndarray, wanted: np.ndarray, unseen: Tensor | None = None
     ) -> Tensor:
-        current = Pass(self.store, rows.start, starts, ends, self._books, wanted, self._device)
+        current = ForwardBatch(self.store, rows.start, starts, ends, self._slot_table, wanted, self._device)
         tokens = current.tokens
         if unseen is not None:
             tokens = torch.where(tokens < 0, unseen[tokens.clamp(max=0)], tokens)

@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 
 from srs_lightning.engine.own_state import State, Stepper
-from srs_lightning.engine.packing import PackedLinears
+from srs_lightning.engine.prepacking import PrepackedLinears
 from srs_lightning.engine.transfers import upload
-from srs_lightning.engine.tree import Reader, Tree
+from srs_lightning.engine.tree import ModelRunner, Tree
 
 
 class Abilities(NamedTuple):
@@ -48,8 +48,8 @@ class _Lane(NamedTuple):
 _NOTHING = _Lane([], None, 0)
 
 
-class CopyingCache(Reader):
-    """A Reader that keeps, for each row, the ends of its branches if they grow a token at a time, else its stem.
+class CopyingCache(ModelRunner):
+    """A ModelRunner that keeps, for each row, the ends of its branches if they grow a token at a time, else its prefix.
 
     Args:
         decoder: A transformers model without its head.
@@ -58,7 +58,9 @@ class CopyingCache(Reader):
         count: Is told how many tokens each pass runs.
     """
 
-    def __init__(self, decoder: Any, packed: PackedLinears, abilities: Abilities, count: Callable[[int], Any]) -> None:
+    def __init__(
+        self, decoder: Any, packed: PrepackedLinears, abilities: Abilities, count: Callable[[int], Any]
+    ) -> None:
         self._step, self._packed, self._abilities, self._count = Stepper(decoder), packed, abilities, count
         self._device = decoder.get_input_embeddings().weight.device
         self._attends = hasattr(decoder.config.get_text_config(), "num_attention_heads")
@@ -69,9 +71,9 @@ class CopyingCache(Reader):
 
     @torch.inference_mode()
     def read(self, trees: Mapping[int, Tree]) -> Tensor:
-        wanted = {row: [tree.stem + branch for branch in tree.branches.values()] for row, tree in trees.items()}
+        wanted = {row: [tree.prefix + branch for branch in tree.branches.values()] for row, tree in trees.items()}
         if behind := [row for row in trees if not self._is_a_step_from(row, wanted[row])]:
-            self._move({row: [trees[row].stem] for row in behind})
+            self._move({row: [trees[row].prefix] for row in behind})
         far = {row: wanted[row] for row in behind if not self._is_a_step_from(row, wanted[row])}
         found = self._glance(far) | self._move({row: wanted[row] for row in trees if row not in far})
         return torch.stack([state for row in trees for state in found[row]])

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
-from srs_lightning.engine.packing import Packed, condition, replacing_forwards, worth_packing
+from srs_lightning.engine.prepacking import Prepacked, condition, replacing_forwards, worth_packing
 
 
 class Projection:
@@ -45,7 +45,9 @@ class Projection:
             weight, bias = self._weight, getattr(layer, "bias", None)
             self._condition, self._forwards = now, {}
             if layer in worth_packing(output):
-                self._forwards[layer] = Packed(layer if weight is None else SimpleNamespace(weight=weight, bias=bias))
+                self._forwards[layer] = Prepacked(
+                    layer if weight is None else SimpleNamespace(weight=weight, bias=bias)
+                )
             elif weight is not None:
                 self._forwards[layer] = lambda hidden: linear(hidden.to(weight), weight, bias)
         return self._forwards

@@ -7,9 +7,9 @@ from torch import Tensor
 
 
 class Tree(NamedTuple):
-    """The sequences `stem + branch`, one for each branch. A branch may be empty, and its key is at least 0."""
+    """The sequences `prefix + branch`, one for each branch. A branch may be empty, and its key is at least 0."""
 
-    stem: list[int]
+    prefix: list[int]
     branches: dict[int, list[int]]
 
     @classmethod
@@ -19,11 +19,11 @@ class Tree(NamedTuple):
 
     @property
     def size(self) -> int:
-        return len(self.stem) + sum(map(len, self.branches.values()))
+        return len(self.prefix) + sum(map(len, self.branches.values()))
 
 
-class Reader(Protocol):
-    """Runs a model over trees. Each tree belongs to a row, which lets a reader reuse that row's earlier work."""
+class ModelRunner(Protocol):
+    """Runs a model over trees. Each tree belongs to a row, which lets a runner reuse that row's earlier work."""
 
     def read(self, trees: Mapping[int, Tree]) -> Tensor:
         """The last hidden state at the end of each branch, in the order given: (branches, width)."""
@@ -43,7 +43,7 @@ def extended(trees: Mapping[int, Tree], tokens: Iterable[int]) -> dict[int, Tree
     """The trees with one of `tokens` at the end of each branch."""
     coming = iter(tokens)
     return {
-        row: Tree(tree.stem, {key: [*branch, next(coming)] for key, branch in tree.branches.items()})
+        row: Tree(tree.prefix, {key: [*branch, next(coming)] for key, branch in tree.branches.items()})
         for row, tree in trees.items()
     }
 

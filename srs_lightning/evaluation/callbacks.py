@@ -7,11 +7,10 @@ from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
 
+from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.errors import SRSError, require_positive
 from srs_lightning.evaluation import results
-from srs_lightning.evaluation.agreement import reward_agreement
-from srs_lightning.evaluation.budgets import all_calibrated, calibration_prompts, needs_calibration
-from srs_lightning.evaluation.coherence import Embedder
+from srs_lightning.evaluation.calibration import all_calibrated, calibration_prompts, needs_calibration
 from srs_lightning.evaluation.evaluator import Evaluator
 from srs_lightning.evaluation.matching import sample_counts
 from srs_lightning.evaluation.methods import (
@@ -22,13 +21,14 @@ from srs_lightning.evaluation.methods import (
     configured_methods,
     sampled_base,
 )
+from srs_lightning.evaluation.metrics.coherence import Embedder
 from srs_lightning.evaluation.pools import Outcome, Row
+from srs_lightning.evaluation.studies.agreement import reward_agreement
 from srs_lightning.files import digest, read_versioned_json, set_aside, write_atomically, write_json, write_json_lines
 from srs_lightning.heads.q import QHead
 from srs_lightning.heads.steer import SteerHead
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.prompts.splits import content_key
-from srs_lightning.ranks import Team
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 
 log = logging.getLogger(__name__)
@@ -53,7 +53,7 @@ def data_of(trainer: Trainer) -> RolloutDataModule:
 def evaluator_of(trainer: Trainer, embedder: Embedder | None, measure_kl: bool = True) -> Evaluator:
     if embedder is not None and embedder.device is None:
         embedder.device = trainer.strategy.root_device
-    return Evaluator(data_of(trainer).experiment, embedder, Team.of(trainer), measure_kl)
+    return Evaluator(data_of(trainer).experiment, embedder, Ranks.of(trainer), measure_kl)
 
 
 def write_study(path: Path, content: dict[str, Any], companions: tuple[str, ...] = ()) -> None:
@@ -111,7 +111,7 @@ class Evaluation(Callback):
         if self.every_n_epochs is None or (trainer.current_epoch + 1) % self.every_n_epochs:
             return
         data, evaluator = data_of(trainer), evaluator_of(trainer, self.embedder, self._measure_kl)
-        prompts, _ = data.experiment.fitted(data.validation_prompts[: self._validation_prompts])
+        prompts, _ = data.experiment.truncate_prompts(data.validation_prompts[: self._validation_prompts])
         methods = [BASE, *cd_methods(data.experiment, pl_module.heads)]
         methods = all_calibrated(evaluator_of(trainer, None), methods, prompts)
         outcomes = _by_name(methods, evaluator.outcomes(methods, prompts))
@@ -121,7 +121,7 @@ class Evaluation(Callback):
     def on_test_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         data, evaluator = data_of(trainer), evaluator_of(trainer, self.embedder, self._measure_kl)
         run, metrics = data.experiment, evaluator.metrics
-        prompts, shortened = run.fitted(data.test_prompts)
+        prompts, shortened = run.truncate_prompts(data.test_prompts)
         methods = self.planned_methods(data, pl_module.heads, getattr(pl_module, "steer_heads", {}))
         notes = prompt_notes(data, pl_module.seen_prompts, shortened)
         measures_key = evaluator.measures_key(prompts)
@@ -153,7 +153,7 @@ class Evaluation(Callback):
         pl_module.log_dict(_flat("test", content))
         folders = {method.name: "generations" if method in methods else "baselines" for method in named}
         tables = {f"{folder}/{name}.jsonl": outcomes[name].rows(metrics, run.seed) for name, folder in folders.items()}
-        Team.of(trainer).first(lambda: self._write(run.out, tables, content))
+        Ranks.of(trainer).on_rank_zero(lambda: self._write(run.out, tables, content))
 
     def _write(self, out: Path, tables: Mapping[str, list[Row]], content: dict[str, Any]) -> None:
         """`results.json` goes first and comes last, so that it never stands beside another run's generations."""
@@ -187,7 +187,7 @@ class Agreement(Callback):
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         data, evaluator = data_of(trainer), evaluator_of(trainer, None)
-        prompts, _ = data.experiment.fitted(data.test_prompts)
+        prompts, _ = data.experiment.truncate_prompts(data.test_prompts)
         groups = evaluator.samples(prompts, data.samples, data.plan)
         columns = evaluator.scores([(p, text) for p, group in zip(prompts, groups, strict=True) for text in group])
         scores = {
@@ -199,7 +199,7 @@ class Agreement(Callback):
             "provenance": results.provenance(data.experiment),
             "pairs": reward_agreement(scores),
         }
-        Team.of(trainer).first(lambda: write_study(data.experiment.out / "agreement.json", content))
+        Ranks.of(trainer).on_rank_zero(lambda: write_study(data.experiment.out / "agreement.json", content))
 
 
 def prompt_notes(data: RolloutDataModule, trained_on: list[str], shortened: int) -> list[str]:

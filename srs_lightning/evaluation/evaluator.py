@@ -12,17 +12,17 @@ import torch
 
 from srs_lightning.decoding.generation import _SAMPLES_A_ROW, sample_groups
 from srs_lightning.decoding.repetition import loops
-from srs_lightning.decoding.writing import Generation, Plan
-from srs_lightning.evaluation.choices import Choice
-from srs_lightning.evaluation.coherence import Embedder
-from srs_lightning.evaluation.cost import Cost, mean_cost, metered
-from srs_lightning.evaluation.journal import Journal
+from srs_lightning.decoding.sequences import Generation, SamplingParams
+from srs_lightning.distributed.collectives import Ranks
+from srs_lightning.evaluation.cache import DiskCache
 from srs_lightning.evaluation.methods import Method, Proposal
-from srs_lightning.evaluation.metrics import diversity
+from srs_lightning.evaluation.metrics.coherence import Embedder
+from srs_lightning.evaluation.metrics.cost import Cost, mean_cost, metered
+from srs_lightning.evaluation.metrics.means import diversity
 from srs_lightning.evaluation.pools import Outcome, Pool, Row
+from srs_lightning.evaluation.selection import Selection
 from srs_lightning.files import digest
 from srs_lightning.prompts.prompt import Prompt
-from srs_lightning.ranks import Team
 from srs_lightning.rewards.noise import NoisyReward
 from srs_lightning.rewards.reward import Reward
 from srs_lightning.rollouts.experiment import Experiment
@@ -31,18 +31,18 @@ log = logging.getLogger(__name__)
 
 Exchange = tuple[Prompt, str]
 
-_JOURNAL_VERSION = 2
+_CACHE_VERSION = 2
 _EXCHANGES_A_BATCH = 8  # for each prompt of a decoding batch
 
 
 class Evaluator:
     """Every rank makes the same calls, and gets the same answers."""
 
-    def __init__(self, run: Experiment, embedder: Embedder | None, team: Team, measure_kl: bool = True) -> None:
-        self._run, self._embedder, self._team, self._measure_kl = run, embedder, team, measure_kl
+    def __init__(self, run: Experiment, embedder: Embedder | None, ranks: Ranks, measure_kl: bool = True) -> None:
+        self._run, self._embedder, self._ranks, self._measure_kl = run, embedder, ranks, measure_kl
         self._pools: dict[str, Pool] = {}
         cache = run.cache or run.out / "cache"
-        self._folder = cache / f"v{_JOURNAL_VERSION}"
+        self._folder = cache / f"v{_CACHE_VERSION}"
         if (cache / "v1").exists() and not self._folder.exists():
             log.info("The responses in %s were kept without their KL and cost, so they are made again", cache / "v1")
 
@@ -114,12 +114,12 @@ class Evaluator:
                 reward.release()
         return columns
 
-    def samples(self, prompts: Sequence[Prompt], count: int, plan: Plan) -> list[list[str]]:
+    def samples(self, prompts: Sequence[Prompt], count: int, plan: SamplingParams) -> list[list[str]]:
         """`count` responses of the base policy to each prompt."""
         pool = self._sample(Proposal(), prompts, count, plan, "Sampling")
         return [[response["response"] for response in group] for group in pool.responses]
 
-    def _plan(self, choice: Choice) -> Plan:
+    def _plan(self, choice: Selection) -> SamplingParams:
         plan = self._run.decoding.plan(self._run.max_new_tokens, sample=choice.needs_sampling)
         return replace(plan, measure_kl=self._measure_kl)
 
@@ -129,7 +129,9 @@ class Evaluator:
             label = f"Calibrating {method.name} (strength {method.strength:.3g})"
         return self._sample(method.proposal, prompts, method.choice.pool, self._plan(method.choice), label)
 
-    def _sample(self, proposal: Proposal, prompts: Sequence[Prompt], count: int, plan: Plan, label: str) -> Pool:
+    def _sample(
+        self, proposal: Proposal, prompts: Sequence[Prompt], count: int, plan: SamplingParams, label: str
+    ) -> Pool:
         run = self._run
         decoding = [run.policy.identity(), plan.identity(), plan.measure_kl, run.seed]
         key = digest(decoding, count, proposal.settings, proposal.identity)
@@ -141,7 +143,7 @@ class Evaluator:
 
         if (whole := digest(key, keys)) not in self._pools:
             longest_first = dict(sorted(zip(keys, prompts, strict=True), key=lambda item: -len(item[1].text)))
-            found = self._journal(key, run.decoding.batch_size).complete(longest_first, sample, label)
+            found = self._cache(key, run.decoding.batch_size).complete(longest_first, sample, label)
             pool = Pool(prompts, [found[key][0] for key in keys], mean_cost([found[key][1] for key in keys]))
             recorded = ["nll", "deviation", "loops", "length", *["kl", "log_ratio"] * plan.measure_kl]
             pool.columns = {name: pool.recorded(name) for name in recorded}
@@ -185,12 +187,12 @@ class Evaluator:
         def compute(batch: list[Exchange]) -> list:
             return measure([prompt for prompt, _ in batch], [response for _, response in batch])
 
-        journal = self._journal(digest(identity), self._run.decoding.batch_size * _EXCHANGES_A_BATCH)
-        values = journal.complete(dict(by_prompt), compute, label, unit="response")
+        stored = self._cache(digest(identity), self._run.decoding.batch_size * _EXCHANGES_A_BATCH)
+        values = stored.complete(dict(by_prompt), compute, label, unit="response")
         return [values[key] for key in keys]
 
-    def _journal(self, key: str, batch_size: int) -> Journal:
-        return Journal(self._folder / key, self._team, batch_size)
+    def _cache(self, key: str, batch_size: int) -> DiskCache:
+        return DiskCache(self._folder / key, self._ranks, batch_size)
 
 
 def _also_read(reward: Reward | None, prompt: Prompt) -> list[Any]:

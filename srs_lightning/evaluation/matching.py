@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from srs_lightning.intervals import mean_interval
+from srs_lightning.results.intervals import mean_interval
 
 
 def sample_counts(pool: int) -> list[int]:
@@ -20,22 +20,22 @@ def matching_n(rewards: np.ndarray, best_of: Mapping[int, np.ndarray]) -> dict[s
     `low` is where Best-of-N stops being clearly worse, and `high` where it starts being clearly better, by their
     paired differences. None means that no N of the pool gets there.
     """
-    leads = [mean_interval(values - rewards) for values in best_of.values()]
-    found = {"mean": _first_crossing(list(best_of), [lead.mean for lead in leads])}
+    differences = [mean_interval(values - rewards) for values in best_of.values()]
+    found = {"mean": _first_crossing(list(best_of), [difference.mean for difference in differences])}
     if len(rewards) == 1:
         return found | {"low": None, "high": None}
     return found | {
-        "low": _first_crossing(list(best_of), [lead.high or 0.0 for lead in leads]),
-        "high": _first_crossing(list(best_of), [lead.low or 0.0 for lead in leads]),
+        "low": _first_crossing(list(best_of), [difference.high or 0.0 for difference in differences]),
+        "high": _first_crossing(list(best_of), [difference.low or 0.0 for difference in differences]),
     }
 
 
-def _first_crossing(counts: Sequence[int], leads: Sequence[float]) -> float | None:
+def _first_crossing(counts: Sequence[int], differences: Sequence[float]) -> float | None:
     """Between two counts, the best of N rises about as log N."""
-    reached = next((index for index, lead in enumerate(leads) if lead >= 0), None)
+    reached = next((index for index, difference in enumerate(differences) if difference >= 0), None)
     if reached is None:
         return None
-    if reached == 0 or leads[reached] == 0:
+    if reached == 0 or differences[reached] == 0:
         return float(counts[reached])
-    share = leads[reached - 1] / (leads[reached - 1] - leads[reached])
+    share = differences[reached - 1] / (differences[reached - 1] - differences[reached])
     return math.exp((1 - share) * math.log(counts[reached - 1]) + share * math.log(counts[reached]))

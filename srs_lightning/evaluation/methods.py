@@ -14,7 +14,7 @@ from srs_lightning.decoding.guide import Guide
 from srs_lightning.decoding.settings import FamilySettings, Variant
 from srs_lightning.decoding.steer import Steer
 from srs_lightning.errors import SRSError
-from srs_lightning.evaluation.choices import Among, Choice
+from srs_lightning.evaluation.selection import SelectAmong, Selection
 from srs_lightning.heads.q import QHead
 from srs_lightning.heads.steer import SteerHead
 from srs_lightning.rewards.classifier import steering_identity
@@ -53,7 +53,7 @@ class Method:
     family: str
     shaper: str = "vanilla"
     proposal: Proposal = field(default_factory=Proposal)
-    choice: Choice = field(default_factory=Choice)
+    choice: Selection = field(default_factory=Selection)
     budget: float | None = None
     is_calibrated: bool = False
 
@@ -75,13 +75,13 @@ class Method:
         return self.proposal.guide.strength if self.choice.strength is None else self.choice.strength
 
     def at(self, strength: float) -> "Method":
-        if isinstance(self.choice, Among) and self.choice.strength is not None:
+        if isinstance(self.choice, SelectAmong) and self.choice.strength is not None:
             return replace(self, choice=self.choice.at(strength))
         return replace(self, proposal=self.proposal.at(strength))
 
     def tuned_part(self) -> "Method":
         """What a budget is for: a soft choice, or else the proposal alone."""
-        return replace(self, choice=Choice()) if self.choice.strength is None else self
+        return replace(self, choice=Selection()) if self.choice.strength is None else self
 
 
 BASE = Method("base")
@@ -97,18 +97,18 @@ def sampled_base(run: Experiment, methods: Iterable[Method]) -> Method | None:
     if run.decoding.sample or not choices:
         return None
     pool = max(choice.pool if is_plain else 1 for is_plain, choice in choices)
-    return Method("sampled-base", choice=Choice(pool, needs_sampling=True))
+    return Method("sampled-base", choice=Selection(pool, needs_sampling=True))
 
 
 def best_of_n_method(run: Experiment, samples: int, pool: int | None = None) -> Method:
-    return Method(BEST_OF_N, choice=Among(pool or samples, guide=BestOfN(run.guiding_reward, samples)))
+    return Method(BEST_OF_N, choice=SelectAmong(pool or samples, guide=BestOfN(run.guiding_reward, samples)))
 
 
 def soft_method(run: Experiment, name: str, variant: Variant, budget: float | None = None) -> Method:
     if (samples := run.decoding.best_of) is None:
         raise SRSError("soft Best-of-N chooses among decoding.best_of samples, which is null")
     guide = BestOfN(run.guiding_reward, samples, shaper=variant.shaper, strength=variant.strength)
-    return Method(SOFT, name, choice=Among(samples, guide=guide), budget=budget)
+    return Method(SOFT, name, choice=SelectAmong(samples, guide=guide), budget=budget)
 
 
 def args_method(run: Experiment, name: str, variant: Variant, budget: float | None = None) -> Method:
@@ -160,7 +160,7 @@ def steer_methods(run: Experiment, heads: Mapping[str, SteerHead]) -> list[Metho
         steer_method(
             run,
             name,
-            _trained_as(heads, name, variant, "one-pass head"),
+            _trained_as(heads, name, variant, "Steer head"),
             steer.fixed_strength(name),
             steer.budget(name),
         )

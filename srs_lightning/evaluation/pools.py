@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from srs_lightning.evaluation.cost import Cost
-from srs_lightning.evaluation.openings import Openings
+from srs_lightning.evaluation.metrics.cost import Cost
+from srs_lightning.evaluation.metrics.openings import Openings
 from srs_lightning.files import seed_from
 from srs_lightning.prompts.prompt import Prompt
 

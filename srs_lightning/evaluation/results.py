@@ -14,7 +14,7 @@ from srs_lightning.decoding.settings import Variant
 from srs_lightning.evaluation.matching import matching_n
 from srs_lightning.evaluation.methods import BASE, Method
 from srs_lightning.evaluation.pools import Outcome
-from srs_lightning.intervals import mean_interval, proportion_interval
+from srs_lightning.results.intervals import mean_interval, proportion_interval
 from srs_lightning.rewards.noise import Noise
 from srs_lightning.rollouts.experiment import Experiment
 from srs_lightning.shaping import SRS

@@ -55,7 +55,7 @@ def _steered_model(policy: Policy, head: SteerHead) -> Any:
         do_sample=False,
         bos_token_id=own.bos_token_id,
         pad_token_id=own.pad_token_id,
-        eos_token_id=sorted(policy.voice.end_tokens) or None,
+        eos_token_id=sorted(policy.detokenizer.end_tokens) or None,
     )
     return model
 

@@ -32,7 +32,7 @@ def model_card(config: SteerConfig, policy: Policy, name: str) -> str:
         "",
         f"# {_code(name)}",
         "",
-        f"This is {_code(base)} with one change: srs-lightning {__version__} folded a one-pass head into its output",
+        f"This is {_code(base)} with one change: srs-lightning {__version__} folded a Steer head into its output",
         "layer, which steers it toward a reward. It needs no reward model and no custom code. The base model's licence",
         "applies.",
         "",

@@ -72,7 +72,7 @@ class QHead(nn.Module):
         """Read what `save_pretrained` wrote, from a folder or the hub."""
         config, weights = read_shared(name, revision, "Q head")
         if "matrix" in weights:
-            raise SRSError(f"{name} holds a one-pass head: load it with Steer.from_pretrained")
+            raise SRSError(f"{name} holds a Steer head: load it with Steer.from_pretrained")
         return cls._assemble(config, weights, name)
 
     @classmethod

@@ -1,4 +1,4 @@
-"""The one-pass head: a matrix on the policy's last hidden state, which folds into its output layer."""
+"""The Steer head: a matrix on the policy's last hidden state, which folds into its output layer."""
 
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -11,7 +11,7 @@ from srs_lightning.errors import SRSError, first_line
 from srs_lightning.heads.files import choose_head, read_checkpoint, read_shared, require_trained_on, write_shared
 from srs_lightning.models.policy import Policy
 
-_KIND = "one-pass head"
+_KIND = "Steer head"
 _TOKENS_A_MERGE = 8192
 
 
@@ -92,7 +92,7 @@ class SteerHead:
 
 
 def steer_heads(checkpoint: dict[str, Any], source: str | Path = "the checkpoint") -> dict[str, SteerHead]:
-    """A checkpoint's one-pass heads, by shaper."""
+    """A checkpoint's Steer heads, by shaper."""
     return {name: SteerHead.from_record(record, source) for name, record in checkpoint["srs"].get("steer", {}).items()}
 
 
@@ -104,7 +104,7 @@ def output_weight(policy: Policy) -> Tensor:
     if type(layer) is not nn.Linear or layer.weight.dtype.itemsize < 2 or "torchao" in type(layer.weight).__module__:
         raise SRSError(
             f"the output layer of {policy.name!r} is quantised or otherwise no plain matrix ({type(layer).__name__}), "
-            "so a one-pass head cannot be folded into it: leave that layer unquantised"
+            "so a Steer head cannot be folded into it: leave that layer unquantised"
         )
     if layer.weight.is_meta:
         raise SRSError(f"the output layer of {policy.name!r} is offloaded: give it a device in device_map")

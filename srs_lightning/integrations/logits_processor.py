@@ -15,7 +15,7 @@ from srs_lightning.decoding.sampling import top_tokens
 from srs_lightning.errors import SRSError
 from srs_lightning.models.chat import Chat
 from srs_lightning.models.chat_reading import read_back
-from srs_lightning.models.policy import Voice
+from srs_lightning.models.policy import Detokenizer
 from srs_lightning.prompts.prompt import Prompt, PromptLike, as_prompt, as_prompts
 from srs_lightning.rewards.reward import Reward
 from srs_lightning.shaping import Shaper
@@ -59,12 +59,12 @@ class ARGSLogitsProcessor(LogitsProcessor):
     ) -> None:
         self.guide = ARGS(reward, shaper, strength, candidates, min_p=min_p)
         self._prompts = None if prompts is None else as_prompts(prompts)
-        self._raw = Voice(Chat(tokenizer, "raw"), [eos_token_id])
+        self._raw = Detokenizer(Chat(tokenizer, "raw"), [eos_token_id])
         chat = Chat(
             tokenizer, "chat" if tokenizer.chat_template else "raw", template_options, final_channel=final_channel
         )
         chat.require_plain_replies()
-        self._chat = Voice(chat, [eos_token_id])
+        self._chat = Detokenizer(chat, [eos_token_id])
         self._padding = {tokenizer.pad_token_id, tokenizer.eos_token_id}
         self._contexts: list[list[int]] = []
         self._responses: list[list[int]] = []
@@ -97,7 +97,7 @@ class ARGSLogitsProcessor(LogitsProcessor):
             raise SRSError(f"the text has outgrown the context of the reward {self.guide.reward.name}")
 
     def _has_ended(self, response: list[int]) -> bool:
-        return not self._voice.end_tokens.isdisjoint(response)
+        return not self._detokenizer.end_tokens.isdisjoint(response)
 
     def _continues(self, sequences: list[list[int]]) -> bool:
         """Whether this is the next step of the call that is under way. Anything else begins a new call."""
@@ -119,12 +119,12 @@ class ARGSLogitsProcessor(LogitsProcessor):
             repeats, rest = divmod(len(sequences), max(len(self._prompts), 1))
             if rest or not self._prompts:
                 raise SRSError(f"got {len(self._prompts)} prompts for a batch of {len(sequences)} rows")
-            self._voice, prompts = self._chat, [prompt for prompt in self._prompts for _ in range(repeats)]
+            self._detokenizer, prompts = self._chat, [prompt for prompt in self._prompts for _ in range(repeats)]
         elif all(chats):
-            self._voice, prompts = self._chat, [chat for chat in chats if chat]
+            self._detokenizer, prompts = self._chat, [chat for chat in chats if chat]
         else:
-            self._voice, prompts = self._raw, [self._read_plain(sequence) for sequence in sequences]
-        self._value = self.guide.start_for(self._voice, prompts, _EXPECTED_TOKENS)
+            self._detokenizer, prompts = self._raw, [self._read_plain(sequence) for sequence in sequences]
+        self._value = self.guide.start_for(self._detokenizer, prompts, _EXPECTED_TOKENS)
         self._contexts, self._conversations = sequences, prompts
 
     def _read_chat(self, sequence: list[int]) -> Prompt | None:

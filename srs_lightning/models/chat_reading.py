@@ -18,10 +18,10 @@ def read_back(chat: Chat, text: str) -> list[Message] | None:
         return None
     text = text.removesuffix(chat.template.channel_header)
     for system in ([], ["system"]):
-        joints = chat.template.joints(*system, "user", "assistant", "user", open_turn=True)
-        if len(joints) != len(system) + 4:
+        delimiters = chat.template.delimiters(*system, "user", "assistant", "user", open_turn=True)
+        if len(delimiters) != len(system) + 4:
             continue
-        opening, *between, ending = joints
+        opening, *between, ending = delimiters
         if not (text.startswith(opening) and text.endswith(ending) and all(between)):
             continue
         messages = _messages(chat, system, re.split(any_of(between), text[len(opening) : len(text) - len(ending)]))
@@ -55,18 +55,21 @@ def untemplated(chat: Chat, prompts: Sequence[Prompt]) -> list[Prompt]:
 def _read_loosely(chat: Chat, text: str) -> list[Message] | None:
     """Text as people write it: perhaps with no BOS, default system turn, empty think block or last line break."""
     assert chat.template is not None
-    joints = chat.template.joints("user", "assistant", "user", open_turn=True)
-    if len(joints) != 4:
+    delimiters = chat.template.delimiters("user", "assistant", "user", open_turn=True)
+    if len(delimiters) != 4:
         return None
-    opening, to_assistant, to_user, ending = joints
+    opening, to_assistant, to_user, ending = delimiters
     end = chat.control_tokens.get(chat.turn_end() or -1, "")
     user = to_user.partition(end)[2] if end and end in to_user.rstrip().removesuffix(end) else to_user
-    with_system = chat.template.joints("system", "user")
+    with_system = chat.template.delimiters("system", "user")
     systems = [with_system[0]] if len(with_system) == 3 and with_system[0] != opening else []
     systems += [user.replace("user", "system")] if "user" in user else []
 
-    def pattern(*joints: str) -> str:
-        return "|".join(r"\s*".join(map(re.escape, joint.split())) for joint in joints if joint.strip()) or "(?!)"
+    def pattern(*delimiters: str) -> str:
+        return (
+            "|".join(r"\s*".join(map(re.escape, delimiter.split())) for delimiter in delimiters if delimiter.strip())
+            or "(?!)"
+        )
 
     bos = chat.tokenizer.bos_token or ""
     bare = re.split("</?think>", ending)[0]

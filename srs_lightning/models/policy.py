@@ -15,12 +15,13 @@ from srs_lightning.errors import SRSError
 from srs_lightning.models.chat import Chat, Format
 from srs_lightning.models.loaded import open_model
 from srs_lightning.models.loading import LoadOptions, loads_at_once
+from srs_lightning.moved import renamed
 from srs_lightning.prompts.prompt import Prompt
 
 _CRITIC = ("v_head.", "value_head.")  # PPO saves one with its policy
 
 
-class Voice:
+class Detokenizer:
     """What a reward needs to know of a policy to read its tokens: their text, and which of them end a turn."""
 
     def __init__(self, chat: Chat, listed_ends: list[int | list[int] | None]) -> None:
@@ -37,6 +38,7 @@ class Voice:
         return (self.chat.decode_text if self.is_continuing else self.chat.decode)(self.without_end(tokens))
 
 
+@renamed(voice="detokenizer")
 class Policy:
     """A frozen causal language model. The sampling defaults in its generation config are never used.
 
@@ -68,7 +70,7 @@ class Policy:
         self.chat.require_plain_replies()
         self.stop_strings = () if self.chat.format == "chat" else ("\n\nHuman:",)
         listed, fallback = self.files.listed_ends(), getattr(self.files.config.get_text_config(), "eos_token_id", None)
-        self.voice = Voice(self.chat, [fallback if listed is None else listed])
+        self.detokenizer = Detokenizer(self.chat, [fallback if listed is None else listed])
         self._tokens_before = 0
         if loads_at_once():
             _ = self.backbone
@@ -104,7 +106,7 @@ class Policy:
 
     def identity(self) -> list[Any]:
         adapter = [self.files.fingerprint] if self.files.kind == "adapter" else []
-        return [self.files.identity(), self.chat.identity(), sorted(self.voice.end_tokens), *adapter]
+        return [self.files.identity(), self.chat.identity(), sorted(self.detokenizer.end_tokens), *adapter]
 
     def record(self, prompt: Prompt) -> dict[str, Any]:
         """What a response to `prompt` depends on. The first release split tags such as <think> into other tokens."""
@@ -115,8 +117,8 @@ class Policy:
         """This policy, for replies that are under way. SentencePiece would drop the space before their next word."""
         _ = self.backbone, self.projection
         other = copy.copy(self)
-        other.voice = copy.copy(self.voice)
-        other.voice.is_continuing = True
+        other.detokenizer = copy.copy(self.detokenizer)
+        other.detokenizer.is_continuing = True
         return other
 
     def fits(self, prompt: Prompt, new_tokens: int) -> bool:

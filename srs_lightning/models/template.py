@@ -31,7 +31,7 @@ class Template:
         self._tokenizer, self._variables = tokenizer, variables
         self.source: str = tokenizer.get_chat_template(variables.get("chat_template"), variables.get("tools"))
         self.given_date, self.run_date = None if date is None else checked_date(date), today()
-        if len(self.joints("user", open_turn=True)) == 1:
+        if len(self.delimiters("user", open_turn=True)) == 1:
             raise SRSError(f"{self} leaves out plain text, as those for images do: use the format transcript")
 
     def __str__(self) -> str:
@@ -44,7 +44,9 @@ class Template:
     @cached_property
     def prints_date(self) -> bool:
         def on(date: str) -> list[list[str]]:
-            return [self.joints(*roles, date=date) for roles in (["user"], ["system", "user"], ["user", "assistant"])]
+            return [
+                self.delimiters(*roles, date=date) for roles in (["user"], ["system", "user"], ["user", "assistant"])
+            ]
 
         return "strftime_now" in self.source and on("2024-01-01") != on("2025-02-02")
 
@@ -66,7 +68,7 @@ class Template:
             beginning = messages[0]["content"][:40]
             raise SRSError(f"{self} rejects the prompt that begins {beginning!r}: {first_line(error)}") from error
 
-    def joints(self, *roles: str, open_turn: bool = False, date: str | None = None) -> list[str]:
+    def delimiters(self, *roles: str, open_turn: bool = False, date: str | None = None) -> list[str]:
         """What it writes before, between and after turns of these roles. Nothing, if it rejects them."""
         try:
             return self.apply([{"role": role, "content": MARK} for role in roles], open_turn, date).split(MARK)
@@ -75,12 +77,16 @@ class Template:
 
     def turn_markers(self, added: Collection[str]) -> set[str]:
         """Those of the added tokens with which it begins and ends turns. A think block is part of a turn."""
-        between = self.joints("user", "assistant", "user", open_turn=True)[1:] + self.joints("user", "assistant")[1:]
+        between = (
+            self.delimiters("user", "assistant", "user", open_turn=True)[1:] + self.delimiters("user", "assistant")[1:]
+        )
         # Around the first turn there may be a preamble, whose prose names tags that mark no turn.
         run = rf"(?:\s*(?:{any_of(added)}))+\s*"
-        for joint in self.joints("user")[:2] + self.joints("system", "user")[:2]:
-            between += re.findall(rf"\A{run}|{run}\Z", joint)
-        return {text for text in added if any(text in joint for joint in between) and not _THINKING.search(text)}
+        for delimiter in self.delimiters("user")[:2] + self.delimiters("system", "user")[:2]:
+            between += re.findall(rf"\A{run}|{run}\Z", delimiter)
+        return {
+            text for text in added if any(text in delimiter for delimiter in between) and not _THINKING.search(text)
+        }
 
     def passes_on(self, reply: str) -> bool:
         """Whether it writes this reply as it is, between what it writes around any other."""
@@ -110,7 +116,7 @@ class Template:
     @cached_property
     def channel_header(self) -> str:
         """What a model with channels, such as gpt-oss, must write before its words to the user. Else nothing."""
-        opened, closed = self.joints("user", open_turn=True), self.joints("user", "assistant")
+        opened, closed = self.delimiters("user", open_turn=True), self.delimiters("user", "assistant")
         if len(opened) != 2 or len(closed) != 3 or not closed[1].startswith(opened[1]):
             return ""
         header = closed[1].removeprefix(opened[1])

@@ -10,13 +10,13 @@ from typing import TypeVar
 
 from srs_lightning.errors import SRSError
 from srs_lightning.files import seed_from
-from srs_lightning.prompts.arrow_data import Part
-from srs_lightning.prompts.companions import Notes
-from srs_lightning.prompts.layouts import Layout, columns_to_read
+from srs_lightning.prompts.formats.arrow import Part
+from srs_lightning.prompts.formats.sources import read_rows
+from srs_lightning.prompts.layouts.context_columns import Notes
+from srs_lightning.prompts.layouts.layout import Layout, columns_to_read
 from srs_lightning.prompts.prompt import Message, Prompt
 from srs_lightning.prompts.replies import Pair, Response
 from srs_lightning.prompts.rows import Row
-from srs_lightning.prompts.sources import read_rows
 from srs_lightning.prompts.splits import content_key
 
 __all__ = ["Pair", "Response", "read_pairs", "read_prompts", "read_responses"]

@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from srs_lightning.errors import SRSError
-from srs_lightning.prompts.limits import MAX_RECORD_CHARACTERS
+from srs_lightning.prompts.formats.limits import MAX_RECORD_CHARACTERS
 from srs_lightning.prompts.prompt import Message, joined_parts, require_only_text
 from srs_lightning.prompts.rows import Row, column_key
 

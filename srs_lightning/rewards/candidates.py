@@ -5,8 +5,8 @@ from collections.abc import Callable, Collection, Sequence
 
 from torch import Tensor
 
-from srs_lightning.engine.tree import Reader, Tree
-from srs_lightning.rewards.reward import Candidates, CandidateScorer, Writing
+from srs_lightning.engine.tree import ModelRunner, Tree
+from srs_lightning.rewards.reward import Candidates, CandidateScorer, ScoringBatch
 from srs_lightning.rewards.splicing import Frame, Splicer
 
 Head = Callable[[Tensor], Tensor]
@@ -14,14 +14,14 @@ Head = Callable[[Tensor], Tensor]
 
 
 class _Cached(CandidateScorer):
-    def __init__(self, reader: Reader, head: Head) -> None:
-        self._reader, self._head = reader, head
+    def __init__(self, runner: ModelRunner, head: Head) -> None:
+        self._runner, self._head = runner, head
 
     def __call__(self, candidates: Candidates) -> Tensor:
-        return self._head(self._reader.read({row: self._tree(row, *each) for row, each in candidates.items()}))
+        return self._head(self._runner.read({row: self._tree(row, *each) for row, each in candidates.items()}))
 
     def keep(self, rows: Collection[int]) -> None:
-        self._reader.keep(rows)
+        self._runner.keep(rows)
 
     @abstractmethod
     def _tree(self, row: int, so_far: list[int], tokens: list[int]) -> Tree: ...
@@ -30,8 +30,8 @@ class _Cached(CandidateScorer):
 class SharedTokens(_Cached):
     """The policy's own ids, between the reward model's opening and closing tokens."""
 
-    def __init__(self, reader: Reader, head: Head, splicer: Splicer, frames: Sequence[Frame]) -> None:
-        super().__init__(reader, head)
+    def __init__(self, runner: ModelRunner, head: Head, splicer: Splicer, frames: Sequence[Frame]) -> None:
+        super().__init__(runner, head)
         self._splicer, self._frames = splicer, frames
 
     def _tree(self, row: int, so_far: list[int], tokens: list[int]) -> Tree:
@@ -42,21 +42,21 @@ class Retokenising(_Cached):
     """Each candidate's text in the reward model's own tokens. The cache still serves whatever stayed the same."""
 
     def __init__(
-        self, reader: Reader, head: Head, batch: Writing, encoders: Sequence[Callable[[str], list[int]]]
+        self, runner: ModelRunner, head: Head, batch: ScoringBatch, encoders: Sequence[Callable[[str], list[int]]]
     ) -> None:
-        super().__init__(reader, head)
-        self._voice, self._encoders = batch.voice, encoders
+        super().__init__(runner, head)
+        self._detokenizer, self._encoders = batch.detokenizer, encoders
 
     def _tree(self, row: int, so_far: list[int], tokens: list[int]) -> Tree:
-        return Tree.of([self._encoders[row](self._voice.text([*so_far, token])) for token in tokens])
+        return Tree.of([self._encoders[row](self._detokenizer.text([*so_far, token])) for token in tokens])
 
 
 class RawIds(_Cached):
     """All that the policy has read and written, less the ids that the reward model has no embedding for."""
 
-    def __init__(self, reader: Reader, head: Head, batch: Writing, embeddings: int) -> None:
-        super().__init__(reader, head)
-        self._openings, self._size = [batch.voice.chat.open_turn(prompt) for prompt in batch.prompts], embeddings
+    def __init__(self, runner: ModelRunner, head: Head, batch: ScoringBatch, embeddings: int) -> None:
+        super().__init__(runner, head)
+        self._openings, self._size = [batch.detokenizer.chat.open_turn(prompt) for prompt in batch.prompts], embeddings
 
     def _tree(self, row: int, so_far: list[int], tokens: list[int]) -> Tree:
         branches = {key: [token] if token < self._size else [] for key, token in enumerate(tokens)}

@@ -19,13 +19,13 @@ from srs_lightning.models.chat import Chat, Format
 from srs_lightning.models.corrections import corrected
 from srs_lightning.models.loaded import is_model, open_model
 from srs_lightning.models.loading import LoadOptions, loads_at_once
-from srs_lightning.models.policy import Voice
+from srs_lightning.models.policy import Detokenizer
 from srs_lightning.prompts.prompt import Prompt, as_prompt
 from srs_lightning.rewards.candidates import RawIds, Retokenising, SharedTokens
 from srs_lightning.rewards.classifier_head import STOCK, ULTRARM, ClassifierHead, is_stock
 from srs_lightning.rewards.exchanges import Exchanges, Inputs
 from srs_lightning.rewards.functions import FunctionReward
-from srs_lightning.rewards.reward import CandidateScorer, Reward, Writing
+from srs_lightning.rewards.reward import CandidateScorer, Reward, ScoringBatch
 from srs_lightning.rewards.splicing import Frame, Splicer, rewrites_edges
 
 log = logging.getLogger(__name__)
@@ -171,29 +171,29 @@ class RewardModel(Reward):
         trees = [Tree.of([self._exchanges.tokens(prompts[i], responses[i]) for i in group]) for group in groups]
 
         def read(batch: list[Tree]) -> Sequence[Tensor]:
-            return backbone.reader(len(batch)).read(dict(enumerate(batch))).split([len(t.branches) for t in batch])
+            return backbone.runner(len(batch)).read(dict(enumerate(batch))).split([len(t.branches) for t in batch])
 
         states = torch.cat(self._batcher.map(read, trees, [tree.size for tree in trees]))
         return states[torch.tensor([index for group in groups for index in group]).argsort()]
 
-    def candidate_scorer(self, batch: Writing) -> CandidateScorer:
+    def candidate_scorer(self, batch: ScoringBatch) -> CandidateScorer:
         backbone = self.backbone
-        if batch.raw_ids and (backbone is None or not self._splicer_for(batch.voice).shares_vocabulary):
+        if batch.raw_ids and (backbone is None or not self._splicer_for(batch.detokenizer).shares_vocabulary):
             raise SRSError(
                 f"raw_ids needs a causal reward model that reads the policy's ids, and {self.name!r} is none"
             )
         if backbone is None:
             return super().candidate_scorer(batch)
-        reader = backbone.reader(len(batch.prompts), reserve=batch.new_tokens)
+        runner = backbone.runner(len(batch.prompts), reserve=batch.new_tokens)
         if batch.raw_ids:
-            return RawIds(reader, self.head, batch, self.model.get_input_embeddings().weight.shape[0])
+            return RawIds(runner, self.head, batch, self.model.get_input_embeddings().weight.shape[0])
         encoders = [partial(self._exchanges.tokens, prompt) for prompt in batch.prompts]
         is_continuing = any(prompt.messages[-1]["role"] == "assistant" for prompt in batch.prompts)
-        if self.retokenise or is_continuing or (splicer := self._splicer_for(batch.voice)).obstacle:
-            return Retokenising(reader, self.head, batch, encoders)
+        if self.retokenise or is_continuing or (splicer := self._splicer_for(batch.detokenizer)).obstacle:
+            return Retokenising(runner, self.head, batch, encoders)
         seen = map(self._exchanges.visible, batch.prompts)
         frames = [Frame(p, *self.chat.around_response(p), encode) for p, encode in zip(seen, encoders, strict=True)]
-        return SharedTokens(reader, self.head, splicer, frames)
+        return SharedTokens(runner, self.head, splicer, frames)
 
     @cached_property
     def _backbone(self) -> Backbone | None:
@@ -201,9 +201,9 @@ class RewardModel(Reward):
             return None
         return Backbone(self.model, f"The reward model {self.name}", self.files.options.compile)
 
-    def _splicer_for(self, voice: Voice) -> Splicer:
-        if self._splicer is None or self._splicer.voice is not voice:
-            earlier, self._splicer = self._splicer, Splicer(self.chat, voice)
+    def _splicer_for(self, detokenizer: Detokenizer) -> Splicer:
+        if self._splicer is None or self._splicer.detokenizer is not detokenizer:
+            earlier, self._splicer = self._splicer, Splicer(self.chat, detokenizer)
             if (reason := self._splicer.obstacle) and reason != (earlier and earlier.obstacle):
                 log.warning(
                     "The reward model %s tokenises each candidate's text anew, which is slower: %s", self.name, reason

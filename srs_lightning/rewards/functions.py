@@ -12,7 +12,7 @@ from transformers import TrainerState
 
 from srs_lightning.errors import SRSError, first_line, require_within
 from srs_lightning.models.corrections import corrected
-from srs_lightning.models.policy import Voice
+from srs_lightning.models.policy import Detokenizer
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.prompts.rows import column_key
 from srs_lightning.rewards.calling import Parameters, awaited, name_of
@@ -64,7 +64,7 @@ class FunctionReward(Reward):
         require_within(-math.inf, missing=missing)
         self.function, self.inputs, self.renamed, self.missing = function, inputs, dict(columns or {}), missing
         self._parameters = Parameters(function)
-        self._voice: Voice | None = None
+        self._detokenizer: Detokenizer | None = None
         self._announced: set[Inputs] = set()
         self._is_trls = self._parameters.are_trls if inputs is None else inputs != "prompts"
 
@@ -84,11 +84,11 @@ class FunctionReward(Reward):
             given = {**prompt.columns, **given}
         if not self._is_trls:
             return columns_digest(given) if given else None
-        tokenizer = self._voice.chat.tokenizer.name_or_path if self._voice and self._counts_tokens else None
+        tokenizer = self._detokenizer.chat.tokenizer.name_or_path if self._detokenizer and self._counts_tokens else None
         return [self._first_inputs(prompt), columns_digest(given), tokenizer]
 
-    def pair_with(self, voice: Voice) -> None:
-        self._voice = voice
+    def pair_with(self, voice: Detokenizer) -> None:
+        self._detokenizer = voice
 
     def compute(self, prompts: list[Prompt], responses: list[str]) -> Any:
         rewards = self.opinions(prompts, responses)
@@ -172,12 +172,12 @@ class FunctionReward(Reward):
         else:
             arguments["prompts"] = [[dict(message) for message in prompt.messages] for prompt in prompts]
             arguments["completions"] = [[{"role": "assistant", "content": response}] for response in responses]
-        if self._counts_tokens and self._voice is not None:
-            arguments["completion_ids"] = [self._voice.chat.encode_text(response) for response in responses]
+        if self._counts_tokens and self._detokenizer is not None:
+            arguments["completion_ids"] = [self._detokenizer.chat.encode_text(response) for response in responses]
         elif all("completion_ids" in prompt.columns for prompt in prompts):
             arguments["completion_ids"] = [prompt.columns["completion_ids"] for prompt in prompts]
         elif "completion_ids" in self._parameters.required:
-            raise SRSError(f"the reward {self.name} counts a policy's tokens: first call its pair_with(policy.voice)")
+            raise SRSError(f"the reward {self.name} counts a policy's tokens: call its pair_with(policy.detokenizer)")
         return arguments
 
     def _columns_for(self, prompt: Prompt) -> dict[str, Any]:

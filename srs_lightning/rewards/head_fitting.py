@@ -100,6 +100,6 @@ def _bradley_terry(gaps: Tensor, penalty: float) -> Tensor:
 
 def _pad_with_a_token_that_ends_no_turn(base: Policy, tokenizer: Any) -> None:
     """transformers pools the last token that is not padding, which must be the last token of the exchange."""
-    if tokenizer.pad_token_id is None or tokenizer.pad_token_id in base.voice.end_tokens:
-        spare = [text for token, text in base.chat.control_tokens.items() if token not in base.voice.end_tokens]
+    if tokenizer.pad_token_id is None or tokenizer.pad_token_id in base.detokenizer.end_tokens:
+        spare = [text for token, text in base.chat.control_tokens.items() if token not in base.detokenizer.end_tokens]
         tokenizer.pad_token = next(iter(spare), tokenizer.eos_token)

@@ -8,7 +8,7 @@ from torch import Tensor
 from srs_lightning.errors import require_positive, require_within
 from srs_lightning.files import seed_from
 from srs_lightning.prompts.prompt import Prompt
-from srs_lightning.rewards.reward import CandidateScorer, Reward, WholeTexts, Writing
+from srs_lightning.rewards.reward import CandidateScorer, Reward, ScoringBatch, WholeTexts
 from srs_lightning.rewards.sums import WeightedReward
 
 
@@ -106,7 +106,7 @@ class _Noise(Reward):
             for prompt, response in zip(prompts, responses, strict=True)
         ]
 
-    def candidate_scorer(self, batch: Writing) -> CandidateScorer:
+    def candidate_scorer(self, batch: ScoringBatch) -> CandidateScorer:
         return WholeTexts(self, batch)
 
     def _draw(self, stream: np.random.Generator) -> float:

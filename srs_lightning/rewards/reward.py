@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from srs_lightning.errors import SRSError, first_line
-from srs_lightning.models.policy import Voice
+from srs_lightning.models.policy import Detokenizer
+from srs_lightning.moved import renamed
 from srs_lightning.prompts.prompt import Prompt, PromptLike, as_prompts
 from srs_lightning.rewards.identity import Identified, columns_digest, mentions_columns
 
@@ -21,10 +22,11 @@ Candidates = Mapping[int, tuple[list[int], list[int]]]
 """For each row: the response so far, and the tokens that might come next. Both are the policy's ids."""
 
 
-class Writing(NamedTuple):
+@renamed(voice="detokenizer")
+class ScoringBatch(NamedTuple):
     """A batch that a policy is about to answer. With `raw_ids`, a reward model reads the policy's ids as they are."""
 
-    voice: Voice
+    detokenizer: Detokenizer
     prompts: Sequence[Prompt]
     new_tokens: int
     raw_ids: bool = False
@@ -75,7 +77,7 @@ class Reward(Identified, ABC):
             raise SRSError(f"the reward {self.name} gave {value} for a response to prompt {prompts[first].id}")
         return values
 
-    def candidate_scorer(self, batch: Writing) -> CandidateScorer:
+    def candidate_scorer(self, batch: ScoringBatch) -> CandidateScorer:
         """How ARGS asks this reward about next tokens. By default, by scoring each candidate's whole text."""
         _ = self._has_explained_slowness
         return WholeTexts(self, batch)
@@ -97,7 +99,7 @@ class Reward(Identified, ABC):
         for part in self.parts():
             part.place(device)
 
-    def pair_with(self, voice: Voice) -> None:
+    def pair_with(self, voice: Detokenizer) -> None:
         """Say which policy writes the responses, for a reward that counts in that policy's tokens."""
         for part in self.parts():
             part.pair_with(voice)
@@ -121,11 +123,11 @@ class Reward(Identified, ABC):
 
 
 class WholeTexts(CandidateScorer):
-    def __init__(self, reward: Reward, batch: Writing) -> None:
-        self._reward, self._voice, self._prompts = reward, batch.voice, batch.prompts
-        reward.pair_with(batch.voice)
+    def __init__(self, reward: Reward, batch: ScoringBatch) -> None:
+        self._reward, self._detokenizer, self._prompts = reward, batch.detokenizer, batch.prompts
+        reward.pair_with(batch.detokenizer)
 
     def __call__(self, candidates: Candidates) -> Tensor:
         prompts = [self._prompts[row] for row, (_, tokens) in candidates.items() for _ in tokens]
-        texts = [self._voice.text([*so_far, token]) for so_far, tokens in candidates.values() for token in tokens]
+        texts = [self._detokenizer.text([*so_far, token]) for so_far, tokens in candidates.values() for token in tokens]
         return self._reward.score(prompts, texts)

@@ -12,7 +12,7 @@ from functools import lru_cache
 
 from srs_lightning.engine.tree import Tree
 from srs_lightning.models.chat import Chat
-from srs_lightning.models.policy import Voice
+from srs_lightning.models.policy import Detokenizer
 from srs_lightning.models.template import any_of
 from srs_lightning.prompts.prompt import Prompt, as_prompt
 
@@ -40,9 +40,9 @@ class Splicer:
         obstacle: Why its trees cannot be used, if they cannot.
     """
 
-    def __init__(self, chat: Chat, voice: Voice) -> None:
-        self.chat, self.voice = chat, voice
-        ours, theirs = chat.tokenizer.get_vocab(), voice.chat.tokenizer
+    def __init__(self, chat: Chat, detokenizer: Detokenizer) -> None:
+        self.chat, self.detokenizer = chat, detokenizer
+        ours, theirs = chat.tokenizer.get_vocab(), detokenizer.chat.tokenizer
         foreign = {index: token for token, index in theirs.get_vocab().items() if ours.get(token) != index}
         self.shares_vocabulary = foreign.keys() <= theirs.added_tokens_decoder.keys()
         self._opening, self._closing = chat.around_response(_ANY_PROMPT)
@@ -64,25 +64,25 @@ class Splicer:
         text = "".join(map(self._piece, reply))
         has_trigger, recent = self._trigger(text), text[-self._longest :]
         start = self._head_length(reply)
-        stem = None if has_trigger or start is None else self._through_head(frame, reply[:start]) + reply[start:]
+        prefix = None if has_trigger or start is None else self._through_head(frame, reply[:start]) + reply[start:]
         branches, others = {}, {}
         for key, token in enumerate(candidates):
             piece = self._piece(token)
             if has_trigger or self._trigger(recent + piece):
-                others[key] = frame.encode(self.voice.text([*so_far, token]))
-            elif stem is not None and self._closes_plainly(token):
+                others[key] = frame.encode(self.detokenizer.text([*so_far, token]))
+            elif prefix is not None and self._closes_plainly(token):
                 branches[key] = [token, *frame.closing]
             else:
                 others[key] = self._spliced(frame, [*reply, token] if piece else reply)
-        if stem is not None and not others:
-            return Tree(stem, branches)
-        return Tree.of([others.get(key) or (stem or []) + branches[key] for key in range(len(candidates))])
+        if prefix is not None and not others:
+            return Tree(prefix, branches)
+        return Tree.of([others.get(key) or (prefix or []) + branches[key] for key in range(len(candidates))])
 
     def _spliced(self, frame: Frame, reply: list[int]) -> list[int]:
         start, stop = self._head_length(reply), self._tail_start(reply)
         if start is not None and stop is not None and start <= stop and frame.closing == self._closing:
             return self._through_head(frame, reply[:start]) + reply[start:stop] + self._from_tail(tuple(reply[stop:]))
-        return self._kept(frame.opening, reply, frame.closing, frame.encode(self.voice.text(reply)))
+        return self._kept(frame.opening, reply, frame.closing, frame.encode(self.detokenizer.text(reply)))
 
     def _head_length(self, reply: list[int]) -> int | None:
         """How many of the first tokens the template must write. None while the first word may still grow."""
@@ -94,7 +94,7 @@ class Splicer:
         if reply and self._closes_plainly(reply[-1]):
             return len(reply)
         is_broken = reply and self._piece(reply[-1]).endswith(_BROKEN) and self._nothing_merges_with_closing
-        if is_broken and not self.voice.chat.decode_text(reply[-4:])[-1:].isspace():
+        if is_broken and not self.detokenizer.chat.decode_text(reply[-4:])[-1:].isspace():
             return len(reply)
         return next((index for index in range(len(reply) - 1, 0, -1) if self._is_after_a_word(reply, index)), None)
 
@@ -106,12 +106,12 @@ class Splicer:
         if not head:
             return frame.opening
         if (key := tuple(head)) not in frame.through_head:
-            written = self.chat.opening(frame.prompt, self.voice.text(head))
+            written = self.chat.opening(frame.prompt, self.detokenizer.text(head))
             frame.through_head[key] = self._kept(frame.opening, head, [], written)
         return frame.through_head[key]
 
     def _tail_and_closing(self, tail: tuple[int, ...]) -> list[int]:
-        written = self.chat.closing(_ANY_PROMPT, self.voice.chat.decode_text(tail))
+        written = self.chat.closing(_ANY_PROMPT, self.detokenizer.chat.decode_text(tail))
         return self._kept([], list(tail), self._closing, written)
 
     def _kept(self, before: list[int], tokens: list[int], after: list[int], written: list[int]) -> list[int]:
@@ -119,19 +119,19 @@ class Splicer:
 
         Under a template that leaves edges alone, so do we. Under any, only the ids hold a character that is unfinished.
         """
-        text = self.voice.chat.decode_text(tokens)
+        text = self.detokenizer.chat.decode_text(tokens)
         may_keep = not self._rewrites_edges or _BROKEN in text
         is_same = may_keep and written == before + self.chat.encode_text(text) + after
         return before + tokens + after if is_same else written
 
     def _piece_of(self, token: int) -> str:
         """Empty for a token that is no part of the response's text."""
-        return "" if token in self.voice.end_tokens else self.voice.chat.decode_text([token])
+        return "" if token in self.detokenizer.end_tokens else self.detokenizer.chat.decode_text([token])
 
     def _can_open(self, token: int) -> bool:
         if not (words := self._piece(token).strip()) or words.startswith(_BROKEN):
             return False
-        written = self.chat.opening(_ANY_PROMPT, self.voice.text([token]))
+        written = self.chat.opening(_ANY_PROMPT, self.detokenizer.text([token]))
         return written == self._opening + self.chat.encode_text(self._piece(token))
 
     def _can_close(self, token: int) -> bool:
@@ -145,9 +145,9 @@ class Splicer:
             return "its vocabulary is not the policy's"
         if triggers is None:
             return "its template rewrites the reply"
-        text = "Good day, friend" if self.voice.chat.format == "chat" else " Good day, friend"
+        text = "Good day, friend" if self.detokenizer.chat.format == "chat" else " Good day, friend"
         for reply in (text, text.strip()) if self.chat.template else (text,):
-            if self._opening + self.voice.chat.encode_text(reply) + self._closing == self.chat.closed_turn(
+            if self._opening + self.detokenizer.chat.encode_text(reply) + self._closing == self.chat.closed_turn(
                 _ANY_PROMPT, reply
             ):
                 return None

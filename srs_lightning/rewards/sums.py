@@ -9,7 +9,7 @@ from torch import Tensor
 from srs_lightning.errors import SRSError
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.rewards.functions import FunctionReward
-from srs_lightning.rewards.reward import Candidates, CandidateScorer, Reward, Writing
+from srs_lightning.rewards.reward import Candidates, CandidateScorer, Reward, ScoringBatch
 
 
 class WeightedReward(Reward):
@@ -33,7 +33,7 @@ class WeightedReward(Reward):
     def compute(self, prompts: list[Prompt], responses: list[str]) -> Tensor:
         return _weighted_sum([part.score(prompts, responses) for part in self.rewards], self.weights)
 
-    def candidate_scorer(self, batch: Writing) -> CandidateScorer:
+    def candidate_scorer(self, batch: ScoringBatch) -> CandidateScorer:
         return _Sum([part.candidate_scorer(batch) for part in self.rewards], self.weights)
 
     def fits(self, prompt: Prompt, new_tokens: int) -> bool:

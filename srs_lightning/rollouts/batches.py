@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.utils.data import Dataset, DistributedSampler
 
 from srs_lightning.decoding.settings import Variant
+from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.files import seed_from
-from srs_lightning.ranks import Team
 from srs_lightning.rollouts.store import Group, read_states
 
 
@@ -41,18 +41,18 @@ def shaped_rewards(groups: Sequence[Group], variant: Variant) -> Tensor:
 class ShapedResponses(Dataset[Batch]):
     """Indexed by the responses of a whole batch, of which it reads this rank's share."""
 
-    def __init__(self, groups: Sequence[Group], variants: Mapping[str, Variant], team: Team) -> None:
+    def __init__(self, groups: Sequence[Group], variants: Mapping[str, Variant], ranks: Ranks) -> None:
         self.places = [(group.shard, span) for group in groups for span in group.spans]
         self.lengths = torch.tensor([end - start for _, (start, end) in self.places])
         self.rewards = {name: shaped_rewards(groups, variant) for name, variant in variants.items()}
         self.raw_rewards = [group.rewards for group in groups]
-        self._team = team
+        self._ranks = ranks
 
     def __len__(self) -> int:
         return len(self.places)
 
     def __getitem__(self, indices: list[int]) -> Batch:
-        own = indices[self._team.rank :: self._team.size]
+        own = indices[self._ranks.rank :: self._ranks.size]
         rewards = {name: values[own] for name, values in self.rewards.items()}
         states = self.states(own) if own else self.states(indices[:1])[:0]
         return Batch(

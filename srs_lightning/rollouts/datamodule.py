@@ -10,7 +10,8 @@ from lightning.pytorch.plugins.environments import SLURMEnvironment
 from torch.utils.data import DataLoader, DistributedSampler
 
 from srs_lightning.decoding.sampling import Sampling
-from srs_lightning.decoding.writing import Plan
+from srs_lightning.decoding.sequences import SamplingParams
+from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.errors import SRSError, require_positive, require_within
 from srs_lightning.files import digest
 from srs_lightning.models.chat_reading import read_back, untemplated
@@ -18,7 +19,6 @@ from srs_lightning.models.server import Server
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.prompts.reading import read_prompts, read_responses
 from srs_lightning.prompts.splits import content_key, split_by_prompt
-from srs_lightning.ranks import Team
 from srs_lightning.rollouts.batches import ShapedResponses, WholeBatches
 from srs_lightning.rollouts.experiment import Experiment
 from srs_lightning.rollouts.served import Served
@@ -114,7 +114,7 @@ class RolloutDataModule(LightningDataModule):
         self._responses, self._held_out = responses, held_out
         self._reading: dict[str, Any] = {"column": column, "encoding": encoding}
         self.samples = samples
-        self.plan = Plan(
+        self.plan = SamplingParams(
             experiment.max_new_tokens, Sampling(temperature, top_k, top_p), tuple(experiment.decoding.stop)
         )
         self._server = None if server is None else Server(server, server_concurrency, server_timeout, server_retries)
@@ -125,7 +125,7 @@ class RolloutDataModule(LightningDataModule):
 
     @cached_property
     def test_prompts(self) -> list[Prompt]:
-        """As they were read: `Experiment.fitted` shortens them."""
+        """As they were read: `Experiment.truncate_prompts` shortens them."""
         return self._read("test")
 
     @cached_property
@@ -175,9 +175,9 @@ class RolloutDataModule(LightningDataModule):
         if self.trainer is not None:
             self.experiment.place(self.trainer.strategy.root_device)
         if stage in ("fit", "validate"):
-            team, (train, validation) = Team.of(self.trainer), self.groups
-            self.train_set = ShapedResponses(train, self.heads, team)
-            self.validation_set = ShapedResponses(validation, self.heads, team) if validation else None
+            ranks, (train, validation) = Ranks.of(self.trainer), self.groups
+            self.train_set = ShapedResponses(train, self.heads, ranks)
+            self.validation_set = ShapedResponses(validation, self.heads, ranks) if validation else None
 
     @cached_property
     def groups(self) -> tuple[list[Group], list[Group]]:
@@ -185,7 +185,7 @@ class RolloutDataModule(LightningDataModule):
         run, stored = self.experiment, []
         for source, prompts in self.recipes:
             store = RolloutStore.create(self.store_root, run.policy, source, prompts, self.shard_size)
-            groups = store.fill(run.policy, source, run.guiding_reward, Team.of(self.trainer))
+            groups = store.fill(run.policy, source, run.guiding_reward, Ranks.of(self.trainer))
             stored.append({group.prompt_id: group for group in groups})
         run.release()
         return [stored[0][p.id] for p in self.train_prompts], [stored[-1][p.id] for p in self.validation_prompts]
@@ -232,10 +232,13 @@ class RolloutDataModule(LightningDataModule):
         if self._server is not None:
             sampled = Served(run, self.samples, self.plan, self._server, self._server_model)
         recipes: list[tuple[Source, list[Prompt]]] = [
-            (self._imported or sampled, run.fitted(self._pool, self._imported.longest if self._imported else None)[0])
+            (
+                self._imported or sampled,
+                run.truncate_prompts(self._pool, self._imported.longest if self._imported else None)[0],
+            )
         ]
         if self.sources["validation"] is not None:
-            recipes.append((sampled, run.fitted(self.validation_prompts)[0]))
+            recipes.append((sampled, run.truncate_prompts(self.validation_prompts)[0]))
         return recipes
 
     def _origins(self) -> list[list[Any]]:

@@ -11,15 +11,17 @@ from srs_lightning.decoding.settings import ARGSSettings, CDSettings, DecodingSe
 from srs_lightning.decoding.soft_settings import SoftSettings
 from srs_lightning.engine.batching import Batcher
 from srs_lightning.errors import require_positive, require_within
-from srs_lightning.models.dates import keep_date
 from srs_lightning.models.policy import Policy
 from srs_lightning.models.shortening import shorten_all
+from srs_lightning.moved import renamed
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.rewards.classifier import models_in
 from srs_lightning.rewards.noise import Noise
 from srs_lightning.rewards.reward import Reward
+from srs_lightning.rollouts.run_date import keep_date
 
 
+@renamed(fitted="truncate_prompts")
 @dataclass
 class Experiment:
     """The models and settings of a run.
@@ -37,7 +39,7 @@ class Experiment:
         args: The shapers for ARGS.
         cd: The shapers for Controlled Decoding.
         decoding: How responses are decoded.
-        steer: The shapers for the one-pass guide.
+        steer: The shapers for Steer.
         soft: The shapers for soft Best-of-N.
         proxy: Guides in place of `reward`, which then only scores.
         cache: The folder for decoded responses and their scores, which runs can share. By default `cache` in `out`.
@@ -65,7 +67,7 @@ class Experiment:
             require_within(0, reward_noise=self.reward_noise)
         self.out, self.cache = Path(self.out), None if self.cache is None else Path(self.cache)
         for reward in self._rewards:
-            reward.pair_with(self.policy.voice)
+            reward.pair_with(self.policy.detokenizer)
         self.date = keep_date(self.out, [self.policy.chat, *(model.chat for model in models_in(*self._rewards))])
 
     @property
@@ -81,7 +83,7 @@ class Experiment:
         """One for the run, so that a batch size that ran out of memory is not tried again."""
         return Batcher(self.decoding.batch_size, self.decoding.token_budget)
 
-    def fitted(self, prompts: Sequence[Prompt], new_tokens: int | None = None) -> tuple[list[Prompt], int]:
+    def truncate_prompts(self, prompts: Sequence[Prompt], new_tokens: int | None = None) -> tuple[list[Prompt], int]:
         """The prompts as every method sees them, and how many were shortened."""
         room = new_tokens or self.max_new_tokens
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from srs_lightning.decoding.sampling import Sampling
-from srs_lightning.decoding.writing import Generation, Plan
+from srs_lightning.decoding.sequences import Generation, SamplingParams
 from srs_lightning.errors import SRSError
 from srs_lightning.files import seed_from
 from srs_lightning.models.server import Server
@@ -26,7 +26,7 @@ class Served(Sampled):
     """`model` is the server's name for the policy. By default it is found, and it is always checked."""
 
     def __init__(
-        self, experiment: Experiment, samples: int, plan: Plan, server: Server, model: str | None = None
+        self, experiment: Experiment, samples: int, plan: SamplingParams, server: Server, model: str | None = None
     ) -> None:
         super().__init__(experiment, samples, plan)
         self._policy, self._server, self._given_model = experiment.policy, server, model
@@ -94,7 +94,7 @@ class Served(Sampled):
             "repetition_penalty": 1.0,
             "presence_penalty": 0.0,
             "frequency_penalty": 0.0,
-            "stop_token_ids": sorted(self._policy.voice.end_tokens),
+            "stop_token_ids": sorted(self._policy.detokenizer.end_tokens),
             "return_token_ids": True,
         }
         reply = self._server.post("/v1/completions", request | more)
@@ -124,13 +124,13 @@ class Served(Sampled):
 
     def _generation(self, choice: dict[str, Any]) -> Generation:
         """The response as our own loop would have ended it."""
-        voice, tokens = self._policy.voice, choice["token_ids"]
-        tokens = tokens[: next((i + 1 for i, token in enumerate(tokens) if token in voice.end_tokens), None)]
-        while any(string in voice.text(tokens[:-1]) for string in self._stop):
+        detokenizer, tokens = self._policy.detokenizer, choice["token_ids"]
+        tokens = tokens[: next((i + 1 for i, token in enumerate(tokens) if token in detokenizer.end_tokens), None)]
+        while any(string in detokenizer.text(tokens[:-1]) for string in self._stop):
             tokens = tokens[:-1]
-        text = voice.text(tokens)
+        text = detokenizer.text(tokens)
         cut = min((text.index(string) for string in self._stop if string in text), default=None)
-        has_end = cut is not None or tokens[-1] in voice.end_tokens or isinstance(choice.get("stop_reason"), str)
+        has_end = cut is not None or tokens[-1] in detokenizer.end_tokens or isinstance(choice.get("stop_reason"), str)
         if not has_end and choice["finish_reason"] == "stop" and (end := closing_token(self._policy)) is not None:
             tokens, has_end = [*tokens, end], True  # some servers leave the end token out
         return Generation(text[:cut], tokens, finished=has_end)

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from srs_lightning.decoding.generation import sample_groups
 from srs_lightning.decoding.guide import Guide
-from srs_lightning.decoding.writing import Generation, Plan
+from srs_lightning.decoding.sequences import Generation, SamplingParams
 from srs_lightning.errors import SRSError
 from srs_lightning.files import digest
 from srs_lightning.models.policy import Policy
@@ -27,7 +27,7 @@ class Source(Protocol):
 
 
 class Sampled:
-    def __init__(self, experiment: Experiment, samples: int, plan: Plan, guide: Guide | None = None) -> None:
+    def __init__(self, experiment: Experiment, samples: int, plan: SamplingParams, guide: Guide | None = None) -> None:
         self._experiment, self._samples, self._plan, self._guide = experiment, samples, plan, guide
 
     def identity(self) -> Any:
@@ -68,15 +68,15 @@ class Imported:
         return with_states(self._policy, contexts, [self._given[prompt.id] for prompt in prompts])
 
     def _generation(self, prompt: Prompt, response: Response) -> Generation:
-        chat, voice = self._policy.chat, self._policy.voice
+        chat, detokenizer = self._policy.chat, self._policy.detokenizer
         tokens = list(response.token_ids or chat.encode_text(response.text))
         is_known = all(0 <= token < self._policy.files.config.get_text_config().vocab_size for token in tokens)
         if response.token_ids and not (
-            is_known and voice.text(tokens).strip().startswith(response.text.strip("\ufffd \n"))
+            is_known and detokenizer.text(tokens).strip().startswith(response.text.strip("\ufffd \n"))
         ):
             raise SRSError(f"a response to prompt {prompt.id} has token ids that the policy does not read as its text")
         end = closing_token(self._policy)
-        if response.finished is not False and end is not None and voice.without_end(tokens) == tokens:
+        if response.finished is not False and end is not None and detokenizer.without_end(tokens) == tokens:
             tokens.append(end)
         if not tokens:
             raise SRSError(f"a response to prompt {prompt.id} has no tokens")

@@ -14,12 +14,12 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
 
-from srs_lightning.decoding.writing import Generation
+from srs_lightning.decoding.sequences import Generation
+from srs_lightning.distributed.collectives import Ranks, Task
 from srs_lightning.files import digest, is_there, read_versioned_json, write_atomically, write_once
 from srs_lightning.models.corrections import explain_remaking
 from srs_lightning.models.policy import Policy
 from srs_lightning.prompts.prompt import Prompt
-from srs_lightning.ranks import Task, Team
 from srs_lightning.rewards.reward import Reward
 from srs_lightning.rollouts.sources import Source
 
@@ -76,12 +76,12 @@ class RolloutStore:
         return cls(folder, prompts)
 
     def fill(
-        self, policy: Policy, source: Source, reward: Reward, team: Team, label: str = "Sampling and scoring"
+        self, policy: Policy, source: Source, reward: Reward, ranks: Ranks, label: str = "Sampling and scoring"
     ) -> list[Group]:
         """Make whatever is missing or damaged, with the other ranks, and return every prompt's group."""
         identity = scoring_identity(reward, [prompt for prompts in self.shards for prompt in prompts])
         key = digest(*identity)
-        if team.rank == 0:
+        if ranks.rank == 0:
             explain_remaking(identity, lambda parts: (self.folder / "rewards" / digest(*parts)).exists())
             self._announce_size(policy, source)
         tasks = [
@@ -93,7 +93,7 @@ class RolloutStore:
             )
             for index, prompts in enumerate(self.shards)
         ]
-        team.finish(tasks, label, "prompt")
+        ranks.finish(tasks, label, "prompt")
         return self.groups(key)
 
     def groups(self, reward_key: str) -> list[Group]:

@@ -16,7 +16,7 @@ from srs_lightning.heads.files import FORMAT_VERSION, read_checkpoint
 from srs_lightning.heads.steer import SteerHead
 from srs_lightning.prompts.splits import content_key
 from srs_lightning.rollouts.datamodule import RolloutDataModule
-from srs_lightning.training.module import QModule
+from srs_lightning.training.q.module import QModule
 
 _HISTORY_VERSION = 1
 
@@ -91,7 +91,7 @@ class RunCheckpoint(Checkpoint):
             self._keep_best()
 
     def add_steer_heads(self, fitted: Mapping[str, tuple[SteerHead, list]], data: RolloutDataModule) -> None:
-        """Put one-pass heads beside the Q heads that were just trained, or else into a checkpoint of their own."""
+        """Put Steer heads beside the Q heads that were just trained, or else into a checkpoint of their own."""
         records = {name: head.record() for name, (head, _) in fitted.items()}
         key = digest(data.rollouts_identity(), {name: record["config"] for name, record in records.items()})
         has_q = bool(data.heads) and self.path.exists()

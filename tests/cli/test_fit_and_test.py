@@ -24,9 +24,9 @@ from runs import (
 from scipy import stats
 
 from srs_lightning import ARGS, CD, SRS, BestOfN, Policy, RewardModel, generate, read_prompts
+from srs_lightning.distributed.collectives import owning
 from srs_lightning.models.pretrained import Pretrained
-from srs_lightning.ranks import owning
-from srs_lightning.reporting.run import read_training
+from srs_lightning.results.run_folder import read_training
 
 METHODS = ["base", "best-of-n", "args", "srs-args", "cd", "srs-cd"]
 

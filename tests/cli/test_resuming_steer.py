@@ -1,4 +1,4 @@
-"""The one-pass head under real kills, and on two ranks."""
+"""The Steer head under real kills, and on two ranks."""
 
 import pytest
 import torch

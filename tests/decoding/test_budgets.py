@@ -81,7 +81,7 @@ def test_a_steer_head_can_be_shared_and_knows_its_policy(tiny, policy, tmp_path)
 
 def test_a_sampled_guides_kl_is_that_of_all_its_responses(policy, q):
     """Three candidates for three steps make few enough responses to list."""
-    context, ends = oracles.chat_tokens(policy.tokenizer, "Hi"), policy.voice.end_tokens
+    context, ends = oracles.chat_tokens(policy.tokenizer, "Hi"), policy.detokenizer.end_tokens
 
     def responses(so_far, ours, base):
         if len(so_far) == 3 or set(so_far) & ends:

@@ -27,8 +27,8 @@ from srs_lightning import (
 )
 from srs_lightning.decoding import generation
 from srs_lightning.decoding.sampling import Sampling, best_token
-from srs_lightning.decoding.writing import Plan
-from srs_lightning.engine import packing
+from srs_lightning.decoding.sequences import SamplingParams
+from srs_lightning.engine import prepacking
 from srs_lightning.engine.batching import Batcher
 from srs_lightning.engine.branching import BranchingCache
 from srs_lightning.prompts.prompt import as_prompts
@@ -75,7 +75,7 @@ def test_guides_match_the_oracle_on_the_fast_path(tiny, architecture, kernel):
 def test_the_oracle_cases_include_early_and_late_endings(policy, reward):
     results = generate(policy, PROMPTS, ARGS(reward, SRS(), 3, 4), 10)
     assert {result.finished for result in results} == {True, False}
-    assert all(result.finished == (result.token_ids[-1] in policy.voice.end_tokens) for result in results)
+    assert all(result.finished == (result.token_ids[-1] in policy.detokenizer.end_tokens) for result in results)
 
 
 @pytest.mark.parametrize("architecture", ["bloom", "mamba", "llama4_text"])
@@ -139,12 +139,12 @@ def test_pruned_args_matches_an_oracle_that_prunes(tiny, policy, shaper, tokeniz
 
     def oracle(prompt):
         def values(context, response, candidates, probabilities):
-            texts = [policy.voice.text([*response, token]) for token in candidates]
+            texts = [policy.detokenizer.text([*response, token]) for token in candidates]
             if tokenizer == "pieces":
                 return shaper(reward.score([prompt] * len(texts), texts), 3, probabilities)
             of_ids = oracles.reward_of_ids(reward, "<|im_end|>\n")
             return shaper(
-                [of_ids(prompt, policy.voice.without_end([*response, t])) for t in candidates], 3, probabilities
+                [of_ids(prompt, policy.detokenizer.without_end([*response, t])) for t in candidates], 3, probabilities
             )
 
         return oracles.decode(policy, prompt, pruning(values, 0.4, counts), 3, 6, 8)
@@ -229,7 +229,7 @@ def test_raw_ids_follow_the_released_code(tiny, policy):
     ("architecture", "packed", "compile"), [("opt", True, False), ("qwen2", True, True), ("qwen2", False, True)]
 )
 def test_packed_and_compiled_layers_change_nothing(tiny, monkeypatch, architecture, packed, compile):
-    monkeypatch.setattr(packing, "_FEWEST_WEIGHTS", 0 if packed else torch.inf)
+    monkeypatch.setattr(prepacking, "_FEWEST_WEIGHTS", 0 if packed else torch.inf)
     if not shutil.which("g++"):  # which the default backend needs
         monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="aot_eager"))
     policy = Policy(tiny.policy(architecture), compile=compile)
@@ -296,7 +296,9 @@ def test_seeds_and_repeats_give_other_samples(policy):
 
 
 def test_samples_follow_the_policy_and_not_its_generation_config(policy):
-    [group] = generation.sample_groups(policy, as_prompts("Hi"), 3000, Plan(1, Sampling()), Batcher(256), seed=0)
+    [group] = generation.sample_groups(
+        policy, as_prompts("Hi"), 3000, SamplingParams(1, Sampling()), Batcher(256), seed=0
+    )
     expected = policy.model(torch.tensor([oracles.chat_tokens(policy.tokenizer, "Hi")])).logits[0, -1].softmax(-1)
     counts = torch.tensor([response.token_ids[0] for response in group]).bincount(minlength=len(expected))
     assert ((counts - 3000 * expected).abs() <= 4 * (3000 * expected).sqrt() + 3).all()
@@ -319,7 +321,7 @@ def test_sampling_settings(sampling, expected):
 
 @pytest.mark.parametrize("architecture", ["llama", "gpt2", "mistral"])
 def test_samples_keep_the_state_at_each_of_their_tokens(tiny, architecture):
-    policy, plan = Policy(tiny.policy(architecture)), Plan(12, Sampling(), keep_states=True)
+    policy, plan = Policy(tiny.policy(architecture)), SamplingParams(12, Sampling(), keep_states=True)
     groups = generation.sample_groups(policy, as_prompts(PROMPTS), 3, plan, Batcher(), seed=0)
     for prompt, group in zip(PROMPTS, groups, strict=True):
         context = oracles.chat_tokens(policy.tokenizer, prompt)
@@ -329,7 +331,7 @@ def test_samples_keep_the_state_at_each_of_their_tokens(tiny, architecture):
 
 
 def test_best_of_n_keeps_the_best_sample(policy, reward):
-    groups = generation.sample_groups(policy, as_prompts(PROMPTS), 5, Plan(10, Sampling()), Batcher(), seed=0)
+    groups = generation.sample_groups(policy, as_prompts(PROMPTS), 5, SamplingParams(10, Sampling()), Batcher(), seed=0)
     best = [max(g, key=lambda r: reward.score([p], [r.text])).token_ids for p, g in zip(PROMPTS, groups, strict=True)]
     assert tokens(policy, BestOfN(reward, 5)) == best
 

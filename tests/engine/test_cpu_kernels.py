@@ -8,14 +8,14 @@ from lightning.pytorch.plugins import HalfPrecision, MixedPrecision
 from test_lean import load
 from trees import require_exact
 
-from srs_lightning.engine import packing
+from srs_lightning.engine import prepacking
 from srs_lightning.engine.backbone import Backbone
 from srs_lightning.engine.branching import BranchingCache
 from srs_lightning.engine.cpu import compiling, fused, layer, matmul
 from srs_lightning.engine.tree import Tree
 
 pytestmark = pytest.mark.skipif(
-    sys.platform != "linux" or not shutil.which("gcc") or not packing.has_fast_matmul(torch.zeros(1)),
+    sys.platform != "linux" or not shutil.which("gcc") or not prepacking.has_fast_matmul(torch.zeros(1)),
     reason="the kernels are for Linux on x86, with gcc",
 )
 WIDE = {"head_dim": 32, "intermediate_size": 64}
@@ -24,7 +24,7 @@ WIDE = {"head_dim": 32, "intermediate_size": 64}
 @pytest.fixture(autouse=True)
 def fused_passes(monkeypatch):
     passes, run = [], fused.FusedLayers.__call__
-    monkeypatch.setattr(packing, "_FEWEST_WEIGHTS", 0)
+    monkeypatch.setattr(prepacking, "_FEWEST_WEIGHTS", 0)
     monkeypatch.setattr(fused.FusedLayers, "__call__", lambda *given: passes.append(1) or run(*given))
     return passes
 
@@ -40,14 +40,14 @@ def three_threads():
 def states_and_truth(model, exact, lengths, branches, window=20):
     """Stems of several blocks of slots, and more queries than a tile holds."""
     draw = torch.Generator().manual_seed(0)
-    stems = [torch.randint(4, 200, (length,), generator=draw).tolist() for length in lengths]
+    prefixes = [torch.randint(4, 200, (length,), generator=draw).tolist() for length in lengths]
     tails = torch.randint(4, 200, (branches, window), generator=draw).tolist()
-    reader = Backbone(model, "it").reader(len(stems))
+    runner = Backbone(model, "it").runner(len(prefixes))
     steps = [{key: tail[:end] for key, tail in enumerate(tails)} for end in range(1, window + 1)]
-    ours = [reader.read({row: Tree(stem, step) for row, stem in enumerate(stems)}) for step in steps]
+    ours = [runner.read({row: Tree(prefix, step) for row, prefix in enumerate(prefixes)}) for step in steps]
 
     def plainly(model):
-        whole = [model.model(torch.tensor([stem + tail for tail in tails])).last_hidden_state for stem in stems]
+        whole = [model.model(torch.tensor([prefix + tail for tail in tails])).last_hidden_state for prefix in prefixes]
         return torch.cat([states[:, -window:] for states in whole])
 
     return torch.stack(ours, 1), plainly(model), plainly(exact)
@@ -66,9 +66,9 @@ def states_and_truth(model, exact, lengths, branches, window=20):
 )
 def test_any_run_of_trees_matches_recomputation(tiny, fused_passes, architecture, config):
     model = load(tiny, architecture, **WIDE, **config)
-    reader = Backbone(model, "it").reader(4)
+    runner = Backbone(model, "it").runner(4)
     fused_passes.clear()
-    require_exact(model, reader, rows=4, steps=16)
+    require_exact(model, runner, rows=4, steps=16)
     assert len(fused_passes) == 16
 
 
@@ -81,7 +81,7 @@ def test_long_rows_match_at_every_vector_width(tiny, monkeypatch, fused_passes, 
     assert torch.allclose(ours, truth, atol=2e-4)
 
 
-@pytest.mark.skipif(not packing.has_fast_matmul(torch.zeros(1).bfloat16()), reason="the CPU lacks bfloat16")
+@pytest.mark.skipif(not prepacking.has_fast_matmul(torch.zeros(1).bfloat16()), reason="the CPU lacks bfloat16")
 @pytest.mark.parametrize("architecture", ["llama", "qwen3"])
 def test_bfloat16_is_as_near_to_float32_as_transformers_is(tiny, fused_passes, architecture):
     exact, rounded = load(tiny, architecture, **WIDE), load(tiny, architecture, **WIDE).bfloat16()
@@ -94,7 +94,7 @@ def test_bfloat16_is_as_near_to_float32_as_transformers_is(tiny, fused_passes, a
 def test_lightnings_precision_modes_change_nothing(tiny, dtype):
     """The kernels take their types on trust."""
     model, trees = load(tiny, "qwen2", **WIDE).to(dtype), {0: Tree([5, 6, 7], {0: [8], 1: [9]})}
-    if not packing.has_fast_matmul(model.lm_head.weight):
+    if not prepacking.has_fast_matmul(model.lm_head.weight):
         pytest.skip("the CPU lacks bfloat16")
 
     def states():
@@ -109,8 +109,8 @@ def test_lightnings_precision_modes_change_nothing(tiny, dtype):
 def test_nan_is_not_hidden(tiny):
     model = load(tiny, **WIDE)
     model.model.layers[0].self_attn.q_proj.weight[0] = torch.nan
-    reader = BranchingCache(fused.FusedLayers(model.model, [None, None]), model.device, 1, 0)
-    assert reader.read({0: Tree([5, 6, 7], {0: []})}).isnan().all()
+    runner = BranchingCache(fused.FusedLayers(model.model, [None, None]), model.device, 1, 0)
+    assert runner.read({0: Tree([5, 6, 7], {0: []})}).isnan().all()
 
 
 @pytest.mark.parametrize("compiler", ["no-such-compiler", "false"])
@@ -119,7 +119,7 @@ def test_without_a_working_compiler_torch_does_the_work(tiny, monkeypatch, caplo
     monkeypatch.setattr(layer, "compiled", compiling.compiled.__wrapped__)
     model = load(tiny, **WIDE)
     with caplog.at_level(logging.INFO, "srs_lightning"):
-        require_exact(model, Backbone(model, "it").reader(2), rows=2, steps=4)
+        require_exact(model, Backbone(model, "it").runner(2), rows=2, steps=4)
     assert not fused_passes
     assert "Decoding is slower" in caplog.text
 

@@ -149,7 +149,7 @@ def test_the_steered_rows_are_those_of_the_checkpoints_guide(run, models, tmp_pa
     policy, reward, prompts = models
     run = run | {"out": tmp_path, "args.shapers": [], "soft.shapers": [], "steer.shapers": ["vanilla", "srs"]}
     srs("fit", run | {"steer.rounds": 1})
-    assert "One-pass heads on validation" in capsys.readouterr().out
+    assert "Steer heads on validation" in capsys.readouterr().out
     srs("test", tested(run))
     steer, shaped = (Steer.from_checkpoint(checkpoint_of(run), head) for head in ("vanilla", "srs"))
     for name, guide in {"steer": steer, "srs-steer": shaped, "steered-best-of-n": BestOfN(reward, 4, steer)}.items():

@@ -16,15 +16,15 @@ from tiny_models import CHATML, CORPUS, PROMPTS, random_model, real_template, te
 from transformers import AutoModelForCausalLM, AutoModelForSequenceClassification, AutoTokenizer, BitsAndBytesConfig
 
 from srs_lightning import ARGS, CD, Policy, QHead, RewardModel, SRSError, WeightedReward, generate
-from srs_lightning.engine import packing
+from srs_lightning.engine import prepacking
 from srs_lightning.files import digest
 from srs_lightning.heads.q import QConfig
 from srs_lightning.models import adapters, corrections, folder
 from srs_lightning.models.corrections import explain_remaking
-from srs_lightning.models.policy import Voice
+from srs_lightning.models.policy import Detokenizer
 from srs_lightning.prompts.prompt import as_prompt
 from srs_lightning.rewards.classifier import steering_identity
-from srs_lightning.rewards.reward import Writing
+from srs_lightning.rewards.reward import ScoringBatch
 
 Classifier = AutoModelForSequenceClassification
 HEAD, BIAS = torch.linspace(-1, 1, 32)[None], torch.tensor([0.75])
@@ -73,7 +73,7 @@ def by_head(model, tokens, bias=0.0):
 def score(reward):
     """That of "Yo", which must be the same as a whole text and as ARGS's last candidate."""
     *so_far, last = reward.chat.encode_text("Yo")
-    scorer = reward.candidate_scorer(Writing(Voice(reward.chat, []), [as_prompt("Hi")], 4))
+    scorer = reward.candidate_scorer(ScoringBatch(Detokenizer(reward.chat, []), [as_prompt("Hi")], 4))
     whole = reward.score("Hi", "Yo").item()
     assert scorer({0: (so_far, [last])}).item() == pytest.approx(whole, abs=1e-4)
     return whole
@@ -334,7 +334,7 @@ def test_loaded_models_work_and_stay_as_they_were(tiny):
 
 
 def test_a_loaded_model_is_followed_as_it_trains(tiny, monkeypatch):
-    monkeypatch.setattr(packing, "_FEWEST_WEIGHTS", 0)
+    monkeypatch.setattr(prepacking, "_FEWEST_WEIGHTS", 0)
     reward = RewardModel(model := Classifier.from_pretrained(tiny.reward()))
     before, identity, tokens = score(reward), reward.identity(), exchange(tiny.reward())
     model(torch.tensor([tokens])).logits.sum().backward()

@@ -122,7 +122,7 @@ def test_a_model_with_no_template_reads_raw_text_and_stops_at_the_next_turn(tiny
         assert policy.chat.open_turn(as_prompt(text)) == policy.tokenizer.encode(text)
     script = iter(policy.chat.encode_text(" Yes.\n\nHuman: More?"))
     monkeypatch.setattr(policy, "logits", lambda hidden: torch.eye(len(policy.tokenizer))[[next(script)]])
-    policy.voice.end_tokens = frozenset()
+    policy.detokenizer.end_tokens = frozenset()
     [result] = generate(policy, PROMPTS[2], max_new_tokens=30)
     assert (result.text, result.finished) == (" Yes.", True)
 

@@ -13,10 +13,10 @@ from srs_lightning import ARGS, Policy, RewardModel, SRSError, generate
 from srs_lightning.models import dates, template
 from srs_lightning.models.chat import Chat
 from srs_lightning.models.chat_reading import untemplated
-from srs_lightning.models.policy import Voice
+from srs_lightning.models.policy import Detokenizer
 from srs_lightning.models.shortening import shorten
 from srs_lightning.prompts.prompt import Prompt, as_prompt
-from srs_lightning.rewards.reward import Writing
+from srs_lightning.rewards.reward import ScoringBatch
 from srs_lightning.rewards.splicing import Frame, Splicer
 
 NAMES = sorted(path.stem for path in TEMPLATES.glob("*.jinja"))
@@ -47,11 +47,11 @@ def models(source, **options):
     return policy, RewardModel(classifier, tokenizer=tokenizer), classifier
 
 
-def candidates_tokens(chat, voice, prompt, so_far, tokens):
-    splicer = Splicer(chat, voice)
+def candidates_tokens(chat, detokenizer, prompt, so_far, tokens):
+    splicer = Splicer(chat, detokenizer)
     assert splicer.obstacle is None
     tree = splicer.tree(Frame(prompt, *chat.around_response(prompt), partial(chat.closed_turn, prompt)), so_far, tokens)
-    return [tree.stem + branch for branch in tree.branches.values()]
+    return [tree.prefix + branch for branch in tree.branches.values()]
 
 
 @pytest.mark.parametrize("name", [n if n in FAMILIAR else pytest.param(n, marks=pytest.mark.slow) for n in NAMES])
@@ -62,7 +62,7 @@ def test_a_model_reads_the_tokens_of_the_template(name):
             Chat(tokenizer, "chat")
         return
     chat = Chat(tokenizer, "chat")
-    splicer = Splicer(chat, voice := Voice(chat, []))
+    splicer = Splicer(chat, detokenizer := Detokenizer(chat, []))
     assert splicer.obstacle is None
 
     def text():
@@ -88,8 +88,8 @@ def test_a_model_reads_the_tokens_of_the_template(name):
         tokens = chat.encode_text(reply)
         tree = splicer.tree(frame, tokens[:-1], candidates := [*tokens[-1:], *endings])
         for token, branch in zip(candidates, tree.branches.values(), strict=True):
-            if "\ufffd" not in (written := voice.text([*tokens[:-1], token])):
-                require_same(tree.stem + branch, prompt, written)
+            if "\ufffd" not in (written := detokenizer.text([*tokens[:-1], token])):
+                require_same(tree.prefix + branch, prompt, written)
 
 
 @pytest.mark.parametrize("name", FAMILIAR[:5])
@@ -98,9 +98,13 @@ def test_edges_are_merged_as_the_tokenizer_merges_them(name):
     chat = Chat(tokenizer, "chat")
     for reply in ["\nBlue", " Blue sky", "  Blue.\n\n", "sky.\n", "\n", "sky Blue  "]:
         *so_far, last = chat.encode_text(reply)
-        assert candidates_tokens(chat, Voice(chat, []), prompt, so_far, [last]) == [theirs(tokenizer, prompt, reply)]
+        assert candidates_tokens(chat, Detokenizer(chat, []), prompt, so_far, [last]) == [
+            theirs(tokenizer, prompt, reply)
+        ]
     *so_far, last = [chat.encode_text(letter)[0] for letter in "sky.\n\n"]
-    assert candidates_tokens(chat, Voice(chat, []), prompt, so_far, [last]) == [theirs(tokenizer, prompt, "sky.\n\n")]
+    assert candidates_tokens(chat, Detokenizer(chat, []), prompt, so_far, [last]) == [
+        theirs(tokenizer, prompt, "sky.\n\n")
+    ]
 
 
 @pytest.mark.parametrize("name", FAMILIAR[:3])
@@ -114,12 +118,14 @@ def test_scores_and_candidates_rewards_are_those_of_transformers(name, caplog):
     for prompt in prompts:
         found = reward.score([prompt] * len(REPLIES), REPLIES).tolist()
         assert found == pytest.approx([expected(prompt, reply) for reply in REPLIES], abs=1e-4)
-    scorer = reward.candidate_scorer(Writing(policy.voice, prompts, 20))
+    scorer = reward.candidate_scorer(ScoringBatch(policy.detokenizer, prompts, 20))
     replies = [policy.chat.encode_text(text) for text in ("\n A b. \n\nC d e", "<think>\nhm\n</think>\n\nBlue. \n")]
     for step in range(12):
         others = [*policy.chat.encode_text(" \nx"), policy.chat.turn_end()]
         asked = {row: (reply[:step], [reply[step], *others[row:]]) for row, reply in enumerate(replies)}
-        texts = [(prompts[row], policy.voice.text([*so_far, t])) for row, (so_far, ts) in asked.items() for t in ts]
+        texts = [
+            (prompts[row], policy.detokenizer.text([*so_far, t])) for row, (so_far, ts) in asked.items() for t in ts
+        ]
         assert scorer(asked).tolist() == pytest.approx([expected(*each) for each in texts], abs=1e-4)
     assert "slower" not in caplog.text
 
@@ -127,7 +133,7 @@ def test_scores_and_candidates_rewards_are_those_of_transformers(name, caplog):
 @pytest.mark.parametrize("name", FAMILIAR[:3])
 def test_a_step_runs_no_template_once_its_edges_are_known(name, monkeypatch):
     chat = Chat(template_tokenizer(real_template(name)), "chat")
-    splicer, prompt = Splicer(chat, Voice(chat, [])), conversation("Hi")
+    splicer, prompt = Splicer(chat, Detokenizer(chat, [])), conversation("Hi")
     frame, candidates = Frame(prompt, *chat.around_response(prompt), None), chat.encode_text(" \nA.")
     splicer.tree(frame, chat.encode_text(" Blue sky"), candidates)
     monkeypatch.setattr(chat.template, "apply", None)
@@ -143,16 +149,18 @@ def test_a_template_that_rewrites_replies_is_still_exact(change):
         CHATML.replace("m.content", f"m.content | {change}").replace("tojson", "tojson(false)")
     )
     so_far, tokens = policy.chat.encode_text('a "b"\n\nand c\n'), policy.chat.encode_text("\nd")
-    found = reward.candidate_scorer(Writing(policy.voice, [conversation("Hi")], 9))({0: (so_far, tokens)})
-    inputs = [theirs(policy.tokenizer, conversation("Hi"), policy.voice.text([*so_far, t])) for t in tokens]
+    found = reward.candidate_scorer(ScoringBatch(policy.detokenizer, [conversation("Hi")], 9))({0: (so_far, tokens)})
+    inputs = [theirs(policy.tokenizer, conversation("Hi"), policy.detokenizer.text([*so_far, t])) for t in tokens]
     assert found.tolist() == pytest.approx([plain(torch.tensor([ids])).logits.item() for ids in inputs], abs=1e-4)
 
 
 def test_retokenise_reads_the_text_however_the_policy_split_it(tiny):
-    voice, prompt = Policy(tiny.policy()).voice, as_prompt("Hi")
-    *so_far, last = [voice.chat.encode_text(letter)[0] for letter in "the"]
+    detokenizer, prompt = Policy(tiny.policy()).detokenizer, as_prompt("Hi")
+    *so_far, last = [detokenizer.chat.encode_text(letter)[0] for letter in "the"]
     rewards = [RewardModel(tiny.reward(), retokenise=anew) for anew in (True, False)]
-    anew, own = (each.candidate_scorer(Writing(voice, [prompt], 9))({0: (so_far, [last])}).item() for each in rewards)
+    anew, own = (
+        each.candidate_scorer(ScoringBatch(detokenizer, [prompt], 9))({0: (so_far, [last])}).item() for each in rewards
+    )
     assert anew == pytest.approx(rewards[0].score("Hi", "the").item(), abs=1e-4) != own
 
 
@@ -246,7 +254,9 @@ def test_a_reply_is_continued(name):
     assert reward.score([begun], [" Sir"]) == reward.score("Hi", "Dear Sir")
     [result] = generate(policy, [begun], ARGS(reward, None, 50, 4), 1)
     likeliest = policy.model(torch.tensor([expected])).logits[0, -1].log_softmax(-1).topk(4)
-    rewards = reward.score(["Hi"] * 4, ["Dear" + policy.voice.text([token]) for token in likeliest.indices.tolist()])
+    rewards = reward.score(
+        ["Hi"] * 4, ["Dear" + policy.detokenizer.text([token]) for token in likeliest.indices.tolist()]
+    )
     assert result.token_ids == [likeliest.indices[(likeliest.values + 50 * rewards).argmax()]]
     short = shorten(conversation("A long question", "Dear"), lambda prompt: len(prompt.messages[0]["content"]) < 9)
     assert short.messages == conversation("question", "Dear").messages
@@ -255,4 +265,4 @@ def test_a_reply_is_continued(name):
 def test_a_continued_reply_keeps_the_space_before_its_next_word(tiny):
     policy = Policy(tiny.policy(tokens="pieces"))
     tokens = policy.chat.encode_text(" the")
-    assert (policy.voice.text(tokens), policy.continuing().voice.text(tokens)) == ("the", " the")
+    assert (policy.detokenizer.text(tokens), policy.continuing().detokenizer.text(tokens)) == ("the", " the")

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import pytest
 
-from srs_lightning.reporting import findings
-from srs_lightning.reporting.advice import what_to_pick
-from srs_lightning.reporting.records import Case, Interval, Matched, Openings, Pick, Results, SteerFit
+from srs_lightning.reporting.sections import findings
+from srs_lightning.reporting.sections.advice import what_to_pick
+from srs_lightning.results.schema import Interval, Matched, Openings, Pick, Results, RewardCondition, SteerFit
 
 COST = {"relative_policy_tokens": 3.0, "relative_reward_tokens": 1.0, "relative_seconds": 5.0}
 
@@ -18,7 +18,7 @@ def around(mean):
 def advice(gain, **shapers):
     matched = [Matched(f"{name}-cd", "cd", [], mean and around(mean), []) for name, mean in shapers.items()]
     best = Pick("cd", {"kl": 0.1}, around(gain), COST, ["args"])
-    return " ".join(what_to_pick(Case("exact", "r", 1, [], [], matched, best, None)))
+    return " ".join(what_to_pick(RewardCondition("exact", "r", 1, [], [], matched, best, None)))
 
 
 @pytest.mark.parametrize(
@@ -42,7 +42,7 @@ def test_advice_follows_the_intervals(said, expected):
 def test_a_curve_that_ends_early_is_not_picked_over_one_that_goes_on():
     reaches = {"srs-hard": (1.0, 0.6), "srs": (2.0, 0.5)}
     matched = [Matched(f"{n}-cd", "cd", [(kl, around(gain))], around(gain), []) for n, (kl, gain) in reaches.items()]
-    assert "shape with srs:" in what_to_pick(Case("exact", "r", 1, [], [], matched, None, None))[-1]
+    assert "shape with srs:" in what_to_pick(RewardCondition("exact", "r", 1, [], [], matched, None, None))[-1]
 
 
 def test_a_head_is_at_chance_by_its_best_epoch():

@@ -14,14 +14,15 @@ from markdown_it import MarkdownIt
 
 from srs_lightning.errors import SRSError
 from srs_lightning.files import write_json_lines
-from srs_lightning.reporting import exports, findings, plots, tables, terminal
-from srs_lightning.reporting.curves import sweep_curves
-from srs_lightning.reporting.names import order_methods, unshaped
-from srs_lightning.reporting.page import write_report
-from srs_lightning.reporting.records import Interval
-from srs_lightning.reporting.responses import sample_responses
-from srs_lightning.reporting.run import read_judge, read_results, read_runs, read_sweep
-from srs_lightning.reporting.table import Column, Row, Table
+from srs_lightning.reporting.render import exports, terminal
+from srs_lightning.reporting.render.page import write_report
+from srs_lightning.reporting.render.table import Column, Row, Table
+from srs_lightning.reporting.sections import findings, plots, tables
+from srs_lightning.reporting.sections.curves import sweep_curves
+from srs_lightning.reporting.sections.responses import sample_responses
+from srs_lightning.results.names import order_methods, unshaped
+from srs_lightning.results.run_folder import read_judge, read_results, read_runs, read_sweep
+from srs_lightning.results.schema import Interval
 
 AWKWARD = r"=<script>x</script> & $\nosuch$ [red]a|b_c* 50% {#}"
 

@@ -87,7 +87,7 @@ def test_trls_own_functions_give_what_they_give_in_trl(tiny):
     penalties = trls.get_repetition_penalty_reward(2), trls.get_soft_overlong_punishment(30, 29)
     for function in (trls.think_format_reward, *penalties):
         reward = WeightedReward([function])
-        reward.pair_with(policy.voice)
+        reward.pair_with(policy.detokenizer)
         assert reward.score([TEXT, TEXT], texts).tolist() == pytest.approx(function(**given))
         assert len(set(function(**given))) == 2
     with pytest.raises(SRSError, match="pair_with"):

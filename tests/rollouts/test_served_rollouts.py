@@ -61,7 +61,7 @@ def test_the_store_holds_the_servers_tokens_and_the_policys_states(tiny, fill, m
             assert load_file(group.shard)["tokens"][slice(*span)].tolist() == tokens
             states = server.model.model(torch.tensor([context + tokens])).last_hidden_state[0, len(context) :]
             assert torch.allclose(read_states(group.shard, span), states, atol=1e-4)
-            assert reward == len(policy.voice.text(tokens))
+            assert reward == len(policy.detokenizer.text(tokens))
     seeds = sorted(request["seed"] for request in server.requests if is_rollout(request))
     assert min(b - a for a, b in itertools.pairwise(seeds)) > 1000
     assert len({tuple(tokens) for tokens, _ in responses(data)}) > 9  # the checkpoint asks for temperature 0.1
@@ -85,12 +85,12 @@ def test_responses_end_as_our_own_would(tiny, fill, tmp_path):
 
         whole, server.tamper = fill(server, samples=6), omit_end_tokens
         mended = responses(fill(server, samples=6, store=str(tmp_path / "other")))
-    voice = whole.experiment.policy.voice
+    detokenizer = whole.experiment.policy.detokenizer
     assert mended != responses(whole)
     for (tokens, text), (expected, expected_text) in zip(mended, responses(whole), strict=True):
-        assert (len(tokens), voice.without_end(tokens), text) == (
+        assert (len(tokens), detokenizer.without_end(tokens), text) == (
             len(expected),
-            voice.without_end(expected),
+            detokenizer.without_end(expected),
             expected_text,
         )
 

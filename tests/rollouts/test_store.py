@@ -7,8 +7,8 @@ import torch
 from runs import write_prompts
 
 from srs_lightning import SRS, FunctionReward, Policy, RewardModel, SRSError
+from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.prompts.prompt import as_prompt
-from srs_lightning.ranks import Team
 from srs_lightning.rollouts.batches import ShapedResponses, WholeBatches
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.rollouts.experiment import Experiment
@@ -44,7 +44,7 @@ def check_against_recomputation(data):
                 tokens = read_tokens(group.shard, span).tolist()
                 states = run.policy.model.base_model(torch.tensor([context + tokens])).last_hidden_state[0]
                 assert torch.allclose(read_states(group.shard, span), states[len(context) :], atol=1e-4)
-                assert run.policy.voice.text(tokens) == text
+                assert run.policy.detokenizer.text(tokens) == text
 
 
 def test_the_store_holds_each_tokens_state_and_raw_reward(make, caplog):
@@ -118,7 +118,7 @@ def test_a_truncated_file_is_made_again_alone(make, pattern, kept):
 @pytest.mark.parametrize("ranks", [1, 2, 7])
 def test_an_epoch_serves_each_response_once_in_a_new_order(make, ranks):
     data = make()
-    shares = [ShapedResponses(data.groups[0], data.heads, Team(rank, ranks)) for rank in range(ranks)]
+    shares = [ShapedResponses(data.groups[0], data.heads, Ranks(rank, ranks)) for rank in range(ranks)]
     first, second = (list(WholeBatches(shares[0], 5, 0, lambda e=epoch: e)) for epoch in (0, 1))
     served = torch.cat([share[batch].rewards["vanilla"] for batch in first for share in shares])
     assert first != second and torch.equal(served.sort().values, shares[0].rewards["vanilla"].sort().values)

@@ -1,13 +1,13 @@
-"""The lean layers on a CPU, as four packed matmuls a layer with one compiled kernel between each two."""
+"""The fast Llama layers on a CPU, as four packed matmuls a layer with one compiled kernel between each two."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from srs_lightning.engine.attention import Pass
+from srs_lightning.engine.attention import ForwardBatch
 from srs_lightning.engine.cpu.layer import MULTIPLE, Heads, Layout, layer_kernels
-from srs_lightning.engine.packing import Packed, worth_packing
+from srs_lightning.engine.prepacking import Prepacked, worth_packing
 
 
 def can_fuse(decoder: Any) -> bool:
@@ -23,14 +23,14 @@ def can_fuse(decoder: Any) -> bool:
 
 
 class FusedLayers:
-    """As `LeanLayers`, for a decoder for which `can_fuse` holds. The residual stream stays in float32."""
+    """As `FastLlamaLayers`, for a decoder for which `can_fuse` holds. The residual stream stays in float32."""
 
     def __init__(self, decoder: Any, windows: list[int | None]) -> None:
         self._decoder = decoder
         self._layers = [_Layer(layer, window) for layer, window in zip(decoder.layers, windows, strict=False)]
         self._norm = _Norm(decoder.norm, self._layers[0].kernels)
 
-    def __call__(self, current: Pass, tokens: Tensor) -> Tensor:
+    def __call__(self, current: ForwardBatch, tokens: Tensor) -> Tensor:
         residual = self._decoder.embed_tokens(tokens).to(torch.float32, copy=True)
         layout = Layout(current, *self._decoder.rotary_emb(residual, current.positions[None]))
         update = None
@@ -63,8 +63,11 @@ class _Layer:
         self.kernels = layer_kernels(weight.dtype, size)
         self.before = _Norm(layer.input_layernorm, self.kernels)
         self.between = _Norm(layer.post_attention_layernorm, self.kernels)
-        self._qkv, self.out = Packed(attention.q_proj, attention.k_proj, attention.v_proj), Packed(attention.o_proj)
-        self._gate_and_up, self._down = Packed(mlp.gate_proj, mlp.up_proj), Packed(mlp.down_proj)
+        self._qkv, self.out = (
+            Prepacked(attention.q_proj, attention.k_proj, attention.v_proj),
+            Prepacked(attention.o_proj),
+        )
+        self._gate_and_up, self._down = Prepacked(mlp.gate_proj, mlp.up_proj), Prepacked(mlp.down_proj)
         heads, shared = (part.out_features // size for part in (attention.q_proj, attention.k_proj))
         self._attended, self._gated = heads * size, mlp.up_proj.out_features
         self._like_keys = weight.new_empty(0, shared, size)
@@ -74,7 +77,7 @@ class _Layer:
             self._heads.query_gain, self._heads.key_gain = (gain.data_ptr() for gain in self._gains)
             self._heads.epsilon = attention.q_norm.variance_epsilon
 
-    def attend(self, normed: Tensor, current: Pass, layout: Layout, index: int) -> Tensor:
+    def attend(self, normed: Tensor, current: ForwardBatch, layout: Layout, index: int) -> Tensor:
         qkv, attended = self._qkv(normed), normed.new_empty(layout.tokens, self._attended)
         keys, values = current.store.layer(index, self._like_keys, self._like_keys)
         addresses = qkv.data_ptr(), keys.data_ptr(), values.data_ptr(), attended.data_ptr()

@@ -15,7 +15,7 @@
 #endif
 #define RUN 8    // sums that are kept in registers together
 #define BLOCK 32 // cache slots that are read together
-#define STEM -1  // as in attention.py
+#define PREFIX -1  // as in attention.py
 
 typedef float floats __attribute__((vector_size(4 * LANES)));
 typedef int32_t ints __attribute__((vector_size(4 * LANES)));
@@ -79,14 +79,14 @@ void gate(const stored *restrict both, stored *restrict gated, int64_t tokens, i
   }
 }
 
-// One pass over the cache, as attention.py's Pass lays it out. The tokens of a row lie together.
+// One pass over the cache, as attention.py's ForwardBatch lays it out. The tokens of a row lie together.
 typedef struct {
   int64_t tokens, rows, slots;       // `rows` of the pass, `slots` of a row
   const int64_t *row, *slot;         // each token's place in the cache
   const int64_t *bounds;             // the first token of each row, and then `tokens`
   const int64_t *owners, *positions; // (cache rows, slots)
   const float *cos, *sin;            // (tokens, SIZE)
-} Pass;
+} ForwardBatch;
 
 typedef struct {
   int64_t heads, shared, window;       // `shared` heads have keys and values. A window of 0 is none
@@ -95,7 +95,7 @@ typedef struct {
 } Heads;
 
 // One head of one token, normed and turned to its position.
-static inline void rotate(const Pass *pass, const Heads *h, int64_t token, const stored *head, const stored *gain,
+static inline void rotate(const ForwardBatch *pass, const Heads *h, int64_t token, const stored *head, const stored *gain,
                           float *restrict turned) {
   int64_t half = SIZE / 2;
   const float *cos = pass->cos + token * SIZE, *sin = pass->sin + token * SIZE;
@@ -162,7 +162,7 @@ static inline void score(const Tile *tile, const Block *block, float scale, floa
   for (int j = 0; j < block->count; j++) {
     int32_t slot = block->slots[j], owner = block->owners[slot], position = block->positions[slot];
     ints visible = (tile->slot >= slot) & (tile->earliest <= position);
-    if (owner != STEM) visible &= tile->owner == owner;
+    if (owner != PREFIX) visible &= tile->owner == owner;
     logits[j] = choose(visible, logits[j], (floats){0} - INFINITY);
   }
 }
@@ -193,9 +193,9 @@ static inline void attend_to_block(Tile *tile, const Block *block, float scale) 
 }
 
 // The queries from `first` to `end` of one shared head, counted token by token. `keys` and `values` are their row's.
-static inline void attend_tile(const Pass *pass, const Heads *h, int64_t shared, int64_t first,
+static inline void attend_tile(const ForwardBatch *pass, const Heads *h, int64_t shared, int64_t first,
                                int64_t end, const stored *qkv, const stored *keys, const stored *values, stored *out) {
-  int64_t group = h->heads / h->shared, start = pass->row[first / group] * pass->slots, least = INT64_MAX, most = STEM;
+  int64_t group = h->heads / h->shared, start = pass->row[first / group] * pass->slots, least = INT64_MAX, most = PREFIX;
   Block block = {keys, values, pass->owners + start, pass->positions + start};
   Tile tile = {.best = (floats){0} - 1e38f, .count = end - first};
   for (int lane = 0; lane < tile.count; lane++) {
@@ -212,7 +212,7 @@ static inline void attend_tile(const Pass *pass, const Heads *h, int64_t shared,
   }
   for (int64_t slot = 0, last = pass->slot[(end - 1) / group]; slot <= last; slot++) {
     int64_t owner = block.owners[slot];
-    if (owner == STEM || (least <= owner && owner <= most)) block.slots[block.count++] = slot;
+    if (owner == PREFIX || (least <= owner && owner <= most)) block.slots[block.count++] = slot;
     if (block.count == BLOCK || slot == last) {
       attend_to_block(&tile, &block, h->scale);
       block.count = 0;
@@ -226,7 +226,7 @@ static inline void attend_tile(const Pass *pass, const Heads *h, int64_t shared,
 }
 
 // Write the tokens' keys and values into the cache, then attend. qkv is (tokens, heads + 2 * shared, SIZE).
-void attend(const Pass *pass, const Heads *h, const stored *qkv, stored *keys, stored *values, stored *out,
+void attend(const ForwardBatch *pass, const Heads *h, const stored *qkv, stored *keys, stored *values, stored *out,
             int threads) {
   int64_t group = h->heads / h->shared;
 #pragma omp parallel for collapse(2) schedule(dynamic) num_threads(threads)

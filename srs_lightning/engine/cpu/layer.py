@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from srs_lightning.engine.attention import Pass
+from srs_lightning.engine.attention import ForwardBatch
 from srs_lightning.engine.cpu.compiling import compiled
 
 MULTIPLE = 32  # of which a head's size and the MLP's width must be
@@ -21,10 +21,10 @@ class Layout(Structure):
         *((name, c_void_p) for name in ("row", "slot", "bounds", "owners", "positions", "cos", "sin")),
     )
 
-    def __init__(self, current: Pass, cos: Tensor, sin: Tensor) -> None:
+    def __init__(self, current: ForwardBatch, cos: Tensor, sin: Tensor) -> None:
         row, slot = current.cells
         bounds = np.flatnonzero(np.diff(row, prepend=-1, append=-1))
-        indices = [np.ascontiguousarray(array, np.int64) for array in (row, slot, bounds, *current.books[1:])]
+        indices = [np.ascontiguousarray(array, np.int64) for array in (row, slot, bounds, *current.slot_table[1:])]
         self._alive = indices + [part.float().contiguous().numpy() for part in (cos, sin)]
         super().__init__(len(row), len(bounds) - 1, current.store.slots, *(each.ctypes.data for each in self._alive))
 

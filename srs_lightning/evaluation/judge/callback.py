@@ -4,10 +4,10 @@ from pathlib import Path
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 
+from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.evaluation.judge.comparison import Judge
 from srs_lightning.evaluation.judge.run import judge_run
 from srs_lightning.evaluation.judge.settings import JudgeSettings
-from srs_lightning.ranks import Team
 
 
 class JudgeCallback(Callback):
@@ -29,7 +29,7 @@ class JudgeCallback(Callback):
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self.settings.model is not None:
-            Team.of(trainer).first(lambda: self._judge(trainer))
+            Ranks.of(trainer).on_rank_zero(lambda: self._judge(trainer))
 
     def _judge(self, trainer: Trainer) -> None:
         rates = {

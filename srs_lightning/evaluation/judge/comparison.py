@@ -19,7 +19,7 @@ from srs_lightning.evaluation.judge.question import Question, read_rubric
 from srs_lightning.evaluation.judge.settings import JudgeSettings
 from srs_lightning.evaluation.judge.verdict import Verdict
 from srs_lightning.files import seed_from
-from srs_lightning.intervals import proportion_interval
+from srs_lightning.results.intervals import proportion_interval
 
 log = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from srs_lightning.errors import SRSError
-from srs_lightning.intervals import Interval, proportion_interval
+from srs_lightning.results.intervals import Interval, proportion_interval
 
 
 class Outcomes(NamedTuple):

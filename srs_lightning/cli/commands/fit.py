@@ -1,0 +1,47 @@
+"""`srs fit`."""
+
+import logging
+
+from srs_lightning.cli.lightning_cli import RunCLI
+from srs_lightning.distributed.collectives import Ranks
+from srs_lightning.errors import SRSError
+from srs_lightning.evaluation.callbacks import Evaluation
+from srs_lightning.files import write_atomically
+from srs_lightning.prompts.splits import count_overlap
+from srs_lightning.reporting.render import terminal
+from srs_lightning.training.checkpoints import RunCheckpoint
+from srs_lightning.training.steer.fitting import fit_steer_heads, require_pairs
+
+log = logging.getLogger(__name__)
+
+
+def fit(arguments: list[str]) -> None:
+    cli = RunCLI("fit", "Sample and score responses, then train Q and the Steer head for each shaper.", arguments)
+    data, run = cli.datamodule, cli.experiment
+    if not data.heads and not run.steer.shapers:
+        raise SRSError(
+            "cd.shapers and steer.shapers are empty, so there is nothing to train: ARGS needs only `srs test`"
+        )
+    evaluation = Evaluation(**cli.evaluation_options)
+    evaluation.embedder = cli.embedder() if evaluation.every_n_epochs else None
+    checkpoint = RunCheckpoint(run.out, cli.checkpoint_defaults(), cli.resolved_text())
+    trainer = cli.new_trainer([evaluation, checkpoint], training=True)
+    if data.sources["test"] is not None and (overlap := count_overlap(data.train_prompts, data.test_prompts)):
+        log.warning("%d of the %d test prompts are training prompts too", overlap, len(data.test_prompts))
+    require_pairs(data)
+    data.check()
+    with cli.running():
+        ranks = Ranks.of(trainer)
+        if data.heads:
+            own = ranks.on_rank_zero(lambda: checkpoint.resumable(trainer, cli.model, data))
+            if start := cli.config.ckpt_path or own:
+                log.info("Resuming from %s", start)
+            trainer.fit(cli.model, datamodule=data, ckpt_path=start, weights_only=True)
+        if run.steer.shapers and not getattr(trainer, "fast_dev_run", False):
+            fitted = fit_steer_heads(data, cli.new_trainer, cli.evaluation_options["validation_prompts"])
+            ranks.on_rank_zero(lambda: checkpoint.add_steer_heads(fitted, data))
+        if trainer.is_global_zero and checkpoint.path.exists():
+            if not (run.out / "results.json").exists():  # or else config.yaml belongs to that test
+                write_atomically(run.out / "config.yaml", cli.resolved_text())
+            terminal.print_training(run.out)
+            print(f"Checkpoint: {checkpoint.path}")

@@ -1,0 +1,142 @@
+"""`srs test`, `srs sweep`, `srs frontier` and `srs agreement`."""
+
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import yaml
+from lightning import Callback
+
+from srs_lightning.cli.lightning_cli import RunCLI
+from srs_lightning.errors import SRSError
+from srs_lightning.evaluation.calibration import calibration_prompts, validation_prompts
+from srs_lightning.evaluation.callbacks import Agreement, Evaluation
+from srs_lightning.evaluation.judge import Judge, JudgeCallback, pairs_to_judge
+from srs_lightning.evaluation.methods import BEST_OF_N, SOFT, sampled_base
+from srs_lightning.evaluation.results import bases_of
+from srs_lightning.evaluation.studies.conditions import check_families, conditions_of
+from srs_lightning.evaluation.studies.fitting import Fitter
+from srs_lightning.evaluation.studies.frontier import Frontier
+from srs_lightning.evaluation.studies.grid import grid_points
+from srs_lightning.evaluation.studies.sweep import Preview, Sweep
+from srs_lightning.files import write_atomically
+from srs_lightning.heads.files import read_checkpoint
+from srs_lightning.heads.q import QHead
+from srs_lightning.heads.steer import SteerHead, steer_heads
+from srs_lightning.models.pretrained import deferred_loading
+from srs_lightning.reporting.render import terminal
+from srs_lightning.reporting.render.page import write_report
+
+log = logging.getLogger(__name__)
+
+
+def test(arguments: list[str]) -> None:
+    cli = RunCLI("test", "Decode with every method, measure the responses, and write the report.", arguments)
+    evaluation = Evaluation(cli.embedder(), cli.resolved_text(), **cli.evaluation_options)
+    path, judge = cli.config.ckpt_path, cli.config_init.judge
+    methods = evaluation.planned_methods(cli.datamodule, *_heads_in(path))
+    if judge.model is not None:
+        Judge(judge).check()
+        bases = bases_of(methods, sampled_base(cli.experiment, methods))
+        pairs_to_judge([method.name for method in methods], judge.pairs, bases)
+    _ = cli.datamodule.test_prompts
+    for section, family in (("cd", "CD"), ("steer", "Steer")):
+        if path is None and getattr(cli.experiment, section).shapers:
+            log.info("There is no --ckpt_path, so the %s methods are left out", family)
+    with cli.running():
+        _evaluate(cli, [evaluation, JudgeCallback(judge, cli.experiment.out)], terminal.print_results, path)
+
+
+def sweep(arguments: list[str]) -> None:
+    switch = {"preview": "Only predict each point's utility and KL from the stored rollouts."}
+    cli = RunCLI("sweep", "Choose strength, B, α and M on validation prompts.", arguments, switch)
+    data, settings, judge = cli.datamodule, cli.config_init.sweep, cli.config_init.judge
+    if cli.config.preview:
+        data.check()
+        with cli.running():
+            _evaluate(cli, [Preview(settings)], terminal.print_preview)
+        return
+    validation_prompts(data, "a sweep")
+    if cli.experiment.cd.shapers and not data.has_training_data:
+        raise SRSError("a sweep of CD trains Q heads: give --data.train, or sweep ARGS alone with --cd.shapers '[]'")
+    if cli.experiment.steer.shapers and not data.has_training_data:
+        raise SRSError(
+            "a sweep of Steer trains its heads: give --data.train, or leave it out with --steer.shapers '[]'"
+        )
+    if judge.model is not None:
+        Judge(judge).check()
+    embedder = cli.embedder()
+    with cli.running():
+        fitter = _fitter(cli)
+        heads = fitter.q_heads(data, [point.variant for point in grid_points(cli.experiment.cd, settings)])
+        search = Sweep(settings, heads, fitter.steer_heads(data), embedder, judge, fitter.calibration_prompts)
+        _evaluate(cli, [search], terminal.print_sweep)
+        if cli.trainer.is_global_zero:
+            write_atomically(cli.experiment.out / "chosen.yaml", _chosen_config(cli, search.chosen))
+            print(f"Chosen settings: {cli.experiment.out / 'chosen.yaml'}")
+
+
+def frontier(arguments: list[str]) -> None:
+    cli = RunCLI("frontier", "Trace each method's true reward against its KL and its cost.", arguments)
+    data, settings, path = cli.datamodule, cli.config_init.frontier, cli.config.ckpt_path
+    Evaluation(**cli.evaluation_options)  # checks them
+    with deferred_loading():
+        cases = conditions_of(cli.experiment, settings, cli.config_init.reward_options.load_other)
+    if path is not None:
+        if settings.proxies or len(cases) > 1:
+            raise SRSError("a checkpoint's heads learned from one reward: for several, give --data.train in its place")
+        cases[0].use(*_heads_in(path))
+    families = check_families(cases[0], settings, data.has_training_data)
+    _ = data.test_prompts
+    calibrates = set(families) - {BEST_OF_N, SOFT}
+    held_out = calibration_prompts(data, cli.evaluation_options["validation_prompts"]) if calibrates else []
+    trained_on = read_checkpoint(path)["srs"].get("prompts", []) if path else []
+    tracing = Frontier(settings, cases, families, held_out, cli.embedder(), trained_on)
+    with cli.running():
+        for case in cases if data.has_training_data else ():
+            case.train(cli.new_data(case.run), _fitter(cli))
+        _evaluate(cli, [tracing], terminal.print_frontier)
+
+
+def agreement(arguments: list[str]) -> None:
+    cli = RunCLI("agreement", "Measure how far the reward and the scorers agree on the same responses.", arguments)
+    _ = cli.datamodule.test_prompts
+    with cli.running():
+        _evaluate(cli, [Agreement()], terminal.print_agreement)
+
+
+def _fitter(cli: RunCLI) -> Fitter:
+    return Fitter(cli.new_module, cli.new_trainer, cli.evaluation_options["validation_prompts"])
+
+
+def _heads_in(path: str | None) -> tuple[dict[str, QHead], dict[str, SteerHead]]:
+    if path is None:
+        return {}, {}
+    checkpoint = read_checkpoint(path)
+    heads = {name: QHead.from_checkpoint(path, name) for name in checkpoint["srs"]["heads"]}
+    return heads, steer_heads(checkpoint, path)
+
+
+def _chosen_config(cli: RunCLI, chosen_by_family: dict[str, dict[str, dict[str, Any]]]) -> str:
+    config: dict[str, Any] = cli.resolved() | {"ckpt_path": None}
+    for family, chosen in chosen_by_family.items():
+        own = config[family]["per_shaper"]
+        # Neither may override the one that was chosen. But CD's head is shaped for its strength, budget or no budget.
+        rivals = ("kl", "strength") if family == "steer" else ("kl",)
+        for name, values in chosen.items():
+            own[name] = {key: value for key, value in own.get(name, {}).items() if key not in rivals} | values
+        # A shaper with no point inside the constraints has no settings to test with.
+        listed = zip(config[family]["shapers"], getattr(cli.experiment, family).names(), strict=True)
+        config[family]["shapers"] = [shaper for shaper, name in listed if name in chosen]
+    return yaml.safe_dump(config, sort_keys=False)
+
+
+def _evaluate(
+    cli: RunCLI, callbacks: list[Callback], show: Callable[[Path], None], checkpoint: str | None = None
+) -> None:
+    trainer = cli.new_trainer(callbacks)
+    trainer.test(cli.model, datamodule=cli.datamodule, ckpt_path=checkpoint, verbose=False, weights_only=True)
+    if trainer.is_global_zero:
+        show(cli.experiment.out)
+        print(f"Report: {write_report([cli.experiment.out])}")

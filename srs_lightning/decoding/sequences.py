@@ -1,0 +1,115 @@
+"""What decoding is asked for, and what it gives."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from srs_lightning.decoding.sampling import Sampling
+from srs_lightning.errors import SRSError, require_positive
+from srs_lightning.prompts.prompt import Prompt
+
+
+class Candidate(NamedTuple):
+    """One token that a guide weighed. Under CD and Steer both rewards are the head's value."""
+
+    token_id: int
+    text: str
+    log_prob: float
+    reward: float
+    shaped_reward: float
+
+
+class Departure(NamedTuple):
+    """A step at which the guide left the base policy's first choice. The likeliest candidate comes first."""
+
+    position: int
+    chosen: int
+    candidates: list[Candidate]
+
+
+@dataclass
+class Generation:
+    """A response.
+
+    Attributes:
+        text: Its text, without an end token or stop string.
+        token_ids: Its tokens, with the end token if it reached one.
+        finished: Whether it ended by itself, and not at the length limit.
+        log_probs: Each token's log-probability under the base policy.
+        deviations: How many tokens were not the base policy's first choice.
+        departures: Those steps in detail, if they were asked for.
+        states: The policy's last hidden state at each token, if they were asked for.
+        kl: If it was asked for, the nats spent: each step's KL from the base policy at the same temperature, summed.
+            Greedy steps count the softmax of their scores, against the base policy over the same candidates.
+        log_ratio: With `kl`, the log of how much likelier the guide made this very response.
+    """
+
+    text: str = ""
+    token_ids: list[int] = field(default_factory=list)
+    finished: bool = False
+    log_probs: list[float] = field(default_factory=list, repr=False)
+    deviations: int = 0
+    departures: list[Departure] = field(default_factory=list, repr=False)
+    states: Tensor | None = field(default=None, repr=False, compare=False)
+    kl: float | None = field(default=None, repr=False)
+    log_ratio: float | None = field(default=None, repr=False)
+
+    @property
+    def nll(self) -> float:
+        """The mean negative log-likelihood of a token under the base policy."""
+        return -sum(self.log_probs) / len(self.log_probs)
+
+    @property
+    def deviation(self) -> float:
+        """The share of steps that left the base policy's first choice."""
+        return self.deviations / len(self.token_ids)
+
+
+@dataclass(frozen=True)
+class SamplingParams:
+    """How to decode. `sampling` is None for greedy decoding."""
+
+    max_new_tokens: int = 128
+    sampling: Sampling | None = None
+    stop: tuple[str, ...] = ()
+    explain: bool = False
+    keep_states: bool = False
+    measure_kl: bool = False
+
+    def __post_init__(self) -> None:
+        require_positive(max_new_tokens=self.max_new_tokens)
+        if not all(self.stop):
+            raise SRSError("a stop string is empty")
+
+    def identity(self) -> dict[str, Any]:
+        """As the keys of results hold it. Measuring changes no response."""
+        return {name: value for name, value in asdict(self).items() if name != "measure_kl"}
+
+
+class Request(NamedTuple):
+    """A prompt, its tokens, and one seed for each response to it."""
+
+    prompt: Prompt
+    tokens: list[int]
+    seeds: list[int]
+
+
+@dataclass
+class SequenceState:
+    """A response in the making."""
+
+    row: int
+    sample: int
+    stream: np.random.Generator
+    result: Generation = field(default_factory=Generation)
+    states: list[Tensor] = field(default_factory=list)
+
+    def note(self, log_prob: float, deviates: bool, kl: float | None = None, log_ratio: float = 0.0) -> None:
+        """Record how the next token stands to the base policy."""
+        result = self.result
+        result.log_probs.append(log_prob)
+        result.deviations += deviates
+        if kl is not None:
+            result.kl, result.log_ratio = (result.kl or 0.0) + kl, (result.log_ratio or 0.0) + log_ratio

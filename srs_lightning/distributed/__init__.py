@@ -1,0 +1,1 @@
+"""Running on several ranks: collectives, the watchdog and SLURM."""

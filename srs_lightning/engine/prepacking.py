@@ -1,0 +1,109 @@
+"""Faster linear layers on a CPU.
+
+The default matmul rearranges its weights on every call, which takes most of a decoding step's time when there
+are few tokens. They can be kept rearranged. That costs a second copy, so only small models get one.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from srs_lightning.engine.cpu.matmul import Matmul, can_multiply
+
+_MOST_BYTES = 4 << 30
+_FEWEST_WEIGHTS = 1 << 14  # below this, a packed call costs more than it saves
+
+
+class Prepacked:
+    """Linear layers that read the same input, as one rearranged matrix. Their outputs lie side by side."""
+
+    def __init__(self, *layers: Any) -> None:
+        weight, bias = torch.cat([layer.weight.detach() for layer in layers]), None
+        if any(layer.bias is not None for layer in layers):
+            biases = [weight.new_zeros(len(each.weight)) if each.bias is None else each.bias for each in layers]
+            bias = torch.cat(biases).detach()
+        self._dtype = weight.dtype
+        self._multiply = Matmul(weight, bias) if can_multiply(weight) else _through_onednn(weight, bias)
+        # Once glibc has freed a block this large, it keeps smaller ones for reuse. Until then it hands each
+        # layer's activations back to the system, and the next layer faults them in again.
+        torch.empty(31 << 20, dtype=torch.uint8)
+
+    def __call__(self, inputs: Tensor) -> Tensor:
+        return self._multiply(inputs if inputs.dtype == self._dtype else inputs.to(self._dtype))
+
+
+def _through_onednn(weight: Tensor, bias: Tensor | None) -> Callable[[Tensor], Tensor]:
+    packed, multiply = torch.ops.mkldnn._reorder_linear_weight(weight, 256), torch.ops.mkldnn._linear_pointwise.default
+    return lambda inputs: multiply(inputs, packed, bias, "none", [], "")
+
+
+@contextmanager
+def replacing_forwards(forwards: dict[nn.Module, Callable]) -> Iterator[None]:
+    """In this block each module runs the given function, between its usual hooks."""
+    before = {module: vars(module).get("forward") for module in forwards}
+    for module, forward in forwards.items():
+        vars(module)["forward"] = forward
+    try:
+        yield
+    finally:
+        for module, own in before.items():
+            if own is None:
+                del vars(module)["forward"]
+            else:
+                vars(module)["forward"] = own
+
+
+class PrepackedLinears:
+    """Packed copies of a frozen module's linear layers. The module is left as it is outside `in_use`."""
+
+    def __init__(self, module: nn.Module) -> None:
+        self.forwards: dict[nn.Module, Callable] = {layer: Prepacked(layer) for layer in worth_packing(module)}
+
+    def __contains__(self, layer: nn.Module) -> bool:
+        return layer in self.forwards
+
+    def in_use(self) -> AbstractContextManager[None]:
+        return replacing_forwards(self.forwards)
+
+
+def worth_packing(module: nn.Module) -> list[nn.Linear]:
+    layers = [
+        layer
+        for layer in module.modules()
+        if type(layer) is nn.Linear
+        and "forward" not in vars(layer)  # accelerate's hooks live there
+        and type(layer.weight) is nn.Parameter  # and some quantisers live here
+        and layer.weight.numel() >= _FEWEST_WEIGHTS
+        and has_fast_matmul(layer.weight)
+    ]
+    return layers if sum(layer.weight.nbytes for layer in layers) <= _MOST_BYTES else []
+
+
+def has_fast_matmul(like: Tensor) -> bool:
+    """Whether oneDNN has kernels for this tensor's device and dtype."""
+    return like.is_cpu and _has_kernels(like.dtype)
+
+
+@cache
+def _has_kernels(dtype: torch.dtype) -> bool:
+    if not (torch.backends.mkldnn.is_available() and torch.backends.cpu.get_cpu_capability().startswith("AVX")):
+        return False
+    return dtype == torch.float32 or (dtype == torch.bfloat16 and torch.ops.mkldnn._is_mkldnn_bf16_supported())
+
+
+def condition(module: nn.Module) -> list[Any]:
+    """Changes when the module's owner trains, merges, moves or wraps it, and so outdates our copies."""
+    marks: list[Any] = []
+    for part in module.modules():
+        marks += [id(part), type(part), id(vars(part).get("forward"))]
+        for weight in part._parameters.values():
+            if weight is not None:
+                marks += [id(weight), weight.device, weight.dtype, weight.is_inference() or weight._version]
+                if weight.is_cpu and type(weight) is nn.Parameter and weight.is_floating_point():
+                    # A write through `.data`, as when PEFT merges an adapter, leaves the version as it was.
+                    marks.append(str(weight.detach().reshape(-1)[-8:].tolist()))  # as text, NaN equals itself
+    return marks

@@ -1,0 +1,1 @@
+"""Studies over many settings: the sweep, the frontier and agreement between rewards."""

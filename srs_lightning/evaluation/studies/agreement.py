@@ -1,0 +1,55 @@
+"""How far reward models agree on the order of the same responses."""
+
+from collections.abc import Mapping, Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from srs_lightning.errors import SRSError
+from srs_lightning.results.intervals import mean_interval, proportion_interval
+
+
+def reward_agreement(scores: Mapping[str, Sequence[Sequence[float]]]) -> list[dict[str, Any]]:
+    """Compare each pair of reward models, given `scores[name][prompt][sample]`.
+
+    Each entry names the `first` and `second` model and gives three means over `n` prompts, with 95% intervals:
+
+    - `kendall_distance`: the number of pairs of responses that the two order differently. A pair that only one
+      model ties counts a half; a pair that both tie, as they do with a repeated response, is an agreement.
+    - `disagreement`: that number as a share of the prompt's pairs.
+    - `best_agreement`: whether some response has the top score of both.
+
+    A prompt with fewer than two responses has no order, and is left out.
+    """
+    if len(scores) < 2:
+        raise SRSError(f"agreement needs at least two reward models, but got {len(scores)}")
+    groups = {name: [np.asarray(group, dtype=np.float64) for group in prompts] for name, prompts in scores.items()}
+    for name, prompts in groups.items():
+        if not all(np.isfinite(group).all() for group in prompts):
+            raise SRSError(f"the reward model {name} gave a score that is not finite")
+    return [_agreement(first, second, groups) for first, second in combinations(groups, 2)]
+
+
+def _agreement(first: str, second: str, groups: Mapping[str, list[np.ndarray]]) -> dict[str, Any]:
+    if [len(group) for group in groups[first]] != [len(group) for group in groups[second]]:
+        raise SRSError(f"{first} and {second} did not score the same number of prompts and responses")
+    ranked = [(ours, theirs) for ours, theirs in zip(groups[first], groups[second], strict=True) if len(ours) > 1]
+    if not ranked:
+        raise SRSError("agreement needs a prompt with at least two responses")
+    discord = [np.abs(_pair_orders(ours) - _pair_orders(theirs)) / 2 for ours, theirs in ranked]
+    same_best = sum(bool(((ours == ours.max()) & (theirs == theirs.max())).any()) for ours, theirs in ranked)
+    return {
+        "first": first,
+        "second": second,
+        "n": len(ranked),
+        "kendall_distance": mean_interval(pairs.sum() for pairs in discord).as_dict(),
+        "disagreement": mean_interval(pairs.mean() for pairs in discord).as_dict(),
+        "best_agreement": proportion_interval(same_best, len(ranked)).as_dict(),
+    }
+
+
+def _pair_orders(group: np.ndarray) -> np.ndarray:
+    """1, 0 or −1 for each pair of responses."""
+    earlier, later = np.triu_indices(len(group), k=1)
+    return np.sign(group[earlier] - group[later])

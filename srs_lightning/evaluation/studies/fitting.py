@@ -1,0 +1,58 @@
+"""Training the heads that a sweep or a frontier decodes with, from the run's stored rollouts."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from lightning import Callback, LightningModule, Trainer
+
+from srs_lightning.decoding.settings import Variant
+from srs_lightning.evaluation.callbacks import data_of
+from srs_lightning.files import digest
+from srs_lightning.heads.steer import SteerHead
+from srs_lightning.rollouts.batches import shaped_rewards
+from srs_lightning.rollouts.datamodule import RolloutDataModule
+from srs_lightning.training.checkpoints import RunCheckpoint
+from srs_lightning.training.q.module import QModule
+from srs_lightning.training.steer.fitting import fit_steer_heads
+
+_HEADS_A_FIT = 8  # with Adam's state, a head of the paper's size takes 1 GB
+
+Trained = tuple[Path, str]
+"""A checkpoint, and the name of a head in it."""
+
+
+@dataclass
+class Fitter:
+    """Keeps the heads in the run's `sweep` folder, each under all that determines it."""
+
+    new_module: Callable[[], QModule]
+    new_trainer: Callable[..., Trainer]
+    calibration_prompts: int
+
+    def q_heads(self, data: RolloutDataModule, variants: Sequence[Variant]) -> list[Trained]:
+        """One for each variant. Those whose shaped rewards are equal share one."""
+        if not variants:
+            return []
+        self.new_trainer([_Sampling()]).test(self.new_module(), datamodule=data, verbose=False)
+        targets = [digest(shaped_rewards(data.groups[0], variant).tolist()) for variant in variants]
+        distinct = list(dict(zip(targets, variants, strict=True)).items())
+        paths: dict[str, Path] = {}
+        for start in range(0, len(distinct), _HEADS_A_FIT):
+            data.heads, module = dict(distinct[start : start + _HEADS_A_FIT]), self.new_module()
+            checkpoint = RunCheckpoint(data.experiment.out / "sweep" / digest(data.identity(), module.identity()))
+            trainer = self.new_trainer([checkpoint], training=True)
+            resumed = checkpoint.resumable(trainer, module, data)
+            trainer.fit(module, datamodule=data, ckpt_path=resumed, weights_only=True)
+            paths |= dict.fromkeys(data.heads, checkpoint.path)
+        return [(paths[target], target) for target in targets]
+
+    def steer_heads(self, data: RolloutDataModule) -> dict[str, SteerHead]:
+        """One for each of `steer.shapers`."""
+        fitted = fit_steer_heads(data, self.new_trainer, self.calibration_prompts)
+        return {name: head for name, (head, _) in fitted.items()}
+
+
+class _Sampling(Callback):
+    def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        _ = data_of(trainer).groups

@@ -1,0 +1,114 @@
+"""Rows from Parquet files, `save_to_disk` folders and the hub. The libraries load only when they are needed."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from srs_lightning.errors import SRSError, first_line
+from srs_lightning.prompts.formats.limits import require_plausible_expansion
+from srs_lightning.prompts.rows import Row
+
+_BATCH_ROWS = 256
+
+
+class Part(NamedTuple):
+    """Which part of a data set to read. A single file has no parts."""
+
+    split: str | None = None
+    config_name: str | None = None
+    data_dir: str | None = None
+
+
+def parquet_rows(path: Path) -> Iterator[Row]:
+    import pyarrow
+    import pyarrow.parquet
+
+    try:
+        with pyarrow.parquet.ParquetFile(path) as file:
+            groups = map(file.metadata.row_group, range(file.num_row_groups))
+            require_plausible_expansion(path, sum(group.total_byte_size for group in groups))
+            yield from _rows(str(path), file.iter_batches(_BATCH_ROWS))
+    except (pyarrow.ArrowException, OSError, UnicodeError) as error:
+        raise SRSError(f"cannot read {path} as Parquet: {first_line(error)}") from error
+
+
+def folder_rows(path: Path, part: Part) -> Iterator[Row]:
+    if not any((path / name).is_file() for name in ("state.json", "dataset_dict.json")):
+        if part.config_name is None and part.data_dir is None:
+            raise SRSError(
+                f"{path} is a folder that `save_to_disk` did not write. Name a file in it, "
+                "or set `config_name` or `data_dir` if it is a copy of a hub data set"
+            )
+        return _loaded_rows(str(path.resolve()), part, f"cannot read {path}")
+    import datasets
+
+    try:
+        data = datasets.load_from_disk(str(path.resolve()))
+    except Exception as error:  # a damaged folder fails in many ways
+        raise SRSError(f"cannot read {path}: {first_line(error)}") from error
+    return _dataset_rows(str(path), data, part.split)
+
+
+def hub_rows(name: str, part: Part) -> Iterator[Row]:
+    return _loaded_rows(name, part, f"cannot load {name} as a hub data set, and there is no such file")
+
+
+def _loaded_rows(name: str, part: Part, failure: str) -> Iterator[Row]:
+    import datasets
+
+    options: dict[str, Any] = {"name": part.config_name, "data_dir": part.data_dir}
+    try:
+        data = datasets.load_dataset(name, split=part.split, **{k: v for k, v in options.items() if v is not None})
+    except Exception as error:  # its message lists the splits or the configurations when those are the cause
+        if choices := re.search(r"Config name is missing.*?(\[.*?\])", str(error), re.DOTALL):
+            raise SRSError(
+                f"{name} has several configurations. Set `config_name` to one of {choices[1]:.400}"
+            ) from error
+        raise SRSError(f"{failure}: {first_line(error)}") from error
+    return _dataset_rows(name if part.split is None else f"{name} ({part.split})", data, part.split)
+
+
+def _dataset_rows(source: str, data: Any, split: str | None) -> Iterator[Row]:
+    if isinstance(data, dict):
+        if split is None and len(data) == 1:
+            (split,) = data
+        if split not in data:
+            problem = "needs `split`" if split is None else f"has no split {split!r}"
+            raise SRSError(f"{source} {problem}. Its splits are {', '.join(map(str, data))}")
+        source, data = f"{source} ({split})", data[split]
+    return _rows(source, data.with_format("arrow").iter(_BATCH_ROWS))
+
+
+def _rows(source: str, batches: Iterable[Any]) -> Iterator[Row]:
+    number = 0
+    for batch in batches:
+        names = batch.schema.names
+        columns = dict(zip(names, batch.columns, strict=True))
+        for index in range(batch.num_rows):
+            number += 1
+            yield Row(_Cells(columns, index), f"{source}, row {number}", header=names)
+
+
+class _Cells(Mapping[str, Any]):
+    """One row of a batch. A cell becomes a Python value only when it is read, since embeddings would fill memory."""
+
+    __slots__ = ("_columns", "_index")
+
+    def __init__(self, columns: dict[str, Any], index: int) -> None:
+        self._columns, self._index = columns, index
+
+    def __getitem__(self, name: str) -> Any:
+        try:
+            return self._columns[name][self._index].as_py()
+        except (ValueError, OverflowError) as error:
+            raise SRSError(f"cannot read the column {name!r}: {first_line(error)}") from error
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def __reduce__(self) -> tuple[type, tuple[dict[str, Any]]]:
+        return dict, (dict(self),)

@@ -1,0 +1,1 @@
+"""Rendering tables and plots as HTML, terminal text, Markdown, CSV and LaTeX."""

@@ -1,0 +1,161 @@
+"""The look of the plots, and their conversion to SVG that can sit inside a page."""
+
+import io
+import itertools
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, cast
+from xml.etree import ElementTree
+
+import matplotlib.style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from srs_lightning.errors import SRSError
+from srs_lightning.files import write_atomically
+from srs_lightning.reporting.render.text import one_line
+from srs_lightning.results.names import BASE, SAMPLED_BASE, split_method
+
+INK = "#1f2933"
+MUTED = "#66727f"
+SMALL = (3.5, 2.6)
+LARGE = (4.6, 3.0)
+
+# Okabe and Ito's colours, which stay apart under colour blindness.
+_COLOURS = {
+    BASE: INK,
+    SAMPLED_BASE: MUTED,
+    "steered-best-of-n": "#5d3a9b",
+    "best-of-n": "#8a939d",
+    "vanilla": "#0072b2",
+    "srs": "#d55e00",
+    "srs-hard": "#882255",
+    "minmax": "#009e73",
+    "meanstd": "#cc79a7",
+    "cap": "#e69f00",
+    "mean": "#56b4e9",
+}
+_SPARE_COLOURS = ("#332288", "#999933", "#44aa99", "#aa4499", "#8c564b", "#117733")
+_MARKERS = {BASE: "D", SAMPLED_BASE: "D", "best-of-n": "^", "steered-best-of-n": "^", "soft-best-of-n": "v"}
+_MARKERS |= {"cd": "s", "steer": "P"}
+_GLYPHS = {"D": "◆", "^": "▲", "v": "▼", "s": "■", "P": "✚", "o": "●"}
+_LINES = {"s": "--", "P": "-.", "^": ":"}
+_SETTINGS: dict[str, Any] = {
+    "text.parse_math": False,  # a $ in a name is a dollar sign
+    "font.size": 9,
+    "text.color": INK,
+    "axes.labelcolor": INK,
+    "axes.edgecolor": "#b8c0c9",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.titlesize": 9.5,
+    "axes.titleweight": "bold",
+    "axes.formatter.useoffset": False,
+    "grid.color": "#edf0f3",
+    "xtick.color": MUTED,
+    "ytick.color": MUTED,
+    "lines.linewidth": 1.5,
+    "lines.markersize": 5,
+    "figure.constrained_layout.use": True,
+}
+_SVG_NAMESPACE = "{http://www.w3.org/2000/svg}"
+_LINK = "{http://www.w3.org/1999/xlink}href"
+
+
+@dataclass(frozen=True)
+class Style:
+    colour: str
+    marker: str
+
+    @property
+    def glyph(self) -> str:
+        return _GLYPHS[self.marker]
+
+    @property
+    def line(self) -> str:
+        return _LINES.get(self.marker, "-")
+
+
+@dataclass(frozen=True)
+class Plot:
+    panels: list[Axes]
+    legend: dict[str, Style] = field(default_factory=dict)
+    large: bool = False  # two panels to a row, not three
+
+    def __bool__(self) -> bool:
+        return bool(self.panels)
+
+
+def styles_for(names: Iterable[str]) -> dict[str, Style]:
+    """A colour for each shaper and a marker for each decoder. Names are of methods, shapers or Q heads."""
+    colours, spare = dict(_COLOURS), itertools.cycle(_SPARE_COLOURS)
+    styles = {}
+    for name in names:
+        shaper, decoder = split_method(name)
+        shaper = (shaper or "vanilla") if decoder else name
+        if shaper not in colours:
+            colours[shaper] = next(spare)
+        styles[name] = Style(colours[shaper], _MARKERS.get(decoder or name, "o"))
+    return styles
+
+
+@contextmanager
+def plot_style() -> Iterator[None]:
+    """Draw and save inside this, so that a user's matplotlibrc (with usetex, say) has no say."""
+    with matplotlib.style.context(["default", _SETTINGS]):
+        yield
+
+
+def new_panel(x_label: str, y_label: str = "", title: str = "", size: tuple[float, float] = SMALL) -> Axes:
+    axes = Figure(figsize=size).add_subplot()
+    axes.set(xlabel=short_label(x_label, 60), ylabel=short_label(y_label, 60))
+    axes.set_title(short_label(title, 40), loc="left")
+    return axes
+
+
+def short_label(name: str, limit: int = 24) -> str:
+    name = one_line(name)
+    return name if len(name) <= limit else f"{name[: limit // 2 - 1]}…{name[-(limit // 2) :]}"
+
+
+def save_figure(figure: Figure, legend: dict[str, Style], path: Path) -> None:
+    """Write a PNG, SVG or PDF file. Call it inside `plot_style`."""
+    kind = path.suffix.lower().removeprefix(".")
+    if kind not in ("png", "svg", "pdf"):
+        raise SRSError(f"cannot save a plot as {path.name}: end the name in .png, .svg or .pdf")
+    handles = [Line2D([], [], color=style.colour, marker=style.marker, linestyle="") for style in legend.values()]
+    # The space keeps a name that starts with an underscore, which matplotlib would hide.
+    figure.legend(handles, [f" {short_label(name)}" for name in legend], loc="outside right center", frameon=False)
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(buffer, format=kind, dpi=160)
+    write_atomically(path, buffer.getvalue())
+
+
+def inline_svg(axes: Axes, unique: str) -> str:
+    """The panel as an <svg> element that scales with its box. `unique` keeps its ids apart from other panels'."""
+    buffer = io.BytesIO()
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": unique}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser draws the text, in its own fonts
+        figure = cast(Figure, axes.figure)
+        figure.savefig(buffer, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
+    root = ElementTree.fromstring(buffer.getvalue())
+    for element in root.iter():
+        element.tag = element.tag.removeprefix(_SVG_NAMESPACE)
+        if element.tag == "g":
+            element.attrib.pop("id", None)
+        if _LINK in element.attrib:
+            element.set("href", element.attrib.pop(_LINK))
+    for definitions in root.findall("defs[style]"):  # its rules would apply to the whole page
+        root.remove(definitions)
+    label = ", ".join(filter(None, [axes.get_title("left"), axes.get_ylabel(), axes.get_xlabel()]))
+    root.attrib = {"viewBox": root.attrib["viewBox"], "role": "img", "aria-label": label}
+    ElementTree.indent(root, space="")
+    return ElementTree.tostring(root, encoding="unicode")

@@ -1,0 +1,112 @@
+"""A table as Markdown, CSV and LaTeX. In each, text stays text."""
+
+import csv
+import io
+import re
+
+from srs_lightning.reporting.render.table import AT_MOST, COLLAPSED, UNCLEAR, Cell, Table, Value
+from srs_lightning.reporting.render.text import one_line
+from srs_lightning.results.schema import Interval
+
+_MARKDOWN_SPECIAL = re.compile(r"[\\`*_\[\]<>|&~$@]|:(?=\S)|(?<=www)\.")
+_LATEX = str.maketrans(
+    {
+        **{character: f"\\{character}" for character in "&%$#_{}"},
+        # After the \\ that ends a row, a bare [ or * would be read as its argument.
+        **{character: f"{{{character}}}" for character in "[]*`"},
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "–": "--",
+        "α": r"$\alpha$",
+        AT_MOST: r"$\le$",
+        UNCLEAR: r"$^\dagger$",
+        COLLAPSED: r"$^\ddagger$",
+    }
+)
+
+
+def to_markdown(table: Table) -> str:
+    if not table:
+        return ""
+    rows = [
+        [_markdown_text(column.title) for column in table.columns],
+        [":--" if table.is_text(column) else "--:" for column in table.columns],
+        *([_markdown_cell(cell) for cell in row] for row in table.cells()),
+    ]
+    lines = [f"| {' | '.join(row)} |" for row in rows]
+    return "\n".join([*lines, "", *map(_markdown_text, table.footnotes())]).rstrip() + "\n"
+
+
+def to_csv(table: Table) -> str:
+    """Numbers in full precision, with `_low` and `_high` columns after each mean."""
+    columns: dict[str, list[Value]] = {}
+    for column in table.columns:
+        values = [row.values.get(column.key) for row in table.rows]
+        columns[column.key] = [value.mean if isinstance(value, Interval) else value for value in values]
+        if any(isinstance(value, Interval) for value in values):
+            bounds = [value.bounds if isinstance(value, Interval) else None for value in values]
+            columns[f"{column.key}_low"] = [pair[0] if pair else None for pair in bounds]
+            columns[f"{column.key}_high"] = [pair[1] if pair else None for pair in bounds]
+        if any(bounded := [isinstance(value, Interval) and value.at_most for value in values]):
+            columns[f"{column.key}_is_bound"] = [int(flag) for flag in bounded]
+    if "diversity" in columns:
+        columns["diversity_collapsed"] = [int(row.collapsed) for row in table.rows]
+    buffer = io.StringIO()
+    rows = [list(columns), *zip(*columns.values(), strict=True)]
+    csv.writer(buffer, lineterminator="\n").writerows([_csv_value(value) for value in row] for row in rows)
+    return buffer.getvalue()
+
+
+def to_latex(table: Table) -> str:
+    if not table:
+        return ""
+    body = []
+    for index, row in enumerate(table.cells()):
+        if table.starts_group(index):
+            body.append(r"\midrule")
+        body.append(" & ".join(map(_latex_cell, row)) + r" \\")
+    caption = " ".join([f"{one_line(table.title)}.", *table.footnotes()])
+    lines = [
+        r"% Needs \usepackage{booktabs,graphicx}",
+        r"\begin{table*}",
+        r"\centering",
+        rf"\caption{{{caption.translate(_LATEX)}}}",
+        r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
+        rf"\begin{{tabular}}{{{''.join('l' if table.is_text(column) else 'r' for column in table.columns)}}}",
+        r"\toprule",
+        " & ".join(column.title.translate(_LATEX) for column in table.columns) + r" \\",
+        r"\midrule",
+        *body,
+        r"\bottomrule",
+        r"\end{tabular}}",
+        r"\end{table*}",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _markdown_text(text: str) -> str:
+    return _MARKDOWN_SPECIAL.sub(r"\\\g<0>", text)
+
+
+def _markdown_cell(cell: Cell) -> str:
+    text = _markdown_text(cell.text)
+    return f"{f'**{text}**' if cell.bold else text} {cell.interval}".rstrip() + cell.mark
+
+
+def _csv_value(value: Value) -> Value:
+    if not isinstance(value, str):
+        return value
+    # A spreadsheet runs a cell that starts like a formula, and in many locales it also starts a cell at ";".
+    return re.sub(r"""(^|;)(?=[\s"]*[=+\-@])""", r"\1'", one_line(value))
+
+
+def _latex_cell(cell: Cell) -> str:
+    mark = cell.mark.translate(_LATEX)
+    if not re.fullmatch(r"[+-]?\d+\.\d+", cell.text):
+        return cell.text.translate(_LATEX) + mark
+    mean = rf"\mathbf{{{cell.text}}}" if cell.bold else cell.text
+    return f"${mean}_{{{cell.interval}}}${mark}" if cell.bounds else f"${mean}${mark}"

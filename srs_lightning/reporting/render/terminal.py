@@ -1,0 +1,194 @@
+"""A run's tables and responses as text for a terminal or a pipe."""
+
+import textwrap
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import rich.box
+import rich.table
+from rich.console import Console
+from rich.text import Text
+
+from srs_lightning.errors import require_positive
+from srs_lightning.reporting.render.table import Table
+from srs_lightning.reporting.render.text import one_line
+from srs_lightning.reporting.sections import advice, findings, frontier, tables
+from srs_lightning.reporting.sections.curves import ranked_points
+from srs_lightning.reporting.sections.responses import Response, generated_methods, sample_responses
+from srs_lightning.results.run_folder import (
+    read_agreement,
+    read_frontier,
+    read_judge,
+    read_preview,
+    read_results,
+    read_steer,
+    read_sweep,
+    read_training,
+)
+
+_GAP = 2
+_BEST_POINTS = 5
+_MOST_LEADERS = 20
+_NARROWEST_RESPONSE = 26
+
+
+def print_results(run: Path) -> None:
+    results = read_results(run)
+    shown = [tables.results_table, tables.reward_differences_table, tables.cost_table, tables.matches_table]
+    _print_tables(*(table(results) for table in shown))
+    _print_remarks("Warning", findings.results_warnings(results))
+    _print_remarks("Note", results.notes)
+    if (Path(run) / "judge.json").exists():
+        print_judge(run)
+
+
+def print_judge(run: Path) -> None:
+    judge = read_judge(run)
+    _print_tables(tables.judge_table(judge))
+    _print_remarks("Warning", findings.judge_warnings(judge))
+
+
+def print_sweep(folder: Path) -> None:
+    sweep = read_sweep(folder)
+    best = [point for points in ranked_points(sweep).values() for point in points[:_BEST_POINTS]]
+    _print_tables(tables.sweep_table(replace(sweep, points=best)))
+    if len(best) < len(sweep.points):
+        _print_remarks(
+            "Note", [f"Each method's best {_BEST_POINTS} are shown. sweep.json has all {len(sweep.points)}."]
+        )
+    _print_remarks("Warning", findings.sweep_warnings(sweep))
+
+
+def print_frontier(folder: Path) -> None:
+    found = read_frontier(folder)
+    leaders, matched = frontier.leaders_table(found.cases), frontier.matched_table(found.cases)
+    _print_tables(*([matched] if matched and len(leaders.rows) > _MOST_LEADERS else [leaders, matched]))
+    _print_remarks("Note", [*found.notes, *(f"{case.name}: {note}" for case in found.cases for note in case.notes)])
+    for case in found.cases:
+        _print_remarks(one_line(case.name), advice.what_to_pick(case))
+
+
+def print_training(folder: Path) -> None:
+    """The Q heads and the Steer heads, whichever the folder has."""
+    has_steer = (Path(folder) / "steer.json").exists()
+    if not has_steer or (Path(folder) / "training.json").exists():
+        training = read_training(folder)
+        _print_tables(tables.training_table(training))
+        _print_remarks("Warning", findings.training_warnings(training))
+    if has_steer:
+        fits = read_steer(folder)
+        _print_tables(tables.rounds_table(fits), tables.steer_table(fits))
+        _print_remarks("Warning", findings.steer_warnings(fits))
+
+
+def print_preview(folder: Path) -> None:
+    _print_tables(tables.preview_table(read_preview(folder)))
+
+
+def print_agreement(folder: Path) -> None:
+    _print_tables(tables.agreement_table(read_agreement(folder)))
+
+
+def print_responses(run: Path, methods: Sequence[str], count: int) -> None:
+    """Show `count` prompts with the responses of `methods` side by side. No methods means all of them."""
+    require_positive(count=count)
+    console = Console()
+    across = max(1, console.width // _NARROWEST_RESPONSE)
+    for example in sample_responses(Path(run), methods or generated_methods(Path(run)), count):
+        console.print()
+        console.print(_text(console, f"Prompt {one_line(example.id)}", "bold"))
+        console.print(_text(console, example.prompt))
+        for start in range(0, len(example.responses), across):
+            responses = example.responses[start : start + across]
+            grid = rich.table.Table(box=rich.box.SQUARE, expand=True)
+            for response in responses:
+                grid.add_column(_text(console, _heading(response)), ratio=1, overflow="fold")
+            grid.add_row(*(_text(console, response.text or "(empty)") for response in responses))
+            console.print(grid)
+
+
+def _heading(response: Response) -> str:
+    return one_line(response.method) + ("" if response.reward is None else f"\nreward {response.reward:.2f}")
+
+
+def _print_tables(*shown: Table) -> None:
+    console = Console()
+    shown = tuple(filter(None, shown))
+    if not shown:
+        _print_wrapped(console, "Nothing was measured.")
+    for table in shown:
+        console.print()
+        _print_wrapped(console, one_line(table.title), "bold")
+        for line in _lay_out(console, table):
+            line.rstrip()
+            console.print(line, soft_wrap=True)
+    for note in dict.fromkeys(note for table in shown for note in table.footnotes()):
+        if console.is_terminal or not note.startswith("Bold"):  # a pipe shows no bold type
+            _print_wrapped(console, note, "dim")
+
+
+def _lay_out(console: Console, table: Table) -> Iterator[Text]:
+    """The table in blocks of as many columns as fit, or row by row if none does. A cell is never cut or wrapped."""
+    columns = _padded_columns(console, table)
+    labels = [lines for column, lines in zip(table.columns, columns, strict=True) if column.label]
+    others = [lines for column, lines in zip(table.columns, columns, strict=True) if not column.label]
+    if any(_width([*labels, column]) > console.width for column in others):
+        for row in table.cells():
+            yield Text()
+            for column, cell in zip(table.columns, row, strict=True):
+                yield _text(console, f"{column.title}: {cell}", "bold" if cell.bold else "")
+        return
+    for index, block in enumerate(_blocks(labels, others, console.width)):
+        if index:
+            yield Text()
+        yield from (Text(" " * _GAP).join(parts) for parts in zip(*block, strict=True))
+
+
+def _padded_columns(console: Console, table: Table) -> list[list[Text]]:
+    """For each column its title, a rule and its cells, all of one width."""
+    columns = []
+    for column, cells in zip(table.columns, zip(*table.cells(), strict=True), strict=True):
+        mean_width = 0 if table.is_text(column) else max(len(cell.text) for cell in cells)
+        lines = [_text(console, column.title, "bold")]
+        for cell in cells:
+            lines.append(_text(console, " " * (mean_width - len(cell.text)) + str(cell), "bold" if cell.bold else ""))
+        width = max(line.cell_len for line in lines)
+        lines.insert(1, Text("-" * width, "dim"))
+        for line in lines:
+            line.pad_right(width - line.cell_len)
+        columns.append(lines)
+    return columns
+
+
+def _blocks(labels: list[list[Text]], others: list[list[Text]], width: int) -> list[list[list[Text]]]:
+    blocks = [list(labels)]
+    for column in others:
+        if _width([*blocks[-1], column]) > width:
+            blocks.append(list(labels))
+        blocks[-1].append(column)
+    return blocks
+
+
+def _width(columns: list[list[Text]]) -> int:
+    return sum(lines[0].cell_len + _GAP for lines in columns) - _GAP
+
+
+def _print_remarks(kind: str, remarks: list[str]) -> None:
+    console = Console()
+    if remarks:
+        console.print()
+    for remark in remarks:
+        _print_wrapped(console, f"{kind}: {one_line(remark)}", "yellow" if kind == "Warning" else "")
+
+
+def _print_wrapped(console: Console, text: str, style: str = "") -> None:
+    lines = textwrap.wrap(text, console.width, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
+    console.print(_text(console, "\n".join(lines), style), soft_wrap=True)
+
+
+def _text(console: Console, text: str, style: str = "") -> Text:
+    """Text that rich reads no markup in, and that the output's encoding can hold."""
+    if not console.encoding.startswith("utf"):
+        text = text.translate(str.maketrans({"†": "~", "‡": "!", "–": "-", "α": "alpha", "≤": "<=", "×": "x"}))
+    return Text(text.encode(console.encoding, "replace").decode(console.encoding), style)

@@ -1,0 +1,46 @@
+"""Making text from a model or a user fit to show."""
+
+import re
+
+from srs_lightning.results.schema import Match
+
+# Control characters, overrides of the writing direction, and code points that UTF-8 or XML cannot hold.
+_UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
+
+
+def printable(text: object) -> str:
+    """The text, with anything that could steer a terminal or a viewer spelled out as an escape."""
+    return _UNPRINTABLE.sub(lambda match: match[0].encode("unicode_escape").decode(), str(text))
+
+
+def one_line(text: object) -> str:
+    return " ".join(printable(text).split())
+
+
+def keep_start(text: str, limit: int) -> str:
+    return text if len(text) <= limit else f"{text[:limit]} [… {len(text) - limit:,} more characters]"
+
+
+def keep_end(text: str, limit: int) -> str:
+    """For a conversation, whose last turn is the one that was answered."""
+    return text if len(text) <= limit else f"[{len(text) - limit:,} earlier characters …] {text[-limit:]}"
+
+
+def matching_n(match: Match, pool: int) -> str:
+    """As in "11.2 [7.5, over 32]"."""
+    mean, low, high = (f"over {pool}" if n is None else f"{n:.1f}" for n in (match.mean, match.low, match.high))
+    return mean if match.low is None else f"{mean} [{low}, {high}]"
+
+
+def describe(value: object) -> str:
+    """A JSON value on one line, as in "bound 10, sharpness 2"."""
+    if isinstance(value, dict):
+        return ", ".join(
+            f"{one_line(key)} ({describe(item)})" if isinstance(item, dict) else f"{one_line(key)} {describe(item)}"
+            for key, item in value.items()
+        )
+    if isinstance(value, list):
+        return ", ".join(map(describe, value))
+    if value is None:
+        return "none"
+    return f"{value:g}" if isinstance(value, float) else one_line(value)

@@ -1,0 +1,36 @@
+"""Slices of a sweep's grid: curves along one setting at a time, and each method's best points."""
+
+import math
+
+from srs_lightning.results.names import order_settings
+from srs_lightning.results.schema import Grid, Point
+
+
+def sweep_curves(sweep: Grid) -> dict[str, dict[str, list[Point]]]:
+    """For each setting that varies, each method's points along it, the other settings held at its anchor."""
+    curves: dict[str, dict[str, list[Point]]] = {}
+    for method, points in ranked_points(sweep).items():
+        anchor = points[0]
+        for setting in anchor.settings:
+            along = [point for point in points if _differs_only_in(setting, point, anchor)]
+            if len(along) > 1:
+                curves.setdefault(setting, {})[method] = sorted(along, key=lambda point: point.settings[setting])
+    return {setting: curves[setting] for setting in order_settings(curves)}
+
+
+def ranked_points(sweep: Grid) -> dict[str, list[Point]]:
+    """Each method's points, best first."""
+    return {
+        method: sorted((point for point in sweep.points if point.name == method), key=_merit, reverse=True)
+        for method in dict.fromkeys(point.name for point in sweep.points)
+    }
+
+
+def _merit(point: Point) -> tuple[bool, bool, float]:
+    """Higher is better: the chosen point, then those that meet the constraints, by reward."""
+    reward = point.metrics.get("reward")
+    return point.chosen, point.eligible, reward.mean if reward else -math.inf
+
+
+def _differs_only_in(setting: str, point: Point, anchor: Point) -> bool:
+    return setting in point.settings and {**point.settings, setting: anchor.settings[setting]} == anchor.settings

@@ -1,0 +1,77 @@
+"""The tables of a frontier."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from srs_lightning.reporting.render.table import COSTS, METHOD, Column, Row, Table, Value, metric_columns
+from srs_lightning.reporting.render.text import matching_n
+from srs_lightning.reporting.sections.advice import place_in_words
+from srs_lightning.results.names import split_method
+from srs_lightning.results.schema import Curve, CurvePoint, Interval, RewardCondition
+
+_CASE = Column("case", "Guide", label=True)
+_PLACE = Column("place", "At", label=True)
+_GAIN = Column("reward_vs_base", "Reward vs base", difference=True)
+_MATCH = Column("match", "Matches Best-of-N at")
+_NOTES = [
+    "Means with 95% intervals. Each point is set against the base that decodes as it does.",
+    "Tokens are multiples of base's policy tokens, and time of base's time. Below the pool's N they are estimates.",
+]
+
+
+def points_table(cases: Sequence[RewardCondition]) -> Table:
+    stops = [(case, curve, stop) for case in cases for curve in case.curves for stop in curve.stops]
+    metrics = metric_columns(stop.metrics for *_, stop in stops)
+    extras = [Column("openings_alike", "Openings alike", decimals=3), Column("strength", "Strength"), *COSTS]
+    columns = [*_case_column(cases), METHOD, _PLACE, _GAIN, _MATCH, *metrics, *extras]
+    return Table("Frontier", columns, [_row(*each) for each in stops], _NOTES)
+
+
+def leaders_table(cases: Sequence[RewardCondition]) -> Table:
+    """Each curve's highest point."""
+    rows = [
+        replace(_row(case, curve, max(curve.stops, key=lambda stop: stop.metrics["reward"].mean)), group=case.name)
+        for case in cases
+        for curve in case.curves
+    ]
+    soundness = [Column("kl", "KL", decimals=2), Column("loops", "Loops", decimals=3)]
+    columns = [*_case_column(cases), METHOD, _PLACE, _GAIN, _MATCH, *soundness]
+    return Table("Each method's highest point", columns, rows, _NOTES[:1])
+
+
+def matched_table(cases: Sequence[RewardCondition]) -> Table:
+    rows = []
+    for case in cases:
+        for one in case.matched:
+            if one.overall is not None:
+                values: dict[str, Value] = {"case": case.name, "method": one.method, "difference": one.overall}
+                values["kl"] = _span([kl for kl, _ in one.points], ".2f")
+                values["seeds"] = _span(one.by_seed, "+.2f") if len(one.by_seed) > 1 else None
+                rows.append(Row(values, group=f"{case.name} {split_method(one.method)[1]}"))
+    difference = Column("difference", "Reward vs unshaped", difference=True)
+    columns = [*_case_column(cases), METHOD, difference, Column("kl", "Over KL"), Column("seeds", "Over seeds")]
+    note = "The mean of the paired differences at each KL, in nats a response, that both curves reach."
+    return Table("Shapers at matched KL", columns, rows, [note])
+
+
+def _row(case: RewardCondition, curve: Curve, stop: CurvePoint) -> Row:
+    pool = max((int(one.stops[-1].place["samples"]) for one in case.curves if one.method == "best-of-n"), default=0)
+    values: dict[str, Value] = {
+        "case": case.name,
+        "method": curve.method,
+        "place": place_in_words(stop.place),
+        _GAIN.key: stop.gain.get("reward"),
+        _MATCH.key: matching_n(stop.match, pool) if stop.match and curve.method != "best-of-n" else None,
+        "strength": None if stop.strength is None else float(f"{stop.strength:.3g}"),
+        "openings_alike": None if stop.openings_alike is None else Interval(stop.openings_alike),
+    }
+    costs = {key: Interval(value) for key, value in stop.cost.items()}
+    return Row({**values, **stop.metrics, **costs}, group=f"{case.name} {curve.method}")
+
+
+def _case_column(cases: Sequence[RewardCondition]) -> list[Column]:
+    return [_CASE] if len(cases) > 1 else []
+
+
+def _span(values: Sequence[float], form: str) -> str:
+    return " to ".join(dict.fromkeys([format(min(values), form), format(max(values), form)]))

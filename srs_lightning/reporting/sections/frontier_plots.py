@@ -1,0 +1,127 @@
+"""The plots of a frontier."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from srs_lightning.reporting.render.drawing import (
+    INK,
+    LARGE,
+    Plot,
+    Style,
+    new_panel,
+    plot_style,
+    save_figure,
+    short_label,
+    styles_for,
+)
+from srs_lightning.results.schema import CurvePoint, Frontier, Interval, RewardCondition
+
+_KL = "KL from the base policy, in nats a response"
+_TOKENS = "Tokens, as a multiple of base's"
+_PANELS_A_ROW = 3
+
+
+def case_plot(frontier: Frontier, case: RewardCondition) -> Plot:
+    styles = _styles(frontier)
+    by_kl, by_cost = (new_panel(x, _reward_label(frontier), size=LARGE) for x in (_KL, _TOKENS))
+    _draw_case(by_kl, frontier, case, _kl)
+    _root_scale(by_kl)
+    _draw_case(by_cost, frontier, case, _tokens)
+    by_cost.set_xscale("log")
+    by_cost.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    by_cost.xaxis.set(major_formatter=FuncFormatter(lambda x, _: f"{x:g}"), minor_formatter=NullFormatter())
+    return Plot([by_kl, by_cost], {curve.method: styles[curve.method] for curve in case.curves}, large=True)
+
+
+def matched_plot(frontier: Frontier) -> Plot:
+    styles, panels = _styles(frontier), []
+    legend: dict[str, Style] = {}
+    for case in frontier.cases:
+        if not (compared := [one for one in case.matched if one.points]):
+            continue
+        axes = new_panel(_KL, "True reward over unshaped", title=case.name, size=LARGE)
+        axes.axhline(0, color=INK, linewidth=0.8)
+        legend |= {one.method: styles[one.method] for one in compared}
+        for one in reversed(compared):
+            _draw_band(axes, one.points, styles[one.method], len(compared))
+        _root_scale(axes)
+        panels.append(axes)
+    return Plot(panels, legend, large=True)
+
+
+def save_lead_plot(frontier: Frontier, path: Path) -> None:
+    """True reward against KL, with a panel for each guiding reward, as a PNG, SVG or PDF file."""
+    count = len(frontier.cases)
+    across = 2 if count == 4 else min(count, _PANELS_A_ROW)
+    down = -(-count // across)
+    with plot_style():
+        figure = Figure(figsize=((3.2 if count > 1 else 5) * across + 1.9, 2.7 * down + 0.6))
+        for place, case in enumerate(frontier.cases, 1):
+            axes = figure.add_subplot(down, across, place, sharey=figure.axes[0] if figure.axes else None)
+            axes.set_title(short_label(case.name, 32), loc="left")
+            _draw_case(axes, frontier, case, _kl)
+            _root_scale(axes)
+        figure.supxlabel(f"{_KL} (for Best-of-N, an upper bound)", size=9)
+        figure.supylabel(_reward_label(frontier), size=9)
+        save_figure(figure, _styles(frontier), Path(path))
+
+
+def _styles(frontier: Frontier) -> dict[str, Style]:
+    return styles_for(curve.method for case in frontier.cases for curve in case.curves)
+
+
+def _shares_a_base(frontier: Frontier) -> bool:
+    """Gains have the narrower bands, but those over a greedy base and over a sampled one do not compare."""
+    bases = {curve.base for case in frontier.cases for curve in case.curves}
+    return len(bases) == 1 or frontier.provenance.get("decoding") == "sampled"
+
+
+def _reward_label(frontier: Frontier) -> str:
+    return "True reward over base" if _shares_a_base(frontier) else "True reward"
+
+
+def _kl(stop: CurvePoint) -> float:
+    return stop.metrics["kl"].mean
+
+
+def _tokens(stop: CurvePoint) -> float:
+    return stop.cost["relative_policy_tokens"] + stop.cost["relative_reward_tokens"]
+
+
+def _draw_case(axes: Axes, frontier: Frontier, case: RewardCondition, x: Callable[[CurvePoint], float]) -> None:
+    styles, as_gain = _styles(frontier), _shares_a_base(frontier)
+    for level in [0.0] if as_gain else [base["reward"].mean for base in frontier.bases.values()]:
+        axes.axhline(level, color=INK, linewidth=0.8)
+    # The first are drawn last, so that the unshaped method and SRS lie on top.
+    for curve in reversed(case.curves):
+        points = [(x(stop), (stop.gain if as_gain else stop.metrics)["reward"]) for stop in curve.stops]
+        _draw_band(axes, points, styles[curve.method], len(case.curves), [stop.is_sound for stop in curve.stops])
+
+
+def _draw_band(
+    axes: Axes, points: Sequence[tuple[float, Interval]], style: Style, among: int, filled: Sequence[bool] | None = None
+) -> None:
+    xs, means = [x for x, _ in points], [y.mean for _, y in points]
+    lows, highs = zip(*(y.bounds or (y.mean, y.mean) for _, y in points), strict=True)
+    if max(xs) > 1.05 * min(xs):
+        axes.fill_between(xs, lows, highs, color=style.colour, alpha=min(0.12, 0.35 / among), linewidth=0)
+    else:  # a band with no width would not show
+        axes.vlines(xs, lows, highs, color=style.colour, alpha=0.4, linewidth=1)
+    axes.plot(xs, means, color=style.colour, linestyle=style.line)
+    for x, mean, is_filled in zip(xs, means, filled or [True] * len(xs), strict=True):
+        face = style.colour if is_filled else "white"
+        axes.plot(x, mean, color=style.colour, marker=style.marker, markerfacecolor=face, markersize=4.5)
+
+
+def _root_scale(axes: Axes) -> None:
+    """Reward grows about as the root of KL, so on this scale the curves begin as straight lines."""
+    top = max(axes.dataLim.x1, 1e-3) * 1.08
+    axes.set_xscale("function", functions=(lambda x: np.sign(x) * np.sqrt(abs(x)), lambda x: x * abs(x)))
+    axes.set_xlim(0, top)
+    ticks = [0, *(t for power in range(-4, 5) for step in (1, 2, 5) if top / 40 <= (t := step * 10.0**power) <= top)]
+    axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])

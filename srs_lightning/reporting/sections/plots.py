@@ -1,0 +1,202 @@
+"""The report's plots. Each is a row of small panels, which a page can wrap on a narrow screen."""
+
+from pathlib import Path
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from srs_lightning.errors import SRSError
+from srs_lightning.reporting.render.drawing import (
+    INK,
+    LARGE,
+    MUTED,
+    SMALL,
+    Plot,
+    Style,
+    new_panel,
+    plot_style,
+    save_figure,
+    short_label,
+    styles_for,
+)
+from srs_lightning.reporting.sections.curves import sweep_curves
+from srs_lightning.results import names
+from srs_lightning.results.run_folder import read_results
+from srs_lightning.results.schema import Grid, Interval, Point, Results, ShapingExample, Training
+
+_DIVERGENCES = {
+    "kl": "KL from the base policy, in nats a response",
+    "nll": "NLL per token under the base policy",
+    "deviation": "Share of steps off the base's first choice",
+}
+_SETTING_LABELS = {
+    "kl": "Budget, in nats a token",
+    "strength": "Strength 1/β",
+    "bound": "Bound B",
+    "sharpness": "Sharpness α",
+    "candidates": "Candidates M",
+    "samples": "Samples M",
+}
+_MOST_TICKS = 7
+
+
+def save_reward_against_divergence(run: Path, path: Path) -> None:
+    """Write the plot with its legend to a PNG, SVG or PDF file."""
+    results = read_results(run)
+    divergences = _measured_divergences(results)
+    if not divergences:
+        raise SRSError(f"{run} has no method with both a reward and a divergence to plot")
+    styles = styles_for(results.methods)
+    with plot_style():
+        figure = Figure(figsize=(3.8 * len(divergences) + 1.4, 3.4))
+        for axes, metric in zip(figure.subplots(1, len(divergences), squeeze=False)[0], divergences, strict=True):
+            axes.set(xlabel=_DIVERGENCES[metric], ylabel="Reward")
+            _draw_divergence(axes, results, metric, styles)
+        save_figure(figure, styles, Path(path))
+
+
+def reward_against_divergence(results: Results) -> Plot:
+    styles = styles_for(results.methods)
+    panels = []
+    for metric in _measured_divergences(results):
+        panels.append(new_panel(_DIVERGENCES[metric], "Reward", size=LARGE))
+        _draw_divergence(panels[-1], results, metric, styles)
+    return Plot(panels, styles, large=True)
+
+
+def reward_differences(results: Results) -> Plot:
+    styles = styles_for(results.methods)
+    from_base = {method: results.from_base(method) for method in results.methods}
+    from_unshaped = {method: results.difference(method, names.unshaped(method)) for method in results.methods}
+    size = (LARGE[0], 1.0 + 0.19 * len(results.methods))
+    panels = []
+    for baseline, differences in {"base": from_base, "the unshaped method": from_unshaped}.items():
+        rewards = {method: metrics["reward"] for method, metrics in differences.items() if "reward" in metrics}
+        if not rewards:
+            continue
+        axes = new_panel("Difference in reward", title=f"From {baseline}", size=size)
+        axes.axvline(0, color=INK, linewidth=0.8)
+        for row, (method, reward) in enumerate(rewards.items()):
+            _draw_point(axes, reward, Interval(row), styles[method], filled=reward.excludes(0))
+        axes.set_yticks(range(len(rewards)), [short_label(method) for method in rewards], color=INK)
+        axes.set_ylim(len(rewards) - 0.4, -0.6)
+        axes.grid(False, axis="y")
+        panels.append(axes)
+    return Plot(panels, large=True)
+
+
+def sweep_plots(sweep: Grid) -> dict[str, Plot]:
+    """A plot for each setting that varies, under the setting's label."""
+    styles = styles_for(point.name for point in sweep.points)
+    plots = {}
+    for setting, curves in sweep_curves(sweep).items():
+        measured = {metric for points in curves.values() for point in points for metric in point.metrics}
+        metrics = ["reward", *(["win_tie"] if setting in ("strength", "kl") else []), "diversity", "coherence"]
+        metrics = [metric for metric in metrics if metric in measured]
+        large = len(metrics) % 2 == 0
+        label = _SETTING_LABELS.get(setting, names.title(setting))
+        panels = []
+        for metric in metrics:
+            axes = new_panel(label, title=names.title(metric), size=LARGE if large else SMALL)
+            if metric in sweep.base:
+                axes.axhline(sweep.base[metric].mean, color=INK, linestyle=":", linewidth=1)
+            for method, points in curves.items():
+                _draw_curve(
+                    axes, [point for point in points if metric in point.metrics], setting, metric, styles[method]
+                )
+            _tick_settings(axes, sorted({point.settings[setting] for points in curves.values() for point in points}))
+            panels.append(axes)
+        plots[label] = Plot(panels, {method: styles[method] for method in curves}, large)
+    return plots
+
+
+def preview_plot(preview: Grid) -> Plot:
+    points = [point for point in preview.points if {"kl", "gain"} <= point.metrics.keys()]
+    if not points:
+        return Plot([])
+    styles = styles_for(point.name for point in points)
+    axes = new_panel("Predicted KL from the base policy", "Predicted gain in utility", size=LARGE)
+    axes.axhline(0, color=INK, linestyle=":", linewidth=1)
+    for name, style in styles.items():
+        own = [point.metrics for point in points if point.name == name]
+        xs, ys = [metrics["kl"].mean for metrics in own], [metrics["gain"].mean for metrics in own]
+        axes.plot(xs, ys, color=style.colour, marker=style.marker, linestyle="", alpha=0.8)
+    return Plot([axes], styles, large=True)
+
+
+def training_plot(training: Training) -> Plot:
+    styles = styles_for(head for curves in training.values() for head in curves)
+    panels = []
+    for quantity, title in names.TRAINING_CURVES.items():
+        if not (curves := training.get(quantity)):
+            continue
+        axes = new_panel("Epoch", title=title)
+        axes.xaxis.set_major_locator(MaxNLocator(nbins=6, integer=True, min_n_ticks=1))
+        if quantity == "val/explained_variance" or quantity.startswith("val/order"):
+            axes.axhline(0.5 if "order" in quantity else 0, color=INK, linestyle=":", linewidth=1)
+        for head, curve in curves.items():
+            marker = styles[head].marker if len(curve) <= 12 else ""
+            axes.plot(*zip(*curve, strict=True), color=styles[head].colour, marker=marker, markersize=3)
+        panels.append(axes)
+    return Plot(panels, styles)
+
+
+def shaping_plot(example: ShapingExample) -> Plot:
+    """A panel for each shaper, since their scales differ."""
+    panels = []
+    for name, style in styles_for(example.shapers).items():
+        shaping = example.shapers[name]
+        axes = new_panel("Raw reward", "Shaped reward", title=name)
+        if shaping.curve:
+            axes.plot(*zip(*shaping.curve, strict=True), color=style.colour, alpha=0.55)
+        axes.plot(*zip(*shaping.points, strict=True), color=style.colour, marker="o", linestyle="")
+        if shaping.threshold is not None:
+            axes.axvline(shaping.threshold, color=INK, linestyle=":", linewidth=1)
+            axes.set_title(f"threshold {shaping.threshold:.3g}", loc="right", color=MUTED, weight="normal", size=8.5)
+        panels.append(axes)
+    return Plot(panels)
+
+
+def _measured_divergences(results: Results) -> list[str]:
+    measured = results.methods.values()
+    return [name for name in _DIVERGENCES if any({name, "reward"} <= one.keys() for one in measured)][:2]
+
+
+def _draw_divergence(axes: Axes, results: Results, divergence: str, styles: dict[str, Style]) -> None:
+    for method, metrics in results.methods.items():
+        if divergence in metrics and "reward" in metrics:
+            _draw_point(axes, metrics[divergence], metrics["reward"], styles[method], not metrics[divergence].at_most)
+
+
+def _draw_point(axes: Axes, x: Interval, y: Interval, style: Style, filled: bool = True) -> None:
+    if x.bounds:
+        axes.plot(x.bounds, [y.mean] * 2, color=style.colour, linewidth=1.2, alpha=0.6)
+    if y.bounds:
+        axes.plot([x.mean] * 2, y.bounds, color=style.colour, linewidth=1.2, alpha=0.6)
+    face = style.colour if filled else "white"
+    axes.plot(x.mean, y.mean, color=style.colour, marker=style.marker, markerfacecolor=face, zorder=3)
+
+
+def _draw_curve(axes: Axes, points: list[Point], setting: str, metric: str, style: Style) -> None:
+    xs = [point.settings[setting] for point in points]
+    values = [point.metrics[metric] for point in points]
+    bounds = [value.bounds or (value.mean, value.mean) for value in values]
+    lows, highs = [low for low, _ in bounds], [high for _, high in bounds]
+    axes.fill_between(xs, lows, highs, color=style.colour, alpha=0.1, linewidth=0)
+    axes.plot(xs, [value.mean for value in values], color=style.colour, linestyle=style.line)
+    for point, x, value in zip(points, xs, values, strict=True):
+        _draw_point(axes, Interval(x), Interval(value.mean), style, filled=point.eligible)
+        if point.chosen:
+            axes.plot(x, value.mean, color=style.colour, marker="o", markersize=11, markerfacecolor="none")
+
+
+def _tick_settings(axes: Axes, values: list[float]) -> None:
+    """Tick the values that were tried, on a log scale if they span an order of magnitude or more."""
+    logarithmic = values[0] > 0 and values[-1] >= 10 * values[0]
+    if logarithmic:
+        axes.set_xscale("log")
+        axes.minorticks_off()
+    if logarithmic or (len(values) <= _MOST_TICKS and values[0] > 0):
+        ticks = values[:: -(-len(values) // _MOST_TICKS)]
+        axes.set_xticks(ticks, [f"{value:g}" for value in ticks])

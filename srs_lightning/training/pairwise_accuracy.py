@@ -1,0 +1,59 @@
+"""What decoding needs of a value: to order two responses to one prompt as the reward does, and early."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+
+from srs_lightning.results.intervals import mean_interval
+
+STAGES = {"order_quarter": 0.25, "order_half": 0.5, "order_whole": 1.0}
+
+
+def at_stages(values: Tensor, lengths: Tensor) -> Tensor:
+    """From a value for each token, response after response, to those at each stage: (responses, 3)."""
+    reached = (lengths[:, None] * torch.tensor(list(STAGES.values()), device=lengths.device)).ceil().long()
+    return values[(lengths.cumsum(0) - lengths)[:, None] + reached - 1]
+
+
+def pairwise_accuracy(values: Tensor, rewards: Sequence[Tensor]) -> dict[str, float]:
+    """The share of pairs that `values`, of shape (responses, 3), orders as each prompt's `rewards` do.
+
+    Prompts count equally, pairs with equal rewards not at all, and equal values half. `order` is the mean of the
+    stages, and `order_low` the lower end of its 95% interval. What cannot be told is left out.
+    """
+    shares = []
+    for ours, theirs in zip(values.cpu().split(list(map(len, rewards))), rewards, strict=True):
+        if (better := theirs[:, None] > theirs).any():
+            shares.append(((ours[:, None] - ours)[better].sign().double().mean(0) + 1) / 2)
+    if not shares:
+        return {}
+    by_prompt = torch.stack(shares)
+    figures = {**dict(zip(STAGES, by_prompt.mean(0).tolist(), strict=True)), "order": by_prompt.mean().item()}
+    if (low := mean_interval(by_prompt.mean(1).tolist()).low) is not None:
+        figures["order_low"] = low
+    return figures
+
+
+class PairwiseAccuracy(Metric):
+    """`pairwise_accuracy` over batches and ranks, for a fixed set of responses with these rewards."""
+
+    values: Tensor
+    seen: Tensor
+
+    def __init__(self, rewards: Sequence[Tensor]) -> None:
+        super().__init__()
+        self._rewards = rewards
+        self.add_state("values", torch.zeros(sum(map(len, rewards)), len(STAGES)), dist_reduce_fx="sum")
+        self.add_state("seen", torch.zeros(len(self.values)), dist_reduce_fx="sum")
+
+    def update(self, values: Tensor, lengths: Tensor, indices: Tensor) -> None:
+        self.values[indices] = at_stages(values, lengths)
+        self.seen[indices] = 1
+
+    def compute(self) -> dict[str, float]:
+        """`limit_val_batches` may leave responses unseen."""
+        seen = self.seen.cpu() > 0
+        parts = zip(self._rewards, seen.split(list(map(len, self._rewards))), strict=True)
+        return pairwise_accuracy(self.values.cpu()[seen], [rewards[kept] for rewards, kept in parts])

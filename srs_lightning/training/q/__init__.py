@@ -1,0 +1,1 @@
+"""Training the Q function of Controlled Decoding on TD targets."""

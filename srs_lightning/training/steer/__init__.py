@@ -1,0 +1,1 @@
+"""Fitting Steer's matrix in closed form."""
