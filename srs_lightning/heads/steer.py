@@ -2,14 +2,16 @@
 
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from srs_lightning.errors import SRSError, first_line
 from srs_lightning.heads.files import choose_head, read_checkpoint, read_shared, require_trained_on, write_shared
+from srs_lightning.heads.provenance import describe_reward, prompting_of
 from srs_lightning.models.policy import Policy
+from srs_lightning.rewards.reward import Reward
 
 _KIND = "Steer head"
 _TOKENS_A_MERGE = 8192
@@ -22,6 +24,10 @@ class SteerConfig:
     Attributes:
         kl: The nats a token that `strength` was found to spend, or None if it was chosen otherwise.
         validation: What `fit` measured at that strength.
+        toward: The reward that guided the fit, with its label. `reward` names the one that validation measured.
+        prompting: The arguments of `Policy` with which the fit wrote its prompts.
+        decoding: The run's `sampling`, which is None if it was greedy, its `stop` strings and its `max_new_tokens`.
+            Heads of earlier releases have None for these three.
     """
 
     policy: str
@@ -32,6 +38,41 @@ class SteerConfig:
     shaper: dict[str, Any] = field(default_factory=dict)
     rounds: int = 1
     validation: dict[str, Any] = field(default_factory=dict)
+    toward: str | None = None
+    prompting: dict[str, Any] | None = None
+    decoding: dict[str, Any] | None = None
+
+    @classmethod
+    def of_run(
+        cls, policy: Policy, reward: Reward, params: Any, guiding: Reward | None = None, **fields: Any
+    ) -> "SteerConfig":
+        """For a run that decodes with these `SamplingParams`, and that `guiding` guides in place of `reward`."""
+        sampling = params.sampling and asdict(params.sampling)
+        return cls(
+            policy.name,
+            policy.files.fingerprint,
+            reward=reward.name,
+            toward=describe_reward(guiding or reward),
+            prompting=prompting_of(policy),
+            decoding={"sampling": sampling, "stop": list(params.stop), "max_new_tokens": params.max_new_tokens},
+            **fields,
+        )
+
+    def record(self) -> dict[str, Any]:
+        """Without the later fields that are empty, since an earlier release refuses a field that it does not know."""
+        return {name: value for name, value in asdict(self).items() if value is not None or name == "kl"}
+
+
+class Moments(NamedTuple):
+    """Second moments over a fit's steps, each (width, width). A's KL is about tr(tokens · A · states · Aᵀ) / 2.
+
+    Attributes:
+        states: Of the hidden states.
+        tokens: Of the output layer's rows, less the row that the policy expected at that step.
+    """
+
+    states: Tensor
+    tokens: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,12 +81,13 @@ class SteerHead:
 
     config: SteerConfig
     matrix: Tensor
+    moments: Moments | None = None
 
     def at(self, strength: float) -> "SteerHead":
         """The budget and the figures held for the old strength alone."""
         if strength == self.config.strength:
             return self
-        return SteerHead(replace(self.config, strength=strength, kl=None, validation={}), self.matrix)
+        return replace(self, config=replace(self.config, strength=strength, kl=None, validation={}))
 
     def merged(self, weight: Tensor, strength: float) -> Tensor:
         """E (I + strength · A), computed in fp32 a block at a time, and rounded once to E's type."""
@@ -63,10 +105,14 @@ class SteerHead:
 
     def record(self) -> dict[str, Any]:
         """As a checkpoint holds it."""
-        return {"config": asdict(self.config), "matrix": self.matrix}
+        return {"config": self.config.record(), **self._tensors()}
 
     def save_pretrained(self, folder: str | Path) -> None:
-        write_shared(folder, asdict(self.config), {"matrix": self.matrix})
+        write_shared(folder, self.config.record(), self._tensors())
+
+    def _tensors(self) -> dict[str, Tensor]:
+        moments = self.moments._asdict() if self.moments else {}
+        return {"matrix": self.matrix, **{name: _own(tensor) for name, tensor in moments.items()}}
 
     @classmethod
     def from_pretrained(cls, name: str | Path, revision: str | None = None) -> "SteerHead":
@@ -83,11 +129,13 @@ class SteerHead:
     @classmethod
     def from_record(cls, record: dict[str, Any], source: str | Path) -> "SteerHead":
         try:
-            head = cls(SteerConfig(**record["config"]), record["matrix"].detach().to("cpu", torch.float32, copy=True))
+            moments = Moments(*(_own(record[name]) for name in Moments._fields)) if "states" in record else None
+            head = cls(SteerConfig(**record["config"]), _own(record["matrix"]), moments)
         except (TypeError, KeyError) as error:
             raise SRSError(f"{source} does not hold a whole {_KIND}: {first_line(error)}") from error
-        if head.matrix.shape != (len(head.matrix),) * 2 or not head.matrix.isfinite().all():
-            raise SRSError(f"the {_KIND} in {source} is damaged: its matrix is not square and finite")
+        for tensor in (head.matrix, *(moments or ())):
+            if tensor.shape != (len(head.matrix),) * 2 or not tensor.isfinite().all():
+                raise SRSError(f"the {_KIND} in {source} is damaged: its matrix is not square and finite")
         return head
 
 
@@ -109,3 +157,7 @@ def output_weight(policy: Policy) -> Tensor:
     if layer.weight.is_meta:
         raise SRSError(f"the output layer of {policy.name!r} is offloaded: give it a device in device_map")
     return layer.weight.detach()
+
+
+def _own(tensor: Tensor) -> Tensor:
+    return tensor.detach().to("cpu", torch.float32, copy=True)
