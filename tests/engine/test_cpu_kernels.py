@@ -5,7 +5,7 @@ import sys
 import pytest
 import torch
 from lightning.pytorch.plugins import HalfPrecision, MixedPrecision
-from test_lean import load
+from test_fast_llama import load
 from trees import require_exact
 
 from srs_lightning.engine import prepacking

@@ -18,6 +18,7 @@ from srs_lightning.models.shortening import shorten
 from srs_lightning.prompts.prompt import Prompt, as_prompt
 from srs_lightning.rewards.reward import ScoringBatch
 from srs_lightning.rewards.splicing import Frame, Splicer
+from srs_lightning.rollouts.run_date import keep_date
 
 NAMES = sorted(path.stem for path in TEMPLATES.glob("*.jinja"))
 FAMILIAR = ["llama3", "qwen3", "gemma", "llama3_2", "qwen2_5", "deepseekv3", "glm4moe", "phi3", "mistral_v2", "laguna"]
@@ -188,18 +189,18 @@ def test_a_run_keeps_the_date_that_it_began_with(name, tmp_path, monkeypatch):
         return policy.chat.render(as_prompt("Hi")), reward.score("Hi", "Yo").item(), reward.identity()
 
     first = on("2025-03-04")
-    assert dates.keep_date(tmp_path, [model.chat for model in first]) == "2025-03-04"
+    assert keep_date(tmp_path, [model.chat for model in first]) == "2025-03-04"
     assert "2025-03-04" in seen(*first)[0] or "04 Mar 2025" in seen(*first)[0]
     later = on("2025-03-05")
     assert all(a != b for a, b in zip(seen(*first), seen(*later), strict=True))
     assert later[0].identity() == first[0].identity() != on("2025-03-05", date="2020-01-01")[0].identity()
-    dates.keep_date(tmp_path, [model.chat for model in later])
+    keep_date(tmp_path, [model.chat for model in later])
     assert seen(*later) == seen(*first) and json.loads((tmp_path / "date.json").read_text())["date"] == "2025-03-04"
 
 
 def test_no_date_is_recorded_unless_one_is_printed(tmp_path):
     fixed = Chat(template_tokenizer(real_template("llama3_2")), "chat", {"date_string": "26 Jul 2024"})
-    assert dates.keep_date(tmp_path / "run", [fixed, Chat(make_tokenizer(), "raw")]) is None
+    assert keep_date(tmp_path / "run", [fixed, Chat(make_tokenizer(), "raw")]) is None
     assert not (tmp_path / "run").exists()
     with pytest.raises(SRSError, match="a date is written as"):
         Chat(fixed.tokenizer, "chat", date="tomorrow")

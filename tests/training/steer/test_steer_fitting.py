@@ -111,7 +111,7 @@ def test_rounds_resume_and_leave_cd_and_other_heads_as_they_were(tiny, tmp_path,
 
 
 def test_equal_rewards_give_a_head_that_changes_nothing_and_says_so(tiny, tmp_path, caplog):
-    run = steer_run(tiny, tmp_path, reward="test_one_pass:constant")
+    run = steer_run(tiny, tmp_path, reward="test_steer_fitting:constant")
     srs("fit", run | {"data.train": write_prompts(tmp_path / "one.jsonl", 1), "data.held_out": 0})
     assert not matrix_of(run).any() and "changes nothing" in caplog.text
     srs("test", tested(run) | {"args.shapers": []})
