@@ -15,13 +15,13 @@ from .evaluation.callbacks import Evaluation as Evaluation
 from .evaluation.judge import JudgeCallback as JudgeCallback
 from .evaluation.judge import JudgeSettings as JudgeSettings
 from .evaluation.judge.win_tie import WinTie as WinTie
-from .evaluation.metrics.coherence import Embedder as Embedder
 from .evaluation.metrics.means import Coherence as Coherence
 from .evaluation.metrics.means import Diversity as Diversity
 from .evaluation.metrics.means import MeanReward as MeanReward
 from .heads.q import QHead as QHead
 from .integrations.grpo import GRPOReward as GRPOReward
 from .integrations.logits_processor import ARGSLogitsProcessor as ARGSLogitsProcessor
+from .models.embedder import Embedder as Embedder
 from .models.policy import Policy as Policy
 from .prompts.prompt import Prompt as Prompt
 from .prompts.reading import read_prompts as read_prompts

@@ -8,9 +8,9 @@ from srs_lightning.decoding.settings import ARGSSettings, CDSettings, DecodingSe
 from srs_lightning.decoding.soft_settings import SoftSettings
 from srs_lightning.evaluation.callbacks import Evaluation
 from srs_lightning.evaluation.judge import JudgeSettings
-from srs_lightning.evaluation.metrics.coherence import SIMCSE
 from srs_lightning.evaluation.studies.frontier_settings import FrontierSettings
 from srs_lightning.evaluation.studies.grid import SweepSettings
+from srs_lightning.models.embedder import SIMCSE
 from srs_lightning.rewards.noise import Noise
 from srs_lightning.rewards.reward import Reward
 from srs_lightning.rollouts.datamodule import RolloutDataModule

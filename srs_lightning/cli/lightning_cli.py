@@ -13,8 +13,8 @@ from srs_lightning.cli.precedence import let_win, portable
 from srs_lightning.cli.shipped import with_shipped_configs
 from srs_lightning.cli.trainers import Trainers, quiet_lightning
 from srs_lightning.errors import SRSError
-from srs_lightning.evaluation.metrics.coherence import Embedder
 from srs_lightning.heads.files import read_checkpoint
+from srs_lightning.models.embedder import Embedder
 from srs_lightning.models.pretrained import deferred_loading
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.rollouts.experiment import Experiment

@@ -21,12 +21,12 @@ from srs_lightning.evaluation.methods import (
     configured_methods,
     sampled_base,
 )
-from srs_lightning.evaluation.metrics.coherence import Embedder
 from srs_lightning.evaluation.pools import Outcome, Row
 from srs_lightning.evaluation.studies.agreement import reward_agreement
 from srs_lightning.files import digest, read_versioned_json, set_aside, write_atomically, write_json, write_json_lines
 from srs_lightning.heads.q import QHead
 from srs_lightning.heads.steer import SteerHead
+from srs_lightning.models.embedder import Embedder
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.prompts.splits import content_key
 from srs_lightning.rollouts.datamodule import RolloutDataModule

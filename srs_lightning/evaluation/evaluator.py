@@ -16,12 +16,12 @@ from srs_lightning.decoding.sequences import Generation, SamplingParams
 from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.evaluation.cache import DiskCache
 from srs_lightning.evaluation.methods import Method, Proposal
-from srs_lightning.evaluation.metrics.coherence import Embedder
 from srs_lightning.evaluation.metrics.cost import Cost, mean_cost, metered
 from srs_lightning.evaluation.metrics.means import diversity
 from srs_lightning.evaluation.pools import Outcome, Pool, Row
 from srs_lightning.evaluation.selection import Selection
 from srs_lightning.files import digest
+from srs_lightning.models.embedder import Embedder
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.rewards.noise import NoisyReward
 from srs_lightning.rewards.reward import Reward

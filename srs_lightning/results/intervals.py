@@ -23,6 +23,14 @@ class Interval:
     def as_dict(self) -> dict[str, float | None]:
         return asdict(self)
 
+    def excludes(self, value: float) -> bool:
+        return self.low is not None and self.high is not None and not self.low <= value <= self.high
+
+    def format(self, form: str) -> str:
+        """As in "0.52 [0.40, 0.64]", for the format ".2f"."""
+        bounds = "" if self.low is None or self.high is None else f" [{self.low:{form}}, {self.high:{form}}]"
+        return f"{self.mean:{form}}{bounds}"
+
 
 def mean_interval(values: Iterable[float]) -> Interval:
     """The mean, with Student's t interval."""
@@ -35,6 +43,14 @@ def proportion_interval(successes: int, n: int) -> Interval:
         raise SRSError(f"{successes} out of {n} is not a proportion")
     bounds = stats.binomtest(successes, n).proportion_ci(CONFIDENCE, method="wilson")
     return Interval(successes / n, float(bounds.low), float(bounds.high))
+
+
+def paired_proportion_interval(gained: int, lost: int, n: int) -> Interval:
+    """The change in a share, from the pairs that differ. Agresti and Min's interval keeps a width where none do."""
+    centre = (gained - lost) / (n + 2)
+    error = math.sqrt(gained + lost + 1 - (gained - lost) * centre) / (n + 2)
+    margin = float(stats.norm.ppf((1 + CONFIDENCE) / 2)) * error
+    return Interval((gained - lost) / n, max(centre - margin, -1.0), min(centre + margin, 1.0))
 
 
 def moments(values: Iterable[float]) -> tuple[int, float, float]:

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from srs_lightning.errors import SRSError
-from srs_lightning.evaluation.metrics.coherence import SIMCSE, Embedder
+from srs_lightning.models.embedder import SIMCSE, Embedder
 from srs_lightning.prompts.prompt import PromptLike, as_prompts
 from srs_lightning.results.intervals import interval_from_moments, moments
 from srs_lightning.rewards.classifier import as_reward

@@ -1,20 +1,10 @@
 """How alike the responses to different prompts begin. A stock greeting earns reward, and is no better answer."""
 
-import re
 from typing import Any
 
 import numpy as np
 
-_WORDS = 3
-# Scripts that are written without spaces count a character as a word.
-_UNSPACED = "\u0e00-\u0e7f\u3040-\u30ff\u3400-\u9fff"
-_WORD = re.compile(rf"[{_UNSPACED}]|[^\s{_UNSPACED}]+")
-
-
-def opening(text: str) -> str:
-    """The first three words, without their case and punctuation."""
-    words = _WORD.findall(text.casefold().replace("’", "'"))[:_WORDS]
-    return " ".join(word.strip('.,:;!?"*') or word for word in words)
+from srs_lightning.results.words import opening
 
 
 class Openings:

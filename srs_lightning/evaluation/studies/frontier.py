@@ -26,13 +26,13 @@ from srs_lightning.evaluation.methods import (
     steer_methods,
     steered_best_of_n_method,
 )
-from srs_lightning.evaluation.metrics.coherence import Embedder
 from srs_lightning.evaluation.metrics.cost import Cost, mean_cost
 from srs_lightning.evaluation.pools import Outcome
 from srs_lightning.evaluation.studies.conditions import RewardCondition
 from srs_lightning.evaluation.studies.curves import Point, at_matched_kl, picks
 from srs_lightning.evaluation.studies.frontier_settings import FrontierSettings
 from srs_lightning.files import digest
+from srs_lightning.models.embedder import Embedder
 from srs_lightning.prompts.prompt import Prompt
 
 _SAMPLED_BASE = "sampled-base"

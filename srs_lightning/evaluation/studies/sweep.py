@@ -13,13 +13,13 @@ from srs_lightning.evaluation.calibration import calibrated
 from srs_lightning.evaluation.callbacks import data_of, evaluator_of, write_study
 from srs_lightning.evaluation.judge import Judge, JudgeSettings
 from srs_lightning.evaluation.methods import BASE, Method, args_method, cd_method, method_name, steer_method
-from srs_lightning.evaluation.metrics.coherence import Embedder
 from srs_lightning.evaluation.pools import Outcome
 from srs_lightning.evaluation.studies.fitting import Trained
 from srs_lightning.evaluation.studies.grid import Point, SweepSettings, grid_points, preview, steer_points
 from srs_lightning.files import digest
 from srs_lightning.heads.q import QHead
 from srs_lightning.heads.steer import SteerHead
+from srs_lightning.models.embedder import Embedder
 from srs_lightning.rollouts.experiment import Experiment
 
 log = logging.getLogger(__name__)

@@ -17,8 +17,8 @@ from matplotlib.lines import Line2D
 
 from srs_lightning.errors import SRSError
 from srs_lightning.files import write_atomically
-from srs_lightning.reporting.render.text import one_line
 from srs_lightning.results.names import BASE, SAMPLED_BASE, split_method
+from srs_lightning.results.text import one_line
 
 INK = "#1f2933"
 MUTED = "#66727f"

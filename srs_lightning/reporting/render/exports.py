@@ -5,8 +5,8 @@ import io
 import re
 
 from srs_lightning.reporting.render.table import AT_MOST, COLLAPSED, UNCLEAR, Cell, Table, Value
-from srs_lightning.reporting.render.text import one_line
 from srs_lightning.results.schema import Interval
+from srs_lightning.results.text import one_line
 
 _MARKDOWN_SPECIAL = re.compile(r"[\\`*_\[\]<>|&~$@]|:(?=\S)|(?<=www)\.")
 _LATEX = str.maketrans(

@@ -5,10 +5,10 @@ import statistics
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
-from srs_lightning.reporting.render.text import one_line
 from srs_lightning.reporting.sections.findings import COLLAPSE_RULE
 from srs_lightning.results import names
 from srs_lightning.results.schema import Interval, Metrics
+from srs_lightning.results.text import one_line
 
 UNCLEAR = "†"
 COLLAPSED = "‡"

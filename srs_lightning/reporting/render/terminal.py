@@ -12,7 +12,6 @@ from rich.text import Text
 
 from srs_lightning.errors import require_positive
 from srs_lightning.reporting.render.table import Table
-from srs_lightning.reporting.render.text import one_line
 from srs_lightning.reporting.sections import advice, findings, frontier, tables
 from srs_lightning.reporting.sections.curves import ranked_points
 from srs_lightning.reporting.sections.responses import Response, generated_methods, sample_responses
@@ -26,6 +25,7 @@ from srs_lightning.results.run_folder import (
     read_sweep,
     read_training,
 )
+from srs_lightning.results.text import one_line
 
 _GAP = 2
 _BEST_POINTS = 5

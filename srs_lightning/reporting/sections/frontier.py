@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from srs_lightning.reporting.render.table import COSTS, METHOD, Column, Row, Table, Value, metric_columns
-from srs_lightning.reporting.render.text import matching_n
 from srs_lightning.reporting.sections.advice import place_in_words
 from srs_lightning.results.names import split_method
 from srs_lightning.results.schema import Curve, CurvePoint, Interval, RewardCondition
+from srs_lightning.results.text import matching_n
 
 _CASE = Column("case", "Guide", label=True)
 _PLACE = Column("place", "At", label=True)

@@ -7,8 +7,8 @@ from typing import Any
 
 from srs_lightning.errors import SRSError
 from srs_lightning.files import digest, read_json_lines
-from srs_lightning.reporting.render.text import keep_end, keep_start, printable
 from srs_lightning.results.names import BASE, order_methods
+from srs_lightning.results.text import keep_end, keep_start, printable
 
 MAX_CHARACTERS = 1200
 

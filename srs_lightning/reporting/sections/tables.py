@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from srs_lightning.reporting.render.table import COSTS, METHOD, Column, Row, Table, Value, metric_columns, stack
-from srs_lightning.reporting.render.text import describe, matching_n
 from srs_lightning.reporting.sections import frontier
 from srs_lightning.reporting.sections.findings import clear_winner, collapsed
 from srs_lightning.results import names
 from srs_lightning.results.names import BASE
 from srs_lightning.results.run_folder import Run
 from srs_lightning.results.schema import Grid, Interval, Judge, Pair, Point, Results, SteerFit, Training
+from srs_lightning.results.text import describe, matching_n
 
 _COUNT = Column("n", "n")
 _VERSUS_BASE = Column("reward_vs_base", "Reward vs base", difference=True)

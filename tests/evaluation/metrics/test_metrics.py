@@ -9,7 +9,6 @@ from runs import processes
 from scipy import stats
 
 from srs_lightning.errors import SRSError
-from srs_lightning.evaluation.metrics.coherence import Embedder
 from srs_lightning.evaluation.metrics.means import (
     Coherence,
     Diversity,
@@ -18,6 +17,7 @@ from srs_lightning.evaluation.metrics.means import (
     PairedDifference,
     diversity,
 )
+from srs_lightning.models.embedder import Embedder
 from srs_lightning.results.intervals import Interval, mean_interval, proportion_interval
 
 VALUES = [0.3, -1.2, 4.0, 2.5, 0.1]

@@ -1,4 +1,4 @@
-"""Coherence: the cosine similarity of a prompt's embedding and its response's."""
+"""A sentence encoder, for coherence: the cosine similarity of a prompt's embedding and its response's."""
 
 import re
 from collections.abc import Sequence

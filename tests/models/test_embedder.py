@@ -5,7 +5,7 @@ from sentence_transformers import SentenceTransformer
 from transformers import AutoModel, AutoTokenizer, BertConfig, BertModel, BertTokenizer
 
 from srs_lightning.errors import SRSError
-from srs_lightning.evaluation.metrics.coherence import Embedder
+from srs_lightning.models.embedder import Embedder
 
 VOCABULARY = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "the", "cat", "dog", "sat", "ran"]
 PROMPTS = ["the cat sat", "dog " * 126 + "cat ran " * 40, "the dog"]

@@ -1,0 +1,67 @@
+"""The words and phrases whose frequency differs most between two sets of responses to the same prompts."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from srs_lightning.results.words import FUNCTION_WORDS, ngrams, terms
+
+_LONGEST, _MOST_EACH_WAY = 5, 5
+# McNemar's z. Thousands of phrases are tried, so only a high one rules out chance.
+_LISTED_Z, _CLEAR_Z = 2.0, 3.3
+_SAME_RESPONSES = 0.7
+
+Gram = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Phrase:
+    """`before` and `after` are the shares of responses that hold it. `is_clear` says that chance is ruled out."""
+
+    text: str
+    before: float
+    after: float
+    is_clear: bool
+
+
+def moved_phrases(before: Sequence[str], after: Sequence[str]) -> list[Phrase]:
+    """Those that became more common, then those that became less so, each with the clearest first."""
+    old, new = _holders(before), _holders(after)
+    return [
+        Phrase(" ".join(gram), len(old[gram]) / len(before), len(new[gram]) / len(after), z >= _CLEAR_Z)
+        for gram, z in (*_risen(old, new), *_risen(new, old))
+    ]
+
+
+def _holders(responses: Sequence[str]) -> defaultdict[Gram, set[int]]:
+    """For each phrase, the indices of the responses that hold it."""
+    holders = defaultdict(set)
+    for index, items in enumerate(map(terms, responses)):
+        for n in range(1, _LONGEST + 1):
+            for gram in ngrams(items, n):
+                holders[gram].add(index)
+    return holders
+
+
+def _risen(old: dict[Gram, set[int]], new: dict[Gram, set[int]]) -> list[tuple[Gram, float]]:
+    scores = {}
+    for gram, holders in new.items():
+        earlier = old.get(gram, set())
+        if len(holders) > len(earlier) and not FUNCTION_WORDS.issuperset(gram):
+            scores[gram] = (len(holders) - len(earlier)) / math.sqrt(len(holders ^ earlier))
+    chosen: list[Gram] = []
+    # A little weight on length lets a whole stock phrase stand for its words.
+    listed = (gram for gram, z in scores.items() if z >= _LISTED_Z)
+    for gram in sorted(listed, key=lambda gram: (-scores[gram] * (1 + 0.03 * len(gram)), gram)):
+        if not any(_is_same(gram, other, new) for other in chosen):
+            chosen.append(gram)
+        if len(chosen) == _MOST_EACH_WAY:
+            break
+    return [(gram, scores[gram]) for gram in chosen]
+
+
+def _is_same(gram: Gram, other: Gram, holders: dict[Gram, set[int]]) -> bool:
+    """Whether they are parts of one phrase: they share a word, and come in mostly the same responses."""
+    shared = len(holders[gram] & holders[other])
+    return bool(set(gram) & set(other)) and shared >= _SAME_RESPONSES * min(len(holders[gram]), len(holders[other]))
