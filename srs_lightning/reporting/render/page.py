@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 
 from srs_lightning.errors import SRSError
 from srs_lightning.files import write_atomically
-from srs_lightning.reporting.render import exports, text
+from srs_lightning.reporting.render import exports
 from srs_lightning.reporting.render.drawing import inline_svg, plot_style, styles_for
 from srs_lightning.reporting.sections import advice, findings, frontier, frontier_plots, plots, tables
 from srs_lightning.reporting.sections.responses import MAX_CHARACTERS, Example, generated_methods, sample_responses
-from srs_lightning.results import names
+from srs_lightning.results import names, text
 from srs_lightning.results.run_folder import Run, read_runs
 
 _EXAMPLES_ON_A_PAGE = 12
