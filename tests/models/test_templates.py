@@ -10,7 +10,7 @@ from tiny_models import CHATML, TEMPLATES, make_tokenizer, random_model, real_te
 from transformers import AutoModelForCausalLM, AutoModelForSequenceClassification
 
 from srs_lightning import ARGS, Policy, RewardModel, SRSError, generate
-from srs_lightning.models import dates, template
+from srs_lightning.models import template
 from srs_lightning.models.chat import Chat
 from srs_lightning.models.chat_reading import untemplated
 from srs_lightning.models.policy import Detokenizer
@@ -18,6 +18,7 @@ from srs_lightning.models.shortening import shorten
 from srs_lightning.prompts.prompt import Prompt, as_prompt
 from srs_lightning.rewards.reward import ScoringBatch
 from srs_lightning.rewards.splicing import Frame, Splicer
+from srs_lightning.rollouts import run_date
 from srs_lightning.rollouts.run_date import keep_date
 
 NAMES = sorted(path.stem for path in TEMPLATES.glob("*.jinja"))
@@ -180,7 +181,7 @@ def test_turn_markers_cannot_be_forged_even_if_they_are_not_flagged(name):
 @pytest.mark.parametrize("name", ["llama3_2", "gptoss", "muse_glimmer"])
 def test_a_run_keeps_the_date_that_it_began_with(name, tmp_path, monkeypatch):
     def on(day, **options):
-        for module in (dates, template):
+        for module in (run_date, template):
             monkeypatch.setattr(module, "today", lambda: day)
         policy, reward, _ = models(real_template(name), final_channel=True, **options)
         return policy, reward
