@@ -32,6 +32,8 @@ from .rewards.noise import NoisyReward as NoisyReward
 from .rewards.reward import Reward as Reward
 from .rewards.served import ServedReward as ServedReward
 from .rewards.sums import WeightedReward as WeightedReward
+from .rewards.wishes import Avoid as Avoid
+from .rewards.wishes import Length as Length
 from .rollouts.datamodule import RolloutDataModule as RolloutDataModule
 from .rollouts.experiment import Experiment as Experiment
 from .shaping import SRS as SRS

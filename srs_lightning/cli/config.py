@@ -45,6 +45,9 @@ def add_configuration(parser: LightningArgumentParser) -> None:
 def _top_level(
     policy: str | None = None,
     reward: str | Reward | None = None,
+    avoid: list[str] | str | None = None,
+    avoid_pattern: str | None = None,
+    words: int | None = None,
     out: str = "runs/default",
     ckpt_path: str | None = None,
     max_new_tokens: int = 128,
@@ -60,6 +63,9 @@ def _top_level(
     Args:
         policy: The language model: a hub id or a folder. By default the checkpoint's.
         reward: A reward model's hub id or folder, a function as module:name, or the class_path of a Reward.
+        avoid: Phrases to avoid: a file with one on each line, or a list. Each use takes 1 off the reward.
+        avoid_pattern: A regular expression to avoid. Each match takes 1 off the reward.
+        words: The length to aim at. Half or twice as many words take about 0.7 off the reward.
         out: The run's folder.
         ckpt_path: The heads to test. `fit` resumes from the one in its own folder without being told.
         max_new_tokens: The longest response.

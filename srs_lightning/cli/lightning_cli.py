@@ -8,6 +8,7 @@ from lightning import Callback, Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from srs_lightning.cli.config import TRAINER_DEFAULTS, add_configuration
+from srs_lightning.cli.options import with_wishes
 from srs_lightning.cli.parsing import ShortErrors, quiet_libraries
 from srs_lightning.cli.precedence import let_win, portable
 from srs_lightning.cli.shipped import with_shipped_configs
@@ -69,15 +70,17 @@ class RunCLI(LightningCLI):
 
     def instantiate_classes(self) -> None:
         config = self.config
-        for required in ("policy", "reward"):
-            if config[required] is None:
-                raise SRSError(f"--{required} is required")
+        if config.policy is None:
+            raise SRSError("--policy is required")
         with deferred_loading():
             self.config_init = made = self.parser.instantiate(config)
             self.model, self.evaluation_options = QModule(**made.model), dict(made.evaluation)
+            named = None if made.reward is None else made.reward_options.load(made.reward)
+            if (reward := with_wishes(named, made.avoid, made.avoid_pattern, made.words)) is None:
+                raise SRSError("--reward is required, or one of --avoid, --avoid_pattern and --words")
             self.experiment = Experiment(
                 policy=made.policy_options.load(config.policy),
-                reward=made.reward_options.load(made.reward),
+                reward=reward,
                 scorers={name: made.reward_options.load_other(each) for name, each in (made.scorers or {}).items()},
                 proxy=made.proxy and made.reward_options.load_other(made.proxy),
                 seed=int(config.seed_everything),

@@ -1,13 +1,17 @@
-"""The `policy_options` and `reward_options` sections."""
+"""The `policy_options` and `reward_options` sections, and the keys that stand for a reward."""
 
 from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
 from typing import Any
 
+from srs_lightning.errors import SRSError
 from srs_lightning.models.chat import Format
 from srs_lightning.models.loading import LoadOptions
 from srs_lightning.models.policy import Policy
 from srs_lightning.rewards.classifier import Pool, as_reward
 from srs_lightning.rewards.reward import Reward
+from srs_lightning.rewards.sums import WeightedReward
+from srs_lightning.rewards.wishes import Avoid, Length
 
 
 @dataclass(frozen=True)
@@ -68,3 +72,18 @@ class RewardOptions(LoadOptions):
     def load_other(self, reward: str | Reward) -> Reward:
         """A scorer runs where the reward does, but shares none of the options that belong to that one model."""
         return as_reward(reward, dtype=self.dtype, device=self.device, device_map=self.device_map)
+
+
+def with_wishes(
+    reward: Reward | None, avoid: list[str] | str | None, avoid_pattern: str | None, words: int | None
+) -> Reward | None:
+    """The sum of whichever of these are given."""
+    parts = [] if reward is None else [reward]
+    if avoid is not None or avoid_pattern is not None:
+        phrases, file = (None, avoid) if isinstance(avoid, str) else (avoid, None)
+        if file is not None and not Path(file).expanduser().exists():
+            raise SRSError(f"there is no file {file!r}. --avoid takes a file, or a list such as '[delve, as an AI]'")
+        parts.append(Avoid(phrases, None if avoid_pattern is None else [avoid_pattern], file))
+    if words is not None:
+        parts.append(Length(words))
+    return WeightedReward(parts) if len(parts) > 1 else next(iter(parts), None)

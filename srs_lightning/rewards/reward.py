@@ -50,6 +50,11 @@ class Reward(Identified, ABC):
     def name(self) -> str:
         return type(self).__name__
 
+    @property
+    def is_about_length(self) -> bool:
+        """Whether it is meant to change how long responses are, so that Steer should not hold their length still."""
+        return any(part.is_about_length for part in self.parts())
+
     def score(self, prompts: Iterable[PromptLike] | PromptLike, responses: Sequence[str] | str) -> Tensor:
         """One raw reward for each pair, in fp32 on the CPU."""
         prompts, responses = as_prompts(prompts), [responses] if isinstance(responses, str) else list(responses)

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import Any, Literal
 
-from srs_lightning.cli.options import PolicyOptions, RewardOptions
+from srs_lightning.cli.options import PolicyOptions, RewardOptions, with_wishes
 from srs_lightning.cli.parsing import command, quiet_libraries
 from srs_lightning.decoding import generation
 from srs_lightning.decoding.args import ARGS
@@ -56,6 +56,9 @@ def generate(
     data_dir: str | None = None,
     encoding: str | None = None,
     continue_reply: bool = False,
+    avoid: list[str] | str | None = None,
+    avoid_pattern: str | None = None,
+    words: int | None = None,
 ) -> None:
     """Steer responses with ARGS (--reward), or with a trained head (--ckpt_path).
 
@@ -90,10 +93,15 @@ def generate(
         data_dir: The folder to read within a hub data set.
         encoding: The file's text encoding. By default it is recognised.
         continue_reply: Go on with the assistant's words, where a prompt that is given as text ends with them.
+        avoid: Phrases to avoid: a file with one on each line, or a list. Each use takes 1 off the reward.
+        avoid_pattern: A regular expression to avoid. Each match takes 1 off the reward.
+        words: The length to aim at. Half or twice as many words take about 0.7 off the reward.
     """
     quiet_libraries()
-    if reward is not None and ckpt_path is not None:
-        raise SRSError("give --reward for ARGS or --ckpt_path for a trained head, not both")
+    if ckpt_path is not None and any(each is not None for each in (reward, avoid, avoid_pattern, words)):
+        raise SRSError(
+            "give --reward (or --avoid, --avoid_pattern, --words) for ARGS or --ckpt_path for a trained head, not both"
+        )
     if out is not None and Path(out).exists():
         raise SRSError(f"{out} exists already: choose another --out")
     settings = ARGSSettings([shaper], 0.5 if strength is None else strength, candidates, bound, sharpness)
@@ -120,8 +128,9 @@ def generate(
     )
     with deferred_loading():
         model = policy_options.load(policy)
-        if reward is not None:
-            guide = ARGS(reward_options.load(reward), *settings.variant(shaper), min_p=min_p)
+        named = None if reward is None else reward_options.load(reward)
+        if (wanted := with_wishes(named, avoid, avoid_pattern, words)) is not None:
+            guide = ARGS(wanted, *settings.variant(shaper), min_p=min_p)
     if guide is None:
         print("Neither --reward nor --ckpt_path is given, so this is the base policy", file=sys.stderr)
     options: dict[str, Any] = {"sample": sample, "temperature": temperature, "seed": seed, "explain": explain}
