@@ -55,3 +55,11 @@ def tiny(tmp_path_factory):
     from tiny_models import TinyModels
 
     return TinyModels(tmp_path_factory.mktemp("models"))
+
+
+@pytest.fixture(scope="session")
+def hub():
+    """`hub("openai-community/gpt2")` downloads that model once, and returns its folder."""
+    from hub_models import download
+
+    return download
