@@ -11,8 +11,8 @@ from pathlib import Path
 from runs import generations, read
 
 ROOT = Path(__file__).parents[1]
-LAYERS = """moved errors files results distributed shaping prompts engine models rewards heads decoding rollouts
-training evaluation reporting integrations demo cli __main__"""
+LAYERS = """moved errors files progress results distributed shaping prompts engine models rewards heads decoding
+rollouts training evaluation reporting integrations demo cli __main__"""
 
 
 def test_imports_run_one_way():

@@ -19,12 +19,26 @@ class _AboveBars:
         sys.stderr.flush()
 
 
+class _OncePerCommand(logging.Filter):
+    """Drops a repeated INFO line. Stages reload a model to save memory, and would each announce it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._said: set[str] = set()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        is_new = record.getMessage() not in self._said
+        self._said.add(record.getMessage())
+        return is_new or record.levelno > logging.INFO
+
+
 @contextmanager
 def showing_messages() -> Iterator[None]:
     """Ours go to standard error, from the first rank alone unless they are errors."""
     logger = logging.getLogger("srs_lightning")
     handlers, level = logger.handlers, logger.level
     logger.handlers = [logging.StreamHandler(_AboveBars())]
+    logger.handlers[0].addFilter(_OncePerCommand())
     is_first = all(os.environ.get(name, "0") == "0" for name in ("LOCAL_RANK", "NODE_RANK", "RANK", "SLURM_PROCID"))
     logger.setLevel(logging.INFO if is_first else logging.ERROR)
     show, last_resort = warnings.showwarning, logging.lastResort

@@ -7,6 +7,8 @@ from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from tqdm.auto import tqdm
 
+from srs_lightning.progress import progress_bar
+
 
 class TrainingBar(ProgressBar):
     """One bar for all epochs, like those of the other stages. Lightning's starts anew for each, and for validation."""
@@ -28,7 +30,7 @@ class TrainingBar(ProgressBar):
             limits = [(trainer.max_epochs or -1) * batches, trainer.max_steps * trainer.accumulate_grad_batches]
             total = min((limit for limit in limits if 0 < limit < math.inf), default=None)
             done = trainer.current_epoch * batches if trainer.current_epoch else 0
-            self._bar = tqdm(desc="Training", unit="batch", total=total, initial=done)
+            self._bar = progress_bar("Training", total, "batch", done)
 
     def on_train_batch_end(self, *arguments: Any) -> None:
         if self._bar is not None:

@@ -16,6 +16,7 @@ from srs_lightning.files import seed_from
 from srs_lightning.models.chat_reading import untemplated
 from srs_lightning.models.policy import Policy
 from srs_lightning.models.shortening import shorten_all
+from srs_lightning.progress import progress_bar
 from srs_lightning.prompts.prompt import Prompt, PromptLike, as_prompts
 
 _SAMPLES_A_ROW = 16  # each sample attends over its whole cache row, so more of them go into further rows
@@ -73,7 +74,7 @@ def generate(
     asked = untemplated(policy.chat, as_prompts(prompts, continue_reply))
     policy = policy.continuing() if continue_reply else policy
     fitted, _ = shorten_all(asked, lambda p: policy.fits(p, max_new_tokens) and guide.fits(p, max_new_tokens))
-    with tqdm(total=len(fitted), unit="prompt", disable=not progress) as bar:
+    with progress_bar("Generating", len(fitted), "prompt", disable=not progress) as bar:
         return respond(policy, fitted, guide, plan, batcher, seed, bar)
 
 

@@ -18,9 +18,9 @@ from weakref import WeakKeyDictionary
 import torch.distributed as dist
 from filelock import SoftFileLease, Timeout
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from srs_lightning.errors import SRSError, first_line
+from srs_lightning.progress import progress_bar
 
 if TYPE_CHECKING:
     from lightning import Trainer
@@ -95,7 +95,7 @@ class Ranks(NamedTuple):
             return []
         counter = self.on_rank_zero(lambda: f"progress/{uuid.uuid4().hex}")
         results = []
-        with tqdm(desc=label, unit=unit, total=done + sum(sizes), initial=done, disable=self.rank > 0) as bar:
+        with progress_bar(label, done + sum(sizes), unit, done, disable=self.rank > 0) as bar:
 
             def advance(size: int = 0) -> None:
                 if step := size if self.size == 1 else done + _add(counter, size) - bar.n:

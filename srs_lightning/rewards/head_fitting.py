@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
-from tqdm.auto import tqdm
 from transformers import AutoModelForSequenceClassification
 
 from srs_lightning.errors import SRSError, require_positive
 from srs_lightning.files import seed_from
 from srs_lightning.models.policy import Policy
+from srs_lightning.progress import progress_bar
 from srs_lightning.prompts.replies import Pair
 from srs_lightning.rewards.classifier import RewardModel
 
@@ -52,7 +52,7 @@ def save_reward_model(base: Policy, layers: int | None, head: Tensor | None, fol
 def pair_features(reward: RewardModel, pairs: Sequence[Pair]) -> Tensor:
     """The hidden states that the head will read, for chosen and rejected: (pairs, 2, width)."""
     features = []
-    with tqdm(total=len(pairs), desc="Reading pairs", unit="pair") as bar:
+    with progress_bar("Reading pairs", len(pairs), "pair") as bar:
         for start in range(0, len(pairs), _PAIRS_A_STEP):
             part = pairs[start : start + _PAIRS_A_STEP]
             prompts = [pair.prompt for pair in part for _ in range(2)]

@@ -37,7 +37,19 @@ def test_no_message_is_written_across_a_bar(capsys, monkeypatch):
     assert not logging.getLogger("srs_lightning").isEnabledFor(logging.INFO)
 
 
-def test_each_stage_of_a_fit_leaves_one_full_bar(tiny, tmp_path, capsys):
+def test_news_is_said_once_and_a_warning_each_time(capsys):
+    log = logging.getLogger("srs_lightning.part")
+    for _ in range(2):
+        with showing_messages():
+            for role in ("policy", "reward", "policy"):
+                log.info("Loading the %s", role)
+                log.warning("Retrying")
+        expected = ["Loading the policy", "Retrying", "Loading the reward", "Retrying", "Retrying"]
+        assert capsys.readouterr().err.splitlines() == expected
+
+
+def test_each_stage_of_a_fit_leaves_one_full_bar(tiny, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     run = small_run(tiny, tmp_path) | {"max_new_tokens": 2}
     bars = []
     capsys.readouterr()

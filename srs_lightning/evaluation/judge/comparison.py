@@ -8,8 +8,6 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from tqdm.auto import tqdm
-
 from srs_lightning.errors import SRSError
 from srs_lightning.evaluation.judge.address import Address
 from srs_lightning.evaluation.judge.cache import VerdictCache
@@ -19,6 +17,7 @@ from srs_lightning.evaluation.judge.question import Question, read_rubric
 from srs_lightning.evaluation.judge.settings import JudgeSettings
 from srs_lightning.evaluation.judge.verdict import Verdict
 from srs_lightning.files import seed_from
+from srs_lightning.progress import progress_bar
 from srs_lightning.results.intervals import proportion_interval
 
 log = logging.getLogger(__name__)
@@ -102,7 +101,7 @@ class Judge:
         if unasked:
             with (
                 closing(JudgeClient(self.settings, known_to_work=self._has_replied or bool(verdicts))) as client,
-                tqdm(desc=label, unit="verdict", initial=len(verdicts), total=len(verdicts) + len(unasked)) as progress,
+                progress_bar(label, len(verdicts) + len(unasked), "verdict", len(verdicts)) as progress,
             ):
                 pool = ThreadPoolExecutor(self.settings.concurrency)
                 try:
