@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from srs_lightning.decoding.guide import Guide
+from srs_lightning.decoding.low_rank import low_rank
 from srs_lightning.decoding.sampling import top_tokens
 from srs_lightning.decoding.sequences import Candidate, Departure, SequenceState
 from srs_lightning.decoding.token_sampler import DecodeContext, TokenSampler
 from srs_lightning.errors import SRSError, require_within
-from srs_lightning.heads.export import export
+from srs_lightning.heads.export import export, require_exportable
 from srs_lightning.heads.steer import SteerHead, output_weight
 from srs_lightning.models.policy import Policy
 
@@ -54,9 +55,18 @@ class Steer(Guide):
         """Write the head alone, with this guide's strength."""
         self.head.at(self.strength).save_pretrained(folder)
 
-    def export(self, policy: Policy, folder: str | Path) -> None:
-        """Write the steered model as a new folder that plain transformers and vLLM load."""
-        export(policy, self.head.at(self.strength), Path(folder))
+    def export(self, policy: Policy, folder: str | Path, adapter: bool = False, rank: int | None = None) -> None:
+        """Write the steered model for transformers, vLLM and Ollama. A warning names any runtime that would lose it.
+
+        Args:
+            policy: The model that the head was fitted on.
+            folder: A new or empty folder.
+            adapter: Whether to write a LoRA adapter on the output layer, in place of the whole model.
+            rank: The adapter's rank. By default the least of vLLM's ranks that keeps 95% of the head's KL.
+        """
+        head = self.head.at(self.strength)
+        require_exportable(policy, head, Path(folder), adapter, rank)
+        export(policy, head, Path(folder), low_rank(policy, head, rank) if adapter else None)
 
     def token_sampler(self, context: DecodeContext) -> TokenSampler:
         return _SteeredSampler(context, self.logits_of(context.policy), self.strength)

@@ -1,32 +1,94 @@
-"""Writing a steered policy as an ordinary transformers checkpoint."""
+"""Writing a steered policy as an ordinary transformers checkpoint, or as a LoRA adapter on its base."""
 
 import copy
+import logging
 import shutil
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import torch
 from safetensors import SafetensorError
 from torch import nn
+from transformers import GenerationConfig
 
 from srs_lightning.errors import SRSError, first_line
+from srs_lightning.heads.base_files import BaseFiles
+from srs_lightning.heads.lora import LowRank, adapter_base, write_adapter
 from srs_lightning.heads.model_card import model_card
+from srs_lightning.heads.modelfile import modelfile
+from srs_lightning.heads.runtimes import adapter_warnings, model_warnings
+from srs_lightning.heads.serving import ServingDefaults
 from srs_lightning.heads.steer import SteerHead, output_weight
 from srs_lightning.models.policy import Policy
+
+log = logging.getLogger(__name__)
 
 _SHARD_SIZE = "2GB"  # saving copies one shard to the host at a time
 
 
-def export(policy: Policy, head: SteerHead, folder: Path) -> None:
-    """The folder appears whole or not at all. Memory holds the policy once, and a second output layer."""
+def export(policy: Policy, head: SteerHead, folder: Path, low_rank: LowRank | None = None) -> None:
+    """Write the whole model or, given the head's `low_rank` form, an adapter.
+
+    The folder appears whole or not at all. Memory holds the policy once, and a second output layer.
+    """
+    folder = require_exportable(policy, head, folder, adapter=low_rank is not None)
+    defaults, base = ServingDefaults.of(policy, head.config), BaseFiles(policy)
+    with _staged(folder) as partial:
+        if low_rank is None:
+            model = _steered_model(policy, head)
+            model.save_pretrained(partial, max_shard_size=_SHARD_SIZE)
+            base.restore(partial, model)
+            defaults.write(partial)
+            text, warnings = modelfile(defaults, partial)
+            (partial / "Modelfile").write_text(text, encoding="utf-8")
+            warnings = model_warnings(policy) + warnings
+        else:
+            write_adapter(policy, low_rank, head.config.strength, partial)
+            base.copy_tokenizer(partial)
+            defaults.write(partial)
+            if template := defaults.chat_template():  # for vLLM's --chat-template, as it reads the base's tokenizer
+                (partial / "chat_template.jinja").write_text(template, encoding="utf-8")
+            warnings = adapter_warnings(policy, low_rank.rank)
+        warnings += defaults.warnings
+        card = model_card(head, policy, folder.name, defaults, base.licence(), warnings, low_rank)
+        (partial / "README.md").write_text(card, encoding="utf-8")
+    for warning in warnings:
+        log.warning("%s", warning)
+
+
+def require_exportable(policy: Policy, head: SteerHead, folder: Path, adapter: bool, rank: int | None = None) -> Path:
+    """The checks that load no weights. Returns the folder's full path."""
     folder = folder.expanduser().resolve()
-    _require_free(folder, policy)
+    for name in (policy.name, policy.files.config.name_or_path):
+        if name and Path(name).is_dir() and folder.is_relative_to(Path(name).resolve()):
+            raise SRSError(f"{folder} is the policy's own folder, or lies in it: choose another")
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise SRSError(f"{folder} exists already: choose another folder")
     head.require_policy(policy)
+    if not head.matrix.any():
+        raise SRSError("this head changes nothing, since its fit learned nothing: the export would be the base model")
+    if not head.config.strength:
+        raise SRSError("at the strength 0 a head changes nothing: the export would be the base model")
+    if adapter:
+        adapter_base(policy)
+    elif rank is not None:
+        raise SRSError("only an adapter has a rank: set adapter to true")
+    return folder
+
+
+@contextmanager
+def _staged(folder: Path) -> Iterator[Path]:
     partial = folder.with_name(f".{folder.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
-        _steered_model(policy, head).save_pretrained(partial, max_shard_size=_SHARD_SIZE)
-        policy.tokenizer.save_pretrained(partial)
-        (partial / "README.md").write_text(model_card(head.config, policy, folder.name), encoding="utf-8")
+        partial.mkdir(parents=True)
+        yield partial
+        mode = (partial / "README.md").stat().st_mode  # the user's umask. safetensors lets only the owner read
+        for path in partial.rglob("*"):
+            if path.is_file():
+                path.chmod(mode)
         partial.replace(folder)
     except (OSError, SafetensorError) as error:
         raise SRSError(f"cannot write {folder}: {first_line(error)}") from error
@@ -34,29 +96,18 @@ def export(policy: Policy, head: SteerHead, folder: Path) -> None:
         shutil.rmtree(partial, ignore_errors=True)
 
 
-def _require_free(folder: Path, policy: Policy) -> None:
-    if policy.name and Path(policy.name).is_dir() and folder.is_relative_to(Path(policy.name).resolve()):
-        raise SRSError(f"{folder} is the policy's own folder, or lies in it: choose another")
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-        raise SRSError(f"{folder} exists already: choose another folder")
-
-
 def _steered_model(policy: Policy, head: SteerHead) -> Any:
-    merged = head.merged(output_weight(policy), head.config.strength)
+    weight, strength = output_weight(policy), head.config.strength
+    merged = head.merged(weight, strength)
+    if torch.equal(merged, weight):
+        raise SRSError(f"at the strength {strength:g} this head changes nothing in {weight.dtype}: raise the strength")
     model = _sharing_weights(policy.model)
     _merge_adapters(model, policy.name)
     model.get_output_embeddings().weight = nn.Parameter(merged, requires_grad=False)
     model.config = copy.deepcopy(model.config)
     for config in (model.config, model.config.get_text_config()):
         config.tie_word_embeddings = False
-    own = model.generation_config
-    # Greedy, and with none of the checkpoint's penalties, since that is what `test` measured.
-    model.generation_config = type(own)(
-        do_sample=False,
-        bos_token_id=own.bos_token_id,
-        pad_token_id=own.pad_token_id,
-        eos_token_id=sorted(policy.detokenizer.end_tokens) or None,
-    )
+    model.generation_config = GenerationConfig()  # the base's may be one that transformers refuses to save
     return model
 
 

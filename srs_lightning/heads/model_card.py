@@ -1,13 +1,24 @@
-"""The README of an exported model."""
+"""The README of an exported model or adapter."""
 
+import hashlib
 import json
 import re
+import shlex
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from srs_lightning import __version__
-from srs_lightning.heads.steer import SteerConfig
+from srs_lightning.files import digest
+from srs_lightning.heads.lora import LowRank, adapter_base, served_rank
+from srs_lightning.heads.provenance import public_name
+from srs_lightning.heads.runtimes import serves_whole, vllm_refusal
+from srs_lightning.heads.serving import ServingDefaults
+from srs_lightning.heads.steer import SteerConfig, SteerHead
 from srs_lightning.models.policy import Policy
+from srs_lightning.results.changes import Changes
+from srs_lightning.results.text import one_line
 
 _FIGURES = {
     "reward_gain": "Reward, over the base policy's",
@@ -18,46 +29,157 @@ _FIGURES = {
 }
 
 
-def model_card(config: SteerConfig, policy: Policy, name: str) -> str:
-    is_local = Path(policy.name).exists()
-    base = Path(policy.name).resolve().name if is_local else policy.name
+def model_card(
+    head: SteerHead,
+    policy: Policy,
+    name: str,
+    defaults: ServingDefaults,
+    licence: dict[str, Any],
+    warnings: list[str],
+    low_rank: LowRank | None = None,
+) -> str:
+    config, base = head.config, public_name(policy.name)
+    metadata = {"library_name": "peft" if low_rank else "transformers", "pipeline_tag": "text-generation", **licence}
+    if policy.files.config.name_or_path and not Path(policy.name).exists() and base == policy.name:
+        metadata["base_model"] = base
+    metadata["tags"] = ["srs-lightning", "steered", *(["lora"] if low_rank else [])]
     shaper = ", ".join(f"{key} {value}" if key != "class" else str(value) for key, value in config.shaper.items())
+    if low_rank:
+        what = f"This is a LoRA adapter on the output layer of {_code(base)}, made of a Steer head"
+    else:
+        what = f"This is {_code(base)} with one change: a Steer head was folded into its output layer"
+    needs = "It runs the base's own code, so it needs `trust_remote_code`. It needs no reward model."
+    is_of_whole_head = low_rank is not None and not torch.equal(head.matrix, low_rank.matrix)
     lines = [
         "---",
-        "library_name: transformers",
-        "pipeline_tag: text-generation",
-        *([] if is_local else [f"base_model: {json.dumps(base)}"]),
-        "tags: [srs-lightning, steered]",
+        *(f"{key}: {json.dumps(value, default=str)}" for key, value in metadata.items()),
         "---",
         "",
         f"# {_code(name)}",
         "",
-        f"This is {_code(base)} with one change: srs-lightning {__version__} folded a Steer head into its output",
-        "layer, which steers it toward a reward. It needs no reward model and no custom code. The base model's licence",
-        "applies.",
+        f"{what} by srs-lightning {__version__}. It steers the model toward a reward.",
+        needs if _has_own_code(policy) else "It needs no reward model and no custom code.",
+        "The base model's licence applies.",
         "",
-        f"- Reward: {_code(config.reward)}",
+        *(line for warning in warnings for line in (f"**Warning:** {warning}", "")),
+        f"- Reward: {_code(config.toward or public_name(config.reward))}"
+        + ("" if config.toward else ". If that has several labels, the head does not say which it steers toward"),
         f"- Shaper: {_code(shaper)}",
         f"- Rounds of training: {config.rounds}",
         f"- Strength: {config.strength:.4g}",
-        f"- Budget: {'none, as the strength was given' if config.kl is None else f'KL of {config.kl:g} nats a token'}",
+        f"- Budget: {_budget(config)}",
+        *([f"- Rank: {low_rank.rank}. {_share(low_rank)}"] if low_rank else []),
+        *_defaults(defaults),
+        _head_line(head),
+        "",
+        "## Use",
+        "",
+        *_use(policy, name, defaults, low_rank),
         "",
         "## Validation",
         "",
-        *_validation(config.validation),
+        *(
+            ["These figures are the whole head's, before its rank was cut.", ""]
+            * bool(is_of_whole_head and config.validation)
+        ),
+        *_validation(config),
         "",
-        "More reward is not always a better answer: read some responses before you rely on it. The generation config",
-        "is greedy, with none of the base model's sampling defaults. Ask vLLM for temperature 0, or it samples.",
+        "More reward is not always a better answer: read some responses before you rely on it.",
     ]
     return "\n".join(lines) + "\n"
 
 
-def _validation(figures: dict[str, Any]) -> list[str]:
-    if not figures:
-        return ["Nothing was measured at this strength: `srs test` does that."]
+def is_export_of(head: SteerHead, folder: Path) -> bool:
+    """Whether `folder` was exported from this head, at this strength."""
+    card = folder / "README.md"
+    return card.is_file() and _head_line(head).encode() in card.read_bytes().splitlines()
+
+
+def _head_line(head: SteerHead) -> str:
+    matrix = hashlib.sha256(head.matrix.cpu().numpy().tobytes()).hexdigest()
+    return f"- Digest of the head and its settings: `{digest(head.config.record(), matrix)}`"
+
+
+def _has_own_code(policy: Policy) -> bool:
+    return any(type(part).__module__.startswith("transformers_modules.") for part in (policy.model, policy.tokenizer))
+
+
+def _budget(config: SteerConfig) -> str:
+    if config.kl is not None:
+        return f"KL of {config.kl:g} nats a token"
+    if (missed := config.validation.get("missed_kl")) is not None:
+        return f"no strength spent the {missed:g} nats a token that were asked for, and this one came nearest"
+    return "none was set"
+
+
+def _share(low_rank: LowRank) -> str:
+    return (
+        f"It keeps {low_rank.share:.1%} of the whole head's KL from the base policy, to second order, on "
+        f"{low_rank.states}. That is not a share of the reward's gain"
+    )
+
+
+def _defaults(defaults: ServingDefaults) -> list[str]:
+    template = defaults.chat.template
+    if template is not None:
+        prompts = "chat messages"
+        if defaults.options:
+            options = ", ".join(f"{name}={value!r}" for name, value in defaults.options.items())
+            prompts += f". The template's defaults are the fit's, {_code(options)}, and a request can give others"
+        if template.channel_header:
+            prompts += ". The template opens the reply in the final channel"
+        if template.prints_date:
+            prompts += f". The template prints today's date, which for the fit and the Modelfile is {template.date}"
+    elif defaults.chat.format == "raw":
+        prompts = "plain text, which the model continues"
+    else:
+        prompts = "chat messages, which the template writes as the fit's `Human:` and `Assistant:` transcripts"
+    settings = ", ".join(f"{key} {value}" for key, value in (defaults.sampling or {}).items() if value is not None)
+    return [
+        f"- Prompts: {prompts}",
+        f"- Decoding: {f'sampling with {_code(settings)}' if settings else 'greedy'}, with no repetition penalty",
+        *([f"- Stop strings: {_code(json.dumps(defaults.stop, ensure_ascii=False))}"] if defaults.stop else []),
+    ]
+
+
+def _use(policy: Policy, name: str, defaults: ServingDefaults, low_rank: LowRank | None) -> list[str]:
+    """Indented, since no name can end such a block."""
+    path, has_code = shlex.quote(f"./{one_line(name)}"), _has_own_code(policy)
+    trust, flag = (", trust_remote_code=True", " --trust-remote-code") if has_code else ("", "")
+    prompt = '"Once upon a time"' if defaults.chat.format == "raw" else '[{"role": "user", "content": "Hello!"}]'
+    own = f", tokenizer={name!r}, generation_config=GenerationConfig.from_pretrained({name!r})" if low_rank else ""
+    python = [
+        f"from transformers import {'GenerationConfig, ' if low_rank else ''}pipeline",
+        f'steered = pipeline("text-generation", {name!r}{own}{trust})',
+        f"print(steered({prompt}))",
+    ]
+    shell = []
+    if low_rank is None:
+        shell += [f"vllm serve {path}{flag}"] * serves_whole(policy, "vLLM")
+        shell += [f"ollama create steered -f {path}/Modelfile  # if it converts this architecture"] * (
+            serves_whole(policy, "Ollama") and not has_code
+        )
+    elif not vllm_refusal(policy, low_rank.rank):
+        template = f" --chat-template {path}/chat_template.jinja" if defaults.chat_template() else ""
+        shell += [
+            f"vllm serve {shlex.quote(one_line(public_name(adapter_base(policy))))}{flag} --enable-lora --lora-modules "
+            f"steered={path} --max-lora-rank {served_rank(low_rank.rank)} --generation-config {path}{template}"
+        ]
+    lines = [f"    {line}" for line in python]
+    return lines + (["", "Or serve it:", "", *(f"    {line}" for line in shell)] if shell else [])
+
+
+def _validation(config: SteerConfig) -> list[str]:
+    figures = config.validation
+    if not figures.keys() >= {"n", "prompts", "decoding", "max_new_tokens"}:
+        return ["Nothing was measured with these settings: `srs test` does that."]
     rows = [f"| {title} | {_figure(figures[key])} |" for key, title in _FIGURES.items() if key in figures]
     setting = f"{figures['n']} {figures['prompts']} prompts, {figures['decoding']}, up to {figures['max_new_tokens']}"
-    return [f"On {setting} new tokens. Brackets hold a 95% interval.", "", "| figure | value |", "|---|--:|", *rows]
+    lines = [f"On {setting} new tokens, scored by {_code(public_name(config.reward))}. Brackets hold a 95% interval."]
+    lines += ["", "| figure | value |", "|---|--:|", *rows]
+    if changes := figures.get("changes"):
+        lines += ["", "## What else changed", "", Changes.from_dict(changes).markdown().rstrip()]
+    return lines
 
 
 def _figure(value: Any) -> str:
@@ -70,4 +192,4 @@ def _code(text: str) -> str:
     """A name stays text, whatever Markdown or HTML it spells."""
     fence = "`" * (1 + max(map(len, re.findall("`+", text)), default=0))
     gap = " " if len(fence) > 1 else ""
-    return f"{fence}{gap}{' '.join(text.split()) or 'unknown'}{gap}{fence}"
+    return f"{fence}{gap}{one_line(text) or 'unknown'}{gap}{fence}"

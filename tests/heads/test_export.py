@@ -1,6 +1,6 @@
 """What `export` ships is what `Steer` decodes."""
 
-import json
+import os
 
 import pytest
 import torch
@@ -11,8 +11,12 @@ from steering import random_steer
 from tiny_models import ARCHITECTURES, PROMPTS
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from srs_lightning import Policy, SRSError, generate
+from srs_lightning import Policy, RewardModel, SRSError, Steer, generate
+from srs_lightning.decoding.sequences import SamplingParams
 from srs_lightning.heads import export
+from srs_lightning.heads.model_card import is_export_of
+from srs_lightning.heads.steer import SteerConfig, SteerHead
+from srs_lightning.results.changes import compare
 
 
 def plain_tokens(folder, steps=8, **loading):
@@ -102,8 +106,8 @@ def test_the_command_exports_a_shared_head_in_the_saved_type(tiny, tmp_path, cap
     assert "transformers.pipeline" in capsys.readouterr().out
     assert plain_tokens(tmp_path / "model") == our_tokens(policy, random_steer(policy).at(0.5))
     card = (tmp_path / "model/README.md").read_text()
-    assert "- Reward: `` `<b>x</b>` # y ``\n" in card and "Strength: 0.5" in card and str(tiny.root) not in card
-    assert "temperature" not in json.loads((tmp_path / "model/generation_config.json").read_text())
+    assert "- Reward: `` `<b>x</b>` # y ``" in card and "Strength: 0.5" in card and str(tiny.root) not in card
+    assert "Budget: none was set" in card and "no custom code" in card
 
 
 def test_nothing_is_written_over_or_left_half_done(tiny, tmp_path, capsys, monkeypatch):
@@ -132,3 +136,59 @@ def test_a_quantised_output_layer_is_refused(tiny, tmp_path):
     with pytest.raises(SRSError, match=r"output layer of .* is quantised"):
         random_steer(policy).export(policy, tmp_path / "model")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("adapter", [False, True])
+def test_a_head_that_changes_nothing_is_refused(tiny, tmp_path, adapter):
+    policy = Policy(tiny.policy())
+    head = random_steer(policy).head
+    idle = [Steer(SteerHead(head.config, 0 * head.matrix)), Steer(head, 0), *[Steer(head, 1e-30)] * (not adapter)]
+    for guide in idle:
+        with pytest.raises(SRSError, match="changes nothing"):
+            guide.export(policy, tmp_path / "model", adapter)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(("umask", "mode"), [(0o022, 0o644), (0o027, 0o640)])
+def test_every_file_has_the_users_permissions(tiny, tmp_path, umask, mode):
+    policy, before = Policy(tiny.policy()), os.umask(umask)
+    try:
+        random_steer(policy).export(policy, tmp_path / "model")
+    finally:
+        os.umask(before)
+    assert {path.stat().st_mode & 0o777 for path in (tmp_path / "model").iterdir()} == {mode}
+    assert (tmp_path / "model").stat().st_mode & 0o777 == 0o777 - umask
+
+
+@pytest.mark.parametrize(
+    ("kind", "said", "unserved"),
+    [
+        ("cohere", "vLLM ignores it in silence", True),
+        ("gemma2", "vLLM refuses it", True),
+        ("gpt2", "SGLang ignores it in silence, and serves the base model. Use transformers", False),
+        ("llama", None, False),
+    ],
+)
+def test_the_export_and_its_card_name_the_runtimes_that_lose_the_steering(
+    tiny, tmp_path, monkeypatch, caplog, kind, said, unserved
+):
+    monkeypatch.setitem(ARCHITECTURES, "cohere", ARCHITECTURES["llama"])
+    policy = Policy(tiny.policy(kind, tie_word_embeddings=True))
+    random_steer(policy).export(policy, tmp_path / "model")
+    card = (tmp_path / "model/README.md").read_text()
+    assert all(said in text if said else "untied" not in text for text in (card, caplog.text))
+    assert ("vllm serve" not in card) == unserved
+
+
+def test_the_card_gives_the_label_and_what_else_changed(tiny, tmp_path):
+    policy = Policy(tiny.policy())
+    reward = RewardModel(tiny.reward(num_labels=2, id2label={0: "NEGATIVE", 1: "POSITIVE"}), label="NEGATIVE")
+    changes = compare(PROMPTS, [{"response": "Some words."}] * 5, [{"response": ""}] * 5)
+    figures = {"n": 5, "prompts": "validation", "decoding": "greedy", "max_new_tokens": 8, "missed_kl": 9}
+    config = SteerConfig.of_run(policy, reward, SamplingParams(), validation=figures | {"changes": changes.as_dict()})
+    Steer(SteerHead(config, torch.eye(32))).export(policy, tmp_path / "model")
+    card = (tmp_path / "model/README.md").read_text()
+    assert "(label NEGATIVE)" in card and "no strength spent the 9 nats" in card and str(tiny.root) not in card
+    assert is_export_of(SteerHead(config, torch.eye(32)), tmp_path / "model")
+    assert not is_export_of(SteerHead(config, -torch.eye(32)), tmp_path / "model")
+    assert "**Warning:** Every response is now empty" in card

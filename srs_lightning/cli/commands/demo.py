@@ -8,7 +8,7 @@ from srs_lightning.decoding.steer import Steer
 from srs_lightning.demo import models, prompts
 from srs_lightning.errors import require_within
 from srs_lightning.files import set_aside, write_json_lines
-from srs_lightning.heads.model_card import model_card
+from srs_lightning.heads.model_card import is_export_of
 from srs_lightning.models.loading import deferred_loading
 from srs_lightning.models.policy import Policy
 from srs_lightning.reporting.render.terminal import print_responses
@@ -67,7 +67,6 @@ def _reward(name: str) -> str | Path:
 def _export(guide: Steer, dtype: str, folder: Path) -> None:
     with deferred_loading():
         policy = Policy(models.policy_folder(), dtype=dtype, device="cpu")
-    card = folder / "model" / "README.md"
-    if not card.exists() or card.read_text(encoding="utf-8") != model_card(guide.head.config, policy, "model"):
+    if not is_export_of(guide.head, folder / "model"):
         set_aside(folder, ["model"], "An earlier demo had other settings")
         guide.export(policy, folder / "model")

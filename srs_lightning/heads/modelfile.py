@@ -1,0 +1,75 @@
+"""An export's Modelfile. Ollama reads neither a Jinja template nor a generation config."""
+
+import json
+from itertools import pairwise
+from pathlib import Path
+
+from srs_lightning.errors import SRSError
+from srs_lightning.heads.serving import ServingDefaults
+
+_TRIALS = [[*system, *["user", "assistant"] * turns, "user"] for system in ([], ["system"]) for turns in (0, 1, 2)]
+
+
+def modelfile(defaults: ServingDefaults, folder: Path) -> tuple[str, list[str]]:
+    """The text for the export in `folder`, and warnings of what it cannot say."""
+    template, warnings = _template(defaults, folder)
+    lines = ["FROM .", *([f'TEMPLATE """{template}"""'] if template else [])]
+    lines += [f"PARAMETER {name} {value}" for name, value in (defaults.decoding | {"repeat_penalty": 1.0}).items()]
+    added = defaults.chat.tokenizer.added_tokens_decoder
+    for stop in [*(added[token].content for token in defaults.end_tokens if token in added), *defaults.stop]:
+        if '"""' in stop or not all(char.isprintable() or char in "\n\t" for char in stop):
+            warnings.append("A Modelfile cannot spell one of the run's stop strings: give it with each request.")
+        else:
+            lines.append(f'PARAMETER stop """{stop}"""')
+    config = json.loads((folder / "config.json").read_bytes())
+    if (text := config.get("text_config") or config).get("rope_parameters") and "rope_theta" not in text:
+        warnings.append("The base's config has `rope_parameters` for each kind of layer, which Ollama may not read.")
+    return "\n".join(lines) + "\n", list(dict.fromkeys(warnings))
+
+
+def _template(defaults: ServingDefaults, folder: Path) -> tuple[str | None, list[str]]:
+    """A Go template that writes between two turns what the run's format does, its default system turn included."""
+    advice = "Write the prompt yourself, and send it with `raw`."
+    try:
+        joints, single = defaults.joints(), defaults.render("user")
+        is_exact = all(defaults.render(*roles) == _rendered(joints, roles) for roles in _TRIALS[1:])
+        opening, ending = single
+    except (SRSError, ValueError):  # it rejects a role, or drops or repeats a turn
+        return None, [f"The chat template has no form that Ollama reads. {advice}"]
+    warnings = (
+        [] if is_exact else [f"In Ollama, only a single user turn is written as the chat template does. {advice}"]
+    )
+
+    # Ollama adds BOS by this key alone. Without it, the template must.
+    adds_bos = json.loads((folder / "tokenizer_config.json").read_bytes()).get("add_bos_token")
+    bos = defaults.chat.tokenizer.bos_token or ""
+    if adds_bos and not (defaults.bos + opening).startswith(bos):
+        warnings.append("Ollama begins each prompt with a BOS token, which the run's prompts did not have.")
+
+    def first(text: str) -> str:
+        return _go(text.removeprefix(bos) if adds_bos else defaults.bos + text)
+
+    turns = (
+        '{{ $last := "" }}{{ range .Messages }}'
+        f'{{{{ if eq $last "" }}}}{{{{ if eq .Role "system" }}}}{first(joints["system"])}'
+        f"{{{{ else }}}}{first(joints['user'])}{{{{ end }}}}"
+        f'{{{{ else if eq $last "system" }}}}{_go(joints["system-user"])}'
+        f'{{{{ else if eq .Role "assistant" }}}}{_go(joints["user-assistant"])}'
+        f"{{{{ else }}}}{_go(joints['assistant-user'])}{{{{ end }}}}"
+        "{{ .Content }}{{ $last = .Role }}{{ end }}"
+        f'{{{{ if ne $last "assistant" }}}}{_go(joints["reply"])}{{{{ end }}}}'
+    )
+    if single == _rendered(joints, ["user"]):
+        return turns, warnings
+    alone = f"{first(opening)}{{{{ range .Messages }}}}{{{{ .Content }}}}{{{{ end }}}}{_go(ending)}"  # as raw text is
+    return f"{{{{ if eq (len .Messages) 1 }}}}{alone}{{{{ else }}}}{turns}{{{{ end }}}}", warnings
+
+
+def _rendered(joints: dict[str, str], roles: list[str]) -> list[str]:
+    return [joints[roles[0]], *(joints[f"{before}-{after}"] for before, after in pairwise(roles)), joints["reply"]]
+
+
+def _go(text: str) -> str:
+    """A string literal, so that no text is read as a command. A Modelfile drops the characters that do not print."""
+    literal = json.dumps(text, ensure_ascii=False)
+    return "{{ " + "".join(char if char.isprintable() else f"\\U{ord(char):08x}" for char in literal) + " }}"

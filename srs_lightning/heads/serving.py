@@ -1,0 +1,153 @@
+"""The prompt format and the decoding of a head's run, as the defaults of whatever loads its export."""
+
+import json
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from srs_lightning.files import write_json
+from srs_lightning.heads.provenance import prompting_of
+from srs_lightning.heads.steer import SteerConfig
+from srs_lightning.models.chat import Chat
+from srs_lightning.models.policy import Detokenizer, Policy
+from srs_lightning.prompts.prompt import Prompt, as_prompt
+
+_NEXT_TURN = "\n\nHuman:"
+_WORDS = "\ue000"  # a private-use character, which stands for the words of a turn
+
+
+@dataclass(frozen=True)
+class ServingDefaults:
+    """How the run asked and decoded.
+
+    Attributes:
+        options: The template options that the chat template reads.
+        sampling: The temperature, top_k and top_p. None is greedy.
+        warnings: Where a runtime's defaults cannot be made the run's.
+    """
+
+    chat: Chat
+    options: dict[str, Any]
+    sampling: dict[str, Any] | None
+    stop: list[str]
+    end_tokens: list[int]
+    special_ids: dict[str, int]
+    warnings: list[str]
+
+    @classmethod
+    def of(cls, policy: Policy, config: SteerConfig) -> "ServingDefaults":
+        """An earlier release's head does not say how it was asked, so `policy` stands in."""
+        given, warnings = prompting_of(policy), []
+        prompting = config.prompting or given
+        if prompting | {"date": None} != given | {"date": None}:
+            warnings.append("The export writes prompts as the head's fit did, and not as the policy that it was given.")
+        chat = Chat(policy.tokenizer, **prompting)
+        source = chat.template.source if chat.template else ""
+        options = {k: v for k, v in prompting["template_options"].items() if re.search(rf"\b{re.escape(k)}\b", source)}
+
+        decoding = config.decoding or {"sampling": None, "stop": []}
+        if config.decoding is None and config.validation.get("decoding") == "sampled":
+            decoding["sampling"] = {"temperature": 1.0, "top_k": None, "top_p": None}
+            warnings.append(
+                "The head's run sampled, but the head does not say how. The export samples at temperature 1."
+            )
+        stop = list(dict.fromkeys([*decoding["stop"], *([] if chat.format == "chat" else [_NEXT_TURN])]))
+        if decoding["stop"] or chat.format not in ("chat", "raw"):
+            # With `stop_strings` in the generation config, `pipeline` fails for want of a tokenizer.
+            warnings.append(
+                "transformers and vLLM take no stop strings from a model's files: give the run's with each request."
+            )
+        ends = policy.detokenizer.end_tokens | Detokenizer(chat, []).end_tokens
+        own = getattr(policy.model, "generation_config", None)
+        listed = {key: getattr(own, key, None) for key in ("bos_token_id", "pad_token_id")}
+        ids = {key: value for key, value in listed.items() if isinstance(value, int) and value >= 0}
+        return cls(chat, options, decoding["sampling"], stop, sorted(e for e in ends if e >= 0), ids, warnings)
+
+    @property
+    def decoding(self) -> dict[str, Any]:
+        """Every setting is spelled out, since each runtime has other defaults. vLLM reads no `do_sample`."""
+        if self.sampling is None:
+            return {"temperature": 0.0}
+        temperature, top_k, top_p = (self.sampling[key] for key in ("temperature", "top_k", "top_p"))
+        return {"temperature": float(temperature), "top_k": top_k or 0, "top_p": float(top_p or 1)}
+
+    def write(self, folder: Path) -> None:
+        """The generation config, and the chat template where the tokenizer's files in `folder` have another."""
+        generation = {"do_sample": self.sampling is not None, **self.decoding, "repetition_penalty": 1.0}
+        ends = {"eos_token_id": self.end_tokens} if self.end_tokens else {}
+        write_json(folder / "generation_config.json", generation | self.special_ids | ends)
+        if (template := self.chat_template()) is not None:
+            _set_chat_template(folder, template)
+
+    def chat_template(self) -> str | None:
+        """One that writes the run's prompts with no options given. A model that continues raw text needs none."""
+        if self.chat.template is not None:
+            defaults = "".join(
+                f"{{% if {name} is not defined or {name} is none %}}"
+                f"{{% set {name} = {_literal(value)} %}}{{% endif %}}\n"
+                for name, value in self.options.items()
+            )
+            source, header = self.chat.template.source, self.chat.template.channel_header
+            if header:  # Jinja drops a template's last newline
+                opening = f"{{% if add_generation_prompt %}}{{{{ {_literal(header)} }}}}{{% endif %}}"
+                source = source.removesuffix("\n") + "{{ '' }}" + opening
+            return defaults + source
+        if self.chat.format == "raw":
+            return None
+        joints = {name: _literal(text) for name, text in self.joints().items()}
+        return (
+            f"{{{{ {_literal(self.bos)} }}}}{{% for message in messages %}}"
+            f"{{% if loop.first %}}{{{{ {joints['system']} if message['role'] == 'system' else {joints['user']} }}}}"
+            f"{{% elif message['role'] == 'assistant' %}}{{{{ {joints['user-assistant']} }}}}"
+            f"{{% else %}}{{{{ {joints['assistant-user']} }}}}{{% endif %}}{{{{ message['content'] }}}}{{% endfor %}}"
+            f"{{% if add_generation_prompt %}}{{{{ {joints['reply']} }}}}{{% endif %}}"
+        )
+
+    @property
+    def bos(self) -> str:
+        """What the tokenizer puts before text that no chat template wrote."""
+        tokenizer = self.chat.tokenizer
+        is_added = self.chat.open_turn(as_prompt("a"))[0] == tokenizer.bos_token_id
+        return tokenizer.bos_token if is_added and self.chat.format != "chat" else ""
+
+    def render(self, *roles: str) -> list[str]:
+        """What the run's format writes before, between and after turns of these roles."""
+        messages = [{"role": role, "content": _WORDS} for role in roles]
+        return self.chat.render(Prompt("", messages)).split(_WORDS)
+
+    def joints(self) -> dict[str, str]:
+        """The text before a first turn of each role, between two roles, and before the reply."""
+        user, user_assistant, assistant_user, reply = self.render("user", "assistant", "user")
+        system, system_user, _ = self.render("system", "user")
+        return {
+            "user": user,
+            "system": system,
+            "system-user": system_user,
+            "user-assistant": user_assistant,
+            "assistant-user": assistant_user,
+            "reply": reply,
+        }
+
+
+def _literal(value: Any) -> str:
+    """Jinja reads Python's spelling of JSON values."""
+    return repr(json.loads(json.dumps(value)))
+
+
+def _set_chat_template(folder: Path, template: str) -> None:
+    """In each place where the base keeps one, since runtimes differ in which they read."""
+    jinja, is_held = folder / "chat_template.jinja", False
+    for path in filter(Path.exists, (folder / "tokenizer_config.json", folder / "chat_template.json")):
+        settings = json.loads(path.read_bytes())
+        if not (held := settings.get("chat_template")):
+            continue
+        is_held = True
+        wanted: Any = template
+        if isinstance(held, list):
+            others = [entry for entry in held if entry["name"] != "default"]
+            wanted = [{"name": "default", "template": template}, *others]
+        if held != wanted:
+            write_json(path, settings | {"chat_template": wanted})
+    if jinja.exists() or not is_held:
+        jinja.write_text(template, encoding="utf-8")
