@@ -75,7 +75,7 @@ MOVED = {
     "reporting.frontier_plots": ["reporting.sections.frontier_plots"],
     "reporting.names": ["results.names"],
     "reporting.page": ["reporting.render.page"],
-    "reporting.parsing": ["results.parsing"],
+    "reporting.parsing": ["results.schema"],
     "reporting.plots": ["reporting.sections.plots"],
     "reporting.records": ["results.schema"],
     "reporting.responses": ["reporting.sections.responses"],

@@ -23,27 +23,18 @@ from srs_lightning.evaluation.methods import (
 )
 from srs_lightning.evaluation.pools import Outcome, Row
 from srs_lightning.evaluation.studies.agreement import reward_agreement
-from srs_lightning.files import digest, read_versioned_json, set_aside, write_atomically, write_json, write_json_lines
+from srs_lightning.files import digest, set_aside, write_atomically, write_json_lines
 from srs_lightning.heads.q import QHead
 from srs_lightning.heads.steer import SteerHead
 from srs_lightning.models.embedder import Embedder
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.prompts.splits import content_key
+from srs_lightning.results import schema
+from srs_lightning.results.run_folder import has_file, set_aside_earlier, write_file
+from srs_lightning.results.schema import Results
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 
 log = logging.getLogger(__name__)
-
-_RESULT_FILES = [
-    "results.json",
-    "config.yaml",
-    "generations",
-    "baselines",
-    "judge.json",
-    "report.html",
-    "table.md",
-    "table.csv",
-    "table.tex",
-]
 
 
 def data_of(trainer: Trainer) -> RolloutDataModule:
@@ -54,13 +45,6 @@ def evaluator_of(trainer: Trainer, embedder: Embedder | None, measure_kl: bool =
     if embedder is not None and embedder.device is None:
         embedder.device = trainer.strategy.root_device
     return Evaluator(data_of(trainer).experiment, embedder, Ranks.of(trainer), measure_kl)
-
-
-def write_study(path: Path, content: dict[str, Any], companions: tuple[str, ...] = ()) -> None:
-    """Write a JSON file of results. One from other settings, which has another `key`, is set aside first."""
-    if path.exists() and read_versioned_json(path, results.FORMAT_VERSION).get("key") != content["key"]:
-        set_aside(path.parent, [*companions, path.name], f"An earlier {path.stem} had other settings")
-    write_json(path, {"format_version": results.FORMAT_VERSION, **content})
 
 
 class Evaluation(Callback):
@@ -115,7 +99,8 @@ class Evaluation(Callback):
         methods = [BASE, *cd_methods(data.experiment, pl_module.heads)]
         methods = all_calibrated(evaluator_of(trainer, None), methods, prompts)
         outcomes = _by_name(methods, evaluator.outcomes(methods, prompts))
-        pl_module.log_dict(_flat("val", results.comparison(methods, outcomes, evaluator.metrics) | {"cost": {}}))
+        content = results.comparison(data.experiment, methods, outcomes, evaluator.metrics)
+        pl_module.log_dict(_flat("val", content.model_copy(update={"cost": {}})))
         data.experiment.release()
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
@@ -135,41 +120,33 @@ class Evaluation(Callback):
         named = [*methods, *filter(None, [stand_in])]
         found = evaluator.outcomes([*named, *ladder], prompts)
         outcomes, curve = _by_name(named, found[: len(named)]), dict(zip(counts, found[len(named) :], strict=True))
-        content = {
-            "format_version": results.FORMAT_VERSION,
-            "provenance": {
-                **results.provenance(run),
-                "embedder": self.embedder and self.embedder.label,
-                "data": data.sources["test"],
-                "checkpoint": trainer.ckpt_path and str(trainer.ckpt_path),
-            },
-            "notes": notes,
-            **results.comparison(methods, outcomes, metrics, stand_in),
-            "best_of_curve": results.best_of_curve(curve, outcomes, metrics) if curve else None,
-            "settings": {method.name: method.settings for method in methods},
-            "shaping_example": example,
-            "key": digest(list(map(evaluator.key, methods)), measures_key, list(map(Prompt.record, prompts))),
+        content = results.comparison(run, methods, outcomes, metrics, stand_in)
+        content.provenance = results.provenance(run) | {
+            "embedder": self.embedder and self.embedder.label,
+            "data": data.sources["test"],
+            "checkpoint": trainer.ckpt_path and str(trainer.ckpt_path),
         }
+        content.notes, content.shaping_example = notes, example
+        content.best_of_curve = results.best_of_curve(curve, outcomes, metrics) if curve else None
+        content.key = digest(list(map(evaluator.key, methods)), measures_key, list(map(Prompt.record, prompts)))
         pl_module.log_dict(_flat("test", content))
         folders = {method.name: "generations" if method in methods else "baselines" for method in named}
         tables = {f"{folder}/{name}.jsonl": outcomes[name].rows(metrics, run.seed) for name, folder in folders.items()}
         Ranks.of(trainer).on_rank_zero(lambda: self._write(run.out, tables, content))
 
-    def _write(self, out: Path, tables: Mapping[str, list[Row]], content: dict[str, Any]) -> None:
+    def _write(self, out: Path, tables: Mapping[str, list[Row]], content: Results) -> None:
         """`results.json` goes first and comes last, so that it never stands beside another run's generations."""
-        path = out / "results.json"
-        earlier = read_versioned_json(path, results.FORMAT_VERSION) if path.exists() else {}
-        if earlier.get("key") != content["key"]:
-            set_aside(
-                out, _RESULT_FILES if earlier else ["generations", "baselines"], "An earlier test had other settings"
-            )
+        reason = "An earlier test had other settings"
+        set_aside_earlier(out, content, reason)
+        if not has_file(out, Results):
+            set_aside(out, ["generations", "baselines"], reason)
         if self._config is not None:
             write_atomically(out / "config.yaml", self._config)
         for name, rows in tables.items():
             write_json_lines(out / name, rows)
-        write_json(path, content)
+        write_file(out, content)
 
-    def _shaping_example(self, data: RolloutDataModule, evaluator: Evaluator, prompt: Prompt) -> dict[str, Any]:
+    def _shaping_example(self, data: RolloutDataModule, evaluator: Evaluator, prompt: Prompt) -> schema.ShapingExample:
         [responses] = evaluator.samples([prompt], data.samples, data.plan)
         rewards = evaluator.scores([(prompt, response) for response in responses])["reward"]
         if self.embedder is not None:
@@ -194,12 +171,10 @@ class Agreement(Callback):
             name.removeprefix("reward_"): [column[i : i + data.samples] for i in range(0, len(column), data.samples)]
             for name, column in columns.items()
         }
-        content = {
-            "key": digest(scores),
-            "provenance": results.provenance(data.experiment),
-            "pairs": reward_agreement(scores),
-        }
-        Ranks.of(trainer).on_rank_zero(lambda: write_study(data.experiment.out / "agreement.json", content))
+        content = schema.Agreement(
+            key=digest(scores), provenance=results.provenance(data.experiment), pairs=reward_agreement(scores)
+        )
+        Ranks.of(trainer).on_rank_zero(lambda: write_file(data.experiment.out, content))
 
 
 def prompt_notes(data: RolloutDataModule, trained_on: list[str], shortened: int) -> list[str]:
@@ -219,22 +194,21 @@ def _by_name(methods: Sequence[Method], outcomes: Sequence[Outcome]) -> dict[str
     return {method.name: outcome for method, outcome in zip(methods, outcomes, strict=True)}
 
 
-def _flat(stage: str, content: Mapping[str, Any]) -> dict[str, float]:
+def _flat(stage: str, content: Results) -> dict[str, float]:
     """Names such as test/srs-args/reward, test/srs-args/reward_low and test/srs-args_vs_base/reward."""
-    groups = {name: dict(metrics) for name, metrics in (content["methods"] | content["baselines"]).items()}
-    for method, baselines in content["differences"].items():
+    groups: dict[str, dict[str, Any]] = {name: dict(metrics) for name, metrics in content.metrics.items()}
+    for method, baselines in content.differences.items():
         groups |= {f"{method}_vs_{baseline}": metrics for baseline, metrics in baselines.items()}
-    for method, match in (content.get("best_of_curve") or {}).get("matches", {}).items():
+    for method, match in content.best_of_curve.matches.items() if content.best_of_curve else ():
         groups[method]["matching_n"] = match
-    for method in content["kl_is_bound"]:
+    for method in content.kl_is_bound:
         groups[method]["kl_bound"] = groups[method].pop("kl")
     figures = {
-        f"{group}/{metric}{suffix}": interval[part]
+        f"{group}/{metric}{suffix}": value
         for group, metrics in groups.items()
         for metric, interval in metrics.items()
-        for part, suffix in (("mean", ""), ("low", "_low"), ("high", "_high"))
-        if metric != "n"
+        for suffix, value in (("", interval.mean), ("_low", interval.low), ("_high", interval.high))
     }
-    figures |= {f"{method}/{name}": value for method, cost in content["cost"].items() for name, value in cost.items()}
-    figures |= {f"{method}/openings_alike": found["alike"] for method, found in content["openings"].items()}
+    figures |= {f"{method}/{name}": value for method, cost in content.cost.items() for name, value in cost.items()}
+    figures |= {f"{method}/openings_alike": found.alike for method, found in content.openings.items()}
     return {f"{stage}/{name}": value for name, value in figures.items() if value is not None}

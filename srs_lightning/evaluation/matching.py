@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from srs_lightning.results.intervals import mean_interval
+from srs_lightning.results.schema import Match
 
 
 def sample_counts(pool: int) -> list[int]:
@@ -14,20 +15,21 @@ def sample_counts(pool: int) -> list[int]:
     return [*sorted(count for count in counts if count < pool), pool]
 
 
-def matching_n(rewards: np.ndarray, best_of: Mapping[int, np.ndarray]) -> dict[str, float | None]:
+def matching_n(rewards: np.ndarray, best_of: Mapping[int, np.ndarray]) -> Match:
     """The N at which Best-of-N's mean reward reaches that of `rewards`, with the range that the prompts leave open.
 
     `low` is where Best-of-N stops being clearly worse, and `high` where it starts being clearly better, by their
     paired differences. None means that no N of the pool gets there.
     """
     differences = [mean_interval(values - rewards) for values in best_of.values()]
-    found = {"mean": _first_crossing(list(best_of), [difference.mean for difference in differences])}
+    counts = list(best_of)
+    mean = _first_crossing(counts, [difference.mean for difference in differences])
     if len(rewards) == 1:
-        return found | {"low": None, "high": None}
-    return found | {
-        "low": _first_crossing(list(best_of), [difference.high or 0.0 for difference in differences]),
-        "high": _first_crossing(list(best_of), [difference.low or 0.0 for difference in differences]),
-    }
+        return Match(mean=mean)
+    low = _first_crossing(counts, [difference.high or 0.0 for difference in differences])
+    return Match(
+        mean=mean, low=low, high=_first_crossing(counts, [difference.low or 0.0 for difference in differences])
+    )
 
 
 def _first_crossing(counts: Sequence[int], differences: Sequence[float]) -> float | None:

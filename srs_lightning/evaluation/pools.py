@@ -11,6 +11,8 @@ from srs_lightning.evaluation.metrics.cost import Cost
 from srs_lightning.evaluation.metrics.openings import Openings
 from srs_lightning.files import seed_from
 from srs_lightning.prompts.prompt import Prompt
+from srs_lightning.results import schema
+from srs_lightning.results.answers import is_right, references
 
 Row = dict[str, Any]
 
@@ -82,7 +84,7 @@ class Outcome:
         return {metric: self.values(metric) for metric in metrics}
 
     @property
-    def openings(self) -> dict[str, Any]:
+    def openings(self) -> schema.Openings:
         return self.pool.openings.describe(self.weights)
 
     @property
@@ -100,5 +102,7 @@ class Outcome:
             row |= {name: value for name, value in own.items() if name not in row}
             del row["kl"], row["log_ratio"]  # those are the proposal's, without the choice
             row |= {"kl": expected["kl"]} if "kl" in expected else {}
+            if answers := references(prompt.columns):
+                row["correct"] = is_right(prompt.text, row["response"], answers)
             rows.append(row | ({"expected": expected} if np.count_nonzero(weights) > 1 else {}))
         return rows

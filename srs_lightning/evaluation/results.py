@@ -1,7 +1,7 @@
 """From each method's outcome to what `results.json` holds."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import UTC, datetime
 from importlib.metadata import version
 from typing import Any
@@ -13,13 +13,22 @@ from srs_lightning import __version__
 from srs_lightning.decoding.settings import Variant
 from srs_lightning.evaluation.matching import matching_n
 from srs_lightning.evaluation.methods import BASE, Method
-from srs_lightning.evaluation.pools import Outcome
+from srs_lightning.evaluation.pools import Outcome, Row
+from srs_lightning.results.changes import Changes, compare
 from srs_lightning.results.intervals import mean_interval, proportion_interval
+from srs_lightning.results.schema import (
+    BestOfCurve,
+    BestOfPoint,
+    Line,
+    Measured,
+    Metrics,
+    Results,
+    Shaping,
+    ShapingExample,
+)
 from srs_lightning.rewards.noise import Noise
 from srs_lightning.rollouts.experiment import Experiment
 from srs_lightning.shaping import SRS
-
-FORMAT_VERSION = 1
 
 _CURVE_POINTS = 81
 
@@ -27,20 +36,25 @@ Table = Mapping[str, np.ndarray]
 """Each metric's value for each prompt."""
 
 
-def summary(table: Table) -> dict[str, Any]:
-    """Loops are rare, and Student's interval would say that none seen means none at all."""
+def summary(table: Table) -> Metrics:
+    """Each metric's mean. Loops are rare, so they get Wilson's interval, which keeps a width where none were seen."""
     if len(looping := table["loops"]) == 1:
         return means(table)
-    counted = proportion_interval(round(looping.sum()), len(looping)).as_dict()
-    return means(table) | {"loops": counted | {"mean": float(looping.mean())}}
+    counted = proportion_interval(round(looping.sum()), len(looping))
+    return means(table) | {"loops": replace(counted, mean=float(looping.mean()))}
 
 
-def means(table: Table) -> dict[str, Any]:
-    return {metric: mean_interval(values).as_dict() for metric, values in table.items()}
+def means(table: Table) -> Metrics:
+    return {metric: mean_interval(values) for metric, values in table.items()}
 
 
-def difference(table: Table, baseline: Table) -> dict[str, Any]:
+def difference(table: Table, baseline: Table) -> Metrics:
     return means({metric: values - baseline[metric] for metric, values in table.items()})
+
+
+def changes(run: Experiment, before: Sequence[Row], after: Sequence[Row], find_phrases: bool = True) -> Changes:
+    is_about_length = any(getattr(reward, "is_about_length", False) for reward in (run.reward, run.proxy))
+    return compare([row["prompt"] for row in before], before, after, is_about_length, find_phrases)
 
 
 def bases_of(methods: Sequence[Method], stand_in: Method | None) -> dict[str, str]:
@@ -49,45 +63,57 @@ def bases_of(methods: Sequence[Method], stand_in: Method | None) -> dict[str, st
 
 
 def comparison(
-    methods: Sequence[Method], outcomes: Mapping[str, Outcome], metrics: Sequence[str], stand_in: Method | None = None
-) -> dict[str, Any]:
+    run: Experiment,
+    methods: Sequence[Method],
+    outcomes: Mapping[str, Outcome],
+    metrics: Sequence[str],
+    stand_in: Method | None = None,
+) -> Results:
     """Every method's figures and paired differences. `stand_in` is the base of those that sample in a greedy run.
 
     They keep their difference from the greedy base too, which the first release's readers look for.
     """
     tables = {name: outcome.table(metrics) for name, outcome in outcomes.items()}
+    rows = {name: outcome.rows(metrics, run.seed) for name, outcome in outcomes.items()}
     bases = bases_of(methods, stand_in)
+    changed = {name: changes(run, rows[base], rows[name]) for name, base in bases.items()}
 
-    def figures(*shown: Method) -> dict[str, Any]:
-        return {m.name: {"n": len(outcomes[m.name].weights), **summary(tables[m.name])} for m in shown}
+    def measured(method: Method) -> Measured:
+        graded = [row["correct"] for row in rows[method.name] if "correct" in row]
+        correct = {"correct": proportion_interval(sum(graded), len(graded))} if graded else {}
+        return Measured(n=len(rows[method.name]), **summary(tables[method.name]), **correct)
 
-    def differences(method: Method) -> dict[str, Any]:
-        others = dict.fromkeys([BASE.name, bases[method.name], method.family])
-        return {n: difference(tables[method.name], tables[n]) for n in others if n in tables and n != method.name}
+    def differences(method: Method) -> dict[str, Metrics]:
+        name = method.name
+        others = [other for other in (BASE.name, bases[name], method.family) if other in tables and other != name]
+        found = {other: difference(tables[name], tables[other]) for other in others}
+        if correct := changed[name].figures.get("correct"):
+            found[bases[name]]["correct"] = correct.difference
+        return found
 
-    return {
-        "methods": figures(*methods),
-        "baselines": figures(stand_in) if stand_in else {},
-        "base_of": bases,
-        "differences": {method.name: differences(method) for method in methods if method != BASE},
-        "kl_is_bound": [m.name for m in methods if outcomes[m.name].is_bound and "kl" in metrics],
-        "openings": {name: outcome.openings for name, outcome in outcomes.items()},
-        "cost": {m.name: outcomes[m.name].cost.describe(outcomes[BASE.name].cost) for m in methods},
-    }
+    return Results(
+        methods={method.name: measured(method) for method in methods},
+        baselines={stand_in.name: measured(stand_in)} if stand_in else {},
+        base_of=bases,
+        differences={method.name: differences(method) for method in methods if method != BASE},
+        changes=changed,
+        kl_is_bound=[m.name for m in methods if outcomes[m.name].is_bound and "kl" in metrics],
+        openings={name: outcome.openings for name, outcome in outcomes.items()},
+        cost={m.name: outcomes[m.name].cost.describe(outcomes[BASE.name].cost) for m in methods},
+        settings={method.name: method.settings for method in methods},
+    )
 
 
-def best_of_curve(
-    curve: Mapping[int, Outcome], outcomes: Mapping[str, Outcome], metrics: Sequence[str]
-) -> dict[str, Any]:
+def best_of_curve(curve: Mapping[int, Outcome], outcomes: Mapping[str, Outcome], metrics: Sequence[str]) -> BestOfCurve:
     """The expected best of each N, and the N that matches each of the `outcomes`."""
     rewards = {count: outcome.values("reward") for count, outcome in curve.items()}
-    return {
-        "points": [
-            {"samples": count, "metrics": summary(outcome.table(metrics)), "openings": outcome.openings}
-            for count, outcome in curve.items()
+    return BestOfCurve(
+        points=[
+            BestOfPoint(samples=n, metrics=summary(one.table(metrics)), openings=one.openings)
+            for n, one in curve.items()
         ],
-        "matches": {name: matching_n(outcome.values("reward"), rewards) for name, outcome in outcomes.items()},
-    }
+        matches={name: matching_n(outcome.values("reward"), rewards) for name, outcome in outcomes.items()},
+    )
 
 
 def provenance(run: Experiment) -> dict[str, Any]:
@@ -112,23 +138,19 @@ def provenance(run: Experiment) -> dict[str, Any]:
 
 def shaping_example(
     prompt: str, rewards: list[float], variants: Mapping[str, Variant], strength: float
-) -> dict[str, Any]:
+) -> ShapingExample:
     """What each shaper makes of one prompt's sampled responses."""
     group = torch.tensor(rewards)
     grid = torch.linspace(min(rewards), max(rewards), _CURVE_POINTS)
     weights = torch.cat([torch.ones_like(group), torch.zeros_like(grid)])
     shapers = {}
-    for name, variant in variants.items():
-        shaped = variant.shaper(group, variant.strength)
+    for name, (shaper, own_strength, _) in variants.items():
+        shaped = shaper(group, own_strength)
         # Points of weight 0 trace the curve without moving it, unless the shaper ignores weights.
-        again, curve = variant.shaper(torch.cat([group, grid]), variant.strength, weights).split(
-            [len(group), len(grid)]
+        again, curve = shaper(torch.cat([group, grid]), own_strength, weights).split([len(group), len(grid)])
+        shapers[name] = Shaping(
+            shaped=shaped.tolist(),
+            threshold=shaper.threshold(group, own_strength).item() if isinstance(shaper, SRS) else None,
+            curve=Line(x=grid.tolist(), y=curve.tolist()) if torch.allclose(again, shaped, atol=1e-4) else None,
         )
-        shapers[name] = {
-            "shaped": shaped.tolist(),
-            "threshold": variant.shaper.threshold(group, variant.strength).item()
-            if isinstance(variant.shaper, SRS)
-            else None,
-            "curve": {"x": grid.tolist(), "y": curve.tolist()} if torch.allclose(again, shaped, atol=1e-4) else None,
-        }
-    return {"prompt": prompt, "strength": strength, "rewards": rewards, "shapers": shapers}
+    return ShapingExample(prompt=prompt, strength=strength, rewards=rewards, shapers=shapers)

@@ -1,6 +1,5 @@
 """What steering changed besides the reward: paired figures before and after, in numbers and in plain words."""
 
-import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
@@ -12,7 +11,7 @@ from srs_lightning.errors import SRSError
 from srs_lightning.results.intervals import Interval, mean_interval, paired_proportion_interval, proportion_interval
 from srs_lightning.results.names import is_reward, title
 from srs_lightning.results.phrases import Phrase, moved_phrases
-from srs_lightning.results.text import one_line
+from srs_lightning.results.text import escape_markdown, one_line
 from srs_lightning.results.words import echoes, is_empty, opening
 
 __all__ = ["Change", "Changes", "compare", "echoes", "is_empty", "opening", "relevance"]
@@ -24,18 +23,19 @@ class _Figure(NamedTuple):
     title: str
     form: str
     sentence: str
-    worse: int = 0  # the sign of a change for the worse, or 0 if either is
+    worse: int = 0  # the sign of a change for the worse
     tolerance: float | None = None
     is_relative: bool = False  # whether the tolerance is a share of the figure before
 
 
+COLLAPSE_DROP = 0.2  # the share of its diversity that a method may lose
 _SHARE = ".0%"
 _FIGURES = {
     "correct": _Figure("Right answers", _SHARE, "right answers {moved} from {before} to {after}", -1, 0.05),
     "relevance": _Figure(
         "Relevance to the prompt", ".2f", "relevance to the prompt {moved} from {before} to {after}", -1, 0.1, True
     ),
-    "length": _Figure("Length in tokens", ".1f", "length {moved} from {before} to {after} tokens", 0, 0.15, True),
+    "length": _Figure("Length in tokens", ".1f", "length {moved} from {before} to {after} tokens", -1, 0.15, True),
     "nll": _Figure(
         "Fluency, as NLL a token (less is better)",
         ".2f",
@@ -62,6 +62,7 @@ _FIGURES = {
     "kl": _Figure("KL in nats a response", ".2f", ""),
 }
 _PHRASES_IN_SUMMARY = 3
+_LONGER = 3  # a response may grow by this many times what it may shrink
 
 
 @dataclass(frozen=True)
@@ -115,10 +116,11 @@ class Changes:
             change = self.figures.get(name)
             if change is None or figure.tolerance is None or (name == "length" and self.reward_is_about_length):
                 continue
-            harm = figure.worse * change.difference.mean if figure.worse else abs(change.difference.mean)
+            moved = change.difference.mean
+            harm = max(-moved, moved / _LONGER) if name == "length" else figure.worse * moved
             tolerance = figure.tolerance * (abs(change.before.mean) if figure.is_relative else 1)
-            is_clear = change.difference.excludes(0) or (name == "empty" and change.after.mean == 1)
-            if harm > tolerance * (1 if is_clear else 2) + 1e-9:
+            is_all_empty = name == "empty" and change.after.mean == 1
+            if is_all_empty or harm > tolerance * (1 if change.difference.excludes(0) else 2) + 1e-9:
                 found.append(name)
         return found
 
@@ -140,15 +142,19 @@ class Changes:
         moved = [name for name in others if self.figures[name].difference.excludes(0)]
         sentences = [self._on_reward(), self._on_phrases()]
         if faults:
-            sentences.append(f"the answers got worse: {'; '.join(map(self._clause, faults))}")
+            verb = "got" if any(self.figures[name].difference.excludes(0) for name in faults) else "may have got"
+            sentences.append(f"the answers {verb} worse: {'; '.join(map(self._clause, faults))}")
         else:
             sentences.append("no check found that the answers got worse")
         if moved:
             sentences.append(f"besides, {'; '.join(map(self._clause, moved))}")
         return " ".join(map(_sentence, filter(None, sentences)))
 
-    def table(self) -> list[list[str]]:
-        """A row of headings, then a row of text for each figure."""
+    def tables(self) -> list[list[list[str]]]:
+        """The figures, and the phrases if any moved. Each table is a row of headings, then rows of text."""
+        return [rows for rows in (self._figure_rows(), self._phrase_rows()) if len(rows) > 1]
+
+    def _figure_rows(self) -> list[list[str]]:
         rows = [["Figure", "Before", "After", "Difference"]]
         for name, change in self.figures.items():
             heading, form = _FIGURES[name].title if name in _FIGURES else one_line(title(name)), self._form(name)
@@ -156,30 +162,32 @@ class Changes:
             rows.append([heading, *cells])
         return rows
 
-    def phrase_table(self) -> list[list[str]]:
-        """As `table`, for the share of responses that hold each phrase. It is empty if none moved."""
+    def _phrase_rows(self) -> list[list[str]]:
         rows = [[one_line(phrase.text), f"{phrase.before:.0%}", f"{phrase.after:.0%}"] for phrase in self.phrases]
-        return [["Responses that hold", "Before", "After"], *rows] if rows else []
+        return [["Responses that hold", "Before", "After"], *rows]
 
     def markdown(self) -> str:
         """The summary, the warnings and the tables, with no heading. A response's words stay text."""
-        blocks = [_escaped(self.summary()), *(f"**Warning:** {_escaped(warning)}" for warning in self.warnings())]
-        for rows in filter(None, (self.table(), self.phrase_table())):
-            lines = [f"| {' | '.join([_escaped(first), *rest])} |" for first, *rest in rows]
+        blocks = [
+            escape_markdown(self.summary()),
+            *(f"**Warning:** {escape_markdown(warning)}" for warning in self.warnings()),
+        ]
+        for rows in self.tables():
+            lines = [f"| {' | '.join([escape_markdown(first), *rest])} |" for first, *rest in rows]
             blocks.append("\n".join([lines[0], "|---|" + "--:|" * (len(rows[0]) - 1), *lines[1:]]))
         return "\n\n".join([*blocks, "Brackets hold a 95% interval."]) + "\n"
 
     def text(self) -> str:
         """The same for a terminal or a log."""
         blocks = [self.summary()]
-        for rows in filter(None, (self.table(), self.phrase_table())):
+        for rows in self.tables():
             widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
             lines = [rows[0], ["-" * width for width in widths], *rows[1:]]
             blocks.append("\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines))
         return "\n\n".join(filter(None, [*blocks, "\n".join(f"Warning: {one}" for one in self.warnings())]))
 
     def _on_reward(self) -> str:
-        prompts = f"on {self.n:,} prompt{'s' * (self.n != 1)}"
+        prompts = f"on {self.n:,} prompt{'s' * (self.n != 1)}" if self.n else "on these prompts"
         price = f", for a KL of {self.figures['kl'].after.mean:.2g} nats a response" if "kl" in self.figures else ""
         if (reward := self.figures.get("reward")) is None:
             return f"the responses were compared {prompts}{price}"
@@ -219,7 +227,11 @@ class Changes:
 
 
 def compare(
-    prompts: Sequence[str], before: Sequence[Row], after: Sequence[Row], reward_is_about_length: bool = False
+    prompts: Sequence[str],
+    before: Sequence[Row],
+    after: Sequence[Row],
+    reward_is_about_length: bool = False,
+    find_phrases: bool = True,
 ) -> Changes:
     """Compare two responses to each prompt.
 
@@ -229,6 +241,7 @@ def compare(
             for the prompts whose rows both have a value for it.
         after: The steered policy's rows, in the same order.
         reward_is_about_length: If so, a change in length is no fault.
+        find_phrases: Whether to look for the phrases that moved, which takes most of the time.
     """
     if not len(prompts) == len(before) == len(after) > 0:
         raise SRSError(f"cannot compare {len(before)} responses with {len(after)} on {len(prompts)} prompts")
@@ -240,7 +253,8 @@ def compare(
     for name in dict.fromkeys(["reward", *filter(is_reward, new[0]), *_FIGURES]):
         if pairs := [(a[name], b[name]) for a, b in zip(old, new, strict=True) if name in a and name in b]:
             figures[name] = _change(pairs, is_share=name in _FIGURES and _FIGURES[name].form == _SHARE)
-    return Changes(len(prompts), figures, (first, second), moved_phrases(*texts), reward_is_about_length)
+    phrases = moved_phrases(*texts) if find_phrases else []
+    return Changes(len(prompts), figures, (first, second), phrases, reward_is_about_length)
 
 
 def relevance(prompt: str, response: str, score: float) -> float:
@@ -249,7 +263,9 @@ def relevance(prompt: str, response: str, score: float) -> float:
 
 
 def _measured(prompt: str, row: Row, commonest: str) -> dict[str, Any]:
-    text, values = row["response"], {name: value for name, value in row.items() if value is not None}
+    """A response that was drawn by chance stands for the choice's `expected` figures."""
+    text = row["response"]
+    values = {name: value for name, value in {**row, **row.get("expected", {})}.items() if value is not None}
     if (score := values.get("relevance", values.get("coherence"))) is not None:
         values["relevance"] = relevance(prompt, text, score)
     opens_alike = not is_empty(text) and opening(text) == commonest
@@ -262,7 +278,7 @@ def _commonest_opening(responses: Sequence[str]) -> str:
 
 
 def _change(pairs: Sequence[tuple[float, float]], is_share: bool) -> Change:
-    if is_share:
+    if is_share and all(value in (0, 1) for pair in pairs for value in pair):
         before, after = (proportion_interval(sum(map(bool, side)), len(pairs)) for side in zip(*pairs, strict=True))
         gained, lost = sum(bool(b and not a) for a, b in pairs), sum(bool(a and not b) for a, b in pairs)
         return Change(before, after, paired_proportion_interval(gained, lost, len(pairs)))
@@ -272,7 +288,3 @@ def _change(pairs: Sequence[tuple[float, float]], is_share: bool) -> Change:
 
 def _sentence(clause: str) -> str:
     return one_line(f"{clause[0].upper()}{clause[1:]}.")
-
-
-def _escaped(text: str) -> str:
-    return re.sub(r"[\\`*_\[\]<>|#&~$@]|:(?=//)|(?<=www)\.", r"\\\g<0>", text)

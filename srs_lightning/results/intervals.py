@@ -17,19 +17,26 @@ class Interval:
     """An estimate and its 95% interval. The bounds are None where one value leaves the spread unknown."""
 
     mean: float
-    low: float | None
-    high: float | None
+    low: float | None = None
+    high: float | None = None
+
+    @property
+    def bounds(self) -> tuple[float, float] | None:
+        return None if self.low is None or self.high is None else (self.low, self.high)
 
     def as_dict(self) -> dict[str, float | None]:
         return asdict(self)
 
     def excludes(self, value: float) -> bool:
-        return self.low is not None and self.high is not None and not self.low <= value <= self.high
+        return self.bounds is not None and not self.bounds[0] <= value <= self.bounds[1]
 
     def format(self, form: str) -> str:
         """As in "0.52 [0.40, 0.64]", for the format ".2f"."""
-        bounds = "" if self.low is None or self.high is None else f" [{self.low:{form}}, {self.high:{form}}]"
-        return f"{self.mean:{form}}{bounds}"
+        return format(self.mean, form) + (f" [{self.low:{form}}, {self.high:{form}}]" if self.bounds else "")
+
+
+class UpperBound(Interval):
+    """A figure that is only known to be at most its mean."""
 
 
 def mean_interval(values: Iterable[float]) -> Interval:

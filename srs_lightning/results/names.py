@@ -7,7 +7,7 @@ SAMPLED_BASE = "sampled-base"
 DECODERS = ("soft-best-of-n", "args", "cd", "steer")
 SHAPERS = ("srs", "srs-hard", "minmax", "meanstd", "cap", "mean")
 SETTINGS = ("kl", "strength", "bound", "sharpness", "candidates", "samples")
-METRICS = ("reward", "diversity", "coherence", "kl", "nll", "deviation", "loops", "length", "win_tie")
+METRICS = ("reward", "correct", "diversity", "coherence", "kl", "nll", "deviation", "loops", "length", "win_tie")
 TRAINING_CURVES = {
     "train/loss": "Training loss",
     "val/td_error": "Validation TD error",
@@ -20,7 +20,7 @@ TRAINING_CURVES = {
 }
 ORDER_LOW = "val/order_low"
 
-_TITLES = {"nll": "NLL", "kl": "KL", "win_tie": "Win-tie"}
+_TITLES = {"correct": "Right answers", "nll": "NLL", "kl": "KL", "win_tie": "Win-tie"}
 
 
 def split_method(method: str) -> tuple[str, str]:

@@ -1,21 +1,29 @@
-"""Finding and opening the files of a run's folder."""
+"""Reading and writing the JSON files of a run's folder."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-from srs_lightning.errors import SRSError, first_line
-from srs_lightning.files import read_versioned_json
-from srs_lightning.results import parsing
-from srs_lightning.results.schema import Frontier, Grid, Judge, Pair, Results, SteerFit, Training
+from pydantic import ValidationError
 
-FORMAT_VERSION = 1
-FILES = tuple(
-    f"{name}.json" for name in ("results", "frontier", "judge", "sweep", "preview", "training", "steer", "agreement")
-)
+from srs_lightning.errors import SRSError
+from srs_lightning.files import read_versioned_json, set_aside, write_json
+from srs_lightning.results import schema
+from srs_lightning.results.schema import FORMAT_VERSION, File
 
-Record = TypeVar("Record")
+Kind = TypeVar("Kind", bound=File)
+
+_KINDS: dict[str, type[File]] = {
+    "results": schema.Results,
+    "frontier": schema.Frontier,
+    "judge": schema.Verdicts,
+    "sweep": schema.Sweep,
+    "preview": schema.Preview,
+    "training": schema.Training,
+    "steer": schema.SteerFits,
+    "agreement": schema.Agreement,
+}
 
 
 @dataclass(frozen=True)
@@ -24,14 +32,14 @@ class Run:
 
     folder: Path
     name: str
-    results: Results | None
-    judge: Judge | None
-    sweep: Grid | None
-    preview: Grid | None
-    training: Training | None
-    agreement: list[Pair] | None
-    frontier: Frontier | None
-    steer: dict[str, SteerFit] | None
+    results: schema.Results | None = None
+    frontier: schema.Frontier | None = None
+    judge: schema.Verdicts | None = None
+    sweep: schema.Sweep | None = None
+    preview: schema.Preview | None = None
+    training: schema.Training | None = None
+    steer: schema.SteerFits | None = None
+    agreement: schema.Agreement | None = None
 
 
 def read_runs(folders: Sequence[Path]) -> list[Run]:
@@ -43,66 +51,42 @@ def read_runs(folders: Sequence[Path]) -> list[Run]:
     return [_read_run(folder, Path(*path.parts[-depth:]).as_posix()) for path, folder in unique.items()]
 
 
-def read_results(folder: Path) -> Results:
-    return _read(folder, "results.json", parsing.results)
+def has_file(folder: Path, kind: type[File]) -> bool:
+    return (Path(folder) / kind.filename).exists()
 
 
-def read_judge(folder: Path) -> Judge:
-    return _read(folder, "judge.json", parsing.judge)
+def read_file(folder: Path, kind: type[Kind]) -> Kind:
+    if not has_file(folder, kind):
+        raise SRSError(f"{folder} has no {kind.filename}")
+    path = Path(folder) / kind.filename
+    try:
+        return kind.model_validate(read_versioned_json(path, FORMAT_VERSION))
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise SRSError(f"{path} is damaged at {'.'.join(map(str, first['loc']))}: {first['msg']}") from error
 
 
-def read_sweep(folder: Path) -> Grid:
-    return _read(folder, "sweep.json", parsing.sweep)
+def set_aside_earlier(folder: Path, content: File, reason: str) -> None:
+    """If the folder has this file from other settings, move it and its companions to `earlier/`."""
+    path = folder / content.filename
+    if path.exists() and read_versioned_json(path, FORMAT_VERSION).get("key") != content.key:
+        set_aside(folder, [content.filename, *content.companions], reason)
 
 
-def read_preview(folder: Path) -> Grid:
-    return _read(folder, "preview.json", parsing.preview)
+def write_file(folder: Path, content: File) -> None:
+    set_aside_earlier(folder, content, f"An earlier {Path(content.filename).stem} had other settings")
+    write_json(folder / content.filename, as_json(content))
 
 
-def read_training(folder: Path) -> Training:
-    return _read(folder, "training.json", parsing.training)
-
-
-def read_agreement(folder: Path) -> list[Pair]:
-    return _read(folder, "agreement.json", parsing.agreement)
-
-
-def read_frontier(folder: Path) -> Frontier:
-    return _read(folder, "frontier.json", parsing.frontier)
-
-
-def read_steer(folder: Path) -> dict[str, SteerFit]:
-    return _read(folder, "steer.json", parsing.steer)
+def as_json(content: File) -> dict[str, Any]:
+    return content.model_dump(mode="json", exclude={"key"} if content.key is None else None)
 
 
 def _read_run(folder: Path, name: str) -> Run:
     if not folder.is_dir():
         raise SRSError(f"{folder} is not a folder: give the folder that a run wrote to")
-    present = {file for file in FILES if (folder / file).exists()}
-    if not present:
-        raise SRSError(f"{folder} has nothing to report: it holds none of {', '.join(FILES)}")
-    return Run(
-        folder,
-        name,
-        results=read_results(folder) if "results.json" in present else None,
-        judge=read_judge(folder) if "judge.json" in present else None,
-        sweep=read_sweep(folder) if "sweep.json" in present else None,
-        preview=read_preview(folder) if "preview.json" in present else None,
-        training=read_training(folder) if "training.json" in present else None,
-        agreement=read_agreement(folder) if "agreement.json" in present else None,
-        frontier=read_frontier(folder) if "frontier.json" in present else None,
-        steer=read_steer(folder) if "steer.json" in present else None,
-    )
-
-
-def _read(folder: Path, file: str, parse: Callable[[dict[str, Any]], Record]) -> Record:
-    path = Path(folder) / file
-    if not path.exists():
-        raise SRSError(f"{folder} has no {file}")
-    content = read_versioned_json(path, FORMAT_VERSION)
-    try:
-        return parse(content)
-    except KeyError as error:
-        raise SRSError(f"{path} is damaged: an entry has no {error}") from error
-    except (AttributeError, TypeError, ValueError) as error:
-        raise SRSError(f"{path} is damaged: {first_line(error)}") from error
+    files: dict[str, Any] = {field: read_file(folder, kind) for field, kind in _KINDS.items() if has_file(folder, kind)}
+    if not files:
+        names = ", ".join(kind.filename for kind in _KINDS.values())
+        raise SRSError(f"{folder} has nothing to report: it holds none of {names}")
+    return Run(folder, name, **files)

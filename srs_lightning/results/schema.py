@@ -1,205 +1,426 @@
-"""What a run's files say, as typed records."""
+"""The JSON files of a run as pydantic models, for their writers and their readers. A field is a key of the file."""
 
-from dataclasses import dataclass, field
-from typing import Any
+import re
+from functools import cached_property
+from typing import Any, ClassVar
 
-from srs_lightning.results.names import BASE, SAMPLED_BASE
+from pydantic import BaseModel, ConfigDict, Field
 
+from srs_lightning.results.changes import Change, Changes
+from srs_lightning.results.intervals import Interval, UpperBound
+from srs_lightning.results.names import BASE, ORDER_LOW, SAMPLED_BASE, TRAINING_CURVES, is_reward, order_methods
 
-@dataclass(frozen=True)
-class Interval:
-    """A mean and its 95% interval. A single sample gives no bounds. `at_most` marks an upper bound."""
-
-    mean: float
-    bounds: tuple[float, float] | None = None
-    at_most: bool = False
-
-    def excludes(self, value: float) -> bool:
-        return self.bounds is not None and not self.bounds[0] <= value <= self.bounds[1]
-
+FORMAT_VERSION = 1
 
 Metrics = dict[str, Interval]
+Numbers = dict[str, int | float]
+TrainingCurves = dict[str, dict[str, list[tuple[float, float]]]]
+"""By quantity ("train/loss"), then by head: the (epoch, value) pairs."""
 
 
-@dataclass(frozen=True)
-class Shaping:
-    """One shaper applied to the rewards of the example prompt."""
-
-    points: list[tuple[float, float]]
-    curve: list[tuple[float, float]]
-    threshold: float | None
+class Record(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False)
 
 
-@dataclass(frozen=True)
-class ShapingExample:
-    prompt: str
-    strength: float
-    shapers: dict[str, Shaping]
+class File(Record):
+    """`key` is a digest of all that determined the file. One with another key is set aside, with its `companions`."""
+
+    filename: ClassVar[str]
+    companions: ClassVar[tuple[str, ...]] = ()
+
+    format_version: int = FORMAT_VERSION
+    key: str | None = None
 
 
-@dataclass(frozen=True)
-class Match:
-    """The N that plain Best-of-N needs to earn as much, and its range. None is more than the pool has."""
+class Measured(Record):
+    """The number of prompts, and beside it an interval under each metric's name."""
 
-    mean: float | None
-    low: float | None
-    high: float | None
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, Interval] = Field(init=False)
+
+    n: int | None = None
+
+    @property
+    def metrics(self) -> Metrics:
+        return self.__pydantic_extra__
 
 
-@dataclass(frozen=True)
-class Openings:
+class Openings(Record):
+    """`alike` is the chance that two prompts' responses open alike, and `share` that of the `commonest` opening."""
+
     alike: float | None
     commonest: str
     share: float
 
 
-@dataclass(frozen=True)
-class Results:
-    """`methods` includes the sampled base, if some method is compared with it."""
+class Match(Record):
+    """The N that plain Best-of-N needs to earn as much, and its range. None is more than the pool has."""
 
-    methods: dict[str, Metrics]
-    counts: dict[str, int | None]
-    differences: dict[str, dict[str, Metrics]]
-    settings: dict[str, dict[str, Any]]
-    provenance: dict[str, Any]
-    notes: list[str]
-    shaping_example: ShapingExample | None
-    bases: dict[str, str] = field(default_factory=dict)
-    costs: dict[str, dict[str, float]] = field(default_factory=dict)
-    openings: dict[str, Openings] = field(default_factory=dict)
-    best_of: dict[int, Metrics] = field(default_factory=dict)
-    matches: dict[str, Match] = field(default_factory=dict)
+    mean: float | None
+    low: float | None = None
+    high: float | None = None
 
-    def base_of(self, method: str) -> str:
+    def format(self, pool: int) -> str:
+        """As in "11.2 [7.5, over 32]"."""
+        mean, low, high = (f"over {pool}" if n is None else f"{n:.1f}" for n in (self.mean, self.low, self.high))
+        return mean if self.low is None else f"{mean} [{low}, {high}]"
+
+
+class BestOfPoint(Record):
+    samples: int
+    metrics: Metrics
+    openings: Openings | None = None
+
+
+class BestOfCurve(Record):
+    points: list[BestOfPoint] = []
+    matches: dict[str, Match] = {}
+
+
+class Line(Record):
+    x: list[float]
+    y: list[float]
+
+
+class Shaping(Record):
+    """One shaper applied to the rewards of the example prompt."""
+
+    shaped: list[float]
+    threshold: float | None = None
+    curve: Line | None = None
+
+
+class ShapingExample(Record):
+    prompt: str
+    shapers: dict[str, Shaping]
+    strength: float
+    rewards: list[float]
+
+
+class Results(File):
+    """What `srs test` measured. docs/formats.md describes each key."""
+
+    filename = "results.json"
+    companions = (
+        *("config.yaml", "generations", "baselines", "judge.json"),
+        *("report.html", "table.md", "table.csv", "table.tex"),
+    )
+
+    provenance: dict[str, Any] = {}
+    notes: list[str] = []
+    methods: dict[str, Measured] = {}
+    baselines: dict[str, Measured] = {}
+    base_of: dict[str, str] = {}
+    differences: dict[str, dict[str, Metrics]] = {}
+    changes: dict[str, Changes] = {}
+    kl_is_bound: list[str] = []
+    openings: dict[str, Openings] = {}
+    cost: dict[str, dict[str, float]] = {}
+    best_of_curve: BestOfCurve | None = None
+    settings: dict[str, dict[str, Any]] = {}
+    shaping_example: ShapingExample | None = None
+
+    @cached_property
+    def metrics(self) -> dict[str, Metrics]:
+        """Of every method and baseline, in the order in which they are shown."""
+        rows = self.methods | self.baselines
+        return {name: marked(rows[name].metrics, name in self.kl_is_bound) for name in order_methods(rows)}
+
+    @cached_property
+    def best_of(self) -> dict[int, Metrics]:
+        points = self.best_of_curve.points if self.best_of_curve else []
+        return {point.samples: marked(point.metrics, point.samples > 1) for point in points}
+
+    def count(self, method: str) -> int | None:
+        return (self.methods | self.baselines)[method].n
+
+    def base_for(self, method: str) -> str:
         """The base that decodes as the method does. A base is its own."""
-        return self.bases.get(method, method if method == SAMPLED_BASE else BASE)
+        return self.base_of.get(method, method if method == SAMPLED_BASE else BASE)
 
     def base_metrics(self, method: str) -> Metrics:
-        return self.methods.get(self.base_of(method), {})
+        return self.metrics.get(self.base_for(method), {})
 
     def from_base(self, method: str) -> Metrics:
-        return self.difference(method, self.base_of(method))
+        return self.difference(method, self.base_for(method))
 
     def difference(self, method: str, baseline: str | None) -> Metrics:
         return self.differences.get(method, {}).get(baseline, {}) if baseline else {}
 
+    @cached_property
+    def all_changes(self) -> dict[str, Changes]:
+        """Each method's changes from its base. A file that has none gives those that its metrics hold."""
+        compared = [name for name in self.metrics if name != self.base_for(name) and self.base_metrics(name)]
+        return {name: self.changes.get(name) or self._changes_from_metrics(name) for name in compared}
 
-@dataclass(frozen=True)
-class Comparison:
+    def _changes_from_metrics(self, method: str) -> Changes:
+        before, after = dict(self.base_metrics(method)), dict(self.metrics[method])
+        old, new = (self.openings.get(name) for name in (self.base_for(method), method))
+        if old and new:
+            before["opening"], after["opening"] = Interval(old.share), Interval(new.share)
+        figures = {}
+        for name in (name for name in after if name in before):
+            if is_reward(name) or name in ("coherence", "length", "nll", "opening", "loops"):
+                difference = self.from_base(method).get(name, Interval(after[name].mean - before[name].mean))
+                figures["relevance" if name == "coherence" else name] = Change(before[name], after[name], difference)
+        return Changes(
+            self.count(method) or 0, figures, (old.commonest, new.commonest) if old and new else ("", ""), []
+        )
+
+
+class Comparison(Record):
+    """The judge's verdicts on one method against another."""
+
     method: str
     opponent: str
-    counts: dict[str, int]
-    failure_causes: dict[str, int]
-    tokens: dict[str, int]
-    rates: Metrics
+    n: int = 0
+    wins: int = 0
+    ties: int = 0
+    losses: int = 0
+    identical: int = 0
+    failures: int = 0
+    failure_causes: dict[str, int] = {}
+    win_tie: Interval | None = None
+    position_bias: Interval | None = None
+    tokens: dict[str, int] = {}
 
 
-@dataclass(frozen=True)
-class Judge:
-    model: str
-    comparisons: list[Comparison]
+class Verdicts(File):
+    filename = "judge.json"
+
+    model: str | None = "unknown"
+    settings: dict[str, Any] = {}
+    comparisons: list[Comparison] = []
+
+    @property
+    def ordered(self) -> list[Comparison]:
+        order = order_methods(comparison.method for comparison in self.comparisons)
+        return sorted(self.comparisons, key=lambda comparison: order.index(comparison.method))
 
 
-@dataclass(frozen=True)
-class Point:
-    """One cell of a grid. It is named after a method in a sweep, and after a shaper in a preview."""
+class SweepPoint(Record):
+    """`eligible` says that it meets the constraints, and `faults` names the figures by which its answers got worse."""
 
-    name: str
-    settings: dict[str, float]
+    method: str
+    settings: Numbers = {}
     metrics: Metrics
-    eligible: bool
-    chosen: bool
+    eligible: bool = True
+    chosen: bool = False
+    faults: list[str] = []
 
 
-@dataclass(frozen=True)
-class Grid:
-    n: int | None
-    base: Metrics
-    points: list[Point]
-    constraints: dict[str, float]
+class Sweep(File):
+    filename = "sweep.json"
+    companions = ("chosen.yaml",)
+
+    provenance: dict[str, Any] = {}
+    n: int | None = None
+    base: Metrics = {}
+    points: list[SweepPoint] = []
+    constraints: dict[str, float | None] = {}
+
+    @property
+    def methods(self) -> list[str]:
+        return order_methods(point.method for point in self.points)
 
 
-@dataclass(frozen=True)
-class Pair:
+class PreviewPoint(Record):
+    shaper: str
+    settings: Numbers = {}
+    utility: Interval | None = None
+    gain: Interval
+    kl: Interval
+
+
+class Preview(File):
+    filename = "preview.json"
+
+    n: int | None = None
+    base_utility: Interval | None = None
+    points: list[PreviewPoint] = []
+
+
+class RewardPair(Measured):
     first: str
     second: str
-    n: int | None
-    metrics: Metrics
 
 
-@dataclass(frozen=True)
-class CurvePoint:
-    """A point of a frontier's curve. `place` is its kl budget or its number of samples."""
+class Agreement(File):
+    filename = "agreement.json"
 
-    place: dict[str, float]
-    strength: float | None
+    provenance: dict[str, Any] = {}
+    pairs: list[RewardPair] = []
+
+
+class CurvePoint(Record):
+    """A point of a frontier's curve.
+
+    Attributes:
+        place: Its `kl` budget, or its number of `samples`.
+        settings: One for each seed of the noise.
+        gain: The paired differences from the base that decodes as it does.
+        sound: Whether it may be picked: it has no `faults`, which name the figures by which its answers got worse.
+    """
+
+    place: Numbers
+    settings: list[dict[str, Any]]
     metrics: Metrics
     gain: Metrics
     cost: dict[str, float]
     openings_alike: float | None
-    match: Match | None
-    is_sound: bool
+    matching_n: Match | None
+    sound: bool
+    faults: list[str] = []
 
 
-@dataclass(frozen=True)
-class Curve:
+class Curve(Record):
     method: str
     base: str
-    stops: list[CurvePoint]
+    kl_is_bound: bool
+    points: list[CurvePoint]
 
 
-@dataclass(frozen=True)
-class Matched:
-    """A shaped method's difference in reward from the unshaped one: at each KL, over all, and for each seed."""
+class MatchedPoint(Record):
+    kl: float
+    difference: Metrics
+
+
+class Matched(Record):
+    """A shaped method's differences from the unshaped one: at each KL, over all, and in reward for each seed."""
 
     method: str
     baseline: str
-    points: list[tuple[float, Interval]]
-    overall: Interval | None
-    by_seed: list[float]
+    points: list[MatchedPoint] = []
+    overall: Metrics = {}
+    by_seed: list[float] = []
 
 
-@dataclass(frozen=True)
-class Pick:
+class Pick(Record):
+    """`level_with` names the methods whose best points cannot be told from this one."""
+
     method: str
-    place: dict[str, float]
+    place: Numbers
     gain: Interval
+    kl: float | None = None
     cost: dict[str, float]
     level_with: list[str]
 
 
-@dataclass(frozen=True)
-class RewardCondition:
+class Picks(Record):
+    best: Pick | None = None
+    cheap: Pick | None = None
+
+
+class ConditionCurves(Record):
     """The curves under one guiding reward."""
 
     name: str
     guide: str
-    seeds: int
-    notes: list[str]
-    curves: list[Curve]
-    matched: list[Matched]
-    best: Pick | None
-    cheap: Pick | None
+    seeds: list[int | None] = []
+    notes: list[str] = []
+    curves: list[Curve] = []
+    matched: list[Matched] = []
+    picks: Picks = Picks()
+
+    @property
+    def ordered(self) -> list[Curve]:
+        curves = {curve.method: curve for curve in self.curves}
+        return [curves[method] for method in order_methods(curves)]
 
 
-@dataclass(frozen=True)
-class Frontier:
-    n: int | None
-    provenance: dict[str, Any]
-    notes: list[str]
-    bases: dict[str, Metrics]
-    cases: list[RewardCondition]
+class Frontier(File):
+    filename = "frontier.json"
+    companions = ("frontier.png",)
+
+    provenance: dict[str, Any] = {}
+    n: int | None = None
+    notes: list[str] = []
+    bases: dict[str, Metrics] = {}
+    cases: list[ConditionCurves] = []
 
 
-@dataclass(frozen=True)
-class SteerFit:
-    """How one Steer head was trained. `figures` are its strength, and what validation measured."""
+class Training(File):
+    """Q's figures for each epoch, under keys such as `val/order/srs`."""
 
-    figures: dict[str, float]
-    reward_gain: Interval | None
-    on_training_prompts: bool
-    rounds: list[dict[str, float]]
+    filename = "training.json"
+
+    epochs: list[dict[str, float | None]] = []
+
+    @cached_property
+    def curves(self) -> TrainingCurves:
+        curves: TrainingCurves = {}
+        for epoch in self.epochs:
+            for key, value in epoch.items():
+                quantity, _, head = key.rpartition("/")
+                if decoded := re.fullmatch(r"val/(?:(.+)-)?cd_vs_base/reward", key):
+                    quantity, head = "val/reward_vs_base", decoded[1] or "vanilla"
+                if quantity in (*TRAINING_CURVES, ORDER_LOW) and value is not None:
+                    curves.setdefault(quantity, {}).setdefault(head, []).append((epoch.get("epoch") or 0, value))
+        return curves
 
 
-# Quantity ("train/loss"), then head, then the (epoch, value) pairs.
-Training = dict[str, dict[str, list[tuple[float, float]]]]
+class Round(Record):
+    """`order` is the share of pairs of responses that a critic orders as the reward does, where there was one."""
+
+    round: int
+    responses: int
+    sampled_reward: float
+    order: float | None = None
+    order_low: float | None = None
+    order_quarter: float | None = None
+    order_half: float | None = None
+    order_whole: float | None = None
+
+
+class Validation(Record):
+    """`prompts` is "training" where there were no validation prompts. `kl` is in nats a token."""
+
+    n: int | None = None
+    prompts: str | None = None
+    reward_gain: Interval | None = None
+    kl: float | None = None
+    nll: float | None = None
+    loops: float | None = None
+    base_loops: float | None = None
+    changes: Changes | None = None
+
+
+class Recipe(Record):
+    """`rho` is each recipe's cross-validated correlation with the reward."""
+
+    chosen: str | None = None
+    rho: Metrics = {}
+    reward_calls: int | None = None
+
+
+class StrengthPoint(Record):
+    """A strength that `fit` tried."""
+
+    strength: float
+    kl: float
+    reward_gain: Interval
+    broken_guards: list[str] = []
+    chosen: bool = False
+
+
+class SteerFit(Record):
+    """How one Steer head was trained."""
+
+    strength: float
+    validation: Validation = Validation()
+    rounds: list[Round] = []
+    recipe: Recipe | None = None
+    curve: list[StrengthPoint] = []
+
+
+class SteerFits(File):
+    filename = "steer.json"
+
+    heads: dict[str, SteerFit] = {}
+
+
+def marked(metrics: Metrics, kl_is_bound: bool) -> Metrics:
+    """The metrics, with a KL that is only an upper bound marked as one."""
+    if not kl_is_bound or (kl := metrics.get("kl")) is None:
+        return metrics
+    return metrics | {"kl": UpperBound(kl.mean, kl.low, kl.high)}

@@ -2,10 +2,9 @@
 
 import re
 
-from srs_lightning.results.schema import Match
-
 # Control characters, overrides of the writing direction, and code points that UTF-8 or XML cannot hold.
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
+_MARKDOWN_SPECIAL = re.compile(r"[\\`*_\[\]<>|&~$@]|:(?=\S)|(?<=www)\.")
 
 
 def printable(text: object) -> str:
@@ -26,10 +25,8 @@ def keep_end(text: str, limit: int) -> str:
     return text if len(text) <= limit else f"[{len(text) - limit:,} earlier characters …] {text[-limit:]}"
 
 
-def matching_n(match: Match, pool: int) -> str:
-    """As in "11.2 [7.5, over 32]"."""
-    mean, low, high = (f"over {pool}" if n is None else f"{n:.1f}" for n in (match.mean, match.low, match.high))
-    return mean if match.low is None else f"{mean} [{low}, {high}]"
+def escape_markdown(text: str) -> str:
+    return _MARKDOWN_SPECIAL.sub(r"\\\g<0>", text)
 
 
 def describe(value: object) -> str:

@@ -26,7 +26,8 @@ from scipy import stats
 from srs_lightning import ARGS, CD, SRS, BestOfN, Policy, RewardModel, generate, read_prompts
 from srs_lightning.distributed.collectives import owning
 from srs_lightning.models.pretrained import Pretrained
-from srs_lightning.results.run_folder import read_training
+from srs_lightning.results.run_folder import read_file
+from srs_lightning.results.schema import Training
 
 METHODS = ["base", "best-of-n", "args", "srs-args", "cd", "srs-cd"]
 
@@ -185,7 +186,7 @@ def test_fit_decodes_every_few_epochs(run):
     srs("fit", run | {"evaluation.every_n_epochs": 2, "model.td_lambda": 0.5})
     epochs = read(run["out"], "training.json")["epochs"]
     assert ["val/srs-cd_vs_base/reward" in epoch for epoch in epochs] == [False, True, False]
-    curves = read_training(run["out"])
+    curves = read_file(run["out"], Training).curves
     orders = {f"val/order{part}" for part in ("", "_low", "_quarter", "_half", "_whole")}
     assert curves.keys() == {"train/loss", "val/td_error", "val/explained_variance", "val/reward_vs_base", *orders}
     assert curves["val/reward_vs_base"] == {

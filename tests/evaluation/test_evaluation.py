@@ -25,6 +25,8 @@ from srs_lightning import (
 )
 from srs_lightning.evaluation import evaluator
 from srs_lightning.models.pretrained import Pretrained
+from srs_lightning.results.answers import is_right
+from srs_lightning.results.words import words
 
 N = 4
 
@@ -133,6 +135,34 @@ def test_one_scorer_is_in_memory_at_a_time_and_none_while_decoding(run, tiny, tm
     srs("test", run | {"out": tmp_path, "cache": None, "scorers": scorers, "evaluation.methods": ["best-of-n"]})
     with_scorer = [names for names in seen if names & set(scorers.values())]
     assert with_scorer and all(len(names) == 1 for names in with_scorer)
+
+
+def test_reference_answers_are_graded_for_the_prompts_that_have_one(run, tmp_path):
+    rows = generations(run["out"])["base"]
+    answers = [next(iter(words(row["response"])), "") for row in rows]
+    known = next(index for index, answer in enumerate(answers) if is_right(rows[index]["prompt"], answer, [answer]))
+    answers = ["" if index != known else answer for index, answer in enumerate(answers)]
+    answers[known - 1] = "zebra"
+    with (tmp_path / "test.csv").open("w", newline="") as file:
+        csv.writer(file).writerows([("prompt", "Answer"), *zip([row["prompt"] for row in rows], answers, strict=True)])
+    srs("test", run | {"out": tmp_path, "data.test": tmp_path / "test.csv", "evaluation.methods": ["best-of-n"]})
+    graded = {index: row["correct"] for index, row in enumerate(generations(tmp_path)["base"]) if "correct" in row}
+    assert graded == {known: True, (known - 1) % len(rows): False}
+    results = read(tmp_path)
+    assert results["methods"]["base"]["correct"]["mean"] == 0.5
+    assert (
+        results["changes"]["best-of-n"]["figures"]["correct"]["before"]
+        == results["baselines"]["sampled-base"]["correct"]
+    )
+    assert "Right answers" in (tmp_path / "table.md").read_text()
+
+
+def test_the_changes_are_those_of_the_table(run):
+    results = read(run["out"])
+    for method, base in results["base_of"].items():
+        for name in ("reward", "length", "nll"):
+            found = results["changes"][method]["figures"][name]["difference"]
+            assert found == pytest.approx(results["differences"][method][base][name])
 
 
 def test_a_proxy_guides_and_the_reward_only_scores(run, models, tmp_path):

@@ -31,10 +31,10 @@ def test_the_counts_reach_the_pool():
 
 def test_the_matching_n_is_read_along_log_n():
     best_of = {count: PROMPTS + math.log(count) for count in (1, 2, 8, 32)}
-    assert matching_n(PROMPTS + math.log(5), best_of) == pytest.approx({"mean": 5, "low": 5, "high": 5})
-    assert matching_n(PROMPTS - 1, best_of)["mean"] == 1 and matching_n(PROMPTS + 9, best_of)["mean"] is None
+    assert dict(matching_n(PROMPTS + math.log(5), best_of)) == pytest.approx({"mean": 5, "low": 5, "high": 5})
+    assert matching_n(PROMPTS - 1, best_of).mean == 1 and matching_n(PROMPTS + 9, best_of).mean is None
     unsure = matching_n(PROMPTS + math.log(20) + np.array([1, -1, 0, 0]), best_of)
-    assert unsure == pytest.approx({"mean": 20, "low": 20 / math.exp(3.182446 * (1 / 6) ** 0.5), "high": None})
+    assert dict(unsure) == pytest.approx({"mean": 20, "low": 20 / math.exp(3.182446 * (1 / 6) ** 0.5), "high": None})
 
 
 def test_alike_openings_are_counted_between_prompts_alone():
@@ -48,42 +48,42 @@ def test_alike_openings_are_counted_between_prompts_alone():
         sum(weights[p, i] * weights[q, j] for i, j in product(range(3), repeat=2) if opening(a[i]) == opening(b[j]))
         for (p, a), (q, b) in combinations(enumerate(groups), 2)
     ]
-    assert Openings(groups).describe(weights)["alike"] == pytest.approx(np.mean(chances)) != 0
+    assert Openings(groups).describe(weights).alike == pytest.approx(np.mean(chances)) != 0
     found = Openings(groups).describe(np.eye(3)[[1, 1, 2]])
-    assert found == pytest.approx({"alike": 1 / 3, "commonest": "i'm so glad", "share": 2 / 3})
+    assert dict(found) == pytest.approx({"alike": 1 / 3, "commonest": "i'm so glad", "share": 2 / 3})
     assert opening("你好你好") == opening("你好你们")
 
 
 def test_no_loop_seen_is_no_certainty():
     loops = summary({"loops": np.zeros(24)})["loops"]
-    assert loops == pytest.approx({"mean": 0, "low": 0, "high": 1.96**2 / (24 + 1.96**2)}, abs=1e-4)
+    assert loops.as_dict() == pytest.approx({"mean": 0, "low": 0, "high": 1.96**2 / (24 + 1.96**2)}, abs=1e-4)
 
 
-def table(kl, reward, loops=0.0):
-    return {"kl": np.full(4, kl), "reward": reward, "loops": np.full(4, loops), "diversity": np.ones(4)}
+def table(kl, reward):
+    return {"kl": np.full(4, kl), "reward": reward}
 
 
-def point(method, kl, gain, tokens=1, loops=0.0):
-    return Point(method, {"kl": kl}, [table(kl, PROMPTS + gain, loops)], table(0, PROMPTS), Cost(tokens, 0, 1))
+def point(method, kl, gain, tokens=1, faults=()):
+    return Point(method, {"kl": kl}, [table(kl, PROMPTS + gain)], table(0, PROMPTS), Cost(tokens, 0, 1), faults)
 
 
 def test_a_longer_step_along_the_same_curve_is_no_gain_at_matched_kl():
     unshaped = [point("cd", kl, 2 * kl) for kl in (1, 2, 4)]
     further = at_matched_kl([point("srs-cd", kl, 2 * kl) for kl in (1.5, 3, 6)], unshaped, ["reward"])
-    assert [one["kl"] for one in further["points"]] == [1.5, 3, 4]
-    assert further["overall"]["reward"]["mean"] == pytest.approx(0)
+    assert [one.kl for one in further.points] == [1.5, 3, 4]
+    assert further.overall["reward"].mean == pytest.approx(0)
     higher = at_matched_kl([point("srs-cd", kl, 2 * kl + 0.5) for kl in (1.5, 3)], unshaped, ["reward"])
-    assert higher["by_seed"] == pytest.approx([0.5])
-    assert at_matched_kl([point("srs-cd", 5, 0)], unshaped, ["reward"]) is None
+    assert higher.by_seed == pytest.approx([0.5])
+    assert at_matched_kl([point("srs-cd", 5, 0)], unshaped, ["reward"]).points == []
 
 
 def test_a_pick_passes_over_loops_and_names_what_it_cannot_be_told_from():
     points = [
-        point("args", 9, 9, loops=0.5),
+        point("args", 9, 9, faults=["loops"]),
         point("cd", 1, 3, tokens=8),
         point("srs-cd", 1, 2.9 + np.array([1, -1, 0, 0]), tokens=8),
         point("steer", 1, 1),
     ]
     found = picks(points, Cost(1, 0, 1))
-    assert (found["best"]["method"], found["best"]["level_with"]) == ("cd", ["srs-cd"])
-    assert found["cheap"]["method"] == "steer"
+    assert (found.best.method, found.best.level_with) == ("cd", ["srs-cd"])
+    assert found.cheap.method == "steer"

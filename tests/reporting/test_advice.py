@@ -1,24 +1,29 @@
 """What the report says in words."""
 
-from dataclasses import replace
-
 import pytest
 
 from srs_lightning.reporting.sections import findings
 from srs_lightning.reporting.sections.advice import what_to_pick
-from srs_lightning.results.schema import Interval, Matched, Openings, Pick, Results, RewardCondition, SteerFit
+from srs_lightning.results.intervals import Interval
+from srs_lightning.results.schema import ConditionCurves, Pick, Results, SteerFits
 
 COST = {"relative_policy_tokens": 3.0, "relative_reward_tokens": 1.0, "relative_seconds": 5.0}
 
 
 def around(mean):
-    return Interval(mean, (mean - 0.25, mean + 0.25))
+    return Interval(mean, mean - 0.25, mean + 0.25)
+
+
+def matched(shaper, gain, kl=None):
+    overall = {} if gain is None else {"reward": around(gain)}
+    points = [{"kl": kl, "difference": overall}] if kl else []
+    return {"method": f"{shaper}-cd", "baseline": "cd", "points": points, "overall": overall}
 
 
 def advice(gain, **shapers):
-    matched = [Matched(f"{name}-cd", "cd", [], mean and around(mean), []) for name, mean in shapers.items()]
-    best = Pick("cd", {"kl": 0.1}, around(gain), COST, ["args"])
-    return " ".join(what_to_pick(RewardCondition("exact", "r", 1, [], [], matched, best, None)))
+    best = Pick(method="cd", place={"kl": 0.1}, gain=around(gain), cost=COST, level_with=["args"])
+    compared = [matched(*entry) for entry in shapers.items()]
+    return " ".join(what_to_pick(ConditionCurves(name="exact", guide="r", matched=compared, picks={"best": best})))
 
 
 @pytest.mark.parametrize(
@@ -40,9 +45,8 @@ def test_advice_follows_the_intervals(said, expected):
 
 
 def test_a_curve_that_ends_early_is_not_picked_over_one_that_goes_on():
-    reaches = {"srs-hard": (1.0, 0.6), "srs": (2.0, 0.5)}
-    matched = [Matched(f"{n}-cd", "cd", [(kl, around(gain))], around(gain), []) for n, (kl, gain) in reaches.items()]
-    assert "shape with srs:" in what_to_pick(RewardCondition("exact", "r", 1, [], [], matched, None, None))[-1]
+    compared = [matched("srs-hard", 0.6, kl=1), matched("srs", 0.5, kl=2)]
+    assert "shape with srs:" in what_to_pick(ConditionCurves(name="exact", guide="r", matched=compared))[-1]
 
 
 def test_a_head_is_at_chance_by_its_best_epoch():
@@ -52,22 +56,24 @@ def test_a_head_is_at_chance_by_its_best_epoch():
     assert warning.startswith("Q head coin cannot be told from chance: it orders 60%")
 
 
-def test_a_one_pass_head_is_warned_of_for_each_fault():
-    sound = SteerFit({"loops": 0.06, "base_loops": 0.01}, around(1), False, [{"order": 0.7, "order_low": 0.6}])
-    faults = {
-        "chance": replace(sound, rounds=[{"order": 0.55, "order_low": 0.5}]),
-        "not clearly raise": replace(sound, reward_gain=around(0.2)),
-        "responses loop": replace(sound, figures={"loops": 0.07, "base_loops": 0.01}),
-    }
-    assert findings.steer_warnings({"srs": sound}) == []
-    for words, fit in faults.items():
-        [warning] = findings.steer_warnings({"srs": fit})
+def steer_warnings(order_low=0.6, gain=1, loops=0.06):
+    rounds = [{"round": 1, "responses": 9, "sampled_reward": 0, "order": 0.7, "order_low": order_low}]
+    validation = {"reward_gain": around(gain), "loops": loops, "base_loops": 0.01}
+    return findings.steer_warnings(
+        SteerFits(heads={"srs": {"strength": 1, "rounds": rounds, "validation": validation}})
+    )
+
+
+def test_a_steer_head_is_warned_of_for_each_fault():
+    assert steer_warnings() == []
+    for words, fault in {"chance": {"order_low": 0.5}, "not clearly": {"gain": 0.2}, "loop": {"loops": 0.07}}.items():
+        [warning] = steer_warnings(**fault)
         assert words in warning
 
 
-def test_a_stock_opening_is_named():
-    openings = {"base": Openings(0.01, "i can not", 0.1), "cd": Openings(0.02, "well", 0.2)}
-    openings["steer"] = Openings(0.4, "i'm so glad", 0.6)
-    results = Results({name: {} for name in openings}, dict.fromkeys(openings, 50), {}, {}, {}, [], None)
-    [warning] = findings.results_warnings(replace(results, openings=openings))
+def test_a_stock_opening_is_named_in_results_that_hold_no_changes():
+    commonest = {"base": ("i can not", 0.1), "cd": ("well", 0.2), "steer": ("i'm so glad", 0.6)}
+    openings = {name: {"alike": 0, "commonest": words, "share": share} for name, (words, share) in commonest.items()}
+    results = Results(methods={name: {"n": 50, "reward": around(0)} for name in openings}, openings=openings)
+    [warning] = findings.results_warnings(results)
     assert warning.startswith('steer: 60% of responses open with "i\'m so glad"')

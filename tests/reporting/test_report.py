@@ -20,9 +20,11 @@ from srs_lightning.reporting.render.table import Column, Row, Table
 from srs_lightning.reporting.sections import findings, plots, tables
 from srs_lightning.reporting.sections.curves import sweep_curves
 from srs_lightning.reporting.sections.responses import sample_responses
+from srs_lightning.results.changes import compare
+from srs_lightning.results.intervals import Interval
 from srs_lightning.results.names import order_methods, unshaped
-from srs_lightning.results.run_folder import read_judge, read_results, read_runs, read_sweep
-from srs_lightning.results.schema import Interval
+from srs_lightning.results.run_folder import read_file, read_runs
+from srs_lightning.results.schema import Results, Sweep, Verdicts
 
 AWKWARD = r"=<script>x</script> & $\nosuch$ [red]a|b_c* 50% {#}"
 
@@ -95,6 +97,10 @@ def write_generations(folder, method, ids, response="{method} answers {id}"):
     write_json_lines(folder / "generations" / f"{method}.jsonl", lines)
 
 
+def read_results(folder):
+    return read_file(folder, Results)
+
+
 def csv_rows(text):
     return list(csv.DictReader(text.splitlines()))
 
@@ -137,7 +143,9 @@ def test_a_full_run_gets_every_section_on_a_page_that_stands_alone(tmp_path):
     write_generations(tmp_path, "stale", "ab")
     page = report(tmp_path)
     ids = page.values("id")
-    sections = "results differences divergence judge sweep preview training shaping agreement responses provenance"
+    sections = (
+        "changes results differences divergence judge sweep preview training shaping agreement responses provenance"
+    )
     assert [id.removeprefix("run1-") for id in ids if id.startswith("run1-")] == sections.split()
     assert len(ids) == len(set(ids))
     assert {link.removeprefix("#") for link in page.values("href")} <= set(ids)
@@ -183,8 +191,8 @@ def test_several_runs_share_one_table_and_keep_apart(tmp_path):
     [
         ({"format_version": 2}, "format version 2"),
         ({"methods": ["base"]}, "results.json is damaged"),
-        ({"methods": {"base": {"reward": {"mean": float("nan")}}}}, "nan is not a finite number"),
-        ({"shaping_example": {"prompt": "Why?"}}, "has no 'shapers'"),
+        ({"methods": {"base": {"reward": {"mean": float("nan")}}}}, "at methods.base.reward.mean: .* finite number"),
+        ({"shaping_example": {"prompt": "Why?"}}, "shaping_example.shapers: Field required"),
     ],
 )
 def test_a_bad_file_is_refused_before_anything_is_written(tmp_path, changes, message):
@@ -244,12 +252,49 @@ def test_bold_type_and_the_collapse_warning(tmp_path, args, bold, warned):
     assert ("args‡" in markdown) == ("20% below" in markdown) == bool(findings.results_warnings(results)) == warned
 
 
+def changes(text, coherence):
+    prompts = ["Which number?"] * 20
+    before = [{"response": f"{i} is it", "reward": i % 2, "coherence": 0.67} for i in range(20)]
+    after = [{"response": text.format(i=i), "reward": 3, "coherence": coherence} for i in range(20)]
+    return compare(prompts, before, after).as_dict()
+
+
+@pytest.mark.parametrize("is_stored", [True, False])
+def test_the_page_opens_with_the_price_and_a_worse_answer_is_never_bold(tmp_path, capsys, is_stored):
+    methods = {"base": measured(0), "steer": measured(3) | {"coherence": interval(0.47)}}
+    stored = {"steer": changes("{i} is great", 0.47)} if is_stored else {}
+    page = report(write(tmp_path, "results", {"methods": methods, "changes": stored}))
+    terminal.print_results(tmp_path)
+    for text in (page.text, " ".join(capsys.readouterr().out.split())):
+        assert "steer: Relevance to the prompt fell from 0.6" in text and "steer‡" in text
+        assert ('More responses say "is great" (0% to 100%)' in text) == is_stored
+    assert page.text.index("got worse: relevance") < page.text.index("Means with 95%") and "strong" not in page.tags
+    assert [row["answers_worse"] for row in csv_rows((tmp_path / "table.csv").read_text())] == ["0", "1"]
+
+
+def test_a_steer_fit_shows_its_recipes_its_curve_and_its_changes(tmp_path, capsys):
+    curve = [
+        {"strength": 1, "kl": 0.01, "reward_gain": interval(1), "broken_guards": [], "chosen": True},
+        {"strength": 2, "kl": 0.04, "reward_gain": interval(2), "broken_guards": ["length", "loops"], "chosen": False},
+    ]
+    head = {"strength": 1, "curve": curve, "rounds": [{"round": 1, "responses": 96, "sampled_reward": 0.5}]}
+    head["recipe"] = {"chosen": "prefixes", "rho": {"prefixes": interval(0.42, 0.02)}, "reward_calls": 4321}
+    head["validation"] = {"n": 20, "reward_gain": interval(1), "changes": changes("<i>Great</i> to say {i}", 0.67)}
+    page = report(write(tmp_path, "steer", {"heads": {"vanilla": head}}))
+    terminal.print_training(tmp_path)
+    for text in (page.text, " ".join(capsys.readouterr().out.split())):
+        for expected in ("[0.40, 0.44]", "4,321", "length, loops", "the reward rose from 0.50 to 3.00", "<i>great"):
+            assert expected in text
+        assert "Steer head vanilla: 100% of responses open with" in text and "critic" not in text
+    assert "vanilla, Reward over base, Strength" in page.values("aria-label")
+
+
 def test_the_judge_is_warned_about_for_failures_and_bias(tmp_path):
     comparisons = [
         comparison(position_bias=interval(0.6)),
         comparison(opponent="args", position_bias=interval(0.2, 0.1), failures=3, failure_causes={"timeout": 3}),
     ]
-    assert findings.judge_warnings(read_judge(write(tmp_path, "judge", comparisons=comparisons))) == [
+    assert findings.judge_warnings(read_file(write(tmp_path, "judge", comparisons=comparisons), Verdicts)) == [
         "srs-args against args: 3 failed verdicts are left out (timeout: 3).",
         "srs-args against args: the judge favours the response shown second.",
     ]
@@ -264,7 +309,7 @@ def test_the_exported_win_tie_is_the_one_against_base(tmp_path):
 @pytest.mark.parametrize(("chosen", "along_strength", "along_bound"), [(True, [1, 2], [1, 3]), (False, [3, 4], [1, 3])])
 def test_curves_hold_other_settings_at_the_chosen_or_best_point(tmp_path, chosen, along_strength, along_bound):
     points = [point(2, 10, 4, eligible=False), point(1, 10, 3), point(2, 5, 2), point(1, 5, 1, chosen=chosen)]
-    sweep = read_sweep(write(tmp_path, "sweep", points=[*points, point(1, 5, 0, method="cap-args")]))
+    sweep = read_file(write(tmp_path, "sweep", points=[*points, point(1, 5, 0, method="cap-args")]), Sweep)
     rewards = {
         (setting, method): [one.metrics["reward"].mean for one in curve]
         for setting, curves in sweep_curves(sweep).items()

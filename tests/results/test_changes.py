@@ -43,6 +43,8 @@ def test_the_figures_are_paired_and_survive_json():
     [
         (rows(coherence=0.47), ["relevance"], "Relevance to the prompt fell from 0.60 to 0.47."),
         (rows(length=27), ["length"], "Length fell from 40.0 to 27.0 tokens."),
+        (rows(length=52), [], ""),
+        (rows(length=70), ["length"], "Length rose"),
         (rows(nll=2), ["nll"], "less fluent"),
         (rows("What a joy! item{i}"), ["opening"], '100% of responses open with "what a joy"'),
         (rows(loops=lambda i: i < 10), ["loops"], "loop rose from 0% to 25%."),
@@ -55,7 +57,7 @@ def test_the_figures_are_paired_and_survive_json():
 def test_a_worse_answer_is_warned_of(after, faults, words):
     changes = compare(PROMPTS, rows(seed=1), after)
     assert changes.faults() == faults and words in " ".join(changes.warnings())
-    assert ("The answers got worse" in changes.summary()) == bool(faults)
+    assert ("got worse: " in changes.summary()) == bool(faults)
 
 
 def test_a_length_reward_may_shorten_responses_but_not_empty_them():
@@ -116,7 +118,7 @@ def test_a_response_stays_text_in_both_renderings():
     changes = compare(PROMPTS, rows(), rows("<b>x</b>|\x1b[2J [a](b) `c` **{i}**"))
     html = MarkdownIt().enable("table").render(changes.markdown())
     assert "&lt;b&gt;x" in html and not any(tag in html for tag in ("<b>", "<a ", "<code>", "\x1b"))
-    assert html.count("<tr>") == len(changes.table()) + len(changes.phrase_table())
+    assert html.count("<tr>") == sum(map(len, changes.tables()))
     assert "\x1b" not in changes.text() and "Warning: 100% of responses open" in changes.text()
 
 

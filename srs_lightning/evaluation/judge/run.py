@@ -11,12 +11,12 @@ from srs_lightning.errors import SRSError
 from srs_lightning.evaluation.judge.comparison import Judge, Row, rows_by_id
 from srs_lightning.evaluation.judge.question import read_rubric
 from srs_lightning.evaluation.judge.settings import JudgeSettings, split_pair
-from srs_lightning.files import digest, read_json_lines, read_versioned_json, write_atomically, write_json
+from srs_lightning.files import digest, read_json_lines, write_atomically, write_json
+from srs_lightning.results.run_folder import as_json, read_file
+from srs_lightning.results.schema import FORMAT_VERSION, Results, Verdicts
 
 _log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
-_RESULTS_VERSION = 1
 _SETTINGS_THAT_MATTER = ("model", "prompts", "seed", "both_orders", "max_tokens", "temperature", "pairs")
 
 
@@ -25,12 +25,12 @@ def judge_run(run: Path, settings: JudgeSettings) -> dict[str, Any]:
     run = Path(run)
     judge = Judge(settings)
     judge.check()
-    results = read_versioned_json(run / "results.json", _RESULTS_VERSION)
-    if not isinstance(methods := results.get("methods"), dict):
-        raise SRSError(f"{run / 'results.json'} names no methods")
+    results = read_file(run, Results)
+    if not (methods := results.methods):
+        raise SRSError(f"{run / Results.filename} names no methods")
     files = {name: run / "generations" / f"{name}.jsonl" for name in methods}
     files |= {path.stem: path for path in run.glob("baselines/*.jsonl")}
-    bases = {method: base for method, base in (results.get("base_of") or {}).items() if base in files}
+    bases = {method: base for method, base in results.base_of.items() if base in files}
     pairs = pairs_to_judge(methods, settings.pairs, bases)
     rows = {name: _generations(files[name]) for name in dict.fromkeys(chain(*pairs))}
     recorded = {name: getattr(settings, name) for name in _SETTINGS_THAT_MATTER}
@@ -41,12 +41,9 @@ def judge_run(run: Path, settings: JudgeSettings) -> dict[str, Any]:
         | judge.compare(rows[method], rows[opponent], cache, label=f"judging {method} against {opponent}")
         for method, opponent in pairs
     ]
-    result = {
-        "format_version": FORMAT_VERSION,
-        "model": settings.model,
-        "settings": recorded,
-        "comparisons": comparisons,
-    }
+    result = as_json(
+        Verdicts.model_validate({"model": settings.model, "settings": recorded, "comparisons": comparisons})
+    )
     _keep_if_from_other_settings(run / "judge.json", recorded)
     write_json(run / "judge.json", result)
     return result

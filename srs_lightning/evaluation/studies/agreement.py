@@ -2,15 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
 from srs_lightning.errors import SRSError
 from srs_lightning.results.intervals import mean_interval, proportion_interval
+from srs_lightning.results.schema import RewardPair
 
 
-def reward_agreement(scores: Mapping[str, Sequence[Sequence[float]]]) -> list[dict[str, Any]]:
+def reward_agreement(scores: Mapping[str, Sequence[Sequence[float]]]) -> list[RewardPair]:
     """Compare each pair of reward models, given `scores[name][prompt][sample]`.
 
     Each entry names the `first` and `second` model and gives three means over `n` prompts, with 95% intervals:
@@ -31,7 +31,7 @@ def reward_agreement(scores: Mapping[str, Sequence[Sequence[float]]]) -> list[di
     return [_agreement(first, second, groups) for first, second in combinations(groups, 2)]
 
 
-def _agreement(first: str, second: str, groups: Mapping[str, list[np.ndarray]]) -> dict[str, Any]:
+def _agreement(first: str, second: str, groups: Mapping[str, list[np.ndarray]]) -> RewardPair:
     if [len(group) for group in groups[first]] != [len(group) for group in groups[second]]:
         raise SRSError(f"{first} and {second} did not score the same number of prompts and responses")
     ranked = [(ours, theirs) for ours, theirs in zip(groups[first], groups[second], strict=True) if len(ours) > 1]
@@ -39,14 +39,12 @@ def _agreement(first: str, second: str, groups: Mapping[str, list[np.ndarray]]) 
         raise SRSError("agreement needs a prompt with at least two responses")
     discord = [np.abs(_pair_orders(ours) - _pair_orders(theirs)) / 2 for ours, theirs in ranked]
     same_best = sum(bool(((ours == ours.max()) & (theirs == theirs.max())).any()) for ours, theirs in ranked)
-    return {
-        "first": first,
-        "second": second,
-        "n": len(ranked),
-        "kendall_distance": mean_interval(pairs.sum() for pairs in discord).as_dict(),
-        "disagreement": mean_interval(pairs.mean() for pairs in discord).as_dict(),
-        "best_agreement": proportion_interval(same_best, len(ranked)).as_dict(),
+    metrics = {
+        "kendall_distance": mean_interval(pairs.sum() for pairs in discord),
+        "disagreement": mean_interval(pairs.mean() for pairs in discord),
+        "best_agreement": proportion_interval(same_best, len(ranked)),
     }
+    return RewardPair(first=first, second=second, n=len(ranked), **metrics)
 
 
 def _pair_orders(group: np.ndarray) -> np.ndarray:

@@ -2,16 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from srs_lightning.evaluation.metrics.cost import Cost
 from srs_lightning.evaluation.results import Table, difference, means
 from srs_lightning.results.intervals import mean_interval
+from srs_lightning.results.schema import Matched, MatchedPoint, Pick, Picks
 
 _NEAR = 0.1  # a curve's end stands for a KL that is within this share of its own
-_MORE_LOOPS, _LESS_DIVERSITY = 0.05, 0.2
 _CHEAP = 1.5
 
 
@@ -23,6 +22,7 @@ class Point:
         place: Its `kl` budget, or its number of `samples`.
         tables: One for each seed of the noise.
         base: The table of the base that decodes as it does.
+        faults: The figures by which its answers are worse than that base's.
     """
 
     method: str
@@ -30,6 +30,7 @@ class Point:
     tables: Sequence[Table]
     base: Table
     cost: Cost
+    faults: Sequence[str] = ()
 
     @property
     def table(self) -> Table:
@@ -40,22 +41,17 @@ class Point:
     def mean(self, metric: str) -> float:
         return float(np.mean([table[metric] for table in self.tables]))
 
-    @property
-    def is_sound(self) -> bool:
-        """Whether its text holds up about as well as base's."""
-        loops, diversity = self.base["loops"].mean(), self.base["diversity"].mean()
-        return self.mean("loops") <= loops + _MORE_LOOPS and self.mean("diversity") >= (1 - _LESS_DIVERSITY) * diversity
 
-
-def at_matched_kl(shaped: Sequence[Point], unshaped: Sequence[Point], metrics: Sequence[str]) -> dict[str, Any] | None:
-    """The paired differences between two curves at each budget, and their mean. None if the curves do not overlap.
+def at_matched_kl(shaped: Sequence[Point], unshaped: Sequence[Point], metrics: Sequence[str]) -> Matched:
+    """The paired differences between two curves at each budget, and their mean. It has no points if they share no KL.
 
     A budget is only met roughly, so both curves are read at one KL, by a straight line between their nearest points.
     """
     ours, theirs = ([point.mean("kl") for point in curve] for curve in (shaped, unshaped))
     low, high = max(min(ours), min(theirs)), min(max(ours), max(theirs))
+    matched = Matched(method=shaped[0].method, baseline=unshaped[0].method)
     if low > (1 + _NEAR) * high:
-        return None
+        return matched
     low, high = min(low, high), max(low, high)
     places = sorted({float(np.clip(kl, low, high)) for kl in ours})
     places = [kl for kl, before in zip(places, [-1.0, *places], strict=False) if kl > (1 + _NEAR) * before]
@@ -63,25 +59,24 @@ def at_matched_kl(shaped: Sequence[Point], unshaped: Sequence[Point], metrics: S
         metric: np.array([_read(shaped, metric, kl) - _read(unshaped, metric, kl) for kl in places])
         for metric in metrics
     }
-    return {
-        "points": [
-            {"kl": kl, "difference": means({metric: gap[index].mean(0) for metric, gap in gaps.items()})}
-            for index, kl in enumerate(places)
-        ],
-        "overall": means({metric: gap.mean((0, 1)) for metric, gap in gaps.items()}),
-        "by_seed": gaps["reward"].mean((0, 2)).tolist(),
-    }
+    matched.points = [
+        MatchedPoint(kl=kl, difference=means({metric: gap[index].mean(0) for metric, gap in gaps.items()}))
+        for index, kl in enumerate(places)
+    ]
+    matched.overall = means({metric: gap.mean((0, 1)) for metric, gap in gaps.items()})
+    matched.by_seed = gaps["reward"].mean((0, 2)).tolist()
+    return matched
 
 
-def picks(points: Sequence[Point], base_cost: Cost) -> dict[str, Any]:
-    """The sound point with the most reward, and the same among those that cost little more than base."""
-    sound = [point for point in points if point.is_sound and point.place != {"samples": 1}]
+def picks(points: Sequence[Point], base_cost: Cost) -> Picks:
+    """The point with the most reward whose answers held, and the same among those that cost little more than base."""
+    sound = [point for point in points if not point.faults and point.place != {"samples": 1}]
     most_tokens = _CHEAP * base_cost.policy_tokens
     cheap = [point for point in sound if point.cost.policy_tokens + point.cost.reward_tokens <= most_tokens]
-    return {"best": _pick(sound, base_cost), "cheap": _pick(cheap, base_cost)}
+    return Picks(best=_pick(sound, base_cost), cheap=_pick(cheap, base_cost))
 
 
-def _pick(points: Sequence[Point], base_cost: Cost) -> dict[str, Any] | None:
+def _pick(points: Sequence[Point], base_cost: Cost) -> Pick | None:
     if not points:
         return None
     leaders: dict[str, Point] = {}
@@ -89,14 +84,14 @@ def _pick(points: Sequence[Point], base_cost: Cost) -> dict[str, Any] | None:
         leaders.setdefault(point.method, point)
     best, *others = leaders.values()
     differences = {other.method: mean_interval(best.table["reward"] - other.table["reward"]) for other in others}
-    return {
-        "method": best.method,
-        "place": best.place,
-        "gain": difference(best.table, best.base)["reward"],
-        "kl": best.mean("kl"),
-        "cost": best.cost.describe(base_cost),
-        "level_with": [method for method, gap in differences.items() if gap.low is None or gap.low <= 0],
-    }
+    return Pick(
+        method=best.method,
+        place=best.place,
+        gain=difference(best.table, best.base)["reward"],
+        kl=best.mean("kl"),
+        cost=best.cost.describe(base_cost),
+        level_with=[method for method, gap in differences.items() if gap.low is None or gap.low <= 0],
+    )
 
 
 def _read(curve: Sequence[Point], metric: str, kl: float) -> np.ndarray:

@@ -10,6 +10,7 @@ import torch
 from srs_lightning.decoding.settings import FamilySettings, SteerSettings, Variant
 from srs_lightning.errors import SRSError, require_positive, require_within
 from srs_lightning.results.intervals import mean_interval
+from srs_lightning.results.schema import Metrics, Preview, PreviewPoint
 from srs_lightning.rollouts.store import Group
 from srs_lightning.shaping import kl_divergence, tilted_policy, utility
 
@@ -51,11 +52,11 @@ class SweepSettings:
         require_positive(prompts=self.prompts, max_nll=self.max_nll)
         require_within(0, 1, min_diversity=self.min_diversity, max_deviation=self.max_deviation)
 
-    def allows(self, metrics: dict[str, Any]) -> bool:
+    def allows(self, metrics: Metrics) -> bool:
         return (
-            (self.min_diversity is None or metrics["diversity"]["mean"] >= self.min_diversity)
-            and (self.max_nll is None or metrics["nll"]["mean"] <= self.max_nll)
-            and (self.max_deviation is None or metrics["deviation"]["mean"] <= self.max_deviation)
+            (self.min_diversity is None or metrics["diversity"].mean >= self.min_diversity)
+            and (self.max_nll is None or metrics["nll"].mean <= self.max_nll)
+            and (self.max_deviation is None or metrics["deviation"].mean <= self.max_deviation)
         )
 
 
@@ -95,7 +96,7 @@ def _effort(sweep: SweepSettings, strength: float | None, budget: float | None) 
     return {"kl": budget} if sweep.kl or (budget is not None and not sweep.strength) else {"strength": strength}
 
 
-def preview(groups: Sequence[Group], points: Sequence[Point], sample_counts: Sequence[int]) -> dict[str, Any]:
+def preview(groups: Sequence[Group], points: Sequence[Point], sample_counts: Sequence[int]) -> Preview:
     """Plays the finite game on each prompt's first M stored responses, taken as the whole base policy."""
     if any("kl" in point.settings for point in points):
         raise SRSError("a preview goes by strengths and predicts their KL: give sweep.strength in place of a kl")
@@ -116,10 +117,6 @@ def preview(groups: Sequence[Group], points: Sequence[Point], sample_counts: Seq
             "kl": kl_divergence(policy, base),
         }
         shown = {key: value for key, value in settings.items() if key != "candidates"} | {"samples": rewards.shape[1]}
-        intervals = {key: mean_interval(values.tolist()).as_dict() for key, values in figures.items()}
-        predictions.append({"shaper": name, "settings": shown, **intervals})
-    return {
-        "n": len(groups),
-        "base_utility": mean_interval(everything.mean(-1).tolist()).as_dict(),
-        "points": predictions,
-    }
+        intervals = {key: mean_interval(values.tolist()) for key, values in figures.items()}
+        predictions.append(PreviewPoint(shaper=name, settings=shown, **intervals))
+    return Preview(n=len(groups), base_utility=mean_interval(everything.mean(-1).tolist()), points=predictions)

@@ -10,7 +10,7 @@ from srs_lightning.decoding.calibration import OutOfReachError
 from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.evaluation import results
 from srs_lightning.evaluation.calibration import calibrated
-from srs_lightning.evaluation.callbacks import data_of, evaluator_of, write_study
+from srs_lightning.evaluation.callbacks import data_of, evaluator_of
 from srs_lightning.evaluation.judge import Judge, JudgeSettings
 from srs_lightning.evaluation.methods import BASE, Method, args_method, cd_method, method_name, steer_method
 from srs_lightning.evaluation.pools import Outcome
@@ -20,6 +20,10 @@ from srs_lightning.files import digest
 from srs_lightning.heads.q import QHead
 from srs_lightning.heads.steer import SteerHead
 from srs_lightning.models.embedder import Embedder
+from srs_lightning.results import schema
+from srs_lightning.results.intervals import Interval
+from srs_lightning.results.run_folder import write_file
+from srs_lightning.results.schema import SweepPoint
 from srs_lightning.rollouts.experiment import Experiment
 
 log = logging.getLogger(__name__)
@@ -36,9 +40,8 @@ class Preview(Callback):
         run, (train, validation) = data.experiment, data.groups
         points = grid_points(run.cd if run.cd.shapers else run.args, self._settings)
         content = preview([*train, *validation], points, self._settings.candidates)
-        Ranks.of(trainer).on_rank_zero(
-            lambda: write_study(run.out / "preview.json", {"key": digest(content), **content})
-        )
+        content.key = digest(content.model_dump(include={"n", "base_utility", "points"}))
+        Ranks.of(trainer).on_rank_zero(lambda: write_file(run.out, content))
 
 
 class Sweep(Callback):
@@ -90,33 +93,32 @@ class Sweep(Callback):
     def _conclude(
         self, run: Experiment, metrics: list[str], base: Outcome, tried: list[tuple[str, Point, Outcome]]
     ) -> None:
-        points = []
-        best: dict[str, dict[str, Any]] = {}
+        points, base_rows = [], base.rows(metrics, run.seed)
+        best: dict[str, SweepPoint] = {}
         for family, point, outcome in tried:
-            method = method_name(point.shaper, family)
-            figures = results.summary(outcome.table(metrics))
+            figures, rows = results.summary(outcome.table(metrics)), outcome.rows(metrics, run.seed)
             if self._judge.model is not None:
-                rows, base_rows = (each.rows(metrics, run.seed) for each in (outcome, base))
                 verdicts = Judge(self._judge).compare(rows, base_rows, self._judge.cache or run.out / "verdicts")
-                figures |= {"win_tie": verdicts["win_tie"]} if verdicts["win_tie"] else {}
-            entry: dict[str, Any] = {"method": method, "settings": point.settings, "metrics": figures}
-            points.append(entry | {"eligible": self._settings.allows(figures), "chosen": False})
-            if points[-1]["eligible"] and (method not in best or _reward(points[-1]) > _reward(best[method])):
-                best[method], self.chosen[family][point.shaper] = points[-1], point.settings
+                figures |= {"win_tie": Interval(**verdicts["win_tie"])} if verdicts["win_tie"] else {}
+            entry = SweepPoint(
+                method=method_name(point.shaper, family),
+                settings={name: value for name, value in point.settings.items() if value is not None},
+                metrics=figures,
+                eligible=self._settings.allows(figures),
+                faults=results.changes(run, base_rows, rows, find_phrases=False).faults(),
+            )
+            points.append(entry)
+            leader = best.get(entry.method)
+            if entry.eligible and (leader is None or figures["reward"].mean > leader.metrics["reward"].mean):
+                best[entry.method], self.chosen[family][point.shaper] = entry, point.settings
         for entry in best.values():
-            entry["chosen"] = True
-        content = {
-            "provenance": results.provenance(run),
-            "n": len(base.weights),
-            "base": results.summary(base.table(metrics)),
-            "points": points,
-            "constraints": {
-                name: getattr(self._settings, name) for name in ("min_diversity", "max_nll", "max_deviation")
-            },
-            "key": digest(points),
-        }
-        write_study(run.out / "sweep.json", content, companions=("chosen.yaml",))
-
-
-def _reward(point: dict[str, Any]) -> float:
-    return point["metrics"]["reward"]["mean"]
+            entry.chosen = True
+        content = schema.Sweep(
+            key=digest([point.model_dump(exclude={"faults"}) for point in points]),
+            provenance=results.provenance(run),
+            n=len(base_rows),
+            base=results.summary(base.table(metrics)),
+            points=points,
+            constraints={name: getattr(self._settings, name) for name in ("min_diversity", "max_nll", "max_deviation")},
+        )
+        write_file(run.out, content)

@@ -4,11 +4,10 @@ import csv
 import io
 import re
 
-from srs_lightning.reporting.render.table import AT_MOST, COLLAPSED, UNCLEAR, Cell, Table, Value
-from srs_lightning.results.schema import Interval
-from srs_lightning.results.text import one_line
+from srs_lightning.reporting.render.table import AT_MOST, UNCLEAR, WORSE, Cell, Table, Value
+from srs_lightning.results.intervals import Interval, UpperBound
+from srs_lightning.results.text import escape_markdown, one_line
 
-_MARKDOWN_SPECIAL = re.compile(r"[\\`*_\[\]<>|&~$@]|:(?=\S)|(?<=www)\.")
 _LATEX = str.maketrans(
     {
         **{character: f"\\{character}" for character in "&%$#_{}"},
@@ -24,7 +23,7 @@ _LATEX = str.maketrans(
         "α": r"$\alpha$",
         AT_MOST: r"$\le$",
         UNCLEAR: r"$^\dagger$",
-        COLLAPSED: r"$^\ddagger$",
+        WORSE: r"$^\ddagger$",
     }
 )
 
@@ -33,12 +32,12 @@ def to_markdown(table: Table) -> str:
     if not table:
         return ""
     rows = [
-        [_markdown_text(column.title) for column in table.columns],
+        [escape_markdown(column.title) for column in table.columns],
         [":--" if table.is_text(column) else "--:" for column in table.columns],
         *([_markdown_cell(cell) for cell in row] for row in table.cells()),
     ]
     lines = [f"| {' | '.join(row)} |" for row in rows]
-    return "\n".join([*lines, "", *map(_markdown_text, table.footnotes())]).rstrip() + "\n"
+    return "\n".join([*lines, "", *map(escape_markdown, table.footnotes())]).rstrip() + "\n"
 
 
 def to_csv(table: Table) -> str:
@@ -51,10 +50,11 @@ def to_csv(table: Table) -> str:
             bounds = [value.bounds if isinstance(value, Interval) else None for value in values]
             columns[f"{column.key}_low"] = [pair[0] if pair else None for pair in bounds]
             columns[f"{column.key}_high"] = [pair[1] if pair else None for pair in bounds]
-        if any(bounded := [isinstance(value, Interval) and value.at_most for value in values]):
+        if any(bounded := [isinstance(value, UpperBound) for value in values]):
             columns[f"{column.key}_is_bound"] = [int(flag) for flag in bounded]
     if "diversity" in columns:
         columns["diversity_collapsed"] = [int(row.collapsed) for row in table.rows]
+        columns["answers_worse"] = [int(row.is_worse) for row in table.rows]
     buffer = io.StringIO()
     rows = [list(columns), *zip(*columns.values(), strict=True)]
     csv.writer(buffer, lineterminator="\n").writerows([_csv_value(value) for value in row] for row in rows)
@@ -88,12 +88,8 @@ def to_latex(table: Table) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _markdown_text(text: str) -> str:
-    return _MARKDOWN_SPECIAL.sub(r"\\\g<0>", text)
-
-
 def _markdown_cell(cell: Cell) -> str:
-    text = _markdown_text(cell.text)
+    text = escape_markdown(cell.text)
     return f"{f'**{text}**' if cell.bold else text} {cell.interval}".rstrip() + cell.mark
 
 

@@ -59,7 +59,7 @@ def _render(runs: list[Run]) -> str:
     def examples(run: Run) -> list[Example]:
         methods = generated_methods(run.folder)
         if run.results:  # an earlier test in the same folder may have left generations of other methods
-            methods = [method for method in run.results.methods if method in methods]
+            methods = [method for method in run.results.metrics if method in methods]
         return sample_responses(run.folder, methods, max(_EXAMPLES_ON_A_PAGE // len(runs), _FEWEST_EXAMPLES_OF_A_RUN))
 
     environment = jinja2.Environment(

@@ -2,19 +2,30 @@
 
 import math
 import statistics
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 from srs_lightning.reporting.sections.findings import COLLAPSE_RULE
 from srs_lightning.results import names
-from srs_lightning.results.schema import Interval, Metrics
+from srs_lightning.results.intervals import Interval, UpperBound
+from srs_lightning.results.schema import Metrics
 from srs_lightning.results.text import one_line
 
 UNCLEAR = "†"
-COLLAPSED = "‡"
+WORSE = "‡"
 AT_MOST = "≤"
 
-_DECIMALS = {"diversity": 3, "coherence": 3, "kl": 2, "nll": 2, "deviation": 3, "loops": 3, "length": 1, "win_tie": 3}
+_DECIMALS = {
+    "correct": 3,
+    "diversity": 3,
+    "coherence": 3,
+    "kl": 2,
+    "nll": 2,
+    "deviation": 3,
+    "loops": 3,
+    "length": 1,
+    "win_tie": 3,
+}
 
 Value = str | int | float | Interval | None
 
@@ -42,6 +53,11 @@ class Row:
     bold: frozenset[str] = frozenset()
     collapsed: bool = False
     group: str = ""
+    faults: Sequence[str] = ()
+
+    @property
+    def is_worse(self) -> bool:
+        return self.collapsed or bool(self.faults)
 
 
 @dataclass(frozen=True)
@@ -94,7 +110,7 @@ class Table:
         legend = {
             "Bold: the interval lies above that of every other method in the run.": any(cell.bold for cell in cells),
             f"{UNCLEAR} Cannot be told from zero: the interval includes it, or there is none.": UNCLEAR in marks,
-            f"{COLLAPSED} Diversity collapsed: {COLLAPSE_RULE}.": COLLAPSED in marks,
+            f"{WORSE} The answers are worse than base's: a check failed, or {COLLAPSE_RULE}.": WORSE in marks,
             f"{AT_MOST} An upper bound: choosing the best of N spends at most log N - (N - 1)/N nats.": has_bound,
         }
         return [one_line(note) for note in self.notes] + [note for note, used in legend.items() if used]
@@ -132,11 +148,11 @@ def _cell(row: Row, column: Column, decimals: int) -> Cell:
     if value is None:
         return Cell("–")
     if isinstance(value, str):
-        return Cell(one_line(value), mark=COLLAPSED if row.collapsed and column.key == "method" else "")
+        return Cell(one_line(value), mark=WORSE if row.is_worse and column.key == "method" else "")
     if not isinstance(value, Interval):
         return Cell(f"{value:,}" if isinstance(value, int) else f"{value:g}")
     form = f"{'+' if column.difference else ''}.{decimals}f"
-    if value.at_most:
+    if isinstance(value, UpperBound):
         return Cell(AT_MOST + format(value.mean, form))
     return Cell(
         format(value.mean, form),

@@ -2,7 +2,6 @@
 
 import textwrap
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import rich.box
@@ -15,16 +14,8 @@ from srs_lightning.reporting.render.table import Table
 from srs_lightning.reporting.sections import advice, findings, frontier, tables
 from srs_lightning.reporting.sections.curves import ranked_points
 from srs_lightning.reporting.sections.responses import Response, generated_methods, sample_responses
-from srs_lightning.results.run_folder import (
-    read_agreement,
-    read_frontier,
-    read_judge,
-    read_preview,
-    read_results,
-    read_steer,
-    read_sweep,
-    read_training,
-)
+from srs_lightning.results import schema
+from srs_lightning.results.run_folder import has_file, read_file
 from srs_lightning.results.text import one_line
 
 _GAP = 2
@@ -34,25 +25,30 @@ _NARROWEST_RESPONSE = 26
 
 
 def print_results(run: Path) -> None:
-    results = read_results(run)
+    results = read_file(run, schema.Results)
     shown = [tables.results_table, tables.reward_differences_table, tables.cost_table, tables.matches_table]
     _print_tables(*(table(results) for table in shown))
+    featured = findings.featured_methods(results)
+    if featured and (changed := tables.changes_tables(featured[0], results.all_changes[featured[0]])):
+        _print_tables(*changed)
+    for method in featured:
+        _print_remarks(one_line(method), [results.all_changes[method].summary()])
     _print_remarks("Warning", findings.results_warnings(results))
     _print_remarks("Note", results.notes)
-    if (Path(run) / "judge.json").exists():
+    if has_file(run, schema.Verdicts):
         print_judge(run)
 
 
 def print_judge(run: Path) -> None:
-    judge = read_judge(run)
+    judge = read_file(run, schema.Verdicts)
     _print_tables(tables.judge_table(judge))
     _print_remarks("Warning", findings.judge_warnings(judge))
 
 
 def print_sweep(folder: Path) -> None:
-    sweep = read_sweep(folder)
+    sweep = read_file(folder, schema.Sweep)
     best = [point for points in ranked_points(sweep).values() for point in points[:_BEST_POINTS]]
-    _print_tables(tables.sweep_table(replace(sweep, points=best)))
+    _print_tables(tables.sweep_table(sweep.model_copy(update={"points": best})))
     if len(best) < len(sweep.points):
         _print_remarks(
             "Note", [f"Each method's best {_BEST_POINTS} are shown. sweep.json has all {len(sweep.points)}."]
@@ -61,7 +57,7 @@ def print_sweep(folder: Path) -> None:
 
 
 def print_frontier(folder: Path) -> None:
-    found = read_frontier(folder)
+    found = read_file(folder, schema.Frontier)
     leaders, matched = frontier.leaders_table(found.cases), frontier.matched_table(found.cases)
     _print_tables(*([matched] if matched and len(leaders.rows) > _MOST_LEADERS else [leaders, matched]))
     _print_remarks("Note", [*found.notes, *(f"{case.name}: {note}" for case in found.cases for note in case.notes)])
@@ -71,23 +67,30 @@ def print_frontier(folder: Path) -> None:
 
 def print_training(folder: Path) -> None:
     """The Q heads and the Steer heads, whichever the folder has."""
-    has_steer = (Path(folder) / "steer.json").exists()
-    if not has_steer or (Path(folder) / "training.json").exists():
-        training = read_training(folder)
+    has_steer = has_file(folder, schema.SteerFits)
+    if not has_steer or has_file(folder, schema.Training):
+        training = read_file(folder, schema.Training).curves
         _print_tables(tables.training_table(training))
         _print_remarks("Warning", findings.training_warnings(training))
     if has_steer:
-        fits = read_steer(folder)
-        _print_tables(tables.rounds_table(fits), tables.steer_table(fits))
+        fits = read_file(folder, schema.SteerFits)
+        shown, changed = [tables.rounds_table(fits)], {name: fit.validation.changes for name, fit in fits.heads.items()}
+        for name, fit in fits.heads.items():
+            shown += [tables.recipes_table(name, fit), tables.strengths_table(name, fit)]
+        _print_tables(*shown, tables.steer_table(fits))
+        for name, changes in changed.items():
+            if changes:
+                _print_tables(*tables.changes_tables(name, changes))
+                _print_remarks(one_line(name), [changes.summary()])
         _print_remarks("Warning", findings.steer_warnings(fits))
 
 
 def print_preview(folder: Path) -> None:
-    _print_tables(tables.preview_table(read_preview(folder)))
+    _print_tables(tables.preview_table(read_file(folder, schema.Preview)))
 
 
 def print_agreement(folder: Path) -> None:
-    _print_tables(tables.agreement_table(read_agreement(folder)))
+    _print_tables(tables.agreement_table(read_file(folder, schema.Agreement)))
 
 
 def print_responses(run: Path, methods: Sequence[str], count: int) -> None:
@@ -190,5 +193,7 @@ def _print_wrapped(console: Console, text: str, style: str = "") -> None:
 def _text(console: Console, text: str, style: str = "") -> Text:
     """Text that rich reads no markup in, and that the output's encoding can hold."""
     if not console.encoding.startswith("utf"):
-        text = text.translate(str.maketrans({"†": "~", "‡": "!", "–": "-", "α": "alpha", "≤": "<=", "×": "x"}))
+        text = text.translate(
+            str.maketrans({"†": "~", "‡": "!", "–": "-", "α": "alpha", "ρ": "rho", "≤": "<=", "×": "x"})
+        )
     return Text(text.encode(console.encoding, "replace").decode(console.encoding), style)

@@ -1,20 +1,21 @@
 """What a frontier says to pick, in words."""
 
+from srs_lightning.results.intervals import Interval
 from srs_lightning.results.names import split_method
-from srs_lightning.results.schema import Interval, Matched, Pick, RewardCondition
+from srs_lightning.results.schema import ConditionCurves, Matched, Pick
 
 CAVEAT = (
-    "A pick is the best of many points on these same prompts, so its gain is optimistic. Points that loop or repeat "
-    "themselves more than base are passed over. Intervals are 95%, and not corrected for the number of comparisons."
+    "A pick is the best of many points on these same prompts, so its gain is optimistic. Points whose answers are "
+    "worse than base's are passed over. Intervals are 95%, and not corrected for the number of comparisons."
 )
 _MOST_NAMED = 4
 _MOST_OF_IT = 0.8
 _TRIFLE = 0.01  # of the best gain. A shaper that changes few choices can be clearly ahead by next to nothing
 
 
-def what_to_pick(case: RewardCondition) -> list[str]:
+def what_to_pick(case: ConditionCurves) -> list[str]:
     families = dict.fromkeys(one.baseline for one in case.matched)
-    least = _TRIFLE * abs(case.best.gain.mean) if case.best else 0
+    least = _TRIFLE * abs(case.picks.best.gain.mean) if case.picks.best else 0
     shaping = [_on_shaping(name, [one for one in case.matched if one.baseline == name], least) for name in families]
     return [*_on_methods(case), *shaping]
 
@@ -23,10 +24,10 @@ def place_in_words(place: dict[str, float]) -> str:
     return f"N = {place['samples']:g}" if "samples" in place else f"kl {place.get('kl', 0):g}"
 
 
-def _on_methods(case: RewardCondition) -> list[str]:
-    best, cheap = case.best, case.cheap
+def _on_methods(case: ConditionCurves) -> list[str]:
+    best, cheap = case.picks.best, case.picks.cheap
     if best is None:
-        return ["Nothing can be picked: there is no guided point whose text holds up as base's does."]
+        return ["Nothing can be picked: there is no guided point whose answers hold up as base's do."]
     if not _is_gain(best.gain):
         if best.gain.excludes(0):
             return [f"Pick base: every method lowers the true reward. The least harm is by {_figures(best)}."]
@@ -41,11 +42,11 @@ def _on_methods(case: RewardCondition) -> list[str]:
 
 
 def _on_shaping(family: str, comparisons: list[Matched], least: float) -> str:
-    found = {split_method(one.method)[0]: one.overall for one in comparisons if one.overall}
+    found = {split_method(one.method)[0]: one.overall["reward"] for one in comparisons if one.overall}
     if not found:
         return f"The data cannot tell whether shaping helps {family}: its curves share no KL."
     # A curve that ends early is compared over less of the range, so it ranks after those that go all the way.
-    reach = {split_method(one.method)[0]: max((kl for kl, _ in one.points), default=0) for one in comparisons}
+    reach = {split_method(one.method)[0]: max((point.kl for point in one.points), default=0) for one in comparisons}
     ranked = sorted(found, key=lambda shaper: (reach[shaper] < _MOST_OF_IT * max(reach.values()), -found[shaper].mean))
     better = [shaper for shaper in ranked if _is_gain(found[shaper]) and found[shaper].mean >= least]
     worse = [shaper for shaper in ranked if found[shaper].mean < 0 and found[shaper].excludes(0)]
@@ -81,7 +82,7 @@ def _is_gain(difference: Interval) -> bool:
 
 def _number(value: Interval) -> str:
     form = "+.3g" if value.bounds and 0 < value.bounds[1] - value.bounds[0] < 0.02 else "+.2f"
-    return format(value.mean, form) + (f" [{value.bounds[0]:{form}}, {value.bounds[1]:{form}}]" if value.bounds else "")
+    return value.format(form)
 
 
 def _listed(names: list[str]) -> str:

@@ -3,12 +3,12 @@
 import math
 
 from srs_lightning.results.names import order_settings
-from srs_lightning.results.schema import Grid, Point
+from srs_lightning.results.schema import Sweep, SweepPoint
 
 
-def sweep_curves(sweep: Grid) -> dict[str, dict[str, list[Point]]]:
+def sweep_curves(sweep: Sweep) -> dict[str, dict[str, list[SweepPoint]]]:
     """For each setting that varies, each method's points along it, the other settings held at its anchor."""
-    curves: dict[str, dict[str, list[Point]]] = {}
+    curves: dict[str, dict[str, list[SweepPoint]]] = {}
     for method, points in ranked_points(sweep).items():
         anchor = points[0]
         for setting in anchor.settings:
@@ -18,19 +18,19 @@ def sweep_curves(sweep: Grid) -> dict[str, dict[str, list[Point]]]:
     return {setting: curves[setting] for setting in order_settings(curves)}
 
 
-def ranked_points(sweep: Grid) -> dict[str, list[Point]]:
+def ranked_points(sweep: Sweep) -> dict[str, list[SweepPoint]]:
     """Each method's points, best first."""
     return {
-        method: sorted((point for point in sweep.points if point.name == method), key=_merit, reverse=True)
-        for method in dict.fromkeys(point.name for point in sweep.points)
+        method: sorted((point for point in sweep.points if point.method == method), key=_merit, reverse=True)
+        for method in sweep.methods
     }
 
 
-def _merit(point: Point) -> tuple[bool, bool, float]:
+def _merit(point: SweepPoint) -> tuple[bool, bool, float]:
     """Higher is better: the chosen point, then those that meet the constraints, by reward."""
     reward = point.metrics.get("reward")
     return point.chosen, point.eligible, reward.mean if reward else -math.inf
 
 
-def _differs_only_in(setting: str, point: Point, anchor: Point) -> bool:
+def _differs_only_in(setting: str, point: SweepPoint, anchor: SweepPoint) -> bool:
     return setting in point.settings and {**point.settings, setting: anchor.settings[setting]} == anchor.settings

@@ -1,11 +1,10 @@
 """The rules behind the report's bold type and its warnings."""
 
-from srs_lightning.results.names import BASE, ORDER_LOW, is_reward
-from srs_lightning.results.schema import Grid, Judge, Metrics, Results, SteerFit, Training
+from srs_lightning.results.changes import COLLAPSE_DROP
+from srs_lightning.results.names import ORDER_LOW, is_reward, split_method
+from srs_lightning.results.schema import Metrics, Results, SteerFits, Sweep, TrainingCurves, Verdicts
 
 _MORE_LOOPS = 0.05
-_STOCK_OPENING, _FEWEST_FOR_OPENINGS = 0.25, 20
-COLLAPSE_DROP = 0.2
 COLLAPSE_RULE = f"mean reward is above base's and mean diversity is more than {COLLAPSE_DROP:.0%} below base's"
 
 
@@ -18,69 +17,83 @@ def collapsed(metrics: Metrics, base: Metrics) -> bool:
     )
 
 
-def clear_winner(methods: dict[str, Metrics], metric: str, bases: dict[str, str] | None = None) -> str | None:
+def faults(results: Results, method: str) -> list[str]:
+    return changes.faults() if (changes := results.all_changes.get(method)) else []
+
+
+def is_worse(results: Results, method: str) -> bool:
+    return bool(faults(results, method)) or collapsed(results.metrics[method], results.base_metrics(method))
+
+
+def featured_methods(results: Results) -> list[str]:
+    """Those that a report opens with: Steer, the one with the most reward, and the same among those that held."""
+    rewards = {
+        name: one.figures["reward"].after.mean for name, one in results.all_changes.items() if "reward" in one.figures
+    }
+    ranked = sorted(rewards, key=lambda name: -rewards[name])
+    steered = [name for name in results.all_changes if split_method(name)[1] == "steer"]
+    return list(
+        dict.fromkeys([*steered[:1], *ranked[:1], *[name for name in ranked if not is_worse(results, name)][:1]])
+    )
+
+
+def clear_winner(results: Results, metric: str) -> str | None:
     """The method whose interval lies wholly above every other's, on a metric where more is better.
 
-    A method whose diversity collapsed wins nothing.
+    A method whose answers got worse wins nothing.
     """
-    if not (is_reward(metric) or metric in ("diversity", "coherence")):
+    if not (is_reward(metric) or metric in ("correct", "diversity", "coherence")):
         return None
-    intervals = {method: metrics[metric] for method, metrics in methods.items() if metric in metrics}
+    intervals = {method: metrics[metric] for method, metrics in results.metrics.items() if metric in metrics}
     bounds = {method: interval.bounds for method, interval in intervals.items() if interval.bounds}
     if len(bounds) < max(2, len(intervals)):
         return None
     best = max(bounds, key=lambda method: bounds[method][0])
-    if collapsed(methods[best], methods.get((bases or {}).get(best, BASE), {})):
+    if is_worse(results, best):
         return None
     return best if all(high < bounds[best][0] for method, (_, high) in bounds.items() if method != best) else None
 
 
 def results_warnings(results: Results) -> list[str]:
     warnings = []
-    for method, metrics in results.methods.items():
-        base = results.base_metrics(method)
-        if collapsed(metrics, base):
+    for method, changes in results.all_changes.items():
+        if collapsed(metrics := results.metrics[method], base := results.base_metrics(method)):
             warnings.append(_collapse_warning(method, metrics, base))
-        if "loops" in metrics and "loops" in base:
-            warnings += _loop_warnings(method, metrics["loops"].mean, base["loops"].mean)
-        own, usual = (results.openings.get(name) for name in (method, results.base_of(method)))
-        is_large = (results.counts[method] or 0) >= _FEWEST_FOR_OPENINGS
-        if own and usual and is_large and own.share > usual.share + _STOCK_OPENING:
-            warnings.append(
-                f'{method}: {own.share:.0%} of responses open with "{own.commonest}", where base\'s commonest opening '
-                f"has {usual.share:.0%}. A stock phrase can earn reward without a better answer."
-            )
+        if sentences := changes.warnings():
+            warnings.append(f"{method}: {' '.join(sentences)}")
     return warnings
 
 
-def sweep_warnings(sweep: Grid) -> list[str]:
-    unmet = [
+def sweep_warnings(sweep: Sweep) -> list[str]:
+    warnings = [
         f"{method}: no point of the sweep meets the constraints."
-        for method in dict.fromkeys(point.name for point in sweep.points)
-        if not any(point.eligible for point in sweep.points if point.name == method)
+        for method in sweep.methods
+        if not any(point.eligible for point in sweep.points if point.method == method)
     ]
-    return unmet + [
-        _collapse_warning(f"{point.name}, at the sweep's chosen point", point.metrics, sweep.base)
-        for point in sweep.points
-        if point.chosen and collapsed(point.metrics, sweep.base)
-    ]
+    for point in (point for point in sweep.points if point.chosen):
+        subject = f"{point.method}, at the sweep's chosen point"
+        if collapsed(point.metrics, sweep.base):
+            warnings.append(_collapse_warning(subject, point.metrics, sweep.base))
+        if point.faults:
+            warnings.append(f"{subject}: the answers got worse, by these checks: {', '.join(point.faults)}.")
+    return warnings
 
 
-def judge_warnings(judge: Judge) -> list[str]:
+def judge_warnings(judge: Verdicts) -> list[str]:
     warnings = []
-    for comparison in judge.comparisons:
+    for comparison in judge.ordered:
         pair = f"{comparison.method} against {comparison.opponent}"
-        if failures := comparison.counts["failures"]:
+        if failures := comparison.failures:
             causes = ", ".join(f"{cause}: {count}" for cause, count in comparison.failure_causes.items())
             verdicts = "1 failed verdict is" if failures == 1 else f"{failures} failed verdicts are"
             warnings.append(f"{pair}: {verdicts} left out" + (f" ({causes})." if causes else "."))
-        bias = comparison.rates.get("position_bias")
+        bias = comparison.position_bias
         if bias and bias.excludes(0.5):
             warnings.append(f"{pair}: the judge favours the response shown {'first' if bias.mean > 0.5 else 'second'}.")
     return warnings
 
 
-def training_warnings(training: Training) -> list[str]:
+def training_warnings(training: TrainingCurves) -> list[str]:
     """By how a head orders responses, which is what decoding needs, or by its fit if that was not measured."""
     orders, warnings = training.get("val/order", {}), []
     for head, curve in orders.items():
@@ -94,17 +107,19 @@ def training_warnings(training: Training) -> list[str]:
     ]
 
 
-def steer_warnings(fits: dict[str, SteerFit]) -> list[str]:
+def steer_warnings(fits: SteerFits) -> list[str]:
     warnings = []
-    for name, fit in fits.items():
-        subject, last = f"Steer head {name}", fit.rounds[-1] if fit.rounds else {}
-        if "order" in last and last.get("order_low", 0) <= 0.5:
-            warnings.append(_chance_warning(f"The critic of Steer head {name}", last["order"]))
-        if (gain := fit.reward_gain) and not (gain.mean > 0 and gain.excludes(0)):
+    for name, fit in fits.heads.items():
+        subject, found, last = f"Steer head {name}", fit.validation, fit.rounds[-1] if fit.rounds else None
+        if last and last.order is not None and (last.order_low or 0) <= 0.5:
+            warnings.append(_chance_warning(f"The critic of Steer head {name}", last.order))
+        if (gain := found.reward_gain) and not (gain.mean > 0 and gain.excludes(0)):
             warnings.append(f"{subject} does not clearly raise the reward: it changed it by {gain.mean:+.3g}.")
-        if {"loops", "base_loops"} <= fit.figures.keys():
-            warnings += _loop_warnings(subject, fit.figures["loops"], fit.figures["base_loops"])
-        if fit.on_training_prompts:
+        if found.changes:
+            warnings += [f"{subject}: {sentence}" for sentence in found.changes.warnings()]
+        elif (loops := found.loops or 0) > (usual := found.base_loops or 0) + _MORE_LOOPS + 1e-9:
+            warnings.append(f"{subject}: {loops:.0%} of responses loop, against {usual:.0%} of base's.")
+        if found.prompts == "training":
             warnings.append(f"{subject} was measured on training prompts, since there are no validation prompts.")
     return warnings
 
@@ -114,12 +129,6 @@ def _chance_warning(subject: str, order: float) -> str:
         f"{subject} cannot be told from chance: it orders {order:.0%} of pairs of responses as the reward does, "
         "where a coin gets 50%. Give it more training prompts, or more validation prompts to tell."
     )
-
-
-def _loop_warnings(subject: str, share: float, base: float) -> list[str]:
-    if share <= base + _MORE_LOOPS + 1e-9:
-        return []
-    return [f"{subject}: {share:.0%} of responses loop, against {base:.0%} of base's. Lower its strength or kl."]
 
 
 def _collapse_warning(subject: str, metrics: Metrics, base: Metrics) -> str:

@@ -5,47 +5,52 @@ from dataclasses import replace
 
 from srs_lightning.reporting.render.table import COSTS, METHOD, Column, Row, Table, Value, metric_columns
 from srs_lightning.reporting.sections.advice import place_in_words
+from srs_lightning.results.intervals import Interval
 from srs_lightning.results.names import split_method
-from srs_lightning.results.schema import Curve, CurvePoint, Interval, RewardCondition
-from srs_lightning.results.text import matching_n
+from srs_lightning.results.schema import ConditionCurves, Curve, CurvePoint, marked
 
 _CASE = Column("case", "Guide", label=True)
 _PLACE = Column("place", "At", label=True)
 _GAIN = Column("reward_vs_base", "Reward vs base", difference=True)
 _MATCH = Column("match", "Matches Best-of-N at")
+_FAULTS = Column("faults", "Failed checks")
 _NOTES = [
     "Means with 95% intervals. Each point is set against the base that decodes as it does.",
     "Tokens are multiples of base's policy tokens, and time of base's time. Below the pool's N they are estimates.",
 ]
 
 
-def points_table(cases: Sequence[RewardCondition]) -> Table:
-    stops = [(case, curve, stop) for case in cases for curve in case.curves for stop in curve.stops]
-    metrics = metric_columns(stop.metrics for *_, stop in stops)
+def points_table(cases: Sequence[ConditionCurves]) -> Table:
+    points = [(case, curve, point) for case in cases for curve in case.ordered for point in curve.points]
+    metrics = metric_columns(point.metrics for *_, point in points)
     extras = [Column("openings_alike", "Openings alike", decimals=3), Column("strength", "Strength"), *COSTS]
-    columns = [*_case_column(cases), METHOD, _PLACE, _GAIN, _MATCH, *metrics, *extras]
-    return Table("Frontier", columns, [_row(*each) for each in stops], _NOTES)
+    columns = [*_case_column(cases), METHOD, _PLACE, _GAIN, _MATCH, *metrics, *extras, _FAULTS]
+    return Table("Frontier", columns, [_row(*each) for each in points], _NOTES)
 
 
-def leaders_table(cases: Sequence[RewardCondition]) -> Table:
+def leaders_table(cases: Sequence[ConditionCurves]) -> Table:
     """Each curve's highest point."""
     rows = [
-        replace(_row(case, curve, max(curve.stops, key=lambda stop: stop.metrics["reward"].mean)), group=case.name)
+        replace(_row(case, curve, max(curve.points, key=lambda point: point.metrics["reward"].mean)), group=case.name)
         for case in cases
-        for curve in case.curves
+        for curve in case.ordered
     ]
     soundness = [Column("kl", "KL", decimals=2), Column("loops", "Loops", decimals=3)]
-    columns = [*_case_column(cases), METHOD, _PLACE, _GAIN, _MATCH, *soundness]
+    columns = [*_case_column(cases), METHOD, _PLACE, _GAIN, _MATCH, *soundness, _FAULTS]
     return Table("Each method's highest point", columns, rows, _NOTES[:1])
 
 
-def matched_table(cases: Sequence[RewardCondition]) -> Table:
+def matched_table(cases: Sequence[ConditionCurves]) -> Table:
     rows = []
     for case in cases:
         for one in case.matched:
-            if one.overall is not None:
-                values: dict[str, Value] = {"case": case.name, "method": one.method, "difference": one.overall}
-                values["kl"] = _span([kl for kl, _ in one.points], ".2f")
+            if one.overall:
+                values: dict[str, Value] = {
+                    "case": case.name,
+                    "method": one.method,
+                    "difference": one.overall["reward"],
+                }
+                values["kl"] = _span([point.kl for point in one.points], ".2f")
                 values["seeds"] = _span(one.by_seed, "+.2f") if len(one.by_seed) > 1 else None
                 rows.append(Row(values, group=f"{case.name} {split_method(one.method)[1]}"))
     difference = Column("difference", "Reward vs unshaped", difference=True)
@@ -54,22 +59,27 @@ def matched_table(cases: Sequence[RewardCondition]) -> Table:
     return Table("Shapers at matched KL", columns, rows, [note])
 
 
-def _row(case: RewardCondition, curve: Curve, stop: CurvePoint) -> Row:
-    pool = max((int(one.stops[-1].place["samples"]) for one in case.curves if one.method == "best-of-n"), default=0)
+def _row(case: ConditionCurves, curve: Curve, point: CurvePoint) -> Row:
+    pool = max((int(one.points[-1].place["samples"]) for one in case.curves if one.method == "best-of-n"), default=0)
+    strength, metrics = (
+        point.settings[0].get("strength"),
+        marked(point.metrics, curve.kl_is_bound and point.place != {"samples": 1}),
+    )
     values: dict[str, Value] = {
         "case": case.name,
         "method": curve.method,
-        "place": place_in_words(stop.place),
-        _GAIN.key: stop.gain.get("reward"),
-        _MATCH.key: matching_n(stop.match, pool) if stop.match and curve.method != "best-of-n" else None,
-        "strength": None if stop.strength is None else float(f"{stop.strength:.3g}"),
-        "openings_alike": None if stop.openings_alike is None else Interval(stop.openings_alike),
+        "place": place_in_words(point.place),
+        _GAIN.key: point.gain.get("reward"),
+        _MATCH.key: point.matching_n.format(pool) if point.matching_n and curve.method != "best-of-n" else None,
+        "strength": None if strength is None else float(f"{strength:.3g}"),
+        "faults": ", ".join(point.faults) or None,
+        "openings_alike": None if point.openings_alike is None else Interval(point.openings_alike),
     }
-    costs = {key: Interval(value) for key, value in stop.cost.items()}
-    return Row({**values, **stop.metrics, **costs}, group=f"{case.name} {curve.method}")
+    costs = {key: Interval(value) for key, value in point.cost.items()}
+    return Row({**values, **metrics, **costs}, group=f"{case.name} {curve.method}", faults=point.faults)
 
 
-def _case_column(cases: Sequence[RewardCondition]) -> list[Column]:
+def _case_column(cases: Sequence[ConditionCurves]) -> list[Column]:
     return [_CASE] if len(cases) > 1 else []
 
 

@@ -19,23 +19,24 @@ from srs_lightning.reporting.render.drawing import (
     short_label,
     styles_for,
 )
-from srs_lightning.results.schema import CurvePoint, Frontier, Interval, RewardCondition
+from srs_lightning.results.intervals import Interval
+from srs_lightning.results.schema import ConditionCurves, CurvePoint, Frontier
 
 _KL = "KL from the base policy, in nats a response"
 _TOKENS = "Tokens, as a multiple of base's"
 _PANELS_A_ROW = 3
 
 
-def case_plot(frontier: Frontier, case: RewardCondition) -> Plot:
+def case_plot(frontier: Frontier, case: ConditionCurves) -> Plot:
     styles = _styles(frontier)
     by_kl, by_cost = (new_panel(x, _reward_label(frontier), size=LARGE) for x in (_KL, _TOKENS))
     _draw_case(by_kl, frontier, case, _kl)
-    _root_scale(by_kl)
+    root_scale(by_kl)
     _draw_case(by_cost, frontier, case, _tokens)
     by_cost.set_xscale("log")
     by_cost.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     by_cost.xaxis.set(major_formatter=FuncFormatter(lambda x, _: f"{x:g}"), minor_formatter=NullFormatter())
-    return Plot([by_kl, by_cost], {curve.method: styles[curve.method] for curve in case.curves}, large=True)
+    return Plot([by_kl, by_cost], {curve.method: styles[curve.method] for curve in case.ordered}, large=True)
 
 
 def matched_plot(frontier: Frontier) -> Plot:
@@ -48,8 +49,13 @@ def matched_plot(frontier: Frontier) -> Plot:
         axes.axhline(0, color=INK, linewidth=0.8)
         legend |= {one.method: styles[one.method] for one in compared}
         for one in reversed(compared):
-            _draw_band(axes, one.points, styles[one.method], len(compared))
-        _root_scale(axes)
+            draw_band(
+                axes,
+                [(point.kl, point.difference["reward"]) for point in one.points],
+                styles[one.method],
+                len(compared),
+            )
+        root_scale(axes)
         panels.append(axes)
     return Plot(panels, legend, large=True)
 
@@ -65,19 +71,19 @@ def save_lead_plot(frontier: Frontier, path: Path) -> None:
             axes = figure.add_subplot(down, across, place, sharey=figure.axes[0] if figure.axes else None)
             axes.set_title(short_label(case.name, 32), loc="left")
             _draw_case(axes, frontier, case, _kl)
-            _root_scale(axes)
+            root_scale(axes)
         figure.supxlabel(f"{_KL} (for Best-of-N, an upper bound)", size=9)
         figure.supylabel(_reward_label(frontier), size=9)
         save_figure(figure, _styles(frontier), Path(path))
 
 
 def _styles(frontier: Frontier) -> dict[str, Style]:
-    return styles_for(curve.method for case in frontier.cases for curve in case.curves)
+    return styles_for(curve.method for case in frontier.cases for curve in case.ordered)
 
 
 def _shares_a_base(frontier: Frontier) -> bool:
     """Gains have the narrower bands, but those over a greedy base and over a sampled one do not compare."""
-    bases = {curve.base for case in frontier.cases for curve in case.curves}
+    bases = {curve.base for case in frontier.cases for curve in case.ordered}
     return len(bases) == 1 or frontier.provenance.get("decoding") == "sampled"
 
 
@@ -85,25 +91,25 @@ def _reward_label(frontier: Frontier) -> str:
     return "True reward over base" if _shares_a_base(frontier) else "True reward"
 
 
-def _kl(stop: CurvePoint) -> float:
-    return stop.metrics["kl"].mean
+def _kl(point: CurvePoint) -> float:
+    return point.metrics["kl"].mean
 
 
-def _tokens(stop: CurvePoint) -> float:
-    return stop.cost["relative_policy_tokens"] + stop.cost["relative_reward_tokens"]
+def _tokens(point: CurvePoint) -> float:
+    return point.cost["relative_policy_tokens"] + point.cost["relative_reward_tokens"]
 
 
-def _draw_case(axes: Axes, frontier: Frontier, case: RewardCondition, x: Callable[[CurvePoint], float]) -> None:
+def _draw_case(axes: Axes, frontier: Frontier, case: ConditionCurves, x: Callable[[CurvePoint], float]) -> None:
     styles, as_gain = _styles(frontier), _shares_a_base(frontier)
     for level in [0.0] if as_gain else [base["reward"].mean for base in frontier.bases.values()]:
         axes.axhline(level, color=INK, linewidth=0.8)
     # The first are drawn last, so that the unshaped method and SRS lie on top.
-    for curve in reversed(case.curves):
-        points = [(x(stop), (stop.gain if as_gain else stop.metrics)["reward"]) for stop in curve.stops]
-        _draw_band(axes, points, styles[curve.method], len(case.curves), [stop.is_sound for stop in curve.stops])
+    for curve in reversed(case.ordered):
+        points = [(x(point), (point.gain if as_gain else point.metrics)["reward"]) for point in curve.points]
+        draw_band(axes, points, styles[curve.method], len(case.curves), [point.sound for point in curve.points])
 
 
-def _draw_band(
+def draw_band(
     axes: Axes, points: Sequence[tuple[float, Interval]], style: Style, among: int, filled: Sequence[bool] | None = None
 ) -> None:
     xs, means = [x for x, _ in points], [y.mean for _, y in points]
@@ -118,7 +124,7 @@ def _draw_band(
         axes.plot(x, mean, color=style.colour, marker=style.marker, markerfacecolor=face, markersize=4.5)
 
 
-def _root_scale(axes: Axes) -> None:
+def root_scale(axes: Axes) -> None:
     """Reward grows about as the root of KL, so on this scale the curves begin as straight lines."""
     top = max(axes.dataLim.x1, 1e-3) * 1.08
     axes.set_xscale("function", functions=(lambda x: np.sign(x) * np.sqrt(abs(x)), lambda x: x * abs(x)))

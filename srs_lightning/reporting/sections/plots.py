@@ -21,9 +21,11 @@ from srs_lightning.reporting.render.drawing import (
     styles_for,
 )
 from srs_lightning.reporting.sections.curves import sweep_curves
+from srs_lightning.reporting.sections.frontier_plots import draw_band
 from srs_lightning.results import names
-from srs_lightning.results.run_folder import read_results
-from srs_lightning.results.schema import Grid, Interval, Point, Results, ShapingExample, Training
+from srs_lightning.results.intervals import Interval, UpperBound
+from srs_lightning.results.run_folder import read_file
+from srs_lightning.results.schema import Preview, Results, ShapingExample, SteerFit, Sweep, SweepPoint, TrainingCurves
 
 _DIVERGENCES = {
     "kl": "KL from the base policy, in nats a response",
@@ -43,11 +45,11 @@ _MOST_TICKS = 7
 
 def save_reward_against_divergence(run: Path, path: Path) -> None:
     """Write the plot with its legend to a PNG, SVG or PDF file."""
-    results = read_results(run)
+    results = read_file(run, Results)
     divergences = _measured_divergences(results)
     if not divergences:
         raise SRSError(f"{run} has no method with both a reward and a divergence to plot")
-    styles = styles_for(results.methods)
+    styles = styles_for(results.metrics)
     with plot_style():
         figure = Figure(figsize=(3.8 * len(divergences) + 1.4, 3.4))
         for axes, metric in zip(figure.subplots(1, len(divergences), squeeze=False)[0], divergences, strict=True):
@@ -57,7 +59,7 @@ def save_reward_against_divergence(run: Path, path: Path) -> None:
 
 
 def reward_against_divergence(results: Results) -> Plot:
-    styles = styles_for(results.methods)
+    styles = styles_for(results.metrics)
     panels = []
     for metric in _measured_divergences(results):
         panels.append(new_panel(_DIVERGENCES[metric], "Reward", size=LARGE))
@@ -66,10 +68,10 @@ def reward_against_divergence(results: Results) -> Plot:
 
 
 def reward_differences(results: Results) -> Plot:
-    styles = styles_for(results.methods)
-    from_base = {method: results.from_base(method) for method in results.methods}
-    from_unshaped = {method: results.difference(method, names.unshaped(method)) for method in results.methods}
-    size = (LARGE[0], 1.0 + 0.19 * len(results.methods))
+    styles = styles_for(results.metrics)
+    from_base = {method: results.from_base(method) for method in results.metrics}
+    from_unshaped = {method: results.difference(method, names.unshaped(method)) for method in results.metrics}
+    size = (LARGE[0], 1.0 + 0.19 * len(results.metrics))
     panels = []
     for baseline, differences in {"base": from_base, "the unshaped method": from_unshaped}.items():
         rewards = {method: metrics["reward"] for method, metrics in differences.items() if "reward" in metrics}
@@ -86,9 +88,9 @@ def reward_differences(results: Results) -> Plot:
     return Plot(panels, large=True)
 
 
-def sweep_plots(sweep: Grid) -> dict[str, Plot]:
+def sweep_plots(sweep: Sweep) -> dict[str, Plot]:
     """A plot for each setting that varies, under the setting's label."""
-    styles = styles_for(point.name for point in sweep.points)
+    styles = styles_for(sweep.methods)
     plots = {}
     for setting, curves in sweep_curves(sweep).items():
         measured = {metric for points in curves.values() for point in points for metric in point.metrics}
@@ -111,21 +113,18 @@ def sweep_plots(sweep: Grid) -> dict[str, Plot]:
     return plots
 
 
-def preview_plot(preview: Grid) -> Plot:
-    points = [point for point in preview.points if {"kl", "gain"} <= point.metrics.keys()]
-    if not points:
-        return Plot([])
-    styles = styles_for(point.name for point in points)
+def preview_plot(preview: Preview) -> Plot:
+    styles = styles_for(point.shaper for point in preview.points)
     axes = new_panel("Predicted KL from the base policy", "Predicted gain in utility", size=LARGE)
     axes.axhline(0, color=INK, linestyle=":", linewidth=1)
     for name, style in styles.items():
-        own = [point.metrics for point in points if point.name == name]
-        xs, ys = [metrics["kl"].mean for metrics in own], [metrics["gain"].mean for metrics in own]
+        own = [point for point in preview.points if point.shaper == name]
+        xs, ys = [point.kl.mean for point in own], [point.gain.mean for point in own]
         axes.plot(xs, ys, color=style.colour, marker=style.marker, linestyle="", alpha=0.8)
     return Plot([axes], styles, large=True)
 
 
-def training_plot(training: Training) -> Plot:
+def training_plot(training: TrainingCurves) -> Plot:
     styles = styles_for(head for curves in training.values() for head in curves)
     panels = []
     for quantity, title in names.TRAINING_CURVES.items():
@@ -142,6 +141,19 @@ def training_plot(training: Training) -> Plot:
     return Plot(panels, styles)
 
 
+def strength_plot(name: str, fit: SteerFit) -> Plot:
+    """The curve that `fit` chose a Steer head's strength from."""
+    if not (points := sorted(fit.curve, key=lambda point: point.strength)):
+        return Plot([])
+    axes, style = new_panel("Strength", "Reward over base", title=name, size=LARGE), styles_for(["steer"])["steer"]
+    axes.axhline(0, color=INK, linewidth=0.8)
+    gains = [(point.strength, point.reward_gain) for point in points]
+    draw_band(axes, gains, style, 1, filled=[not point.broken_guards for point in points])
+    for point in (point for point in points if point.chosen):
+        axes.plot(point.strength, point.reward_gain.mean, color=INK, marker="o", markersize=12, markerfacecolor="none")
+    return Plot([axes], large=True)
+
+
 def shaping_plot(example: ShapingExample) -> Plot:
     """A panel for each shaper, since their scales differ."""
     panels = []
@@ -149,8 +161,8 @@ def shaping_plot(example: ShapingExample) -> Plot:
         shaping = example.shapers[name]
         axes = new_panel("Raw reward", "Shaped reward", title=name)
         if shaping.curve:
-            axes.plot(*zip(*shaping.curve, strict=True), color=style.colour, alpha=0.55)
-        axes.plot(*zip(*shaping.points, strict=True), color=style.colour, marker="o", linestyle="")
+            axes.plot(shaping.curve.x, shaping.curve.y, color=style.colour, alpha=0.55)
+        axes.plot(example.rewards, shaping.shaped, color=style.colour, marker="o", linestyle="")
         if shaping.threshold is not None:
             axes.axvline(shaping.threshold, color=INK, linestyle=":", linewidth=1)
             axes.set_title(f"threshold {shaping.threshold:.3g}", loc="right", color=MUTED, weight="normal", size=8.5)
@@ -159,14 +171,20 @@ def shaping_plot(example: ShapingExample) -> Plot:
 
 
 def _measured_divergences(results: Results) -> list[str]:
-    measured = results.methods.values()
+    measured = results.metrics.values()
     return [name for name in _DIVERGENCES if any({name, "reward"} <= one.keys() for one in measured)][:2]
 
 
 def _draw_divergence(axes: Axes, results: Results, divergence: str, styles: dict[str, Style]) -> None:
-    for method, metrics in results.methods.items():
+    for method, metrics in results.metrics.items():
         if divergence in metrics and "reward" in metrics:
-            _draw_point(axes, metrics[divergence], metrics["reward"], styles[method], not metrics[divergence].at_most)
+            _draw_point(
+                axes,
+                metrics[divergence],
+                metrics["reward"],
+                styles[method],
+                not isinstance(metrics[divergence], UpperBound),
+            )
 
 
 def _draw_point(axes: Axes, x: Interval, y: Interval, style: Style, filled: bool = True) -> None:
@@ -178,7 +196,7 @@ def _draw_point(axes: Axes, x: Interval, y: Interval, style: Style, filled: bool
     axes.plot(x.mean, y.mean, color=style.colour, marker=style.marker, markerfacecolor=face, zorder=3)
 
 
-def _draw_curve(axes: Axes, points: list[Point], setting: str, metric: str, style: Style) -> None:
+def _draw_curve(axes: Axes, points: list[SweepPoint], setting: str, metric: str, style: Style) -> None:
     xs = [point.settings[setting] for point in points]
     values = [point.metrics[metric] for point in points]
     bounds = [value.bounds or (value.mean, value.mean) for value in values]

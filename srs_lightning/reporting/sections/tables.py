@@ -2,31 +2,47 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from srs_lightning.reporting.render.table import COSTS, METHOD, Column, Row, Table, Value, metric_columns, stack
 from srs_lightning.reporting.sections import frontier
-from srs_lightning.reporting.sections.findings import clear_winner, collapsed
+from srs_lightning.reporting.sections.findings import clear_winner, collapsed, faults
 from srs_lightning.results import names
+from srs_lightning.results.changes import Changes
+from srs_lightning.results.intervals import Interval
 from srs_lightning.results.names import BASE
 from srs_lightning.results.run_folder import Run
-from srs_lightning.results.schema import Grid, Interval, Judge, Pair, Point, Results, SteerFit, Training
-from srs_lightning.results.text import describe, matching_n
+from srs_lightning.results.schema import (
+    Agreement,
+    Preview,
+    PreviewPoint,
+    Recipe,
+    Results,
+    SteerFit,
+    SteerFits,
+    Sweep,
+    SweepPoint,
+    TrainingCurves,
+    Verdicts,
+)
+from srs_lightning.results.text import describe
 
 _COUNT = Column("n", "n")
 _VERSUS_BASE = Column("reward_vs_base", "Reward vs base", difference=True)
 _VERSUS_UNSHAPED = Column("reward_vs_unshaped", "Reward vs unshaped", difference=True)
+_HEAD, _STATUS = Column("head", "Head", label=True), Column("status", "Status")
 _INTERVALS = "Means with 95% intervals."
 
 
 def results_table(results: Results) -> Table:
-    metrics = metric_columns(results.methods.values())
-    winners = {column.key: clear_winner(results.methods, column.key, results.bases) for column in metrics}
+    metrics = metric_columns(results.metrics.values())
+    winners = {column.key: clear_winner(results, column.key) for column in metrics}
     rows = [
         replace(
-            _method_row(results, method, {"n": results.counts[method], **values}),
+            _method_row(results, method, {"n": results.count(method), **values}),
             bold=frozenset(metric for metric, winner in winners.items() if winner == method),
         )
-        for method, values in results.methods.items()
+        for method, values in results.metrics.items()
     ]
     return Table("Results", [METHOD, _COUNT, *metrics], rows, [_INTERVALS])
 
@@ -35,8 +51,10 @@ def differences_table(results: Results, *, from_unshaped: bool) -> Table:
     """Every metric's paired difference from base, or from the same decoder without a shaper."""
     found = {
         method: {metric: value for metric, value in metrics.items() if from_unshaped or metric != "kl"}
-        for method in results.methods
-        if (metrics := results.difference(method, names.unshaped(method) if from_unshaped else results.base_of(method)))
+        for method in results.metrics
+        if (
+            metrics := results.difference(method, names.unshaped(method) if from_unshaped else results.base_for(method))
+        )
     }
     columns = [replace(column, difference=True) for column in metric_columns(found.values())]
     rows = [_method_row(results, method, {**metrics}) for method, metrics in found.items()]
@@ -46,16 +64,16 @@ def differences_table(results: Results, *, from_unshaped: bool) -> Table:
 
 
 def reward_differences_table(results: Results) -> Table:
-    found = {method: _reward_differences(results, method) for method in results.methods}
+    found = {method: _reward_differences(results, method) for method in results.metrics}
     rows = [_method_row(results, method, values) for method, values in found.items() if any(values.values())]
     return Table("Paired differences", [METHOD, _VERSUS_BASE, _VERSUS_UNSHAPED], rows, _base_notes(results))
 
 
 def cost_table(results: Results) -> Table:
     rows = [
-        _method_row(results, method, {key: Interval(value) for key, value in results.costs[method].items()})
-        for method in results.methods
-        if method in results.costs
+        _method_row(results, method, {key: Interval(value) for key, value in results.cost[method].items()})
+        for method in results.metrics
+        if method in results.cost
     ]
     note = "Tokens are multiples of base's policy tokens, and time of base's time, with any measuring of KL."
     return Table("Cost", [METHOD, *COSTS, Column("seconds", "Seconds a prompt", decimals=3)], rows, [note])
@@ -63,7 +81,7 @@ def cost_table(results: Results) -> Table:
 
 def openings_table(results: Results) -> Table:
     rows = []
-    for method in results.methods:
+    for method in results.metrics:
         if (found := results.openings.get(method)) and found.alike is not None:
             values: dict[str, Value] = {"alike": Interval(found.alike), "share": Interval(found.share)}
             rows.append(_method_row(results, method, values | {"commonest": found.commonest or "(empty)"}))
@@ -84,25 +102,24 @@ def best_of_table(results: Results) -> Table:
 
 
 def matches_table(results: Results) -> Table:
+    matches = results.best_of_curve.matches if results.best_of_curve else {}
     rows = [
-        _method_row(results, method, {"match": matching_n(results.matches[method], max(results.best_of))})
-        for method in results.methods
-        if method in results.matches and method not in ("best-of-n", names.SAMPLED_BASE) and results.best_of
+        _method_row(results, method, {"match": matches[method].format(max(results.best_of))})
+        for method in results.metrics
+        if method in matches and method not in ("best-of-n", names.SAMPLED_BASE) and results.best_of
     ]
     note = "The range runs from where Best-of-N stops being clearly worse to where it is clearly better."
     return Table("The N that plain Best-of-N needs to match", [METHOD, Column("match", "N")], rows, [note])
 
 
-def summary_table(results: Results, judge: Judge | None) -> Table:
+def summary_table(results: Results, judge: Verdicts | None) -> Table:
     """The results, the reward differences and the win-tie against base, in one table."""
     table = results_table(results)
     comparisons = judge.comparisons if judge else []
-    win_tie = {
-        one.method: one.rates.get("win_tie") for one in comparisons if one.opponent == results.base_of(one.method)
-    }
+    win_tie = {one.method: one.win_tie for one in comparisons if one.opponent == results.base_for(one.method)}
     rows = [
         replace(row, values={**row.values, **_reward_differences(results, method), "win_tie": win_tie.get(method)})
-        for method, row in zip(results.methods, table.rows, strict=True)
+        for method, row in zip(results.metrics, table.rows, strict=True)
     ]
     columns = [*table.columns, _VERSUS_BASE, _VERSUS_UNSHAPED, Column("win_tie", "Win-tie vs base", decimals=3)]
     return Table(table.title, columns, rows, [_INTERVALS, "Differences are paired by prompt.", *_base_notes(results)])
@@ -112,7 +129,7 @@ def across_runs_table(runs: Sequence[Run]) -> Table:
     """Methods down and runs across. Differences compare better than rewards, whose offsets are arbitrary."""
     results = {f"run {run.name}": run.results for run in runs if run.results}
     rows = []
-    for method in names.order_methods(method for one in results.values() for method in one.methods):
+    for method in names.order_methods(method for one in results.values() for method in one.metrics):
         values: dict[str, Value] = {key: one.from_base(method).get("reward") for key, one in results.items()}
         if any(values.values()):
             rows.append(Row({"method": method, **values}, group=names.split_method(method)[1]))
@@ -124,13 +141,15 @@ def across_runs_table(runs: Sequence[Run]) -> Table:
 def settings_table(results: Results) -> Table:
     rows = [
         _method_row(results, method, {"settings": describe(results.settings[method])})
-        for method in results.methods
+        for method in results.metrics
         if results.settings.get(method)
     ]
-    return Table("Settings", [METHOD, Column("settings", "Settings")], [replace(row, collapsed=False) for row in rows])
+    return Table(
+        "Settings", [METHOD, Column("settings", "Settings")], [replace(row, collapsed=False, faults=()) for row in rows]
+    )
 
 
-def judge_table(judge: Judge) -> Table:
+def judge_table(judge: Verdicts) -> Table:
     columns = [
         METHOD,
         Column("opponent", "Against", label=True),
@@ -140,10 +159,7 @@ def judge_table(judge: Judge) -> Table:
         Column("prompt_tokens", "Tokens in"),
         Column("completion_tokens", "Tokens out"),
     ]
-    rows = []
-    for one in judge.comparisons:
-        tokens = {f"{kind}_tokens": count for kind, count in one.tokens.items()}
-        rows.append(Row({"method": one.method, "opponent": one.opponent, **one.counts, **one.rates, **tokens}))
+    rows = [Row(dict(one) | {f"{kind}_tokens": count for kind, count in one.tokens.items()}) for one in judge.ordered]
     notes = [
         "Identical responses count among the ties. Failed verdicts are left out of win-tie.",
         "Position bias is the share of decided verdicts that favour the response shown first: 0.5 is none.",
@@ -151,25 +167,28 @@ def judge_table(judge: Judge) -> Table:
     return Table(f"Judged by {judge.model}", columns, rows, notes)
 
 
-def sweep_table(sweep: Grid, *, chosen_only: bool = False) -> Table:
+def sweep_table(sweep: Sweep, *, chosen_only: bool = False) -> Table:
     points = [point for point in sweep.points if point.chosen or not chosen_only]
+    points.sort(key=lambda point: sweep.methods.index(point.method))
     rows = [Row({"method": BASE, **sweep.base})] if sweep.base and points else []
     for point in points:
         status = None if chosen_only else "chosen" if point.chosen else "" if point.eligible else "ruled out"
-        values: dict[str, Value] = {"method": point.name, **point.settings, **point.metrics, "status": status}
-        rows.append(Row(values, collapsed=collapsed(point.metrics, sweep.base), group=point.name))
+        values: dict[str, Value] = {"method": point.method, **point.settings, **point.metrics, "status": status}
+        rows.append(
+            Row(values, collapsed=collapsed(point.metrics, sweep.base), group=point.method, faults=point.faults)
+        )
     metrics = metric_columns([sweep.base, *(point.metrics for point in points)])
     notes = [_INTERVALS, "A chosen point's reward is optimistic, since it was chosen on these same prompts."]
-    if sweep.constraints:
-        notes.append(f"Constraints: {describe(sweep.constraints)}.")
+    if constraints := {name: value for name, value in sweep.constraints.items() if value is not None}:
+        notes.append(f"Constraints: {describe(constraints)}.")
     title = "Chosen settings" if chosen_only else "Sweep"
-    columns = [METHOD, *_setting_columns(points), Column("status", "Status"), *metrics]
+    columns = [METHOD, *_setting_columns(points), _STATUS, *metrics]
     return Table(title + _on_prompts(sweep), columns, rows, notes)
 
 
-def preview_table(preview: Grid) -> Table:
-    rows = [Row({"shaper": BASE, **preview.base})] if preview.base else []
-    rows += [Row({"shaper": one.name, **one.settings, **one.metrics}, group=one.name) for one in preview.points]
+def preview_table(preview: Preview) -> Table:
+    rows = [Row({"shaper": BASE, "utility": preview.base_utility})] if preview.base_utility else []
+    rows += [Row(dict(one) | one.settings, group=one.shaper) for one in preview.points]
     columns = [
         Column("shaper", "Shaper", label=True),
         *_setting_columns(preview.points),
@@ -181,7 +200,7 @@ def preview_table(preview: Grid) -> Table:
     return Table("Preview" + _on_prompts(preview), columns, rows, [_INTERVALS, note])
 
 
-def agreement_table(pairs: list[Pair]) -> Table:
+def agreement_table(agreement: Agreement) -> Table:
     columns = [
         Column("first", "First", label=True),
         Column("second", "Second", label=True),
@@ -190,11 +209,11 @@ def agreement_table(pairs: list[Pair]) -> Table:
         Column("disagreement", "Pairs in disagreement", decimals=3),
         Column("best_agreement", "Same best response", decimals=3),
     ]
-    rows = [Row({"first": pair.first, "second": pair.second, "n": pair.n, **pair.metrics}) for pair in pairs]
+    rows = [Row(dict(pair)) for pair in agreement.pairs]
     return Table("Agreement between reward models", columns, rows, [_INTERVALS])
 
 
-def training_table(training: Training) -> Table:
+def training_table(training: TrainingCurves) -> Table:
     training = {key: curves for key, curves in training.items() if key in names.TRAINING_CURVES}
     heads = dict.fromkeys(head for curves in training.values() for head in curves)
     rows = [
@@ -207,41 +226,67 @@ def training_table(training: Training) -> Table:
     return Table("Q at its last epoch", columns, rows)
 
 
-def steer_table(fits: dict[str, SteerFit]) -> Table:
-    rows = []
-    for name, fit in fits.items():
-        figures: dict[str, Value] = {key: Interval(value) for key, value in fit.figures.items()}
-        count = int(fit.figures["n"]) if "n" in fit.figures else None
-        rows.append(Row(figures | {"head": name, "n": count, "reward_vs_base": fit.reward_gain}))
+def changes_tables(subject: str, changes: Changes) -> list[Table]:
+    """The figures before and after, and the phrases that moved."""
+    shown = []
+    for title, (headings, *rows) in zip(
+        ["before and after", "words and phrases that moved most"], changes.tables(), strict=False
+    ):
+        columns = [Column(heading, heading, label=heading == headings[0]) for heading in headings]
+        shown.append(
+            Table(f"{subject}: {title}", columns, [Row(dict(zip(headings, row, strict=True))) for row in rows])
+        )
+    return shown
+
+
+def steer_table(fits: SteerFits) -> Table:
     columns = [
-        Column("head", "Head", label=True),
-        _COUNT,
-        _VERSUS_BASE,
         Column("strength", "Strength", decimals=2),
         Column("kl", "KL a token", decimals=3),
         Column("nll", "NLL", decimals=2),
         Column("loops", "Loops", decimals=3),
         Column("base_loops", "Base's loops", decimals=3),
     ]
-    return Table("Steer heads on validation", columns, rows)
+    rows = []
+    for name, fit in fits.heads.items():
+        figures = _as_estimates(dict(fit.validation) | {"strength": fit.strength}, columns)
+        rows.append(Row(figures | {"head": name, "n": fit.validation.n, _VERSUS_BASE.key: fit.validation.reward_gain}))
+    return Table("Steer heads on validation", [_HEAD, _COUNT, _VERSUS_BASE, *columns], rows)
 
 
-def rounds_table(fits: dict[str, SteerFit]) -> Table:
-    counts = {"round": "Round", "responses": "Responses"}
-    figures = {"sampled_reward": "Their reward", "order_quarter": "Order at 1/4", "order_half": "At 1/2"}
-    figures |= {"order_whole": "At the end"}
-    rows = [
-        Row({"head": name, **{k: int(v) if k in counts else Interval(v) for k, v in one.items()}}, group=name)
-        for name, fit in fits.items()
-        for one in fit.rounds
-    ]
-    columns = [
-        Column("head", "Head", label=True),
-        *(Column(key, title, label=key == "round") for key, title in counts.items()),
-        *(Column(key, title, decimals=2) for key, title in figures.items()),
-    ]
+def rounds_table(fits: SteerFits) -> Table:
+    titles = {"sampled_reward": "Their reward", "order_quarter": "Order at 1/4", "order_half": "At 1/2"}
+    columns = [Column(key, title, decimals=2) for key, title in (titles | {"order_whole": "At the end"}).items()]
+    rounds = [(name, one) for name, fit in fits.heads.items() for one in fit.rounds]
+    rows = [Row(dict(one) | _as_estimates(dict(one), columns) | {"head": name}, group=name) for name, one in rounds]
     note = "Order: the share of pairs of responses that the critic orders as the reward does. Chance is 0.5."
-    return Table("Rounds", columns, rows, [note])
+    counts = [Column("round", "Round", label=True), Column("responses", "Responses")]
+    return Table("Rounds", [_HEAD, *counts, *columns], rows, [note] * any(one.order is not None for _, one in rounds))
+
+
+def recipes_table(name: str, fit: SteerFit) -> Table:
+    recipe = fit.recipe or Recipe()
+    rows = [
+        Row({"recipe": each, "rho": rho, "status": "chosen" if each == recipe.chosen else ""})
+        for each, rho in recipe.rho.items()
+    ]
+    notes = [
+        "ρ is how well a head follows the reward on prompts that it has not seen: 0 is not at all, and 1 the best."
+    ]
+    if recipe.reward_calls is not None:
+        notes.append(f"The reward scored {recipe.reward_calls:,} texts.")
+    columns = [Column("recipe", "Recipe", label=True), Column("rho", "ρ", decimals=2), _STATUS]
+    return Table(f"{name}: recipes for crediting tokens", columns, rows, notes)
+
+
+def strengths_table(name: str, fit: SteerFit) -> Table:
+    rows = []
+    for point in sorted(fit.curve, key=lambda point: point.strength):
+        values: dict[str, Value] = {key: float(f"{getattr(point, key):.3g}") for key in ("strength", "kl")}
+        values |= {"broken": ", ".join(point.broken_guards) or "none", "status": "chosen" if point.chosen else ""}
+        rows.append(Row(values | {_VERSUS_BASE.key: point.reward_gain}))
+    columns = [Column("strength", "Strength", label=True), Column("kl", "KL a token"), _VERSUS_BASE]
+    return Table(f"{name}: strengths tried", [*columns, Column("broken", "Guards broken"), _STATUS], rows)
 
 
 def main_table(runs: Sequence[Run]) -> Table:
@@ -254,7 +299,7 @@ def main_table(runs: Sequence[Run]) -> Table:
         {run.name: judge_table(run.judge) for run in runs if run.judge},
         {run.name: agreement_table(run.agreement) for run in runs if run.agreement},
         {run.name: steer_table(run.steer) for run in runs if run.steer},
-        {run.name: training_table(run.training) for run in runs if run.training},
+        {run.name: training_table(run.training.curves) for run in runs if run.training},
     ):
         if any(tables.values()):
             return stack(tables) if len(runs) > 1 else tables[runs[0].name]
@@ -264,8 +309,9 @@ def main_table(runs: Sequence[Run]) -> Table:
 def _method_row(results: Results, method: str, values: dict[str, Value]) -> Row:
     return Row(
         {**values, "method": method},
-        collapsed=collapsed(results.methods[method], results.base_metrics(method)),
+        collapsed=collapsed(results.metrics[method], results.base_metrics(method)),
         group=names.split_method(method)[1],
+        faults=faults(results, method),
     )
 
 
@@ -277,16 +323,21 @@ def _reward_differences(results: Results, method: str) -> dict[str, Value]:
 
 
 def _base_notes(results: Results) -> list[str]:
-    sampling = [method for method, base in results.bases.items() if base != BASE]
+    sampling = [method for method, base in results.base_of.items() if base != BASE]
     note = f"Base is greedy, so those that sample are set against {names.SAMPLED_BASE}: {', '.join(sampling)}."
     return [note] if sampling else []
 
 
-def _setting_columns(points: list[Point]) -> list[Column]:
+def _as_estimates(values: dict[str, Any], columns: Sequence[Column]) -> dict[str, Value]:
+    """A plain number is shown as it is, and an estimate with its column's decimals."""
+    return {column.key: Interval(values[column.key]) for column in columns if values[column.key] is not None}
+
+
+def _setting_columns(points: Sequence[SweepPoint | PreviewPoint]) -> list[Column]:
     settings = names.order_settings(setting for point in points for setting in point.settings)
     short = {"bound": "B", "sharpness": "α", "candidates": "M", "samples": "M"}
     return [Column(setting, short.get(setting, names.title(setting)), label=True) for setting in settings]
 
 
-def _on_prompts(grid: Grid) -> str:
+def _on_prompts(grid: Sweep | Preview) -> str:
     return "" if grid.n is None else f" on {grid.n:,} prompt{'' if grid.n == 1 else 's'}"

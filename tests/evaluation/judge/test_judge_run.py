@@ -19,7 +19,8 @@ from srs_lightning.errors import SRSError
 from srs_lightning.evaluation.judge import JudgeCallback, judge_run, pairs_to_judge
 from srs_lightning.files import write_json, write_json_lines
 from srs_lightning.reporting.sections.tables import summary_table
-from srs_lightning.results.run_folder import read_judge, read_results
+from srs_lightning.results.run_folder import read_file
+from srs_lightning.results.schema import Results, Verdicts
 
 FIXTURE = Path(__file__).parents[2] / "fixtures" / "v1" / "verdicts"
 JUDGE_IN_A_PROCESS = f"""
@@ -72,7 +73,7 @@ def test_a_sampling_method_is_reported_against_the_sampled_base(server, run):
     write_json_lines(run / "baselines" / "sampled-base.jsonl", rows)
     wins = {each["opponent"]: each["wins"] for each in judge_run(run, server.settings())["comparisons"]}
     assert wins == {"base": 6, "sampled-base": 0}
-    assert summary_table(read_results(run), read_judge(run)).rows[-1].values["win_tie"].mean == 0
+    assert summary_table(read_file(run, Results), read_file(run, Verdicts)).rows[-1].values["win_tie"].mean == 0
 
 
 def test_a_run_is_judged_once_and_holds_no_key(server, run):
@@ -100,7 +101,7 @@ def test_another_judge_asks_again_and_keeps_the_old_result(server, run, change, 
 def test_a_broken_run_is_refused_before_any_request(server, run):
     with pytest.raises(SRSError, match="names cd, but the run's methods are base, args"):
         judge_run(run, server.settings(pairs=["args:base", "cd:base"]))
-    with pytest.raises(SRSError, match=r"cannot read .*results\.json"):
+    with pytest.raises(SRSError, match=r"has no results\.json"):
         judge_run(run / "absent", server.settings())
     with pytest.raises(SRSError, match=r"cannot read the verdict|cannot write"):
         judge_run(run, server.settings(cache=run / "results.json"))

@@ -9,7 +9,7 @@ from srs_lightning.evaluation.studies.agreement import reward_agreement
 
 
 def means(entry):
-    return [entry[name]["mean"] for name in ("kendall_distance", "disagreement", "best_agreement")]
+    return [entry.metrics[name].mean for name in ("kendall_distance", "disagreement", "best_agreement")]
 
 
 def test_the_distance_matches_kendalls_tau():
@@ -17,13 +17,13 @@ def test_the_distance_matches_kendalls_tau():
     share = np.mean([(1 - stats.kendalltau(a, b).statistic) / 2 for a, b in zip(first, second, strict=True)])
     [entry] = reward_agreement({"a": first, "b": second})
     assert means(entry) == pytest.approx([45 * share, share, np.mean(first.argmax(1) == second.argmax(1))])
-    assert entry["disagreement"]["low"] < share < entry["disagreement"]["high"]
+    assert entry.disagreement.low < share < entry.disagreement.high
 
 
 def test_each_pair_of_models_is_compared_on_groups_of_any_size():
     up, down = [[1, 2, 3], [1, 2], [7]], [[3, 2, 1], [2, 1], [7]]
     entries = reward_agreement({"up": up, "same": up, "down": down})
-    assert [(entry["first"], entry["second"], entry["n"], *means(entry)) for entry in entries] == [
+    assert [(entry.first, entry.second, entry.n, *means(entry)) for entry in entries] == [
         ("up", "same", 2, 0, 0, 1),
         ("up", "down", 2, 2, 1, 0),
         ("same", "down", 2, 2, 1, 0),

@@ -68,6 +68,17 @@ def test_one_prompt_and_equal_rewards_give_no_nan_and_no_advice(pooled, tmp_path
     assert "cannot tell any method from base" in printed and "nan" not in printed.split()
 
 
+def test_a_reward_that_empties_the_responses_is_never_the_pick(pooled, tmp_path, monkeypatch):
+    (tmp_path / "terse.py").write_text("def terse(prompts, responses):\n    return [-len(r) for r in responses]\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    terse = {"out": tmp_path, "reward": "terse:terse", "frontier.proxies": {}, "frontier.families": ["best-of-n"]}
+    srs("frontier", pooled | terse | {"decoding.best_of": 256, "max_new_tokens": 2})
+    last = curves(tmp_path)["best-of-n"][-1]
+    assert means([last]) > [-1] and "empty" in last["faults"] and not last["sound"]
+    pick = read(tmp_path, "frontier.json")["cases"][0]["picks"]["best"]
+    assert pick is None or pick["place"]["samples"] < 32
+
+
 @pytest.mark.slow
 def test_two_ranks_trace_what_one_does_and_a_second_run_trains_and_decodes_nothing(tiny, tmp_path, monkeypatch):
     run = small_run(tiny, tmp_path) | {"frontier.kl": [0.05], "frontier.shapers": ["srs"], "args.candidates": 3}
