@@ -192,10 +192,10 @@ def test_heads_exported_from_a_device_give_the_cpus_tokens(simulate, tiny, tmp_p
     assert controlled.token_ids == generate(policy, PROMPTS[0], CD(random_q(policy)), 6)[0].token_ids
 
 
-def on_fitting(policy_folder, reward_folder, folder, device):
+def on_fitting(policy_folder, reward_folder, folder, device, settings):
     folder.mkdir()
     policy, reward = Policy(policy_folder, device=device), RewardModel(reward_folder, device=device)
-    run, module = Experiment(policy, reward, folder, max_new_tokens=4), QModule([8], learning_rate=0.01)
+    run, module = Experiment(policy, reward, folder, max_new_tokens=4), QModule(**settings)
     data = RolloutDataModule(run, str(write_prompts(folder / "train.jsonl", 6)), held_out=2, samples=3)
     quiet = dict.fromkeys(["logger", "enable_progress_bar", "enable_checkpointing", "enable_model_summary"], False)
     trainer = Trainer(strategy=SingleDeviceStrategy(device, SimulatedAccelerator()), max_epochs=2, **quiet)
@@ -203,8 +203,12 @@ def on_fitting(policy_folder, reward_folder, folder, device):
     return {name: weight.cpu().numpy() for name, weight in module.state_dict().items()}
 
 
-def test_fit_learns_the_cpus_weights(simulate, tiny, tmp_path):
-    there, here = (simulate(on_fitting, tiny.policy(), tiny.reward(), tmp_path / d[:3], d) for d in ("sim:0", "cpu"))
+@pytest.mark.parametrize(
+    "settings", [{"hidden_sizes": [8], "learning_rate": 0.01}, {"additive": True, "prefix_stride": 2}]
+)
+def test_fit_learns_the_cpus_weights(simulate, tiny, tmp_path, settings):
+    models = tiny.policy(), tiny.reward()
+    there, here = (simulate(on_fitting, *models, tmp_path / d[:3], d, settings) for d in ("sim:0", "cpu"))
     assert there.keys() == here.keys() and here
     for name, weight in here.items():
         assert there[name] == pytest.approx(weight, abs=2e-3)

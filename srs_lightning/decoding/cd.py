@@ -1,6 +1,7 @@
 """Controlled Decoding: a learned Q scores the candidates."""
 
 from collections.abc import Callable, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,8 @@ from srs_lightning.prompts.prompt import Prompt
 
 class CD(CandidateGuide):
     """Controlled Decoding: a candidate's value is Q at the policy's hidden state for that token.
+
+    Under an additive Q it is what the token adds, since a step's candidates share the rest of the sum.
 
     Args:
         q: A trained QHead, or any module from hidden states of (..., width) to values of (...).
@@ -56,6 +59,7 @@ class CD(CandidateGuide):
     def start(self, policy: Policy, prompts: Sequence[Prompt], new_tokens: int) -> Valuer:
         if isinstance(self.q, QHead):
             self.q.require_policy(policy)
+        is_additive = isinstance(self.q, QHead) and self.q.config.additive
 
         def value(step: Step, look_ahead: Callable[[], Tensor]) -> Values:
             states = look_ahead()
@@ -63,7 +67,11 @@ class CD(CandidateGuide):
                 self.q.to(states.device)
             kept = torch.arange(step.log_probs.shape[1]) < torch.tensor(list(map(len, step.candidates)))[:, None]
             values = states.new_zeros(kept.numel(), dtype=torch.float32)
-            values[upload(kept.flatten().nonzero()[:, 0], states.device)] = self.q(states.float()).float().flatten()
+            # One copy to the device, for the candidates' places and their ids.
+            ids = torch.tensor(list(chain(*step.candidates)))
+            places, ids = upload(torch.stack([kept.flatten().nonzero()[:, 0], ids]), states.device)
+            found = self.q(states.float(), ids) if is_additive else self.q(states.float())
+            values[places] = found.float().flatten()
             return Values(values.view(kept.shape), values.view(kept.shape))
 
         return value

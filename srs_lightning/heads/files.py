@@ -16,6 +16,8 @@ from srs_lightning.models.policy import Policy
 from srs_lightning.models.pretrained import require_location
 
 FORMAT_VERSION = 1
+ADDITIVE_VERSION = 2  # only files with an additive Q head have it, so that earlier releases still read all others
+NEWEST_VERSION = ADDITIVE_VERSION
 
 
 def read_checkpoint(path: str | Path) -> dict[str, Any]:
@@ -26,7 +28,7 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
         checkpoint = torch.load(path, map_location="cpu", weights_only=True, mmap=True)
     except Exception as error:  # torch.load raises a different type for each kind of damage
         raise SRSError(f"cannot read the checkpoint {path}: it is damaged, or is no checkpoint of `srs fit`") from error
-    require_format(checkpoint.get("srs") if isinstance(checkpoint, dict) else None, FORMAT_VERSION, path)
+    require_format(checkpoint.get("srs") if isinstance(checkpoint, dict) else None, NEWEST_VERSION, path)
     return checkpoint
 
 
@@ -46,19 +48,21 @@ def choose_head(names: Mapping[str, Any], wanted: str | None, preferred: str, ki
     return wanted
 
 
-def write_shared(folder: str | Path, config: dict[str, Any], weights: Mapping[str, Tensor]) -> None:
+def write_shared(
+    folder: str | Path, config: dict[str, Any], weights: Mapping[str, Tensor], version: int = FORMAT_VERSION
+) -> None:
     path = Path(folder, "config.json")
     if path.exists() and b'"format_version"' not in path.read_bytes():
         raise SRSError(f"{folder} holds a model that is no head: choose another folder")
     write_atomically(path.with_name("model.safetensors"), save({k: v.cpu().contiguous() for k, v in weights.items()}))
-    write_json(path, {"format_version": FORMAT_VERSION, **config})
+    write_json(path, {"format_version": version, **config})
 
 
 def read_shared(name: str | Path, revision: str | None, kind: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """What `write_shared` wrote, from a folder or the hub."""
     require_location(str(name), kind)
     try:
-        config = read_versioned_json(Path(str(cached_file(name, "config.json", revision=revision))), FORMAT_VERSION)
+        config = read_versioned_json(Path(str(cached_file(name, "config.json", revision=revision))), NEWEST_VERSION)
         weights = load_file(str(cached_file(name, "model.safetensors", revision=revision)))
     except (OSError, SafetensorError) as error:
         raise SRSError(f"cannot load the {kind} {str(name)!r}: {first_line(error)}") from error

@@ -1,4 +1,4 @@
-"""The Q network of Controlled Decoding."""
+"""The Q networks of Controlled Decoding: the paper's, and the additive one."""
 
 from dataclasses import asdict, dataclass, field
 from itertools import pairwise
@@ -9,14 +9,22 @@ import torch
 from torch import Tensor, nn
 
 from srs_lightning.errors import SRSError, first_line
-from srs_lightning.heads.files import choose_head, read_checkpoint, read_shared, require_trained_on, write_shared
+from srs_lightning.heads.files import (
+    ADDITIVE_VERSION,
+    FORMAT_VERSION,
+    choose_head,
+    read_checkpoint,
+    read_shared,
+    require_trained_on,
+    write_shared,
+)
 from srs_lightning.heads.standard import Standard
 from srs_lightning.models.policy import Policy
 
 
 @dataclass(frozen=True)
 class QConfig:
-    """A Q head's shape, and what it was trained on."""
+    """A Q head's shape, and what it was trained on. Only an additive head has a `vocabulary_size`."""
 
     input_size: int
     hidden_sizes: list[int]
@@ -24,12 +32,25 @@ class QConfig:
     policy_fingerprint: str
     strength: float
     shaper: dict[str, Any] = field(default_factory=dict)
+    additive: bool = False
+    vocabulary_size: int = 0
+
+    @property
+    def format_version(self) -> int:
+        return ADDITIVE_VERSION if self.additive else FORMAT_VERSION
+
+    def record(self) -> dict[str, Any]:
+        """As files hold it. The paper's form has only the keys that every release knows."""
+        return {k: v for k, v in asdict(self).items() if self.additive or k not in ("additive", "vocabulary_size")}
 
 
 class QHead(nn.Module):
     """Predicts a response's final shaped reward from the policy's last hidden state at a token.
 
     A tanh network between two fixed affine maps, which standardise its input and scale its output.
+
+    An additive head gives what one token adds to Q, which is all that a step's candidates differ in. It is linear in
+    the state, has a learned value for each token of the vocabulary too, and starts at zero.
     """
 
     input_mean: Tensor
@@ -42,15 +63,25 @@ class QHead(nn.Module):
         self.config = config
         sizes = [config.input_size, *config.hidden_sizes]
         hidden = [layer for pair in pairwise(sizes) for layer in (nn.Linear(*pair), nn.Tanh())]
-        self.layers = nn.Sequential(*hidden, nn.Linear(sizes[-1], 1))
+        # In a running sum a bias would explain rewards by length, and tell no candidate from another.
+        self.layers = nn.Sequential(*hidden, nn.Linear(sizes[-1], 1, bias=not config.additive))
         self.register_buffer("input_mean", torch.zeros(config.input_size))
         self.register_buffer("input_scale", torch.ones(config.input_size))
         self.register_buffer("output_mean", torch.zeros(()))
         self.register_buffer("output_scale", torch.ones(()))
+        if config.additive:
+            self.token_values = nn.Parameter(torch.zeros(config.vocabulary_size))
+            for parameter in self.layers[-1].parameters():
+                nn.init.zeros_(parameter)
 
-    def forward(self, hidden: Tensor) -> Tensor:
-        standard = (hidden.float() - self.input_mean) / self.input_scale
-        return self.output_mean + self.output_scale * self.layers(standard)[..., 0]
+    def forward(self, hidden: Tensor, tokens: Tensor | None = None) -> Tensor:
+        """From states of (..., width) to values of (...). An additive head needs the `tokens` that they are at."""
+        values = self.layers((hidden.float() - self.input_mean) / self.input_scale)[..., 0]
+        if self.config.additive:
+            if tokens is None:
+                raise SRSError("an additive Q head needs the token ids as well as their hidden states")
+            values = values + self.token_values[tokens]
+        return self.output_mean + self.output_scale * values
 
     def calibrate(self, hidden: Tensor, rewards: Tensor) -> None:
         """Set the affine maps from a sample."""
@@ -65,7 +96,7 @@ class QHead(nn.Module):
 
     def save_pretrained(self, folder: str | Path) -> None:
         """Write `config.json` and `model.safetensors`."""
-        write_shared(folder, asdict(self.config), self.state_dict())
+        write_shared(folder, self.config.record(), self.state_dict(), self.config.format_version)
 
     @classmethod
     def from_pretrained(cls, name: str | Path, revision: str | None = None) -> "QHead":

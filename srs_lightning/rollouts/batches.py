@@ -1,16 +1,18 @@
 """Streaming shaped responses from the store, in batches that do not depend on the number of ranks."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import Dataset, DistributedSampler
 
 from srs_lightning.decoding.settings import Variant
 from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.files import seed_from
-from srs_lightning.rollouts.store import Group, read_states
+from srs_lightning.rollouts.store import Group, read_states, read_tokens
 
 
 class Batch(NamedTuple):
@@ -23,6 +25,9 @@ class Batch(NamedTuple):
         responses: How many responses the whole batch has, on all ranks.
         tokens: How many tokens it has.
         indices: Each response's place in its data set.
+        group_sizes: In a batch of whole prompts, how many of the responses belong to each.
+        token_ids: In a batch of whole prompts, the token that each state is at.
+        step_rewards: If prefixes were scored: for each head, the change that each token made to the shaped reward.
     """
 
     states: Tensor
@@ -31,11 +36,29 @@ class Batch(NamedTuple):
     responses: int
     tokens: int
     indices: Tensor | None = None
+    group_sizes: Tensor | None = None
+    token_ids: Tensor | None = None
+    step_rewards: dict[str, Tensor] | None = None
 
 
 def shaped_rewards(groups: Sequence[Group], variant: Variant) -> Tensor:
     """One for each response, in order."""
     return torch.cat([variant.shaper(group.rewards, variant.strength) for group in groups])
+
+
+def shaped_step_rewards(group: Group, changes: Tensor, variant: Variant) -> Tensor:
+    """From the changes that tokens made to the raw reward, to those in the shaped one.
+
+    At each length the prefixes' scores are shaped as a group, in which a response that has ended keeps its reward.
+    """
+    lengths = torch.tensor([end - start for start, end in group.spans])
+    so_far = pad_sequence(list(changes.double().split(lengths.tolist()))).cumsum(0)
+    scores = group.rewards - (so_far[-1] - so_far)
+    # Sums of changes differ by rounding where the scores were equal, and some shapers would magnify that.
+    is_tied = scores.amax(1) - scores.amin(1) <= 1e-5 * scores.abs().max()
+    shaped = variant.shaper(torch.where(is_tied[:, None], scores[:, :1], scores).float(), variant.strength)
+    shaped = shaped - shaped.mean(1, keepdim=True)
+    return shaped.diff(dim=0, prepend=torch.zeros_like(shaped[:1])).T[torch.arange(len(shaped)) < lengths[:, None]]
 
 
 class ShapedResponses(Dataset[Batch]):
@@ -46,13 +69,17 @@ class ShapedResponses(Dataset[Batch]):
         self.lengths = torch.tensor([end - start for _, (start, end) in self.places])
         self.rewards = {name: shaped_rewards(groups, variant) for name, variant in variants.items()}
         self.raw_rewards = [group.rewards for group in groups]
-        self._ranks = ranks
+        self.step_rewards: dict[str, list[Tensor]] = {}  # for each head and prompt, if prefixes were scored
+        self.ranks = ranks
 
     def __len__(self) -> int:
         return len(self.places)
 
     def __getitem__(self, indices: list[int]) -> Batch:
-        own = indices[self._ranks.rank :: self._ranks.size]
+        return self.batch(indices, indices[self.ranks.rank :: self.ranks.size])
+
+    def batch(self, indices: list[int], own: list[int]) -> Batch:
+        """The responses `own`, as a part of the whole batch `indices`."""
         rewards = {name: values[own] for name, values in self.rewards.items()}
         states = self.states(own) if own else self.states(indices[:1])[:0]
         return Batch(
@@ -68,14 +95,47 @@ class ShapedResponses(Dataset[Batch]):
         return torch.cat([read_states(*self.places[index]) for index in indices])
 
 
+class ShapedGroups(Dataset[Batch]):
+    """The same responses, indexed by the prompts of a whole batch. A prompt's responses all go to one rank."""
+
+    def __init__(self, responses: ShapedResponses) -> None:
+        self._responses = responses
+        self._members = [range(*ends) for ends in pairwise(accumulate(map(len, responses.raw_rewards), initial=0))]
+
+    def __len__(self) -> int:
+        return len(self._members)
+
+    def __getitem__(self, prompts: list[int]) -> Batch:
+        responses, steps = self._responses, self._responses.step_rewards
+        own = prompts[responses.ranks.rank :: responses.ranks.size]
+        indices = self._indices(own)
+        tokens = [read_tokens(*responses.places[index]) for index in indices]
+        return responses.batch(self._indices(prompts), indices)._replace(
+            group_sizes=torch.tensor([len(self._members[prompt]) for prompt in own], dtype=torch.long),
+            token_ids=_joined(tokens).long(),
+            step_rewards={name: _joined([each[prompt] for prompt in own]) for name, each in steps.items()},
+        )
+
+    def prompts_for(self, responses: int) -> int:
+        """How many prompts have about so many responses."""
+        return max(1, round(responses * len(self) / len(self._responses)))
+
+    def _indices(self, prompts: list[int]) -> list[int]:
+        return [index for prompt in prompts for index in self._members[prompt]]
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return torch.cat(parts) if parts else torch.zeros(0)
+
+
 class WholeBatches(DistributedSampler):
-    """The same batches on every rank, with each response exactly once an epoch.
+    """The same batches on every rank, with each response or prompt exactly once an epoch.
 
     Being a DistributedSampler keeps Lightning from wrapping it in its own, which pads with repeats.
     It asks for the epoch because workers start reading before Lightning would tell it, when a run resumes.
     """
 
-    def __init__(self, dataset: ShapedResponses, batch_size: int, seed: int, epoch: Callable[[], int] | None) -> None:
+    def __init__(self, dataset: Dataset[Batch], batch_size: int, seed: int, epoch: Callable[[], int] | None) -> None:
         super().__init__(dataset, num_replicas=1, rank=0, seed=seed)
         self._batch_size, self._epoch = batch_size, epoch
 

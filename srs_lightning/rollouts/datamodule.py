@@ -19,10 +19,11 @@ from srs_lightning.models.server import Server
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.prompts.reading import read_prompts, read_responses
 from srs_lightning.prompts.splits import content_key, split_by_prompt
-from srs_lightning.rollouts.batches import ShapedResponses, WholeBatches
+from srs_lightning.rollouts.batches import ShapedGroups, ShapedResponses, WholeBatches, shaped_step_rewards
 from srs_lightning.rollouts.experiment import Experiment
 from srs_lightning.rollouts.served import Served
 from srs_lightning.rollouts.sources import Imported, Sampled, Source
+from srs_lightning.rollouts.step_rewards import stored_step_rewards
 from srs_lightning.rollouts.store import Group, RolloutStore, scoring_identity
 
 log = logging.getLogger(__name__)
@@ -52,7 +53,8 @@ class RolloutDataModule(LightningDataModule):
         top_p: Samples from this much of the probability alone.
         store: The folder for rollouts, which runs can share. By default `rollouts` in the run's folder.
         shard_size: How many prompts a new store keeps in one file.
-        batch_size: How many responses are in a training batch, over all ranks together.
+        batch_size: How many responses are in a training batch, over all ranks together. For an additive Q it
+            is rounded to whole prompts.
         num_workers: How many processes of each rank read batches ahead.
         config_name: The configuration of the hub data sets, or one for each of train, validation and test.
         data_dir: The folder within the hub data sets, or one for each of train, validation and test.
@@ -190,6 +192,15 @@ class RolloutDataModule(LightningDataModule):
         run.release()
         return [stored[0][p.id] for p in self.train_prompts], [stored[-1][p.id] for p in self.validation_prompts]
 
+    def add_step_rewards(self, stride: int) -> None:
+        """Score every `stride`-th prefix of the training responses, and serve Q the shaped changes with them."""
+        groups, prompts = self.groups[0], {prompt.id: prompt for prompt in self.recipes[0][1]}
+        raw = stored_step_rewards(self.experiment, prompts, groups, stride, Ranks.of(self.trainer))
+        self.train_set.step_rewards = {
+            name: [shaped_step_rewards(group, changes, variant) for group, changes in zip(groups, raw, strict=True)]
+            for name, variant in self.heads.items()
+        }
+
     def state_dict(self) -> dict[str, Any]:
         return {"folder": digest(str(self.experiment.out.resolve()))}
 
@@ -216,12 +227,17 @@ class RolloutDataModule(LightningDataModule):
         if (path := self.trainer.ckpt_path) and path == self.trainer._checkpoint_connector._hpc_resume_path:
             raise SRSError(f"{path} is another run's: move it, or give the Trainer a default_root_dir of its own")
 
-    def _loader(self, dataset: ShapedResponses, shuffle: bool) -> DataLoader:
+    def _loader(self, responses: ShapedResponses, shuffle: bool) -> DataLoader:
         def epoch() -> int:
             # On resuming, `current_epoch` still lags by one when Lightning first asks for batches.
             return 0 if self.trainer is None else vars(self.trainer.fit_loop.epoch_progress.current)["processed"]
 
-        sampler = WholeBatches(dataset, self.batch_size, self.experiment.seed, epoch if shuffle else None)
+        dataset: ShapedResponses | ShapedGroups = responses
+        size = self.batch_size
+        if self.trainer is not None and getattr(self.trainer.lightning_module, "additive", False):
+            dataset = ShapedGroups(responses)
+            size = dataset.prompts_for(self.batch_size)
+        sampler = WholeBatches(dataset, size, self.experiment.seed, epoch if shuffle else None)
         return DataLoader(dataset, batch_size=None, sampler=sampler, num_workers=self._num_workers)
 
     @cached_property

@@ -133,6 +133,23 @@ def test_two_ranks_take_over_from_one_and_get_the_same_results(straight, tmp_pat
         assert read(tmp_path)["methods"][method]["reward"] == pytest.approx(figures["reward"], abs=1e-4)
 
 
+def test_an_additive_q_goes_on_from_a_kill_on_two_ranks_and_ends_as_on_one(straight, tmp_path):
+    # A batch has five prompts, and the last has one, so that the second rank gets none.
+    alone = straight | {"out": tmp_path / "one", "model.additive": True, "model.prefix_stride": 2}
+    alone |= {"data.batch_size": 15, "data.store": straight["out"] / "rollouts"}
+    shared = alone | {"out": tmp_path / "two", "data.store": tmp_path / "store"}
+    srs("fit", alone)
+    while not (shared["out"] / "checkpoints/last.ckpt").exists():
+        assert killed("fit", shared, 6)
+    fit = on_two_ranks("fit", shared)
+    assert fit.returncode == 0 and "Resuming from" in fit.stderr, fit.stderr
+    for key, tensor in weights(alone).items():
+        assert torch.allclose(weights(shared)[key], tensor, atol=1e-4), key
+    assert read(shared["out"], "training.json")["epochs"][-1] == pytest.approx(
+        read(alone["out"], "training.json")["epochs"][-1], abs=1e-4
+    )
+
+
 def test_one_prompt_on_the_two_ranks_of_a_lone_slurm_task_counts_once(straight, tmp_path):
     run = straight | {"out": tmp_path, "data.test": write_prompts(tmp_path / "one.jsonl", 1)}
     result = on_two_ranks("test", run, SLURM_NTASKS="1", SLURM_PROCID="0", SLURM_LOCALID="0", SLURM_NODEID="0")

@@ -1,6 +1,7 @@
 """The LightningModule that trains one Q head for each shaper."""
 
-from dataclasses import asdict
+import logging
+from dataclasses import replace
 from typing import Any, Literal
 
 import torch
@@ -10,14 +11,17 @@ from torchmetrics import MeanMetric, Metric
 
 from srs_lightning.errors import SRSError, require_positive, require_within
 from srs_lightning.files import digest, require_format, seed_from
-from srs_lightning.heads.files import FORMAT_VERSION
+from srs_lightning.heads.files import FORMAT_VERSION, NEWEST_VERSION
 from srs_lightning.heads.q import QConfig, QHead
 from srs_lightning.heads.steer import SteerHead, steer_heads
 from srs_lightning.prompts.splits import content_key
 from srs_lightning.rollouts.batches import Batch
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.training.pairwise_accuracy import PairwiseAccuracy
+from srs_lightning.training.q.additive import AdditiveObjective, PromptGroups, additive_optimizer
 from srs_lightning.training.q.targets import next_values, td_targets
+
+log = logging.getLogger(__name__)
 
 _CALIBRATION_RESPONSES = 128
 
@@ -54,6 +58,10 @@ class QModule(LightningModule):
         td_lambda: 0 is the paper's one-step target, and 1 is regression on the final reward.
         td_loss: paper stops the gradient at the target and sums all errors. released follows the authors' code,
             which lets it through and averages the terminal errors and the others apart.
+        additive: Whether Q is the running sum of a linear head, which learns from far fewer responses than the
+            paper's form. It sets its own size, step size and λ, so the settings above are for the paper's form alone.
+        prefix_stride: For an additive Q: also score every so many tokens of each unfinished response, and credit tokens
+            with the changes. It needs a reward that can judge unfinished text, and calls it that much more often.
     """
 
     def __init__(
@@ -62,12 +70,21 @@ class QModule(LightningModule):
         learning_rate: float = 1e-4,
         td_lambda: float = 0.0,
         td_loss: Literal["paper", "released"] = "paper",
+        additive: bool = False,
+        prefix_stride: int | None = None,
     ) -> None:
         super().__init__()
-        require_positive(learning_rate=learning_rate, hidden_sizes=min(hidden_sizes or [1]))
+        require_positive(
+            learning_rate=learning_rate, hidden_sizes=min(hidden_sizes or [1]), prefix_stride=prefix_stride
+        )
         require_within(0, 1, td_lambda=td_lambda)
         if td_loss == "released" and td_lambda:
             raise SRSError("the released td_loss has one-step targets alone, so td_lambda must be 0")
+        if additive and td_loss == "released":
+            raise SRSError("the released td_loss is for the paper's form of Q, so model.additive must be false")
+        if prefix_stride is not None and not additive:
+            raise SRSError("only an additive Q learns from prefixes: give model.additive true, or prefix_stride null")
+        self.additive, self.prefix_stride = additive, prefix_stride
         self.hidden_sizes, self.learning_rate = hidden_sizes, learning_rate
         self.td_lambda, self.td_loss = td_lambda, td_loss
         self.heads: Any = nn.ModuleDict()
@@ -81,9 +98,13 @@ class QModule(LightningModule):
         return self.trainer.datamodule  # type: ignore[attr-defined]
 
     def identity(self) -> str:
+        if self.additive:
+            return digest("additive", self.prefix_stride)
         return digest(self.hidden_sizes, self.learning_rate, float(self.td_lambda), self.td_loss)
 
     def setup(self, stage: str) -> None:
+        if stage == "fit" and self.additive:
+            self._prepare_additive()
         if stage == "fit" and not self.heads:
             self._make_heads()
             self.seen_prompts = list(map(content_key, self.data.train_prompts))
@@ -96,19 +117,29 @@ class QModule(LightningModule):
                     self.orderings[name] = PairwiseAccuracy(self.data.validation_set.raw_rewards)
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
-        losses = []
+        losses, groups = [], _groups_of(batch)
         for name, head in self.heads.items():
+            outputs = head(batch.states, batch.token_ids).float()
             # DDP averages the ranks' gradients, and each rank's loss is its part of a sum.
-            losses.append(self._loss(head(batch.states).float(), batch, batch.rewards[name]) * self.trainer.world_size)
+            if groups is None:
+                losses.append(self._loss(outputs, batch, batch.rewards[name]) * self.trainer.world_size)
+            else:
+                with torch.autocast(outputs.device.type, enabled=False):
+                    part = self._objective.loss(name, outputs, batch, groups)
+                losses.append(part * self.trainer.world_size + self._objective.penalty(head))
             self.figures[f"train/loss/{name}"].update(losses[-1].detach(), batch.responses)
         return torch.stack(losses).sum()
 
     def validation_step(self, batch: Batch, index: int) -> None:
+        groups = _groups_of(batch)
         for name, head in self.heads.items():
-            values, rewards = head(batch.states).float(), batch.rewards[name]
-            self.figures[f"val/td_error/{name}"].update((values - next_values(values, batch.lengths, rewards)).square())
-            self.figures[f"val/explained_variance/{name}"].update(values, rewards.repeat_interleave(batch.lengths))
-            self.orderings[name].update(values, batch.lengths, batch.indices)
+            outputs, lengths, rewards = head(batch.states, batch.token_ids).float(), batch.lengths, batch.rewards[name]
+            values = outputs if groups is None else groups.running_sums(outputs)
+            self.orderings[name].update(values, lengths, batch.indices)
+            if groups is not None:  # an additive Q predicts only how a response differs from its prompt's others
+                values, lengths, rewards = groups.centred_sums(outputs), groups.lengths, groups.centred(rewards)
+            self.figures[f"val/td_error/{name}"].update((values - next_values(values, lengths, rewards)).square())
+            self.figures[f"val/explained_variance/{name}"].update(values, rewards.repeat_interleave(lengths))
 
     def test_step(self, batch: Any, index: int) -> None:
         """The callbacks do the testing."""
@@ -132,10 +163,13 @@ class QModule(LightningModule):
         self.log_dict(figures)
 
     def on_train_start(self) -> None:
-        for group in self.trainer.optimizers[0].param_groups:  # a checkpoint's rate must not beat the one asked for
+        # A checkpoint's rate must not beat the one asked for.
+        for group in () if self.additive else self.trainer.optimizers[0].param_groups:
             group["lr"] = self.learning_rate
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
+    def configure_optimizers(self) -> Any:
+        if self.additive:
+            return additive_optimizer(list(self.heads.values()))
         return torch.optim.Adam([{"params": head.parameters()} for head in self.heads.values()], self.learning_rate)
 
     def configure_gradient_clipping(
@@ -147,20 +181,29 @@ class QModule(LightningModule):
             clip(head.parameters(), gradient_clip_val)  # type: ignore[arg-type]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        heads = {name: asdict(head.config) for name, head in self.heads.items()}
-        checkpoint.setdefault("srs", {}).update(format_version=FORMAT_VERSION, heads=heads, prompts=self.seen_prompts)
+        heads = {name: head.config.record() for name, head in self.heads.items()}
+        version = max((head.config.format_version for head in self.heads.values()), default=FORMAT_VERSION)
+        checkpoint.setdefault("srs", {}).update(format_version=version, heads=heads, prompts=self.seen_prompts)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        require_format(checkpoint.get("srs"), FORMAT_VERSION, "the checkpoint")
+        require_format(checkpoint.get("srs"), NEWEST_VERSION, "the checkpoint")
         if self.trainer.state.fn == "fit" and "optimizer_states" not in checkpoint:
             raise SRSError("this checkpoint holds weights alone, so training cannot go on from it: use last.ckpt")
         saved = {name: QConfig(**config) for name, config in checkpoint["srs"]["heads"].items()}
         if not self.heads or self.trainer.state.fn != "fit":
             self.heads = nn.ModuleDict({name: QHead(config) for name, config in saved.items()})
+            self.additive = any(config.additive for config in saved.values())  # which decides how batches are made
         elif _trained_as(saved) != _trained_as({name: head.config for name, head in self.heads.items()}):
-            raise SRSError("the checkpoint's heads have another policy, shaper or size: fit without --ckpt_path")
+            raise SRSError("the checkpoint's heads have another policy, shaper, form or size: fit without --ckpt_path")
         self.seen_prompts = sorted({*self.seen_prompts, *checkpoint["srs"]["prompts"]})
         self.steer_heads = steer_heads(checkpoint)
+
+    def _prepare_additive(self) -> None:
+        if self.trainer.is_global_zero and (self.hidden_sizes or self.learning_rate != 1e-4 or self.td_lambda):
+            log.warning("An additive Q sets its own hidden_sizes, learning_rate and td_lambda: yours are not used")
+        self._objective = AdditiveObjective(self.data.train_set)
+        if self.prefix_stride is not None:
+            self.data.add_step_rewards(self.prefix_stride)
 
     def _make_heads(self) -> None:
         run, responses = self.data.experiment, self.data.train_set
@@ -169,10 +212,15 @@ class QModule(LightningModule):
         states = responses.states(range(0, len(responses), -(-len(responses) // _CALIBRATION_RESPONSES)))
         for name, (shaper, strength, _) in self.data.heads.items():
             config = QConfig(width, sizes, run.policy.name, run.policy.files.fingerprint, strength, shaper.describe())
+            if self.additive:
+                vocabulary = run.policy.files.config.get_text_config().vocab_size
+                config = replace(config, hidden_sizes=[], additive=True, vocabulary_size=vocabulary)
             with torch.random.fork_rng(devices=[]):
                 torch.manual_seed(seed_from("Q", run.seed))  # the same start, whichever heads there are
                 self.heads[name] = QHead(config)
             self.heads[name].calibrate(states, responses.rewards[name])
+            if self.additive:
+                self._objective.calibrate(name, self.heads[name])
 
     def _loss(self, values: Tensor, batch: Batch, rewards: Tensor) -> Tensor:
         if self.td_loss == "paper":
@@ -190,5 +238,10 @@ class QModule(LightningModule):
         return figures
 
 
+def _groups_of(batch: Batch) -> PromptGroups | None:
+    """None for the paper's form, whose batches are of single responses."""
+    return None if batch.group_sizes is None else PromptGroups(batch.lengths, batch.group_sizes)
+
+
 def _trained_as(configs: dict[str, QConfig]) -> list[tuple]:
-    return [(name, config.policy_fingerprint, config.hidden_sizes, config.shaper) for name, config in configs.items()]
+    return [(name, c.policy_fingerprint, c.additive, c.hidden_sizes, c.shaper) for name, c in configs.items()]

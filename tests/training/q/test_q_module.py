@@ -101,6 +101,33 @@ def test_q_approaches_the_true_q_and_cd_raises_the_reward(policy, td_lambda):
         assert sum(payoff(None, [result.text for result in sampled])) / 600 == pytest.approx(exact, abs=0.2)
 
 
+@pytest.mark.parametrize("prefix_stride", [None, 1])
+def test_an_additive_q_steers_nearly_as_well_as_the_true_q(policy, tmp_path, prefix_stride):
+    run = Experiment(policy, FunctionReward(payoff), tmp_path, STEPS, cd=CDSettings(["vanilla"]))
+    data = RolloutDataModule(run, f"{policy.name}/prompts.txt", held_out=0, samples=400)
+    module = QModule(additive=True, prefix_stride=prefix_stride)
+    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
+    Trainer(accelerator="cpu", max_epochs=30, **quiet).fit(module, datamodule=data)
+
+    @cache
+    def base(response):
+        return policy.model(torch.tensor([[*PROMPT, *response]])).logits[0, -1].softmax(-1)
+
+    def learned(response):
+        return module.heads["vanilla"](
+            last_state(policy.model, [*PROMPT, *response]), torch.tensor(response[-1])
+        ).item()
+
+    def gain(q):
+        def steered(response):
+            return (base(response).log() + torch.tensor([q((*response, t)) for t in range(4)])).softmax(-1)
+
+        return value((), steered) - value((), base)
+
+    best = gain(lambda response: value(response, base))
+    assert best > 0.5 and gain(learned) == pytest.approx(best, rel=0.2)
+
+
 @pytest.mark.parametrize("td_lambda", [0, 0.3, 1])
 def test_targets_follow_the_recursion(td_lambda):
     torch.manual_seed(0)

@@ -1,0 +1,100 @@
+"""The loss of an additive Q, Q_t = Q_{t−1} + g(h_t, y_t), and the step sizes that go with it.
+
+Everything is measured in units of the rewards' spread, the mean length and the policy's width, so that no constant
+here is the user's to set. They were chosen by cross-validation, which docs/method.md describes.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from srs_lightning.errors import SRSError
+from srs_lightning.heads.q import QHead
+from srs_lightning.rollouts.batches import Batch, ShapedResponses
+from srs_lightning.training.q.targets import discounted_sums, td_targets
+
+_TD_LAMBDA = 0.9
+_STATE_SCALE, _TOKEN_SCALE = 0.5, 2.0  # how much of g is expected from the state, and from the token's own value
+_PENALTY = 3.0  # on the squared weights. It is shared among the responses, so more data outweighs it
+_LEARNING_RATE, _STEADY_STEPS = 0.1, 20
+_STEP_REWARD_WEIGHT, _STEP_REWARD_DISCOUNT = 5.0, 0.8
+
+
+class PromptGroups:
+    """Sets each response of a batch against the others to its prompt.
+
+    A response that has ended keeps its value until its prompt's longest has. `lengths` counts those steps too.
+    """
+
+    def __init__(self, lengths: Tensor, sizes: Tensor) -> None:
+        self._sizes, self._owners = sizes, torch.repeat_interleave(sizes)
+        self.lengths = torch.zeros_like(sizes).scatter_reduce(0, self._owners, lengths, "amax")[self._owners]
+        steps = torch.arange(int(lengths.max()) if len(lengths) else 0, device=lengths.device)
+        self._written, self._compared = steps < lengths[:, None], steps < self.lengths[:, None]
+
+    def centred(self, values: Tensor) -> Tensor:
+        """A value or a row for each response, less its prompt's mean."""
+        sums = values.new_zeros(len(self._sizes), *values.shape[1:]).index_add(0, self._owners, values)
+        return values - (sums / self._sizes.view(-1, *[1] * (values.ndim - 1)))[self._owners]
+
+    def running_sums(self, increments: Tensor) -> Tensor:
+        """Q at each token."""
+        return self._rows(increments).cumsum(1)[self._written]
+
+    def centred_sums(self, increments: Tensor) -> Tensor:
+        """Q less its prompt's mean, at each of `lengths` steps."""
+        return self.centred(self._rows(increments).cumsum(1))[self._compared]
+
+    def centred_steps(self, increments: Tensor) -> Tensor:
+        """The increments less their prompt's mean, at each of `lengths` steps."""
+        return self.centred(self._rows(increments))[self._compared]
+
+    def _rows(self, increments: Tensor) -> Tensor:
+        return increments.new_zeros(self._written.shape).masked_scatter(self._written, increments)
+
+
+class AdditiveObjective:
+    """The TD(λ) loss of centred values, with a Gaussian prior on the weights, for heads that train on `responses`."""
+
+    def __init__(self, responses: ShapedResponses) -> None:
+        sizes = torch.tensor(list(map(len, responses.raw_rewards)))
+        if sizes.max() < 2:
+            raise SRSError("an additive Q learns from differences between a prompt's responses: it needs at least two")
+        groups = PromptGroups(responses.lengths, sizes)
+        self._spreads = {
+            name: groups.centred(rewards).square().mean().sqrt().item() for name, rewards in responses.rewards.items()
+        }
+        self._responses, self._mean_length = len(responses), responses.lengths.float().mean().item()
+
+    def calibrate(self, name: str, head: QHead) -> None:
+        """Scale the output, so that independent increments of size 1 would add up to the rewards' spread."""
+        head.output_mean.zero_()
+        head.output_scale.fill_(self._spreads[name] / self._mean_length**0.5)
+
+    def loss(self, name: str, increments: Tensor, batch: Batch, groups: PromptGroups) -> Tensor:
+        """This rank's part of the mean over the batch's responses."""
+        values = groups.centred_sums(increments)
+        targets = td_targets(values.detach(), groups.lengths, groups.centred(batch.rewards[name]), _TD_LAMBDA)
+        loss = ((values - targets).square() / groups.lengths.repeat_interleave(groups.lengths)).sum()
+        if batch.step_rewards:
+            credit = discounted_sums(batch.step_rewards[name], batch.lengths, _STEP_REWARD_DISCOUNT)
+            loss = loss + _STEP_REWARD_WEIGHT * groups.centred_steps(increments - credit).square().sum()
+        return loss / (self._spreads[name] ** 2 or 1) / batch.responses
+
+    def penalty(self, head: QHead) -> Tensor:
+        squares = [(weights / scale).square().sum() for weights, scale in _prior_scales(head)]
+        return _PENALTY / self._responses * torch.stack(squares).sum()
+
+
+def additive_optimizer(heads: list[QHead]) -> dict:
+    """Adam, with steps that shrink as 1/√t. So a run can be given more epochs, and goes on as a longer one would."""
+    groups = [
+        {"params": [weights], "lr": _LEARNING_RATE * scale} for head in heads for weights, scale in _prior_scales(head)
+    ]
+    optimizer = torch.optim.Adam(groups)
+    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: (1 + step / _STEADY_STEPS) ** -0.5)
+    return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+
+def _prior_scales(head: QHead) -> list[tuple[nn.Parameter, float]]:
+    [weights] = head.layers.parameters()
+    return [(weights, _STATE_SCALE / head.config.input_size**0.5), (head.token_values, _TOKEN_SCALE)]
