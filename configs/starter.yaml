@@ -10,9 +10,7 @@ data:
   test_limit: 300
   samples: 8
 model:
-  hidden_sizes: [256] # far narrower than the paper's, which has seven times the responses
-  learning_rate: 0.0003
-  td_lambda: 0.9
+  additive: true # the paper's form of Q has seven times the responses to learn from
 trainer:
   devices: 1
   max_epochs: 5
