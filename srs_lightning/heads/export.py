@@ -17,11 +17,12 @@ from transformers import GenerationConfig
 from srs_lightning.errors import SRSError, first_line
 from srs_lightning.heads.base_files import BaseFiles
 from srs_lightning.heads.lora import LowRank, adapter_base, write_adapter
-from srs_lightning.heads.model_card import model_card
+from srs_lightning.heads.model_card import changes_of, model_card
 from srs_lightning.heads.modelfile import modelfile
-from srs_lightning.heads.runtimes import adapter_warnings, model_warnings
+from srs_lightning.heads.runtimes import adapter_warnings, model_warnings, ollama_needs_gguf
 from srs_lightning.heads.serving import ServingDefaults
 from srs_lightning.heads.steer import SteerHead, output_weight
+from srs_lightning.heads.usage import how_to_serve
 from srs_lightning.models.policy import Policy
 
 log = logging.getLogger(__name__)
@@ -42,7 +43,7 @@ def export(policy: Policy, head: SteerHead, folder: Path, low_rank: LowRank | No
             model.save_pretrained(partial, max_shard_size=_SHARD_SIZE)
             base.restore(partial, model)
             defaults.write(partial)
-            text, warnings = modelfile(defaults, partial)
+            text, warnings = modelfile(defaults, partial, ollama_needs_gguf(policy))
             (partial / "Modelfile").write_text(text, encoding="utf-8")
             warnings = model_warnings(policy) + warnings
         else:
@@ -53,9 +54,11 @@ def export(policy: Policy, head: SteerHead, folder: Path, low_rank: LowRank | No
                 (partial / "chat_template.jinja").write_text(template, encoding="utf-8")
             warnings = adapter_warnings(policy, low_rank.rank)
         warnings += defaults.warnings
-        card = model_card(head, policy, folder.name, defaults, base.licence(), warnings, low_rank)
+        usage = how_to_serve(policy, head, partial, published_as=folder.name)
+        card = model_card(head, policy, folder.name, defaults, base.licence(), warnings, usage, low_rank)
         (partial / "README.md").write_text(card, encoding="utf-8")
-    for warning in warnings:
+    changes = changes_of(head)
+    for warning in [*(changes.warnings() if changes else []), *warnings]:
         log.warning("%s", warning)
 
 
@@ -67,9 +70,9 @@ def require_exportable(policy: Policy, head: SteerHead, folder: Path, adapter: b
             raise SRSError(f"{folder} is the policy's own folder, or lies in it: choose another")
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise SRSError(f"{folder} exists already: choose another folder")
+    if (reason := head.config.validation.get("nothing_learned")) or not head.matrix.any():
+        raise SRSError(f"this head changes nothing, since its fit learned nothing: {reason or 'its matrix is zero'}")
     head.require_policy(policy)
-    if not head.matrix.any():
-        raise SRSError("this head changes nothing, since its fit learned nothing: the export would be the base model")
     if not head.config.strength:
         raise SRSError("at the strength 0 a head changes nothing: the export would be the base model")
     if adapter:

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import re
-import shlex
 from pathlib import Path
 from typing import Any
 
@@ -11,18 +10,18 @@ import torch
 
 from srs_lightning import __version__
 from srs_lightning.files import digest
-from srs_lightning.heads.lora import LowRank, adapter_base, served_rank
+from srs_lightning.heads.lora import LowRank
 from srs_lightning.heads.provenance import public_name
-from srs_lightning.heads.runtimes import serves_whole, vllm_refusal
 from srs_lightning.heads.serving import ServingDefaults
 from srs_lightning.heads.steer import SteerConfig, SteerHead
+from srs_lightning.heads.usage import has_own_code
 from srs_lightning.models.policy import Policy
 from srs_lightning.results.changes import Changes
 from srs_lightning.results.text import one_line
 
+# A head of an earlier release has these figures, and no record of changes.
 _FIGURES = {
     "reward_gain": "Reward, over the base policy's",
-    "kl": "KL from the base policy, in nats a token",
     "nll": "NLL of a token under the base policy",
     "loops": "Share of responses that loop",
     "base_loops": "The same for the base policy",
@@ -36,6 +35,7 @@ def model_card(
     defaults: ServingDefaults,
     licence: dict[str, Any],
     warnings: list[str],
+    usage: str,
     low_rank: LowRank | None = None,
 ) -> str:
     config, base = head.config, public_name(policy.name)
@@ -48,22 +48,12 @@ def model_card(
         what = f"This is a LoRA adapter on the output layer of {_code(base)}, made of a Steer head"
     else:
         what = f"This is {_code(base)} with one change: a Steer head was folded into its output layer"
-    needs = "It runs the base's own code, so it needs `trust_remote_code`. It needs no reward model."
-    is_of_whole_head = low_rank is not None and not torch.equal(head.matrix, low_rank.matrix)
-    lines = [
-        "---",
-        *(f"{key}: {json.dumps(value, default=str)}" for key, value in metadata.items()),
-        "---",
-        "",
-        f"# {_code(name)}",
-        "",
-        f"{what} by srs-lightning {__version__}. It steers the model toward a reward.",
-        needs if _has_own_code(policy) else "It needs no reward model and no custom code.",
-        "The base model's licence applies.",
-        "",
-        *(line for warning in warnings for line in (f"**Warning:** {warning}", "")),
-        f"- Reward: {_code(config.toward or public_name(config.reward))}"
-        + ("" if config.toward else ". If that has several labels, the head does not say which it steers toward"),
+    needs = " and no custom code."
+    if has_own_code(policy):
+        needs = ". It runs the base's own code, so it needs `trust_remote_code`."
+    label = "" if config.toward else ". If that has several labels, the head does not say which it steers toward"
+    settings = [
+        f"- Reward: {_code(config.toward or public_name(config.reward))}{label}",
         f"- Shaper: {_code(shaper)}",
         f"- Rounds of training: {config.rounds}",
         f"- Strength: {config.strength:.4g}",
@@ -71,22 +61,27 @@ def model_card(
         *([f"- Rank: {low_rank.rank}. {_share(low_rank)}"] if low_rank else []),
         *_defaults(defaults),
         _head_line(head),
-        "",
-        "## Use",
-        "",
-        *_use(policy, name, defaults, low_rank),
-        "",
-        "## Validation",
-        "",
-        *(
-            ["These figures are the whole head's, before its rank was cut.", ""]
-            * bool(is_of_whole_head and config.validation)
-        ),
-        *_validation(config),
-        "",
-        "More reward is not always a better answer: read some responses before you rely on it.",
     ]
-    return "\n".join(lines) + "\n"
+    blocks = [
+        "\n".join(["---", *(f"{key}: {json.dumps(value, default=str)}" for key, value in metadata.items()), "---"]),
+        f"# {_code(name)}",
+        f"{what} by srs-lightning {__version__}. It steers the model toward a reward.\n"
+        f"It needs no reward model{needs} The base model's licence applies.",
+        *(f"**Warning:** {warning}" for warning in warnings),
+        "## What changed",
+        *_figures(head, is_cut=low_rank is not None and not torch.equal(head.matrix, low_rank.matrix)),
+        "More reward is not always a better answer: read some responses before you rely on it.",
+        "## Use",
+        usage,
+        "## Settings",
+        "\n".join(settings),
+    ]
+    return "\n\n".join(blocks) + "\n"
+
+
+def changes_of(head: SteerHead) -> Changes | None:
+    """What was measured at the head's strength, besides the reward."""
+    return Changes.from_dict(record) if (record := head.config.validation.get("changes")) else None
 
 
 def is_export_of(head: SteerHead, folder: Path) -> bool:
@@ -98,10 +93,6 @@ def is_export_of(head: SteerHead, folder: Path) -> bool:
 def _head_line(head: SteerHead) -> str:
     matrix = hashlib.sha256(head.matrix.cpu().numpy().tobytes()).hexdigest()
     return f"- Digest of the head and its settings: `{digest(head.config.record(), matrix)}`"
-
-
-def _has_own_code(policy: Policy) -> bool:
-    return any(type(part).__module__.startswith("transformers_modules.") for part in (policy.model, policy.tokenizer))
 
 
 def _budget(config: SteerConfig) -> str:
@@ -142,44 +133,20 @@ def _defaults(defaults: ServingDefaults) -> list[str]:
     ]
 
 
-def _use(policy: Policy, name: str, defaults: ServingDefaults, low_rank: LowRank | None) -> list[str]:
-    """Indented, since no name can end such a block."""
-    path, has_code = shlex.quote(f"./{one_line(name)}"), _has_own_code(policy)
-    trust, flag = (", trust_remote_code=True", " --trust-remote-code") if has_code else ("", "")
-    prompt = '"Once upon a time"' if defaults.chat.format == "raw" else '[{"role": "user", "content": "Hello!"}]'
-    own = f", tokenizer={name!r}, generation_config=GenerationConfig.from_pretrained({name!r})" if low_rank else ""
-    python = [
-        f"from transformers import {'GenerationConfig, ' if low_rank else ''}pipeline",
-        f'steered = pipeline("text-generation", {name!r}{own}{trust})',
-        f"print(steered({prompt}))",
-    ]
-    shell = []
-    if low_rank is None:
-        shell += [f"vllm serve {path}{flag}"] * serves_whole(policy, "vLLM")
-        shell += [f"ollama create steered -f {path}/Modelfile  # if it converts this architecture"] * (
-            serves_whole(policy, "Ollama") and not has_code
-        )
-    elif not vllm_refusal(policy, low_rank.rank):
-        template = f" --chat-template {path}/chat_template.jinja" if defaults.chat_template() else ""
-        shell += [
-            f"vllm serve {shlex.quote(one_line(public_name(adapter_base(policy))))}{flag} --enable-lora --lora-modules "
-            f"steered={path} --max-lora-rank {served_rank(low_rank.rank)} --generation-config {path}{template}"
-        ]
-    lines = [f"    {line}" for line in python]
-    return lines + (["", "Or serve it:", "", *(f"    {line}" for line in shell)] if shell else [])
-
-
-def _validation(config: SteerConfig) -> list[str]:
-    figures = config.validation
+def _figures(head: SteerHead, is_cut: bool) -> list[str]:
+    figures = head.config.validation
     if not figures.keys() >= {"n", "prompts", "decoding", "max_new_tokens"}:
-        return ["Nothing was measured with these settings: `srs test` does that."]
+        return ["Nothing was measured with these settings. `srs export --kl` measures the copy that it writes."]
+    method = (
+        f"On {figures['n']} {figures['prompts']} prompts, {figures['decoding']}, up to {figures['max_new_tokens']} new "
+        f"tokens, scored by {_code(public_name(head.config.reward))}."
+    )
+    method += f" The KL from the base policy was {figures['kl']:.3g} nats a token." if "kl" in figures else ""
+    method += " These figures are the whole head's, before its rank was cut." * is_cut
+    if changes := changes_of(head):
+        return [changes.markdown().rstrip(), method]
     rows = [f"| {title} | {_figure(figures[key])} |" for key, title in _FIGURES.items() if key in figures]
-    setting = f"{figures['n']} {figures['prompts']} prompts, {figures['decoding']}, up to {figures['max_new_tokens']}"
-    lines = [f"On {setting} new tokens, scored by {_code(public_name(config.reward))}. Brackets hold a 95% interval."]
-    lines += ["", "| figure | value |", "|---|--:|", *rows]
-    if changes := figures.get("changes"):
-        lines += ["", "## What else changed", "", Changes.from_dict(changes).markdown().rstrip()]
-    return lines
+    return ["\n".join(["| figure | value |", "|---|--:|", *rows]), "Brackets hold a 95% interval.", method]
 
 
 def _figure(value: Any) -> str:

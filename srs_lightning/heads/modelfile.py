@@ -10,10 +10,10 @@ from srs_lightning.heads.serving import ServingDefaults
 _TRIALS = [[*system, *["user", "assistant"] * turns, "user"] for system in ([], ["system"]) for turns in (0, 1, 2)]
 
 
-def modelfile(defaults: ServingDefaults, folder: Path) -> tuple[str, list[str]]:
+def modelfile(defaults: ServingDefaults, folder: Path, from_gguf: bool = False) -> tuple[str, list[str]]:
     """The text for the export in `folder`, and warnings of what it cannot say."""
     template, warnings = _template(defaults, folder)
-    lines = ["FROM .", *([f'TEMPLATE """{template}"""'] if template else [])]
+    lines = ["FROM ./model.gguf" if from_gguf else "FROM .", *([f'TEMPLATE """{template}"""'] if template else [])]
     lines += [f"PARAMETER {name} {value}" for name, value in (defaults.decoding | {"repeat_penalty": 1.0}).items()]
     added = defaults.chat.tokenizer.added_tokens_decoder
     for stop in [*(added[token].content for token in defaults.end_tokens if token in added), *defaults.stop]:

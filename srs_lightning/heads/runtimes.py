@@ -10,19 +10,20 @@ _DROPS = {
     "vLLM": (*_COHERES, "lfm2", "lfm2_moe", "zamba2"),
     "SGLang": (*_COHERES, "gemma", "gemma2", "gemma3_text", "gemma3n_text", "gpt2", "gpt_bigcode"),
     "llama.cpp": ("gemma", "gemma2"),
-    "Ollama": (),
+    "Ollama": ("lfm2", "lfm2_moe"),
 }
 _REFUSES = {
     "vLLM": ("gemma2", "gemma3n_text"),
     "llama.cpp": ("cohere", "cohere2", "openelm", "bitnet", "lfm2_moe"),
-    "Ollama": (),
+    "Ollama": ("gemma", "gemma2", "cohere", "cohere2"),
 }
+_OLLAMA_CANNOT_CONVERT = ("qwen3", "qwen3_moe", "mistral", "granite", "gpt2")
 _VLLM_TAKES_ADAPTER = ("llama", "qwen3", "qwen3_moe", "qwen3_5_text", "mixtral", "granite", "lfm2")
 _VLLM_LARGEST_VOCABULARY = 258_048
 
 
 def model_warnings(policy: Policy) -> list[str]:
-    kind = policy.files.config.get_text_config().model_type
+    kind = _kind(policy)
     drops, refuses = ([name for name, kinds in table.items() if kind in kinds] for table in (_DROPS, _REFUSES))
     if not drops and not refuses:
         return []
@@ -58,6 +59,15 @@ def vllm_refusal(policy: Policy, rank: int) -> str | None:
     return None if served_rank(rank) else f"vLLM takes no adapter of rank {rank}"
 
 
-def serves_whole(policy: Policy, runtime: str) -> bool:
-    """Whether nothing is known against it."""
-    return policy.files.config.get_text_config().model_type not in (*_DROPS[runtime], *_REFUSES.get(runtime, ()))
+def loses_steering(policy: Policy, runtime: str) -> bool:
+    """Whether it is known to drop or refuse a whole model's output layer."""
+    return _kind(policy) in (*_DROPS[runtime], *_REFUSES.get(runtime, ()))
+
+
+def ollama_needs_gguf(policy: Policy) -> bool:
+    """Whether Ollama runs this architecture only from a file that llama.cpp has converted."""
+    return _kind(policy) in _OLLAMA_CANNOT_CONVERT
+
+
+def _kind(policy: Policy) -> str:
+    return policy.files.config.get_text_config().model_type

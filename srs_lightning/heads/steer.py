@@ -87,7 +87,8 @@ class SteerHead:
         """The budget and the figures held for the old strength alone."""
         if strength == self.config.strength:
             return self
-        return replace(self, config=replace(self.config, strength=strength, kl=None, validation={}))
+        kept = {key: value for key, value in self.config.validation.items() if key == "nothing_learned"}
+        return replace(self, config=replace(self.config, strength=strength, kl=None, validation=kept))
 
     def merged(self, weight: Tensor, strength: float) -> Tensor:
         """E (I + strength · A), computed in fp32 a block at a time, and rounded once to E's type."""

@@ -103,7 +103,7 @@ def test_the_command_exports_a_shared_head_in_the_saved_type(tiny, tmp_path, cap
     policy = Policy(tiny.policy())
     random_steer(policy, reward="`<b>x</b>`\n# y").save_pretrained(tmp_path / "head")
     srs("export", {"ckpt_path": tmp_path / "head", "out": tmp_path / "model", "strength": 0.5})
-    assert "transformers.pipeline" in capsys.readouterr().out
+    assert f"vllm serve {tmp_path / 'model'} --dtype float32\n" in capsys.readouterr().out
     assert plain_tokens(tmp_path / "model") == our_tokens(policy, random_steer(policy).at(0.5))
     card = (tmp_path / "model/README.md").read_text()
     assert "- Reward: `` `<b>x</b>` # y ``" in card and "Strength: 0.5" in card and str(tiny.root) not in card
@@ -149,6 +149,16 @@ def test_a_head_that_changes_nothing_is_refused(tiny, tmp_path, adapter):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize("more", [{}, {"strength": 2}, {"adapter": True}])
+def test_a_fit_that_learned_nothing_is_refused_with_its_reason(tiny, tmp_path, capsys, more):
+    config = random_steer(
+        Policy(tiny.policy()), 0.0, validation={"nothing_learned": "all rewards are equal"}
+    ).head.config
+    SteerHead(config, torch.zeros(32, 32)).save_pretrained(tmp_path / "head")
+    given = {"ckpt_path": tmp_path / "head", "out": tmp_path / "model"}
+    assert refusal(capsys, "export", given | more).endswith("learned nothing: all rewards are equal")
+
+
 @pytest.mark.parametrize(("umask", "mode"), [(0o022, 0o644), (0o027, 0o640)])
 def test_every_file_has_the_users_permissions(tiny, tmp_path, umask, mode):
     policy, before = Policy(tiny.policy()), os.umask(umask)
@@ -177,10 +187,11 @@ def test_the_export_and_its_card_name_the_runtimes_that_lose_the_steering(
     random_steer(policy).export(policy, tmp_path / "model")
     card = (tmp_path / "model/README.md").read_text()
     assert all(said in text if said else "untied" not in text for text in (card, caplog.text))
-    assert ("vllm serve" not in card) == unserved
+    assert ("vllm serve" not in card) == ("ollama create" not in card) == unserved
+    assert ("convert_hf_to_gguf" in card) == ("gguf" in (tmp_path / "model/Modelfile").read_text()) == (kind == "gpt2")
 
 
-def test_the_card_gives_the_label_and_what_else_changed(tiny, tmp_path):
+def test_the_card_gives_the_label_and_what_else_changed(tiny, tmp_path, caplog):
     policy = Policy(tiny.policy())
     reward = RewardModel(tiny.reward(num_labels=2, id2label={0: "NEGATIVE", 1: "POSITIVE"}), label="NEGATIVE")
     changes = compare(PROMPTS, [{"response": "Some words."}] * 5, [{"response": ""}] * 5)
@@ -191,4 +202,5 @@ def test_the_card_gives_the_label_and_what_else_changed(tiny, tmp_path):
     assert "(label NEGATIVE)" in card and "no strength spent the 9 nats" in card and str(tiny.root) not in card
     assert is_export_of(SteerHead(config, torch.eye(32)), tmp_path / "model")
     assert not is_export_of(SteerHead(config, -torch.eye(32)), tmp_path / "model")
-    assert "**Warning:** Every response is now empty" in card
+    assert "**Warning:** Every response is now empty" in card and "Every response is now empty" in caplog.text
+    assert "| Empty responses | 0% [0%, 43%] | 100% [57%, 100%] |" in card and "| some words | 100% | 0% |" in card

@@ -15,6 +15,7 @@ from srs_lightning.errors import SRSError, first_line
 from srs_lightning.heads.files import is_checkpoint, read_checkpoint
 from srs_lightning.heads.provenance import prompting_of, public_name
 from srs_lightning.heads.steer import SteerHead
+from srs_lightning.heads.usage import how_to_serve
 from srs_lightning.models.policy import Policy
 from srs_lightning.models.pretrained import deferred_loading
 
@@ -51,7 +52,7 @@ def export(
         trained = SteerHead.from_pretrained(ckpt_path)
     model, trained = _prompted(policy or trained.config.policy, policy_options, trained)
     Steer(trained, strength).export(model, out, bool(adapter), rank)
-    print(f"{'Adapter' if adapter else 'Model'}: {out}\nIts README.md shows how to load it with transformers.pipeline")
+    print(f"{'Adapter' if adapter else 'Model'}: {out}\n\n{how_to_serve(model, trained, Path(out).expanduser())}")
 
 
 def _prompted(name: str, options: PolicyOptions, head: SteerHead) -> tuple[Policy, SteerHead]:
