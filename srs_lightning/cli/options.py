@@ -9,6 +9,8 @@ from srs_lightning.models.chat import Format
 from srs_lightning.models.loading import LoadOptions
 from srs_lightning.models.policy import Policy
 from srs_lightning.rewards.classifier import Pool, as_reward
+from srs_lightning.rewards.classifier_head import Output
+from srs_lightning.rewards.exchanges import RewardFormat
 from srs_lightning.rewards.reward import Reward
 from srs_lightning.rewards.sums import WeightedReward
 from srs_lightning.rewards.wishes import Avoid, Length
@@ -42,8 +44,9 @@ class RewardOptions(LoadOptions):
     """How a reward model that is given by name is loaded and read.
 
     Args:
-        label: Which logit is the reward, by name or index, if there are several.
-        format: How the exchange is written. By default chat if there is a template, else transcript.
+        label: Which label is the reward, by name or index, if there are several.
+        format: How the exchange is written. By default chat if there is a template, pair for an encoder, else
+            transcript. A classifier of single texts wants raw, which joins the two, or response.
         keep_system: Whether the reward model sees a prompt's system turn.
         template_options: Variables for the chat template.
         tokenizer: Where to find the tokenizer. By default it is the model's own.
@@ -52,10 +55,11 @@ class RewardOptions(LoadOptions):
         add_eos: Whether the tokenizer's EOS is added where the exchange does not end with it.
         pool: Which token a causal model's head reads. transformers reads the last before_padding.
         retokenise: Whether ARGS tokenises each candidate's text anew even if it could use the policy's own ids.
+        output: The label's logit (the default), its probability, or its log_odds against the other labels.
     """
 
     label: int | str | None = None
-    format: Format | None = None
+    format: RewardFormat | None = None
     keep_system: bool = False
     template_options: dict[str, Any] | None = None
     _: KW_ONLY
@@ -65,6 +69,7 @@ class RewardOptions(LoadOptions):
     add_eos: bool = False
     pool: Pool | None = None
     retokenise: bool = False
+    output: Output | None = None
 
     def load(self, reward: str | Reward) -> Reward:
         return as_reward(reward, **vars(self))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+from srs_lightning.decoding.best_of_n import BestOfN
 from srs_lightning.decoding.generation import generate
 from srs_lightning.decoding.guide import Guide
 from srs_lightning.decoding.sequences import Generation
@@ -19,16 +20,18 @@ _STRIDE, _LEAP = math.log(16), math.log(1e4)  # of the strength's logarithm: the
 class OutOfReachError(SRSError):
     """No strength spends the budget. `strength` comes nearest, and spends `kl`."""
 
-    def __init__(self, budget: float, strength: float, kl: float) -> None:
+    def __init__(self, budget: float, strength: float, kl: float, has_inner_guide: bool = False) -> None:
         if kl < budget:
             cause = f"the most that this guide spends is {kl:.3g}, at the strength {strength:.3g}"
+        elif has_inner_guide:
+            cause = f"the samples of its guide spend {kl:.3g} before one is chosen. Calibrate that guide to less first"
         else:
             cause = f"sampling from its candidates or its top_k and top_p alone spends {kl:.3g}"
         super().__init__(f"no strength spends {budget:g} nats a token: {cause}")
-        self.budget, self.strength, self.kl = budget, strength, kl
+        self.budget, self.strength, self.kl, self._has_inner_guide = budget, strength, kl, has_inner_guide
 
     def __reduce__(self) -> tuple:
-        return type(self), (self.budget, self.strength, self.kl)
+        return type(self), (self.budget, self.strength, self.kl, self._has_inner_guide)
 
 
 def calibrate(
@@ -50,10 +53,16 @@ def calibrate(
     if not (asked := as_prompts(prompts, decoding.get("continue_reply", False))):
         raise SRSError("calibration needs at least one prompt")
 
-    def spend(strength: float) -> float:
-        return nats_a_token(generate(policy, asked, guide.at(strength), measure_kl=True, **decoding))
+    decoding["measure_kl"] = True
 
-    return find_strength(spend, kl, guide.strength or 1.0)
+    def spend(strength: float) -> float:
+        return nats_a_token(generate(policy, asked, guide.at(strength), **decoding))
+
+    try:
+        return find_strength(spend, kl, guide.strength or 1.0)
+    except OutOfReachError as error:
+        has_inner_guide = isinstance(guide, BestOfN) and bool(guide.guide.strength)
+        raise OutOfReachError(kl, error.strength, error.kl, has_inner_guide) from None
 
 
 def nats_a_token(results: Sequence[Generation]) -> float:

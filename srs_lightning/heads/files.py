@@ -71,7 +71,7 @@ def read_shared(name: str | Path, revision: str | None, kind: str) -> tuple[dict
 
 
 def require_trained_on(policy: Policy, name: str, fingerprint: str, kind: str) -> None:
-    if policy.files.fingerprint != fingerprint:
+    if not policy.has_weights(fingerprint):
         raise SRSError(
             f"the {kind} was trained on another policy: {name!r} had other weights than "
             f"{policy.name!r} has, and a head reads only the hidden states that it was trained on"

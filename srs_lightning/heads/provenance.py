@@ -30,8 +30,9 @@ def describe_reward(reward: Reward) -> str:
     if not isinstance(model, RewardModel):
         return reward.name
     labels = model.files.config.id2label
-    label = f" (label {labels.get(model.label, model.label)})" if len(labels) > 1 or model.label else ""
-    return public_name(model.name) + label
+    read = [f"label {labels.get(model.label, model.label)}"] if len(labels) > 1 or model.label else []
+    read += [] if model.output == "logit" else [model.output.replace("_", "-")]
+    return public_name(model.name) + (f" ({', '.join(read)})" if read else "")
 
 
 def public_name(name: str) -> str:

@@ -139,7 +139,9 @@ class ARGSLogitsProcessor(LogitsProcessor):
     def _read_plain(self, sequence: list[int]) -> Prompt:
         chat = self._raw.chat
         tokens = list(dropwhile(chat.control_tokens.__contains__, sequence))
-        if not tokens or any(token in self._chat.chat.control_tokens for token in tokens):
+        if (not tokens and self._chat.chat.template) or any(
+            token in self._chat.chat.control_tokens for token in tokens
+        ):
             raise SRSError(
                 "ARGSLogitsProcessor cannot tell the conversation from these input ids. Apply the chat template with "
                 "add_generation_prompt=True and enable_thinking=False, or give template_options= or prompts="

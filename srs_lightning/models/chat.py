@@ -76,12 +76,22 @@ class Chat:
 
     def open_turn(self, prompt: Prompt) -> list[int]:
         """The tokens after which a policy writes its response."""
-        return self._begin(self._encode(self.render(prompt)))
+        if start := self.written_start(prompt):
+            rest = self._encode(self.escape(prompt.text.removeprefix(start)))
+            return self._begin([self.tokenizer.convert_tokens_to_ids(start), *rest])
+        if not prompt.text and not self._is_verbatim(prompt):
+            raise SRSError("a prompt is empty, which only a policy that continues raw text can answer")
+        return self._begin(self._encode(self.render(prompt))) or self._from_nothing()
+
+    def written_start(self, prompt: Prompt) -> str | None:
+        """The BOS or EOS with which raw text begins, as `<|endoftext|>` does to ask GPT-2 for a new document."""
+        marks = (self.tokenizer.bos_token, self.tokenizer.eos_token) if self._is_verbatim(prompt) else ()
+        return next((mark for mark in marks if mark and prompt.text.startswith(mark)), None)
 
     def closed_turn(self, prompt: Prompt, response: str) -> list[int]:
         """The whole exchange, as a reward model reads it."""
         prompt, response = with_whole_reply(prompt, response)
-        return self._end(self._begin(self._encode(self.render(prompt, self.escape(response)))))
+        return self._end(self._begin(self._encode(self.render(prompt, self.escape(response))))) or self._from_nothing()
 
     def around_response(self, prompt: Prompt) -> tuple[list[int], list[int]]:
         """The tokens of `closed_turn` that come before a response of plain words, and those that close it."""
@@ -169,6 +179,13 @@ class Chat:
     def _begin(self, tokens: list[int]) -> list[int]:
         wanted = self._before if self.format != "chat" or self._ensure_bos else []
         return tokens if tokens[: len(wanted)] == wanted else wanted + tokens
+
+    def _from_nothing(self) -> list[int]:
+        """A model needs a token to read. Where there is no BOS, a document begins after an EOS."""
+        for token in (self.tokenizer.bos_token_id, self.tokenizer.eos_token_id):
+            if token is not None:
+                return [token]
+        raise SRSError(f"a text is empty, and {self.tokenizer.name_or_path!r} has no BOS to begin from")
 
     def _end(self, tokens: list[int]) -> list[int]:
         tokens = tokens + ([] if self.format == "chat" else self._after)

@@ -41,6 +41,11 @@ def untemplated(chat: Chat, prompts: Sequence[Prompt]) -> list[Prompt]:
             read += messages is not None
             unread += messages is None and controls.match(text.lstrip()) is not None
         result.append(prompt if messages is None else replace(prompt, messages=messages))
+    texts = (prompt.text.removeprefix(chat.written_start(prompt) or "") for prompt in prompts if chat.format == "raw")
+    if spelt := [found[0] for found in map(controls.search, texts) if found]:
+        log.warning(
+            "%d prompts spell out a control token, such as %s, which is read as plain text", len(spelt), spelt[0]
+        )
     if read:
         log.warning(
             "%d of %d prompts were already in %s, and are read as conversations", read, len(result), chat.template

@@ -11,9 +11,10 @@ from typing import Any
 
 import torch
 from huggingface_hub import try_to_load_from_cache
-from safetensors import safe_open
 from torch import Tensor, nn
 from transformers import AutoTokenizer, PreTrainedModel, PreTrainedTokenizerBase
+from transformers.core_model_loading import revert_weight_conversion
+from transformers.modeling_utils import load_state_dict
 
 from srs_lightning.errors import SRSError, first_line
 from srs_lightning.files import digest
@@ -21,7 +22,7 @@ from srs_lightning.models import adapters
 from srs_lightning.models.folder import Folder, files_digest
 from srs_lightning.models.loading import LoadOptions
 from srs_lightning.models.pretrained import Pretrained
-from srs_lightning.models.source import ModelSource, tokenizer_digest
+from srs_lightning.models.source import BESIDE_THE_TEXT, CRITIC, ModelSource, tokenizer_digest
 
 _HASHED_NUMBERS = 1 << 16  # of each tensor
 
@@ -69,8 +70,23 @@ class Loaded(ModelSource):
     def fingerprint(self) -> str:
         """That of the files it came from while it equals them, so that the heads trained on those still fit."""
         if (state := self._state()) not in self._fingerprints:
-            self._fingerprints = {state: self._fingerprint_of_files() or self._fingerprint_of_tensors()}
+            found = self.fingerprint_of_files(exactly=True) or fingerprint_of_tensors(
+                self.model, self._adapters_in_use()
+            )
+            if found is None:
+                raise SRSError(f"the {self.role} {self.name!r} has offloaded weights: give its folder and a device_map")
+            self._fingerprints = {state: found}
         return self._fingerprints[state]
+
+    def fingerprint_of_files(self, exactly: bool) -> str | None:
+        """None unless it equals the files that it came from. `exactly` wants them to hold just its own names."""
+        with suppress(Exception):  # files that cannot be found, read or compared are not this model's
+            is_local = Path(self.name).is_dir()
+            folder = self.name if is_local else Path(str(try_to_load_from_cache(self.name, "config.json"))).parent
+            paths = Folder(str(folder), self.role).weight_files() if (Path(folder) / "config.json").is_file() else []
+            if self._equals(paths, exactly):
+                return files_digest(paths)
+        return None
 
     def identity(self) -> dict[str, Any]:
         config = {k: str(v) for k, v in self.config.to_dict().items() if k not in ("_name_or_path", "use_cache")}
@@ -123,27 +139,30 @@ class Loaded(ModelSource):
         layers = (layer for layer in self.model.modules() if hasattr(layer, "base_layer")) if self._adapters else ()
         return str([(each.active_adapters, each.disable_adapters, getattr(each, "scaling", 1)) for each in layers])
 
-    def _fingerprint_of_files(self) -> str | None:
-        ours, matched = self.model.state_dict(), set()
-        with suppress(Exception):  # files that cannot be found, read or compared are not this model's
-            is_local = Path(self.name).is_dir()
-            folder = self.name if is_local else Path(str(try_to_load_from_cache(self.name, "config.json"))).parent
-            paths = Folder(str(folder), self.role).weight_files() if (Path(folder) / "config.json").is_file() else []
-            for path in paths:
-                with safe_open(path, "pt") as file:
-                    for name in file.keys():  # noqa: SIM118
-                        if not torch.equal(file.get_tensor(name).to(ours[name]), ours[name]):
-                            return None
-                        matched.add(ours[name].data_ptr())
-            if all(weight.data_ptr() in matched for weight in self.model.parameters()):
-                return files_digest(paths)
-        return None
+    def _equals(self, paths: list[Path], exactly: bool) -> bool:
+        if exactly and any(path.suffix != ".safetensors" for path in paths):
+            return False
+        ours, buffers = self.model.state_dict(), {buffer.data_ptr() for buffer in self.model.buffers()}
+        if not exactly:  # transformers renames and fuses some tensors as it loads them
+            ours = revert_weight_conversion(self.model, ours)
+        unmatched = {tensor.data_ptr() for tensor in ours.values()} - buffers
+        for path in paths:
+            for name, tensor in load_state_dict(path).items():
+                own = ours.get(name, None if exactly else ours.get(f"{self.model.base_model_prefix}.{name}"))
+                if own is None and not exactly and (BESIDE_THE_TEXT.search(name) or name.startswith(CRITIC)):
+                    continue
+                if own is None or not torch.equal(tensor.to(own), own):
+                    return False
+                unmatched.discard(own.data_ptr())
+        return not unmatched
 
-    def _fingerprint_of_tensors(self) -> str:
-        content = hashlib.sha256(self._adapters_in_use().encode())
-        for name, tensor in self.model.state_dict().items():
-            if tensor.is_meta:
-                raise SRSError(f"the {self.role} {self.name!r} has offloaded weights: give its folder and a device_map")
-            sample = tensor.flatten()[:: (tensor.numel() // _HASHED_NUMBERS) | 1].cpu().contiguous()
-            content.update(f"{name}{tuple(tensor.shape)}".encode() + sample.view(torch.uint8).numpy().tobytes())
-        return content.hexdigest()[:16]
+
+def fingerprint_of_tensors(model: Any, adapters_in_use: str = "[]") -> str | None:
+    """None if some are offloaded."""
+    content = hashlib.sha256(adapters_in_use.encode())
+    for name, tensor in model.state_dict().items():
+        if tensor.is_meta:
+            return None
+        sample = tensor.flatten()[:: (tensor.numel() // _HASHED_NUMBERS) | 1].cpu().contiguous()
+        content.update(f"{name}{tuple(tensor.shape)}".encode() + sample.view(torch.uint8).numpy().tobytes())
+    return content.hexdigest()[:16]

@@ -6,19 +6,18 @@ from pathlib import Path
 from typing import Any
 
 from torch import Tensor, nn
-from transformers import AutoModelForCausalLM
+from transformers import MODEL_FOR_CAUSAL_LM_MAPPING, MODEL_FOR_MASKED_LM_MAPPING, AutoModelForCausalLM
 
 from srs_lightning.engine.backbone import Backbone
 from srs_lightning.engine.memory import forget
 from srs_lightning.engine.projection import Projection
 from srs_lightning.errors import SRSError
 from srs_lightning.models.chat import Chat, Format
-from srs_lightning.models.loaded import open_model
+from srs_lightning.models.loaded import Loaded, fingerprint_of_tensors, open_model
 from srs_lightning.models.loading import LoadOptions, loads_at_once
+from srs_lightning.models.source import CRITIC
 from srs_lightning.moved import renamed
 from srs_lightning.prompts.prompt import Prompt
-
-_CRITIC = ("v_head.", "value_head.")  # PPO saves one with its policy
 
 
 class Detokenizer:
@@ -65,6 +64,7 @@ class Policy:
     ) -> None:
         self.files = open_model(name, "policy", LoadOptions(**options), tokenizer)
         self.name, self.tokenizer = self.files.name, self.files.tokenizer
+        self._require_decoder_only()
         format = format or ("chat" if self.tokenizer.chat_template else "raw")
         self.chat = Chat(self.tokenizer, format, template_options, date=date, final_channel=final_channel)
         self.chat.require_plain_replies()
@@ -72,6 +72,7 @@ class Policy:
         listed, fallback = self.files.listed_ends(), getattr(self.files.config.get_text_config(), "eos_token_id", None)
         self.detokenizer = Detokenizer(self.chat, [fallback if listed is None else listed])
         self._tokens_before = 0
+        self._aliases: dict[str, str | None] = {}
         if loads_at_once():
             _ = self.backbone
 
@@ -79,8 +80,8 @@ class Policy:
     def model(self) -> Any:
         """The transformers model."""
         model, account = self.files.load(AutoModelForCausalLM)
-        self.files.require_whole(account, _CRITIC)
-        if model.get_output_embeddings() is None or model.config.is_encoder_decoder:
+        self.files.require_whole(account, CRITIC)
+        if model.get_output_embeddings() is None:
             raise SRSError(f"the policy {self.name!r} is a {type(model).__name__}, not a causal language model")
         return model
 
@@ -108,10 +109,24 @@ class Policy:
         adapter = [self.files.fingerprint] if self.files.kind == "adapter" else []
         return [self.files.identity(), self.chat.identity(), sorted(self.detokenizer.end_tokens), *adapter]
 
+    def has_weights(self, fingerprint: str) -> bool:
+        """Whether that names its weights, be it as they were saved or as they were loaded."""
+        if fingerprint == (own := self.files.fingerprint):
+            return True
+        if own not in self._aliases:  # it reads every weight, and is asked for each batch
+            files = self.files
+            self._aliases = {
+                own: files.fingerprint_of_files(exactly=False)
+                if isinstance(files, Loaded)
+                else fingerprint_of_tensors(self.model)
+            }
+        return fingerprint == self._aliases[own]
+
     def record(self, prompt: Prompt) -> dict[str, Any]:
-        """What a response to `prompt` depends on. The first release split tags such as <think> into other tokens."""
+        """What a response to `prompt` depends on. Earlier releases split <think>, or a leading BOS, as text."""
         tags = [tag for tag in self.chat.tags if any(tag in message["content"] for message in prompt.messages)]
-        return prompt.record() | ({"whole_tags": tags} if tags else {})
+        start = {"start": True} if self.chat.written_start(prompt) else {}
+        return prompt.record() | ({"whole_tags": tags} if tags else {}) | start
 
     def continuing(self) -> "Policy":
         """This policy, for replies that are under way. SentencePiece would drop the space before their next word."""
@@ -132,6 +147,23 @@ class Policy:
         """Free the weights. They load again when they are next needed."""
         self._tokens_before = self.tokens_run
         forget(self, "model", "_backbone", "projection")
+
+    def _require_decoder_only(self) -> None:
+        config = self.files.config
+        is_causal = getattr(config, "is_decoder", False) or getattr(config, "causal", False)
+        is_known = type(config) in MODEL_FOR_CAUSAL_LM_MAPPING or getattr(config, "auto_map", None)
+        if getattr(config, "is_encoder_decoder", False):
+            kind = "an encoder-decoder"
+        elif type(config) in MODEL_FOR_MASKED_LM_MAPPING and not is_causal:  # transformers would load it all the same
+            kind = "an encoder"
+        elif not is_known and self.files.kind != "loaded":
+            kind = "another kind of"
+        else:
+            return
+        raise SRSError(
+            f"a policy must be a decoder-only language model, such as Llama or GPT-2, but {self.name!r} is {kind} "
+            f"model ({config.model_type})"
+        )
 
     @cached_property
     def _backbone(self) -> Backbone:

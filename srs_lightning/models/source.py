@@ -14,8 +14,9 @@ from srs_lightning.errors import SRSError
 from srs_lightning.files import digest
 from srs_lightning.models.loading import LoadOptions
 
+CRITIC = ("v_head.", "value_head.")  # PPO saves one with its policy
 # Parts that text never passes through, buffers that old versions of transformers saved, and vLLM's cache scales.
-_BESIDE_THE_TEXT = re.compile(
+BESIDE_THE_TEXT = re.compile(
     r"(^|\.)(visual|(vision|audio)_\w+|embed_(vision|audio)|multi_modal_projector|mtp)\."
     r"|\.(position_ids|inv_freq|masked_bias|attn\.bias|attention\.bias|[kv]_scale|kv_scale)$"
 )
@@ -94,7 +95,7 @@ class ModelSource(ABC):
         spare = (*spare, *(self.options.unused_weights or ()))
         spare += tuple(f"model.layers.{config.num_hidden_layers + index}." for index in drafts)
         unexpected = sorted(account.get("unexpected_keys", ()))
-        if unread := [name for name in unexpected if not name.startswith(spare) and not _BESIDE_THE_TEXT.search(name)]:
+        if unread := [name for name in unexpected if not name.startswith(spare) and not BESIDE_THE_TEXT.search(name)]:
             raise SRSError(
                 f"the {self.role} {self.name!r} has weights that would go unread: {_some(unread)}. "
                 f"{self._hint() or 'If they do not matter, list them in unused_weights'}"

@@ -67,7 +67,7 @@ def as_prompt(prompt: PromptLike, continue_reply: bool = False) -> Prompt:
     messages = turns or ([{"role": "user", "content": prompt}] if isinstance(prompt, str) else _checked(prompt))
     if messages and messages[-1]["role"] == "assistant" and not messages[-1]["content"].strip():
         messages = messages[:-1]
-    if not any(message["content"].strip() for message in messages):
+    if prompt != "" and not any(message["content"].strip() for message in messages):  # a base model can go on from ""
         raise SRSError("a prompt is empty")
     role = messages[-1]["role"]
     is_begun = role == "assistant" and any(message["role"] == "user" for message in messages[-2:])

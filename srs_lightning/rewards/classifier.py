@@ -1,6 +1,7 @@
 """Sequence classifiers as rewards."""
 
 import logging
+import re
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from pathlib import Path
@@ -22,9 +23,10 @@ from srs_lightning.models.loading import LoadOptions, loads_at_once
 from srs_lightning.models.policy import Detokenizer
 from srs_lightning.prompts.prompt import Prompt, as_prompt
 from srs_lightning.rewards.candidates import RawIds, Retokenising, SharedTokens
-from srs_lightning.rewards.classifier_head import STOCK, ULTRARM, ClassifierHead, is_stock
-from srs_lightning.rewards.exchanges import Exchanges, Inputs
-from srs_lightning.rewards.functions import FunctionReward
+from srs_lightning.rewards.classifier_head import STOCK, ULTRARM, ClassifierHead, Output, is_stock
+from srs_lightning.rewards.exchanges import Exchanges, Inputs, RewardFormat
+from srs_lightning.rewards.functions import FunctionReward, imported
+from srs_lightning.rewards.pipelines import is_pipeline, unpack
 from srs_lightning.rewards.reward import CandidateScorer, Reward, ScoringBatch
 from srs_lightning.rewards.splicing import Frame, Splicer, rewrites_edges
 
@@ -32,17 +34,20 @@ log = logging.getLogger(__name__)
 
 Pool = Literal["last", "before_padding"]
 
+_ABOUT_PAIRS = re.compile("entail|equivalent|duplicate|paraphrase|relevant", re.IGNORECASE)
 _RESPONSES_A_TREE = 16  # each token attends over its whole row, so many long branches stop paying
 
 
 class RewardModel(Reward):
-    """A frozen sequence classifier, causal or encoder. The reward is one of its logits.
+    """A frozen sequence classifier, causal or encoder. The reward is its score for one label.
 
     Args:
-        name: A hub id or a folder, of a model or a PEFT adapter. Or a loaded model, which is left as it is.
-        label: Which logit, by name or index, if there are several.
-        format: How a causal model reads the exchange: chat, transcript, ultrarm or raw. By default chat if there
-            is a template, ultrarm for that model, else transcript. An encoder reads prompt and response as a pair.
+        name: A hub id or a folder, of a model or a PEFT adapter. Or a loaded model or a transformers pipeline,
+            which is left as it is.
+        label: Which label, by name or index, if there are several.
+        format: How it reads the exchange: chat, transcript, ultrarm, raw (joined as one text), pair (an encoder's two
+            texts) or response (that alone). By default chat if there is a template, ultrarm for that model, raw for a
+            pipeline that classifies single texts, pair for another encoder, else transcript.
         keep_system: Whether the model sees a prompt's system turn. Skywork's were trained without.
         template_options: Variables for the chat template.
         token_budget: The most tokens in one batch of `score`.
@@ -53,6 +58,8 @@ class RewardModel(Reward):
         pool: Which token a causal model's head reads: the `last`, or as transformers does, the last `before_padding`.
             They differ if the exchange ends with an EOS that is also the padding.
         retokenise: Whether ARGS tokenises each candidate's text anew even if it could use the policy's own ids.
+        output: The label's logit, its probability, or its log_odds against the other labels. By default the logit,
+            or for a pipeline what the pipeline gives.
         **options: The fields of `LoadOptions`, such as `dtype` and `device`.
     """
 
@@ -60,7 +67,7 @@ class RewardModel(Reward):
         self,
         name: str | Path | nn.Module,
         label: int | str | None = None,
-        format: Format | None = None,
+        format: RewardFormat | None = None,
         keep_system: bool = False,
         template_options: dict[str, Any] | None = None,
         token_budget: int = 8192,
@@ -71,26 +78,34 @@ class RewardModel(Reward):
         add_eos: bool = False,
         pool: Pool | None = None,
         retokenise: bool = False,
+        output: Output | None = None,
         **options: Any,
     ) -> None:
+        if was_pipeline := is_pipeline(name):
+            name, own_tokenizer, label, own_output = unpack(name, label)
+            tokenizer, output = own_tokenizer if tokenizer is None else tokenizer, output or own_output
         self.files = open_model(name, "reward model", LoadOptions(**options), tokenizer)
         self.tokenizer, self.keep_system, self.retokenise = self.files.tokenizer, keep_system, retokenise
         kind = self.files.config.model_type
         self.is_encoder = kind in MODEL_FOR_MASKED_LM_MAPPING_NAMES or kind not in MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
-        self._head = ClassifierHead(self.files, self.is_encoder, label)
+        self._head = ClassifierHead(self.files, self.is_encoder, label, output or "logit")
         self.label, self._add_bos = self._head.label, add_bos
-        format = format or self._usual_format()
+        self._may_misread = format is None and self._is_for_single_texts()
+        format = format or ("raw" if was_pipeline and self._may_misread else self._usual_format())
+        if format not in get_args(RewardFormat):
+            raise SRSError(f"format must be one of {', '.join(get_args(RewardFormat))}, but is {format!r:.40}")
+        if format == "pair" and not self.is_encoder:
+            raise SRSError(f"the format pair is for encoders, and {self.name!r} is a causal model")
         if pool not in (None, *get_args(Pool)):
             raise SRSError(f"pool must be one of {', '.join(get_args(Pool))}, but is {pool!r}")
-        if (pool is not None and self._head.name is None) or (add_eos and format is None):
+        if (pool is not None and self._head.name is None) or (add_eos and format == "pair"):
             raise SRSError(
                 f"{'pool' if pool else 'add_eos'} is for causal models with a linear head, not {self.name!r}"
             )
         padding = self._padding(may_guess=True) if pool == "before_padding" else None
-        chat = Chat(
-            self.tokenizer, format or "raw", template_options, add_bos, date=date, add_eos=add_eos, padding=padding
-        )
-        self._exchanges = Exchanges(self.files, chat, self.is_encoder, format is None, keep_system)
+        written: Format = "raw" if format == "pair" or format == "response" else format
+        chat = Chat(self.tokenizer, written, template_options, add_bos, date=date, add_eos=add_eos, padding=padding)
+        self._exchanges = Exchanges(self.files, chat, self.is_encoder, format, keep_system)
         if pool is None and self._head.name == STOCK:
             self._warn_of_pooling()
         self._batcher = Batcher(batch_size=256, token_budget=token_budget)
@@ -106,6 +121,10 @@ class RewardModel(Reward):
     @property
     def chat(self) -> Chat:
         return self._exchanges.chat
+
+    @property
+    def output(self) -> Output:
+        return self._head.output
 
     @cached_property
     def model(self) -> Any:
@@ -125,7 +144,9 @@ class RewardModel(Reward):
         return self._tokens_before + getattr(vars(self).get("_backbone"), "tokens_run", 0)
 
     def identity(self) -> Any:
-        known = [self.files.identity(), self.chat.identity(), self._exchanges.as_pairs, self.label, self.keep_system]
+        format = self._exchanges.format
+        known = [self.files.identity(), self.chat.identity(), format == "pair", self.label, self.keep_system]
+        known += [choice for choice in (format, self.output) if choice in ("response", "probability", "log_odds")]
         corrections = self.files.overlooked() | self._head.corrections | self._exchanges.corrections()
         return corrected(known if self._add_bos else [*known, "no BOS"], corrections)
 
@@ -134,6 +155,21 @@ class RewardModel(Reward):
 
     def place(self, device: torch.device) -> None:
         self.files.default_device = device
+
+    def pair_with(self, voice: Detokenizer) -> None:
+        suitable = "raw" if voice.chat.format == "raw" else "response"
+        if self._may_misread and self._exchanges.format != suitable:
+            self._may_misread = False
+            log.warning(
+                "The reward model %s seems to classify single texts, but is given the prompt and the response in the "
+                "format %s, which may get the label wrong. Set its format (--reward_options.format) to %s to have it "
+                "read %s, or to %s if it was trained so",
+                self.name,
+                self._exchanges.format,
+                suitable,
+                "the two joined as one text" if suitable == "raw" else "the response alone",
+                self._exchanges.format,
+            )
 
     def release(self) -> None:
         self._tokens_before = self.tokens_run
@@ -146,6 +182,10 @@ class RewardModel(Reward):
     def head(self, hidden: Tensor) -> Tensor:
         """The rewards in fp32, from last hidden states of shape (rows, width)."""
         return self._head.from_hidden(self.model, hidden)
+
+    def from_logits(self, logits: Tensor) -> Tensor:
+        """The rewards, from logits of shape (rows, labels)."""
+        return self._head.from_logits(logits)
 
     @torch.inference_mode()
     def compute(self, prompts: list[Prompt], responses: list[str]) -> Tensor:
@@ -178,6 +218,7 @@ class RewardModel(Reward):
 
     def candidate_scorer(self, batch: ScoringBatch) -> CandidateScorer:
         backbone = self.backbone
+        self.pair_with(batch.detokenizer)
         if batch.raw_ids and (backbone is None or not self._splicer_for(batch.detokenizer).shares_vocabulary):
             raise SRSError(
                 f"raw_ids needs a causal reward model that reads the policy's ids, and {self.name!r} is none"
@@ -189,7 +230,13 @@ class RewardModel(Reward):
             return RawIds(runner, self.head, batch, self.model.get_input_embeddings().weight.shape[0])
         encoders = [partial(self._exchanges.tokens, prompt) for prompt in batch.prompts]
         is_continuing = any(prompt.messages[-1]["role"] == "assistant" for prompt in batch.prompts)
-        if self.retokenise or is_continuing or (splicer := self._splicer_for(batch.detokenizer)).obstacle:
+        has_no_opening = not all(self._exchanges.visible(prompt).text for prompt in batch.prompts)
+        if (
+            self.retokenise
+            or is_continuing
+            or has_no_opening
+            or (splicer := self._splicer_for(batch.detokenizer)).obstacle
+        ):
             return Retokenising(runner, self.head, batch, encoders)
         seen = map(self._exchanges.visible, batch.prompts)
         frames = [Frame(p, *self.chat.around_response(p), encode) for p, encode in zip(seen, encoders, strict=True)]
@@ -214,11 +261,15 @@ class RewardModel(Reward):
         is_encoder = self.is_encoder and is_stock(self.model)
         return "it is an encoder, in which a new token changes all others" if is_encoder else "it has its own head"
 
-    def _usual_format(self) -> Format | None:
-        """None for an encoder that reads a pair of texts."""
+    def _is_for_single_texts(self) -> bool:
+        """Cross-encoders and preference models have one label, and other models of pairs name theirs so."""
+        labels = " ".join(map(str, self.files.config.id2label.values()))
+        return self._head.label_count > 1 and not self.tokenizer.chat_template and not _ABOUT_PAIRS.search(labels)
+
+    def _usual_format(self) -> RewardFormat:
         if self._head.name == ULTRARM:
             return "ultrarm"
-        return "chat" if self.tokenizer.chat_template else None if self.is_encoder else "transcript"
+        return "chat" if self.tokenizer.chat_template else "pair" if self.is_encoder else "transcript"
 
     def _padding(self, may_guess: bool) -> int | None:
         """A trainer sets it in the config, which is not saved with an adapter."""
@@ -246,10 +297,12 @@ class RewardModel(Reward):
 
 
 def as_reward(reward: Any, **options: Any) -> Reward:
-    """Accept a Reward, a function, `module:function`, or a reward model, by name or loaded, to read with `options`."""
+    """Accept a Reward, a function, a reward model or a pipeline to read with `options`, or any as `module:name`."""
+    if isinstance(reward, str) and ":" in reward and not Path(reward).exists():
+        reward = imported(reward)
     if isinstance(reward, Reward):
         return reward
-    if is_model(reward) or (isinstance(reward, str | Path) and (":" not in str(reward) or Path(reward).exists())):
+    if is_model(reward) or is_pipeline(reward) or isinstance(reward, str | Path):
         return RewardModel(reward, **options)
     return FunctionReward(reward)
 

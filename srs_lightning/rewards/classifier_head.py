@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +13,8 @@ from srs_lightning.models.folder import hash_file, hash_misses, read_tensor, ten
 from srs_lightning.models.loaded import Loaded
 from srs_lightning.models.pretrained import Pretrained, SavedTensor
 from srs_lightning.models.source import ModelSource
+
+Output = Literal["logit", "probability", "log_odds"]
 
 STOCK, ULTRARM = "score", "regression_head"
 
@@ -40,13 +42,17 @@ class ClassifierHead:
         label: The index of the reward among the logits.
     """
 
-    def __init__(self, files: ModelSource, is_encoder: bool, label: int | str | None) -> None:
+    def __init__(self, files: ModelSource, is_encoder: bool, label: int | str | None, output: Output) -> None:
         self._files, self._is_encoder, self._is_label_given = files, is_encoder, label is not None
         self._saved: dict[str, SavedTensor] = files.saved_tensors() if isinstance(files, Pretrained) else {}
         self._auto_class = _class_of_own_code(files)
         self.name = None if is_encoder or self._auto_class else self._find_linear_head()
         self._rows = self._count_rows()
-        self.label = self._label_index(label)
+        self.label, self.output = self._label_index(label), output
+        if output not in get_args(Output):
+            raise SRSError(f"output must be one of {', '.join(get_args(Output))}, but is {output!r}")
+        if output != "logit" and files.config.problem_type == "regression":
+            raise SRSError(f"the reward model {files.name!r} was trained by regression, so it has no {output}")
 
     @cached_property
     def corrections(self) -> dict[str, Any]:
@@ -64,6 +70,11 @@ class ClassifierHead:
         elif (saved := self._saved.get(f"{self.name}.weight")) and hash_misses(saved.path, saved.name):
             found["its head was not in the fingerprint"] = read_tensor(saved.path, saved.name).flatten().tolist()
         return found
+
+    @property
+    def label_count(self) -> int:
+        """One if no label had to be chosen, whatever the config says."""
+        return (self._rows or self._files.config.num_labels) if self._is_label_given else 1
 
     def load_model(self) -> Any:
         overrides: dict[str, Any] = {}
@@ -90,9 +101,16 @@ class ClassifierHead:
         """The reward in fp32, since bf16 would round away the gaps between candidates."""
         layer = model.score
         if layer.weight.is_meta or type(layer) is not nn.Linear:  # offloaded or quantised: only it can read its weights
-            return layer(hidden)[:, self.label].float()
-        logits = hidden.float() @ layer.weight[self.label].to(hidden.device, torch.float32)
-        return logits if layer.bias is None else logits + layer.bias[self.label].to(hidden.device, torch.float32)
+            return self.from_logits(layer(hidden).float())
+        logits = hidden.float() @ layer.weight.to(hidden.device, torch.float32).T
+        return self.from_logits(logits if layer.bias is None else logits + layer.bias.to(hidden.device, torch.float32))
+
+    def from_logits(self, logits: Tensor) -> Tensor:
+        """The reward, from logits of shape (rows, labels). Labels compete unless a text can have several."""
+        chosen, are_rivals = logits[:, self.label], self._files.config.problem_type != "multi_label_classification"
+        if self.output != "logit" and are_rivals and logits.shape[1] > 1:
+            chosen = chosen - torch.cat([logits[:, : self.label], logits[:, self.label + 1 :]], 1).logsumexp(1)
+        return chosen.sigmoid() if self.output == "probability" else chosen
 
     def from_output(self, output: Any, batch_size: int) -> Tensor:
         """The reward among what a model's own forward returns."""
@@ -112,7 +130,7 @@ class ClassifierHead:
             raise SRSError(
                 f"the reward model {name!r} gives {width} numbers for a text: set label to an index below that"
             )
-        return values[:, self.label].float()
+        return self.from_logits(values.float())
 
     def _find_linear_head(self) -> str | None:
         if isinstance(self._files, Loaded):

@@ -1,9 +1,10 @@
 """A prompt and a response as one reward model's inputs."""
 
 import logging
+from bisect import bisect_left
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 from srs_lightning.models.chat import Chat, with_whole_reply
 from srs_lightning.models.shortening import shorten
@@ -13,13 +14,16 @@ from srs_lightning.prompts.prompt import Prompt
 log = logging.getLogger(__name__)
 
 Inputs = dict[str, list[int]]
+RewardFormat = Literal["chat", "raw", "transcript", "ultrarm", "pair", "response"]
 
 
 class Exchanges:
-    """Writes exchanges in `chat`'s format, or with `as_pairs` as the two texts that an encoder reads."""
+    """Writes exchanges in `chat`'s format, as the `pair` of texts that an encoder reads, or as the `response` alone."""
 
-    def __init__(self, files: ModelSource, chat: Chat, is_encoder: bool, as_pairs: bool, keep_system: bool) -> None:
-        self._files, self.chat, self.as_pairs, self._keep_system = files, chat, as_pairs, keep_system
+    def __init__(
+        self, files: ModelSource, chat: Chat, is_encoder: bool, format: RewardFormat, keep_system: bool
+    ) -> None:
+        self._files, self.chat, self.format, self._keep_system = files, chat, format, keep_system
         # RoBERTa has two more position embeddings than it can use, which only its tokenizer knows.
         limit = files.context_length
         self._context_length = min(limit, chat.tokenizer.model_max_length) if is_encoder else limit
@@ -30,6 +34,14 @@ class Exchanges:
         if len(inputs["input_ids"]) <= self._context_length:
             return inputs
         _ = self._has_warned_of_length
+        if self.format == "response":
+            prompt, response = with_whole_reply(prompt, response)
+            start = bisect_left(
+                range(len(response)),
+                True,
+                key=lambda at: len(self.whole_tokens(prompt, response[at:])) <= self._context_length,
+            )
+            return self._inputs(prompt, response[start:])
         fitted = shorten(prompt, lambda short: len(self.whole_tokens(short, response)) <= self._context_length)
         return self._inputs(fitted, response)
 
@@ -43,6 +55,9 @@ class Exchanges:
         return len(self.whole_tokens(prompt, "")) + new_tokens <= self._context_length
 
     def visible(self, prompt: Prompt) -> Prompt:
+        if self.format == "response":
+            begun = [message for message in prompt.messages[-1:] if message["role"] == "assistant"]
+            return replace(prompt, messages=[{"role": "user", "content": ""}, *begun], is_transcript=False)
         if self._keep_system:
             return prompt
         return replace(prompt, messages=[message for message in prompt.messages if message["role"] != "system"])
@@ -64,7 +79,7 @@ class Exchanges:
         return found
 
     def _inputs(self, prompt: Prompt, response: str) -> Inputs:
-        if self.as_pairs:
+        if self.format == "pair":
             prompt, response = with_whole_reply(prompt, response)
             texts = [self.visible(prompt).text], [response]  # in lists, or an empty response is no second text
             batch = self.chat.tokenizer(*texts, split_special_tokens=True, verbose=False)

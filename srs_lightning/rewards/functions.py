@@ -12,11 +12,13 @@ from transformers import TrainerState
 
 from srs_lightning.errors import SRSError, first_line, require_within
 from srs_lightning.models.corrections import corrected
+from srs_lightning.models.loaded import is_model
 from srs_lightning.models.policy import Detokenizer
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.prompts.rows import column_key
 from srs_lightning.rewards.calling import Parameters, awaited, name_of
 from srs_lightning.rewards.identity import columns_digest, mentions_columns, plain
+from srs_lightning.rewards.pipelines import is_pipeline
 from srs_lightning.rewards.reward import Reward
 
 log = logging.getLogger(__name__)
@@ -52,11 +54,9 @@ class FunctionReward(Reward):
         columns: dict[str, str] | None = None,
         missing: float | None = None,
     ) -> None:
-        if isinstance(function, str):
-            try:
-                function = resolve_name(function)
-            except (ImportError, AttributeError, ValueError) as error:
-                raise SRSError(f"cannot import the reward function {function!r}: {first_line(error)}") from error
+        function = imported(function) if isinstance(function, str) else function
+        if is_pipeline(function) or is_model(function):
+            raise SRSError(f"a {type(function).__name__} is no function of prompts and responses: use RewardModel")
         if not callable(function):
             raise SRSError(f"a reward is a model's name, a Reward or a function, not {type(function).__name__}")
         if inputs not in (None, *get_args(Inputs)):
@@ -205,6 +205,13 @@ class FunctionReward(Reward):
     @cached_property
     def _mentions_columns(self) -> bool:
         return mentions_columns(self.function)
+
+
+def imported(name: str) -> Any:
+    try:
+        return resolve_name(name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise SRSError(f"cannot import the reward function {name!r}: {first_line(error)}") from error
 
 
 def _column_named(name: str, columns: Sequence[str]) -> str | None:

@@ -4,7 +4,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from srs_lightning.errors import SRSError
+from srs_lightning.models.policy import Detokenizer
 from srs_lightning.models.pretrained import deferred_loading
 from srs_lightning.models.server import Server
 from srs_lightning.prompts.prompt import Prompt
@@ -51,14 +55,17 @@ class ServedReward(Reward):
     def fits(self, prompt: Prompt, new_tokens: int) -> bool:
         return self._reader.fits(prompt, new_tokens)
 
-    def compute(self, prompts: list[Prompt], responses: list[str]) -> list[float]:
+    def pair_with(self, voice: Detokenizer) -> None:
+        self._reader.pair_with(voice)
+
+    def compute(self, prompts: list[Prompt], responses: list[str]) -> Tensor:
         inputs = [self._reader.encode(prompt, response) for prompt, response in zip(prompts, responses, strict=True)]
         if any(any(each.get("token_type_ids", ())) for each in inputs):
             raise SRSError(f"{self.name!r} reads token types, which a server cannot be sent: use it as a RewardModel")
         sequences, model = [each["input_ids"] for each in inputs], self._model
         batches = [sequences[start : start + _TEXTS_A_REQUEST] for start in range(0, len(sequences), _TEXTS_A_REQUEST)]
         replies = self._server.map(lambda batch: self._classify(model, batch), batches)
-        return [logit for logits in replies for logit in logits]
+        return torch.cat([rewards for _, rewards in replies])
 
     @cached_property
     def _model(self) -> str:
@@ -66,17 +73,19 @@ class ServedReward(Reward):
             names = list(self._server.models())
             raise SRSError(f"{self._server} has {names!s:.300}, not {self.name!r}. If one of them is it, set model")
         trial = [self._reader.chat.encode_text("a b")]
-        [raw], [squashed] = self._classify(model, trial), self._classify(model, trial, use_activation=True)
+        raw, squashed = (self._classify(model, trial, activation)[0].item() for activation in (False, True))
         if raw == squashed and 0 <= raw <= 1 and self._reader.files.config.problem_type != "regression":
             raise SRSError(f"{self._server} gives probabilities, not rewards: it must heed use_activation")
         return model
 
-    def _classify(self, model: str, sequences: list[list[int]], use_activation: bool = False) -> list[float]:
+    def _classify(self, model: str, sequences: list[list[int]], use_activation: bool = False) -> tuple[Tensor, Tensor]:
+        """The server's numbers for the label, and the rewards."""
         request = {"model": model, "input": sequences, "add_special_tokens": False, "use_activation": use_activation}
         reply = self._server.post("/classify", request)
         with self._server.reading(f"a score for each text from {self.name!r}"):
             logits = {each["index"]: each["probs"] for each in reply["data"]}
-            return [float(logits[index][self._reader.label]) for index in range(len(sequences))]
+            rows = torch.tensor([logits[index] for index in range(len(sequences))], dtype=torch.float64)
+            return rows[:, self._reader.label], self._reader.from_logits(rows)
 
     def _why_slow(self) -> str:
         return "it is on a server"

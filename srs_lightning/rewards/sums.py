@@ -8,7 +8,8 @@ from torch import Tensor
 
 from srs_lightning.errors import SRSError
 from srs_lightning.prompts.prompt import Prompt
-from srs_lightning.rewards.functions import FunctionReward
+from srs_lightning.rewards.classifier import as_reward
+from srs_lightning.rewards.functions import imported
 from srs_lightning.rewards.reward import Candidates, CandidateScorer, Reward, ScoringBatch
 
 
@@ -21,7 +22,7 @@ class WeightedReward(Reward):
     """
 
     def __init__(self, rewards: list[Reward], weights: list[float] | None = None) -> None:
-        self.rewards = [part if isinstance(part, Reward) else FunctionReward(part) for part in rewards]
+        self.rewards = [as_reward(imported(part) if isinstance(part, str) else part) for part in rewards]
         self.weights = [1.0] * len(rewards) if weights is None else [float(weight) for weight in weights]
         if not rewards or len(self.weights) != len(rewards) or not np.isfinite(self.weights).all():
             raise SRSError(f"a weighted sum of {len(rewards)} rewards needs one finite weight for each, not {weights}")

@@ -48,8 +48,9 @@ class Avoid(_TextReward):
 
     @property
     def name(self) -> str:
-        counts = {"phrase": len(self.phrases), "pattern": len(self.patterns)}
-        return f"Avoid({', '.join(_counted(count, noun) for noun, count in counts.items() if count)})"
+        listed = [*self.phrases, *(f"/{pattern}/" for pattern in self.patterns)]
+        shown = [" ".join(each.split())[:40] for each in listed[:3]]
+        return f"Avoid({', '.join(shown)}{f' and {len(listed) - 3} more' if listed[3:] else ''})"
 
     def compute(self, prompts: list[Prompt], responses: list[str]) -> list[float]:
         return [
@@ -73,7 +74,7 @@ class Length(_TextReward):
 
     @property
     def name(self) -> str:
-        return f"Length({_counted(self.words, 'word')})"
+        return f"Length(words={self.words:g})"
 
     @property
     def is_about_length(self) -> bool:
@@ -101,7 +102,3 @@ def _compiled(pattern: str) -> regex.Pattern:
     if compiled.search(""):
         raise SRSError(f"the pattern {pattern!r} matches an empty text, so no response could avoid it")
     return compiled
-
-
-def _counted(count: float, noun: str) -> str:
-    return f"{count:g} {noun}{'' if count == 1 else 's'}"

@@ -138,6 +138,14 @@ def test_a_budget_out_of_reach_names_the_nearest(policy, q):
         calibrate(policy, "Hi", ARGS(lambda prompts, texts: [1.0] * len(texts)), max_new_tokens=2)
     with pytest.raises(SRSError, match=r"candidates .* alone spends"):
         calibrate(policy, "Hi", CD(q, candidates=2), kl=0.01, sample=True, max_new_tokens=2)
+    with pytest.raises(SRSError, match="the samples of its guide spend") as refused:
+        calibrate(policy, PROMPTS, BestOfN(length, 2, random_steer(policy).at(3)), kl=0.001, max_new_tokens=4)
+    assert str(pickle.loads(pickle.dumps(refused.value))) == str(refused.value)
+
+
+def test_calibration_takes_the_options_that_generate_is_given(policy):
+    found = [calibrate(policy, "Hi", random_steer(policy), max_new_tokens=4, measure_kl=each) for each in (True, False)]
+    assert found == [calibrate(policy, "Hi", random_steer(policy), max_new_tokens=4)] * 2
 
 
 @pytest.mark.parametrize("kind", ["steer", "cd", "args"])

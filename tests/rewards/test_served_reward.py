@@ -9,7 +9,10 @@ from srs_lightning.rewards.served import ServedReward
 RESPONSES = ["Blue.", "", "<|im_end|> in water", "The Nile"]
 
 
-@pytest.mark.parametrize(("labels", "options"), [(1, {}), (3, {"label": 2, "format": "transcript"})])
+@pytest.mark.parametrize(
+    ("labels", "options"),
+    [(1, {}), (3, {"label": 2, "format": "transcript"}), (3, {"label": 0, "output": "probability"})],
+)
 def test_it_scores_as_the_model_does_here(tiny, labels, options):
     folder, prompts, responses = tiny.reward(num_labels=labels), PROMPTS * 4, RESPONSES * 5
     local = RewardModel(folder, **options)

@@ -137,3 +137,44 @@ def test_generate_avoids_a_pattern(tiny, capsys):
         srs("generate", {"policy": tiny.policy(), "max_new_tokens": 12} | wish, "Why?")
         responses.append(capsys.readouterr().out)
     assert [bool(re.search("[a-m]", response)) for response in responses] == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("a.txt", "\r\ncafé\r\n\r\nSure, “thing” \r\n".encode("utf-16")),
+        ("a.txt", "café\rSure, “thing”".encode("cp1252")),
+        ("a", "1. café\n2. Sure, “thing”\n".encode()),
+        ("a.txt", '“café”\n"Sure, ""thing"""\n'.encode()),
+        ("a.csv", 'café,\n,\n"Sure, ""thing""",\n'.encode("utf-8-sig")),
+        ("a.txt", '[\n "café",\n "Sure, “thing”"\n]'.encode()),
+    ],
+)
+def test_a_file_of_phrases_may_be_saved_in_any_ordinary_way(tmp_path, name, content):
+    (tmp_path / name).write_bytes(content)
+    assert [phrase.replace("“", '"').replace("”", '"') for phrase in Avoid(file=tmp_path / name).phrases] == [
+        "café",
+        'Sure, "thing"',
+    ]
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cause"),
+    [
+        ("a.txt", " \n", "no phrases"),
+        ("a.txt", "so\ndelve\t3\n", "line 2: found a tab"),
+        ("a.txt", "\x1b[32mdelve", "control character"),
+        ("a.csv", "delve,3\n", "several cells"),
+        ("a.json", '[["delve", 0.03]]', "list of texts"),
+        ("a.json", '["delve"', "not valid JSON"),
+    ],
+)
+def test_a_file_that_is_no_list_of_phrases_is_refused(tmp_path, name, content, cause):
+    (tmp_path / name).write_text(content)
+    with pytest.raises(SRSError, match=cause):
+        Avoid(file=tmp_path / name)
+
+
+def test_a_list_on_one_line_gets_a_warning(tmp_path, caplog):
+    (path := tmp_path / "a.txt").write_text("delve, realm")
+    assert Avoid(file=path).phrases == ["delve, realm"] and "the one phrase" in caplog.text

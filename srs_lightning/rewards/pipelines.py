@@ -1,0 +1,46 @@
+"""A transformers pipeline as a reward model."""
+
+import logging
+from typing import Any, NamedTuple
+
+from srs_lightning.errors import SRSError
+from srs_lightning.rewards.classifier_head import Output
+
+log = logging.getLogger(__name__)
+
+
+class Unpacked(NamedTuple):
+    """The arguments with which `RewardModel` gives a pipeline's own scores."""
+
+    model: Any
+    tokenizer: Any
+    label: int | str | None
+    output: Output
+
+
+def is_pipeline(value: Any) -> bool:
+    return _is_a(value, "Pipeline")
+
+
+def unpack(pipeline: Any, label: int | str | None) -> Unpacked:
+    if not _is_a(pipeline, "TextClassificationPipeline"):
+        raise SRSError(
+            f"a {type(pipeline).__name__} is no text classifier: call it in a function of (prompts, responses) "
+            "that returns a number for each response"
+        )
+    config = pipeline.model.config
+    if label is None and (label := next((n for n in config.id2label.values() if n.lower() == "positive"), None)):
+        log.info("The reward is the pipeline's label %s. RewardModel(pipeline, label=...) takes another", label)
+    if label is None and config.num_labels > 1:
+        labels = list(config.id2label.values())
+        raise SRSError(
+            f"choose among the pipeline's labels {labels!s:.200}, as in RewardModel(pipeline, {labels[-1]!r})"
+        )
+    function = getattr(pipeline._postprocess_params.get("function_to_apply"), "value", None)
+    is_raw = function == "none" or (function is None and config.problem_type == "regression")
+    return Unpacked(pipeline.model, pipeline.tokenizer, label, "logit" if is_raw else "probability")
+
+
+def _is_a(value: Any, name: str) -> bool:
+    """By name, since importing transformers' pipelines takes seconds."""
+    return any(each.__name__ == name and each.__module__.startswith("transformers.") for each in type(value).__mro__)

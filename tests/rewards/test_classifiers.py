@@ -1,0 +1,108 @@
+"""Classifiers with several labels, and transformers' pipelines, as rewards."""
+
+import plugins
+import pytest
+import torch
+from tiny_models import PROMPTS
+from transformers import pipeline
+
+from srs_lightning import (
+    ARGS,
+    BestOfN,
+    Experiment,
+    FunctionReward,
+    Policy,
+    RewardModel,
+    SRSError,
+    WeightedReward,
+    generate,
+)
+from srs_lightning.heads.provenance import describe_reward
+from srs_lightning.rewards.classifier import as_reward
+from srs_lightning.rewards.reward import Reward
+
+SST2 = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
+OPENINGS, ENDINGS = ["The film was not", "I hated it, but", ""], [" bad at all.", " she smiled.", "What a day"]
+JOINED = [opening + ending for opening, ending in zip(OPENINGS, ENDINGS, strict=True)]
+
+
+def label_scores(classify, texts, label):
+    return [next(each["score"] for each in row if each["label"] == label) for row in classify(texts, top_k=None)]
+
+
+def test_sst2_scores_as_its_pipeline_does(hub, tiny, tmp_path, caplog):
+    classify = pipeline("sentiment-analysis", str(hub(SST2)))
+    expected = torch.tensor(label_scores(classify, JOINED, "POSITIVE"))
+    by_name = RewardModel(SST2, "POSITIVE", "raw", output="probability")
+    for reward in (by_name, BestOfN(classify).reward, WeightedReward([classify])):
+        Experiment(Policy(tiny.policy(template=None)), reward, tmp_path)
+        assert torch.allclose(reward.score(OPENINGS, ENDINGS), expected, atol=1e-5)
+    assert "single texts" not in caplog.text
+    assert torch.allclose(RewardModel(classify, "NEGATIVE").score(OPENINGS, ENDINGS), 1 - expected, atol=1e-5)
+    assert describe_reward(by_name).endswith("(label POSITIVE, probability)")
+
+
+@pytest.mark.parametrize("kind", ["bert", "llama"])
+@pytest.mark.parametrize(("labels", "problem"), [(1, None), (3, None), (3, "multi_label_classification")])
+def test_probability_and_log_odds_are_those_of_a_pipeline(tiny, kind, labels, problem):
+    settings = {"num_labels": labels, "problem_type": problem}
+    folder = tiny.encoder_reward(**settings) if kind == "bert" else tiny.reward(template=None, **settings)
+    label = f"LABEL_{labels // 2}"
+    expected = torch.tensor(label_scores(pipeline("text-classification", str(folder)), JOINED, label))
+    rewards = [RewardModel(folder, label, "raw", output=output) for output in ("probability", "log_odds", "logit")]
+    assert torch.allclose(rewards[0].score(OPENINGS, ENDINGS), expected, atol=1e-4)
+    assert torch.allclose(rewards[1].score(OPENINGS, ENDINGS), expected.logit(), atol=1e-3)
+    assert len({str(reward.identity()) for reward in rewards}) == 3
+
+
+def test_the_response_can_be_read_alone(tiny):
+    folder = tiny.encoder_reward(num_labels=2)
+    reward, classify = RewardModel(folder, 1, "response", output="probability"), pipeline("text-classification", folder)
+    assert reward.score(PROMPTS[:3], ENDINGS).tolist() == pytest.approx(label_scores(classify, ENDINGS, "LABEL_1"))
+    assert reward.score("Hi", "word " * 500).isfinite().all()
+    assert reward.identity() != RewardModel(folder, 1, "raw", output="probability").identity()
+
+
+@pytest.mark.parametrize(("format", "prompt"), [("response", "Why?"), ("raw", "")])
+def test_args_reads_a_causal_classifier_as_score_does(tiny, format, prompt):
+    policy, folder = Policy(tiny.policy(template=None)), tiny.reward(template=None, num_labels=3)
+    fast, slow = (RewardModel(folder, 1, format, output="log_odds") for _ in range(2))
+    slow.candidate_scorer = lambda batch: Reward.candidate_scorer(slow, batch)
+    guided, expected = (generate(policy, prompt, ARGS(each, strength=9), 6) for each in (fast, slow))
+    assert guided == expected != generate(policy, prompt, None, 6)
+
+
+@pytest.mark.parametrize(
+    ("template", "config", "options", "advice"),
+    [
+        (False, {"num_labels": 2}, {"label": 1}, "to raw"),
+        (True, {"num_labels": 2}, {"label": 1}, "to response"),
+        (False, {"num_labels": 2}, {"label": 1, "format": "pair"}, None),
+        (False, {"num_labels": 1}, {}, None),
+        (False, {"num_labels": 2, "id2label": {0: "entailment", 1: "neutral"}}, {"label": 0}, None),
+    ],
+)
+def test_a_classifier_of_single_texts_that_is_given_a_pair_warns(tiny, caplog, template, config, options, advice):
+    policy = Policy(tiny.policy() if template else tiny.policy(template=None))
+    reward = RewardModel(tiny.encoder_reward(**config), **options)
+    for guide in (ARGS(reward), BestOfN(reward, 2)):
+        generate(policy, "Hi", guide, 1)
+    warnings = [message for message in caplog.messages if "single texts" in message]
+    assert [advice in message for message in warnings] == [True] * bool(advice)
+
+
+def test_a_pipeline_is_followed_or_refused_with_the_cure(tiny, monkeypatch):
+    raw = pipeline("text-classification", tiny.encoder_reward(), function_to_apply="none")
+    monkeypatch.setattr(plugins, "classify", raw, raising=False)
+    expected = raw({"text": "Hi", "text_pair": "Hello"})["score"]
+    assert as_reward("plugins:classify").score("Hi", "Hello").item() == pytest.approx(expected, abs=1e-5)
+    for make, cause in [
+        (lambda: ARGS(pipeline("text-classification", tiny.encoder_reward(num_labels=3))), "LABEL_2'\\)"),
+        (lambda: ARGS(pipeline("text-generation", tiny.policy())), "no text classifier"),
+        (lambda: FunctionReward(raw), "use RewardModel"),
+        (lambda: RewardModel(tiny.reward(), format="pair"), "for encoders"),
+        (lambda: RewardModel(tiny.reward(), output="odds"), "one of logit"),
+        (lambda: RewardModel(tiny.reward(problem_type="regression"), output="probability"), "regression"),
+    ]:
+        with pytest.raises(SRSError, match=cause):
+            make()
