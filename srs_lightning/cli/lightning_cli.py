@@ -1,13 +1,16 @@
 """The LightningCLI behind `fit`, `test`, `sweep`, `frontier` and `agreement`: from their words to a run's objects."""
 
 from contextlib import AbstractContextManager
+from pathlib import Path
 from typing import Any
 
 import yaml
+from jsonargparse import Path as ConfigPath
 from lightning import Callback, Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from srs_lightning.cli.config import TRAINER_DEFAULTS, add_configuration
+from srs_lightning.cli.config_files import config_text, without_empty_sections
 from srs_lightning.cli.options import with_wishes
 from srs_lightning.cli.parsing import ShortErrors, quiet_libraries
 from srs_lightning.cli.precedence import let_win, portable
@@ -23,7 +26,26 @@ from srs_lightning.training.q.module import QModule
 
 
 class _Parser(ShortErrors, LightningArgumentParser):
-    pass
+    _open_configs: tuple[Path, ...] = ()
+
+    def parse_path(self, path: Any, *arguments: Any, **options: Any) -> Any:
+        """As the parser's own, which reads only the locale's encoding."""
+        if str(path) == "-":
+            return super().parse_path(path, *arguments, **options)
+        file, outer = ConfigPath(path, mode="fr"), self._open_configs
+        if (resolved := Path(file.absolute).resolve()) in outer:
+            raise SRSError(f"the config {path} includes itself")
+        self._open_configs = (*outer, resolved)
+        try:
+            with file.relative_path_context():
+                return self.parse_string(config_text(Path(file.absolute)), str(path), *arguments, **options)
+        finally:
+            self._open_configs = outer
+
+    def parse_string(self, content: str, path: Any = "", *arguments: Any, **options: Any) -> Any:
+        sections = {key.partition(".")[0] for key in self._keys() if "." in key}
+        content = without_empty_sections(content, sections, str(path) or "the config")
+        return super().parse_string(content, path, *arguments, **options)
 
 
 class RunCLI(LightningCLI):
@@ -72,6 +94,9 @@ class RunCLI(LightningCLI):
         config = self.config
         if config.policy is None:
             raise SRSError("--policy is required")
+        for key in ("reward", "proxy"):  # a flag whose class_path is faulty is taken for a name, which hides the fault
+            if isinstance(config[key], str) and config[key].startswith("{"):
+                self.parser.parse_string(f"{key}: {config[key]}")
         with deferred_loading():
             self.config_init = made = self.parser.instantiate(config)
             self.model, self.evaluation_options = QModule(**made.model), dict(made.evaluation)

@@ -1,0 +1,68 @@
+"""Configs as people save them, and what is said of a faulty one."""
+
+import os
+import re
+import threading
+
+import pytest
+from runs import flags
+
+from srs_lightning import SRSError
+from srs_lightning.cli.lightning_cli import RunCLI
+
+
+@pytest.fixture
+def parsed(tiny, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def parse(content, *words):
+        if content is not None:
+            (tmp_path / "my.yaml").write_bytes(content if isinstance(content, bytes) else content.encode())
+        first = flags({"policy": tiny.policy(), "words": 3, "decoding.best_of": 7})
+        return RunCLI("fit", "", [*first, "--config", "my.yaml", *words]).resolved()
+
+    return parse
+
+
+def test_a_section_with_nothing_under_it_sets_nothing(parsed):
+    plain = parsed("# nothing\n")
+    sections = [key for key, value in plain.items() if isinstance(value, dict)]
+    assert {"decoding", "args", "policy_options", "trainer"} <= set(sections) and plain["decoding"]["best_of"] == 7
+    assert parsed("".join(f"{key}:\n" for key in sections)) == plain
+    assert parsed("args:\n  per_shaper:\ndecoding:\n  stop:\n") == plain
+    assert parsed("embedder:\n") == plain | {"embedder": None}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+def test_a_config_may_have_any_encoding_of_a_prompt_file(parsed, encoding):
+    text = 'avoid: [café, "1e3", "I’m"]\r\nmodel: {learning_rate: 1e-3}\r\navoid_pattern: |-\r\n  a\r\n  b\r\n'
+    config = parsed(text.encode(encoding))
+    assert (config["avoid"], config["avoid_pattern"]) == (["café", "1e3", "I’m"], "a\nb")
+    assert config["model"]["learning_rate"] == 0.001
+
+
+def test_a_config_may_be_a_pipe(parsed, tmp_path):
+    os.mkfifo(pipe := tmp_path / "my.yaml")
+    threading.Thread(target=pipe.write_bytes, args=["out: café".encode("utf-16")], daemon=True).start()
+    assert parsed(None)["out"] == "café"
+
+
+@pytest.mark.parametrize(
+    ("content", "words", "message"),
+    [
+        ("", ["--judge.pairs", "[[steer, base]]"], "takes a list in brackets (each item text) or null, as in --judge"),
+        ("trainer: {max_epochs: many}", [], "trainer.max_epochs takes a whole number or null, but is many"),
+        ("", ["--policy_options.format", "chatml"], "takes one of chat, raw, transcript"),
+        ("args:\n  shapers:\n", [], "--args.shapers '[vanilla, srs]', but has no value"),
+        ("\n\ndecoding: 3", [], "my.yaml, line 3: decoding is a section"),
+        ("decoding:\n\tbest_of: 3", [], "my.yaml, line 2: not valid YAML"),
+        ("config: my.yaml", [], "includes itself"),
+        ("out: путь".encode("cp1251"), [], "Save it as UTF-8"),
+        ("reward:\n  class_path: srs_lightning.Avoid\n  init_args:\n", [], "there is nothing to avoid"),
+        ("", ["--reward", "{class_path: srs_lightning.Length, init_args: {word: 3}}"], "'word' is not accepted"),
+    ],
+)
+def test_a_faulty_config_is_explained_in_plain_words(parsed, content, words, message):
+    with pytest.raises(SRSError, match=re.escape(message)) as refused:
+        parsed(content, *words)
+    assert not re.search("Union|<class|\n", str(refused.value))
