@@ -15,7 +15,7 @@ from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.loggers import CSVLogger
 
 from srs_lightning.cli.training_bar import TrainingBar
-from srs_lightning.distributed.collectives import owning
+from srs_lightning.distributed.folder_lock import owning
 from srs_lightning.distributed.slurm import (
     OnlyGivenCheckpoints,
     plugins_for_job,

@@ -1,4 +1,4 @@
-"""ARGS: a reward scores the candidates."""
+"""ARGS (Khanov et al., 2024): at each step, a reward scores the policy's top-M next tokens."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -46,14 +46,14 @@ class ARGS(CandidateGuide):
         return self.reward.fits(prompt, new_tokens)
 
     def start(self, policy: Policy, prompts: Sequence[Prompt], new_tokens: int) -> Valuer:
-        value = self._valuer(policy.detokenizer, prompts, new_tokens)
+        value = self._value_function(policy.detokenizer, prompts, new_tokens)
         return lambda step, look_ahead: value(step)
 
     def start_for(
         self, detokenizer: Detokenizer, prompts: Sequence[Prompt], new_tokens: int
     ) -> Callable[[Step], Values]:
-        """Begin a batch with no more of the policy than its tokens. The values come checked, and on the CPU."""
-        value = self._valuer(detokenizer, prompts, new_tokens)
+        """As `start`, for a logits processor, which has no Policy. Its values are finite, and on the CPU."""
+        value = self._value_function(detokenizer, prompts, new_tokens)
 
         def on_host(step: Step) -> Values:
             values = Values(*download(*value(step)))
@@ -65,28 +65,30 @@ class ARGS(CandidateGuide):
     def require_finite(self, raw: Tensor, prompts: Sequence[Prompt]) -> None:
         self.reward.checked(raw.flatten(), [prompt for prompt in prompts for _ in range(raw.shape[1])])
 
-    def _valuer(self, detokenizer: Detokenizer, prompts: Sequence[Prompt], new_tokens: int) -> Callable[[Step], Values]:
+    def _value_function(
+        self, detokenizer: Detokenizer, prompts: Sequence[Prompt], new_tokens: int
+    ) -> Callable[[Step], Values]:
         scorer = self.reward.candidate_scorer(ScoringBatch(detokenizer, prompts, new_tokens, self.raw_ids))
-        is_ours = type(self.shaper).__module__ == Shaper.__module__
+        is_built_in = type(self.shaper).__module__ == Shaper.__module__
 
         def value(step: Step) -> Values:
             scorer.keep(step.rows)
-            # Rows of one count lie together, since a pruned candidate is no member of its group.
-            open_ = sorted(self._undecided(step), key=lambda i: len(step.candidates[i]))
-            if not open_:
+            # Pruned candidates are left out of shaping, so rows are sorted to batch those with equally many.
+            undecided = sorted(self._undecided(step), key=lambda i: len(step.candidates[i]))
+            if not undecided:
                 return Values(*torch.zeros(2, *step.log_probs.shape))
-            rewards = scorer({step.rows[i]: (step.responses[i], step.candidates[i]) for i in open_})
-            if not is_ours:  # a user's shaper is promised finite rewards on the CPU
+            rewards = scorer({step.rows[i]: (step.responses[i], step.candidates[i]) for i in undecided})
+            if not is_built_in:  # a user's shaper is promised finite rewards on the CPU
                 rewards = self.reward.checked(
-                    rewards, [prompts[step.rows[i]] for i in open_ for _ in step.candidates[i]]
+                    rewards, [prompts[step.rows[i]] for i in undecided for _ in step.candidates[i]]
                 )
-            return self._shaped(step, open_, rewards)
+            return self._shaped(step, undecided, rewards)
 
         return value
 
-    def _shaped(self, step: Step, open_: list[int], rewards: Tensor) -> Values:
-        counts, width = [len(step.candidates[i]) for i in open_], step.log_probs.shape[1]
-        cells = torch.tensor([i * width + j for i, count in zip(open_, counts, strict=True) for j in range(count)])
+    def _shaped(self, step: Step, undecided: list[int], rewards: Tensor) -> Values:
+        counts, width = [len(step.candidates[i]) for i in undecided], step.log_probs.shape[1]
+        cells = torch.tensor([i * width + j for i, count in zip(undecided, counts, strict=True) for j in range(count)])
         weights = upload(step.log_probs.softmax(-1).flatten()[cells], rewards.device)
         sizes = {count: count * rows for count, rows in Counter(counts).items()}
         groups = zip(sizes, rewards.split(list(sizes.values())), weights.split(list(sizes.values())), strict=True)
@@ -96,9 +98,9 @@ class ARGS(CandidateGuide):
         return Values(*values.unflatten(1, step.log_probs.shape))
 
     def _undecided(self, step: Step) -> list[int]:
-        """The rows that need rewards. No bounded value overturns a lead above strength × its span."""
+        """The rows that need rewards. A greedy step is decided if its top-2 margin exceeds strength × shaper.span."""
         if self.strength == 0 or step.log_probs.shape[1] == 1:
             return []
         margin = step.log_probs[:, 0] - step.log_probs[:, 1]
-        reach = self.strength * self.shaper.span if step.is_greedy else torch.inf
-        return [i for i in (margin <= reach).nonzero()[:, 0].tolist() if len(step.candidates[i]) > 1]
+        max_shift = self.strength * self.shaper.span if step.is_greedy else torch.inf
+        return [i for i in (margin <= max_shift).nonzero()[:, 0].tolist() if len(step.candidates[i]) > 1]

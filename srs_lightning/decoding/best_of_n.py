@@ -67,7 +67,7 @@ class BestOfN(Guide):
         return (self.strength * self.shaper(rewards.double(), self.strength)).softmax(-1)
 
     def choice_kl(self, weights: Tensor) -> Tensor:
-        """What the choice spends: if soft, its KL from the uniform one, and if hard the bound log N − (N − 1)/N."""
+        """The choice's KL: from a uniform choice if it is soft, and the bound log N − (N − 1)/N if it is hard."""
         count = weights.shape[-1]
         if self.strength is None:
             return weights.new_full(weights.shape[:-1], math.log(count) - (count - 1) / count)

@@ -1,4 +1,4 @@
-"""Choosing each token among a few candidates, by a value that a guide gives to each."""
+"""What ARGS and CD share: reranking the top-M next tokens by log-probability + strength × value."""
 
 import math
 from abc import ABC, abstractmethod
@@ -22,10 +22,10 @@ from srs_lightning.prompts.prompt import Prompt
 
 @dataclass
 class Step:
-    """One choice of token, for every row that is still writing.
+    """One decoding step, for every unfinished row.
 
     Attributes:
-        rows: Each row's place among the batch's prompts.
+        rows: Each row's index among the batch's prompts.
         responses: Its tokens so far.
         candidates: Its candidates, the likeliest first: M, or fewer if they were pruned.
         log_probs: Their log-probabilities under the base policy: (rows, M), on the CPU, and −inf where pruned.
@@ -62,7 +62,7 @@ class Values(NamedTuple):
 
 
 Valuer = Callable[[Step, Callable[[], Tensor]], Values]
-"""Values a step. Its second argument runs the policy on the candidates, for their states, row after row."""
+"""Gives a step's values. Calling its second argument returns the policy's hidden state at every candidate."""
 
 
 class CandidateGuide(Guide, ABC):
@@ -82,7 +82,7 @@ class CandidateGuide(Guide, ABC):
 
     @abstractmethod
     def start(self, policy: Policy, prompts: Sequence[Prompt], new_tokens: int) -> Valuer:
-        """Begin a batch."""
+        """Set up any cache that a batch needs, and return the function that gives each step's values."""
 
     def require_finite(self, raw: Tensor, prompts: Sequence[Prompt]) -> None:
         """Check the raw values of a step, a row for each prompt, once they have reached the host."""
@@ -93,8 +93,8 @@ class CandidateGuide(Guide, ABC):
         return _CandidateSampler(context, self)
 
 
-class _Offer(NamedTuple):
-    """What the base policy says of a step: M tokens a row, their log-probabilities, and its own first choice."""
+class _Proposal(NamedTuple):
+    """The base policy's M candidates a row, their log-probabilities (plain and tempered), and its argmax."""
 
     tokens: Tensor
     log_probs: Tensor
@@ -103,25 +103,27 @@ class _Offer(NamedTuple):
 
 
 class _CandidateSampler(TokenSampler):
-    """The device chooses, and goes on to the next step's candidates, before the host waits once for both."""
+    """Syncs with the device once a step: this step's choice and the next step's candidates come in one copy."""
 
     def __init__(self, context: DecodeContext, guide: CandidateGuide) -> None:
         super().__init__(context)
         self._guide = guide
-        self._valuer = guide.start(self.policy, [request.prompt for request in self.requests], self.plan.max_new_tokens)
-        self._coming: list[Tensor] = []  # the next offer, to the rows of the last step
+        self._value_function = guide.start(
+            self.policy, [request.prompt for request in self.requests], self.params.max_new_tokens
+        )
+        self._prefetched: list[Tensor] = []  # the next step's _Proposal, for the rows of the last step
         self._places: dict[int, int] = {}
 
     def pick(self, sequences: list[SequenceState], hidden: Tensor) -> tuple[list[int], Tensor | None]:
-        rows, responses = (
-            [sequence.row for sequence in sequences],
-            [sequence.result.token_ids for sequence in sequences],
+        rows = [sequence.row for sequence in sequences]
+        responses = [sequence.result.token_ids for sequence in sequences]
+        active = [self._places[row] for row in rows] if self._prefetched else slice(None)
+        proposal = _Proposal(
+            *(part[active] for part in self._prefetched or download(*self._propose(sequences, hidden)))
         )
-        going = [self._places[row] for row in rows] if self._coming else slice(None)
-        offer = _Offer(*(part[going] for part in self._coming or download(*self._offer(sequences, hidden))))
-        self.require_finite(offer.log_probs[:, 0])
-        is_greedy = self.plan.sampling is None and not self.plan.measure_kl
-        step = Step.of(rows, responses, offer.tokens, offer.log_probs, is_greedy, self._guide.min_p)
+        self.require_finite(proposal.log_probs[:, 0])
+        is_greedy = self.params.sampling is None and not self.params.measure_kl
+        step = Step.of(rows, responses, proposal.tokens, proposal.log_probs, is_greedy, self._guide.min_p)
         states: Tensor | None = None
 
         def look_ahead() -> Tensor:
@@ -133,42 +135,42 @@ class _CandidateSampler(TokenSampler):
             states = self.runner.read(trees)
             return states
 
-        values, device = self._valuer(step, look_ahead), hidden.device
+        values, device = self._value_function(step, look_ahead), hidden.device
         choice = self.draw(self._scores(upload(step.log_probs, device), upload(values.shaped, device)), sequences)
-        goes_on, ahead = len(responses[0]) + 1 < self.plan.max_new_tokens, None
+        continues, next_hidden = len(responses[0]) + 1 < self.params.max_new_tokens, None
         if states is not None:
             counts = torch.tensor(list(map(len, step.candidates)))
             # A NaN can make a pruned candidate win. It is refused below, and must not index past the end first.
-            ahead = states[(upload(counts.cumsum(0) - counts, device) + choice).clamp(max=len(states) - 1)]
-        elif goes_on:
-            ahead = self.runner.advance(self.trees(sequences), _chosen(upload(offer.tokens, device), choice))
-        coming = self._offer(sequences, ahead) if goes_on and ahead is not None else ()
-        choice, raw, shaped, *self._coming = download(choice, *values, *coming)
+            next_hidden = states[(upload(counts.cumsum(0) - counts, device) + choice).clamp(max=len(states) - 1)]
+        elif continues:
+            next_hidden = self.runner.advance(self.trees(sequences), _chosen(upload(proposal.tokens, device), choice))
+        prefetched = self._propose(sequences, next_hidden) if continues and next_hidden is not None else ()
+        choice, raw, shaped, *self._prefetched = download(choice, *values, *prefetched)
         self._places = {row: place for place, row in enumerate(rows)}
         self._guide.require_finite(raw, [self.requests[row].prompt for row in rows])
-        self._note_step(sequences, step, offer, Values(raw, shaped), choice)
-        return _chosen(offer.tokens, choice).tolist(), ahead
+        self._record_step(sequences, step, proposal, Values(raw, shaped), choice)
+        return _chosen(proposal.tokens, choice).tolist(), next_hidden
 
     def _scores(self, log_probs: Tensor, shaped: Tensor) -> Tensor:
-        """Values count from the first candidate's, or a large one that all share would round the log-probabilities."""
+        """Subtracts the first candidate's value, since a large common offset would round away the log-probabilities."""
         return log_probs + self._guide.strength * (shaped - shaped[:, :1])
 
-    def _offer(self, sequences: list[SequenceState], hidden: Tensor) -> _Offer:
+    def _propose(self, sequences: list[SequenceState], hidden: Tensor) -> _Proposal:
         logits = self.policy.logits(hidden)
         tokens, log_probs = self._candidates(sequences, logits), logits.log_softmax(-1)
-        tempered = self.tempered(log_probs) if self.plan.measure_kl else log_probs
-        return _Offer(tokens, log_probs.gather(-1, tokens), tempered.gather(-1, tokens), best_token(logits))
+        tempered = self.tempered(log_probs) if self.params.measure_kl else log_probs
+        return _Proposal(tokens, log_probs.gather(-1, tokens), tempered.gather(-1, tokens), best_token(logits))
 
-    def _note_step(
-        self, sequences: list[SequenceState], step: Step, offer: _Offer, values: Values, choice: Tensor
+    def _record_step(
+        self, sequences: list[SequenceState], step: Step, proposal: _Proposal, values: Values, choice: Tensor
     ) -> None:
-        figures = [_chosen(offer.log_probs, choice), _chosen(offer.tokens, choice) != offer.first_choice]
-        if self.plan.measure_kl:  # leaving out the other tokens costs a sampler nats, and greed none
-            base = offer.tempered if self.plan.sampling else step.log_probs.log_softmax(-1)
-            figures += self.spent(self._scores(step.log_probs, values.shaped), base, choice)
-        self.record(sequences, figures)
-        if self.plan.explain:
-            self._explain(sequences, step, values, choice.tolist(), offer.first_choice.tolist())
+        stats = [_chosen(proposal.log_probs, choice), _chosen(proposal.tokens, choice) != proposal.first_choice]
+        if self.params.measure_kl:  # truncating to M tokens adds KL when sampling, but not when greedy
+            base = proposal.tempered if self.params.sampling else step.log_probs.log_softmax(-1)
+            stats += self.kl_and_log_ratio(self._scores(step.log_probs, values.shaped), base, choice)
+        self.record(sequences, stats)
+        if self.params.explain:
+            self._explain(sequences, step, values, choice.tolist(), proposal.first_choice.tolist())
 
     def _candidates(self, sequences: list[SequenceState], logits: Tensor) -> Tensor:
         if not self._guide.sample_candidates:

@@ -1,4 +1,4 @@
-"""From any number of prompts to their responses."""
+"""`generate`: truncating, batching and decoding any number of prompts."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -55,10 +55,10 @@ def generate(
         top_p: Samples from this much of the probability alone.
         seed: With a prompt's id, it fixes that prompt's draws, whatever the batch.
         stop: Strings at which a response ends.
-        token_budget: The most tokens in a batch's cache.
+        token_budget: The most tokens in a batch's KV cache.
         explain: Whether to record the steps that left the base policy's choice, in `departures`.
         continue_reply: Whether a prompt that ends with the assistant's words is continued. `text` is the new words.
-        measure_kl: Whether to record the nats that each response spent, in `kl`.
+        measure_kl: Whether to record each response's KL from the base policy, in `kl`.
         progress: Whether to show a progress bar.
     """
     if not isinstance(policy, Policy) or not isinstance(guide, Guide | None):
@@ -69,20 +69,20 @@ def generate(
     if not samples and sampling != Sampling():
         raise SRSError("temperature, top_k and top_p change nothing unless sample is true")
     stops = (stop,) if isinstance(stop, str) else tuple(stop)
-    plan = SamplingParams(max_new_tokens, sampling if samples else None, stops, explain, measure_kl=measure_kl)
+    params = SamplingParams(max_new_tokens, sampling if samples else None, stops, explain, measure_kl=measure_kl)
     batcher = Batcher(batch_size, token_budget)
     asked = untemplated(policy.chat, as_prompts(prompts, continue_reply))
     policy = policy.continuing() if continue_reply else policy
-    fitted, _ = shorten_all(asked, lambda p: policy.fits(p, max_new_tokens) and guide.fits(p, max_new_tokens))
-    with progress_bar("Generating", len(fitted), "prompt", disable=not progress) as bar:
-        return respond(policy, fitted, guide, plan, batcher, seed, bar)
+    truncated, _ = shorten_all(asked, lambda p: policy.fits(p, max_new_tokens) and guide.fits(p, max_new_tokens))
+    with progress_bar("Generating", len(truncated), "prompt", disable=not progress) as bar:
+        return respond(policy, truncated, guide, params, batcher, seed, bar)
 
 
 def respond(
     policy: Policy,
     prompts: Sequence[Prompt],
     guide: Guide | None,
-    plan: SamplingParams,
+    params: SamplingParams,
     batcher: Batcher,
     seed: int,
     bar: tqdm | None = None,
@@ -90,36 +90,36 @@ def respond(
     """`generate`, for prompts that are known to fit."""
     guide = guide or Guide()
     if guide.needs_sampling:
-        plan = replace(plan, sampling=plan.sampling or Sampling())
-    return guide.select(prompts, sample_groups(policy, prompts, guide.samples, plan, batcher, seed, guide, bar), seed)
+        params = replace(params, sampling=params.sampling or Sampling())
+    return guide.select(prompts, sample_groups(policy, prompts, guide.samples, params, batcher, seed, guide, bar), seed)
 
 
 def sample_groups(
     policy: Policy,
     prompts: Sequence[Prompt],
     samples: int,
-    plan: SamplingParams,
+    params: SamplingParams,
     batcher: Batcher,
     seed: int,
     guide: Guide | None = None,
     bar: tqdm | None = None,
 ) -> list[list[Generation]]:
-    """Several responses for each prompt, which share one pass over it if the guide allows."""
+    """Several responses for each prompt, which share its prefill and KV cache row if the guide allows."""
     guide = guide or Guide()
-    a_row = _SAMPLES_A_ROW if guide.shares_rows else 1
+    per_row = _SAMPLES_A_ROW if guide.shares_rows else 1
     requests, drawn = [], Counter[str]()
     for prompt in prompts:
         tokens = policy.chat.open_turn(prompt)
         seeds = [seed_from(seed, prompt.id, drawn[prompt.id] + index) for index in range(samples)]
         drawn[prompt.id] += samples  # a prompt that is given twice gets other draws the second time
-        requests += [Request(prompt, tokens, seeds[i : i + a_row]) for i in range(0, samples, a_row)]
+        requests += [Request(prompt, tokens, seeds[i : i + per_row]) for i in range(0, samples, per_row)]
 
     def run(batch: list[Request]) -> list[list[Generation]]:
-        responses = decode(policy, guide, plan, batch)
+        responses = decode(policy, guide, params, batch)
         if bar is not None:
-            bar.update(len(batch) * len(prompts) / len(requests) if samples > a_row else len(batch))
+            bar.update(len(batch) * len(prompts) / len(requests) if samples > per_row else len(batch))
         return responses
 
-    lengths = [len(request.tokens) + len(request.seeds) * plan.max_new_tokens for request in requests]
+    lengths = [len(request.tokens) + len(request.seeds) * params.max_new_tokens for request in requests]
     flat = [response for responses in batcher.map(run, requests, lengths) for response in responses]
     return [flat[start : start + samples] for start in range(0, len(flat), samples)]

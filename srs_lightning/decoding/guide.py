@@ -1,4 +1,4 @@
-"""What every method is: a way to choose tokens, then a way to choose among responses."""
+"""The base class of decoding methods: a token sampler, then a selection among the finished responses."""
 
 import copy
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ class Guide:
         strength: The weight of the guide's values against the log-probabilities.
         samples: How many responses `select` chooses among.
         needs_sampling: Whether it samples even where decoding is greedy.
-        shares_rows: Whether a prompt's samples can be branches of one cache row.
+        shares_rows: Whether a prompt's samples can be branches of one KV cache row.
     """
 
     strength: float | None = None
@@ -35,10 +35,11 @@ class Guide:
         return other
 
     def fits(self, prompt: Prompt, new_tokens: int) -> bool:
+        """Whether the prompt and a response fit the context of any model that the guide runs."""
         return True
 
     def token_sampler(self, context: DecodeContext) -> TokenSampler:
-        """What chooses the tokens of one batch."""
+        """The sampler that chooses the tokens of one batch."""
         return TokenSampler(context)
 
     def select(self, prompts: Sequence[Prompt], groups: list[list[Generation]], seed: int) -> list[Generation]:

@@ -16,18 +16,18 @@ _SPARE_SLOTS = 16  # for one step's candidates
 
 
 @torch.inference_mode()
-def decode(policy: Policy, guide: Guide, plan: SamplingParams, requests: Sequence[Request]) -> list[list[Generation]]:
-    """The responses of each job."""
-    return _Batch(policy, guide, plan, requests).run()
+def decode(policy: Policy, guide: Guide, params: SamplingParams, requests: Sequence[Request]) -> list[list[Generation]]:
+    """Each request's responses, one for each of its seeds."""
+    return _Batch(policy, guide, params, requests).run()
 
 
 class _Batch:
-    def __init__(self, policy: Policy, guide: Guide, plan: SamplingParams, requests: Sequence[Request]) -> None:
-        self.policy, self.plan, self.requests = policy, plan, requests
-        self.stop = (*plan.stop, *policy.stop_strings)
-        reserve = plan.max_new_tokens * max(len(request.seeds) for request in requests) + _SPARE_SLOTS
+    def __init__(self, policy: Policy, guide: Guide, params: SamplingParams, requests: Sequence[Request]) -> None:
+        self.policy, self.params, self.requests = policy, params, requests
+        self.stop = (*params.stop, *policy.stop_strings)
+        reserve = params.max_new_tokens * max(len(request.seeds) for request in requests) + _SPARE_SLOTS
         self.runner = policy.backbone.runner(len(requests), reserve)
-        self.token_sampler = guide.token_sampler(DecodeContext(policy, plan, requests, self.runner))
+        self.token_sampler = guide.token_sampler(DecodeContext(policy, params, requests, self.runner))
         self.sequences = [
             [SequenceState(row, sample, np.random.default_rng(seed)) for sample, seed in enumerate(request.seeds)]
             for row, request in enumerate(requests)
@@ -37,37 +37,37 @@ class _Batch:
         active = [sequence for row in self.sequences for sequence in row]
         hidden = self._read(active)
         while active:
-            tokens, ahead = self.token_sampler.pick(active, hidden)
-            going = [index for index, step in enumerate(zip(active, tokens, strict=True)) if self._write(*step)]
-            if self.plan.keep_states:  # a response's last token runs too, for its state alone
-                ahead = self._read(active) if ahead is None else ahead
-                for sequence, state in zip(active, ahead, strict=True):
+            tokens, next_hidden = self.token_sampler.pick(active, hidden)
+            continuing = [index for index, step in enumerate(zip(active, tokens, strict=True)) if self._append(*step)]
+            if self.params.keep_states:  # a response's last token runs too, for its state alone
+                next_hidden = self._read(active) if next_hidden is None else next_hidden
+                for sequence, state in zip(active, next_hidden, strict=True):
                     sequence.states.append(state)
-            if ahead is not None and 0 < len(going) < len(active):
-                ahead = ahead[upload(going, ahead.device)]
-            active = [active[index] for index in going]
+            if next_hidden is not None and 0 < len(continuing) < len(active):
+                next_hidden = next_hidden[upload(continuing, next_hidden.device)]
+            active = [active[index] for index in continuing]
             if active:
                 self.runner.keep({sequence.row for sequence in active})
-                hidden = self._read(active) if ahead is None else ahead
+                hidden = self._read(active) if next_hidden is None else next_hidden
         self.token_sampler.finish()
         return [[self._finish(sequence) for sequence in row] for row in self.sequences]
 
     def _read(self, sequences: list[SequenceState]) -> Tensor:
         return self.runner.read(self.token_sampler.trees(sequences))
 
-    def _write(self, sequence: SequenceState, token: int) -> bool:
-        """Add a token, and say whether the response goes on."""
+    def _append(self, sequence: SequenceState, token: int) -> bool:
+        """Append a token. Returns whether the response continues."""
         result = sequence.result
         result.token_ids.append(token)
         result.finished = token in self.policy.detokenizer.end_tokens or (
             bool(self.stop) and _stop_at(self.policy.detokenizer.text(result.token_ids), self.stop) is not None
         )
-        return not result.finished and len(result.token_ids) < self.plan.max_new_tokens
+        return not result.finished and len(result.token_ids) < self.params.max_new_tokens
 
     def _finish(self, sequence: SequenceState) -> Generation:
         text = self.policy.detokenizer.text(sequence.result.token_ids)
         sequence.result.text = text[: _stop_at(text, self.stop)]
-        if self.plan.keep_states:
+        if self.params.keep_states:
             sequence.result.states = torch.stack(sequence.states).cpu()
         return sequence.result
 

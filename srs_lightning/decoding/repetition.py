@@ -1,11 +1,11 @@
-"""Telling a response that has fallen into a loop."""
+"""Detecting degenerate repetition in a response."""
 
 from collections.abc import Sequence
 
-_RUN, _MOST_REPEATS = 4, 0.25
+_N, _MAX_REPEATED_SHARE = 4, 0.25
 
 
 def loops(tokens: Sequence[int]) -> bool:
-    """Whether over a quarter of its runs of four tokens are repeats. A count of words would miss one emoji's loop."""
-    runs = [tuple(tokens[start : start + _RUN]) for start in range(len(tokens) - _RUN + 1)]
-    return len(runs) - len(set(runs)) > _MOST_REPEATS * len(runs)
+    """Whether over a quarter of the token 4-grams are repeats. Word n-grams would miss a repeated emoji."""
+    ngrams = [tuple(tokens[start : start + _N]) for start in range(len(tokens) - _N + 1)]
+    return len(ngrams) - len(set(ngrams)) > _MAX_REPEATED_SHARE * len(ngrams)

@@ -1,4 +1,4 @@
-"""Drawing tokens so that a sequence's draws depend on its own seed alone."""
+"""Temperature, top-k and top-p sampling, with a random stream for each sequence so that batching changes no draw."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -42,7 +42,7 @@ class Sampling:
 
     @property
     def cuts(self) -> bool:
-        """Whether it leaves some tokens out."""
+        """Whether top-k or top-p truncates the distribution."""
         return self.top_k is not None or self.top_p is not None
 
     def log_probs(self, scores: Tensor) -> Tensor:
@@ -60,7 +60,7 @@ class Sampling:
 
 
 def gumbel(streams: Sequence[np.random.Generator], count: int, device: torch.device) -> Tensor:
-    """Made on the host, so that a seed means the same on every device."""
+    """Gumbel noise, drawn on the host so that a seed means the same on every device."""
     return upload(np.stack([stream.gumbel(size=count) for stream in streams], dtype=np.float32), device)
 
 
@@ -72,13 +72,13 @@ def best_token(scores: Tensor) -> Tensor:
 
 
 def top_tokens(logits: Tensor, count: int) -> Tensor:
-    """The best tokens of each row, best first. Of equals the lowest id leads, as in argmax: bf16 has many ties."""
+    """The best tokens of each row, best first. Ties go to the lowest id, as in argmax: bf16 has many ties."""
     tokens = logits.topk(min(count, logits.shape[-1])).indices.sort().values
     return tokens.gather(-1, logits.gather(-1, tokens).argsort(descending=True, stable=True))
 
 
 def _by_block(values: Tensor, width: int, reduce: Callable[..., Tensor]) -> Tensor:
-    """One figure for each run of `width` columns. The last run may be shorter: padding it would copy them all."""
+    """Reduce each block of `width` columns. The last block may be shorter, since padding would copy the tensor."""
     whole = (values.shape[-1] - 1) // width * width
     runs = values[:, :whole].unflatten(-1, (whole // width, width))
     return torch.cat([reduce(runs, -1), reduce(values[:, whole:], -1, keepdim=True)], -1)

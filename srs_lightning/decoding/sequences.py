@@ -1,4 +1,4 @@
-"""What decoding is asked for, and what it gives."""
+"""Decoding's data types: requests, sampling parameters, sequence state and generations."""
 
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ from srs_lightning.prompts.prompt import Prompt
 
 
 class Candidate(NamedTuple):
-    """One token that a guide weighed. Under CD and Steer both rewards are the head's value."""
+    """One next token that a guide scored. Under CD and Steer, `reward` and `shaped_reward` are the head's value."""
 
     token_id: int
     text: str
@@ -22,7 +22,13 @@ class Candidate(NamedTuple):
 
 
 class Departure(NamedTuple):
-    """A step at which the guide left the base policy's first choice. The likeliest candidate comes first."""
+    """A step at which the guide did not take the base policy's likeliest token.
+
+    Attributes:
+        position: The token's index in the response.
+        chosen: The index of the chosen token in `candidates`.
+        candidates: The tokens that were scored, the likeliest first.
+    """
 
     position: int
     chosen: int
@@ -41,9 +47,9 @@ class Generation:
         deviations: How many tokens were not the base policy's first choice.
         departures: Those steps in detail, if they were asked for.
         states: The policy's last hidden state at each token, if they were asked for.
-        kl: If it was asked for, the nats spent: each step's KL from the base policy at the same temperature, summed.
+        kl: If it was asked for, the sum of each step's KL from the base policy at the same temperature, in nats.
             Greedy steps count the softmax of their scores, against the base policy over the same candidates.
-        log_ratio: With `kl`, the log of how much likelier the guide made this very response.
+        log_ratio: With `kl`, log π(response) − log π_base(response).
     """
 
     text: str = ""
@@ -84,7 +90,7 @@ class SamplingParams:
             raise SRSError("a stop string is empty")
 
     def identity(self) -> dict[str, Any]:
-        """As the keys of results hold it. Measuring changes no response."""
+        """The fields that go into cache keys. `measure_kl` changes no response, so it is left out."""
         return {name: value for name, value in asdict(self).items() if name != "measure_kl"}
 
 
@@ -98,7 +104,7 @@ class Request(NamedTuple):
 
 @dataclass
 class SequenceState:
-    """A response in the making."""
+    """An unfinished response: its KV cache row, its branch in that row, and its random stream."""
 
     row: int
     sample: int
@@ -107,7 +113,7 @@ class SequenceState:
     states: list[Tensor] = field(default_factory=list)
 
     def note(self, log_prob: float, deviates: bool, kl: float | None = None, log_ratio: float = 0.0) -> None:
-        """Record how the next token stands to the base policy."""
+        """Record the next token's statistics against the base policy."""
         result = self.result
         result.log_probs.append(log_prob)
         result.deviations += deviates

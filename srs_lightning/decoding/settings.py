@@ -13,7 +13,7 @@ _TUNABLE = ("strength", "candidates", "bound", "sharpness", "range_scale", "max_
 
 
 class Variant(NamedTuple):
-    """One shaper, as ARGS or CD uses it."""
+    """A shaper, with the strength and the number of candidates that ARGS or CD uses it with."""
 
     shaper: Shaper
     strength: float
@@ -36,7 +36,7 @@ class FamilySettings:
         range_scale: B is at most this many times a group's range of rewards. null turns the clip off.
         max_k: The most that k = exp(B · strength) may be. null turns the clip off.
         per_shaper: Other values of the six settings above, or of kl, for single shapers: {minmax: {bound: 5}}.
-        kl: In place of strength: the nats to spend on a token. The strength for that is found on validation prompts.
+        kl: In place of strength: a target KL in nats per token. The strength is calibrated on validation prompts.
         min_p: Score only the candidates that are at least this share as likely as the likeliest. Off by default.
     """
 
@@ -67,7 +67,7 @@ class FamilySettings:
         return [shaper if isinstance(shaper, str) else shaper.name for shaper in self.shapers]
 
     def budget(self, name: str) -> float | None:
-        """A shaper's `kl`, or None if it goes by its strength. Its own strength beats a shared budget."""
+        """A shaper's target `kl`, or None if it has a fixed strength. Its own strength overrides a shared `kl`."""
         own = self.per_shaper.get(name, {})
         return own.get("kl", None if "strength" in own else self.kl)
 
@@ -75,7 +75,7 @@ class FamilySettings:
         return {name: self.variant(shaper) for name, shaper in zip(self.names(), self.shapers, strict=True)}
 
     def variant(self, shaper: str | Shaper, **changes: Any) -> Variant:
-        """A shaper's settings are the shared ones, then its own, then `changes`. An instance keeps its own."""
+        """`changes` override `per_shaper`, which overrides the shared settings. A Shaper instance is used as it is."""
         name = shaper if isinstance(shaper, str) else shaper.name
         values = {key: getattr(self, key) for key in _TUNABLE} | self.per_shaper.get(name, {}) | changes
         if missing := [key for key in _TUNABLE[:4] if values[key] is None]:
@@ -184,7 +184,7 @@ class DecodingSettings:
 
     Args:
         batch_size: The most prompts in a batch.
-        token_budget: The most tokens in a batch's cache.
+        token_budget: The most tokens in a batch's KV cache.
         sample: Whether to sample each token, or take the best.
         temperature: Divides the scores before sampling, also for Best-of-N.
         top_k: Samples among this many tokens alone.

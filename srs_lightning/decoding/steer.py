@@ -102,7 +102,7 @@ class _SteeredSampler(TokenSampler):
         tokens = self.draw(scores, sequences)
         self._sequences += sequences
         self._positions += [len(sequence.result.token_ids) for sequence in sequences]
-        self._steps.append([hidden, tokens, *([scores] if self.plan.measure_kl or self.plan.explain else [])])
+        self._steps.append([hidden, tokens, *([scores] if self.params.measure_kl or self.params.explain else [])])
         if len(self._sequences) >= _STEPS_A_PROJECTION:
             self._note_steps()
         return tokens
@@ -115,7 +115,7 @@ class _SteeredSampler(TokenSampler):
     def _note_steps(self) -> None:
         hidden, tokens, *scores = map(torch.cat, zip(*self._steps, strict=True))
         logits = self.policy.logits(hidden)
-        if self.plan.explain:
+        if self.params.explain:
             for step in zip(
                 self._sequences, self._positions, tokens.tolist(), logits.cpu(), scores[0].cpu(), strict=True
             ):

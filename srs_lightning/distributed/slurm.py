@@ -1,4 +1,4 @@
-"""Running in a SLURM job. A run resumes from its own folder, so Lightning's way of going on is not wanted."""
+"""SLURM jobs: checking tasks against ranks, and requeueing. A run resumes from its folder, not from `hpc_ckpt_*`."""
 
 import logging
 import os
@@ -64,7 +64,7 @@ class OnlyGivenCheckpoints(_CheckpointConnector):
 
 @contextmanager
 def requeueing(trainer: Trainer) -> Iterator[None]:
-    """Requeue the job at SLURM's warning signal, at any stage. Lightning's handler comes only after sampling."""
+    """Requeue the job at SLURM's warning signal, at any stage. Lightning installs its handler after sampling."""
     environment = _environment(trainer)
     number = getattr(environment, "requeue_signal", None) or getattr(signal, "SIGUSR1", None)
     is_wanted = "SLURM_JOB_ID" in os.environ and getattr(environment, "auto_requeue", True)
@@ -82,7 +82,7 @@ def _requeue() -> None:
     job = os.environ["SLURM_JOB_ID"]
     if "SLURM_ARRAY_JOB_ID" in os.environ:  # one element's own id can stand for the whole array
         job = f"{os.environ['SLURM_ARRAY_JOB_ID']}_{os.environ['SLURM_ARRAY_TASK_ID']}"
-    log.warning("Requeueing job %s, which will go on where it stops", job)
+    log.warning("Requeueing job %s, which will resume where it stops", job)
     try:
         subprocess.run(["scontrol", "requeue", job], check=True)
     except (OSError, subprocess.CalledProcessError) as error:

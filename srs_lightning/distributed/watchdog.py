@@ -1,7 +1,7 @@
-"""Starting a command's ranks, and ending them together.
+"""The watchdog, which launches a command's ranks and ends them all when one fails.
 
-A rank may be deep in an hour's work, or in a collective call, when another fails. So a thread on each rank hears from
-all the others a few times a second. A rank that is killed says nothing, but its sockets close.
+A rank may be deep in an hour's work, or blocked in a collective, when another fails. So a heartbeat thread on each
+rank gathers the state of all ranks a few times a second.
 """
 
 import os
@@ -9,7 +9,6 @@ import signal
 import sys
 import threading
 import time
-import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NoReturn
@@ -18,10 +17,11 @@ import torch.distributed as dist
 from lightning import Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
-from srs_lightning.distributed.collectives import PATIENCE, RankFailure
-from srs_lightning.errors import SRSError, bad_input, first_line
+from srs_lightning.distributed.collectives import GROUP_TIMEOUT
+from srs_lightning.distributed.failures import RankFailure, detecting_lost_ranks, reported_failure, reporting_failure
+from srs_lightning.errors import SRSError, first_line
 
-_PULSE_SECONDS = 0.25
+_HEARTBEAT_SECONDS = 0.25
 
 
 @contextmanager
@@ -41,62 +41,58 @@ def watchdog(trainer: Trainer) -> Iterator[None]:
         if isinstance(error, ValueError | dist.DistError):
             raise SRSError(f"the ranks could not meet: {first_line(error)}") from None
         raise
-    pulse = _Pulse(is_silent=is_child)  # its parent speaks on the same terminal
-    pulse.start()
+    heartbeat = _Heartbeat(is_silent=is_child)  # its parent prints to the same terminal
+    heartbeat.start()
     try:
-        yield
+        with reporting_failure():
+            yield
     except BaseException as error:
-        pulse.error = error
+        heartbeat.error = error
         raise
     finally:
-        pulse.is_over.set()
-        pulse.join()
+        heartbeat.is_over.set()
+        heartbeat.join()
 
 
-class _Pulse(threading.Thread):
+class _Heartbeat(threading.Thread):
+    """Runs until every rank has left the watchdog's block, or exits the process when another rank has failed."""
+
     def __init__(self, is_silent: bool) -> None:
         super().__init__(daemon=True)
         self.error: BaseException | None = None
         self.is_over, self._is_silent = threading.Event(), is_silent
-        self._ranks = dist.new_group(backend="gloo", timeout=PATIENCE)
+        self._ranks = dist.new_group(backend="gloo", timeout=GROUP_TIMEOUT)
 
     def run(self) -> None:
         while True:
-            states: list[Any] = [None] * dist.get_world_size()
             is_over, error = self.is_over.is_set(), self.error
+            has_failed = error is not None and not isinstance(error, RankFailure)
+            states: list[Any] = [None] * dist.get_world_size()
             try:
-                dist.all_gather_object(states, (is_over, _account(error)), self._ranks)
-            except RuntimeError:
+                with detecting_lost_ranks():
+                    # The report travels with the beat, since rank 0 takes the store with it when it exits.
+                    dist.all_gather_object(states, (is_over, reported_failure() if has_failed else None), self._ranks)
+            except RankFailure as lost:
                 self.is_over.wait(1)  # Ctrl-C reaches every rank, but not in the same instant
                 if isinstance(self.error, KeyboardInterrupt | SystemExit):
                     return
-                self._end("another rank was killed, or its node was lost. Finished work is kept")
-            if failures := [f"rank {rank} failed: {account}" for rank, (_, account) in enumerate(states) if account]:
-                if _account(error) and not self._is_silent:
-                    return  # the main thread reports its own error
-                self._end(failures[0])
+                self._exit(str(lost))
+            if report := next((report for _, report in states if report), None):
+                if has_failed and not self._is_silent:
+                    return  # the main thread prints its own error
+                self._exit(report)
             if all(is_over for is_over, _ in states):
                 return
-            time.sleep(_PULSE_SECONDS)
+            time.sleep(_HEARTBEAT_SECONDS)
 
-    def _end(self, reason: str) -> NoReturn:
+    def _exit(self, reason: str) -> NoReturn:
         if not self._is_silent:
             print(f"\nsrs: error: {reason}", file=sys.stderr, flush=True)
         os._exit(1)
 
 
-def _account(error: BaseException | None) -> str | None:
-    """What the other ranks are told. They hear of a failure from the rank where it began."""
-    if error is None or isinstance(error, RankFailure):
-        return None
-    if isinstance(error, KeyboardInterrupt | SystemExit):
-        return "it was interrupted"
-    cause = None if os.environ.get("SRS_TRACEBACK") else bad_input(error)
-    return "".join(traceback.format_exception(error)).strip() if cause is None else str(cause)
-
-
 def _end_with_parent() -> None:
-    """Until the ranks have met, nothing else tells a child that its parent was killed."""
+    """Until the process group exists, nothing else tells a child that its parent was killed."""
     parent = os.getppid()
     while os.getppid() == parent:
         time.sleep(1)

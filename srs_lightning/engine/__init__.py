@@ -1,1 +1,1 @@
-"""Token ids to hidden states, fast: all that knows transformers' internals."""
+"""The inference engine: model runners, KV caches and CPU kernels. Only this part knows transformers' internals."""

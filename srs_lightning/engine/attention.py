@@ -1,7 +1,7 @@
-"""Attention for packed tokens over a branching cache, plugged in through transformers' attention interface.
+"""Tree attention over the branching KV cache, registered with transformers' `AttentionInterface`.
 
-The model sees one row of new tokens with explicit positions, so its matmuls never touch padding. Only here are
-the tokens laid out by cache row, where each attends to its prefix and to its own branch.
+The model gets all new tokens packed into one sequence with explicit position ids, so its matmuls never touch padding.
+Attention unpacks them by cache row, and masks them so that each sees its row's prefix and its own branch.
 """
 
 from collections.abc import Iterator
@@ -17,26 +17,26 @@ from transformers import AttentionInterface
 from srs_lightning.engine.prepacking import PrepackedLinears, has_fast_matmul
 from srs_lightning.engine.transfers import upload, upload_all
 
-PREFIX = -1  # the owner of a slot that every branch of its row may see
+PREFIX = -1  # a slot's owner is the key of its branch, or this for the prefix, which every branch attends to
 ALIGNMENT = 16  # CUDA's attention kernels copy a mask whose width is not a multiple of this
 
 _IMPLEMENTATION = "srs_branching"
-_LEAST_REACH = 128  # on an accelerator
+_MIN_KV_LENGTH = 128  # the smallest shape bucket on an accelerator
 
 
 class CannotBranchError(Exception):
-    """The model attends in a way that the branching cache does not reproduce."""
+    """The model attends in a way that the branching KV cache does not reproduce."""
 
 
-class KeyValues:
-    """Preallocated keys and values: for each layer, two tensors of (rows, heads, slots, width)."""
+class KVBuffers:
+    """The KV cache's memory: for each layer, preallocated keys and values of (rows, KV heads, slots, head_dim)."""
 
     def __init__(self) -> None:
         self.layers: list[tuple[Tensor, Tensor]] = []
         self.rows = self.slots = 0
 
     def layer(self, index: int, key: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
-        """The buffers of a layer, made on first use with the device and shape of its own keys and values."""
+        """A layer's buffers. They are allocated on first use, with the device, dtype and heads of `key` and `value`."""
         if index == len(self.layers):
             self.layers.append((self._blank(key), self._blank(value)))
         return self.layers[index]
@@ -53,8 +53,8 @@ class KeyValues:
             for source, target in zip(sources, targets, strict=True):
                 buffer[target] = buffer[source]
 
-    def spread_beginning(self, source: int, length: int) -> None:
-        """Give every row the first slots of one."""
+    def broadcast_prefix(self, source: int, length: int) -> None:
+        """Copy the first `length` slots of the row `source` to every row."""
         for buffer in self._buffers():
             buffer[:, :, :length] = buffer[source, :, :length].clone()
 
@@ -76,21 +76,21 @@ class KeyValues:
 
 
 class ForwardBatch:
-    """One forward pass, which fills the slots from `starts[i]` to `ends[i]` of each row in a run of cache rows.
+    """The inputs and indices of one forward pass, which fills slots `starts[i]:ends[i]` of consecutive cache rows.
 
     Args:
-        store: The cache.
-        first_row: Where the run begins.
+        store: The KV cache's buffers.
+        first_row: The first of those rows.
         starts: Each row's first new slot.
-        ends: The slot after its last.
+        ends: The slot after each row's last new one.
         slot_table: The token, the owner and the position in every slot of the cache: (3, rows, slots).
-        wanted: Which of the pass's tokens have their states read.
+        wanted: The indices of the packed tokens whose hidden states are returned.
         device: Where the model's input goes.
     """
 
     def __init__(
         self,
-        store: KeyValues,
+        store: KVBuffers,
         first_row: int,
         starts: np.ndarray,
         ends: np.ndarray,
@@ -99,17 +99,17 @@ class ForwardBatch:
         device: torch.device,
     ) -> None:
         self.store, self.slot_table = store, slot_table
-        count, self.width, self.reach = len(starts), int((ends - starts).max()), int(ends.max())
+        count, self.width, self.kv_length = len(starts), int((ends - starts).max()), int(ends.max())
         if device.type == "cpu":
-            self.reach = -(-self.reach // ALIGNMENT) * ALIGNMENT
-        else:  # cuDNN plans anew for each shape, so there are few
+            self.kv_length = -(-self.kv_length // ALIGNMENT) * ALIGNMENT
+        else:  # cuDNN builds a plan for each new shape, so shapes are rounded up to a few buckets
             count, self.width = min(_bucket(count), store.rows - first_row), _bucket(self.width)
-            self.reach = min(max(_bucket(self.reach), _LEAST_REACH), store.slots)
+            self.kv_length = min(max(_bucket(self.kv_length), _MIN_KV_LENGTH), store.slots)
             starts, ends = (np.pad(bounds, (0, count - len(bounds))) for bounds in (starts, ends))
         self.rows = slice(first_row, first_row + count)
         grid = starts[:, None] + np.arange(self.width)
         real = grid < ends[:, None]
-        self.cells = row, slot = first_row + real.nonzero()[0], grid[real]  # of each token
+        self.cells = row, slot = first_row + real.nonzero()[0], grid[real]  # where each packed token goes in the cache
         self.is_dense = bool(real.all())
         self._arrays = {
             "row": row,
@@ -118,12 +118,12 @@ class ForwardBatch:
             "grid": np.where(real, grid, 0),
             "inputs": slot_table[::2, row, slot],
             "wanted": wanted,
-            "owners": slot_table[1, self.rows, : self.reach],
-            "positions": slot_table[2, self.rows, : self.reach],
+            "owners": slot_table[1, self.rows, : self.kv_length],
+            "positions": slot_table[2, self.rows, : self.kv_length],
         }
         self._on_device: dict[torch.device, dict[str, Tensor]] = {}
         self._masks: dict[tuple, Tensor] = {}
-        self.windows: list[int | None] = []  # of the layers that have run
+        self.windows: list[int | None] = []  # the sliding window of each layer that has run
         self.tokens, self.positions = self._indices(device)["inputs"]
 
     def wanted(self, device: torch.device) -> Tensor:
@@ -139,28 +139,28 @@ class ForwardBatch:
         cap: float | None,
         eager: bool,
     ) -> Tensor:
-        """The next layer's attention. All tensors are of (tokens, heads, width)."""
+        """Write the next layer's keys and values to the cache, and attend. Tensors are (tokens, heads, head_dim)."""
         index = self._indices(query.device)
         keys, values = self.store.layer(len(self.windows), key, value)
         self.windows.append(window)
         cells = (index["row"], index["slot"])
         keys.transpose(1, 2).index_put_(cells, key)
         values.transpose(1, 2).index_put_(cells, value)
-        keys, values = self._in_reach(keys), self._in_reach(values)
+        keys, values = self._attended_part(keys), self._attended_part(values)
 
-        (rows, shared_heads, *_), (_, heads, size) = keys.shape, query.shape
+        (rows, kv_heads, *_), (_, heads, size) = keys.shape, query.shape
         if not self.is_dense:
             query = query.new_zeros(rows * self.width, heads, size).index_copy_(0, index["cell"], query)
-        # Heads that share a key become more queries of that key, so the cache is read once and never repeated.
+        # Grouped-query attention without `repeat_kv`: a KV head's query heads are folded into the query length.
         if self.width > 1:
-            query = query.reshape(rows, self.width, shared_heads, -1).transpose(1, 2)
-        query = query.reshape(rows, shared_heads, -1, size)
-        mask = self._mask(window, heads // shared_heads, query)
-        # By hand the logits round to bfloat16, as under eager attention, so small work is left to SDPA.
+            query = query.reshape(rows, self.width, kv_heads, -1).transpose(1, 2)
+        query = query.reshape(rows, kv_heads, -1, size)
+        mask = self._mask(window, heads // kv_heads, query)
+        # Explicit matmuls round the logits to bfloat16, as eager attention does, so they must be worth it.
         is_large = rows * self.width >= 8 and heads * size >= 256
-        is_faster_by_hand = is_large and query.dtype == torch.bfloat16 and has_fast_matmul(query)
-        if eager or cap is not None or is_faster_by_hand:
-            if query.is_cpu:  # or the product would copy the keys itself, and transpose them as it went
+        matmul_is_faster = is_large and query.dtype == torch.bfloat16 and has_fast_matmul(query)
+        if eager or cap is not None or matmul_is_faster:
+            if query.is_cpu:  # otherwise the matmul makes a slower, transposing copy
                 keys = keys.contiguous()
             logits = (query * scale) @ keys.mT
             logits = logits if cap is None else torch.tanh(logits / cap) * cap
@@ -168,13 +168,13 @@ class ForwardBatch:
         else:
             output = scaled_dot_product_attention(query, keys, values, mask, scale=scale)
         if self.width > 1:
-            output = output.reshape(rows, shared_heads, self.width, -1).transpose(1, 2)
+            output = output.reshape(rows, kv_heads, self.width, -1).transpose(1, 2)
         output = output.reshape(rows * self.width, heads, -1)
         return output if self.is_dense else output.index_select(0, index["cell"])
 
-    def _in_reach(self, buffer: Tensor) -> Tensor:
-        """`buffer[self.rows, :, : self.reach]`, in one operation."""
-        shape = (self.rows.stop - self.rows.start, buffer.shape[1], self.reach, buffer.shape[3])
+    def _attended_part(self, buffer: Tensor) -> Tensor:
+        """`buffer[self.rows, :, : self.kv_length]`, in one operation."""
+        shape = (self.rows.stop - self.rows.start, buffer.shape[1], self.kv_length, buffer.shape[3])
         return buffer.as_strided(shape, buffer.stride(), self.rows.start * buffer.stride(0))
 
     def _indices(self, device: torch.device) -> dict[str, Tensor]:
@@ -183,13 +183,13 @@ class ForwardBatch:
         return self._on_device[device]
 
     def _mask(self, window: int | None, repeats: int, like: Tensor) -> Tensor:
-        """Additive, since a boolean mask is silently wrong where it is added to the logits."""
+        """The tree mask. It is additive, since eager attention would silently add a boolean one to the logits."""
         key = (window, repeats, like.device, like.dtype)
         if key not in self._masks:
             index = self._indices(like.device)
             grid, owners, positions = index["grid"], index["owners"], index["positions"]
             visible = (owners == PREFIX)[:, None] | (owners[:, None] == owners.gather(1, grid)[..., None])
-            visible &= torch.arange(self.reach, device=like.device) <= grid[..., None]
+            visible &= torch.arange(self.kv_length, device=like.device) <= grid[..., None]
             if window is not None:
                 visible &= positions[:, None] > positions.gather(1, grid)[..., None] - window
             mask = like.new_zeros(visible.shape).masked_fill_(~visible, torch.finfo(like.dtype).min)
@@ -206,25 +206,25 @@ def _bucket(size: int) -> int:
 _running: ContextVar[tuple[ForwardBatch, bool]] = ContextVar("running")
 
 
-class OwnLayers:
-    """Runs a pass through the model's own code, with only its attention replaced."""
+class TransformersLayers:
+    """Runs a ForwardBatch through transformers' own modeling code, with only the attention function replaced."""
 
     def __init__(self, decoder: Any, packed: PrepackedLinears) -> None:
         self._decoder, self._packed = decoder, packed
 
-    def __call__(self, current: ForwardBatch, tokens: Tensor) -> Tensor:
+    def __call__(self, batch: ForwardBatch, tokens: Tensor) -> Tensor:
         config = self._decoder.config
         own = config._attn_implementation
-        token = _running.set((current, own == "eager"))
+        token = _running.set((batch, own == "eager"))
         config._attn_implementation = _IMPLEMENTATION
         try:
             with self._packed.in_use():
-                output = self._decoder(input_ids=tokens[None], position_ids=current.positions[None], use_cache=False)
+                output = self._decoder(input_ids=tokens[None], position_ids=batch.positions[None], use_cache=False)
         finally:
             config._attn_implementation = own
             _running.reset(token)
         hidden = output.last_hidden_state[0]
-        return hidden[current.wanted(hidden.device)]
+        return hidden[batch.wanted(hidden.device)]
 
 
 def _branching_attention(
@@ -242,10 +242,10 @@ def _branching_attention(
         raise CannotBranchError("its attention takes a bias, sinks or a mask of its own")
     if not getattr(module, "is_causal", True):
         raise CannotBranchError("its attention is not causal")
-    current, eager = _running.get()
+    batch, eager = _running.get()
     scale = query.shape[-1] ** -0.5 if scaling is None else scaling
     query, key, value = (part[0].transpose(0, 1) for part in (query, key, value))
-    return current.attend(query, key, value, scale, sliding_window, softcap, eager)[None], None
+    return batch.attend(query, key, value, scale, sliding_window, softcap, eager)[None], None
 
 
 AttentionInterface.register(_IMPLEMENTATION, _branching_attention)

@@ -1,9 +1,10 @@
-"""A causal model's hidden states, by the fastest way that is exact: a branching cache, a copied one, or none."""
+"""Choosing a model's fastest exact runner: the branching KV cache, copies of its native cache, or no cache."""
 
 import logging
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import product
 from typing import Any
 
 import torch
@@ -11,13 +12,13 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from transformers import PreTrainedModel
 
-from srs_lightning.engine.attention import CannotBranchError, ForwardBatch, OwnLayers
+from srs_lightning.engine.attention import CannotBranchError, ForwardBatch, TransformersLayers
 from srs_lightning.engine.batching import Batcher
 from srs_lightning.engine.branching import BranchingCache, Layers
-from srs_lightning.engine.copying import Abilities, CopyingCache
+from srs_lightning.engine.copying import CacheSupport, CopyingCache
 from srs_lightning.engine.cpu.fused import FusedLayers, can_fuse
-from srs_lightning.engine.fast_llama import FastLlamaLayers, can_run_lean
-from srs_lightning.engine.prepacking import PrepackedLinears, condition
+from srs_lightning.engine.fast_llama import FastLlamaLayers, supports_fast_llama
+from srs_lightning.engine.prepacking import PrepackedLinears, module_version
 from srs_lightning.engine.tree import ModelRunner, Tree
 from srs_lightning.errors import first_line
 
@@ -27,12 +28,19 @@ _UNPACKED = PrepackedLinears(torch.nn.Identity())
 
 
 class Backbone:
-    """A causal transformers model without its head. It checks the cache against recomputation when it is made.
+    """A causal transformers model without its head, which hands out ModelRunners.
+
+    On construction it checks each kind of runner against uncached forward passes, and keeps the fastest that agrees.
+
+    Args:
+        model: The model, with or without a head.
+        name: How log messages refer to it.
+        compile: Whether to `torch.compile` its MLPs and norms.
 
     Attributes:
-        obstacle: Why the model cannot branch, if it cannot.
-        abilities: What its own cache can do, if that is used instead. With an obstacle and none, it is recomputed.
-        tokens_run: How many tokens have gone through the model, without padding and trials.
+        obstacle: Why the model cannot use the branching KV cache, or None if it can.
+        cache_support: What its native cache supports, if that is the fallback. Otherwise None.
+        tokens_run: How many tokens have gone through the model, not counting padding and those checks.
     """
 
     def __init__(self, model: Any, name: str, compile: bool = False) -> None:
@@ -41,13 +49,13 @@ class Backbone:
         self._compiles, self.tokens_run = compile, 0
         self._windows: list[int | None] = []
         self.obstacle = self._obstacle_to_branching()
-        self.abilities = self._abilities_of_own_cache() if self.obstacle else None
-        if self.abilities:
-            log.info("%s copies its cache for each candidate or sample: %s", name, self.obstacle)
+        self.cache_support = self._native_cache_support() if self.obstacle else None
+        if self.cache_support:
+            log.info("%s copies its KV cache for each candidate or sample: %s", name, self.obstacle)
         elif self.obstacle:
             log.warning("%s is recomputed at every step, which is exact but slower: %s", name, self.obstacle)
-        self._condition = self._present_condition()
-        self._make_reader = self._fastest_way()
+        self._version = self._current_version()
+        self._make_runner = self._fastest_runner()
 
     @property
     def device(self) -> torch.device:
@@ -56,9 +64,9 @@ class Backbone:
 
     def runner(self, rows: int, reserve: int = 0) -> ModelRunner:
         """A fresh runner for rows 0 to `rows` − 1, each of which will grow by about `reserve` tokens."""
-        if (now := self._present_condition()) != self._condition:  # the model's owner has changed it
-            self._condition, self._make_reader = now, self._fastest_way()
-        return self._make_reader(rows, reserve)
+        if (now := self._current_version()) != self._version:  # the caller has trained, moved or wrapped the model
+            self._version, self._make_runner = now, self._fastest_runner()
+        return self._make_runner(rows, reserve)
 
     def recompute(self, sequences: Sequence[list[int]], tails: Sequence[int]) -> list[Tensor]:
         """The hidden states at the last `tails[i]` tokens of each sequence, by plain forward passes."""
@@ -80,25 +88,25 @@ class Backbone:
     def _count(self, tokens: int) -> None:
         self.tokens_run += tokens
 
-    def _present_condition(self) -> list[Any]:
-        return [can_run_lean(self.decoder), *condition(self.decoder)]
+    def _current_version(self) -> list[Any]:
+        return [supports_fast_llama(self.decoder), *module_version(self.decoder)]
 
-    def _fastest_way(self) -> Callable[[int, int], ModelRunner]:
-        if abilities := self.abilities:
+    def _fastest_runner(self) -> Callable[[int, int], ModelRunner]:
+        if cache_support := self.cache_support:
             packed = self._packed()
-            return lambda rows, reserve: CopyingCache(self.decoder, packed, abilities, self._count)
+            return lambda rows, reserve: CopyingCache(self.decoder, packed, cache_support, self._count)
         if self.obstacle:
             return lambda rows, reserve: _Recomputing(self)
-        layers = self._lean_layers() or OwnLayers(self.decoder, self._packed())
+        layers = self._fast_llama_layers() or TransformersLayers(self.decoder, self._packed())
 
-        def counted(current: ForwardBatch, tokens: Tensor) -> Tensor:
+        def counted(batch: ForwardBatch, tokens: Tensor) -> Tensor:
             self._count(len(tokens))
-            return layers(current, tokens)
+            return layers(batch, tokens)
 
         return partial(BranchingCache, counted, self.device)
 
-    def _lean_layers(self) -> Layers | None:
-        if self._compiles or not can_run_lean(self.decoder):
+    def _fast_llama_layers(self) -> Layers | None:
+        if self._compiles or not supports_fast_llama(self.decoder):
             return None
         for kind in (FusedLayers, FastLlamaLayers) if can_fuse(self.decoder) else (FastLlamaLayers,):
             layers: Layers = kind(self.decoder, self._windows)
@@ -123,7 +131,7 @@ class Backbone:
             return "it has recurrent or other layers that cannot branch"
         if not self.decoder.is_backend_compatible():
             return "its attention cannot be given a branching mask"
-        unpacked = OwnLayers(self.decoder, _UNPACKED)
+        unpacked = TransformersLayers(self.decoder, _UNPACKED)
         cache = BranchingCache(unpacked, self.device, rows=2, reserve=0)
         try:
             error, self._windows = self._trial(cache), cache.windows
@@ -131,7 +139,7 @@ class Backbone:
             return str(refusal)
         except Exception as failure:  # an unseen architecture can fail in any way, and recomputation still serves it
             return f"a trial of the branching cache failed ({first_line(failure)})"
-        # The trial is too short to reach a window, so one that the layers keep to themselves must be ruled out here.
+        # The trial is too short to reach a window, so rule out one that the attention call is not told of.
         slides = "sliding_attention" in kinds if kinds else getattr(config, "sliding_window", None)
         if slides and not any(self._windows):
             return "its layers do not declare their sliding window"
@@ -139,22 +147,25 @@ class Backbone:
             return f"a trial of the branching cache differed from recomputation by {error:.2g}"
         return None
 
-    def _abilities_of_own_cache(self) -> Abilities | None:
-        batched = [Abilities(pads, strides) for pads in (True, False) for strides in (True, False)]
-        singly = [Abilities(False, strides, batches=False) for strides in (True, False)]  # RWKV's step mixes its lanes
+    def _native_cache_support(self) -> CacheSupport | None:
+        batched = [CacheSupport(*flags) for flags in product((True, False), repeat=2)]
+        # RWKV's decoding step mixes the rows of a batch.
+        singly = [CacheSupport(False, multi_token, batching=False) for multi_token in (True, False)]
         return self._first_exact(batched) or self._first_exact(singly)
 
-    def _first_exact(self, ways: list[Abilities]) -> Abilities | None:
+    def _first_exact(self, ways: list[CacheSupport]) -> CacheSupport | None:
         errors = {}
-        for abilities in ways:
-            with suppress(Exception):  # as above
-                errors[abilities] = self._trial(CopyingCache(self.decoder, _UNPACKED, abilities, lambda tokens: None))
-        # A forgotten state can hide within bfloat16's tolerance, but not beside a way that only rounds.
+        for cache_support in ways:
+            with suppress(Exception):  # an unseen architecture can fail in any way
+                errors[cache_support] = self._trial(
+                    CopyingCache(self.decoder, _UNPACKED, cache_support, lambda tokens: None)
+                )
+        # A dropped state can pass bfloat16's loose tolerance, so the error must also be close to the smallest one.
         limit = min(self._tolerance, 2 * min(errors.values(), default=0) + 1e-5)
-        return next((abilities for abilities, error in errors.items() if error < limit), None)
+        return next((cache_support for cache_support, error in errors.items() if error < limit), None)
 
     def _trial(self, cache: ModelRunner) -> float:
-        """A runner's relative error over three steps of two uneven rows."""
+        """A runner's relative error against uncached forward passes, over three steps of two rows of unequal length."""
         size = self.decoder.get_input_embeddings().weight.shape[0]
         a, b, c, d, e, f = (size * part // 17 for part in range(3, 15, 2))
         steps = [
@@ -171,7 +182,7 @@ class Backbone:
 
 
 class _Recomputing(ModelRunner):
-    """A ModelRunner that keeps nothing."""
+    """A ModelRunner without a KV cache: every read is a full forward pass."""
 
     def __init__(self, backbone: Backbone) -> None:
         self._backbone = backbone
@@ -191,7 +202,7 @@ def _without_head(model: Any) -> Any:
 
 
 def _compile_pointwise_parts(decoder: torch.nn.Module, packed: PrepackedLinears) -> None:
-    """Layers of one class share a compiled graph, and none of these sees the cache's changing shapes."""
+    """Compile only MLPs and norms: they never see the KV cache's changing shapes, and all layers share their graphs."""
     for module in decoder.modules():
         has_packed_weights = any(layer in packed for layer in module.modules())  # which Inductor cannot lower
         if type(module).__name__.endswith(("MLP", "RMSNorm")) and not has_packed_weights:

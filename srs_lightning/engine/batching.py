@@ -1,4 +1,4 @@
-"""Running work in batches of similar length that fit a token budget, and fit the device."""
+"""Length-sorted batching under a token budget, which backs off when the device runs out of memory."""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -33,7 +33,7 @@ class Batcher:
         self, work: Callable[[list[Item]], Sequence[Result]], items: Sequence[Item], lengths: Sequence[int]
     ) -> list[Result]:
         """The results of `work`, in the order of `items`."""
-        waiting = sorted(range(len(items)), key=lambda index: -lengths[index])  # the longest fails soonest
+        waiting = sorted(range(len(items)), key=lambda index: -lengths[index])  # so that OOM shows early
         results: dict[int, Result] = {}
         while len(results) < len(items):
             longest = max(lengths[waiting[len(results)]], 1)

@@ -7,17 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from srs_lightning.engine.attention import ALIGNMENT, PREFIX, ForwardBatch, KeyValues
+from srs_lightning.engine.attention import ALIGNMENT, PREFIX, ForwardBatch, KVBuffers
 from srs_lightning.engine.transfers import upload
 from srs_lightning.engine.tree import ModelRunner, Tree, common_length, extended
 
-# A longer read is cut into several passes, which bounds the activations and the mask.
-_ROW_TOKENS_A_PASS = 256
-_TOKENS_A_PASS = {"cpu": 1024, "accelerator": 8192}
-_LEAST_SHARED = 16  # tokens, below which a pass of their own costs more than it saves
+# Chunked prefill: a longer read is cut into several forward passes, which bounds the activations and the mask.
+_ROW_TOKENS_PER_PASS = 256
+_TOKENS_PER_PASS = {"cpu": 1024, "accelerator": 8192}
+_MIN_COMMON_PREFIX = 16  # a shorter common prefix is not worth a forward pass of its own
 
 Layers = Callable[[ForwardBatch, Tensor], Tensor]
-"""Runs a model on a pass's tokens, and returns the last hidden states of those that are wanted."""
+"""Runs a model on a ForwardBatch's packed tokens, and returns the last hidden states at its `wanted` indices."""
 
 
 @dataclass
@@ -29,8 +29,8 @@ class _Row:
     slots: dict[int, list[int]] = field(default_factory=dict)
     end: int = 0
 
-    def learn_unseen(self, tree: Tree) -> None:
-        """Put the tokens that `advance` ran in the place of their stand-ins."""
+    def resolve_placeholders(self, tree: Tree) -> None:
+        """Replace the negative placeholders that `advance` left with the token ids, which the host knows by now."""
         for key, held in self.branches.items():
             if held and held[-1] < 0 and tree.prefix == self.prefix and len(tree.branches.get(key, ())) >= len(held):
                 held[-1] = tree.branches[key][len(held) - 1]
@@ -42,7 +42,7 @@ class _Row:
         )
 
     def cut_back_to(self, tree: Tree) -> list[tuple[int, int]]:
-        """Keep what lies along the new prefix. Returns the (source, target) slots of branch tokens that join it."""
+        """Drop all entries that are not on the new prefix. Returns (source, target) slots to move the rest into it."""
         # An empty branch asks for the state at the prefix's last token, so that token has to run again.
         reusable = tree.prefix if all(tree.branches.values()) else tree.prefix[:-1]
         shared = common_length(self.prefix, reusable)
@@ -76,14 +76,14 @@ class _Row:
 
 
 class BranchingCache(ModelRunner):
-    """A ModelRunner that runs only the tokens it has not seen.
+    """A ModelRunner over the branching KV cache, which runs only the tokens that are not cached yet.
 
-    Branches that merely grow, such as a prompt's samples, stay. When the prefix grows along one branch, such as
-    the winning candidate, that branch's entries join the prefix and the other branches are dropped. Any other tree
-    is right too, and costs whatever lies past the part that it shares.
+    Branches that only grow, such as a prompt's samples, stay cached. When the prefix grows along one branch, such as
+    the winning candidate, that branch's entries join the prefix and the other branches are dropped. For any other
+    tree, the row keeps the common prefix and runs the rest.
 
     Args:
-        layers: The model.
+        layers: The model's forward pass.
         device: Where its input goes.
         rows: How many rows there are.
         reserve: How many slots a row is expected to need beyond its first read.
@@ -92,14 +92,14 @@ class BranchingCache(ModelRunner):
     def __init__(self, layers: Layers, device: torch.device, rows: int, reserve: int) -> None:
         self._layers, self._device, self._reserve = layers, device, reserve
         self._rows = {row: _Row() for row in range(rows)}
-        self._order = list(range(rows))  # which row sits at each place of the buffers
+        self._order = list(range(rows))  # the caller's row at each place (batch index) of the buffers
         self._slot_table = np.zeros((3, rows, 0), dtype=np.int64)  # each slot's token, owner and position
-        self.store = KeyValues()
+        self.store = KVBuffers()
         self.windows: list[int | None] = []
 
     @torch.inference_mode()
     def keep(self, rows: Collection[int]) -> None:
-        """Fill the places of dropped rows from the end, so that attention spans live rows alone."""
+        """Compact the batch: move the last rows into the places of dropped ones, so attention skips finished rows."""
         kept = set(rows)
         targets = [place for place, row in enumerate(self._order[: len(kept)]) if row not in kept]
         sources = [place for place, row in enumerate(self._order) if place >= len(kept) and row in kept]
@@ -111,52 +111,52 @@ class BranchingCache(ModelRunner):
         del self._order[len(kept) :]
 
     def advance(self, trees: Mapping[int, Tree], tokens: Tensor) -> Tensor:
-        stand_ins = range(-len(tokens), 0)  # each is its token's index, counted from the end
-        return self._read(extended(trees, stand_ins), upload(tokens, self._device))
+        placeholders = range(-len(tokens), 0)  # negative indices into `tokens`, which stay on the device
+        return self._read(extended(trees, placeholders), upload(tokens, self._device))
 
     def read(self, trees: Mapping[int, Tree]) -> Tensor:
         return self._read(trees, None)
 
     @torch.inference_mode()
-    def _read(self, trees: Mapping[int, Tree], unseen: Tensor | None) -> Tensor:
+    def _read(self, trees: Mapping[int, Tree], device_tokens: Tensor | None) -> Tensor:
         places = {row: place for place, row in enumerate(self._order)}
         starts, ends = self._lay_out(trees, places)
         wanted_places, wanted_slots = np.array(
             [(places[row], self._rows[row].last_slot(key)) for row, tree in trees.items() for key in tree.branches]
         ).T
         if not self.store.layers:
-            starts = self._share_beginning(ends, int(wanted_slots.min()))
+            starts = self._prefill_common_prefix(ends, int(wanted_slots.min()))
         states, found = [], []
         for rows, first, last in self._passes(starts, ends):
             here = np.flatnonzero((rows.start <= wanted_places) & (wanted_places < rows.stop))
             row, slot = wanted_places[here] - rows.start, wanted_slots[here]
             inside = (first[row] <= slot) & (slot < last[row])
             offsets = np.cumsum(last - first) - last
-            states.append(self._run(rows, first, last, (offsets[row] + slot)[inside], unseen))
+            states.append(self._run(rows, first, last, (offsets[row] + slot)[inside], device_tokens))
             found.append(here[inside])
         if len(states) == 1:
             return states[0]
         return torch.cat(states)[upload(np.concatenate(found).argsort(), states[0].device)]
 
-    def _share_beginning(self, ends: np.ndarray, most: int) -> np.ndarray:
-        """Run what all rows begin with, such as a system turn, in one of them. Returns where each row goes on."""
+    def _prefill_common_prefix(self, ends: np.ndarray, most: int) -> np.ndarray:
+        """Prefill the prefix common to all rows, such as a system turn, once. Returns each row's next slot."""
         places, starts = np.flatnonzero(ends), np.zeros_like(ends)
         prefixes = [self._rows[self._order[place]].prefix for place in places]
         shared = min(common_length(min(prefixes), max(prefixes)), most)
-        if len(places) > 1 and shared >= _LEAST_SHARED:
+        if len(places) > 1 and shared >= _MIN_COMMON_PREFIX:
             starts[places[0]] = shared
             for rows, first, last in self._passes(np.zeros_like(ends), starts):
                 self._run(rows, first, last, np.zeros(1, dtype=np.int64))
-            self.store.spread_beginning(int(places[0]), shared)
+            self.store.broadcast_prefix(int(places[0]), shared)
             starts[places] = shared
         return starts
 
     def _lay_out(self, trees: Mapping[int, Tree], places: dict[int, int]) -> tuple[np.ndarray, np.ndarray]:
-        """Bring each row's slot_table up to its tree. Returns the range of slots to fill at each place."""
+        """Assign slots to each tree's uncached tokens. Returns the range of slots to fill at each place."""
         moves, fresh = [], {}
         for row, tree in trees.items():
             held, place = self._rows[row], places[row]
-            held.learn_unseen(tree)
+            held.resolve_placeholders(tree)
             if not held.only_grows_to(tree):
                 joins = held.cut_back_to(tree)
                 moves += [(place, source, target) for source, target in joins]
@@ -179,11 +179,11 @@ class BranchingCache(ModelRunner):
             self.store.resize(len(self._order), slots)
 
     def _passes(self, starts: np.ndarray, ends: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        """Cut the work into passes of about equal size: a run of places, and the slots to fill in each."""
-        budget = _TOKENS_A_PASS["cpu" if self._device.type == "cpu" else "accelerator"]
+        """Cut the work into forward passes of about equal size: consecutive places, and their start and end slots."""
+        budget = _TOKENS_PER_PASS["cpu" if self._device.type == "cpu" else "accelerator"]
         while len(busy := np.flatnonzero(starts < ends)):
             longest = (ends - starts).max()
-            rounds = -(-longest // max(_ROW_TOKENS_A_PASS, budget // (4 * len(busy))))
+            rounds = -(-longest // max(_ROW_TOKENS_PER_PASS, budget // (4 * len(busy))))
             stops = np.minimum(ends, starts + -(-longest // rounds))
             count = min(len(busy), -(-(stops - starts).sum() // budget))
             for part in np.array_split(busy, count):
@@ -193,12 +193,12 @@ class BranchingCache(ModelRunner):
             starts = stops
 
     def _run(
-        self, rows: slice, starts: np.ndarray, ends: np.ndarray, wanted: np.ndarray, unseen: Tensor | None = None
+        self, rows: slice, starts: np.ndarray, ends: np.ndarray, wanted: np.ndarray, device_tokens: Tensor | None = None
     ) -> Tensor:
-        current = ForwardBatch(self.store, rows.start, starts, ends, self._slot_table, wanted, self._device)
-        tokens = current.tokens
-        if unseen is not None:
-            tokens = torch.where(tokens < 0, unseen[tokens.clamp(max=0)], tokens)
-        states = self._layers(current, tokens)
-        self.windows = current.windows
+        batch = ForwardBatch(self.store, rows.start, starts, ends, self._slot_table, wanted, self._device)
+        tokens = batch.tokens
+        if device_tokens is not None:
+            tokens = torch.where(tokens < 0, device_tokens[tokens.clamp(max=0)], tokens)
+        states = self._layers(batch, tokens)
+        self.windows = batch.windows
         return states

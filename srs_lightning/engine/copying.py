@@ -1,7 +1,7 @@
-"""The cached path for a model that cannot branch: its own cache, with a copy of the state for each branch.
+"""The fallback runner for recurrent and hybrid models: their native KV cache or state, copied for each branch.
 
-A recurrent state can be neither cut back nor padded in the middle. So a sequence goes on from the longest kept
-state that it begins with, and sequences share a pass when they come from one cache and grow by as many tokens.
+A recurrent state can be neither cropped nor padded in the middle. So a sequence resumes from its longest cached
+prefix, and sequences share a forward pass only if they come from one cache object and grow by equally many tokens.
 """
 
 import copy
@@ -14,57 +14,63 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from srs_lightning.engine.own_state import State, Stepper
+from srs_lightning.engine.native_cache import State, Stepper
 from srs_lightning.engine.prepacking import PrepackedLinears
 from srs_lightning.engine.transfers import upload
 from srs_lightning.engine.tree import ModelRunner, Tree
 
 
-class Abilities(NamedTuple):
-    """What a model's own cache gets right: left padding, several new tokens in one pass, and several lanes."""
+class CacheSupport(NamedTuple):
+    """What a model's native cache computes correctly.
 
-    pads: bool
-    strides: bool
-    batches: bool = True
+    Attributes:
+        left_padding: A left-padded prefill.
+        multi_token: Several new tokens in one forward pass, after the prefill.
+        batching: A batch size above 1.
+    """
+
+    left_padding: bool
+    multi_token: bool
+    batching: bool = True
 
 
 @dataclass(eq=False)
-class _Cohort:
-    """The model's state, which of its columns are no padding, and each lane's last hidden state."""
+class _CachedBatch:
+    """A batch's native cache, its attention mask, and the last hidden state of each of its sequences."""
 
     cache: State
     mask: np.ndarray
     states: Tensor
 
 
-class _Lane(NamedTuple):
-    """A sequence that has been run, and its place in a cohort."""
+class _Entry(NamedTuple):
+    """A cached sequence: its tokens, and its index in a cached batch."""
 
     tokens: list[int]
-    cohort: _Cohort | None
+    batch: _CachedBatch | None
     place: int
 
 
-_NOTHING = _Lane([], None, 0)
+_NOTHING = _Entry([], None, 0)
 
 
 class CopyingCache(ModelRunner):
-    """A ModelRunner that keeps, for each row, the ends of its branches if they grow a token at a time, else its prefix.
+    """A ModelRunner that caches a row's branches while they grow a token at a time, and otherwise only its prefix.
 
     Args:
         decoder: A transformers model without its head.
-        packed: Faster copies of its linear layers.
-        abilities: What its cache can do.
-        count: Is told how many tokens each pass runs.
+        packed: Prepacked copies of its linear layers.
+        support: What its native cache supports.
+        count: Called with the number of tokens in each forward pass.
     """
 
     def __init__(
-        self, decoder: Any, packed: PrepackedLinears, abilities: Abilities, count: Callable[[int], Any]
+        self, decoder: Any, packed: PrepackedLinears, support: CacheSupport, count: Callable[[int], Any]
     ) -> None:
-        self._step, self._packed, self._abilities, self._count = Stepper(decoder), packed, abilities, count
+        self._step, self._packed, self._support, self._count = Stepper(decoder), packed, support, count
         self._device = decoder.get_input_embeddings().weight.device
         self._attends = hasattr(decoder.config.get_text_config(), "num_attention_heads")
-        self._held: dict[int, list[_Lane]] = {}
+        self._held: dict[int, list[_Entry]] = {}
 
     def keep(self, rows: Collection[int]) -> None:
         self._held = {row: self._held[row] for row in rows if row in self._held}
@@ -73,68 +79,70 @@ class CopyingCache(ModelRunner):
     def read(self, trees: Mapping[int, Tree]) -> Tensor:
         wanted = {row: [tree.prefix + branch for branch in tree.branches.values()] for row, tree in trees.items()}
         if behind := [row for row in trees if not self._is_a_step_from(row, wanted[row])]:
-            self._move({row: [trees[row].prefix] for row in behind})
+            self._advance_to({row: [trees[row].prefix] for row in behind})
         far = {row: wanted[row] for row in behind if not self._is_a_step_from(row, wanted[row])}
-        found = self._glance(far) | self._move({row: wanted[row] for row in trees if row not in far})
+        found = self._read_uncached(far) | self._advance_to({row: wanted[row] for row in trees if row not in far})
         return torch.stack([state for row in trees for state in found[row]])
 
-    def _source(self, row: int, tokens: list[int]) -> _Lane:
-        held = (lane for lane in self._held.get(row, ()) if tokens[: len(lane.tokens)] == lane.tokens)
-        return max(held, key=lambda lane: len(lane.tokens), default=_NOTHING)
+    def _source(self, row: int, tokens: list[int]) -> _Entry:
+        held = (entry for entry in self._held.get(row, ()) if tokens[: len(entry.tokens)] == entry.tokens)
+        return max(held, key=lambda entry: len(entry.tokens), default=_NOTHING)
 
     def _is_a_step_from(self, row: int, sequences: list[list[int]]) -> bool:
         return all(len(tokens) <= len(self._source(row, tokens).tokens) + 1 for tokens in sequences)
 
-    def _move(self, wanted: dict[int, list[list[int]]]) -> dict[int, list[Tensor]]:
-        """Hold these sequences in place of what their rows held. Returns their states."""
-        lanes = {row: [self._source(row, tokens) for tokens in sequences] for row, sequences in wanted.items()}
-        groups: dict[tuple[_Cohort | None, int], list[tuple[int, int]]] = {}
+    def _advance_to(self, wanted: dict[int, list[list[int]]]) -> dict[int, list[Tensor]]:
+        """Cache these sequences in place of their rows' earlier entries. Returns their last hidden states."""
+        entries = {row: [self._source(row, tokens) for tokens in sequences] for row, sequences in wanted.items()}
+        groups: dict[tuple[_CachedBatch | None, int], list[tuple[int, int]]] = {}
         self._held |= {row: [] for row in wanted}
         for row, sequences in wanted.items():
-            for index, (tokens, lane) in enumerate(zip(sequences, lanes[row], strict=True)):
-                if not (growth := len(tokens) - len(lane.tokens)):
-                    self._held[row].append(lane)
+            for index, (tokens, entry) in enumerate(zip(sequences, entries[row], strict=True)):
+                if not (growth := len(tokens) - len(entry.tokens)):
+                    self._held[row].append(entry)
                 else:
-                    can_pad = lane.cohort is None and self._abilities.pads
-                    groups.setdefault((lane.cohort, 0 if can_pad else growth), []).append((row, index))
+                    can_pad = entry.batch is None and self._support.left_padding
+                    groups.setdefault((entry.batch, 0 if can_pad else growth), []).append((row, index))
         passes = self._passes(groups)
-        uses = Counter(cohort for cohort, _ in passes)
-        uses.update(lane.cohort for held in self._held.values() for lane in held)
-        for cohort, members in passes:
+        uses = Counter(batch for batch, _ in passes)
+        uses.update(entry.batch for held in self._held.values() for entry in held)
+        for batch, members in passes:
             sequences = [wanted[row][index] for row, index in members]
-            uses[cohort] -= 1
-            grown = self._run([lanes[row][index] for row, index in members], sequences, may_spoil=not uses[cohort])
+            uses[batch] -= 1
+            grown = self._run([entries[row][index] for row, index in members], sequences, in_place=not uses[batch])
             for place, ((row, index), tokens) in enumerate(zip(members, sequences, strict=True)):
-                lanes[row][index] = _Lane(list(tokens), grown, place)
-        self._held |= lanes
-        return {row: [lane.cohort.states[lane.place] for lane in lanes[row] if lane.cohort] for row in lanes}
+                entries[row][index] = _Entry(list(tokens), grown, place)
+        self._held |= entries
+        return {row: [entry.batch.states[entry.place] for entry in entries[row] if entry.batch] for row in entries}
 
-    def _glance(self, wanted: dict[int, list[list[int]]]) -> dict[int, list[Tensor]]:
-        """The states of sequences that are not kept, and so may be padded on the right."""
-        groups: dict[tuple[_Cohort | None, int], list[tuple[int, int, _Lane]]] = {}
+    def _read_uncached(self, wanted: dict[int, list[list[int]]]) -> dict[int, list[Tensor]]:
+        """The last hidden states of sequences that are not cached afterwards, and so may be padded on the right."""
+        groups: dict[tuple[_CachedBatch | None, int], list[tuple[int, int, _Entry]]] = {}
         found: dict[tuple[int, int], Tensor] = {}
         for row, sequences in wanted.items():
             for index, tokens in enumerate(sequences):
-                lane = self._source(row, tokens)
-                if lane.cohort and lane.tokens == tokens:
-                    found[row, index] = lane.cohort.states[lane.place]
+                entry = self._source(row, tokens)
+                if entry.batch and entry.tokens == tokens:
+                    found[row, index] = entry.batch.states[entry.place]
                 else:
-                    groups.setdefault((lane.cohort, 0 if lane.cohort else len(tokens)), []).append((row, index, lane))
+                    groups.setdefault((entry.batch, 0 if entry.batch else len(tokens)), []).append((row, index, entry))
         for _, members in self._passes(groups):
             sequences = [wanted[row][index] for row, index, _ in members]
-            states = self._run([lane for *_, lane in members], sequences, may_spoil=False).states
+            states = self._run([entry for *_, entry in members], sequences, in_place=False).states
             found |= {(row, index): state for (row, index, _), state in zip(members, states, strict=True)}
         return {row: [found[row, index] for index in range(len(sequences))] for row, sequences in wanted.items()}
 
-    def _passes(self, groups: dict[tuple[_Cohort | None, int], list[Any]]) -> list[tuple[_Cohort | None, list[Any]]]:
-        if self._abilities.batches:
-            return [(cohort, members) for (cohort, _), members in groups.items()]
-        return [(cohort, [member]) for (cohort, _), members in groups.items() for member in members]
+    def _passes(
+        self, groups: dict[tuple[_CachedBatch | None, int], list[Any]]
+    ) -> list[tuple[_CachedBatch | None, list[Any]]]:
+        if self._support.batching:
+            return [(batch, members) for (batch, _), members in groups.items()]
+        return [(batch, [member]) for (batch, _), members in groups.items() for member in members]
 
-    def _run(self, sources: Sequence[_Lane], sequences: Sequence[list[int]], may_spoil: bool) -> _Cohort:
-        """Grow lanes of one cohort to `sequences`. A first pass is padded on the left, and a later one on the right."""
-        old, places = sources[0].cohort, [lane.place for lane in sources]
-        fresh = [tokens[len(lane.tokens) :] for lane, tokens in zip(sources, sequences, strict=True)]
+    def _run(self, sources: Sequence[_Entry], sequences: Sequence[list[int]], in_place: bool) -> _CachedBatch:
+        """Extend entries of one cached batch to `sequences`. A prefill is left-padded, a later pass right-padded."""
+        old, places = sources[0].batch, [entry.place for entry in sources]
+        fresh = [tokens[len(entry.tokens) :] for entry, tokens in zip(sources, sequences, strict=True)]
         lengths = np.array(list(map(len, fresh)))
         width = int(lengths.max())
         columns = np.arange(width)
@@ -145,19 +153,19 @@ class CopyingCache(ModelRunner):
         cache: Any = None
         mask = real
         if old:
-            cache = old.cache if may_spoil else copy.deepcopy(old.cache)
+            cache = old.cache if in_place else copy.deepcopy(old.cache)
             if places != list(range(len(old.mask))):
                 cache.select(upload(places, self._device))
             mask = np.concatenate([old.mask[places], np.ones_like(real)], 1)
         positions = (mask.cumsum(1) - 1)[:, -width:] * real
-        stride, hidden = width if self._abilities.strides or not old else 1, []
+        stride, hidden = width if self._support.multi_token or not old else 1, []
         for start in range(0, width, stride):
             part, seen = slice(start, start + stride), mask[:, : mask.shape[1] - width + start + stride]
             fresh_states, cache = self._forward(tokens[:, part], positions[:, part], seen, cache)
             hidden.append(fresh_states)
         states = torch.cat(hidden, 1).flatten(0, 1)
         last = np.arange(len(fresh)) * width + (lengths if old else width) - 1
-        return _Cohort(cache, mask, states[upload(last, states.device)])
+        return _CachedBatch(cache, mask, states[upload(last, states.device)])
 
     def _forward(
         self, tokens: np.ndarray, positions: np.ndarray, mask: np.ndarray, cache: State | None

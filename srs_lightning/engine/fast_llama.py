@@ -1,7 +1,7 @@
-"""The layers of Llama and its close kin, in fewer operations.
+"""A fast forward pass for Llama, Mistral, Qwen2 and Qwen3, with fused QKV and in-place RoPE and residuals.
 
-With few tokens in a pass, a step's time goes on starting operations, on a CPU and a GPU alike. Only a model that
-is exactly as transformers builds it runs here: one with hooks, adapters or quantised layers runs its own code.
+With few tokens in a step, kernel launches and dispatch take most of the time, on a CPU and a GPU alike. Only a model
+that is exactly as transformers builds it runs here: one with hooks, adapters or quantised layers runs its own code.
 """
 
 import math
@@ -21,7 +21,7 @@ _FAMILIES = ("Llama", "Mistral", "Qwen2", "Qwen3")
 _PARTS = ("DecoderLayer", "Attention", "MLP", "RMSNorm")
 
 
-def can_run_lean(decoder: Any) -> bool:
+def supports_fast_llama(decoder: Any) -> bool:
     family, source = type(decoder).__name__.removesuffix("Model"), type(decoder).__module__
     if family not in _FAMILIES or not source.startswith("transformers.") or decoder.config.hidden_act != "silu":
         return False
@@ -42,7 +42,7 @@ def _is_hooked(module: nn.Module) -> bool:
 
 
 class FastLlamaLayers:
-    """Runs a pass through a decoder for which `can_run_lean` holds.
+    """Runs a ForwardBatch through a decoder for which `supports_fast_llama` holds.
 
     Args:
         decoder: The model without its head.
@@ -51,19 +51,19 @@ class FastLlamaLayers:
 
     def __init__(self, decoder: Any, windows: list[int | None]) -> None:
         self._decoder = decoder
-        join = Prepacked if worth_packing(decoder) else _side_by_side
+        join = Prepacked if worth_packing(decoder) else _concatenated
         self._layers = [_Layer(layer, window, join) for layer, window in zip(decoder.layers, windows, strict=False)]
 
-    def __call__(self, current: ForwardBatch, tokens: Tensor) -> Tensor:
+    def __call__(self, batch: ForwardBatch, tokens: Tensor) -> Tensor:
         hidden = self._decoder.embed_tokens(tokens).clone()  # it is added to in place, and a hook may have kept it
-        cos, sin = (part[0, :, None] for part in self._decoder.rotary_emb(hidden, current.positions[None]))
+        cos, sin = (part[0, :, None] for part in self._decoder.rotary_emb(hidden, batch.positions[None]))
         first, second = sin.chunk(2, -1)
         sin = torch.cat([-first, second], -1)
         eager = self._decoder.config._attn_implementation == "eager"
         for layer in self._layers:
-            attended = layer.attend(hidden, cos, sin, current, eager)
+            attended = layer.attend(hidden, cos, sin, batch, eager)
             if layer is self._layers[-1]:  # no later layer reads the other tokens
-                wanted = current.wanted(hidden.device)
+                wanted = batch.wanted(hidden.device)
                 hidden, attended = hidden[wanted], attended[wanted]
             layer.add_to(hidden, attended)
         return self._decoder.norm(hidden)
@@ -81,16 +81,16 @@ class _Layer:
         self._qkv, self._out = join(attention.q_proj, attention.k_proj, attention.v_proj), join(attention.o_proj)
         self._gate, self._up, self._down = join(mlp.gate_proj), join(mlp.up_proj), join(mlp.down_proj)
 
-    def attend(self, hidden: Tensor, cos: Tensor, sin: Tensor, current: ForwardBatch, eager: bool) -> Tensor:
-        heads, shared = self._heads
-        qkv = self._qkv(self._before(hidden)).view(-1, heads + 2 * shared, self._width)
-        query, key, value = qkv.split_with_sizes([heads, shared, shared], 1)
+    def attend(self, hidden: Tensor, cos: Tensor, sin: Tensor, batch: ForwardBatch, eager: bool) -> Tensor:
+        heads, kv_heads = self._heads
+        qkv = self._qkv(self._before(hidden)).view(-1, heads + 2 * kv_heads, self._width)
+        query, key, value = qkv.split_with_sizes([heads, kv_heads, kv_heads], 1)
         for part, norm in zip((query, key), self._head_norms, strict=False):
             part.copy_(norm(part))
-        rotated = qkv[:, : heads + shared]
+        rotated = qkv[:, : heads + kv_heads]  # RoPE, on queries and keys together
         swapped = rotated.roll(self._width // 2, -1)
         rotated.mul_(cos).add_(swapped.mul_(sin))
-        return current.attend(query, key, value, self._scale, self._window, None, eager).flatten(1)
+        return batch.attend(query, key, value, self._scale, self._window, None, eager).flatten(1)
 
     def add_to(self, hidden: Tensor, attended: Tensor) -> None:
         normed = self._between(hidden.add_(self._out(attended)))
@@ -101,12 +101,12 @@ def _norm(module: Any) -> Callable[[Tensor], Tensor]:
     weight, epsilon = module.weight.detach(), module.variance_epsilon
     if weight.dtype != torch.float32 or not weight.is_cpu:  # transformers rounds before the weight, so we do too
         return lambda states: rms_norm(states, weight.shape, None, epsilon).mul_(weight)
-    # A CPU has no kernel for rms_norm, and makes ten operations of it.
+    # On a CPU, torch decomposes rms_norm into ten operations.
     gain, floor = weight * math.sqrt(len(weight)), weight.new_tensor(math.sqrt(len(weight) * epsilon))
     return lambda states: (states / vector_norm(states, dim=-1, keepdim=True).hypot_(floor)).mul_(gain)
 
 
-def _side_by_side(*layers: nn.Linear) -> Callable[[Tensor], Tensor]:
-    """As `Prepacked`, with no copy of the weights."""
+def _concatenated(*layers: nn.Linear) -> Callable[[Tensor], Tensor]:
+    """The layers' concatenated outputs, as from `Prepacked` but with no copy of the weights."""
     parts = [partial(linear, weight=layer.weight, bias=layer.bias) for layer in layers]
     return parts[0] if len(parts) == 1 else lambda inputs: torch.cat([part(inputs) for part in parts], -1)

@@ -1,4 +1,4 @@
-"""Giving memory back."""
+"""Unloading models and freeing their memory."""
 
 import gc
 

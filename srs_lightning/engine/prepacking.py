@@ -1,7 +1,7 @@
-"""Faster linear layers on a CPU.
+"""Weight prepacking for linear layers on a CPU.
 
-The default matmul rearranges its weights on every call, which takes most of a decoding step's time when there
-are few tokens. They can be kept rearranged. That costs a second copy, so only small models get one.
+The default matmul reorders its weights into a blocked layout on every call, which takes most of a decoding step's
+time. Prepacking does that once. It costs a second copy of the weights, so only small models get it.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,12 +14,12 @@ from torch import Tensor, nn
 
 from srs_lightning.engine.cpu.matmul import Matmul, can_multiply
 
-_MOST_BYTES = 4 << 30
+_MAX_BYTES = 4 << 30
 _FEWEST_WEIGHTS = 1 << 14  # below this, a packed call costs more than it saves
 
 
 class Prepacked:
-    """Linear layers that read the same input, as one rearranged matrix. Their outputs lie side by side."""
+    """Linear layers that read the same input, fused into one prepacked matrix. Their outputs are concatenated."""
 
     def __init__(self, *layers: Any) -> None:
         weight, bias = torch.cat([layer.weight.detach() for layer in layers]), None
@@ -76,11 +76,11 @@ def worth_packing(module: nn.Module) -> list[nn.Linear]:
         for layer in module.modules()
         if type(layer) is nn.Linear
         and "forward" not in vars(layer)  # accelerate's hooks live there
-        and type(layer.weight) is nn.Parameter  # and some quantisers live here
+        and type(layer.weight) is nn.Parameter  # some quantisers subclass the weight
         and layer.weight.numel() >= _FEWEST_WEIGHTS
         and has_fast_matmul(layer.weight)
     ]
-    return layers if sum(layer.weight.nbytes for layer in layers) <= _MOST_BYTES else []
+    return layers if sum(layer.weight.nbytes for layer in layers) <= _MAX_BYTES else []
 
 
 def has_fast_matmul(like: Tensor) -> bool:
@@ -95,8 +95,8 @@ def _has_kernels(dtype: torch.dtype) -> bool:
     return dtype == torch.float32 or (dtype == torch.bfloat16 and torch.ops.mkldnn._is_mkldnn_bf16_supported())
 
 
-def condition(module: nn.Module) -> list[Any]:
-    """Changes when the module's owner trains, merges, moves or wraps it, and so outdates our copies."""
+def module_version(module: nn.Module) -> list[Any]:
+    """A cheap signature that changes when the module is trained, merged, moved or wrapped, and so needs repacking."""
     marks: list[Any] = []
     for part in module.modules():
         marks += [id(part), type(part), id(vars(part).get("forward"))]

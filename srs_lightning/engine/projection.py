@@ -1,4 +1,4 @@
-"""From last hidden states to the next token's logits."""
+"""The LM head: from last hidden states to the next token's logits."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -9,29 +9,29 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
-from srs_lightning.engine.prepacking import Prepacked, condition, replacing_forwards, worth_packing
+from srs_lightning.engine.prepacking import Prepacked, module_version, replacing_forwards, worth_packing
 
 
 class Projection:
-    """A causal model's output layer, and whatever the model does to the logits after it.
+    """A causal model's `lm_head`, with any soft cap or scaling that the model applies to its logits.
 
     Args:
         model: The model.
         decoder: The model without its head.
-        probe: A few tokens to try it on.
-        weight: Stands in for the output layer's own.
+        probe: A few tokens on which the result is checked against the model's own logits.
+        weight: Replaces the weight of `lm_head`.
     """
 
     def __init__(self, model: Any, decoder: Any, probe: list[int], weight: Tensor | None = None) -> None:
         self._model, self._decoder, self._probe, self._weight = model, decoder, probe, weight
         self._cap = getattr(model.config.get_text_config(), "final_logit_softcapping", None)
-        self._condition: list[Any] = []
+        self._version: list[Any] = []
         self._forwards: dict[torch.nn.Module, Callable] = {}
 
     def __call__(self, hidden: Tensor) -> Tensor:
         """The logits in fp32, from states of shape (rows, width), on the states' device."""
         with replacing_forwards(self._current_forwards()):
-            logits = self._project(hidden) if self._is_whole else self._finish_in_model(hidden)
+            logits = self._project(hidden) if self._matches_model else self._finish_in_model(hidden)
         return logits.to(hidden.device).float()
 
     def with_weight(self, weight: Tensor) -> "Projection":
@@ -40,10 +40,10 @@ class Projection:
 
     def _current_forwards(self) -> dict[torch.nn.Module, Callable]:
         output = self._model.get_output_embeddings()
-        if (now := condition(output)) != self._condition:
+        if (now := module_version(output)) != self._version:
             layer = getattr(output, "base_layer", output)  # under an adapter
             weight, bias = self._weight, getattr(layer, "bias", None)
-            self._condition, self._forwards = now, {}
+            self._version, self._forwards = now, {}
             if layer in worth_packing(output):
                 self._forwards[layer] = Prepacked(
                     layer if weight is None else SimpleNamespace(weight=weight, bias=bias)
@@ -71,7 +71,7 @@ class Projection:
         return self._decoder(input_ids=self._probe_ids, use_cache=False)
 
     @cached_property
-    def _is_whole(self) -> bool:
+    def _matches_model(self) -> bool:
         own = self._model(input_ids=self._probe_ids, use_cache=False).logits.float()
         ours = self._project(self._sample_output.last_hidden_state).to(own.device).float()
         return bool((ours - own).norm() <= 1e-4 * own.norm())

@@ -1,4 +1,4 @@
-"""Token sequences that share a beginning, and what reads them."""
+"""Token trees (sequences with a common prefix), and the ModelRunner protocol that gives their hidden states."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple, Protocol
@@ -23,20 +23,20 @@ class Tree(NamedTuple):
 
 
 class ModelRunner(Protocol):
-    """Runs a model over trees. Each tree belongs to a row, which lets a runner reuse that row's earlier work."""
+    """Runs a model over trees. Each tree belongs to a row, which lets a runner reuse that row's KV cache."""
 
     def read(self, trees: Mapping[int, Tree]) -> Tensor:
         """The last hidden state at the end of each branch, in the order given: (branches, width)."""
 
     def advance(self, trees: Mapping[int, Tree], tokens: Tensor) -> Tensor:
-        """The same after one more token for each branch, which the host may not have seen yet.
+        """As `read`, with one of `tokens` appended to each branch. They may stay on the device, which saves a sync.
 
-        The caller promises that these rows are next read with those very tokens in place.
+        The next read of these rows must have the same tokens in those positions.
         """
         return self.read(extended(trees, tokens.tolist()))
 
     def keep(self, rows: Collection[int]) -> None:
-        """Promise to read no other rows again."""
+        """Free all other rows, which must not be read again."""
 
 
 def extended(trees: Mapping[int, Tree], tokens: Iterable[int]) -> dict[int, Tree]:

@@ -55,7 +55,7 @@ class GRPOReward:
 
     def __call__(self, prompts: list, completions: list, **columns: Any) -> list[float | None]:
         raw = self._raw(prompts, completions, columns)
-        # GRPO's groups are runs of the ranks' rows laid end to end. Matching prompts would merge a repeated one.
+        # A group is consecutive rows of the gathered batch, and can span ranks. Two groups may have the same prompt.
         shares = gather_object([(prompts, raw)])
         all_prompts, all_raw = ([item for share in shares for item in share[part]] for part in (0, 1))
         size = self._group_size(all_prompts)
@@ -76,7 +76,7 @@ class GRPOReward:
         raise SRSError(f"these {len(prompts)} completions do not fall into groups of {sizes[0]}: pass the GRPOConfig")
 
     def _shape(self, group: Sequence[float | None]) -> list[float | None]:
-        """None is TRL's word for a reward that does not apply, and stays out of the group."""
+        """In TRL, None means that a reward does not apply. Such a completion is left out of the shaping."""
         known = [value for value in group if value is not None]
         shaped = iter(self.shaper(known, self.strength).tolist() if known else [])
         return [None if value is None else next(shaped) for value in group]

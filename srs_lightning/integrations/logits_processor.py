@@ -1,4 +1,4 @@
-"""ARGS inside transformers' own `generate`."""
+"""ARGS as a LogitsProcessor for transformers' `generate`."""
 
 import inspect
 from collections.abc import Callable, Iterable
@@ -20,7 +20,7 @@ from srs_lightning.prompts.prompt import Prompt, PromptLike, as_prompt, as_promp
 from srs_lightning.rewards.reward import Reward
 from srs_lightning.shaping import Shaper
 
-_EXPECTED_TOKENS = 128  # the cache grows by this much at a time
+_EXPECTED_TOKENS = 128  # the reward model's KV cache grows by this much at a time
 
 
 class ARGSLogitsProcessor(LogitsProcessor):
@@ -150,7 +150,7 @@ class ARGSLogitsProcessor(LogitsProcessor):
 
 
 def _require_plain_decoding() -> None:
-    """transformers tells a processor nothing of its caller, and the ids alone do not show a search that backtracks."""
+    """Refuse beam search and assisted decoding. A processor is not told the mode, so this inspects the call stack."""
     frame = inspect.currentframe()
     while frame is not None:
         scope = frame.f_locals if frame.f_globals.get("__name__", "").startswith("transformers.") else {}

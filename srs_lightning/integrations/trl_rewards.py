@@ -1,4 +1,4 @@
-"""Any kind of reward, called as GRPOTrainer calls its own."""
+"""Adapters that give any reward the signature of a GRPOTrainer reward function."""
 
 import math
 from collections.abc import Callable
@@ -19,7 +19,7 @@ from srs_lightning.rewards.reward import Reward
 
 
 class RawRewards:
-    """Gives a number for each completion, or None where the reward has no opinion."""
+    """Gives a number for each completion, or None where the reward does not apply."""
 
     def __init__(self, reward: Any, tokenizer: Any, template_options: dict[str, Any]) -> None:
         self._function: Callable[..., Any]
@@ -29,7 +29,7 @@ class RawRewards:
             return
         with deferred_loading():  # until the trainer has given this rank its device
             ours = as_reward(reward)
-        self._function, self.name = _Ours(ours), ours.name
+        self._function, self.name = _RewardAdapter(ours), ours.name
         if isinstance(ours, FunctionReward) and ours is not reward:
             parameters = Parameters(ours.function)
             if parameters.are_trls or parameters.required == ["prompts", "completions"]:
@@ -43,7 +43,9 @@ class RawRewards:
         return [None if value is None or math.isnan(value) else float(value) for value in values]
 
 
-class _Ours:
+class _RewardAdapter:
+    """One of this package's Rewards, called with TRL's prompts, completions and data set columns."""
+
     def __init__(self, reward: Reward) -> None:
         self._reward = reward
 
@@ -78,7 +80,7 @@ class _Classifier:
                 raise SRSError(f"give GRPOReward the reward model's `tokenizer`: {first_line(error)}") from error
         if tokenizer.pad_token_id is None:
             tokenizer.pad_token = tokenizer.eos_token
-        model.config.get_text_config().pad_token_id = tokenizer.pad_token_id  # it pools the last token that is no pad
+        model.config.get_text_config().pad_token_id = tokenizer.pad_token_id  # it pools the last non-pad token
         self._model, self._tokenizer, self._template_options = model.eval(), tokenizer, template_options
 
     def __call__(self, prompts: list, completions: list) -> list[float]:

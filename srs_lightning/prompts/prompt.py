@@ -1,4 +1,4 @@
-"""A prompt: a conversation that waits for the assistant's reply."""
+"""`Prompt`, a list of chat messages with an id, and conversion from strings, transcripts and rows."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -42,7 +42,7 @@ class Prompt:
         return self.messages[0]["content"] if len(self.messages) == 1 else as_transcript(self.messages).strip()
 
     def record(self) -> dict[str, Any]:
-        """All that a policy's response can depend on, as stores and caches write it."""
+        """The fields that a policy's response can depend on, as written to stores and cache keys."""
         return {"id": self.id, "messages": self.messages, "is_transcript": self.is_transcript}
 
     def __str__(self) -> str:
@@ -70,9 +70,9 @@ def as_prompt(prompt: PromptLike, continue_reply: bool = False) -> Prompt:
     if prompt != "" and not any(message["content"].strip() for message in messages):  # a base model can go on from ""
         raise SRSError("a prompt is empty")
     role = messages[-1]["role"]
-    is_begun = role == "assistant" and any(message["role"] == "user" for message in messages[-2:])
-    if role != "user" and not (is_begun and continue_reply):
-        advice = ": continue_reply goes on with it" if is_begun else ""
+    is_prefill = role == "assistant" and any(message["role"] == "user" for message in messages[-2:])
+    if role != "user" and not (is_prefill and continue_reply):
+        advice = ": continue_reply goes on with it" if is_prefill else ""
         raise SRSError(f"a prompt must end with the user's turn, but this one ends with the {role}'s{advice}")
     return Prompt(digest(messages), messages, turns is not None, is_conversational=not isinstance(prompt, str))
 
@@ -93,7 +93,7 @@ def require_only_text(message: Mapping[str, Any]) -> None:
 
 
 def joined_parts(content: Any) -> Any:
-    """Content that is a list of text parts, as lines of one text. Other content stays as it is."""
+    """Join OpenAI-style text parts with line breaks. Content that is not a list is returned as it is."""
     if not isinstance(content, list):
         return content
     for part in content:
@@ -119,7 +119,7 @@ def parse_transcript(text: str) -> list[Message] | None:
 
 
 def as_transcript(messages: Sequence[Message], separator: str = "\n\n") -> str:
-    """The turns as HH writes them, each after `separator`. A system turn has no speaker."""
+    """The turns as HH-RLHF writes them, each after `separator`. A system turn has no speaker."""
     return "".join(
         f"{separator}{_SPEAKERS[turn['role']]}: {turn['content']}" if turn["role"] in _SPEAKERS else turn["content"]
         for turn in messages

@@ -12,7 +12,7 @@ from srs_lightning.errors import SRSError
 from srs_lightning.files import seed_from
 from srs_lightning.prompts.formats.arrow import Part
 from srs_lightning.prompts.formats.sources import read_rows
-from srs_lightning.prompts.layouts.context_columns import Notes
+from srs_lightning.prompts.layouts.context_columns import ColumnUsage
 from srs_lightning.prompts.layouts.layout import Layout, columns_to_read
 from srs_lightning.prompts.prompt import Message, Prompt
 from srs_lightning.prompts.replies import Pair, Response
@@ -124,7 +124,7 @@ def read_responses(
 
 
 class _Reading:
-    """One pass over a source, and the account of it that the user gets."""
+    """One pass over a source, which counts what was used and dropped for the log."""
 
     def __init__(self, source: str | Path, part: Part, column: str | None, encoding: str | None) -> None:
         self._source, self._column = source, column
@@ -134,19 +134,19 @@ class _Reading:
         self._left_out: Counter[str] = Counter()
         self._count = self._with_later_turns = 0
 
-    def parse(self, parse_row: Callable[[Layout, Row, Notes], Parsed]) -> Iterator[tuple[Parsed, str | None]]:
+    def parse(self, parse_row: Callable[[Layout, Row, ColumnUsage], Parsed]) -> Iterator[tuple[Parsed, str | None]]:
         """Each row's content and id. The first row fixes the prompt's column, so a row that lacks it is an error."""
         for row in self._rows:
-            notes = Notes()
+            usage = ColumnUsage()
             try:
                 self._layout = self._layout or Layout.of(row, self._column)
-                parsed = parse_row(self._layout, row, notes), self._layout.own_id(row)
+                parsed = parse_row(self._layout, row, usage), self._layout.own_id(row)
             except SRSError as error:
                 raise SRSError(f"{row.where}: {error}") from error
             self._count += 1
-            self._joined.update(notes.joined)
-            self._left_out.update(dict.fromkeys(notes.left_out, 1))
-            self._with_later_turns += notes.has_later_turns
+            self._joined.update(usage.joined)
+            self._left_out.update(dict.fromkeys(usage.left_out, 1))
+            self._with_later_turns += usage.has_later_turns
             yield parsed
 
     def report(self, count: int, things: str, dropped: dict[str, int]) -> None:

@@ -1,4 +1,4 @@
-"""A row of any format: cells that are found by name, whatever its case or spacing, and the place it came from."""
+"""`Row`, one record from any file format, with column lookup that ignores case and spacing."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -34,7 +34,7 @@ class Row:
     Attributes:
         cells: The cells by their names as written.
         where: The file and line, for messages.
-        is_plain_text: Whether the format has only text cells, in which padding means nothing and lists are spelt out.
+        is_plain_text: Whether it is from CSV, TSV or text, where cells may be padded and lists are written as JSON.
     """
 
     def __init__(
@@ -66,7 +66,7 @@ class Row:
 
     @property
     def columns(self) -> Mapping[str, Any]:
-        """The cells as a reward is given them: a table's without their padding, and none whose name is unclear."""
+        """The cells to pass to a reward. A CSV's are stripped, and its unnamed or duplicate columns are left out."""
         if not self.is_plain_text:
             return self.cells
         return {name.strip(): self.cells[name].strip() for name in self._names.values() if name and name.strip()}

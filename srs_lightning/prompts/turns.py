@@ -1,4 +1,4 @@
-"""From the ways in which data sets write a conversation to messages."""
+"""Normalising data sets' conversation formats (OpenAI, ShareGPT, pairs of texts) to role/content messages."""
 
 import re
 from typing import Any
@@ -57,7 +57,7 @@ def as_turns(items: list[Any]) -> list[Message]:
 
 
 def as_dialogue(items: list[Any]) -> list[Message]:
-    """As `as_turns`, for a column that can only be a dialogue. So pairs of texts, and texts in turn, count too."""
+    """As `as_turns`, for a column that can only be a dialogue. It also takes text pairs and alternating texts."""
     if all(isinstance(item, list) and len(item) == 2 for item in items):
         items = [each for pair in items for each in pair]
     if items and all(isinstance(item, str) for item in items):

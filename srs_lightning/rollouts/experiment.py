@@ -1,4 +1,4 @@
-"""What the data module, the LightningModule and the callbacks of one run all need to know."""
+"""The models and settings that a run's DataModule, LightningModule and Callbacks share."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -76,6 +76,7 @@ class Experiment:
 
     @cached_property
     def guiding_reward(self) -> Reward:
+        """The reward that methods optimise: the proxy if there is one, with any noise."""
         return self.noise.on(self.proxy or self.reward, self.seed)
 
     @cached_property
@@ -84,13 +85,13 @@ class Experiment:
         return Batcher(self.decoding.batch_size, self.decoding.token_budget)
 
     def truncate_prompts(self, prompts: Sequence[Prompt], new_tokens: int | None = None) -> tuple[list[Prompt], int]:
-        """The prompts as every method sees them, and how many were shortened."""
+        """The prompts, left-truncated to fit every model's context, and how many were truncated."""
         room = new_tokens or self.max_new_tokens
 
         def fits(prompt: Prompt) -> bool:
             if self.max_prompt_tokens is not None and len(self.policy.chat.open_turn(prompt)) > self.max_prompt_tokens:
                 return False
-            return all(reader.fits(prompt, room) for reader in (self.policy, self.reward, self.proxy) if reader)
+            return all(model.fits(prompt, room) for model in (self.policy, self.reward, self.proxy) if model)
 
         return shorten_all(prompts, fits)
 
@@ -101,6 +102,7 @@ class Experiment:
             reward.place(device)
 
     def release(self) -> None:
+        """Unload all weights. Each model loads again on its next use."""
         self.policy.release()
         for reward in self._rewards:
             reward.release()

@@ -1,4 +1,4 @@
-"""Rollouts that a server samples. Their hidden states are the policy's own, from one teacher-forced pass."""
+"""Rollouts sampled by a vLLM server. The local policy gives their hidden states, in one teacher-forced pass."""
 
 import logging
 from collections.abc import Sequence
@@ -19,30 +19,33 @@ from srs_lightning.rollouts.sources import Sampled, closing_token, with_states
 log = logging.getLogger(__name__)
 
 _TRIAL_SAMPLES, _TRIAL_TOKENS = 8, 32
-_MOST_GAP = 0.1  # nats a token
+_MAX_LOG_PROB_GAP = 0.1  # the mean absolute difference of log-probabilities, in nats per token
 
 
 class Served(Sampled):
-    """`model` is the server's name for the policy. By default it is found, and it is always checked."""
+    """Samples from a server, once its log-probabilities have been checked against the local policy's.
+
+    `model` is the server's name for the policy. By default it is looked up in the server's list of models.
+    """
 
     def __init__(
-        self, experiment: Experiment, samples: int, plan: SamplingParams, server: Server, model: str | None = None
+        self, experiment: Experiment, samples: int, params: SamplingParams, server: Server, model: str | None = None
     ) -> None:
-        super().__init__(experiment, samples, plan)
+        super().__init__(experiment, samples, params)
         self._policy, self._server, self._given_model = experiment.policy, server, model
-        self._stop = [*plan.stop, *self._policy.stop_strings]
+        self._stop = [*params.stop, *self._policy.stop_strings]
         self._is_checked = False
 
     def identity(self) -> Any:
-        # Its seeds give other draws than ours. The address is left out, since a server comes back on another node.
+        # A seed gives other samples on a server. Its address is left out, since it may restart on another node.
         return super().identity() | {"sampler": "server"}
 
     def responses(self, prompts: Sequence[Prompt]) -> list[list[Generation]]:
         contexts = [self._policy.chat.open_turn(prompt) for prompt in prompts]
         if not self._is_checked:
-            self._require_the_policy(contexts[-1])
+            self._check_served_model(contexts[-1])
             self._is_checked = True
-        sampling, length = self._plan.sampling or Sampling(), self._plan.max_new_tokens
+        sampling, length = self._params.sampling or Sampling(), self._params.max_new_tokens
 
         def sample(index: int) -> list[dict[str, Any]]:
             # Sample i gets seed + i, so the seeds of two prompts must lie far apart.
@@ -60,8 +63,8 @@ class Served(Sampled):
             raise SRSError(f"{self._server} has {len(names)} models: set data.server_model to one of {names!s:.300}")
         return names[0]
 
-    def _require_the_policy(self, context: list[int]) -> None:
-        length = min(_TRIAL_TOKENS, self._plan.max_new_tokens)
+    def _check_served_model(self, context: list[int]) -> None:
+        length = min(_TRIAL_TOKENS, self._params.max_new_tokens)
         choices = self._choices(context, _TRIAL_SAMPLES, length, Sampling(), seed=0, logprobs=1)
         drawn = [choice["token_ids"] for choice in choices]
         with self._server.reading("the log-probabilities that show which model it has"):
@@ -72,7 +75,7 @@ class Served(Sampled):
             log_probs = self._policy.logits(torch.cat(states)).log_softmax(-1).cpu()
         ours = log_probs.gather(-1, torch.tensor([[token] for tokens in drawn for token in tokens]))[:, 0]
         gap = (ours - theirs).abs().mean().item()
-        if not gap <= _MOST_GAP:
+        if not gap <= _MAX_LOG_PROB_GAP:
             raise SRSError(
                 f"{self._model!r} on {self._server} is not the policy {self._policy.name!r}: their log-probabilities "
                 f"differ by {gap:.2f} nats a token. Serve the same weights, and do not quantise them"
@@ -82,7 +85,7 @@ class Served(Sampled):
     def _choices(
         self, context: list[int], samples: int, length: int, sampling: Sampling, **more: Any
     ) -> list[dict[str, Any]]:
-        request = {  # all of them, or the checkpoint's own defaults would apply
+        request = {  # every sampling parameter, or the checkpoint's own defaults would apply
             "model": self._model,
             "prompt": context,
             "n": samples,
@@ -104,7 +107,7 @@ class Served(Sampled):
                 if fault := self._fault(choice, context, length):
                     raise SRSError(f"{self._server} {fault}. Finished work is kept")
         if len(choices) != samples:
-            raise SRSError(f"{self._server} gave {len(choices)} of {samples} responses: it must heed the parameter n")
+            raise SRSError(f"{self._server} gave {len(choices)} of {samples} responses: it must support `n`")
         return choices
 
     def _fault(self, choice: dict[str, Any], context: list[int], length: int) -> str | None:
@@ -112,7 +115,7 @@ class Served(Sampled):
         if reason not in ("stop", "length"):
             return f"broke off a response, with the finish_reason {reason!r}"
         if not tokens:
-            return "returns no token ids: it must heed return_token_ids, as vLLM does"
+            return "returns no token ids: it must support return_token_ids, as vLLM does"
         if (choice.get("prompt_token_ids") or context) != context:
             return "changed a prompt's tokens"
         size = self._policy.files.config.get_text_config().vocab_size
@@ -123,7 +126,7 @@ class Served(Sampled):
         return None
 
     def _generation(self, choice: dict[str, Any]) -> Generation:
-        """The response as our own loop would have ended it."""
+        """The response, cut at its end token or stop string as local decoding would cut it."""
         detokenizer, tokens = self._policy.detokenizer, choice["token_ids"]
         tokens = tokens[: next((i + 1 for i, token in enumerate(tokens) if token in detokenizer.end_tokens), None)]
         while any(string in detokenizer.text(tokens[:-1]) for string in self._stop):

@@ -16,8 +16,10 @@ from srs_lightning.rollouts.experiment import Experiment
 
 
 class Source(Protocol):
+    """Gives a rollout store its responses."""
+
     def identity(self) -> Any:
-        """All that determines the responses, besides the policy and the prompts."""
+        """This source's part of the store's key: all that determines the responses, but the policy and prompts."""
 
     def most_tokens(self, prompt: Prompt) -> int:
         """An upper bound on the tokens of a prompt's responses."""
@@ -27,25 +29,29 @@ class Source(Protocol):
 
 
 class Sampled:
-    def __init__(self, experiment: Experiment, samples: int, plan: SamplingParams, guide: Guide | None = None) -> None:
-        self._experiment, self._samples, self._plan, self._guide = experiment, samples, plan, guide
+    """`samples` responses to each prompt from the local policy, steered by `guide` if there is one."""
+
+    def __init__(
+        self, experiment: Experiment, samples: int, params: SamplingParams, guide: Guide | None = None
+    ) -> None:
+        self._experiment, self._samples, self._params, self._guide = experiment, samples, params, guide
 
     def identity(self) -> Any:
-        plan, sampling = self._plan, self._plan.sampling
+        params, sampling = self._params, self._params.sampling
         return {
             "samples": self._samples,
-            "max_new_tokens": plan.max_new_tokens,
+            "max_new_tokens": params.max_new_tokens,
             "sampling": sampling and asdict(sampling),
-            "stop": plan.stop,
+            "stop": params.stop,
             "seed": self._experiment.seed,
         }
 
     def most_tokens(self, prompt: Prompt) -> int:
-        return self._samples * self._plan.max_new_tokens
+        return self._samples * self._params.max_new_tokens
 
     def responses(self, prompts: Sequence[Prompt]) -> list[list[Generation]]:
-        run, plan = self._experiment, replace(self._plan, keep_states=True)
-        return sample_groups(run.policy, prompts, self._samples, plan, run.batcher, run.seed, guide=self._guide)
+        run, params = self._experiment, replace(self._params, keep_states=True)
+        return sample_groups(run.policy, prompts, self._samples, params, run.batcher, run.seed, guide=self._guide)
 
 
 class Imported:
@@ -86,7 +92,7 @@ class Imported:
 def with_states(
     policy: Policy, contexts: Sequence[list[int]], groups: Sequence[Sequence[Generation]]
 ) -> list[list[Generation]]:
-    """Each context's responses, with the hidden states that the policy would have had while it wrote them."""
+    """Each context's responses, with the policy's hidden states at their tokens from a teacher-forced pass."""
     pairs = [(context, each.token_ids) for context, group in zip(contexts, groups, strict=True) for each in group]
     sequences, tails = [context + tokens for context, tokens in pairs], [len(tokens) for _, tokens in pairs]
     states = iter(policy.backbone.recompute(sequences, tails))

@@ -1,4 +1,4 @@
-"""The rollout store: tokens and hidden states once, and raw rewards beside them for each reward model."""
+"""The rollout store: safetensors shards of sampled tokens and hidden states, with a file of scores for each reward."""
 
 import json
 import logging
@@ -47,16 +47,20 @@ def read_tokens(shard: Path, span: tuple[int, int]) -> Tensor:
 
 
 def scoring_identity(reward: Reward, prompts: Sequence[Prompt]) -> list[Any]:
-    """All that determines the scores of responses to these prompts, besides the prompts' records."""
+    """The cache key's parts for a reward's scores: the reward, and any data set columns that it reads."""
     reads = {prompt.id: read for prompt in prompts if (read := reward.also_reads(prompt)) is not None}
     return [reward.identity(), *([digest(reads)] if reads else [])]
 
 
 class RolloutStore:
-    """A folder of shards. `create` names it by all that determines its contents."""
+    """A folder of shards, which `create` names by a hash of the policy, the sampling settings and the prompts.
+
+    Args:
+        folder: The store's folder, with its manifest.json.
+        prompts: Replace the manifest's prompts of the same ids, which lack the columns that a reward may read.
+    """
 
     def __init__(self, folder: Path, prompts: Sequence[Prompt] = ()) -> None:
-        """`prompts` stand in for the manifest's, which lack the columns that a reward may read."""
         self.folder, live = folder, {prompt.id: prompt for prompt in prompts}
         manifest = read_versioned_json(folder / "manifest.json", FORMAT_VERSION)
         self.shards = [[live.get(each["id"]) or Prompt(**each) for each in shard] for shard in manifest["shards"]]
@@ -78,7 +82,7 @@ class RolloutStore:
     def fill(
         self, policy: Policy, source: Source, reward: Reward, ranks: Ranks, label: str = "Sampling and scoring"
     ) -> list[Group]:
-        """Make whatever is missing or damaged, with the other ranks, and return every prompt's group."""
+        """Sample and score any missing or damaged shard, across the ranks. Returns every prompt's group."""
         identity = scoring_identity(reward, [prompt for prompts in self.shards for prompt in prompts])
         key = digest(*identity)
         if ranks.rank == 0:
@@ -89,7 +93,7 @@ class RolloutStore:
                 is_done=partial(self._is_scored, index, key),
                 do=partial(self._make, index, source, reward, key),
                 size=len(prompts),
-                cost=sum(map(source.most_tokens, prompts)),  # equals keep their order: the longest prompts first
+                cost=sum(map(source.most_tokens, prompts)),  # ties keep the longest prompts first
             )
             for index, prompts in enumerate(self.shards)
         ]
@@ -130,7 +134,7 @@ class RolloutStore:
         write_atomically(self._scores(index, key), save({"rewards": rewards}, {"stamp": str(_stamp(shard))}))
 
     def _is_scored(self, index: int, key: str) -> bool:
-        """Rewards carry their shard's stamp, since a shard made again in bf16 may hold other responses."""
+        """Scores carry a hash of their shard's texts, since a shard that is resampled in bf16 may differ."""
         stamp = _stamp(self._shard(index))
         return stamp is not None and stamp == _stamp(self._scores(index, key))
 
@@ -161,7 +165,7 @@ class RolloutStore:
 
 
 def _read_rows(shard: Path, name: str, span: tuple[int, int]) -> Tensor:
-    """Mapped for this read alone, so that resident memory does not grow with the store."""
+    """Memory-mapped for this read alone, so that resident memory does not grow with the store."""
     with safe_open(shard, "pt") as file:
         return file.get_slice(name)[span[0] : span[1]].clone()
 
@@ -180,7 +184,7 @@ def _serialised(groups: list[list[Generation]]) -> bytes:
 
 
 def _stamp(path: Path) -> str | None:
-    """None if the file is missing or not whole: safetensors checks its size against its header."""
+    """The hash of a shard's texts, or None if the file is missing or truncated: safetensors checks its size."""
     if not is_there(path):
         return None
     try:

@@ -1,4 +1,4 @@
-"""The finite game: how a KL-regularised policy answers a reward, and what the user gains by it."""
+"""The paper's Stackelberg game over finitely many responses: the KL-regularised best response, and its utility."""
 
 import torch
 from torch import Tensor

@@ -1,4 +1,4 @@
-"""The optimal threshold m*, in closed form."""
+"""SRS's optimal threshold m*, an expectile of a group's rewards, in closed form."""
 
 import torch
 from torch import Tensor
@@ -26,7 +26,7 @@ def threshold(rewards: Numbers, k: float | Tensor, weights: Numbers | None = Non
 
 
 def solve_threshold(rewards: Tensor, shares: Tensor, inverse_k: Tensor) -> Tensor:
-    """m* of checked groups, of shape (..., 1). It takes 1/k, which cannot overflow as k can.
+    """m* of groups from `as_groups`, of shape (..., 1). It takes 1/k, which cannot overflow as k can.
 
     m* is the largest of the M means that weigh the j best rewards k times as much as the rest.
     """
@@ -34,7 +34,7 @@ def solve_threshold(rewards: Tensor, shares: Tensor, inverse_k: Tensor) -> Tenso
     best = ranked[..., :1]
     shares = shares.gather(-1, order)
     mass = shares.cumsum(-1)
-    moment = (shares * (ranked - best)).cumsum(-1)  # from the best, so that a large offset costs no precision
+    moment = (shares * (ranked - best)).cumsum(-1)  # centred on the best, so that a large offset costs no precision
     mass = torch.lerp(mass, mass[..., -1:], inverse_k)
     moment = torch.lerp(moment, moment[..., -1:], inverse_k)
     return best + (moment / mass).masked_fill(mass == 0, -torch.inf).amax(-1, keepdim=True)

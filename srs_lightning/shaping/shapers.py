@@ -26,7 +26,7 @@ class Shaper(ABC):
 
     @abstractmethod
     def shape(self, rewards: Tensor, strength: float, weights: Tensor) -> Tensor:
-        """The same for finite rewards, and weights that sum to 1 in each group."""
+        """Map finite rewards of shape (..., M) to that shape. `weights` sum to 1 in each group; `strength` is 1/β."""
 
     @property
     def span(self) -> float:
@@ -101,7 +101,7 @@ class _Bounded(Shaper):
         return self.bound
 
     def _height(self, rewards: Tensor, range_scale: float | None) -> Tensor:
-        """B_eff."""
+        """B_eff, each group's effective bound: min(B, range_scale × its range of rewards)."""
         spread = _spread(rewards)
         return (
             torch.full_like(spread, self.bound) if range_scale is None else (range_scale * spread).clamp(max=self.bound)
@@ -186,8 +186,8 @@ class HardSRS(_Bounded):
 
     def shape(self, rewards: Tensor, strength: float, weights: Tensor) -> Tensor:
         height = self._height(rewards, self.range_scale)
-        # With a large k, m* lies a hair below the best reward. Measured from that reward, and with
-        # 1/k kept above zero, the hair survives rounding.
+        # With a large k, m* is just below the best reward. Centring on that reward, and keeping
+        # 1/k above zero, stops the difference from rounding to zero.
         best = rewards.masked_fill(weights == 0, -torch.inf).amax(-1, keepdim=True)
         inverse_k = _inverse_k(height * strength, self.max_k).clamp(min=1e-20)
         margin = (rewards - best) - solve_threshold((rewards - best).clamp(max=0), weights, inverse_k)
@@ -213,5 +213,5 @@ def _divide(values: Tensor, scale: Tensor) -> Tensor:
 
 
 def _as_float(value: Any) -> Any:
-    """So that a bound of 10 and one of 10.0 name the same run."""
+    """So that a bound of 10 and one of 10.0 give the same cache key."""
     return float(value) if isinstance(value, int) else value

@@ -24,7 +24,7 @@ from runs import (
 from scipy import stats
 
 from srs_lightning import ARGS, CD, SRS, BestOfN, Policy, RewardModel, generate, read_prompts
-from srs_lightning.distributed.collectives import owning
+from srs_lightning.distributed.folder_lock import owning
 from srs_lightning.models.pretrained import Pretrained
 from srs_lightning.results.run_folder import read_file
 from srs_lightning.results.schema import Training

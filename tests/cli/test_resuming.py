@@ -28,7 +28,7 @@ from runs import (
 from safetensors.torch import load_file
 
 from srs_lightning.cli import main
-from srs_lightning.distributed.collectives import owning
+from srs_lightning.distributed.folder_lock import owning
 
 pytestmark = pytest.mark.slow
 

@@ -81,7 +81,7 @@ def test_the_oracle_cases_include_early_and_late_endings(policy, reward):
 @pytest.mark.parametrize("architecture", ["bloom", "mamba", "llama4_text"])
 def test_a_model_that_cannot_branch_matches_the_oracle_on_its_own_cache(tiny, reward, architecture):
     policy = Policy(tiny.policy(architecture))
-    assert policy.backbone.obstacle and policy.backbone.abilities
+    assert policy.backbone.obstacle and policy.backbone.cache_support
     scorer = RewardModel(tiny.reward("bloom"))
     reward_of, q = oracles.reward_of_ids(scorer, "<|im_end|>\n"), random_q(policy)
     assert tokens(policy, ARGS(scorer, None, 3, 4), steps=4) == [

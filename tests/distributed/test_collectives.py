@@ -1,4 +1,4 @@
-"""Teams of real processes, and the lease on a run's folder."""
+"""Ranks as real processes, and the lock on a run's folder."""
 
 import errno
 import fcntl
@@ -14,8 +14,10 @@ import torch.distributed as dist
 from runs import processes
 
 from srs_lightning import SRSError
-from srs_lightning.distributed import collectives
-from srs_lightning.distributed.collectives import RankFailure, Ranks, Task, owning
+from srs_lightning.distributed import collectives, folder_lock
+from srs_lightning.distributed.collectives import Ranks, Task
+from srs_lightning.distributed.failures import RankFailure
+from srs_lightning.distributed.folder_lock import owning
 from srs_lightning.evaluation.cache import DiskCache
 from srs_lightning.files import is_there, write_once
 
@@ -149,14 +151,14 @@ def test_a_folder_without_flock_has_one_owner_at_a_time(tmp_path, monkeypatch, c
         raise OSError(code, os.strerror(code))
 
     monkeypatch.setattr(fcntl, "flock", refuse)
-    monkeypatch.setattr(collectives, "_LEASE_SECONDS", 2)
+    monkeypatch.setattr(folder_lock, "_LEASE_SECONDS", 2)
     for _ in range(2):
         with owning(tmp_path), pytest.raises(SRSError, match="another run is using"), owning(tmp_path):
             pass
 
 
 def die_as_the_owner(folder, host):
-    collectives._LEASE_SECONDS, socket.gethostname = 1, lambda: host
+    folder_lock._LEASE_SECONDS, socket.gethostname = 1, lambda: host
     with owning(folder):
         os.kill(os.getpid(), signal.SIGKILL)
 
@@ -168,6 +170,6 @@ def test_a_killed_owner_frees_the_folder(tmp_path, monkeypatch, caplog, host):
     owner.start()
     owner.join()
     assert owner.exitcode == -signal.SIGKILL and host in (tmp_path / ".locks/owner").read_text()
-    monkeypatch.setattr(collectives, "_LEASE_SECONDS", 1)
+    monkeypatch.setattr(folder_lock, "_LEASE_SECONDS", 1)
     with caplog.at_level("INFO", "srs_lightning"), owning(tmp_path):
         assert ("Waiting" in caplog.text) == (host == "another-node")

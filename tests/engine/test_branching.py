@@ -11,8 +11,8 @@ from srs_lightning.engine.tree import Tree
 @pytest.mark.parametrize("architecture", ["gemma2", "gpt2", "qwen2"])
 @pytest.mark.parametrize("tokens_a_pass", [5, 1024])
 def test_any_run_of_trees_matches_recomputation(tiny, monkeypatch, architecture, tokens_a_pass):
-    monkeypatch.setattr(branching, "_ROW_TOKENS_A_PASS", tokens_a_pass - 2)
-    monkeypatch.setitem(branching._TOKENS_A_PASS, "cpu", tokens_a_pass)
+    monkeypatch.setattr(branching, "_ROW_TOKENS_PER_PASS", tokens_a_pass - 2)
+    monkeypatch.setitem(branching._TOKENS_PER_PASS, "cpu", tokens_a_pass)
     policy = Policy(tiny.policy(architecture))
     require_exact(policy.model, policy.backbone.runner(rows=6, reserve=0))
 

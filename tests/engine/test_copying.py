@@ -3,9 +3,9 @@ import torch
 from hybrids import HYBRIDS, hybrid
 from trees import require_exact
 
-from srs_lightning.engine import own_state
+from srs_lightning.engine import native_cache
 from srs_lightning.engine.backbone import Backbone
-from srs_lightning.engine.copying import Abilities, CopyingCache
+from srs_lightning.engine.copying import CacheSupport, CopyingCache
 from srs_lightning.engine.prepacking import PrepackedLinears
 from srs_lightning.engine.tree import Tree
 
@@ -20,12 +20,12 @@ def test_any_run_of_trees_matches_recomputation(name):
 
 def test_a_cache_that_can_neither_pad_nor_stride_is_exact_too():
     model = hybrid("lfm2")
-    require_exact(model, CopyingCache(model.model, PrepackedLinears(model), Abilities(False, False), int), 4, 14)
+    require_exact(model, CopyingCache(model.model, PrepackedLinears(model), CacheSupport(False, False), int), 4, 14)
 
 
 @pytest.mark.parametrize("name", ["mamba", "jamba", "lfm2", "qwen3_5_text", "recurrent_gemma", "rwkv"])
 def test_rounding_hides_no_fault_of_a_cache_and_makes_none_up(name):
-    assert Backbone(hybrid(name, torch.bfloat16), name).abilities == Backbone(hybrid(name), name).abilities
+    assert Backbone(hybrid(name, torch.bfloat16), name).cache_support == Backbone(hybrid(name), name).cache_support
 
 
 @pytest.mark.parametrize(
@@ -49,7 +49,7 @@ def test_a_step_costs_the_same_however_long_the_text(tree, a_step):
 
 
 def test_a_model_whose_state_cannot_be_copied_is_recomputed_and_says_so(caplog, monkeypatch):
-    monkeypatch.setattr(own_state, "_ON_MODULES", ())  # as if it kept its state in a place that we do not know
+    monkeypatch.setattr(native_cache, "_ON_MODULES", ())  # as if it kept its state in a place that we do not know
     model = hybrid("recurrent_gemma")
     require_exact(model, Backbone(model, "it").runner(2), rows=2, steps=4)
     assert caplog.text.count("exact but slower") == 1

@@ -28,7 +28,7 @@ def state(backbone):
 
 
 @pytest.fixture
-def lean_passes(monkeypatch):
+def fast_passes(monkeypatch):
     passes, run = [], fast_llama.FastLlamaLayers.__call__
     monkeypatch.setattr(fast_llama.FastLlamaLayers, "__call__", lambda *given: passes.append(1) or run(*given))
     return passes
@@ -45,13 +45,13 @@ def lean_passes(monkeypatch):
         ("qwen3", {}),
     ],
 )
-def test_lean_layers_match_the_models_own(tiny, monkeypatch, lean_passes, architecture, config, packed):
+def test_fast_llama_layers_match_the_models_own(tiny, monkeypatch, fast_passes, architecture, config, packed):
     monkeypatch.setattr(prepacking, "_FEWEST_WEIGHTS", 0 if packed else torch.inf)
     model = load(tiny, architecture, **config)
     runner = Backbone(model, "it").runner(3)
-    lean_passes.clear()
+    fast_passes.clear()
     require_exact(model, runner, rows=3, steps=8)
-    assert len(lean_passes) == 8
+    assert len(fast_passes) == 8
 
 
 @pytest.mark.parametrize("rows", [1, 9])
@@ -66,7 +66,7 @@ def test_bfloat16_strays_from_float32_about_as_far_as_transformers_does(tiny, mo
     assert 0 < (ours - truth).norm() < 1.5 * (theirs - truth).norm()
 
 
-def test_lean_layers_that_disagree_at_load_are_not_used(tiny, monkeypatch):
+def test_fast_llama_layers_that_disagree_at_load_are_not_used(tiny, monkeypatch):
     monkeypatch.setattr(fast_llama, "silu", torch.nn.functional.relu)
     model = load(tiny)
     assert torch.allclose(state(Backbone(model, "it"))[0], oracles.last_state(model, TOKENS), atol=1e-4)

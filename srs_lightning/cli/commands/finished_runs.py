@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from srs_lightning.cli.parsing import command
-from srs_lightning.distributed.collectives import owning
+from srs_lightning.distributed.folder_lock import owning
 from srs_lightning.errors import SRSError
 from srs_lightning.evaluation.judge import JudgeSettings
 from srs_lightning.reporting.render import terminal

@@ -1,1 +1,1 @@
-"""Kernels for a CPU, compiled on first use. Where they cannot be, torch's own operations serve."""
+"""CPU kernels in C, compiled on first use. Without a compiler, the engine falls back to torch's operations."""

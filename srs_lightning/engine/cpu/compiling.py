@@ -1,4 +1,4 @@
-"""Building this folder's C files for the CPU at hand, which takes about half a second each."""
+"""Just-in-time compilation of this folder's C files with gcc, which takes about half a second each."""
 
 import ctypes
 import logging
@@ -19,7 +19,7 @@ _OPTIONS = ("-O3", "-march=native", "-fopenmp", "-fno-math-errno", "-fno-strict-
 
 @cache
 def compiled(source: str, *options: str) -> Any:
-    """The library, or None where it cannot be built. Nothing is kept: nodes that share a home may differ in CPU."""
+    """The library, or None where it cannot be built. It is not cached on disk, as nodes may differ in CPU."""
     if sys.platform != "linux":
         return None
     if torch.backends.cpu.get_cpu_capability() == "AVX512":

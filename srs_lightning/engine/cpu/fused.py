@@ -1,4 +1,4 @@
-"""The fast Llama layers on a CPU, as four packed matmuls a layer with one compiled kernel between each two."""
+"""The fast Llama forward on a CPU: four prepacked matmuls a layer, with fused C kernels between them."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from srs_lightning.engine.prepacking import Prepacked, worth_packing
 
 
 def can_fuse(decoder: Any) -> bool:
-    """Of a decoder for which `can_run_lean` holds."""
+    """Whether layer.c can run this decoder, for which `supports_fast_llama` must already hold."""
     sizes = {layer.self_attn.head_dim for layer in decoder.layers}
     widths = {layer.mlp.up_proj.out_features for layer in decoder.layers}
     return (
@@ -30,14 +30,14 @@ class FusedLayers:
         self._layers = [_Layer(layer, window) for layer, window in zip(decoder.layers, windows, strict=False)]
         self._norm = _Norm(decoder.norm, self._layers[0].kernels)
 
-    def __call__(self, current: ForwardBatch, tokens: Tensor) -> Tensor:
+    def __call__(self, batch: ForwardBatch, tokens: Tensor) -> Tensor:
         residual = self._decoder.embed_tokens(tokens).to(torch.float32, copy=True)
-        layout = Layout(current, *self._decoder.rotary_emb(residual, current.positions[None]))
+        layout = Layout(batch, *self._decoder.rotary_emb(residual, batch.positions[None]))
         update = None
         for index, layer in enumerate(self._layers):
-            attended = layer.attend(layer.before(residual, update), current, layout, index)
+            attended = layer.attend(layer.before(residual, update), batch, layout, index)
             if layer is self._layers[-1]:  # no later layer reads the other tokens
-                wanted = current.wanted(residual.device)
+                wanted = batch.wanted(residual.device)
                 residual, attended = residual[wanted], attended[wanted]
             update = layer.mlp(layer.between(residual, layer.out(attended)))
         return self._norm(residual, update)
@@ -49,7 +49,7 @@ class _Norm:
         self._kernel = kernels.add_and_norm
 
     def __call__(self, residual: Tensor, update: Tensor | None) -> Tensor:
-        """Add to the residual in place, and return its norm."""
+        """Add to the residual in place, and return its RMSNorm."""
         normed = self._gain.new_empty(shape := residual.shape)
         addresses = residual.data_ptr(), None if update is None else update.data_ptr(), self._gain.data_ptr()
         self._kernel(*addresses, normed.data_ptr(), *shape, self._epsilon, torch.get_num_threads())
@@ -77,9 +77,9 @@ class _Layer:
             self._heads.query_gain, self._heads.key_gain = (gain.data_ptr() for gain in self._gains)
             self._heads.epsilon = attention.q_norm.variance_epsilon
 
-    def attend(self, normed: Tensor, current: ForwardBatch, layout: Layout, index: int) -> Tensor:
+    def attend(self, normed: Tensor, batch: ForwardBatch, layout: Layout, index: int) -> Tensor:
         qkv, attended = self._qkv(normed), normed.new_empty(layout.tokens, self._attended)
-        keys, values = current.store.layer(index, self._like_keys, self._like_keys)
+        keys, values = batch.store.layer(index, self._like_keys, self._like_keys)
         addresses = qkv.data_ptr(), keys.data_ptr(), values.data_ptr(), attended.data_ptr()
         self.kernels.attend(layout, self._heads, *addresses, torch.get_num_threads())
         return attended

@@ -1,4 +1,4 @@
-// What a Llama-like layer does between its matmuls, on a CPU. layer.py compiles and calls it.
+// A Llama layer's RMSNorm, RoPE, attention and SwiGLU, fused for a CPU. layer.py compiles and calls it.
 // Tensors are contiguous and hold `stored` numbers. All sums are in float32.
 // The compiler is given SIZE, the width of a head and a multiple of 32, and BFLOAT16 if that is the model's type.
 
@@ -79,7 +79,7 @@ void gate(const stored *restrict both, stored *restrict gated, int64_t tokens, i
   }
 }
 
-// One pass over the cache, as attention.py's ForwardBatch lays it out. The tokens of a row lie together.
+// One forward pass over the KV cache, as attention.py's ForwardBatch lays it out. The tokens of a row lie together.
 typedef struct {
   int64_t tokens, rows, slots;       // `rows` of the pass, `slots` of a row
   const int64_t *row, *slot;         // each token's place in the cache
@@ -89,12 +89,12 @@ typedef struct {
 } ForwardBatch;
 
 typedef struct {
-  int64_t heads, shared, window;       // `shared` heads have keys and values. A window of 0 is none
+  int64_t heads, shared, window;       // `shared` counts the KV heads. A window of 0 is none
   const stored *query_gain, *key_gain; // null where heads are not normed
   float scale, epsilon;
 } Heads;
 
-// One head of one token, normed and turned to its position.
+// One head of one token, after its QK norm and RoPE.
 static inline void rotate(const ForwardBatch *pass, const Heads *h, int64_t token, const stored *head, const stored *gain,
                           float *restrict turned) {
   int64_t half = SIZE / 2;

@@ -1,4 +1,4 @@
-"""Linear layers through matmul.c, which is ahead of oneDNN with few tokens and level with many."""
+"""ctypes bindings for matmul.c, a bfloat16 matmul that beats oneDNN on few tokens and matches it on many."""
 
 from ctypes import c_int, c_int64, c_void_p
 from functools import cache
@@ -21,7 +21,7 @@ def _kernel() -> Any:
 
 
 def can_multiply(weight: Tensor) -> bool:
-    """With AMX, oneDNN has far more arithmetic than this kernel uses."""
+    """Whether to use the kernel. It needs AVX-512 BF16, and on a CPU with AMX oneDNN is faster."""
     return (
         weight.dtype == torch.bfloat16
         and weight.shape[1] % 2 == 0

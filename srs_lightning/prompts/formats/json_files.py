@@ -149,7 +149,7 @@ def _wrapped_list(value: Any, columns: Columns) -> list[Any] | None:
     own = columns.prompt.intersection(column_key(key) for key in value if key not in lists)
     first = items[0] if items and isinstance(items[0], dict) else {}
     if column_key(lists[0]) == "prompts" or columns.prompt.intersection(map(column_key, first)):
-        own &= {"prompt", "messages", "history", "question", "chosen", "text"}  # the others describe the whole list
+        own &= {"prompt", "messages", "history", "question", "chosen", "text"}  # other keys are the list's metadata
     return None if own else items
 
 

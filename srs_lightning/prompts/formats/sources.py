@@ -1,4 +1,4 @@
-"""From a source's name to the reader of its format."""
+"""Choosing the reader for a path or a hub id."""
 
 import json
 import logging

@@ -20,7 +20,7 @@ Line = tuple[int, str]
 
 _CHUNK_BYTES = 1 << 20
 _FENCE = re.compile(r"\ufeff?```\w*\s*")
-_MARKS = {  # UTF-32 first, since its little-endian mark starts with UTF-16's
+_BYTE_ORDER_MARKS = {  # UTF-32 first, since its little-endian mark starts with UTF-16's
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
     codecs.BOM_UTF16_LE: "utf-16-le",
@@ -70,7 +70,7 @@ def _decoded_lines(path: Path, requested: str | None, longest: int) -> Iterator[
             if is_guess and not has_warned and (word := re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", line)):
                 logger.warning("%s: not UTF-8, so read as Windows-1252. If %r is wrong, set `encoding`", where, word[0])
                 has_warned = True
-            # Joined files have marks in the middle, and DOS tools end a file with Ctrl-Z.
+            # Concatenated files have BOMs in the middle, and DOS tools end a file with Ctrl-Z.
             yield number, line.lstrip("\ufeff").removesuffix("\x1a")
 
 
@@ -98,7 +98,7 @@ def _choose_encoding(path: Path, requested: str | None) -> tuple[str, bool]:
             "".encode(requested)
         except (LookupError, ValueError) as error:
             raise SRSError(f"unknown text encoding {requested!r}") from error
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if head.startswith(mark):
             return encoding, False
     if requested is not None:

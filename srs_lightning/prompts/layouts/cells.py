@@ -1,4 +1,4 @@
-"""From the value in a cell to text, turns or a nested row."""
+"""Reading a cell as text, messages or a nested row."""
 
 import json
 import math
@@ -14,13 +14,13 @@ DIALOGUE_COLUMNS = ("conversations", "conversation", "dialog", "dialogue", "chat
 
 _LIST_COLUMNS = ("messages", "conversations", "turns", "responses", "completions", "outputs", "token_ids")
 _MAYBE_LIST_COLUMNS = (*DIALOGUE_COLUMNS, "history", "chat_history", "context", "contexts", "passages", "documents")
-_SPELT_MESSAGES = re.compile(r"""\s*\[\s*\{\s*["'](role|content|from)["']\s*:""")
-_SPELT_LIST = re.compile(r"""\s*\[\s*(\]\s*$|[\[{]\s*["']|["'].*["']\s*\]\s*$)""", re.DOTALL)
-_SPELT_RECORD = re.compile(r"""\s*\{.*["'](text|messages|from|role)["']\s*:.*\}\s*$""", re.DOTALL)
+_JSON_MESSAGES = re.compile(r"""\s*\[\s*\{\s*["'](role|content|from)["']\s*:""")
+_JSON_LIST = re.compile(r"""\s*\[\s*(\]\s*$|[\[{]\s*["']|["'].*["']\s*\]\s*$)""", re.DOTALL)
+_JSON_RECORD = re.compile(r"""\s*\{.*["'](text|messages|from|role)["']\s*:.*\}\s*$""", re.DOTALL)
 
 
 def cell(row: Row, key: str) -> Any:
-    """A cell's value. A missing one is None, and a list or a record that a table spells as JSON is decoded."""
+    """A cell's value. A missing one is None, and a list or a record that a CSV holds as JSON is decoded."""
     if key not in row and (inner := row.under(key)) is not None:
         return inner
     if key not in row and "." in key:
@@ -28,7 +28,7 @@ def cell(row: Row, key: str) -> Any:
     value = row[key]
     if isinstance(value, float) and math.isnan(value):
         return None
-    return _decoded(value, key) if row.is_plain_text and _is_spelt_out(value, key) else value
+    return _decoded(value, key) if row.is_plain_text and _looks_like_json(value, key) else value
 
 
 def nested_row(row: Row, key: str) -> Row | None:
@@ -65,12 +65,12 @@ def reply_text(reply: str | list[Message]) -> str:
     return reply[0]["content"] if reply else ""
 
 
-def _is_spelt_out(text: str, key: str) -> bool:
+def _looks_like_json(text: str, key: str) -> bool:
     if key in _LIST_COLUMNS and text.lstrip()[:1] == "[":
         return True
     if key in ("prompt", "question", "body", "params", "chosen", "rejected") and text.lstrip()[:2] in ('{"', "{'"):
-        return key in ("body", "params") or bool(_SPELT_RECORD.match(text))
-    return bool(_SPELT_MESSAGES.match(text) or (key in _MAYBE_LIST_COLUMNS and _SPELT_LIST.match(text)))
+        return key in ("body", "params") or bool(_JSON_RECORD.match(text))
+    return bool(_JSON_MESSAGES.match(text) or (key in _MAYBE_LIST_COLUMNS and _JSON_LIST.match(text)))
 
 
 def _decoded(text: str, key: str) -> Any:

@@ -1,4 +1,4 @@
-"""The columns that belong to a prompt besides its own: a system turn, earlier turns, a context and an input."""
+"""Context columns, which are merged into a row's prompt: a system prompt, a history, a passage or Alpaca's input."""
 
 import re
 from dataclasses import dataclass, field
@@ -14,28 +14,28 @@ SYSTEM_COLUMNS = ("system", "system_prompt", "system_message", "system_instructi
 CONTEXT_COLUMNS = ("context", "contexts", "passage", "passages")
 HISTORY_COLUMNS = ("history", "chat_history")
 
-# Beside a question these are what it asks about. Beside a request to write, they may be what was written.
-_WRITINGS = ("paragraph", "article", "story", "document", "documents")
-# These may be part of the prompt, or of the answer, or have no one way to be written into a turn.
-_UNCLEAR_TEXT = (
+# Merged only into a question. Beside a request to write something, they may hold the answer.
+_DOCUMENT_COLUMNS = ("paragraph", "article", "story", "document", "documents")
+# Never merged, but warned of: they may belong to the prompt or to the answer, or have no standard text form.
+_AMBIGUOUS_TEXT = (
     *("question", "query", "problem", "text", "inputs", "instructions"),
     *("background", "evidence", "knowledge", "hint", "table", "schema", "starter_code"),
 )
-_UNCLEAR_DATA = (
+_AMBIGUOUS_DATA = (
     *("choices", "options", "instances", "examples", "tools", "functions"),
     *("image", "images", "audio", "video", "videos"),
 )
-_LONG_ENOUGH_TO_BE_A_QUOTE = 30
+_MIN_QUOTE_LENGTH = 30
 
 
 @dataclass
-class Notes:
-    """What was made of a row's columns.
+class ColumnUsage:
+    """Which of a row's columns went into its prompt, for the log.
 
     Attributes:
         joined: Those that the prompt was made from.
         left_out: Those that may belong to the prompt, and are not in it.
-        has_later_turns: Whether the user has further turns, which wait for replies that the row lacks.
+        has_later_turns: Whether further user turns were dropped because the row has no replies, as in MT-Bench.
     """
 
     joined: list[str] = field(default_factory=list)
@@ -43,39 +43,39 @@ class Notes:
     has_later_turns: bool = False
 
 
-def with_companions(row: Row, key: str, turns: list[Message], is_text: bool, notes: Notes) -> list[Message]:
-    """`turns`, which are those of the column `key`, with all else that the row adds to them.
+def with_context_columns(row: Row, key: str, turns: list[Message], is_text: bool, usage: ColumnUsage) -> list[Message]:
+    """`turns` with the row's context columns merged in.
 
     Args:
         row: The row.
         key: The prompt's own column.
         turns: Its conversation, without any reply that ends it.
-        is_text: Whether the column is plain text. Into a conversation that is written out, no text is joined.
-        notes: Records what is done.
+        is_text: Whether the column is plain text. Context text is not merged into a list of messages.
+        usage: Records which columns were merged or left out.
     """
     earlier: list[Message] = []
     before: list[str] = []
     after: list[str] = []
-    for name in (*HISTORY_COLUMNS, "instruction", *CONTEXT_COLUMNS, *_WRITINGS, "input"):
+    for name in (*HISTORY_COLUMNS, "instruction", *CONTEXT_COLUMNS, *_DOCUMENT_COLUMNS, "input"):
         if name == key or _is_empty(value := _value(row, name)):
             continue
         if name in (*HISTORY_COLUMNS, "context") and (past := past_turns(value, name)) is not None:
             if past := _not_yet_in(past, turns):
                 earlier += past
-                notes.joined.append(name)
+                usage.joined.append(name)
         elif (text := _text(value, name)) is not None and _is_quoted(text, turns):
             continue
         elif text is not None and is_text and _is_joined(name, key):
             # An instruction is about what follows it. A question is about what comes before it.
             (after if name == "input" or key == "instruction" else before).append(text)
-            notes.joined.append(name)
+            usage.joined.append(name)
         else:
-            notes.left_out.append(name)
+            usage.left_out.append(name)
     if before or after:
         turns = [{"role": "user", "content": "\n\n".join(filter(None, [*before, turns[0]["content"], *after]))}]
     own_system = turns[:1] if earlier and turns[0]["role"] == "system" else []
-    turns = _with_system(row, [*own_system, *earlier, *turns[len(own_system) :]], notes)
-    notes.left_out += _unclear_columns(row, key, turns)
+    turns = _with_system(row, [*own_system, *earlier, *turns[len(own_system) :]], usage)
+    usage.left_out += _ambiguous_columns(row, key, turns)
     return turns
 
 
@@ -89,31 +89,31 @@ def past_turns(value: Any, name: str) -> list[Message] | None:
 
 
 def _is_joined(name: str, key: str) -> bool:
-    return name not in HISTORY_COLUMNS and (name not in _WRITINGS or key in ("question", "query"))
+    return name not in HISTORY_COLUMNS and (name not in _DOCUMENT_COLUMNS or key in ("question", "query"))
 
 
-def _with_system(row: Row, turns: list[Message], notes: Notes) -> list[Message]:
+def _with_system(row: Row, turns: list[Message], usage: ColumnUsage) -> list[Message]:
     texts = []
     # Only in a request to OpenAI's Responses API is `instructions` sure to be a system turn.
     for name in (*SYSTEM_COLUMNS, *(["instructions"] if "model" in row and "input" in row else [])):
         if _is_empty(value := _value(row, name)):
             continue
         if (text := _text(value, name)) is None:
-            notes.left_out.append(name)
+            usage.left_out.append(name)
         elif text not in texts and not _is_quoted(text, turns):
             texts.append(text)
-            notes.joined.append(name)
+            usage.joined.append(name)
     if not texts:
         return turns
     own = [turn["content"] for turn in turns[:1] if turn["role"] == "system"]
     return [{"role": "system", "content": "\n\n".join(filter(None, texts + own))}, *turns[len(own) :]]
 
 
-def _unclear_columns(row: Row, key: str, turns: list[Message]) -> list[str]:
-    def is_unclear(name: str) -> bool:
+def _ambiguous_columns(row: Row, key: str, turns: list[Message]) -> list[str]:
+    def is_ambiguous(name: str) -> bool:
         if name == key or name not in row or _is_empty(value := row[name]):
             return False
-        if name in _UNCLEAR_DATA or not isinstance(value, str):
+        if name in _AMBIGUOUS_DATA or not isinstance(value, str):
             return not isinstance(value, int | float)
         said = [turn["content"].strip() for turn in turns]
         # Alpaca's `text` is the prompt and the answer in one.
@@ -127,7 +127,10 @@ def _unclear_columns(row: Row, key: str, turns: list[Message]) -> list[str]:
             return True
         return any(turn["role"] != "assistant" and not _is_quoted(turn["content"], turns) for turn in other or [])
 
-    return [*filter(is_unclear, (*_UNCLEAR_TEXT, *_UNCLEAR_DATA)), *filter(says_more, ("messages", *DIALOGUE_COLUMNS))]
+    return [
+        *filter(is_ambiguous, (*_AMBIGUOUS_TEXT, *_AMBIGUOUS_DATA)),
+        *filter(says_more, ("messages", *DIALOGUE_COLUMNS)),
+    ]
 
 
 def _value(row: Row, name: str) -> Any:
@@ -154,7 +157,7 @@ def _is_quoted(text: str, turns: list[Message]) -> bool:
     """Whether the prompt has this text already. A short one must end a line of it, since words recur by chance."""
     text = text.strip()
     for words in (turn["content"] for turn in turns if text in turn["content"]):
-        if len(text) >= _LONG_ENOUGH_TO_BE_A_QUOTE or re.search(rf"(?m)(^|: )\s*{re.escape(text)}\s*$", words):
+        if len(text) >= _MIN_QUOTE_LENGTH or re.search(rf"(?m)(^|: )\s*{re.escape(text)}\s*$", words):
             return True
     return False
 

@@ -1,4 +1,4 @@
-"""Which column of a row holds the prompt, and what the prompt is."""
+"""Recognising a data set's layout (Alpaca, ShareGPT, HH-RLHF, MT-Bench and others), and reading its prompts."""
 
 import re
 from collections.abc import Callable
@@ -12,9 +12,9 @@ from srs_lightning.prompts.layouts.context_columns import (
     CONTEXT_COLUMNS,
     HISTORY_COLUMNS,
     SYSTEM_COLUMNS,
-    Notes,
+    ColumnUsage,
     past_turns,
-    with_companions,
+    with_context_columns,
 )
 from srs_lightning.prompts.layouts.responses import responses
 from srs_lightning.prompts.prompt import Message, Prompt, as_prompt, parse_transcript
@@ -25,9 +25,9 @@ from srs_lightning.prompts.turns import as_text, is_message
 ReadBack = Callable[[str], list[Message] | None]
 
 _REQUESTS = ("body", "params")
-_USERS_WORDS = ("user", "human", "message")
-_QUESTIONS = ("question", "prompts", "query", "problem", "instruction", "input", "inputs", *_USERS_WORDS)
-# Best first. Two names of one rank leave no way to choose. "chosen" stands for a prompt that two replies open with.
+_USER_COLUMNS = ("user", "human", "message")
+_QUESTIONS = ("question", "prompts", "query", "problem", "instruction", "input", "inputs", *_USER_COLUMNS)
+# In order of priority. Two matches in one group are an error. "chosen" means the common prefix of a preference pair.
 _PROMPT_COLUMNS = (
     ("prompt",),
     ("messages",),
@@ -35,7 +35,7 @@ _PROMPT_COLUMNS = (
     DIALOGUE_COLUMNS,
     *((name,) for name in ("turns", *_REQUESTS, "query", "problem", "instruction", "input", "inputs")),
     *((name,) for name in ("chosen", "text", "context")),
-    _USERS_WORDS,
+    _USER_COLUMNS,
 )
 _FLATTENED = ("prompt.text", "body.messages", "body.input", "body.prompt", "params.messages")
 _NAMES = {
@@ -96,18 +96,18 @@ class Layout:
             return None
         return as_text(str(value), "'id'").strip() or None
 
-    def prompt(self, row: Row, notes: Notes) -> Prompt | None:
+    def prompt(self, row: Row, usage: ColumnUsage) -> Prompt | None:
         """The row's prompt, without any reply that ends it. None if it is empty."""
-        return self._read(row, notes)[0]
+        return self._read(row, usage)[0]
 
-    def pair(self, row: Row, notes: Notes) -> tuple[Prompt | None, str, str]:
+    def pair(self, row: Row, usage: ColumnUsage) -> tuple[Prompt | None, str, str]:
         """The prompt, the preferred reply and the other reply."""
         chosen, rejected = pairs.replies(row, self.key)
-        prompt, begun = self._read(row, notes)
+        prompt, prefill = self._read(row, usage)
         # A few HH rows end with two assistant turns in a row. The first is the start of both replies.
-        return prompt, chosen and f"{begun}\n\n{chosen}".strip(), rejected and f"{begun}\n\n{rejected}".strip()
+        return prompt, chosen and f"{prefill}\n\n{chosen}".strip(), rejected and f"{prefill}\n\n{rejected}".strip()
 
-    def responses(self, row: Row, notes: Notes, read_back: ReadBack) -> tuple[Prompt | None, list[Response]]:
+    def responses(self, row: Row, usage: ColumnUsage, read_back: ReadBack) -> tuple[Prompt | None, list[Response]]:
         """The prompt and its responses."""
         # vLLM's own `prompt` is these messages after the chat template.
         layout = Layout("messages") if not self.is_named and row.get("messages") else self
@@ -119,42 +119,42 @@ class Layout:
                 "the prompt already has a chat template applied. Save the conversation in a `messages` column, "
                 f"or set `column` to {layout.key!r} to take this text as the user's words"
             )
-        prompt, begun = layout._read(row, notes)
-        if begun:
+        prompt, prefill = layout._read(row, usage)
+        if prefill:
             raise SRSError("the prompt ends with the assistant's words, so it is unclear what the response answers")
         return prompt, responses(row)
 
-    def _read(self, row: Row, notes: Notes, path: str = "") -> tuple[Prompt | None, str]:
-        """The prompt, or None if the user says nothing, and the assistant's words after it."""
+    def _read(self, row: Row, usage: ColumnUsage, path: str = "") -> tuple[Prompt | None, str]:
+        """The prompt, or None if the user says nothing, and any assistant text that follows it."""
         if (inner := nested_row(row, self.key)) is None:
-            notes.joined.append(path + self.key)
-            value = self._value(row, notes)
+            usage.joined.append(path + self.key)
+            value = self._value(row, usage)
             transcript = parse_transcript(value) if isinstance(value, str) else None
             is_text, is_conversational = isinstance(value, str) and not transcript, isinstance(value, list)
-            turns, begun = _split_off_reply(transcript or value, row.is_plain_text)
+            turns, prefill = _split_off_reply(transcript or value, row.is_plain_text)
             if self.key not in DIALOGUE_COLUMNS:  # ShareGPT has such rows by the hundred, so there they are dropped
-                _require_user(turns, begun)
-            if self.key == "history" and begun and not self.is_named:  # the next question may be in any other column
-                notes.left_out += [name for name, text in row.cells.items() if _is_sentence(name, text)]
+                _require_user(turns, prefill)
+            if self.key == "history" and prefill and not self.is_named:  # the next question may be in any other column
+                usage.left_out += [name for name, text in row.cells.items() if _is_sentence(name, text)]
         else:
-            prompt, begun = self._inner_layout(inner)._read(inner, notes, f"{path}{self.key}.")
+            prompt, prefill = self._inner_layout(inner)._read(inner, usage, f"{path}{self.key}.")
             if prompt is None:
                 return None, ""
             turns, transcript = prompt.messages, prompt.messages if prompt.is_transcript else None
             is_text, is_conversational = len(turns) == 1 and not prompt.is_conversational, prompt.is_conversational
         # Some rows have their whole task in `input`, and no instruction.
         if not self.is_named and (_has_words(turns) or (self.key == "instruction" and is_text)):
-            turns = with_companions(row, self.key, self._fuller(row, turns), is_text, notes)
+            turns = with_context_columns(row, self.key, self._with_system_from_messages(row, turns), is_text, usage)
         if not _has_words(turns):
             return None, ""
         prompt = replace(as_prompt(turns), is_transcript=bool(transcript), is_conversational=is_conversational)
-        return replace(prompt, columns=row.columns), begun
+        return replace(prompt, columns=row.columns), prefill
 
-    def _value(self, row: Row, notes: Notes) -> str | list[Message]:
+    def _value(self, row: Row, usage: ColumnUsage) -> str | list[Message]:
         if not (self.is_named and self.key == "instruction") and pairs.has_implicit_prompt(row, self.key):
             return pairs.split_shared_opening(row)[0]
         if self.key == "turns" and isinstance(asked := cell(row, "turns"), list) and not any(map(is_message, asked)):
-            notes.has_later_turns = len(asked) > 1
+            usage.has_later_turns = len(asked) > 1
             first = asked[0] if asked else ""
             return as_text(first.get("content", first) if isinstance(first, dict) else first, "a turn")
         return text_or_turns(row, self.key)
@@ -168,7 +168,7 @@ class Layout:
                 f"Set `column` to the prompt's path, as in '{self.key}.{next(iter(inner.cells), 'text')}'"
             ) from error
 
-    def _fuller(self, row: Row, turns: list[Message]) -> list[Message]:
+    def _with_system_from_messages(self, row: Row, turns: list[Message]) -> list[Message]:
         """Chat data sets repeat the user's words as `prompt`, and keep the system turn in `messages` alone."""
         if self.key == "prompt" and len(turns) == 1 and "messages" in row:
             with suppress(SRSError):  # it is then reported as left out
@@ -185,7 +185,7 @@ def _could_be_prompt(row: Row, name: str) -> bool:
         return False
     if name == "chosen":
         return "rejected" in row
-    if name in _USERS_WORDS:  # elsewhere `user` is a name, and `message` a line of a log
+    if name in _USER_COLUMNS:  # elsewhere `user` is a name, and `message` a line of a log
         return any(key in row for key in ("assistant", *SYSTEM_COLUMNS, *HISTORY_COLUMNS))
     if name in _REQUESTS:
         return (inner := nested_row(row, name)) is not None and any(

@@ -1,4 +1,4 @@
-"""Running a model on a state of its own kind, wherever it keeps that."""
+"""One interface to transformers' native caches: `Cache` objects, lists of tensors, and states kept on modules."""
 
 import inspect
 from dataclasses import dataclass
@@ -14,13 +14,13 @@ _ON_MODULES = ("conv1d_state", "recurrent_states")  # RecurrentGemma's
 
 @dataclass
 class State:
-    """What a model has made of some lanes' tokens: its cache or list of tensors, and what it left on its modules."""
+    """A batch's native cache, and in `loose` any recurrent states that the model keeps as module attributes."""
 
     cache: Any
     loose: list[Tensor]
 
     def select(self, places: Tensor) -> None:
-        """Keep these lanes, in this order. One may be named several times."""
+        """Reorder the batch, as `reorder_cache` does for beam search. An index may repeat."""
         self.loose = [tensor[places.to(tensor.device)] for tensor in self.loose]
         if isinstance(self.cache, list):
             self.cache = [tensor[places.to(tensor.device)] for tensor in self.cache]
@@ -29,10 +29,10 @@ class State:
 
 
 class Stepper:
-    """Calls a transformers model without its head.
+    """Runs a headless transformers model on a State, whatever its forward calls the cache argument.
 
     Attributes:
-        takes: The names of its inputs.
+        takes: The parameters of that forward.
     """
 
     def __init__(self, decoder: torch.nn.Module) -> None:
@@ -41,7 +41,7 @@ class Stepper:
         self._holders = [(part, name) for part in decoder.modules() for name in _ON_MODULES if name in vars(part)]
 
     def __call__(self, inputs: dict[str, Tensor], state: State | None) -> tuple[Tensor, State]:
-        """The last hidden states, and the state after them. The state before may be spoilt."""
+        """The last hidden states, and the state after them. The given state may be modified in place."""
         cache = state.cache if state else DynamicCache(config=self._decoder.config) if self._holders else None
         for index, holder in enumerate(self._holders):
             setattr(*holder, state.loose[index] if state else None)
