@@ -49,5 +49,6 @@ from .shaping import threshold as threshold
 from .shaping import tilted_policy as tilted_policy
 from .shaping import utility as utility
 from .training.q.module import QModule as QModule
+from .training.steer.module import SteerModule as SteerModule
 
 __version__: str

@@ -91,7 +91,7 @@ MOVED = {
     "training.one_pass": [],
     "training.one_pass.matrix": ["training.steer.matrix"],
     "training.one_pass.module": ["training.steer.module"],
-    "training.one_pass.steps": ["training.steer.steps"],
+    "training.one_pass.steps": ["rollouts.steps"],
     "training.one_pass.teacher": ["training.steer.critic"],
     "training.ordering": ["training.pairwise_accuracy"],
     "training.reward_head": ["rewards.head_fitting"],

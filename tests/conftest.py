@@ -30,6 +30,7 @@ SLOW = (
     "tests/test_package.py::test_the_demo",
     "tests/test_simulated_device.py",
     "tests/training/steer/test_steer_fitting.py",
+    "tests/training/test_pairwise_accuracy.py::test_each_q_head",
     "tests/training/q/test_q_module.py::test_q_approaches",
 )
 

@@ -21,13 +21,14 @@ class ModelServer(ThreadingHTTPServer):
 
     request_queue_size = 64
 
-    def __init__(self, folder, pooling=False, names=None, tamper=None):
+    def __init__(self, folder, pooling=False, names=None, tamper=None, takes_adapters=False):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.url = f"http://127.0.0.1:{self.server_port}/v1"
         self.names, self.pooling, self.tamper = names or [str(folder)], pooling, tamper
         self.model = (AutoModelForSequenceClassification if pooling else AutoModelForCausalLM).from_pretrained(folder)
         self.tokenizer = AutoTokenizer.from_pretrained(folder)
         self.requests, self.keys = [], set()
+        self.folder, self.takes_adapters, self.adapters = folder, takes_adapters, {}
 
     def __enter__(self):
         threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
@@ -41,9 +42,18 @@ class ModelServer(ThreadingHTTPServer):
     def answer(self, path, request):
         if path == "/v1/models":
             return 200, {"object": "list", "data": [{"id": name, "root": name} for name in self.names]}
+        if path == "/v1/load_lora_adapter" and self.takes_adapters:
+            from peft import PeftModel
+
+            base = AutoModelForCausalLM.from_pretrained(self.folder)
+            self.adapters[request["lora_name"]] = PeftModel.from_pretrained(base, request["lora_path"])
+            return 200, b"Success"
+        if path == "/v1/unload_lora_adapter" and self.takes_adapters:
+            del self.adapters[request["lora_name"]]
+            return 200, b"Success"
         if path != ("/classify" if self.pooling else "/v1/completions"):
             return 404, {"detail": "Not Found"}
-        if request["model"] not in self.names:
+        if request["model"] not in (*self.names, *self.adapters):
             return error(404, f"The model `{request['model']}` does not exist.")
         if self.pooling:
             return 200, {"data": [self._classify(request, index) for index in range(len(request["input"]))]}
@@ -65,9 +75,9 @@ class ModelServer(ThreadingHTTPServer):
         warpers += [transformers.TopPLogitsWarper(top_p)]
         ends = {*torch.tensor(own.eos_token_id).flatten().tolist(), *request.get("stop_token_ids", [])}
         draws = torch.Generator().manual_seed(request.get("seed", 0) + index)
-        tokens, log_probs, stop = [], [], None
+        model, tokens, log_probs, stop = self.adapters.get(request["model"], self.model), [], [], None
         while stop is None and len(tokens) < request.get("max_tokens", 16):
-            logits = self.model(torch.tensor([request["prompt"] + tokens]), use_cache=False).logits[:, -1].float()
+            logits = model(torch.tensor([request["prompt"] + tokens]), use_cache=False).logits[:, -1].float()
             scores = transformers.LogitsProcessorList(warpers)(None, logits)
             tokens.append(torch.multinomial(scores.softmax(-1), 1, generator=draws).item())
             log_probs.append(logits.log_softmax(-1)[0, tokens[-1]].item())
@@ -97,7 +107,7 @@ class _Handler(BaseHTTPRequestHandler):
         body = reply if isinstance(reply, bytes) else json.dumps(reply).encode()
         try:
             self.send_response(status)
-            self.send_header("Content-Type", "application/json")
+            self.send_header("Content-Type", "text/plain" if reply == b"Success" else "application/json")
             self.send_header("Content-Length", len(body))
             self.send_header("retry-after-ms", 1)
             self.end_headers()

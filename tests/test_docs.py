@@ -46,7 +46,7 @@ def workplace(tiny, tmp_path_factory):
     ]
     for name in ("pairs.jsonl", "vllm.jsonl"):
         (folder / name).write_text("".join(json.dumps(row) + "\n" for row in rows))
-    srs("fit", run | {"out": folder / "runs/demo", "steer.rounds": 1})
+    srs("fit", run | {"out": folder / "runs/demo", "steer.kl": 0.25})
     (folder / "my_rewards.py").write_text("from plugins import length as brevity\n")
     shutil.copytree(tiny.policy(num_hidden_layers=16), folder / "cache/demo/policy")
     shutil.copytree(tiny.reward(), folder / "cache/demo/reward")

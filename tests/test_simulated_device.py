@@ -217,7 +217,11 @@ def test_fit_learns_the_cpus_weights(simulate, tiny, tmp_path, settings):
 def on_fitting_steer(policy_folder, folder, device):
     folder.mkdir()
     run = Experiment(
-        Policy(policy_folder, device=device), FunctionReward(vowels), folder, 4, steer=SteerSettings(["srs"], rounds=2)
+        Policy(policy_folder, device=device),
+        FunctionReward(vowels),
+        folder,
+        4,
+        steer=SteerSettings(["srs"], 0.25, rounds=2),
     )
     data = RolloutDataModule(run, str(write_prompts(folder / "train.jsonl", 8)), held_out=2, samples=4)
 

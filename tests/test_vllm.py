@@ -74,7 +74,7 @@ def run(folder, policy_url, reward_url):
         "data.samples": 4,
         "cd.shapers": [],
         "steer.shapers": ["vanilla"],
-        "steer.rounds": 1,
+        "steer.kl": 0.25,
         "trainer.accelerator": "cpu",
     }
     srs("fit", run)

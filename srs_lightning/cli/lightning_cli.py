@@ -1,5 +1,6 @@
 """The LightningCLI behind `fit`, `test`, `sweep`, `frontier` and `agreement`: from their words to a run's objects."""
 
+import logging
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,8 @@ from srs_lightning.models.pretrained import deferred_loading
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.rollouts.experiment import Experiment
 from srs_lightning.training.q.module import QModule
+
+log = logging.getLogger(__name__)
 
 
 class _Parser(ShortErrors, LightningArgumentParser):
@@ -132,6 +135,16 @@ class RunCLI(LightningCLI):
             return None if self.config.embedder is None else Embedder(self.config.embedder)
         except SRSError as error:
             raise SRSError(f"{error}. `--embedder null` leaves coherence out") from None
+
+    def guard_embedder(self) -> Embedder | None:
+        """For Steer's guard on relevance, which can do without one."""
+        if not self.experiment.steer.shapers or "relevance" not in self.experiment.steer.guards:
+            return None
+        try:
+            return self.embedder()
+        except SRSError as error:
+            log.warning("Steer measures relevance by shared words, since %s", error)
+            return None
 
     def new_data(self, run: Experiment) -> RolloutDataModule:
         return RolloutDataModule(run, **self.config_init.data)

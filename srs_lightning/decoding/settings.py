@@ -10,6 +10,7 @@ from srs_lightning.shaping import SRS, Cap, HardSRS, Mean, Meanstd, Minmax, Shap
 
 _BUILT_IN: dict[str, Any] = {kind.name: kind for kind in (Vanilla, Minmax, Meanstd, Cap, Mean, SRS, HardSRS)}
 _TUNABLE = ("strength", "candidates", "bound", "sharpness", "range_scale", "max_k", "kl")
+GUARDS = ("relevance", "length", "fluency", "openings", "loops", "empty")
 
 
 class Variant(NamedTuple):
@@ -120,6 +121,7 @@ class SteerSettings:
     Args:
         shapers: As for `cd`. None by default.
         kl: The nats to spend on a token. `fit` finds the strength for that on validation prompts, and stores it.
+            By default it chooses the gentlest strength that wins nearly all that it can while the guards hold.
         strength: In place of kl: the weight of the head's values against the logits.
         rounds: How many times a head is fitted. Each round after the first adds samples from the steered policy.
         prompts: The most training prompts that one further round samples for.
@@ -130,12 +132,16 @@ class SteerSettings:
         range_scale: B is at most this many times a group's range of rewards. null turns the clip off.
         max_k: The most that SRS's k may be. null turns the clip off.
         per_shaper: Other values of kl, strength and the four settings above for single shapers.
+        guards: What a head must leave as it was: any of relevance, length, fluency, openings, loops and empty, and
+            the name of any reward in `scorers`. The length is left free if the reward is about length.
+        reward_calls: The most texts that the reward scores in one head's fit. What the samples and the validation
+            leave goes to prefixes. By default a cheap function scores every prefix, and any other reward none.
     """
 
     shapers: list[str | Shaper] = field(default_factory=list)
-    kl: float = 0.25
+    kl: float | None = None
     strength: float | None = None
-    rounds: int = 3
+    rounds: int = 1
     prompts: int = 1024
     temperature: float = 0.8
     best_of: int | None = 4
@@ -144,11 +150,12 @@ class SteerSettings:
     range_scale: float | None = 1.5
     max_k: float | None = 2.0
     per_shaper: dict[str, dict[str, int | float | None]] = field(default_factory=dict)
+    guards: list[str] = field(default_factory=lambda: list(GUARDS))
+    reward_calls: int | None = None
 
     def __post_init__(self) -> None:
-        require_positive(
-            **{f"steer.{key}": getattr(self, key) for key in ("kl", "rounds", "prompts", "temperature", "best_of")}
-        )
+        positive = ("kl", "rounds", "prompts", "temperature", "best_of", "reward_calls")
+        require_positive(**{f"steer.{key}": getattr(self, key) for key in positive})
         for own in ({"strength": self.strength}, *self.per_shaper.values()):
             require_within(0, strength=own.get("strength"))
         self.variants()
@@ -163,8 +170,8 @@ class SteerSettings:
     def variant(self, shaper: str | Shaper, **changes: Any) -> Variant:
         return self._shaping().variant(shaper, **changes)
 
-    def budget(self, name: str) -> float:
-        """The `kl` that a shaper's head is calibrated for."""
+    def budget(self, name: str) -> float | None:
+        """The `kl` that a shaper's head is calibrated for, if one was given."""
         return self.per_shaper.get(name, {}).get("kl") or self.kl
 
     def fixed_strength(self, name: str) -> float | None:

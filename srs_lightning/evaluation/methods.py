@@ -130,13 +130,16 @@ def cd_method(run: Experiment, name: str, head: QHead, variant: Variant, budget:
     return Method("cd", name, Proposal(guide, settings, _fingerprint(head.state_dict().values())), budget=budget)
 
 
-def steer_method(run: Experiment, name: str, head: SteerHead, strength: float | None, budget: float) -> Method:
-    """A `strength` takes the budget's place."""
+def steer_method(run: Experiment, name: str, head: SteerHead, strength: float | None, budget: float | None) -> Method:
+    """A `strength` takes the budget's place. With neither, the head keeps the strength that `fit` chose."""
     head.require_policy(run.policy)
     guide = Steer(head, strength)
     settings = {"shaper": head.config.shaper, "rounds": head.config.rounds, "strength": float(guide.strength)}
     proposal = Proposal(guide, settings, _fingerprint([head.matrix]))
-    if strength is not None or budget == head.config.validation.get("missed_kl"):  # `fit` kept the nearest strength
+    if strength is not None or budget in (
+        None,
+        head.config.validation.get("missed_kl"),
+    ):  # `fit` kept the nearest strength
         return Method("steer", name, proposal)
     return Method("steer", name, proposal, budget=budget, is_calibrated=budget == head.config.kl)
 

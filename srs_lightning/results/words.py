@@ -34,6 +34,11 @@ def words(text: str) -> list[str]:
     return _WORDS.findall(_folded(text))
 
 
+def topic_words(text: str) -> set[str]:
+    """The words that say what a question is about. Only English filler is known and left out."""
+    return set(words(text)) - _FILLER
+
+
 def terms(text: str) -> list[str]:
     """The words, and among them the symbols that make a style, such as emoji and Markdown."""
     return [term.strip() for term in _TERMS.findall(_folded(text))]

@@ -21,6 +21,7 @@ from srs_lightning.prompts.reading import read_prompts, read_responses
 from srs_lightning.prompts.splits import content_key, split_by_prompt
 from srs_lightning.rollouts.batches import ShapedGroups, ShapedResponses, WholeBatches, shaped_step_rewards
 from srs_lightning.rollouts.experiment import Experiment
+from srs_lightning.rollouts.rounds import LearnsInRounds, steps_loader
 from srs_lightning.rollouts.served import Served
 from srs_lightning.rollouts.sources import Imported, Sampled, Source
 from srs_lightning.rollouts.step_rewards import stored_step_rewards
@@ -119,9 +120,10 @@ class RolloutDataModule(LightningDataModule):
         self.plan = SamplingParams(
             experiment.max_new_tokens, Sampling(temperature, top_k, top_p), tuple(experiment.decoding.stop)
         )
-        self._server = None if server is None else Server(server, server_concurrency, server_timeout, server_retries)
+        self.server = None if server is None else Server(server, server_concurrency, server_timeout, server_retries)
         self._server_model = server_model
         self._has_own_checkpoint = False
+        self._stores: dict[int, dict[str, Group]] = {}
         self.store_root = experiment.out / "rollouts" if store is None else Path(store)
         self.shard_size, self.batch_size, self._num_workers = shard_size, batch_size, num_workers
 
@@ -176,7 +178,9 @@ class RolloutDataModule(LightningDataModule):
     def setup(self, stage: str) -> None:
         if self.trainer is not None:
             self.experiment.place(self.trainer.strategy.root_device)
-        if stage in ("fit", "validate"):
+        if self._steer_module is not None and stage == "fit":
+            _ = self.train_groups  # Steer validates by decoding, so a file of validation prompts is not sampled
+        elif stage in ("fit", "validate"):
             ranks, (train, validation) = Ranks.of(self.trainer), self.groups
             self.train_set = ShapedResponses(train, self.heads, ranks)
             self.validation_set = ShapedResponses(validation, self.heads, ranks) if validation else None
@@ -184,13 +188,14 @@ class RolloutDataModule(LightningDataModule):
     @cached_property
     def groups(self) -> tuple[list[Group], list[Group]]:
         """The training and the validation rollouts. The models are freed once these are on disk."""
-        run, stored = self.experiment, []
-        for source, prompts in self.recipes:
-            store = RolloutStore.create(self.store_root, run.policy, source, prompts, self.shard_size)
-            groups = store.fill(run.policy, source, run.guiding_reward, Ranks.of(self.trainer))
-            stored.append({group.prompt_id: group for group in groups})
-        run.release()
-        return [stored[0][p.id] for p in self.train_prompts], [stored[-1][p.id] for p in self.validation_prompts]
+        train, stored = self.train_groups, self._stored(len(self.recipes) - 1)
+        self.experiment.release()
+        return train, [stored[prompt.id] for prompt in self.validation_prompts]
+
+    @cached_property
+    def train_groups(self) -> list[Group]:
+        stored = self._stored(0)
+        return [stored[prompt.id] for prompt in self.train_prompts]
 
     def add_step_rewards(self, stride: int) -> None:
         """Score every `stride`-th prefix of the training responses, and serve Q the shaped changes with them."""
@@ -208,7 +213,10 @@ class RolloutDataModule(LightningDataModule):
         self._has_own_checkpoint = state_dict == self.state_dict()
 
     def train_dataloader(self) -> DataLoader:
+        """Q's batches of shaped responses, or the steps of Steer's rounds, as the Trainer's module needs."""
         self._refuse_a_stray_checkpoint()
+        if (module := self._steer_module) is not None:
+            return steps_loader(module.rounds)
         return self._loader(self.train_set, shuffle=True)
 
     def val_dataloader(self) -> DataLoader | list:
@@ -219,6 +227,19 @@ class RolloutDataModule(LightningDataModule):
         self._refuse_a_stray_checkpoint()
         step: Any = [0]
         return DataLoader(step, sampler=DistributedSampler(step, num_replicas=1, rank=0, shuffle=False))
+
+    @property
+    def _steer_module(self) -> LearnsInRounds | None:
+        module = None if self.trainer is None else self.trainer.lightning_module
+        return module if isinstance(module, LearnsInRounds) else None
+
+    def _stored(self, recipe: int) -> dict[str, Group]:
+        if recipe not in self._stores:
+            run, (source, prompts) = self.experiment, self.recipes[recipe]
+            store = RolloutStore.create(self.store_root, run.policy, source, prompts, self.shard_size)
+            groups = store.fill(run.policy, source, run.guiding_reward, Ranks.of(self.trainer))
+            self._stores[recipe] = {group.prompt_id: group for group in groups}
+        return self._stores[recipe]
 
     def _refuse_a_stray_checkpoint(self) -> None:
         """Under SLURM, a Trainer that is given no checkpoint loads any `hpc_ckpt_*` that it finds."""
@@ -245,8 +266,8 @@ class RolloutDataModule(LightningDataModule):
         """One for each store. Held-out prompts share the training store, so that another split samples nothing."""
         run = self.experiment
         sampled = Sampled(run, self.samples, self.plan)
-        if self._server is not None:
-            sampled = Served(run, self.samples, self.plan, self._server, self._server_model)
+        if self.server is not None:
+            sampled = Served(run, self.samples, self.plan, self.server, self._server_model)
         recipes: list[tuple[Source, list[Prompt]]] = [
             (
                 self._imported or sampled,

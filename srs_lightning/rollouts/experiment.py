@@ -7,10 +7,10 @@ from pathlib import Path
 
 import torch
 
-from srs_lightning.decoding.settings import ARGSSettings, CDSettings, DecodingSettings, SteerSettings
+from srs_lightning.decoding.settings import GUARDS, ARGSSettings, CDSettings, DecodingSettings, SteerSettings
 from srs_lightning.decoding.soft_settings import SoftSettings
 from srs_lightning.engine.batching import Batcher
-from srs_lightning.errors import require_positive, require_within
+from srs_lightning.errors import SRSError, require_positive, require_within
 from srs_lightning.models.policy import Policy
 from srs_lightning.models.shortening import shorten_all
 from srs_lightning.moved import renamed
@@ -66,6 +66,10 @@ class Experiment:
         if not isinstance(self.reward_noise, Noise):
             require_within(0, reward_noise=self.reward_noise)
         self.out, self.cache = Path(self.out), None if self.cache is None else Path(self.cache)
+        if unknown := [name for name in self.steer.guards if name not in (*GUARDS, *self.scorers)]:
+            raise SRSError(f"steer.guards names {unknown[0]!r}: use {', '.join(GUARDS)}, or the name of one of scorers")
+        if taken := self.guarded_rewards.keys() & {"reward", "repeats"}:
+            raise SRSError(f"a guarded scorer cannot be named {min(taken)}: give it another name")
         for reward in self._rewards:
             reward.pair_with(self.policy.detokenizer)
         self.date = keep_date(self.out, [self.policy.chat, *(model.chat for model in models_in(*self._rewards))])
@@ -78,6 +82,11 @@ class Experiment:
     def guiding_reward(self) -> Reward:
         """The reward that methods optimise: the proxy if there is one, with any noise."""
         return self.noise.on(self.proxy or self.reward, self.seed)
+
+    @property
+    def guarded_rewards(self) -> dict[str, Reward]:
+        """The scorers that `steer.guards` names."""
+        return {name: self.scorers[name] for name in self.steer.guards if name not in GUARDS}
 
     @cached_property
     def batcher(self) -> Batcher:

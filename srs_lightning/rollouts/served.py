@@ -14,7 +14,7 @@ from srs_lightning.files import seed_from
 from srs_lightning.models.server import Server
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.rollouts.experiment import Experiment
-from srs_lightning.rollouts.sources import Sampled, closing_token, with_states
+from srs_lightning.rollouts.sources import Sampled, Steering, closing_token, with_states
 
 log = logging.getLogger(__name__)
 
@@ -29,9 +29,15 @@ class Served(Sampled):
     """
 
     def __init__(
-        self, experiment: Experiment, samples: int, params: SamplingParams, server: Server, model: str | None = None
+        self,
+        experiment: Experiment,
+        samples: int,
+        params: SamplingParams,
+        server: Server,
+        model: str | None = None,
+        steering: Steering | None = None,
     ) -> None:
-        super().__init__(experiment, samples, params)
+        super().__init__(experiment, samples, params, steering)
         self._policy, self._server, self._given_model = experiment.policy, server, model
         self._stop = [*params.stop, *self._policy.stop_strings]
         self._is_checked = False
@@ -49,7 +55,7 @@ class Served(Sampled):
 
         def sample(index: int) -> list[dict[str, Any]]:
             # Sample i gets seed + i, so the seeds of two prompts must lie far apart.
-            seed = seed_from(self._experiment.seed, prompts[index].id)
+            seed = seed_from(self._seed, prompts[index].id)
             return self._choices(contexts[index], self._samples, length, sampling, seed=seed, stop=self._stop)
 
         groups = [list(map(self._generation, choices)) for choices in self._server.map(sample, range(len(prompts)))]
@@ -72,7 +78,8 @@ class Served(Sampled):
             theirs = theirs.view(sum(map(len, drawn)))
         states = self._policy.backbone.recompute([context + tokens[:-1] for tokens in drawn], list(map(len, drawn)))
         with torch.inference_mode():
-            log_probs = self._policy.logits(torch.cat(states)).log_softmax(-1).cpu()
+            logits = self._policy.logits if self._steering is None else self._steering.guide.logits_of(self._policy)
+            log_probs = logits(torch.cat(states)).log_softmax(-1).cpu()
         ours = log_probs.gather(-1, torch.tensor([[token] for tokens in drawn for token in tokens]))[:, 0]
         gap = (ours - theirs).abs().mean().item()
         if not gap <= _MAX_LOG_PROB_GAP:

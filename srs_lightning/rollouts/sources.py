@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, replace
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from srs_lightning.decoding.generation import sample_groups
-from srs_lightning.decoding.guide import Guide
 from srs_lightning.decoding.sequences import Generation, SamplingParams
+from srs_lightning.decoding.steer import Steer
 from srs_lightning.errors import SRSError
 from srs_lightning.files import digest
 from srs_lightning.models.policy import Policy
@@ -28,13 +28,22 @@ class Source(Protocol):
         """Each prompt's responses, with their hidden states."""
 
 
+class Steering(NamedTuple):
+    """A head to sample with, and its round's seed. `key` names the head, whose last bits may vary with the ranks."""
+
+    guide: Steer
+    key: str
+    seed: int
+
+
 class Sampled:
-    """`samples` responses to each prompt from the local policy, steered by `guide` if there is one."""
+    """`samples` responses to each prompt from the local policy, steered if `steering` is given."""
 
     def __init__(
-        self, experiment: Experiment, samples: int, params: SamplingParams, guide: Guide | None = None
+        self, experiment: Experiment, samples: int, params: SamplingParams, steering: Steering | None = None
     ) -> None:
-        self._experiment, self._samples, self._params, self._guide = experiment, samples, params, guide
+        self._experiment, self._samples, self._params, self._steering = experiment, samples, params, steering
+        self._seed = experiment.seed if steering is None else steering.seed
 
     def identity(self) -> Any:
         params, sampling = self._params, self._params.sampling
@@ -44,14 +53,16 @@ class Sampled:
             "sampling": sampling and asdict(sampling),
             "stop": params.stop,
             "seed": self._experiment.seed,
-        }
+        } | ({} if self._steering is None else {"steered_by": self._steering.key})
 
     def most_tokens(self, prompt: Prompt) -> int:
         return self._samples * self._params.max_new_tokens
 
     def responses(self, prompts: Sequence[Prompt]) -> list[list[Generation]]:
         run, params = self._experiment, replace(self._params, keep_states=True)
-        return sample_groups(run.policy, prompts, self._samples, params, run.batcher, run.seed, guide=self._guide)
+        return sample_groups(
+            run.policy, prompts, self._samples, params, run.batcher, self._seed, self._steering and self._steering.guide
+        )
 
 
 class Imported:

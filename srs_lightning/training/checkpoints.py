@@ -105,7 +105,9 @@ class RunCheckpoint(Checkpoint):
             checkpoint["srs"] |= {"steer": records, "defaults": self._defaults}
             AtomicIO().save_checkpoint(checkpoint, path)
         figures = {
-            name: {key: getattr(head.config, key) for key in ("strength", "kl", "validation")} | {"rounds": rounds}
+            name: {key: getattr(head.config, key) for key in ("strength", "kl", "validation")}
+            | {key: rounds[-1][key] for key in ("recipe", "curve") if key in rounds[-1]}
+            | {"rounds": rounds}
             for name, (head, rounds) in fitted.items()
         }
         write_json(self.folder / "steer.json", {"format_version": _HISTORY_VERSION, "heads": figures})

@@ -84,7 +84,7 @@ def test_a_config_gives_the_curves_of_its_frontier(tiny, tmp_path, monkeypatch, 
     for stand_in in ("runs/study/inputs/sentiment-proxy", "runs/study/inputs/preference-proxy", SMALLER):
         shutil.copytree(tiny.reward(seed=9), stand_in)
     run = small_run(tiny, tmp_path) | {"max_new_tokens": 2, "model.hidden_sizes": [4], "trainer.max_epochs": 1}
-    run |= {"decoding.batch_size": 8, "steer.rounds": 1, "frontier.kl": [9], "data.store": None}
+    run |= {"decoding.batch_size": 8, "steer.kl": 0.25, "frontier.kl": [9], "data.store": None}
     run |= {"args.candidates": 2, "cd.candidates": 2, "reward": "plugins:length"}
     srs("frontier", {}, *[word for config in names.split() for word in ("--config", config)], *flags(run))
     guides, methods = FRONTIERS[names]

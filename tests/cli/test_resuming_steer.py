@@ -12,7 +12,7 @@ pytestmark = pytest.mark.slow
 
 def test_a_killed_fit_ends_on_two_ranks_as_on_one(tiny, tmp_path):
     straight = small_run(tiny, tmp_path) | {"cd.shapers": ["vanilla"], "steer.shapers": ["srs"], "steer.rounds": 3}
-    straight |= {"trainer.max_epochs": 1}
+    straight |= {"trainer.max_epochs": 1, "steer.kl": 0.25}
     run = straight | {"out": tmp_path / "other"}
     srs("fit", straight)
     assert killed("fit", run, 24) and list(run["out"].glob("steer/*/rounds.ckpt"))

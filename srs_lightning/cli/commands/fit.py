@@ -10,7 +10,8 @@ from srs_lightning.files import write_atomically
 from srs_lightning.prompts.splits import count_overlap
 from srs_lightning.reporting.render import terminal
 from srs_lightning.training.checkpoints import RunCheckpoint
-from srs_lightning.training.steer.fitting import fit_steer_heads, require_pairs
+from srs_lightning.training.steer.fitting import fit_steer_heads
+from srs_lightning.training.steer.module import require_fittable
 
 log = logging.getLogger(__name__)
 
@@ -28,8 +29,9 @@ def fit(arguments: list[str]) -> None:
     trainer = cli.new_trainer([evaluation, checkpoint], training=True)
     if data.sources["test"] is not None and (overlap := count_overlap(data.train_prompts, data.test_prompts)):
         log.warning("%d of the %d test prompts are training prompts too", overlap, len(data.test_prompts))
-    require_pairs(data)
     data.check()
+    if run.steer.shapers:
+        require_fittable(data, run.steer.rounds, cli.evaluation_options["validation_prompts"])
     with cli.running():
         ranks = Ranks.of(trainer)
         if data.heads:
@@ -38,7 +40,9 @@ def fit(arguments: list[str]) -> None:
                 log.info("Resuming from %s", start)
             trainer.fit(cli.model, datamodule=data, ckpt_path=start, weights_only=True)
         if run.steer.shapers and not getattr(trainer, "fast_dev_run", False):
-            fitted = fit_steer_heads(data, cli.new_trainer, cli.evaluation_options["validation_prompts"])
+            fitted = fit_steer_heads(
+                data, cli.new_trainer, cli.evaluation_options["validation_prompts"], cli.guard_embedder()
+            )
             ranks.on_rank_zero(lambda: checkpoint.add_steer_heads(fitted, data))
         if trainer.is_global_zero and checkpoint.path.exists():
             if not (run.out / "results.json").exists():  # or else config.yaml belongs to that test

@@ -107,7 +107,7 @@ def agreement(arguments: list[str]) -> None:
 
 
 def _fitter(cli: RunCLI) -> Fitter:
-    return Fitter(cli.new_module, cli.new_trainer, cli.evaluation_options["validation_prompts"])
+    return Fitter(cli.new_module, cli.new_trainer, cli.evaluation_options["validation_prompts"], cli.guard_embedder())
 
 
 def _heads_in(path: str | None) -> tuple[dict[str, QHead], dict[str, SteerHead]]:

@@ -10,6 +10,7 @@ from srs_lightning.decoding.settings import Variant
 from srs_lightning.evaluation.callbacks import data_of
 from srs_lightning.files import digest
 from srs_lightning.heads.steer import SteerHead
+from srs_lightning.models.embedder import Embedder
 from srs_lightning.rollouts.batches import shaped_rewards
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.training.checkpoints import RunCheckpoint
@@ -29,6 +30,7 @@ class Fitter:
     new_module: Callable[[], QModule]
     new_trainer: Callable[..., Trainer]
     calibration_prompts: int
+    embedder: Embedder | None = None
 
     def q_heads(self, data: RolloutDataModule, variants: Sequence[Variant]) -> list[Trained]:
         """One for each variant. Those whose shaped rewards are equal share one."""
@@ -49,7 +51,7 @@ class Fitter:
 
     def steer_heads(self, data: RolloutDataModule) -> dict[str, SteerHead]:
         """One for each of `steer.shapers`."""
-        fitted = fit_steer_heads(data, self.new_trainer, self.calibration_prompts)
+        fitted = fit_steer_heads(data, self.new_trainer, self.calibration_prompts, self.embedder)
         return {name: head for name, (head, _) in fitted.items()}
 
 

@@ -1,71 +1,80 @@
-"""The matrix A, in closed form: a ridge regression of each choice's advantage on (E_y − expected E) · A h.
+"""The matrix A, in closed form: a ridge regression of each token's advantage on (E_y − expected E) · A h.
 
-The design's second moment is taken as the product of the tokens' and the states'. Whitening both sides then leaves
-one division for each entry of A. Up to the ridge, this is a natural policy gradient in the output layer.
+The design's second moment is taken as the Kronecker product of the tokens' and the states'. Whitening both sides then
+leaves one division for each entry of A. Up to the ridge, this is a natural policy gradient in the output layer.
 """
 
 import torch
 from torch import Tensor
 
-from srs_lightning.training.steer.steps import Steps
+from srs_lightning.distributed.collectives import Ranks
+from srs_lightning.heads.steer import Moments
+from srs_lightning.rollouts.steps import Steps
+from srs_lightning.training.steer.sums import Sums
 
-_UNEXPLAINED_SHARE = 0.1  # of the reward that the critic misses, each token of the response gets this much
-_REPEAT_PENALTY = 0.5  # in standard deviations of the reward
-_HOLD_DOWN = 0.2
 _RIDGE = 0.25  # times the entries of A for each response
 _TRUST = 1.25  # the ridge falls as this power of a direction's variance among the states
+_HOLD_DOWN = 0.2  # the penalty on moving the whole vocabulary against the likely tokens, which samples never show
+_PREAMBLE_WEIGHT = 10  # how much more a change counts in the preamble than elsewhere
 _TOKENS_A_BLOCK = 8192
 
 
-class MatrixSums:
-    """What fitting needs of the steps, in float64. `output` is the policy's output layer."""
+class Solver:
+    """Takes every batch through `add`, is fitted, and then turns any policy gradient into a matrix.
 
-    def __init__(self, output: Tensor) -> None:
-        self._output, width = output, output.shape[1]
-        self._centre = torch.stack([block.float().sum(0) for block in output.split(_TOKENS_A_BLOCK)]).sum(0) / len(
-            output
-        )
-        names = ("states", "choices", "expected", "advantages", "repeats")
-        self.tensors = {name: torch.zeros(width, width, dtype=torch.float64) for name in names}
-        self.tensors["counts"] = torch.zeros(3, dtype=torch.float64)
+    Args:
+        output: The policy's output layer.
+        device: Where the sums are kept and solved.
+    """
 
-    def add(self, steps: Steps, credits: Tensor) -> None:
-        """`credits` are the critic's, one for each token."""
+    def __init__(self, output: Tensor, device: torch.device) -> None:
+        self._output, self._sums = output, Sums(device)
+        total = torch.stack([block.float().sum(0) for block in output.split(_TOKENS_A_BLOCK)]).sum(0)
+        self._centre = total / len(output)
+
+    def add(self, steps: Steps) -> None:
         chosen, expected = steps.embeddings(self._output)
-        choices, expected = chosen - expected, expected - self._centre.to(expected)
-        explained = steps.centred(steps.running_sums(credits)[steps.lengths.cumsum(0) - 1])
-        advantages = credits + _UNEXPLAINED_SHARE * (steps.rewards - explained).repeat_interleave(steps.lengths)
-        repeated = _repeats(steps)
-        for name, left, right in (
-            ("states", steps.before, steps.before),
-            ("choices", choices, choices),
-            ("expected", expected, expected),
-            ("advantages", choices * advantages[:, None], steps.before),
-            ("repeats", choices[repeated], steps.before[repeated]),
+        for name, rows in (
+            ("states", steps.before),
+            ("preamble", steps.before[steps.in_preamble]),
+            ("choices", chosen - expected),
+            ("expected", expected - self._centre.to(expected)),
         ):
-            self.tensors[name] += (left.T @ right).cpu()
-        self.tensors["counts"] += torch.tensor([len(choices), len(steps.lengths), steps.rewards.square().sum().item()])
+            self._sums.add(name, rows.T @ rows)
+            self._sums.add(("count", name), rows.new_tensor(len(rows)))
+        self._sums.add("responses", chosen.new_tensor(len(steps.lengths)))
 
-    def fit(self) -> Tensor:
-        """A, in no particular scale."""
-        steps, responses, squared_rewards = self.tensors["counts"].tolist()
-        means = {name: tensor / steps for name, tensor in self.tensors.items()}
-        variances, right = _whitening(means["states"])
-        _, left = _whitening(means["choices"])
-        # How far a direction moves the whole vocabulary against the likely tokens. Samples never show that.
-        lift, rotation = torch.linalg.eigh(left.T @ (self._vocabulary_spread() + means["expected"]) @ left)
-        lift, left = lift.clamp(min=0)[:, None], left @ rotation
-        target = means["advantages"] - _REPEAT_PENALTY * (squared_rewards / responses) ** 0.5 * means["repeats"]
+    def fit(self, ranks: Ranks) -> None:
+        sums = self._sums
+        sums.all_reduce(ranks)
+        self._states, self._preamble, choices, expected = (
+            sums.pop(name) / sums.pop(("count", name)) for name in ("states", "preamble", "choices", "expected")
+        )
+        self.moments = Moments(self._states.float().cpu(), choices.float().cpu())
+        variances, right = _whitening(self._states)
+        _, left = _whitening(choices)
+        lift, rotation = torch.linalg.eigh(left.T @ (self._vocabulary_spread() + expected) @ left)
         trust = variances**_TRUST / (variances**_TRUST).mean()
-        ridge = max(_RIDGE * target.numel() / responses, 2) / trust
-        return (left @ (left.T @ target @ right / (1 + ridge + _HOLD_DOWN * lift)) @ right.T).float()
+        ridge = (_RIDGE * choices.numel() / sums["responses"]).clamp(min=2) / trust
+        self._left, self._right = (left @ rotation).float(), right.float()
+        self._divisor = (1 + ridge + _HOLD_DOWN * lift.clamp(min=0)[:, None]).float()
+
+    def solve(self, gradient: Tensor) -> Tensor:
+        """A, in no particular scale, from the sum over steps of advantage · (E_y − expected E) hᵀ."""
+        return self._left @ (self._left.T @ gradient @ self._right / self._divisor) @ self._right.T
+
+    def sparing_preambles(self, matrix: Tensor) -> Tensor:
+        """The matrix that acts most like this one while it leaves preambles alone, by weighted least squares."""
+        both = self._states + _PREAMBLE_WEIGHT * self._preamble
+        ridge = 1e-6 * both.diagonal().mean() * torch.eye(len(both)).to(both)
+        return matrix @ torch.linalg.solve(both + ridge, self._states).T.float()
 
     def _vocabulary_spread(self) -> Tensor:
-        total = torch.zeros_like(self.tensors["states"])
+        sums = Sums(self._sums.device)
         for block in self._output.split(_TOKENS_A_BLOCK):
-            centred = block.float() - self._centre
-            total += (centred.T @ centred).cpu()
-        return total / len(self._output)
+            rows = block.float() - self._centre
+            sums.add("spread", (rows.T @ rows).to(sums.device))
+        return sums["spread"] / len(self._output)
 
 
 def _whitening(moment: Tensor) -> tuple[Tensor, Tensor]:
@@ -73,14 +82,3 @@ def _whitening(moment: Tensor) -> tuple[Tensor, Tensor]:
     variances, axes = torch.linalg.eigh(moment)
     variances = variances.clamp(min=0) + 1e-4 * variances.mean() + 1e-12
     return variances, axes / variances.sqrt()
-
-
-def _repeats(steps: Steps) -> Tensor:
-    """Whether each token completes a pair that its response already has. Greedy guidance turns those into loops."""
-    marks = []
-    for response in steps.tokens.cpu().split(steps.lengths.tolist()):
-        tokens, first_at = response.tolist(), dict[tuple, int]()
-        marks += [
-            first_at.setdefault(pair, at) != at for at, pair in enumerate(zip([None, *tokens], tokens, strict=False))
-        ]
-    return torch.tensor(marks, device=steps.tokens.device)

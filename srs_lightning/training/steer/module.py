@@ -1,191 +1,239 @@
-"""The LightningModule that trains a Steer head. An epoch is a round."""
+"""The LightningModule that fits Steer heads. An epoch is a round."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
-from dataclasses import replace
+import warnings
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import torch
 from lightning import LightningModule
-from torch import Tensor, nn
-from torch.utils.data import DataLoader, DistributedSampler
-from tqdm.auto import tqdm
+from lightning.fabric.utilities import move_data_to_device
+from torch import nn
 
-from srs_lightning.decoding.calibration import OutOfReachError, find_strength
-from srs_lightning.decoding.generation import sample_groups
-from srs_lightning.decoding.sampling import Sampling
-from srs_lightning.decoding.sequences import Generation, SamplingParams
-from srs_lightning.decoding.settings import Variant
-from srs_lightning.decoding.steer import Logits, Steer
+from srs_lightning.decoding.steer import Steer
 from srs_lightning.distributed.collectives import Ranks
-from srs_lightning.files import digest, seed_from
-from srs_lightning.heads.files import FORMAT_VERSION
-from srs_lightning.heads.standard import Standard
+from srs_lightning.errors import SRSError, require_positive
+from srs_lightning.files import digest, require_format
+from srs_lightning.heads.files import FORMAT_VERSION, choose_head
 from srs_lightning.heads.steer import SteerConfig, SteerHead, output_weight
-from srs_lightning.prompts.prompt import Prompt
+from srs_lightning.models.embedder import Embedder
+from srs_lightning.progress import progress_bar
+from srs_lightning.prompts.splits import content_key
 from srs_lightning.rollouts.datamodule import RolloutDataModule
-from srs_lightning.rollouts.sources import Sampled
-from srs_lightning.rollouts.store import RolloutStore
-from srs_lightning.training.pairwise_accuracy import at_stages, pairwise_accuracy
-from srs_lightning.training.steer.critic import CriticSums
-from srs_lightning.training.steer.matrix import MatrixSums
-from srs_lightning.training.steer.steps import Chunk, Steps, chunks_of
+from srs_lightning.rollouts.rounds import Rounds
+from srs_lightning.rollouts.steps import Steps
+from srs_lightning.training.steer.regression import Regression
+from srs_lightning.training.steer.reward_calls import calls_without_prefixes, prefix_strides
+from srs_lightning.training.steer.strength import StrengthSearch
+from srs_lightning.training.steer.validation import Validation
 
-_RECIPE = 1  # raise it with any change to what training gives, so that no saved round is taken for the new kind
-_SAMPLED_CHUNKS, _SAMPLED_STATES = 8, 512
+_METHOD_VERSION = 2  # raise it with any change to what a round gives, so that no saved round is taken for the new kind
+_LIGHTNINGS_EPOCHS = 1000  # of a Trainer that was given no limit
+_ONCE_AN_EPOCH: dict[str, Any] = {"on_step": False, "on_epoch": True, "batch_size": 1}
 
 
 class SteerModule(LightningModule):
-    """Each round adds samples, refits the critic and the matrix on all so far, and scales the matrix to the budget.
+    """Fits a Steer head for each of the experiment's `steer.shapers`, on a `RolloutDataModule`.
 
-    Nothing is learned by gradient. The ranks share out the chunks, and add up their sums.
+    Each epoch is a round. It samples from the last round's head, adds up sums over all rounds' batches, solves for the
+    matrix, and chooses its strength on validation prompts. Nothing is learned by gradient descent. A Trainer with no
+    `max_epochs` runs `steer.rounds`. It logs `steer/<figure>/<shaper>` for `rho`, `reward_gain`, `kl`, `strength` and
+    `sampled_reward`, and its checkpoints load with `Steer.from_checkpoint`.
+
+    Args:
+        embedder: Measures relevance for the guard of that name. By default shared words do, with no second model.
+        validation_prompts: How many prompts the strength is chosen on.
+        shapers: Fit only these of `steer.shapers`.
     """
 
-    def __init__(self, data: RolloutDataModule, name: str, variant: Variant) -> None:
+    def __init__(
+        self, embedder: Embedder | None = None, validation_prompts: int = 64, shapers: list[str] | None = None
+    ) -> None:
         super().__init__()
-        self.automatic_optimization = False
-        self.data, self.run, self.name, self.variant = data, data.experiment, name, variant
-        settings, self.budget = self.run.steer, self.run.steer.budget(name)
-        shaping = [variant.shaper.describe(), float(variant.strength)]
-        sampling = [float(self.budget), settings.prompts, float(settings.temperature), data.samples]
-        self.key = digest(_RECIPE, data.rollouts_identity(), shaping, sampling)
-        self.matrices: list[Tensor] = []  # after each round
-        self.history: list[dict[str, float]] = []
-        self.anchor = nn.Parameter(torch.zeros(()))  # DDP refuses a module with no parameter
+        require_positive(validation_prompts=validation_prompts)
+        warnings.filterwarnings("ignore", ".*but have no `validation_step`")  # it validates by decoding
+        self.automatic_optimization, self.strict_loading = False, False
+        self.embedder, self.validation_prompts, self.shapers = embedder, validation_prompts, shapers
+        self.fitted: dict[str, list[tuple[SteerHead, dict[str, Any]]]] = {}  # each round's head and figures
+        self.rounds: dict[str, Rounds] = {}
+        self.heads: dict[str, Any] = {}  # the Q heads that the evaluation looks for
+        self.seen_prompts: list[str] = []
+        self._keys: dict[str, str] = {}
+        self._strides: dict[str, dict[str, int | None]] = {}
+        self._regressions: dict[str, Regression] = {}
+        # DDP needs a parameter, and Lightning counts steps, and so saves checkpoints, by an optimizer's.
+        self.step_counter = nn.Parameter(torch.zeros(()))
 
-    def head(self, rounds: int) -> SteerHead:
-        """The mean of the rounds' matrices. Each overcorrects for the faults of the one that sampled for it."""
-        return self._head(torch.stack(self.matrices[:rounds]).mean(0), rounds)
+    @property
+    def data(self) -> RolloutDataModule:
+        return self.trainer.datamodule  # type: ignore[attr-defined]
+
+    @property
+    def steer_heads(self) -> dict[str, SteerHead]:
+        return {name: rounds[-1][0] for name, rounds in self.fitted.items() if rounds}
+
+    def guide(self, shaper: str | None = None) -> Steer:
+        """The last round's head at its chosen strength. By default the only one, or else that of srs."""
+        if not (heads := self.steer_heads):
+            raise SRSError("this SteerModule has no head yet: fit it with a Trainer first")
+        return Steer(heads[choose_head(heads, shaper, "srs", "Steer head", "of this module")])
+
+    def identity(self, data: RolloutDataModule, name: str) -> str:
+        """All that determines a shaper's rounds, besides their number."""
+        run, settings = data.experiment, data.experiment.steer
+        variant, untested = settings.variants()[name], data.untested_prompts[: self.validation_prompts]
+        return digest(
+            [_METHOD_VERSION, data.rollouts_identity(), variant.shaper.describe(), float(variant.strength)],
+            [settings.budget(name), settings.fixed_strength(name), settings.prompts, float(settings.temperature)],
+            [settings.guards, settings.reward_calls, [each.identity() for each in run.guarded_rewards.values()]],
+            [run.decoding.plan(run.max_new_tokens).identity(), run.reward.identity(), data.samples],
+            [self.validation_prompts, [prompt.id for prompt in untested], self.embedder and self.embedder.identity()],
+        )
+
+    def prepare_data(self) -> None:
+        """Refuses what cannot work, before the DataModule samples anything."""
+        if self.trainer.state.fn != "fit":
+            return
+        if not isinstance(data := self.data, RolloutDataModule):
+            raise SRSError("SteerModule learns from a RolloutDataModule: give it to fit as datamodule")
+        listed = data.experiment.steer.names()
+        if not (names := self.shapers or listed) or not set(names) <= set(listed):
+            raise SRSError(f"the experiment's steer.shapers must list {' and '.join(names) or 'one, such as vanilla'}")
+        require_fittable(data, self._round_count, self.validation_prompts)
 
     def setup(self, stage: str) -> None:
-        self.ranks, self.data.trainer = Ranks.of(self.trainer), self.trainer
-        self._chunks: list[list[Chunk]] = []
+        if stage != "fit":
+            return
+        data, self.ranks = self.data, Ranks.of(self.trainer)
+        names = self.shapers or data.experiment.steer.names()
+        if self.trainer.max_epochs == _LIGHTNINGS_EPOCHS:
+            self.trainer.fit_loop.max_epochs = self._round_count
+        keys = {name: self.identity(data, name) for name in names}
+        self.rounds = {name: Rounds(data, name, key, self.ranks) for name, key in keys.items()}
+        if keys != self._keys:
+            self._keys, self.fitted, self._strides = keys, {name: [] for name in names}, {}
+        self.seen_prompts = list(map(content_key, data.train_prompts))
+        self._validations: dict[bool, Validation] = {}
 
-    def train_dataloader(self) -> DataLoader:
-        step: Any = [0]
-        return DataLoader(step, sampler=DistributedSampler(step, num_replicas=1, rank=0, shuffle=False))
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.SGD([self.step_counter], lr=0)
 
-    def configure_optimizers(self) -> list:
-        return []
+    def on_train_epoch_start(self) -> None:
+        for name, rounds in self.rounds.items():
+            if name not in self._strides:
+                self._strides[name] = self.ranks.on_rank_zero(
+                    partial(prefix_strides, self.data, rounds, self._round_count, self.validation_prompts)
+                )
+            rounds.strides = self._strides[name]
+            guides = [None, *(Steer(head) for head, _ in self.fitted[name])]
+            for guide in guides[len(rounds.chunks) :]:  # on resuming, earlier rounds are read back from their stores
+                rounds.add(guide)
+            states, tokens = rounds.sample()
+            output = output_weight(self.data.experiment.policy)
+            self._regressions[name] = Regression(output, states.to(self.device), tokens)
+        self._batches_added, self._resumed_midway = 0, False
 
     @torch.no_grad()
-    def training_step(self, batch: Any, index: int) -> None:
-        while len(self._chunks) <= len(self.matrices):  # on resuming, the earlier rounds' are read back
-            self._chunks.append(self._collect(len(self._chunks) + 1))
-        matrix, order = self._fit([chunk for chunks in self._chunks for chunk in chunks])
-        self.matrices.append(self.ranks.on_rank_zero(partial(self._scaled, matrix)))
-        rewards = torch.cat([group.rewards for chunk in self._chunks[-1] for group in chunk.groups])
-        figures = {"responses": len(rewards), "sampled_reward": rewards.mean().item(), **order}
-        self.history.append({"round": len(self.matrices), **figures})
-        for logger in self.loggers:
-            logger.log_metrics({f"steer/{key}/{self.name}": value for key, value in figures.items()}, len(self.history))
+    def training_step(self, batch: dict[str, list[Steps]], index: int) -> None:
+        with torch.autocast(self.device.type, enabled=False):
+            if not self._regressions:
+                self.on_train_epoch_start()
+                self._resumed_midway = True
+            if self._resumed_midway:  # no checkpoint holds the sums, and Lightning starts the loader again from 0
+                batch = {name: list(self._read(name, range(index, index + 1))) for name in self.rounds}
+            for name, regression in self._regressions.items():
+                for chunks in (self._read(name, range(self._batches_added, index)), batch[name]):
+                    for steps in chunks:
+                        regression.add(steps)
+            self._batches_added = index + 1
+            self.optimizers().step()  # type: ignore[union-attr]
+            if self._batches_added == self.trainer.num_training_batches:
+                self._finish_round()  # here, so that every callback finds the head at the epoch's end
+
+    @torch.no_grad()
+    def on_train_epoch_end(self) -> None:
+        self._finish_round()  # if the Trainer stopped within the epoch
+
+    def test_step(self, batch: Any, index: int) -> None:
+        """The callbacks do the testing."""
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["srs"] = {"format_version": FORMAT_VERSION, "matrices": self.matrices, "history": self.history}
+        rounds = {name: [(head.record(), figures) for head, figures in each] for name, each in self.fitted.items()}
+        checkpoint["state_dict"] = {}
+        checkpoint.setdefault("srs", {}).update(
+            format_version=FORMAT_VERSION,
+            heads={},
+            prompts=self.seen_prompts,
+            steer={name: each[-1][0] for name, each in rounds.items() if each},
+            steer_fit={"keys": self._keys, "strides": self._strides, "rounds": rounds},
+        )
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.matrices = [matrix.cpu() for matrix in checkpoint["srs"]["matrices"]]
-        self.history = list(checkpoint["srs"]["history"])
+        require_format(checkpoint.get("srs"), FORMAT_VERSION, "the checkpoint")
+        if (saved := checkpoint["srs"].get("steer_fit")) is None:
+            raise SRSError("this is no checkpoint of a SteerModule: Steer.from_checkpoint reads those of `srs fit`")
+        if self.rounds and self.trainer.state.fn == "fit" and saved["keys"] != self._keys:
+            raise SRSError("the checkpoint was fitted with other data or settings: fit without it")
+        self._keys, self._strides, self.seen_prompts = saved["keys"], saved["strides"], checkpoint["srs"]["prompts"]
+        self.fitted = {
+            name: [(SteerHead.from_record(record, "the checkpoint"), figures) for record, figures in rounds]
+            for name, rounds in saved["rounds"].items()
+        }
 
-    def _head(self, matrix: Tensor, rounds: int) -> SteerHead:
-        policy, shaper = self.run.policy, self.variant.shaper.describe()
-        config = SteerConfig(
-            policy.name, policy.files.fingerprint, reward=self.run.reward.name, shaper=shaper, rounds=rounds
-        )
-        return SteerHead(config, matrix)
+    @property
+    def _round_count(self) -> int:
+        epochs = self.trainer.max_epochs
+        return self.data.experiment.steer.rounds if epochs in (None, -1, _LIGHTNINGS_EPOCHS) else max(epochs or 1, 1)
 
-    def _collect(self, round: int) -> list[Chunk]:
-        """The first round is the run's own store. Later ones are kept apart, where CD never reads."""
-        data, run, policy = self.data, self.run, self.run.policy
-        held = {prompt.id for prompt in data.train_prompts}
-        prompts = [prompt for prompt in data.recipes[0][1] if prompt.id in held]
-        logits: Callable[[], Logits]
-        if round == 1:
-            groups, sampling, logits = data.groups[0], data.plan.sampling or Sampling(), lambda: policy.logits
-        else:
-            count = min(run.steer.prompts, len(prompts))
-            prompts = run.truncate_prompts([prompts[((round - 2) * count + i) % len(prompts)] for i in range(count)])[0]
-            guide, sampling = Steer(self._head(self.matrices[round - 2], round - 1)), Sampling(run.steer.temperature)
-            source = _Steered(data, replace(data.plan, sampling=sampling), guide, digest(self.key, round), round)
-            store = RolloutStore.create(data.store_root / "steered", policy, source, prompts, data.shard_size)
-            groups = store.fill(policy, source, run.guiding_reward, self.ranks, self._label(round, "sampling"))
-            logits = partial(guide.logits_of, policy)
-        chunks = chunks_of(prompts, groups, data.store_root / "steps", run.seed)
-        self.ranks.finish(
-            [chunk.task(run, logits, sampling) for chunk in chunks], self._label(round, "reading"), "prompt"
-        )
-        return chunks
+    def _read(self, name: str, batches: range) -> Iterator[Steps]:
+        for batch in batches:
+            for steps in self.rounds[name].read(batch):
+                yield move_data_to_device(steps, self.device)
 
-    def _fit(self, chunks: list[Chunk]) -> tuple[Tensor, dict[str, float]]:
-        """The matrix, and how well the critic orders responses to prompts that it has not seen."""
-        label, total = self._label(len(self._chunks), "fitting"), 2 * sum(len(chunk.groups) for chunk in chunks)
-        with (
-            torch.autocast(self.device.type, enabled=False),
-            tqdm(desc=label, unit="prompt", total=total, disable=self.ranks.rank > 0) as bar,
-        ):
-            first = CriticSums(Standard.of(_some_states(chunks)))
-            for _, chunk, steps in self._own(chunks, bar):
-                first.add(steps, chunk.fold)
-            critic = self._solved(first)
-            second, values = MatrixSums(output_weight(self.run.policy)), {}
-            for index, chunk, steps in self._own(chunks, bar):
-                second.add(steps, critic.advantages(steps, chunk.fold))
-                values[index] = at_stages(steps.running_sums(critic.values(steps, chunk.fold)), steps.lengths).cpu()
-            matrix = self._solved(second)
-        values = {index: value for share in self.ranks.gather(values) for index, value in share.items()}
-        rewards = [group.rewards for chunk in chunks for group in chunk.groups]
-        return matrix, pairwise_accuracy(torch.cat([values[index] for index in range(len(chunks))]), rewards)
+    def _finish_round(self) -> None:
+        for name in list(self._regressions):
+            head, figures = self._fit(name, self._regressions.pop(name))
+            self.fitted[name].append((head, figures))
+            validation, recipe = head.config.validation, figures["recipe"]
+            logged = {
+                "rho": recipe["rho"][recipe["chosen"]]["mean"],
+                "reward_gain": validation.get("reward_gain", {"mean": 0.0})["mean"],
+                "kl": validation.get("kl", 0.0),
+                "strength": float(head.config.strength),
+                "sampled_reward": figures["sampled_reward"],
+            }
+            self.log_dict({f"steer/{key}/{name}": value for key, value in logged.items()}, **_ONCE_AN_EPOCH)
 
-    def _own(self, chunks: list[Chunk], bar: tqdm) -> Iterator[tuple[int, Chunk, Steps]]:
-        for index, chunk in enumerate(chunks):
-            if index % self.ranks.size == self.ranks.rank:
-                yield index, chunk, chunk.read(self.variant, self.device)
-            bar.update(len(chunk.groups))
+    def _fit(self, name: str, regression: Regression) -> tuple[SteerHead, dict[str, Any]]:
+        run, rounds, batches = self.data.experiment, self.rounds[name], self._batches_added
+        number, settings = len(rounds.chunks), run.steer
+        label = f"Steer {name}, round {number}: cross-validating"
+        with progress_bar(label, 2 * batches, "batch", disable=self.ranks.rank > 0) as bar:
 
-    def _solved(self, sums: Any) -> Any:
-        """On one rank, so that all hold the same bits."""
-        sums.tensors = {name: self.ranks.sum(tensor) for name, tensor in sums.tensors.items()}
-        return self.ranks.on_rank_zero(sums.fit)
+            def reread() -> Iterator[Steps]:
+                for batch in range(batches):
+                    yield from self._read(name, range(batch, batch + 1))
+                    bar.update(1)
 
-    @torch.inference_mode()
-    def _scaled(self, matrix: Tensor) -> Tensor:
-        """So that strength 1 spends the budget on the latest round's states."""
-        policy, states = self.run.policy, _some_states(self._chunks[-1])
-        states = states[:: -(-len(states) // _SAMPLED_STATES)].to(output_weight(policy))
-        shifts = states.float() @ matrix.T.to(states.device)
-        scale = 0.0
-        if shifts.any():
-            base, unit = policy.logits(states).log_softmax(-1), 0.1 * (states.float().norm() / shifts.norm()).item()
-
-            def spend(strength: float) -> float:
-                steered = policy.logits((states + strength * shifts).to(states.dtype)).log_softmax(-1)
-                return (steered.exp() * (steered - base)).sum(-1).mean().item()
-
-            scale = unit
-            with suppress(OutOfReachError):  # calibration on validation prompts reports that
-                scale = find_strength(spend, self.budget, unit)
-        with torch.inference_mode(False):
-            return scale * matrix
-
-    def _label(self, round: int, stage: str) -> str:
-        return f"Steer {self.name}, round {round}: {stage}"
+            solution = regression.solve(reread, settings.guards, run.guiding_reward.is_about_length, self.ranks)
+        is_chosen = settings.budget(name) is None and settings.fixed_strength(name) is None
+        if is_chosen not in self._validations:
+            made = Validation.of(self.data, self.validation_prompts, self.embedder, self.ranks, top_up=is_chosen)
+            self._validations[is_chosen] = made
+        validation, params = self._validations[is_chosen], run.decoding.plan(run.max_new_tokens)
+        shaper, calls_before = rounds.variant.shaper.describe(), validation.reward_calls
+        config = SteerConfig.of_run(run.policy, run.reward, params, run.guiding_reward, shaper=shaper, rounds=number)
+        head, curve = StrengthSearch(run.policy, settings, name, config, validation, rounds.sample()[0]).run(solution)
+        validated = validation.reward_calls - calls_before
+        calls = rounds.reward_calls() + validated + sum(figures["validated"] for _, figures in self.fitted[name])
+        rewards = rounds.raw_rewards()
+        figures = {"round": number, "responses": len(rewards), "sampled_reward": rewards.mean().item()}
+        held_out = len(self.data.recipes[0][1]) - len(self.data.train_prompts)  # sampled and scored with the others
+        recipe = solution.report | {"reward_calls": calls + self.data.samples * held_out}
+        return head, figures | {"validated": validated, "recipe": recipe, "curve": curve}
 
 
-class _Steered(Sampled):
-    """Named by all that made its head. The head's own last bits may depend on the number of ranks."""
-
-    def __init__(self, data: RolloutDataModule, plan: SamplingParams, guide: Steer, key: str, round: int) -> None:
-        super().__init__(data.experiment, data.samples, replace(plan, keep_states=True), guide)
-        self._key, self._seed = key, seed_from(data.experiment.seed, "round", round)
-
-    def identity(self) -> Any:
-        return super().identity() | {"steered_by": self._key}
-
-    def responses(self, prompts: Sequence[Prompt]) -> list[list[Generation]]:
-        run = self._experiment
-        return sample_groups(run.policy, prompts, self._samples, self._plan, run.batcher, self._seed, self._guide)
-
-
-def _some_states(chunks: Sequence[Chunk]) -> Tensor:
-    return torch.cat([chunk.states() for chunk in chunks[:: -(-len(chunks) // _SAMPLED_CHUNKS)]])
+def require_fittable(data: RolloutDataModule, rounds: int, validation_prompts: int) -> None:
+    if data.samples < 2:
+        raise SRSError("Steer learns from differences between responses: data.samples must be at least 2")
+    calls_without_prefixes(data, rounds, validation_prompts)

@@ -82,7 +82,7 @@ def test_a_reward_that_empties_the_responses_is_never_the_pick(pooled, tmp_path,
 @pytest.mark.slow
 def test_two_ranks_trace_what_one_does_and_a_second_run_trains_and_decodes_nothing(tiny, tmp_path, monkeypatch):
     run = small_run(tiny, tmp_path) | {"frontier.kl": [0.05], "frontier.shapers": ["srs"], "args.candidates": 3}
-    run |= {"steer.rounds": 1, "max_new_tokens": 3, "cd.candidates": 3, "trainer.max_epochs": 1}
+    run |= {"steer.kl": 0.25, "max_new_tokens": 3, "cd.candidates": 3, "trainer.max_epochs": 1}
     srs("frontier", run)
     alone = curves(run["out"])
     families = ["srs-soft-best-of-n", "srs-args", "srs-cd", "srs-steer"]

@@ -1,0 +1,179 @@
+"""Steer's training data: rounds of rollouts, each sampled from the head of the round before, served as steps."""
+
+import logging
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
+
+import torch
+from safetensors.torch import load_file
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
+
+from srs_lightning.decoding.sampling import Sampling
+from srs_lightning.decoding.settings import Variant
+from srs_lightning.decoding.steer import Logits, Steer
+from srs_lightning.distributed.collectives import Ranks
+from srs_lightning.files import digest, seed_from
+from srs_lightning.prompts.prompt import Prompt
+from srs_lightning.rewards.prefixes import prefix_ends
+from srs_lightning.rewards.reward import Reward
+from srs_lightning.rollouts.steered import steered_source
+from srs_lightning.rollouts.steps import REWARD, Chunk, Scores, Steps, centred, chunks_of
+from srs_lightning.rollouts.store import Group, RolloutStore
+from srs_lightning.shaping import Vanilla
+
+if TYPE_CHECKING:
+    from srs_lightning.rollouts.datamodule import RolloutDataModule
+
+log = logging.getLogger(__name__)
+
+_SAMPLED_CHUNKS, _SAMPLED_ROWS = 16, 1024
+_FEW_PROMPTS = 12
+
+
+class Rounds:
+    """One head's rounds. The first is the run's own store. Later ones are kept apart, where CD never reads.
+
+    Args:
+        data: The run's prompts and stores.
+        name: The shaper's name.
+        key: All that determines the heads that sample, which names their stores.
+        ranks: They share out the sampling, and each reads its own chunks.
+    """
+
+    def __init__(self, data: "RolloutDataModule", name: str, key: str, ranks: Ranks) -> None:
+        self._data, self._run, self._name, self._key, self._ranks = data, data.experiment, name, key, ranks
+        self.variant = self._run.steer.variants()[name]
+        self.rewards = {REWARD: self._run.guiding_reward, **self._run.guarded_rewards}
+        self.chunks: list[list[Chunk]] = []
+        self.strides: dict[str, int | None] = dict.fromkeys(self.rewards)
+        trained = {prompt.id for prompt in data.train_prompts}
+        self._prompts = [prompt for prompt in data.recipes[0][1] if prompt.id in trained]
+        self.first = self._chunked(self._prompts, data.train_groups)
+        varied = sum(bool((group.rewards != group.rewards[0]).any()) for group in data.train_groups)
+        if varied < min(_FEW_PROMPTS, len(trained) / 2):
+            log.warning(
+                "The wish hardly comes up: the reward differs among the samples of only %d of the %d training prompts. "
+                "Use prompts on which the model does what you want changed, or more prompts, data.samples or "
+                "max_new_tokens",
+                *(varied, len(trained)),
+            )
+        self.batches = -(-len(self.first) // ranks.size)
+
+    def add(self, guide: Steer | None) -> None:
+        """Sample the next round with `guide`, which is None for the first, and score it. Finished work is kept."""
+        run, number = self._run, len(self.chunks) + 1
+        label = f"Steer {self._name}, round {number}"
+        logits: Callable[[], Logits]
+        if guide is None:
+            chunks, sampling, logits = self.first, self._data.plan.sampling or Sampling(), lambda: run.policy.logits
+        else:
+            sampling = Sampling(run.steer.temperature)
+            chunks, guide = self._sample(guide, sampling, number, f"{label}: sampling")
+            logits = partial(guide.logits_of, run.policy)
+        self._ranks.finish([c.choices_task(run, logits, sampling) for c in chunks], f"{label}: reading", "prompt")
+        for name, reward in self.rewards.items():
+            tasks = [c.scores_task(run.policy.detokenizer, reward, self.strides[name], name == REWARD) for c in chunks]
+            self._ranks.finish(tasks, f"{label}: scoring {reward.name}", "prompt")
+        self.chunks.append(chunks)
+        self._with_steps = {name for name, reward in self.rewards.items() if self._has_steps(name, reward)}
+
+    def read(self, batch: int) -> Iterator[Steps]:
+        """This rank's share of one batch, from every round so far. It may be empty."""
+        for chunks in self.chunks:
+            for chunk in chunks[self._ranks.rank :: self._ranks.size][batch :: self.batches]:
+                yield chunk.read(
+                    self._run.policy.detokenizer, {name: self._scores(chunk, name) for name in self.rewards}
+                )
+
+    def sample(self) -> tuple[Tensor, Tensor]:
+        """Some of the latest round's states, and the tokens at them. Every rank gets the same."""
+        chunks = self.chunks[-1][:: -(-len(self.chunks[-1]) // _SAMPLED_CHUNKS)]
+        states, tokens = [], []
+        for chunk in chunks:
+            count = int(chunk.lengths.sum())
+            rows = torch.randperm(count, generator=torch.Generator().manual_seed(0))[:_SAMPLED_ROWS]
+            states.append(chunk.states()[rows].float())
+            tokens.append(chunk.tokens()[rows])
+        return torch.cat(states), torch.cat(tokens)
+
+    def raw_rewards(self) -> Tensor:
+        """Of the latest round's responses."""
+        return torch.cat([group.rewards for chunk in self.chunks[-1] for group in chunk.groups])
+
+    def reward_calls(self) -> int:
+        """The texts of all rounds that the reward was given, at most: equal prefixes are scored once."""
+        lengths = [length for chunks in self.chunks for chunk in chunks for length in chunk.lengths.tolist()]
+        stride = self.strides[REWARD]
+        return len(lengths) + (sum(len(prefix_ends(length, stride)) for length in lengths) if stride else 0)
+
+    def _sample(self, guide: Steer, sampling: Sampling, number: int, label: str) -> tuple[list[Chunk], Steer]:
+        """The chunks, and the guide that sampled them, which on a server is `guide` at a low rank."""
+        data, run, count = self._data, self._run, min(self._run.steer.prompts, len(self._prompts))
+        places = [((number - 2) * count + index) % len(self._prompts) for index in range(count)]
+        prompts = run.truncate_prompts([self._prompts[place] for place in places])[0]
+        key, seed = digest(self._key, number), seed_from(run.seed, "round", number)
+        params, root = replace(data.plan, sampling=sampling), data.store_root / "steered"
+        with steered_source(run, data.samples, params, guide, key, seed, data.server, root, self._ranks) as found:
+            source, guide = found
+            store = RolloutStore.create(root, run.policy, source, prompts, data.shard_size)
+            return self._chunked(prompts, store.fill(run.policy, source, run.guiding_reward, self._ranks, label)), guide
+
+    def _chunked(self, prompts: Sequence[Prompt], groups: Sequence[Group]) -> list[Chunk]:
+        most_tokens = max(group.spans[-1][1] - group.spans[0][0] for group in groups)
+        return chunks_of(prompts, groups, self._data.store_root / "steps", self._run.seed, most_tokens)
+
+    def _has_steps(self, name: str, reward: Reward) -> bool:
+        if (stride := self.strides[name]) is None:
+            return False
+        if all("steps" in load_file(chunk.scores_path(reward, stride)) for chunks in self.chunks for chunk in chunks):
+            return True
+        log.info("The reward %s fails on unfinished text, so credit comes from whole responses", reward.name)
+        return False
+
+    def _scores(self, chunk: Chunk, name: str) -> Scores:
+        kept = load_file(chunk.scores_path(self.rewards[name], self.strides[name]))
+        steps = kept["steps"] if name in self._with_steps else None
+        if name == REWARD:
+            return shaped_scores(self.variant, kept["totals"], steps, chunk.sizes, chunk.lengths)
+        return Scores(centred(kept["totals"], chunk.sizes), steps)
+
+
+def shaped_scores(variant: Variant, raw: Tensor, steps: Tensor | None, sizes: list[int], lengths: Tensor) -> Scores:
+    """A shaper sees whole responses. So a prompt's step rewards are scaled by the slope of its shaped rewards on its
+    raw ones, and each response's last token gets what that leaves over.
+    """
+    shaped = centred(torch.cat([variant.shaper(group, variant.strength) for group in raw.split(sizes)]).float(), sizes)
+    if steps is None or isinstance(variant.shaper, Vanilla):
+        return Scores(shaped, steps)
+    raw = centred(raw, sizes)
+    pairs = zip(raw.split(sizes), shaped.split(sizes), strict=True)
+    slopes = torch.cat([(x @ y / (x @ x).clamp(min=1e-30)).expand(len(x)) for x, y in pairs])
+    scaled = steps * slopes.repeat_interleave(lengths)
+    return Scores(shaped, scaled.index_add(0, lengths.cumsum(0) - 1, shaped - slopes * raw))
+
+
+@runtime_checkable
+class LearnsInRounds(Protocol):
+    """A LightningModule to which the DataModule serves rounds of steps, in place of Q's batches."""
+
+    rounds: dict[str, Rounds]
+
+
+class _Batches(Dataset[dict[str, list[Steps]]]):
+    def __init__(self, rounds: Mapping[str, Rounds]) -> None:
+        self._rounds = rounds
+
+    def __len__(self) -> int:
+        return max(each.batches for each in self._rounds.values())
+
+    def __getitem__(self, batch: int) -> dict[str, list[Steps]]:
+        return {name: list(each.read(batch)) for name, each in self._rounds.items()}
+
+
+def steps_loader(rounds: Mapping[str, Rounds]) -> DataLoader:
+    """A batch holds each shaper's steps. Ranks read their own shares, so Lightning must not divide the batches."""
+    batches = _Batches(rounds)
+    return DataLoader(batches, batch_size=None, sampler=DistributedSampler(batches, 1, 0, shuffle=False))

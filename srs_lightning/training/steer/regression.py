@@ -1,0 +1,121 @@
+"""One round's regression, in three passes over its steps: moments and critics, gradients, and cross-validation."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from srs_lightning.distributed.collectives import Ranks
+from srs_lightning.heads.steer import Moments
+from srs_lightning.rollouts.steps import FOLDS, REWARD, Steps
+from srs_lightning.training.steer.credit import LENGTH, Credit, Recipe
+from srs_lightning.training.steer.cross_validation import CrossValidation, Tally
+from srs_lightning.training.steer.matrix import Solver
+from srs_lightning.training.steer.sums import Sums
+
+_MINOR_SHARE = 0.25  # of the KL: a head that spends less in the preambles loses little by sparing them
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A matrix, in no particular scale, whose strength is yet to be chosen."""
+
+    matrix: Tensor
+    spares_preambles: bool
+
+
+class Solution(NamedTuple):
+    """What a round learned.
+
+    Attributes:
+        candidates: The matrices to try, in order.
+        evidence: The cross-validated gain, in standard errors.
+        is_about_length: Whether the reward is, so that the length is free to change.
+        moments: Those of the steps.
+        report: The chosen recipe, every recipe's ρ and the targets that were held, as JSON values.
+    """
+
+    candidates: list[Candidate]
+    evidence: float
+    is_about_length: bool
+    moments: Moments
+    report: dict[str, Any]
+
+
+class Regression:
+    """`add` is the first pass, and `solve` makes the other two.
+
+    Args:
+        output: The policy's output layer.
+        states: Some hidden states, on the device that is to do the work.
+        tokens: The tokens at those states.
+    """
+
+    def __init__(self, output: Tensor, states: Tensor, tokens: Tensor) -> None:
+        self._output, self._device = output, states.device
+        self._credit, self._solver = Credit(output, states, tokens), Solver(output, states.device)
+
+    def add(self, steps: Steps) -> None:
+        self._credit.add(steps)
+        self._solver.add(steps)
+
+    def solve(
+        self, reread: Callable[[], Iterable[Steps]], guards: list[str], is_about_length: bool, ranks: Ranks
+    ) -> Solution:
+        """`reread` gives this rank's steps again. Every rank gets the same solution."""
+        self._credit.fit(ranks)
+        self._solver.fit(ranks)
+        matrices = self._matrices(reread(), ranks)
+        found = CrossValidation(list(matrices), [self._tally(steps, matrices) for steps in reread()], ranks)
+        is_about_length = is_about_length or found.reward_is_about_length()
+        guarded = {recipe.target for recipe in matrices} - ({LENGTH} if is_about_length else set())
+        blend = found.blend()
+        weights = found.away_from_repeats(blend) if "loops" in guards else blend
+        weights, held = found.holding(weights, [name for name in guards if name in guarded])
+        matrix = torch.stack([each.mean(0) * w for each, w in zip(matrices.values(), weights.tolist(), strict=True)])
+        free = Candidate(matrix.sum(0), False)
+        candidates = [free]
+        if {"openings", "relevance"}.intersection(guards):
+            spared = Candidate(self._solver.sparing_preambles(free.matrix), True)
+            candidates = [spared] if found.preamble_share(weights) < _MINOR_SHARE else [free, spared]
+        candidates = [replace(each, matrix=each.matrix.cpu()) for each in candidates]
+        report = _report(found, blend) | {"held": held}
+        return ranks.on_rank_zero(
+            lambda: Solution(candidates, found.evidence(), is_about_length, self._solver.moments, report)
+        )
+
+    def _matrices(self, chunks: Iterable[Steps], ranks: Ranks) -> dict[Recipe, Tensor]:
+        """For each recipe and each fold, the matrix that has seen nothing of that fold: (folds, width, width)."""
+        sums = Sums(self._device, torch.float32)
+        for steps in chunks:
+            choices = torch.sub(*steps.embeddings(self._output))
+            for recipe, advantages in self._credit.advantages(steps):
+                shared = (choices * advantages[:, None]).T @ steps.before if advantages.dim() == 1 else None
+                for fold in range(FOLDS):
+                    if fold == steps.fold:  # keeps the recipe among the sums even if all prompts are in one fold
+                        sums.add((recipe, fold), choices.new_zeros(2 * choices.shape[1:]))
+                    elif shared is not None:
+                        sums.add((recipe, fold), shared)
+                    else:
+                        sums.add((recipe, fold), (choices * advantages[:, fold, None]).T @ steps.before)
+        sums.all_reduce(ranks)
+        recipes = sorted({name[0] for name in sums if isinstance(name, tuple)})
+        return {recipe: self._solver.solve(sums.take_folds(recipe)) for recipe in recipes}
+
+    def _tally(self, steps: Steps, matrices: dict[Recipe, Tensor]) -> Tally:
+        choices = torch.sub(*steps.embeddings(self._output))
+        scores = [((steps.before @ each[steps.fold].T) * choices).sum(-1) for each in matrices.values()]
+        return Tally.of(steps, torch.stack(scores, -1))
+
+
+def _report(found: CrossValidation, blend: np.ndarray) -> dict[str, Any]:
+    alone = found.alone(REWARD)
+    sizes = {name: found.size(blend * weights) for name, weights in alone.items()}
+    shares = {name: size / sum(sizes.values()) for name, size in sizes.items() if size}
+    parts = sorted((name for name in shares if shares[name] >= 0.005), key=lambda name: -shares[name])
+    chosen = " + ".join(f"{shares[name]:.0%} {name}" for name in parts) if parts[1:] else "".join(parts) or "none"
+    rho = {name: found.rho(weights).as_dict() for name, weights in (alone | {chosen: blend}).items()}
+    return {"chosen": chosen, "rho": rho}

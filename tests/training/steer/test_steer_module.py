@@ -1,0 +1,191 @@
+"""SteerModule under a plain Trainer."""
+
+import oracles
+import pytest
+import torch
+from lightning import Callback, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import CSVLogger
+from model_server import ModelServer
+from runs import write_prompts
+
+from srs_lightning import (
+    Avoid,
+    Experiment,
+    FunctionReward,
+    Policy,
+    RolloutDataModule,
+    SRSError,
+    Steer,
+    SteerModule,
+    SteerSettings,
+    generate,
+)
+from srs_lightning.training.steer.strength import BUDGETS
+
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::lightning.fabric.utilities.warnings.PossibleUserWarning"),
+]
+QUIET = dict.fromkeys(["logger", "enable_progress_bar", "enable_checkpointing", "enable_model_summary"], False)
+NO_E = Avoid(patterns=["e"])
+
+
+@pytest.fixture(scope="module")
+def data_for(tiny, tmp_path_factory):
+    """All share one store of first rounds."""
+    folder = tmp_path_factory.mktemp("steer")
+    train, policy = str(write_prompts(folder / "train.jsonl", 96)), Policy(tiny.policy())
+
+    def make(reward=NO_E, scorers=None, server=None, **steer):
+        settings = SteerSettings(["vanilla"], **{"guards": ["length", "empty"]} | steer)
+        run = Experiment(policy, reward, folder, 8, scorers=scorers or {}, steer=settings)
+        return RolloutDataModule(run, train, held_out=32, samples=8, server=server, train_limit=40 if server else None)
+
+    return make
+
+
+def fit(data, ckpt_path=None, **options):
+    module = SteerModule(validation_prompts=32)
+    Trainer(accelerator="cpu", **QUIET | options).fit(module, datamodule=data, ckpt_path=ckpt_path)
+    return module
+
+
+def figures(module):
+    return module.fitted["vanilla"][-1][1]
+
+
+def sampled_mean(data, guide, reward):
+    prompts = [f"Question {number} on nothing?" for number in range(256)]
+    results = generate(data.experiment.policy, prompts, guide, 8, 256, sample=True)
+    return reward.score(prompts, [each.text for each in results]).mean().item()
+
+
+class Watcher(Callback):
+    def __init__(self):
+        self.batches, self.rounds = 0, []
+
+    def on_train_batch_end(self, trainer, module, outputs, batch, index):
+        self.batches += bool(batch["vanilla"])
+
+    def on_train_epoch_end(self, trainer, module):
+        self.rounds.append(module.guide().head.config.rounds)
+
+
+@pytest.fixture(scope="module")
+def two_rounds(data_for, tmp_path_factory):
+    folder, watcher = tmp_path_factory.mktemp("two"), Watcher()
+    saving = ModelCheckpoint(folder, "{epoch}", monitor="steer/reward_gain/vanilla", mode="max", save_top_k=-1)
+    options = {"callbacks": [watcher, saving], "logger": CSVLogger(folder), "enable_checkpointing": True}
+    return fit(data_for(), max_epochs=2, **options), watcher, folder
+
+
+def test_callbacks_loggers_and_checkpoints_see_each_round(two_rounds):
+    module, watcher, folder = two_rounds
+    assert watcher.rounds == [1, 2] and watcher.batches == 2 * module.rounds["vanilla"].batches > 2
+    assert "steer/rho/vanilla" in next(folder.rglob("metrics.csv")).read_text()
+    saved, guide = Steer.from_checkpoint(folder / "epoch=1.ckpt"), module.guide()
+    assert saved.head.matrix.equal(guide.head.matrix) and saved.strength == guide.strength
+    assert sampled_mean(module.data, guide, NO_E) > sampled_mean(module.data, None, NO_E) + 0.1
+
+
+def test_a_resumed_fit_ends_as_a_straight_one(two_rounds, data_for):
+    straight, _, folder = two_rounds
+    resumed = fit(data_for(), folder / "epoch=0.ckpt", max_epochs=2)
+    torch.testing.assert_close(resumed.guide().head.matrix, straight.guide().head.matrix)
+    with pytest.raises(SRSError, match="other data or settings"):
+        fit(data_for(kl=0.1), folder / "epoch=0.ckpt", max_epochs=2)
+
+
+def test_a_checkpoint_from_within_a_round_resumes(two_rounds, data_for, tmp_path):
+    saving = ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=2, save_top_k=-1)
+    fit(data_for(), max_epochs=1, callbacks=[saving], enable_checkpointing=True)
+    resumed = fit(data_for(), tmp_path / "step=2.ckpt", max_epochs=1)
+    torch.testing.assert_close(resumed.guide().head.matrix, two_rounds[0].fitted["vanilla"][0][0].matrix)
+
+
+def test_the_strength_is_the_gentlest_that_wins_nearly_all(two_rounds):
+    curve = figures(two_rounds[0])["curve"]
+    sound = [point for point in curve if not point["broken_guards"]]
+    [chosen], most = [point for point in sound if point["chosen"]], max(p["reward_gain"]["mean"] for p in sound)
+    assert chosen["strength"] == two_rounds[0].guide().strength and chosen["reward_gain"]["mean"] >= 0.95 * most > 0
+    assert all(point["reward_gain"]["mean"] < 0.95 * most for point in sound if point["kl"] < chosen["kl"])
+    assert 1 < len(curve) <= len(BUDGETS)
+
+
+def test_steps_hold_what_the_sampler_saw(two_rounds):
+    module = two_rounds[0]
+    policy, rounds, first = module.data.experiment.policy, module.rounds["vanilla"], module.fitted["vanilla"][0][0]
+    model, shifts = policy.model, [0 * first.matrix, first.config.strength * first.matrix]
+    for chunks, shift, temperature in zip(rounds.chunks, shifts, (1.0, 0.8), strict=True):
+        steps = chunks[0].read(policy.detokenizer, {})
+        context = oracles.chat_tokens(policy.tokenizer, chunks[0].prompts[0])
+        for row in range(steps.lengths[0], steps.lengths[:2].sum()):  # the second response
+            state = oracles.last_state(model, context + steps.tokens[steps.lengths[0] : row].tolist())
+            scores, likely = (model.lm_head(state + shift @ state) / temperature).topk(32)
+            torch.testing.assert_close(steps.before[row], state, atol=1e-4, rtol=0)
+            expected = scores.softmax(-1) @ model.lm_head.weight[likely]
+            torch.testing.assert_close(steps.embeddings(model.lm_head.weight)[1][row], expected, atol=1e-3, rtol=0)
+
+
+def test_a_reward_for_finished_text_alone_still_teaches(two_rounds, data_for):
+    whole = {text for chunk in two_rounds[0].rounds["vanilla"].first for text in texts_of(two_rounds[0], chunk)}
+    prefix = min(text[:1] for text in whole if text[1:] and text[:1] not in whole)
+
+    def finished_only(prompts, responses):
+        if prefix in responses:
+            raise ValueError("this is not finished")
+        return NO_E.compute(prompts, responses)
+
+    recipes = figures(fit(data_for(FunctionReward(finished_only), kl=0.1)))["recipe"]
+    assert "prefixes, near" in figures(two_rounds[0])["recipe"]["rho"]
+    assert "prefixes, near" not in recipes["rho"] and recipes["rho"][recipes["chosen"]]["low"] > 0
+
+
+def texts_of(module, chunk):
+    return map(module.data.experiment.policy.detokenizer.text, chunk.exchanges()[1])
+
+
+CALLS = []
+
+
+def counted(prompts, responses):
+    CALLS.extend(responses)
+    return NO_E.compute(prompts, responses)
+
+
+def test_the_reward_is_called_no_more_than_allowed(data_for):
+    with pytest.raises(SRSError, match=r"steer\.reward_calls is 100"):
+        fit(data_for(FunctionReward(counted), reward_calls=100))
+    assert not CALLS
+    recipe = figures(fit(data_for(FunctionReward(counted), reward_calls=2400)))["recipe"]
+    assert 96 * 8 + 300 < len(CALLS) <= recipe["reward_calls"] <= 2400 and "prefixes, near" in recipe["rho"]
+
+
+def test_a_guarded_reward_is_held_while_the_other_is_won(data_for):
+    both, kept = Avoid(patterns=["[et]"]), Avoid(patterns=["t"])
+    free = fit(data := data_for(both, kl=0.2))
+    held = fit(data_for(both, {"kept": kept}, kl=0.2, guards=["kept"]))
+    assert figures(held)["recipe"]["held"] == ["kept"]
+    base, moved, still = (sampled_mean(data, guide, kept) for guide in (None, free.guide(), held.guide()))
+    assert abs(still - base) < (moved - base) / 2
+    assert sampled_mean(data, held.guide(), NO_E) > sampled_mean(data, None, NO_E) + 0.1
+
+
+def test_later_rounds_are_sampled_by_a_server_that_loads_the_head(tiny, data_for, caplog):
+    with ModelServer(tiny.policy(), takes_adapters=True) as server:
+        fit(data_for(server=server.url, kl=0.3, prompts=4), max_epochs=2)
+        steered = [each for each in server.requests if each.get("model", "").startswith("srs-")]
+        assert len(steered) > 4 and not server.adapters and "sampled here" not in caplog.text
+        server.takes_adapters = False
+        fit(data_for(server=server.url, kl=0.2, prompts=4), max_epochs=2)
+    assert "cannot load the head" in caplog.text and "--enable-lora" in caplog.text
+
+
+def test_misuse_is_explained(data_for):
+    with pytest.raises(SRSError, match="no head yet"):
+        SteerModule().guide()
+    with pytest.raises(SRSError, match=r"steer\.guards names 'tone'"):
+        data_for(guards=["tone"])
+    with pytest.raises(SRSError, match="must list srs"):
+        Trainer(**QUIET).fit(SteerModule(shapers=["srs"]), datamodule=data_for())
