@@ -46,7 +46,8 @@ class _Parser(ShortErrors, LightningArgumentParser):
             self._open_configs = outer
 
     def parse_string(self, content: str, path: Any = "", *arguments: Any, **options: Any) -> Any:
-        sections = {key.partition(".")[0] for key in self._keys() if "." in key}
+        keys = self._keys()
+        sections = {key.partition(".")[0] for key in keys} - set(keys)  # `proxy` has a `proxy.help`, but takes a value
         content = without_empty_sections(content, sections, str(path) or "the config")
         return super().parse_string(content, path, *arguments, **options)
 

@@ -49,11 +49,9 @@ class ARGS(CandidateGuide):
         value = self._value_function(policy.detokenizer, prompts, new_tokens)
         return lambda step, look_ahead: value(step)
 
-    def start_for(
-        self, detokenizer: Detokenizer, prompts: Sequence[Prompt], new_tokens: int
-    ) -> Callable[[Step], Values]:
+    def start_for(self, voice: Detokenizer, prompts: Sequence[Prompt], new_tokens: int) -> Callable[[Step], Values]:
         """As `start`, for a logits processor, which has no Policy. Its values are finite, and on the CPU."""
-        value = self._value_function(detokenizer, prompts, new_tokens)
+        value = self._value_function(voice, prompts, new_tokens)
 
         def on_host(step: Step) -> Values:
             values = Values(*download(*value(step)))

@@ -33,6 +33,12 @@ def test_a_section_with_nothing_under_it_sets_nothing(parsed):
     assert parsed("embedder:\n") == plain | {"embedder": None}
 
 
+def test_a_key_that_takes_a_value_or_a_mapping_is_no_section(parsed, tiny, tmp_path):
+    (tmp_path / "off.yaml").write_text("proxy:\nreward_noise: 0.5\n")
+    config = parsed(f"proxy: {tiny.reward()}\nreward_noise: {{std: 2}}\n", "--config", "off.yaml")
+    assert (config["proxy"], config["reward_noise"]) == (None, 0.5)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_a_config_may_have_any_encoding_of_a_prompt_file(parsed, encoding):
     text = 'avoid: [café, "1e3", "I’m"]\r\nmodel: {learning_rate: 1e-3}\r\navoid_pattern: |-\r\n  a\r\n  b\r\n'
