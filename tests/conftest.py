@@ -44,11 +44,13 @@ def pytest_collection_modifyitems(items):
 
 def pytest_addoption(parser):
     parser.addoption("--vllm", action="store_true", help="also run the tests that start vLLM, by scripts/vllm")
+    parser.addoption("--ollama", action="store_true", help="also run the tests that start the ollama on the PATH")
 
 
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("vllm") and not item.config.getoption("vllm"):
-        pytest.skip("needs --vllm")
+    for runtime in ("vllm", "ollama"):
+        if item.get_closest_marker(runtime) and not item.config.getoption(runtime):
+            pytest.skip(f"needs --{runtime}")
     if item.get_closest_marker("gpu") and not torch.cuda.is_available():
         pytest.skip("needs a CUDA device")
 

@@ -1,18 +1,12 @@
 """The real vLLM, on the demo's real models: `scripts/test --vllm -m vllm`."""
 
 import json
-import os
-import signal
-import socket
-import subprocess
-import time
-from contextlib import contextmanager, suppress
-from pathlib import Path
 
 import pytest
 import torch
 from model_server import ModelServer
 from runs import checkpoint_of, srs
+from runtimes import serving
 
 from srs_lightning import Experiment, Policy, RewardModel, RolloutDataModule, SRSError, Steer, generate
 from srs_lightning.demo import models, prompts
@@ -22,24 +16,6 @@ from srs_lightning.rewards.served import ServedReward
 from srs_lightning.rollouts.store import RolloutStore
 
 pytestmark = [pytest.mark.vllm, pytest.mark.slow]
-
-
-@contextmanager
-def serving(model, log, *options):
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    command = [Path(__file__).parents[1] / "scripts/vllm", model, f"--port={port}", "--max-model-len=512", *options]
-    with log.open("w") as file:
-        process = subprocess.Popen(command, stdout=file, stderr=file, start_new_session=True)
-    try:
-        while "Application startup complete" not in log.read_text():
-            assert process.poll() is None, log.read_text()[-3000:]
-            time.sleep(1)
-        yield f"http://127.0.0.1:{port}/v1"
-    finally:
-        with suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGKILL)
-        process.wait()
 
 
 @pytest.fixture(scope="module")
