@@ -1,23 +1,29 @@
 """`srs export`."""
 
+import re
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+from srs_lightning.cli.config_files import config_text
 from srs_lightning.cli.options import PolicyOptions
 from srs_lightning.cli.parsing import command, quiet_libraries
 from srs_lightning.cli.precedence import portable
+from srs_lightning.decoding.low_rank import low_rank
 from srs_lightning.decoding.settings import DecodingSettings
 from srs_lightning.decoding.steer import Steer
-from srs_lightning.errors import SRSError, first_line
+from srs_lightning.errors import SRSError, first_line, require_positive
+from srs_lightning.heads.export import export as write_export
+from srs_lightning.heads.export import require_exportable
 from srs_lightning.heads.files import is_checkpoint, read_checkpoint
 from srs_lightning.heads.provenance import prompting_of, public_name
 from srs_lightning.heads.steer import SteerHead
 from srs_lightning.heads.usage import how_to_serve
 from srs_lightning.models.policy import Policy
 from srs_lightning.models.pretrained import deferred_loading
+from srs_lightning.results.changes import Changes
 
 _PROMPTING = ("format", "template_options", "date", "final_channel")
 
@@ -32,27 +38,62 @@ def export(
     strength: float | None = None,
     adapter: bool | None = None,
     rank: int | None = None,
+    kl: float | None = None,
+    config: str | None = None,
 ) -> None:
     """Write a steered model, or an adapter, that transformers, vLLM and Ollama load.
 
     Args:
         ckpt_path: A checkpoint of `srs fit`, or the folder or hub id of a shared Steer head.
         out: A new folder for the model.
-        policy_options: How the policy is loaded: by default on the CPU, in its saved type, and prompted as in the fit.
+        policy_options: How the policy is loaded: by default in its saved type, prompted as in the fit, and on the CPU
+            unless it is measured.
         head: Which of the checkpoint's heads. By default its only one, or else srs.
         policy: The language model, if it is no longer where `fit` found it.
         strength: The weight of the head's values. By default the one that `fit` calibrated.
         adapter: true writes a LoRA adapter on the output layer, in place of the whole model.
         rank: The adapter's rank. By default the least of vLLM's ranks that keeps 95% of the head's KL.
+        kl: In place of strength: the nats to spend on a token. The strength for that is found on the run's validation
+            prompts, and the card gives this copy's own figures.
+        config: The prompts and the reward on which to measure this copy. With kl, by default those of the fit.
     """
     quiet_libraries()
+    require_positive(kl=kl)
+    if kl is not None and strength is not None:
+        raise SRSError("give --kl or --strength, not both")
     if is_checkpoint(ckpt_path):
         trained = _completed(SteerHead.from_checkpoint(ckpt_path, head), Path(ckpt_path))
     else:
         trained = SteerHead.from_pretrained(ckpt_path)
+    if kl is None and config is None and not (policy_options.device or policy_options.device_map):
+        policy_options = replace(policy_options, device="cpu")
     model, trained = _prompted(policy or trained.config.policy, policy_options, trained)
-    Steer(trained, strength).export(model, out, bool(adapter), rank)
+    trained = trained.at(Steer(trained, strength).strength if kl is None else trained.config.strength or 1.0)
+    require_exportable(model, trained, Path(out), bool(adapter), rank)
+    if kl is not None and config is None:
+        config = _config_beside(ckpt_path, policy_options.trust_remote_code)
+    cut = low_rank(model, trained, rank) if adapter else None
+    if config is not None:
+        from srs_lightning.cli.remeasuring import remeasured  # a plain export need not wait for Lightning
+
+        copy = trained if cut is None else replace(trained, matrix=cut.matrix)
+        trained = remeasured(copy, model, policy_options, config, kl)
+        print(Changes.from_dict(trained.config.validation["changes"]).summary(), end="\n\n")
+    write_export(model, trained, Path(out), cut)
     print(f"{'Adapter' if adapter else 'Model'}: {out}\n\n{how_to_serve(model, trained, Path(out).expanduser())}")
+
+
+def _config_beside(checkpoint: str, trusts_code: bool) -> str:
+    """The config of a checkpoint's fit. The user did not name it, so it may not switch remote code on."""
+    path = Path(checkpoint).with_name("config.yaml") if is_checkpoint(checkpoint) else None
+    if path is None or not path.is_file():
+        raise SRSError(
+            f"--kl needs the prompts and the reward of the run, and no config.yaml lies beside {checkpoint}: "
+            "give that config with --config, or give --strength in place of --kl"
+        )
+    if not trusts_code and re.search(r"trust_remote_code(?!: false\b)", config_text(path)):
+        raise SRSError(f"{path} lets a model's own code run. If you trust it, name it with --config")
+    return str(path)
 
 
 def _prompted(name: str, options: PolicyOptions, head: SteerHead) -> tuple[Policy, SteerHead]:
@@ -61,8 +102,7 @@ def _prompted(name: str, options: PolicyOptions, head: SteerHead) -> tuple[Polic
     given = {key: value for key in _PROMPTING if (value := getattr(options, key))}
     variables = {"enable_thinking": False, **(fitted.get("template_options") or {})}
     wanted = fitted | given | {"template_options": variables | given.get("template_options", {})}
-    is_placed = options.device or options.device_map
-    options = replace(options, dtype=options.dtype or "auto", device=options.device if is_placed else "cpu", **wanted)
+    options = replace(options, dtype=options.dtype or "auto", **wanted)
     unasked: dict[str, Any] = dict.fromkeys(_PROMPTING) | fitted
     with deferred_loading():
         policy = options.load(name)

@@ -1,0 +1,48 @@
+"""Giving a fitted Steer head another budget, and measuring it as its fit did."""
+
+import json
+from dataclasses import replace
+from functools import cache
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from srs_lightning.cli.lightning_cli import RunCLI
+from srs_lightning.cli.options import PolicyOptions
+from srs_lightning.decoding.calibration import find_strength, nats_a_token
+from srs_lightning.decoding.steer import Steer
+from srs_lightning.distributed.collectives import Ranks
+from srs_lightning.errors import SRSError
+from srs_lightning.heads.model_card import changes_of
+from srs_lightning.heads.steer import SteerConfig, SteerHead
+from srs_lightning.models.policy import Policy
+from srs_lightning.training.steer.validation import Validation
+
+_ONE_PROCESS = {"accelerator": "auto", "strategy": "auto", "devices": 1, "num_nodes": 1, "logger": False}
+
+
+def remeasured(head: SteerHead, policy: Policy, options: PolicyOptions, config: str, kl: float | None) -> SteerHead:
+    """The head at the strength that spends `kl`, or else at its own, with figures from the prompts of `config`."""
+    with TemporaryDirectory() as out:  # the run's own folder may have moved, and is not ours to write in
+        own = {"policy": policy.name, "policy_options": vars(options) | (head.config.prompting or {}), "out": out}
+        own_run: dict[str, Any] = own | {"ckpt_path": None, "trainer": _ONE_PROCESS}
+        try:
+            cli = RunCLI("export", "", ["--config", config, "--config", json.dumps(own_run)])
+            run, count = replace(cli.experiment, policy=policy), cli.evaluation_options["validation_prompts"]
+            validation = Validation.of(cli.new_data(run), count, cli.guard_embedder(), Ranks())
+        except SRSError as error:
+            raise SRSError(f"cannot measure the copy as {config} says: {error}") from error
+    if changes := changes_of(head):  # the fit may have found that out from its samples
+        validation.reward_is_about_length |= changes.reward_is_about_length
+
+    decode = cache(lambda strength: validation.decode(Steer(head, strength), f"Trying the strength {strength:.3g}"))
+    strength = head.config.strength
+    if kl is not None:
+        spent = head.config.validation.get("kl") or kl  # KL grows about as the square of the strength
+        strength = find_strength(lambda each: nats_a_token(decode(each)), kl, strength * (kl / spent) ** 0.5)
+    figures = validation.figures(validation.measure(decode(strength)))
+    run.reward.release()
+    now = SteerConfig.of_run(policy, run.reward, run.decoding.plan(run.max_new_tokens))
+    measured = replace(head.config, strength=strength, kl=kl, validation=figures, decoding=now.decoding)
+    if now.reward != measured.reward:  # it is scored by another reward than the one that it steers toward
+        measured = replace(measured, reward=now.reward, toward=measured.toward or measured.reward)
+    return replace(head, config=measured)
