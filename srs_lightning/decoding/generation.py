@@ -121,5 +121,6 @@ def sample_groups(
         return responses
 
     lengths = [len(request.tokens) + len(request.seeds) * params.max_new_tokens for request in requests]
-    flat = [response for responses in batcher.map(run, requests, lengths) for response in responses]
+    rows = batcher.map(run, requests, lengths, policy.backbone.cache_tokens_that_fit() if requests else None)
+    flat = [response for responses in rows for response in responses]
     return [flat[start : start + samples] for start in range(0, len(flat), samples)]

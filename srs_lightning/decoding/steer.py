@@ -20,7 +20,7 @@ from srs_lightning.models.policy import Policy
 
 Logits = Callable[[Tensor], Tensor]
 
-_STEPS_A_PROJECTION = 32
+_STEPS_A_PROJECTION = {"cpu": 32, "accelerator": 512}  # on a CPU, few enough for their logits to stay in its cache
 _EXPLAINED_CANDIDATES = 5
 
 
@@ -103,7 +103,7 @@ class _SteeredSampler(TokenSampler):
         self._sequences += sequences
         self._positions += [len(sequence.result.token_ids) for sequence in sequences]
         self._steps.append([hidden, tokens, *([scores] if self.params.measure_kl or self.params.explain else [])])
-        if len(self._sequences) >= _STEPS_A_PROJECTION:
+        if len(self._sequences) >= _STEPS_A_PROJECTION["cpu" if hidden.is_cpu else "accelerator"]:
             self._note_steps()
         return tokens
 

@@ -18,12 +18,14 @@ from srs_lightning.engine.branching import BranchingCache, Layers
 from srs_lightning.engine.copying import CacheSupport, CopyingCache
 from srs_lightning.engine.cpu.fused import FusedLayers, can_fuse
 from srs_lightning.engine.fast_llama import FastLlamaLayers, supports_fast_llama
+from srs_lightning.engine.memory import available_host_memory
 from srs_lightning.engine.prepacking import PrepackedLinears, module_version
 from srs_lightning.engine.tree import ModelRunner, Tree
 from srs_lightning.errors import first_line
 
 log = logging.getLogger(__name__)
 
+_CACHE_SHARE = 0.25  # of the free memory: a reward model has a cache too, and a cache that grows is copied
 _UNPACKED = PrepackedLinears(torch.nn.Identity())
 
 
@@ -67,6 +69,16 @@ class Backbone:
         if (now := self._current_version()) != self._version:  # the caller has trained, moved or wrapped the model
             self._version, self._make_runner = now, self._fastest_runner()
         return self._make_runner(rows, reserve)
+
+    def cache_tokens_that_fit(self) -> int | None:
+        """For a KV cache on a CPU, where Linux kills a process before an allocation fails. None on other devices."""
+        config = self.decoder.config.get_text_config()
+        with suppress(AttributeError, TypeError):  # a model with no attention, or with other sizes in each layer
+            heads = getattr(config, "num_key_value_heads", None) or config.num_attention_heads
+            head_size = getattr(config, "head_dim", None) or config.hidden_size // config.num_attention_heads
+            bytes_a_token = 2 * config.num_hidden_layers * heads * head_size * self.decoder.dtype.itemsize
+            return int(_CACHE_SHARE * available_host_memory() / bytes_a_token) if self.device.type == "cpu" else None
+        return None
 
     def recompute(self, sequences: Sequence[list[int]], tails: Sequence[int]) -> list[Tensor]:
         """The hidden states at the last `tails[i]` tokens of each sequence, by plain forward passes."""

@@ -30,14 +30,19 @@ class Batcher:
         require_positive(batch_size=self.batch_size, token_budget=self.token_budget)
 
     def map(
-        self, work: Callable[[list[Item]], Sequence[Result]], items: Sequence[Item], lengths: Sequence[int]
+        self,
+        work: Callable[[list[Item]], Sequence[Result]],
+        items: Sequence[Item],
+        lengths: Sequence[int],
+        most_tokens: int | None = None,
     ) -> list[Result]:
-        """The results of `work`, in the order of `items`."""
+        """The results of `work`, in the order of `items`. `most_tokens` lowers the budget for this call."""
         waiting = sorted(range(len(items)), key=lambda index: -lengths[index])  # so that OOM shows early
         results: dict[int, Result] = {}
         while len(results) < len(items):
             longest = max(lengths[waiting[len(results)]], 1)
-            size = max(1, min(self.batch_size, self.token_budget // longest))
+            budget = self.token_budget if most_tokens is None else min(self.token_budget, most_tokens)
+            size = max(1, min(self.batch_size, budget // longest))
             batch = waiting[len(results) : len(results) + size]
             try:
                 results.update(zip(batch, work([items[index] for index in batch]), strict=True))

@@ -1,8 +1,18 @@
-"""Unloading models and freeing their memory."""
+"""Unloading models, and finding how much memory is free."""
 
 import gc
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
 
+import psutil
 import torch
+
+# By a cgroup's controllers, which version 2 leaves empty: its folder, its limit, its use, and the part it can reclaim.
+_CGROUP_FILES = {
+    "": ("", "memory.max", "memory.current", "inactive_file"),
+    "memory": ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+}
 
 
 def forget(owner: object, *cached: str) -> None:
@@ -17,3 +27,25 @@ def free_memory() -> None:
     gc.collect()
     if torch.cuda.is_available():
         torch.cuda.empty_cache()
+
+
+def available_host_memory(root: Path = Path("/")) -> int:
+    """The bytes that this process can still take. A container or a SLURM job may allow fewer than the machine has."""
+    room = [psutil.virtual_memory().available]
+    with suppress(OSError):
+        room += _room_in_cgroups(root)
+    return max(min(room), 0)
+
+
+def _room_in_cgroups(root: Path) -> Iterator[int]:
+    for line in (root / "proc/self/cgroup").read_text().splitlines():
+        _, controllers, own = line.split(":", 2)
+        if controllers not in _CGROUP_FILES:
+            continue
+        mount, limit, usage, reclaimable = _CGROUP_FILES[controllers]
+        for group in (Path(own.lstrip("/")), *Path(own.lstrip("/")).parents):
+            folder = root / "sys/fs/cgroup" / mount / group
+            with suppress(OSError, ValueError):  # a group with no limit has no such file, or says "max"
+                figures = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+                used = int((folder / usage).read_text()) - int(figures.get(reclaimable, 0))
+                yield int((folder / limit).read_text()) - used
