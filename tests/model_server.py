@@ -59,6 +59,8 @@ class ModelServer(ThreadingHTTPServer):
             return 200, {"data": [self._classify(request, index) for index in range(len(request["input"]))]}
         if request.get("max_tokens", 16) > self.model.config.max_position_embeddings:
             return error(400, "max_tokens cannot be greater than max_model_len")
+        if len(request.get("stop", [])) > 4:
+            return error(400, "stop takes at most 4 strings")
         return 200, {"choices": [self._complete(request, index) for index in range(request.get("n", 1))]}
 
     def _classify(self, request, index):

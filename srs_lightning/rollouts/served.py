@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -19,6 +19,7 @@ from srs_lightning.rollouts.sources import Sampled, Steering, closing_token, wit
 log = logging.getLogger(__name__)
 
 _TRIAL_SAMPLES, _TRIAL_TOKENS = 8, 32
+_MAX_STOPS = 4  # vLLM takes no more. A response is cut at the others here
 _MAX_LOG_PROB_GAP = 0.1  # the mean absolute difference of log-probabilities, in nats per token
 
 
@@ -56,7 +57,14 @@ class Served(Sampled):
         def sample(index: int) -> list[dict[str, Any]]:
             # Sample i gets seed + i, so the seeds of two prompts must lie far apart.
             seed = seed_from(self._seed, prompts[index].id)
-            return self._choices(contexts[index], self._samples, length, sampling, seed=seed, stop=self._stop)
+            ask = partial(
+                self._choices, contexts[index], length=length, sampling=sampling, stop=self._stop[:_MAX_STOPS]
+            )
+            choices = ask(self._samples, seed=seed)
+            if len(choices) > 1 and all(each["token_ids"] == choices[0]["token_ids"] for each in choices):
+                # SGLang may give all n one seed. From vLLM these requests get the same samples again.
+                choices[1:] = [ask(1, seed=seed + offset)[0] for offset in range(1, self._samples)]
+            return choices
 
         groups = [list(map(self._generation, choices)) for choices in self._server.map(sample, range(len(prompts)))]
         return with_states(self._policy, contexts, groups)

@@ -189,3 +189,18 @@ def test_fit_takes_a_server_for_the_policy_and_one_for_the_reward(tiny, tmp_path
         srs("fit", run)
     assert checkpoint_of(run).exists() and sum(map(is_rollout, policy.requests)) == 8
     assert sum(len(request.get("input", ())) for request in scorer.requests) == 8 * 3 + 2
+
+
+def test_more_stop_strings_than_a_server_takes_still_stop(tiny, fill):
+    with ModelServer(tiny.policy()) as server:
+        whole, cut = responses(fill(server)), responses(fill(server, stop=["§1", "§2", "§3", "§4", "e"]))
+    assert [text for _, text in cut] == [text.partition("e")[0] for _, text in whole] != [text for _, text in whole]
+
+
+def test_a_server_that_gives_all_samples_one_seed_still_gives_distinct_ones(tiny, fill, tmp_path):
+    def share_the_seed(path, request, reply):
+        if is_rollout(request):
+            reply["choices"] = [reply["choices"][0] | {"index": index} for index in range(request["n"])]
+
+    with ModelServer(tiny.policy()) as sound, ModelServer(tiny.policy(), tamper=share_the_seed) as sharing:
+        assert responses(fill(sharing, store=str(tmp_path / "other"))) == responses(fill(sound))
