@@ -35,7 +35,7 @@ class Solution(NamedTuple):
         evidence: The cross-validated gain, in standard errors.
         is_about_length: Whether the reward is, so that the length is free to change.
         moments: Those of the steps.
-        report: The chosen recipe, every recipe's ρ and the targets that were held, as JSON values.
+        report: Each recipe's ρ and share of the blend, and the targets that were held, as JSON values.
     """
 
     candidates: list[Candidate]
@@ -115,7 +115,6 @@ def _report(found: CrossValidation, blend: np.ndarray) -> dict[str, Any]:
     alone = found.alone(REWARD)
     sizes = {name: found.size(blend * weights) for name, weights in alone.items()}
     shares = {name: size / sum(sizes.values()) for name, size in sizes.items() if size}
-    parts = sorted((name for name in shares if shares[name] >= 0.005), key=lambda name: -shares[name])
-    chosen = " + ".join(f"{shares[name]:.0%} {name}" for name in parts) if parts[1:] else "".join(parts) or "none"
+    chosen = next(iter(shares)) if len(shares) == 1 else "blend"
     rho = {name: found.rho(weights).as_dict() for name, weights in (alone | {chosen: blend}).items()}
-    return {"chosen": chosen, "rho": rho}
+    return {"chosen": chosen, "shares": shares, "rho": rho}
