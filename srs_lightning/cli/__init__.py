@@ -12,6 +12,7 @@ from srs_lightning.errors import bad_input
 
 _COMMANDS = {
     "demo": ("demo:demo", "run fit and test on a small real model, with no GPU, hub or key"),
+    "steer": ("steer:steer", "go from a wish to a steered model: fit, test and export"),
     "generate": ("generate:generate", "steer responses with ARGS, or with a checkpoint's Q head or Steer head"),
     "fit": ("fit:fit", "sample and score responses, then train Q heads and Steer heads"),
     "export": ("export:export", "merge a Steer head into the policy, for transformers or vLLM to load"),

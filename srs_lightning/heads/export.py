@@ -62,14 +62,20 @@ def export(policy: Policy, head: SteerHead, folder: Path, low_rank: LowRank | No
         log.warning("%s", warning)
 
 
-def require_exportable(policy: Policy, head: SteerHead, folder: Path, adapter: bool, rank: int | None = None) -> Path:
-    """The checks that load no weights. Returns the folder's full path."""
+def require_free_folder(policy: Policy, folder: Path) -> Path:
+    """Returns its full path."""
     folder = folder.expanduser().resolve()
     for name in (policy.name, policy.files.config.name_or_path):
         if name and Path(name).is_dir() and folder.is_relative_to(Path(name).resolve()):
             raise SRSError(f"{folder} is the policy's own folder, or lies in it: choose another")
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise SRSError(f"{folder} exists already: choose another folder")
+    return folder
+
+
+def require_exportable(policy: Policy, head: SteerHead, folder: Path, adapter: bool, rank: int | None = None) -> Path:
+    """The checks that load no weights. Returns the folder's full path."""
+    folder = require_free_folder(policy, folder)
     if (reason := head.config.validation.get("nothing_learned")) or not head.matrix.any():
         raise SRSError(f"this head changes nothing, since its fit learned nothing: {reason or 'its matrix is zero'}")
     head.require_policy(policy)

@@ -13,7 +13,7 @@ from srs_lightning.decoding.sampling import Sampling
 from srs_lightning.decoding.sequences import SamplingParams
 from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.errors import SRSError, require_positive, require_within
-from srs_lightning.files import digest
+from srs_lightning.files import digest, seed_from
 from srs_lightning.models.chat_reading import read_back, untemplated
 from srs_lightning.models.server import Server
 from srs_lightning.prompts.prompt import Prompt
@@ -64,6 +64,7 @@ class RolloutDataModule(LightningDataModule):
         server_concurrency: How many requests each rank has in flight, one for each prompt of a shard.
         server_timeout: The seconds that one request may take.
         server_retries: How often a request that fails is sent again.
+        test_held_out: Without `test`, how many prompts of `train` take its place: a count, or a share below 1.
     """
 
     def __init__(
@@ -97,13 +98,17 @@ class RolloutDataModule(LightningDataModule):
         server_concurrency: int = 32,
         server_timeout: float = 600.0,
         server_retries: int = 6,
+        test_held_out: int | float = 0,
     ) -> None:
         super().__init__()
         require_positive(train_limit=train_limit, validation_limit=validation_limit, test_limit=test_limit)
         require_positive(samples=samples, shard_size=shard_size, batch_size=batch_size)
-        require_within(0, held_out=held_out, num_workers=num_workers)
-        if held_out >= 1 and not isinstance(held_out, int):
-            raise SRSError(f"held_out is a whole count or a share below 1, not {held_out}")
+        require_within(0, held_out=held_out, test_held_out=test_held_out, num_workers=num_workers)
+        for name, amount in {"held_out": held_out, "test_held_out": test_held_out}.items():
+            if amount >= 1 and not isinstance(amount, int):
+                raise SRSError(f"{name} is a whole count or a share below 1, not {amount}")
+        if test_held_out and test is None and train is None:
+            raise SRSError("data.test_held_out takes its prompts from data.train, which is not given")
         if train is not None and responses is not None:
             raise SRSError("give data.train or data.responses, not both: the responses bring their own prompts")
         self.experiment, self.heads = experiment, experiment.cd.variants()
@@ -115,6 +120,7 @@ class RolloutDataModule(LightningDataModule):
             if isinstance(value, dict) and not value.keys() <= self.sources.keys():
                 raise SRSError(f"data.{option} takes the keys train, validation and test, not {', '.join(value)}")
         self._responses, self._held_out = responses, held_out
+        self._test_held_out = test_held_out if test is None else 0
         self._reading: dict[str, Any] = {"column": column, "encoding": encoding}
         self.samples = samples
         self.plan = SamplingParams(
@@ -130,7 +136,11 @@ class RolloutDataModule(LightningDataModule):
     @cached_property
     def test_prompts(self) -> list[Prompt]:
         """As they were read: `Experiment.truncate_prompts` shortens them."""
-        return self._read("test")
+        return self._train_file[1][: self._limits["test"]] if self._test_held_out else self._read("test")
+
+    @property
+    def has_test_prompts(self) -> bool:
+        return self.sources["test"] is not None or bool(self._test_held_out)
 
     @cached_property
     def validation_prompts(self) -> list[Prompt]:
@@ -141,7 +151,7 @@ class RolloutDataModule(LightningDataModule):
     @cached_property
     def untested_prompts(self) -> list[Prompt]:
         """The validation prompts that are no test prompts. Strengths are found on these."""
-        tested = set() if self.sources["test"] is None else set(map(content_key, self.test_prompts))
+        tested = set(map(content_key, self.test_prompts)) if self.has_test_prompts else set()
         return [prompt for prompt in self.validation_prompts if content_key(prompt) not in tested]
 
     @cached_property
@@ -297,7 +307,12 @@ class RolloutDataModule(LightningDataModule):
 
     @cached_property
     def _pool(self) -> list[Prompt]:
-        return self._imported.prompts if self._imported else self._read("train")
+        return self._imported.prompts if self._imported else self._train_file[0]
+
+    @cached_property
+    def _train_file(self) -> tuple[list[Prompt], list[Prompt]]:
+        """Its prompts to sample for, and those that are held out to test on."""
+        return split_by_prompt(self._read("train"), self._test_held_out, seed_from("test", self.experiment.seed))
 
     def _read(self, part: str) -> list[Prompt]:
         if (source := self.sources[part]) is None:

@@ -74,7 +74,9 @@ FRONTIERS = {
 
 
 def test_every_config_is_listed():
-    assert {path.stem for path in shipped_configs().glob("*.yaml")} == {name.split()[-1] for name in ROWS | FRONTIERS}
+    assert {path.stem for path in shipped_configs().glob("*.yaml")} == {
+        name.split()[-1] for name in [*ROWS, *FRONTIERS, "steer", "steer-cpu"]
+    }
 
 
 @pytest.mark.slow

@@ -10,6 +10,13 @@ from srs_lightning import Steer
 pytestmark = pytest.mark.slow
 
 
+def test_srs_steer_on_two_ranks_exports_once(tiny, tmp_path):
+    wish = {"policy": tiny.policy(), "avoid_pattern": "e", "embedder": None, "max_new_tokens": 4, "steer.kl": 0.25}
+    done = on_two_ranks("steer", wish | {"out": tmp_path / "model", "data.train_limit": 12, "data.test_limit": 5})
+    assert done.returncode == 0 and done.stdout.count("Model:") == 1, done.stderr
+    assert read(tmp_path / "model-run")["methods"]["steer"]["n"] == 5 and (tmp_path / "model/config.json").exists()
+
+
 def test_a_killed_fit_ends_on_two_ranks_as_on_one(tiny, tmp_path):
     straight = small_run(tiny, tmp_path) | {"cd.shapers": ["vanilla"], "steer.shapers": ["srs"], "steer.rounds": 3}
     straight |= {"trainer.max_epochs": 1, "steer.kl": 0.25}

@@ -1,6 +1,8 @@
 """`srs fit`."""
 
 import logging
+from collections.abc import Callable
+from pathlib import Path
 
 from srs_lightning.cli.lightning_cli import RunCLI
 from srs_lightning.distributed.collectives import Ranks
@@ -16,7 +18,7 @@ from srs_lightning.training.steer.module import require_fittable
 log = logging.getLogger(__name__)
 
 
-def fit(arguments: list[str]) -> None:
+def fit(arguments: list[str], show: Callable[[Path], None] = terminal.print_training) -> None:
     cli = RunCLI("fit", "Sample and score responses, then train Q and the Steer head for each shaper.", arguments)
     data, run = cli.datamodule, cli.experiment
     if not data.heads and not run.steer.shapers:
@@ -27,7 +29,7 @@ def fit(arguments: list[str]) -> None:
     evaluation.embedder = cli.embedder() if evaluation.every_n_epochs else None
     checkpoint = RunCheckpoint(run.out, cli.checkpoint_defaults(), cli.resolved_text())
     trainer = cli.new_trainer([evaluation, checkpoint], training=True)
-    if data.sources["test"] is not None and (overlap := count_overlap(data.train_prompts, data.test_prompts)):
+    if data.has_test_prompts and (overlap := count_overlap(data.train_prompts, data.test_prompts)):
         log.warning("%d of the %d test prompts are training prompts too", overlap, len(data.test_prompts))
     data.check()
     if run.steer.shapers:
@@ -47,5 +49,5 @@ def fit(arguments: list[str]) -> None:
         if trainer.is_global_zero and checkpoint.path.exists():
             if not (run.out / "results.json").exists():  # or else config.yaml belongs to that test
                 write_atomically(run.out / "config.yaml", cli.resolved_text())
-            terminal.print_training(run.out)
+            show(run.out)
             print(f"Checkpoint: {checkpoint.path}")

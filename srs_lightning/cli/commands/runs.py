@@ -31,7 +31,7 @@ from srs_lightning.reporting.render.page import write_report
 log = logging.getLogger(__name__)
 
 
-def test(arguments: list[str]) -> None:
+def test(arguments: list[str], show: Callable[[Path], None] = terminal.print_results) -> None:
     cli = RunCLI("test", "Decode with every method, measure the responses, and write the report.", arguments)
     evaluation = Evaluation(cli.embedder(), cli.resolved_text(), **cli.evaluation_options)
     path, judge = cli.config.ckpt_path, cli.config_init.judge
@@ -45,7 +45,7 @@ def test(arguments: list[str]) -> None:
         if path is None and getattr(cli.experiment, section).shapers:
             log.info("There is no --ckpt_path, so the %s methods are left out", family)
     with cli.running():
-        _evaluate(cli, [evaluation, JudgeCallback(judge, cli.experiment.out)], terminal.print_results, path)
+        _evaluate(cli, [evaluation, JudgeCallback(judge, cli.experiment.out)], show, path)
 
 
 def sweep(arguments: list[str]) -> None:

@@ -85,6 +85,21 @@ def print_training(folder: Path) -> None:
         _print_remarks("Warning", findings.steer_warnings(fits))
 
 
+def print_strengths(folder: Path) -> None:
+    """The curve that each Steer head's strength was chosen from."""
+    if any(shown := [tables.strengths_table(*each) for each in read_file(folder, schema.SteerFits).heads.items()]):
+        _print_tables(*shown)
+
+
+def print_before_and_after(run: Path, method: str) -> None:
+    """A few responses of base and of one method, and what changed."""
+    changes = read_file(run, schema.Results).all_changes[method]
+    print_responses(run, ["base", method], 3)
+    _print_tables(*tables.changes_tables(method, changes))
+    _print_remarks("In short", [changes.summary()])
+    _print_remarks("Warning", changes.warnings())
+
+
 def print_preview(folder: Path) -> None:
     _print_tables(tables.preview_table(read_file(folder, schema.Preview)))
 

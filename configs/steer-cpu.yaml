@@ -1,0 +1,8 @@
+# Smaller sizes, which `srs steer` puts over steer.yaml on a machine with no GPU.
+max_new_tokens: 40
+data:
+  samples: 4
+evaluation:
+  validation_prompts: 32
+decoding:
+  batch_size: 48

@@ -1,0 +1,105 @@
+"""`srs steer`: `fit`, `test` and `export` in one command."""
+
+import argparse
+import logging
+from pathlib import Path
+from typing import NoReturn
+
+import torch
+
+from srs_lightning.cli.commands import fit, runs
+from srs_lightning.cli.lightning_cli import RunCLI
+from srs_lightning.cli.shipped import shipped_configs
+from srs_lightning.decoding.steer import Steer
+from srs_lightning.errors import SRSError
+from srs_lightning.evaluation.methods import method_name
+from srs_lightning.heads.export import require_free_folder
+from srs_lightning.heads.model_card import is_export_of
+from srs_lightning.heads.usage import how_to_serve
+from srs_lightning.reporting.render import terminal
+
+log = logging.getLogger(__name__)
+
+_ABOUT = "Fit a Steer head for a wish, test it, and export the steered model. Run it again to resume."
+_BUILT_IN = Path(__file__).parents[2] / "prompts" / "built_in"
+_HELD_OUT = 0.15  # of a user's prompts, for validation and again for the test
+_PROMPTS_ON_A_CPU = 96
+_KEYS_OF_FIT = """\
+the model and the wishes, which add up:
+  --policy P            The language model: a hub id or a folder.
+  --avoid PHRASES       A file with a phrase on each line, or '[delve, as an AI]'.
+  --avoid_pattern RE    A regular expression to avoid.
+  --words N             The length to aim at.
+  --reward R            A reward model's hub id or folder, or a function as module:name.
+
+It also takes --config, and every other key that `srs fit --help` lists."""
+
+
+def steer(arguments: list[str]) -> None:
+    own, for_fit = _parser().parse_known_args(arguments)
+    model = Path(own.out).expanduser()
+    folder = Path(own.run).expanduser() if own.run else Path(f"{model.resolve()}-run")
+    if folder.resolve().is_relative_to(model.resolve()):
+        raise SRSError("--run must lie outside --out, which holds the model alone")
+    configs = ["steer", *([] if torch.cuda.is_available() else ["steer-cpu"])]
+    defaults = [f"--config={shipped_configs() / name}.yaml" for name in configs]
+    given, is_adapter = [*for_fit, f"--out={folder}"], own.adapter == "true"
+    cli = RunCLI("steer", _ABOUT, [*defaults, *given])
+    arguments = [*defaults, *_prompt_defaults(cli, own.prompts), *given]
+    run, checkpoint = cli.experiment, folder / "checkpoints" / "last.ckpt"
+    if len(shapers := run.steer.names()) != 1:
+        raise SRSError("one model comes from one head: steer.shapers must list exactly one shaper")
+    has_its_form = (model / "adapter_config.json").exists() == is_adapter
+    if not (has_its_form and checkpoint.exists() and is_export_of(Steer.from_checkpoint(checkpoint).head, model)):
+        require_free_folder(run.policy, model)
+
+    fit.fit(arguments, terminal.print_strengths)
+    guide = Steer.from_checkpoint(checkpoint)
+    if reason := guide.head.config.validation.get("nothing_learned"):
+        raise SRSError(f"nothing was learned, so nothing is exported: {reason}")
+    method = method_name(shapers[0], "steer")
+    runs.test([*arguments, f"--ckpt_path={checkpoint}"], lambda out: terminal.print_before_and_after(out, method))
+    if cli.trainer.is_global_zero:
+        if not is_export_of(guide.head, model):
+            guide.export(run.policy, model, is_adapter)
+        print(f"{'Adapter' if is_adapter else 'Model'}: {model}\n\n{how_to_serve(run.policy, guide.head, model)}")
+
+
+def _prompt_defaults(cli: RunCLI, prompts: str | None) -> list[str]:
+    """The `data` keys that say where the prompts come from. The user's own keys override them."""
+    data, has_gpu = cli.datamodule, torch.cuda.is_available()
+    if prompts is not None and data.has_training_data:
+        raise SRSError("give --prompts or data.train, not both")
+    keys: dict[str, object]
+    if prompts is not None or data.sources["train"] is not None:
+        limit = cli.config.data.train_limit or (1500 if has_gpu else 160)
+        keys = {"train": prompts or data.sources["train"], "train_limit": limit}
+        keys |= {"held_out": _HELD_OUT, "test_held_out": _HELD_OUT}
+        log.info("Using the first %d prompts at most. --data.train_limit changes that", limit)
+    else:
+        kind = "openings" if cli.experiment.policy.chat.format == "raw" else "questions"
+        parts = ["test"] if data.has_training_data else ["train", "validation", "test"]
+        keys = {part: _BUILT_IN / f"{kind}-{part}.jsonl" for part in parts}
+        keys |= {} if has_gpu or data.has_training_data else {"train_limit": _PROMPTS_ON_A_CPU}
+        log.info("Using the built-in %s. --prompts takes your own", kind)
+    return [f"--data.{key}={value}" for key, value in keys.items()]
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise SRSError(message)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        "srs steer",
+        description=_ABOUT,
+        epilog=_KEYS_OF_FIT,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--prompts", help="Your own prompts: a file or a hub id. By default a built-in set is used.")
+    parser.add_argument("--out", required=True, help="A new folder for the steered model.")
+    parser.add_argument("--run", help="The folder for the samples, the checkpoint and the report. By default OUT-run.")
+    parser.add_argument("--adapter", choices=["true", "false"], help="true writes a LoRA adapter, not a whole model.")
+    return parser
