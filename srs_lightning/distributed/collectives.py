@@ -75,7 +75,7 @@ class Ranks(NamedTuple):
 
     def on_rank_zero(self, work: Callable[[], Result]) -> Result:
         """Run `work` on rank 0 alone, and give every rank its result."""
-        with self._reporting_failure():
+        with self.reporting_failure():
             result: Any = work() if self.rank == 0 else None
         return self.gather(result)[0]
 
@@ -97,7 +97,7 @@ class Ranks(NamedTuple):
                     bar.update(step)
 
             for index in range(self.rank, len(jobs), self.size):
-                with self._reporting_failure():
+                with self.reporting_failure():
                     results.append(jobs[index]())
                 advance(sizes[index])
             if self.size > 1:
@@ -114,7 +114,7 @@ class Ranks(NamedTuple):
         sizes = [task.size for task in missing]
         self.share([_once(task) for task in missing], sizes, label, unit, sum(t.size for t in tasks) - sum(sizes))
         deadline = time.monotonic() + _SECONDS_TO_APPEAR
-        with self._reporting_failure():
+        with self.reporting_failure():
             for task in missing if self.size > 1 else ():
                 while not task.is_done():
                     if time.monotonic() > deadline:
@@ -136,7 +136,8 @@ class Ranks(NamedTuple):
                 raise_reported_failure()
                 raise
 
-    def _reporting_failure(self) -> AbstractContextManager[None]:
+    def reporting_failure(self) -> AbstractContextManager[None]:
+        """Wrap work that this rank does alone in it, so that the others hear if it fails."""
         if self.size == 1:
             return nullcontext()
         raise_reported_failure()

@@ -1,9 +1,9 @@
-"""Results on disk, batch by batch, so that no rank and no restart computes one twice."""
+"""A disk cache of JSON values, written batch by batch, so that no rank and no restart computes one twice."""
 
 import json
 import logging
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,36 +16,53 @@ Item = TypeVar("Item")
 
 
 class DiskCache:
-    """JSON values by key, in a folder that is named for whatever else determines them."""
+    """Values by key, in a folder that is named for whatever else determines them. The folder is read once."""
 
     def __init__(self, folder: Path, ranks: Ranks, batch_size: int) -> None:
         self._folder, self._ranks, self._batch_size = folder, ranks, batch_size
+        self._own: dict[str, Any] = {}
 
     def complete(
         self, items: Mapping[str, Item], compute: Callable[[list[Item]], list], label: str, unit: str = "prompt"
     ) -> dict[str, Any]:
-        """The value of each item. The ranks share those that are missing in batches, so list the costliest first."""
-        values = self._ranks.on_rank_zero(lambda: {key: value for key, value in self._read().items() if key in items})
-        missing = [key for key in items if key not in values]
-        size = max(1, min(self._batch_size, -(-len(missing) // self._ranks.size)))
-        batches = [missing[start : start + size] for start in range(0, len(missing), size)]
-
-        def record(batch: list[str]) -> str:
-            text = json.dumps(dict(zip(batch, compute([items[key] for key in batch]), strict=True)))
-            write_atomically(self._folder / f"{digest(batch)}.json", text)
-            return text
-
-        jobs = [partial(record, batch) for batch in batches]
-        for text in self._ranks.share(jobs, list(map(len, batches)), label, unit, done=len(values)):
-            values |= json.loads(text)
+        """Each item's value, on every rank. The ranks share out the missing ones, so list the costliest first."""
+        # What a rank computed alone is sent, since a network file system may be slow to show it to the others.
+        known = self._values if self._ranks.rank == 0 else self._own
+        values: dict[str, Any] = {}
+        for share in self._ranks.gather({key: known[key] for key in items if key in known}):
+            values |= share
+        batches = self._batches([key for key in items if key not in values], self._ranks.size)
+        jobs = [partial(self._record, {key: items[key] for key in batch}, compute) for batch in batches]
+        for computed in self._ranks.share(jobs, list(map(len, batches)), label, unit, done=len(values)):
+            values |= computed
+        if self._ranks.rank == 0:
+            known.update(values)
         return {key: values[key] for key in items}
 
-    def _read(self) -> dict[str, Any]:
+    def complete_alone(self, items: Mapping[str, Item], compute: Callable[[list[Item]], list]) -> dict[str, Any]:
+        """The same for items that only this rank has. It waits for no other."""
+        for batch in self._batches([key for key in items if key not in self._values], 1):
+            self._values.update(self._record({key: items[key] for key in batch}, compute))
+        values = {key: self._values[key] for key in items}
+        self._own |= values
+        return values
+
+    def _batches(self, keys: list[str], ranks: int) -> list[list[str]]:
+        size = max(1, min(self._batch_size, -(-len(keys) // ranks)))
+        return [keys[start : start + size] for start in range(0, len(keys), size)]
+
+    def _record(self, batch: dict[str, Item], compute: Callable[[list[Item]], list]) -> dict[str, Any]:
+        text = json.dumps(dict(zip(batch, compute(list(batch.values())), strict=True)))
+        write_atomically(self._folder / f"{digest(list(batch))}.json", text)
+        return json.loads(text)  # so that a new value has the types of a stored one
+
+    @cached_property
+    def _values(self) -> dict[str, Any]:
         values: dict[str, Any] = {}
         for path in sorted(self._folder.glob("*.json"), reverse=True):
             try:
                 values |= json.loads(path.read_bytes())
-            except (ValueError, TypeError):
+            except (ValueError, TypeError, FileNotFoundError):  # another rank may have found it damaged first
                 log.warning("%s is damaged, and its work is done again", path)
                 path.unlink(missing_ok=True)
         return values

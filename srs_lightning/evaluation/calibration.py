@@ -1,8 +1,9 @@
-"""Giving a method the strength that spends its budget."""
+"""Calibration: finding the strength at which a method spends its KL budget."""
 
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 from srs_lightning.decoding.calibration import TOLERANCE, OutOfReachError, find_strength
 from srs_lightning.errors import SRSError
@@ -14,33 +15,36 @@ from srs_lightning.rollouts.datamodule import RolloutDataModule
 log = logging.getLogger(__name__)
 
 
-def needs_calibration(method: Method) -> bool:
-    return method.budget is not None and not method.is_calibrated
+class Calibration:
+    """Calibrates on `count` held-out prompts. Trials go through the cache, so all ranks and reruns agree."""
 
+    def __init__(self, evaluator: Evaluator, data: RolloutDataModule, count: int) -> None:
+        self._evaluator, self._data, self._count = evaluator, data, count
 
-def calibrated(evaluator: Evaluator, method: Method, prompts: Sequence[Prompt], tolerance: float = TOLERANCE) -> Method:
-    """Every trial is journalled and shared between the ranks, so all find the same strength, and find it once."""
-    if method.budget is None or method.is_calibrated:
-        return method
-    tuned = method.tuned_part()
+    def __call__(self, method: Method, prompts: Sequence[Prompt] = (), tolerance: float = TOLERANCE) -> Method:
+        """The method at its budget's strength. Raises OutOfReachError if there is none."""
+        if method.budget is None or method.is_calibrated:
+            return method
 
-    def spend(strength: float) -> float:
-        return evaluator.outcome(tuned.at(strength), prompts).kl_a_token
+        def spend(strength: float) -> float:
+            return self._evaluator.outcome(method.tuned_part().at(strength), prompts or self._prompts).kl_a_token
 
-    strength = find_strength(spend, method.budget, method.strength or 1.0, tolerance)
-    return replace(method.at(strength), is_calibrated=True)
+        strength = find_strength(spend, method.budget, method.strength or 1.0, tolerance)
+        return replace(method.at(strength), is_calibrated=True)
 
-
-def all_calibrated(evaluator: Evaluator, methods: Sequence[Method], prompts: Sequence[Prompt]) -> list[Method]:
-    found = []
-    for method in methods:
+    def required(self, method: Method) -> Method:
+        """The same, where a budget that is out of reach is the user's error."""
         try:
-            found.append(calibrated(evaluator, method, prompts))
+            found = self(method)
         except OutOfReachError as error:
             raise SRSError(f"{method.name}: {error}") from None
-        if needs_calibration(method):
-            log.info("%s spends %g nats a token at the strength %.3g", method.name, method.budget, found[-1].strength)
-    return found
+        if method.needs_calibration:
+            log.info("%s spends %g nats a token at the strength %.3g", method.name, method.budget, found.strength)
+        return found
+
+    @cached_property
+    def _prompts(self) -> list[Prompt]:
+        return calibration_prompts(self._data, self._count)
 
 
 def validation_prompts(data: RolloutDataModule, purpose: str) -> list[Prompt]:
@@ -50,6 +54,7 @@ def validation_prompts(data: RolloutDataModule, purpose: str) -> list[Prompt]:
 
 
 def calibration_prompts(data: RolloutDataModule, count: int) -> list[Prompt]:
+    """The first validation prompts that are not test prompts too."""
     validation_prompts(data, "finding the strength for a kl")
     if not data.untested_prompts:
         raise SRSError("every validation prompt is a test prompt too, so none is left to find the strength for a kl")

@@ -1,60 +1,42 @@
-"""The Callbacks that decode and measure."""
+"""The Callback that decodes test batches with every method, feeds the Metrics, and writes the results."""
 
-import logging
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
-from lightning import Callback, LightningModule, Trainer
+from lightning import LightningModule, Trainer
 
-from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.errors import SRSError, require_positive
 from srs_lightning.evaluation import results
-from srs_lightning.evaluation.calibration import all_calibrated, calibration_prompts, needs_calibration
-from srs_lightning.evaluation.evaluator import Evaluator
+from srs_lightning.evaluation.calibration import calibration_prompts
 from srs_lightning.evaluation.matching import sample_counts
-from srs_lightning.evaluation.methods import (
-    BASE,
-    Method,
-    best_of_n_method,
-    cd_methods,
-    configured_methods,
-    sampled_base,
-)
-from srs_lightning.evaluation.pools import Outcome, Row
-from srs_lightning.evaluation.studies.agreement import reward_agreement
-from srs_lightning.files import digest, set_aside, write_atomically, write_json_lines
+from srs_lightning.evaluation.methods import Method, best_of_n_method, configured_methods, sampled_base
+from srs_lightning.evaluation.metrics.means import Coherence, Diversity, MeanReward
+from srs_lightning.evaluation.pools import Outcome
+from srs_lightning.evaluation.study import Study, data_of
 from srs_lightning.heads.q import QHead
 from srs_lightning.heads.steer import SteerHead
 from srs_lightning.models.embedder import Embedder
+from srs_lightning.progress import progress_bar
 from srs_lightning.prompts.prompt import Prompt
-from srs_lightning.prompts.splits import content_key
-from srs_lightning.results import schema
-from srs_lightning.results.run_folder import has_file, set_aside_earlier, write_file
-from srs_lightning.results.schema import Results
+from srs_lightning.results.run_folder import write_results
+from srs_lightning.results.schema import Results, ShapingExample
 from srs_lightning.rollouts.datamodule import RolloutDataModule
+from srs_lightning.rollouts.prompt_batches import PromptBatch
 
-log = logging.getLogger(__name__)
-
-
-def data_of(trainer: Trainer) -> RolloutDataModule:
-    return trainer.datamodule  # type: ignore[attr-defined]
+_SUFFIXES = {"mean": "", "low": "_low", "high": "_high"}
 
 
-def evaluator_of(trainer: Trainer, embedder: Embedder | None, measure_kl: bool = True) -> Evaluator:
-    if embedder is not None and embedder.device is None:
-        embedder.device = trainer.strategy.root_device
-    return Evaluator(data_of(trainer).experiment, embedder, Ranks.of(trainer), measure_kl)
+class Evaluation(Study):
+    """Decodes each test batch with every method, logs the metrics, and writes the generations and results.
 
-
-class Evaluation(Callback):
-    """Decodes the test prompts with every method, logs the metrics, and writes the generations and results.
+    Another Callback finds a batch's responses in `batch.generations`, and in the `outputs` of `on_test_batch_end`.
+    During a test, `metrics[method]` holds that method's torchmetrics Metrics: reward, diversity and coherence.
 
     Args:
         embedder: Measures coherence. None leaves that out.
         config: The run's configuration, to keep beside the results.
         methods: The methods to run, such as [srs-args, cd]. By default all that are configured. Base always runs.
-        every_n_epochs: In `fit`, decode validation prompts with each Q head this often. By default never.
+        every_n_epochs: In `fit`, decode validation prompts with each head this often. By default never.
         validation_prompts: How many validation prompts that uses, and how many the strength for a `kl` is found on.
         measure_kl: Whether to measure KL. That takes time, and greedy ARGS can then skip no steps.
         best_of_curve: Also report the expected best of every N up to decoding.best_of, from the same samples, and
@@ -72,11 +54,14 @@ class Evaluation(Callback):
         best_of_curve: bool = False,
     ) -> None:
         require_positive(every_n_epochs=every_n_epochs, validation_prompts=validation_prompts)
-        self.embedder, self.methods, self._config = embedder, methods, config
-        self.every_n_epochs, self._validation_prompts = every_n_epochs, validation_prompts
-        self._measure_kl, self._best_of_curve = measure_kl, best_of_curve
+        super().__init__(embedder, measure_kl, validation_prompts)
+        self.methods, self.every_n_epochs = methods, every_n_epochs
+        self._config, self._best_of_curve = config, best_of_curve
+        self.metrics: dict[str, dict[str, Any]] = {}
+        self._bar: Any = None
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        super().setup(trainer, pl_module, stage)
         if stage == "fit" and self.every_n_epochs and not data_of(trainer).validation_prompts:
             raise SRSError("evaluation.every_n_epochs needs validation prompts: set data.held_out or data.validation")
 
@@ -87,111 +72,118 @@ class Evaluation(Callback):
         methods = configured_methods(data.experiment, heads, self.methods, steer_heads)
         if self._best_of_curve and data.experiment.decoding.best_of is None:
             raise SRSError("evaluation.best_of_curve goes up to decoding.best_of, which is null")
-        if any(map(needs_calibration, methods)):
+        if any(method.needs_calibration for method in methods):
             calibration_prompts(data, self._validation_prompts)
         return methods
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         if self.every_n_epochs is None or (trainer.current_epoch + 1) % self.every_n_epochs:
             return
-        data, evaluator = data_of(trainer), evaluator_of(trainer, self.embedder, self._measure_kl)
-        prompts, _ = data.experiment.truncate_prompts(data.validation_prompts[: self._validation_prompts])
-        methods = [BASE, *cd_methods(data.experiment, pl_module.heads)]
-        methods = all_calibrated(evaluator_of(trainer, None), methods, prompts)
-        outcomes = _by_name(methods, evaluator.outcomes(methods, prompts))
-        content = results.comparison(data.experiment, methods, outcomes, evaluator.metrics)
+        self._prepare(trainer)
+        run, (heads, steer_heads) = self._run, _heads_of(pl_module)
+        prompts, _ = run.truncate_prompts(self._data.validation_prompts[: self._validation_prompts])
+        trained = ("base", "cd" if heads else "steer")
+        methods = configured_methods(run, heads, None, {} if heads else steer_heads)
+        methods = [self._calibrate.required(method) for method in methods if method.family in trained]
+        outcomes = self._evaluator.outcomes({method.name: method for method in methods}, prompts)
+        content = results.comparison(run, methods, outcomes, self._evaluator.metrics)
         pl_module.log_dict(_flat("val", content.model_copy(update={"cost": {}})))
-        data.experiment.release()
+        run.release()
 
-    def on_test_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        data, evaluator = data_of(trainer), evaluator_of(trainer, self.embedder, self._measure_kl)
-        run, metrics = data.experiment, evaluator.metrics
-        prompts, shortened = run.truncate_prompts(data.test_prompts)
-        methods = self.planned_methods(data, pl_module.heads, getattr(pl_module, "steer_heads", {}))
-        notes = prompt_notes(data, pl_module.seen_prompts, shortened)
-        measures_key = evaluator.measures_key(prompts)
-        example = self._shaping_example(data, evaluator, prompts[0])  # first, since it tries every model
-        if any(map(needs_calibration, methods)):
-            held_out = calibration_prompts(data, self._validation_prompts)
-            methods = all_calibrated(evaluator_of(trainer, None), methods, held_out)
+    def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        super().on_test_start(trainer, pl_module)
+        run, methods = self._run, self.planned_methods(self._data, *_heads_of(pl_module))
+        self._example = self._shaping_example()  # first, since it tries every model
+        self._compared = list(map(self._calibrate.required, methods))
         counts = sample_counts(run.decoding.best_of or 1) if self._best_of_curve else []
-        ladder = [best_of_n_method(run, count, run.decoding.best_of) for count in counts]
-        stand_in = sampled_base(run, [*methods, *ladder])
-        named = [*methods, *filter(None, [stand_in])]
-        found = evaluator.outcomes([*named, *ladder], prompts)
-        outcomes, curve = _by_name(named, found[: len(named)]), dict(zip(counts, found[len(named) :], strict=True))
-        content = results.comparison(run, methods, outcomes, metrics, stand_in)
-        content.provenance = results.provenance(run) | {
-            "embedder": self.embedder and self.embedder.label,
-            "data": data.sources["test"],
-            "checkpoint": trainer.ckpt_path and str(trainer.ckpt_path),
-        }
-        content.notes, content.shaping_example = notes, example
+        self._curve = {count: best_of_n_method(run, count, run.decoding.best_of) for count in counts}
+        self._sampled_base = sampled_base(run, [*methods, *self._curve.values()])
+        self._decoded = {method.name: method for method in (*self._compared, self._sampled_base) if method}
+        self.metrics = {name: self._new_metrics() for name in self._decoded}
+        steps = sum(trainer.num_test_batches) * len(self._decoded)
+        self._bar = progress_bar("Decoding", steps, "batch", disable=not trainer.is_global_zero)
+
+    def on_test_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: PromptBatch, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        super().on_test_batch_start(trainer, pl_module, batch, batch_idx)
+        batch.generations = {name: [] for name in self._decoded}
+        outcomes: dict[str, Outcome] = {}
+        with self._evaluator.on_own_prompts():
+            for name, method in self._decoded.items():
+                self._bar.set_postfix_str(name)
+                outcomes |= {name: self._evaluator.outcome(method, batch.prompts)} if batch.prompts else {}
+                self._bar.update()
+            self._evaluator.measure(list(outcomes.values()))
+            measured = self._evaluator.metrics
+        for name, outcome in outcomes.items():
+            batch.generations[name] = rows = outcome.rows(measured, self._run.seed)
+            responses = [row["response"] for row in rows]
+            _update(self.metrics[name], batch.prompts, responses, outcome.table(measured))
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def _conclude(self, trainer: Trainer, pl_module: LightningModule, prompts: list[Prompt]) -> None:
+        """The batches' responses come back from the cache. Only the rewards that guide nothing have yet to run."""
+        self._bar.close()
+        run, evaluator, metrics = self._run, self._evaluator, self._evaluator.metrics
+        outcomes: dict[Any, Outcome] = evaluator.outcomes(self._decoded | self._curve, prompts)
+        curve = {count: outcomes.pop(count) for count in self._curve}
+        rows = {name: outcome.rows(metrics, run.seed) for name, outcome in outcomes.items()}
+        if run.proxy is not None:  # the reward is then one of those
+            own = slice(self._ranks.rank, None, self._ranks.size)
+            for name, outcome in outcomes.items():
+                responses = [row["response"] for row in rows[name][own]]
+                _update(self.metrics[name], prompts[own], responses, {"reward": outcome.values("reward")[own]})
+        about_length = results.is_about_length(run, _heads_of(pl_module)[1])
+        content = results.comparison(run, self._compared, outcomes, metrics, self._sampled_base, about_length)
+        header = self._header(list(map(evaluator.key, self._compared)), getattr(pl_module, "seen_prompts", []))
+        content = content.model_copy(update=header)
+        content.provenance["checkpoint"] = trainer.ckpt_path and str(trainer.ckpt_path)
         content.best_of_curve = results.best_of_curve(curve, outcomes, metrics) if curve else None
-        content.key = digest(list(map(evaluator.key, methods)), measures_key, list(map(Prompt.record, prompts)))
-        pl_module.log_dict(_flat("test", content))
-        folders = {method.name: "generations" if method in methods else "baselines" for method in named}
-        tables = {f"{folder}/{name}.jsonl": outcomes[name].rows(metrics, run.seed) for name, folder in folders.items()}
-        Ranks.of(trainer).on_rank_zero(lambda: self._write(run.out, tables, content))
+        content.shaping_example = self._example
+        pl_module.log_dict(_flat("test", content) | self._computed())
+        self._ranks.on_rank_zero(lambda: write_results(run.out, content, rows, self._config))
 
-    def _write(self, out: Path, tables: Mapping[str, list[Row]], content: Results) -> None:
-        """`results.json` goes first and comes last, so that it never stands beside another run's generations."""
-        reason = "An earlier test had other settings"
-        set_aside_earlier(out, content, reason)
-        if not has_file(out, Results):
-            set_aside(out, ["generations", "baselines"], reason)
-        if self._config is not None:
-            write_atomically(out / "config.yaml", self._config)
-        for name, rows in tables.items():
-            write_json_lines(out / name, rows)
-        write_file(out, content)
+    def _new_metrics(self) -> dict[str, Any]:
+        # They stay on the CPU and sync over our gloo group, whose timeout outlasts any decoding.
+        gather = self._ranks.gather
+        options: dict[str, Any] = {"dist_sync_fn": lambda state, group: gather(state)}
+        metrics = {"reward": MeanReward(self._run.reward, **options), "diversity": Diversity(**options)}
+        metrics |= {"coherence": Coherence(self.embedder, **options)} if self.embedder else {}
+        _update(metrics, [], [], dict.fromkeys(metrics, ()))  # a rank may get no prompt at all
+        return metrics
 
-    def _shaping_example(self, data: RolloutDataModule, evaluator: Evaluator, prompt: Prompt) -> schema.ShapingExample:
-        [responses] = evaluator.samples([prompt], data.samples, data.plan)
-        rewards = evaluator.scores([(prompt, response) for response in responses])["reward"]
+    def _computed(self) -> dict[str, float]:
+        return {
+            f"test/{method}/{name}{_SUFFIXES[part]}": value.item()
+            for method, metrics in self.metrics.items()
+            for name, metric in metrics.items()
+            for part, value in metric.compute().items()
+            if not value.isnan()
+        }
+
+    def _shaping_example(self) -> ShapingExample:
+        data, run = self._data, self._run
+        [prompt], _ = run.truncate_prompts(data.test_prompts[:1])
+        [responses] = self._evaluator.samples([prompt], data.samples, data.plan)
+        rewards = self._evaluator.scores([(prompt, response) for response in responses])["reward"]
         if self.embedder is not None:
             self.embedder.coherence([prompt.text], responses[:1])
-        family = data.experiment.cd if data.experiment.cd.shapers else data.experiment.args
+        family = run.cd if run.cd.shapers else run.args
         return results.shaping_example(prompt.text, rewards, family.variants(), family.strength)
 
 
-class Agreement(Callback):
-    """Measures how far the run's reward and its scorers agree on the same sampled responses to the test prompts."""
-
-    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        if not data_of(trainer).experiment.scorers or data_of(trainer).samples < 2:
-            raise SRSError("agreement needs another reward model in `scorers`, and data.samples of at least 2")
-
-    def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        data, evaluator = data_of(trainer), evaluator_of(trainer, None)
-        prompts, _ = data.experiment.truncate_prompts(data.test_prompts)
-        groups = evaluator.samples(prompts, data.samples, data.plan)
-        columns = evaluator.scores([(p, text) for p, group in zip(prompts, groups, strict=True) for text in group])
-        scores = {
-            name.removeprefix("reward_"): [column[i : i + data.samples] for i in range(0, len(column), data.samples)]
-            for name, column in columns.items()
-        }
-        content = schema.Agreement(
-            key=digest(scores), provenance=results.provenance(data.experiment), pairs=reward_agreement(scores)
-        )
-        Ranks.of(trainer).on_rank_zero(lambda: write_file(data.experiment.out, content))
+def _heads_of(module: LightningModule) -> tuple[Mapping[str, QHead], Mapping[str, SteerHead]]:
+    return getattr(module, "heads", {}), getattr(module, "steer_heads", {})
 
 
-def prompt_notes(data: RolloutDataModule, trained_on: list[str], shortened: int) -> list[str]:
-    """What a reader should know about the test prompts."""
-    notes, total = [], len(data.test_prompts)
-    if not trained_on and data.has_training_data:
-        trained_on = list(map(content_key, data.train_prompts))
-    if overlap := len(set(trained_on) & set(map(content_key, data.test_prompts))):
-        notes.append(f"{overlap} of the {total} test prompts are training prompts too.")
-        log.warning(notes[-1])
-    if shortened:
-        notes.append(f"{shortened} of the {total} test prompts were too long and lost their beginning.")
-    return notes
-
-
-def _by_name(methods: Sequence[Method], outcomes: Sequence[Outcome]) -> dict[str, Outcome]:
-    return {method.name: outcome for method, outcome in zip(methods, outcomes, strict=True)}
+def _update(metrics: Mapping[str, Any], prompts: list[Prompt], responses: list[str], known: Mapping[str, Any]) -> None:
+    for name in metrics.keys() & known.keys():
+        texts = [responses] if name == "diversity" else [prompts, responses]
+        metrics[name].update(*texts, known=known[name])
 
 
 def _flat(stage: str, content: Results) -> dict[str, float]:
@@ -204,10 +196,10 @@ def _flat(stage: str, content: Results) -> dict[str, float]:
     for method in content.kl_is_bound:
         groups[method]["kl_bound"] = groups[method].pop("kl")
     figures = {
-        f"{group}/{metric}{suffix}": value
+        f"{group}/{metric}{suffix}": getattr(interval, part)
         for group, metrics in groups.items()
         for metric, interval in metrics.items()
-        for suffix, value in (("", interval.mean), ("_low", interval.low), ("_high", interval.high))
+        for part, suffix in _SUFFIXES.items()
     }
     figures |= {f"{method}/{name}": value for method, cost in content.cost.items() for name, value in cost.items()}
     figures |= {f"{method}/openings_alike": found.alike for method, found in content.openings.items()}

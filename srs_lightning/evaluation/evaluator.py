@@ -1,8 +1,9 @@
-"""Decoding with several methods and measuring each response, across ranks and restarts."""
+"""Decodes prompts with each method and scores the responses, through a disk cache that all ranks share."""
 
 import logging
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -36,19 +37,36 @@ _EXCHANGES_A_BATCH = 8  # for each prompt of a decoding batch
 
 
 class Evaluator:
-    """Every rank makes the same calls, and gets the same answers."""
+    """Every rank makes the same calls and gets the same answers, except inside `on_own_prompts`."""
 
     def __init__(self, run: Experiment, embedder: Embedder | None, ranks: Ranks, measure_kl: bool = True) -> None:
         self._run, self._embedder, self._ranks, self._measure_kl = run, embedder, ranks, measure_kl
         self._pools: dict[str, Pool] = {}
+        self._caches: dict[str, DiskCache] = {}
+        self._is_alone = False
         cache = run.cache or run.out / "cache"
         self._folder = cache / f"v{_CACHE_VERSION}"
         if (cache / "v1").exists() and not self._folder.exists():
             log.info("The responses in %s were kept without their KL and cost, so they are made again", cache / "v1")
 
+    @contextmanager
+    def on_own_prompts(self) -> Iterator[None]:
+        """Work on this rank's own batch, and wait for no other rank.
+
+        Rewards that guide nothing are left out, since each would have to take the policy's place in memory.
+        """
+        self._is_alone, pools, self._pools = True, self._pools, {}
+        try:
+            with self._ranks.reporting_failure():
+                yield
+        finally:
+            self._is_alone, self._pools = False, pools
+
     @property
     def rewards(self) -> dict[str, Reward]:
-        return {"reward": self._run.reward, **{f"reward_{name}": each for name, each in self._run.scorers.items()}}
+        run = self._run
+        rewards = {"reward": run.reward, **{f"reward_{name}": each for name, each in run.scorers.items()}}
+        return {name: each for name, each in rewards.items() if not (self._is_alone and self._only_scores(name))}
 
     @property
     def metrics(self) -> list[str]:
@@ -65,10 +83,10 @@ class Evaluator:
         read = [_also_read(reward, p) for reward in (*self.rewards.values(), self._run.guiding_reward) for p in prompts]
         return digest({name: reward.identity() for name, reward in self.rewards.items()}, embedder, *filter(None, read))
 
-    def outcomes(self, methods: Iterable[Method], prompts: Sequence[Prompt]) -> list[Outcome]:
+    def outcomes(self, methods: Mapping[Any, Method], prompts: Sequence[Prompt]) -> dict[Any, Outcome]:
         """Each method's outcome, with every metric. All decode before any is measured, so no model loads twice."""
-        outcomes = [self.outcome(method, prompts) for method in methods]
-        self.measure(outcomes)
+        outcomes = {key: self.outcome(method, prompts) for key, method in methods.items()}
+        self.measure(list(outcomes.values()))
         return outcomes
 
     def outcome(self, method: Method, prompts: Sequence[Prompt]) -> Outcome:
@@ -106,8 +124,7 @@ class Evaluator:
         """The clean reward and each further one. A model that guides nothing has the memory to itself, then leaves."""
         columns = {}
         for name, reward in self.rewards.items():
-            only_scores = name != "reward" or self._run.proxy is not None
-            if only_scores:
+            if only_scores := self._only_scores(name):
                 self._run.release()
             columns[name], _ = self._score(name, reward, exchanges)
             if only_scores:
@@ -119,13 +136,16 @@ class Evaluator:
         pool = self._sample(Proposal(), prompts, count, plan, "Sampling")
         return [[response["response"] for response in group] for group in pool.responses]
 
+    def _only_scores(self, name: str) -> bool:
+        return name != "reward" or self._run.proxy is not None
+
     def _plan(self, choice: Selection) -> SamplingParams:
         plan = self._run.decoding.plan(self._run.max_new_tokens, sample=choice.needs_sampling)
         return replace(plan, measure_kl=self._measure_kl)
 
     def _pool(self, method: Method, prompts: Sequence[Prompt]) -> Pool:
         label = f"Decoding {method.name}"
-        if method.budget is not None and not method.is_calibrated:
+        if method.needs_calibration:
             label = f"Calibrating {method.name} (strength {method.strength:.3g})"
         return self._sample(method.proposal, prompts, method.choice.pool, self._plan(method.choice), label)
 
@@ -143,7 +163,7 @@ class Evaluator:
 
         if (whole := digest(key, keys)) not in self._pools:
             longest_first = dict(sorted(zip(keys, prompts, strict=True), key=lambda item: -len(item[1].text)))
-            found = self._cache(key, run.decoding.batch_size).complete(longest_first, sample, label)
+            found = self._cached(key, run.decoding.batch_size, longest_first, sample, label, "prompt")
             pool = Pool(prompts, [found[key][0] for key in keys], mean_cost([found[key][1] for key in keys]))
             recorded = ["nll", "deviation", "loops", "length", *["kl", "log_ratio"] * plan.measure_kl]
             pool.columns = {name: pool.recorded(name) for name in recorded}
@@ -187,12 +207,13 @@ class Evaluator:
         def compute(batch: list[Exchange]) -> list:
             return measure([prompt for prompt, _ in batch], [response for _, response in batch])
 
-        stored = self._cache(digest(identity), self._run.decoding.batch_size * _EXCHANGES_A_BATCH)
-        values = stored.complete(dict(by_prompt), compute, label, unit="response")
+        size = self._run.decoding.batch_size * _EXCHANGES_A_BATCH
+        values = self._cached(digest(identity), size, dict(by_prompt), compute, label, "response")
         return [values[key] for key in keys]
 
-    def _cache(self, key: str, batch_size: int) -> DiskCache:
-        return DiskCache(self._folder / key, self._ranks, batch_size)
+    def _cached(self, key: str, size: int, items: Mapping[str, Any], compute: Callable, label: str, unit: str) -> dict:
+        cache = self._caches.setdefault(key, DiskCache(self._folder / key, self._ranks, size))
+        return cache.complete_alone(items, compute) if self._is_alone else cache.complete(items, compute, label, unit)
 
 
 def _also_read(reward: Reward | None, prompt: Prompt) -> list[Any]:

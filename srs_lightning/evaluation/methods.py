@@ -1,7 +1,7 @@
 """The methods that a run compares, and their names."""
 
 import hashlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -71,6 +71,10 @@ class Method:
         return parts if None not in parts else parts[0] or parts[1]
 
     @property
+    def needs_calibration(self) -> bool:
+        return self.budget is not None and not self.is_calibrated
+
+    @property
     def strength(self) -> float | None:
         return self.proposal.guide.strength if self.choice.strength is None else self.choice.strength
 
@@ -119,7 +123,6 @@ def args_method(run: Experiment, name: str, variant: Variant, budget: float | No
 
 
 def cd_method(run: Experiment, name: str, head: QHead, variant: Variant, budget: float | None = None) -> Method:
-    head.require_policy(run.policy)
     settings = {
         "shaper": head.config.shaper,
         "shaped_for_strength": float(head.config.strength),
@@ -132,7 +135,6 @@ def cd_method(run: Experiment, name: str, head: QHead, variant: Variant, budget:
 
 def steer_method(run: Experiment, name: str, head: SteerHead, strength: float | None, budget: float | None) -> Method:
     """A `strength` takes the budget's place. With neither, the head keeps the strength that `fit` chose."""
-    head.require_policy(run.policy)
     guide = Steer(head, strength)
     settings = {"shaper": head.config.shaper, "rounds": head.config.rounds, "strength": float(guide.strength)}
     proposal = Proposal(guide, settings, _fingerprint([head.matrix]))
@@ -148,27 +150,16 @@ def steered_best_of_n_method(run: Experiment, steer: Method, samples: int, pool:
     return replace(steer, family=STEERED, shaper="vanilla", choice=best_of_n_method(run, samples, pool).choice)
 
 
-def cd_methods(run: Experiment, heads: Mapping[str, QHead]) -> list[Method]:
-    """One for each configured shaper, or none if there are no heads."""
-    return [
-        cd_method(run, name, _trained_as(heads, name, variant, "head"), variant, run.cd.budget(name))
-        for name, variant in (run.cd.variants().items() if heads else ())
-    ]
-
-
-def steer_methods(run: Experiment, heads: Mapping[str, SteerHead]) -> list[Method]:
-    """One for each configured shaper, or none if there are no heads."""
-    steer = run.steer
-    return [
-        steer_method(
-            run,
-            name,
-            _trained_as(heads, name, variant, "Steer head"),
-            steer.fixed_strength(name),
-            steer.budget(name),
-        )
-        for name, variant in (steer.variants().items() if heads else ())
-    ]
+def tunable_methods(
+    run: Experiment, heads: Mapping[str, QHead], steer_heads: Mapping[str, SteerHead]
+) -> Iterator[Method]:
+    """The configured methods that have a strength, but for those without heads. Each Q head is read in its turn."""
+    for family, make in ((run.soft, soft_method), (run.args, args_method)):
+        yield from (make(run, name, variant, family.budget(name)) for name, variant in family.variants().items())
+    for name, variant in run.cd.variants().items() if heads else ():
+        yield cd_method(run, name, heads[name], variant, run.cd.budget(name))
+    for name in run.steer.names() if steer_heads else ():
+        yield steer_method(run, name, steer_heads[name], run.steer.fixed_strength(name), run.steer.budget(name))
 
 
 def configured_methods(
@@ -178,13 +169,10 @@ def configured_methods(
     steer_heads: Mapping[str, SteerHead] | None = None,
 ) -> list[Method]:
     """Every method of the configuration, or those in `only`. Base is always among them."""
-    methods = [BASE]
-    if run.decoding.best_of is not None:
-        methods.append(best_of_n_method(run, run.decoding.best_of))
-    for family, make in ((run.soft, soft_method), (run.args, args_method)):
-        methods += [make(run, name, variant, family.budget(name)) for name, variant in family.variants().items()]
-    methods += cd_methods(run, heads)
-    methods += (steered := steer_methods(run, steer_heads or {}))
+    require_heads(run, heads, steer_heads or {})
+    best_of = [] if run.decoding.best_of is None else [best_of_n_method(run, run.decoding.best_of)]
+    methods = [BASE, *best_of, *tunable_methods(run, heads, steer_heads or {})]
+    steered = [method for method in methods if method.family == "steer"]
     if steered and run.steer.best_of is not None:
         methods.append(steered_best_of_n_method(run, steered[0], run.steer.best_of))
     names = [method.name for method in methods]
@@ -196,16 +184,19 @@ def configured_methods(
     return [method for method in methods if only is None or method.name in ("base", *only)]
 
 
-def _trained_as(heads: Mapping[str, Any], name: str, variant: Variant, kind: str) -> Any:
-    if name not in heads:
-        raise SRSError(f"the checkpoint has no {kind} for the shaper {name}, only for {', '.join(heads)}")
-    if (trained := heads[name].config.shaper) != (asked := variant.shaper.describe()):
-        key = next(key for key in [*asked, *trained] if trained.get(key) != asked.get(key))
-        raise SRSError(
-            f"the checkpoint's {name} {kind} was trained with {key} {trained.get(key)}, not {asked.get(key)}: "
-            "run `srs fit` with the new value, which reuses the rollouts"
-        )
-    return heads[name]
+def require_heads(run: Experiment, heads: Mapping[str, QHead], steer_heads: Mapping[str, SteerHead]) -> None:
+    """Refuse a checkpoint's heads unless they were trained on the run's policy with its shapers."""
+    for kind, family, given in (("head", run.cd, heads), ("Steer head", run.steer, steer_heads)):
+        for name, variant in family.variants().items() if given else ():
+            if name not in given:
+                raise SRSError(f"the checkpoint has no {kind} for the shaper {name}, only for {', '.join(given)}")
+            if (trained := given[name].config.shaper) != (asked := variant.shaper.describe()):
+                key = next(key for key in [*asked, *trained] if trained.get(key) != asked.get(key))
+                raise SRSError(
+                    f"the checkpoint's {name} {kind} was trained with {key} {trained.get(key)}, not {asked.get(key)}: "
+                    "run `srs fit` with the new value, which reuses the rollouts"
+                )
+            given[name].require_policy(run.policy)
 
 
 def _switched_on(family: FamilySettings, *options: str) -> dict[str, Any]:

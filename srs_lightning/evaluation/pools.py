@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from srs_lightning.evaluation.metrics.cost import Cost
-from srs_lightning.evaluation.metrics.openings import Openings
+from srs_lightning.evaluation.metrics.openings import compare_openings
 from srs_lightning.files import seed_from
 from srs_lightning.prompts.prompt import Prompt
-from srs_lightning.results import schema
 from srs_lightning.results.answers import is_right, references
+from srs_lightning.results.schema import Openings
+from srs_lightning.results.words import opening
 
 Row = dict[str, Any]
 
@@ -38,8 +39,8 @@ class Pool:
         return len(self.responses), len(self.responses[0])
 
     @cached_property
-    def openings(self) -> Openings:
-        return Openings([[response["response"] for response in group] for group in self.responses])
+    def openings(self) -> list[list[str]]:
+        return [[opening(response["response"]) for response in group] for group in self.responses]
 
     def recorded(self, name: str) -> np.ndarray:
         return np.array([[response[name] for response in group] for group in self.responses], dtype=float)
@@ -84,8 +85,8 @@ class Outcome:
         return {metric: self.values(metric) for metric in metrics}
 
     @property
-    def openings(self) -> schema.Openings:
-        return self.pool.openings.describe(self.weights)
+    def openings(self) -> Openings:
+        return compare_openings(self.pool.openings, self.weights)
 
     @property
     def kl_a_token(self) -> float:

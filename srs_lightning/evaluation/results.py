@@ -1,4 +1,4 @@
-"""From each method's outcome to what `results.json` holds."""
+"""Aggregates each method's per-prompt metrics into the means, intervals and differences of `results.json`."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
@@ -14,6 +14,7 @@ from srs_lightning.decoding.settings import Variant
 from srs_lightning.evaluation.matching import matching_n
 from srs_lightning.evaluation.methods import BASE, Method
 from srs_lightning.evaluation.pools import Outcome, Row
+from srs_lightning.heads.steer import SteerHead
 from srs_lightning.results.changes import Changes, compare
 from srs_lightning.results.intervals import mean_interval, proportion_interval
 from srs_lightning.results.schema import (
@@ -52,14 +53,22 @@ def difference(table: Table, baseline: Table) -> Metrics:
     return means({metric: values - baseline[metric] for metric, values in table.items()})
 
 
-def changes(run: Experiment, before: Sequence[Row], after: Sequence[Row], find_phrases: bool = True) -> Changes:
-    is_about_length = any(getattr(reward, "is_about_length", False) for reward in (run.reward, run.proxy))
-    return compare([row["prompt"] for row in before], before, after, is_about_length, find_phrases)
+def changes(before: Sequence[Row], after: Sequence[Row], about_length: bool, find_phrases: bool = True) -> Changes:
+    return compare([row["prompt"] for row in before], before, after, about_length, find_phrases)
 
 
-def bases_of(methods: Sequence[Method], stand_in: Method | None) -> dict[str, str]:
+def is_about_length(run: Experiment, steer_heads: Mapping[str, SteerHead]) -> bool:
+    """Whether the reward says so itself, or the fit of a Steer head to this reward found it to be."""
+    fits = [head.config.validation for head in steer_heads.values() if head.config.reward == run.reward.name]
+    is_found = any(fit.get("changes", {}).get("reward_is_about_length") for fit in fits)
+    return is_found or any(reward and reward.is_about_length for reward in (run.reward, run.proxy))
+
+
+def bases_of(methods: Sequence[Method], sampled_base: Method | None) -> dict[str, str]:
     """The name of the base that decodes as each method does."""
-    return {m.name: (stand_in if stand_in and m.choice.needs_sampling else BASE).name for m in methods if m != BASE}
+    return {
+        m.name: (sampled_base if sampled_base and m.choice.needs_sampling else BASE).name for m in methods if m != BASE
+    }
 
 
 def comparison(
@@ -67,16 +76,18 @@ def comparison(
     methods: Sequence[Method],
     outcomes: Mapping[str, Outcome],
     metrics: Sequence[str],
-    stand_in: Method | None = None,
+    sampled_base: Method | None = None,
+    about_length: bool = False,
 ) -> Results:
-    """Every method's figures and paired differences. `stand_in` is the base of those that sample in a greedy run.
+    """Every method's figures and paired differences.
 
-    They keep their difference from the greedy base too, which the first release's readers look for.
+    In a greedy run, methods that sample are compared with `sampled_base`. They keep their difference from the greedy
+    base too, which the first release's readers look for.
     """
     tables = {name: outcome.table(metrics) for name, outcome in outcomes.items()}
     rows = {name: outcome.rows(metrics, run.seed) for name, outcome in outcomes.items()}
-    bases = bases_of(methods, stand_in)
-    changed = {name: changes(run, rows[base], rows[name]) for name, base in bases.items()}
+    bases = bases_of(methods, sampled_base)
+    changed = {name: changes(rows[base], rows[name], about_length) for name, base in bases.items()}
 
     def measured(method: Method) -> Measured:
         graded = [row["correct"] for row in rows[method.name] if "correct" in row]
@@ -93,7 +104,7 @@ def comparison(
 
     return Results(
         methods={method.name: measured(method) for method in methods},
-        baselines={stand_in.name: measured(stand_in)} if stand_in else {},
+        baselines={sampled_base.name: measured(sampled_base)} if sampled_base else {},
         base_of=bases,
         differences={method.name: differences(method) for method in methods if method != BASE},
         changes=changed,

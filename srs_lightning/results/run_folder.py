@@ -1,6 +1,6 @@
 """Reading and writing the JSON files of a run's folder."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 
 from srs_lightning.errors import SRSError
-from srs_lightning.files import read_versioned_json, set_aside, write_json
+from srs_lightning.files import read_versioned_json, set_aside, write_atomically, write_json, write_json_lines
 from srs_lightning.results import schema
 from srs_lightning.results.schema import FORMAT_VERSION, File
 
@@ -66,20 +66,35 @@ def read_file(folder: Path, kind: type[Kind]) -> Kind:
         raise SRSError(f"{path} is damaged at {'.'.join(map(str, first['loc']))}: {first['msg']}") from error
 
 
-def set_aside_earlier(folder: Path, content: File, reason: str) -> None:
-    """If the folder has this file from other settings, move it and its companions to `earlier/`."""
-    path = folder / content.filename
-    if path.exists() and read_versioned_json(path, FORMAT_VERSION).get("key") != content.key:
-        set_aside(folder, [content.filename, *content.companions], reason)
-
-
 def write_file(folder: Path, content: File) -> None:
-    set_aside_earlier(folder, content, f"An earlier {Path(content.filename).stem} had other settings")
+    _set_aside_earlier(folder, content, f"An earlier {Path(content.filename).stem} had other settings")
     write_json(folder / content.filename, as_json(content))
+
+
+def write_results(folder: Path, content: schema.Results, rows: Mapping[str, list], config: str | None) -> None:
+    """Write a test's files. `results.json` goes first and comes last, so it never describes another run's rows."""
+    reason = "An earlier test had other settings"
+    _set_aside_earlier(folder, content, reason)
+    if not has_file(folder, schema.Results):
+        set_aside(folder, ["generations", "baselines"], reason)
+    if config is not None:
+        write_atomically(folder / "config.yaml", config)
+    for name in rows:
+        write_json_lines(
+            folder / ("generations" if name in content.methods else "baselines") / f"{name}.jsonl", rows[name]
+        )
+    write_file(folder, content)
 
 
 def as_json(content: File) -> dict[str, Any]:
     return content.model_dump(mode="json", exclude={"key"} if content.key is None else None)
+
+
+def _set_aside_earlier(folder: Path, content: File, reason: str) -> None:
+    """If the folder has this file from other settings, move it and its companions to `earlier/`."""
+    path = folder / content.filename
+    if path.exists() and read_versioned_json(path, FORMAT_VERSION).get("key") != content.key:
+        set_aside(folder, [content.filename, *content.companions], reason)
 
 
 def _read_run(folder: Path, name: str) -> Run:

@@ -21,6 +21,7 @@ from srs_lightning.prompts.reading import read_prompts, read_responses
 from srs_lightning.prompts.splits import content_key, split_by_prompt
 from srs_lightning.rollouts.batches import ShapedGroups, ShapedResponses, WholeBatches, shaped_step_rewards
 from srs_lightning.rollouts.experiment import Experiment
+from srs_lightning.rollouts.prompt_batches import prompt_batches
 from srs_lightning.rollouts.rounds import LearnsInRounds, steps_loader
 from srs_lightning.rollouts.served import Served
 from srs_lightning.rollouts.sources import Imported, Sampled, Source
@@ -233,10 +234,18 @@ class RolloutDataModule(LightningDataModule):
         return [] if self.validation_set is None else self._loader(self.validation_set, shuffle=False)
 
     def test_dataloader(self) -> DataLoader:
-        """One step on every rank, in which the callbacks decode and share out the prompts themselves."""
+        """This rank's PromptBatches, of at most `decoding.batch_size` prompts each."""
         self._refuse_a_stray_checkpoint()
-        step: Any = [0]
-        return DataLoader(step, sampler=DistributedSampler(step, num_replicas=1, rank=0, shuffle=False))
+        run, limit = self.experiment, 1.0 if self.trainer is None else self.trainer.limit_test_batches
+        prompts, _ = run.truncate_prompts(self.test_prompts)
+        batches: Any = prompt_batches(prompts, run.decoding.batch_size, Ranks.of(self.trainer), limit)
+        # Given any other sampler, Lightning would put in its own, which pads with repeats.
+        sampler: Any = DistributedSampler(batches, num_replicas=1, rank=0, shuffle=False)
+        return DataLoader(batches, batch_size=None, sampler=sampler)
+
+    def test_on(self, prompts: list[Prompt]) -> None:
+        """Serve these to the test loop in place of the test file, which is then never read."""
+        self.sources["test"], self.test_prompts = None, prompts
 
     @property
     def _steer_module(self) -> LearnsInRounds | None:

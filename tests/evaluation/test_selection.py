@@ -9,10 +9,11 @@ import torch
 
 from srs_lightning.evaluation.matching import matching_n, sample_counts
 from srs_lightning.evaluation.metrics.cost import Cost
-from srs_lightning.evaluation.metrics.openings import Openings, opening
+from srs_lightning.evaluation.metrics.openings import compare_openings
 from srs_lightning.evaluation.results import summary
 from srs_lightning.evaluation.selection import best_of_weights
 from srs_lightning.evaluation.studies.curves import Point, at_matched_kl, picks
+from srs_lightning.results.words import opening
 
 PROMPTS = np.array([-1.0, 0.0, 0.5, 0.5])
 
@@ -48,8 +49,9 @@ def test_alike_openings_are_counted_between_prompts_alone():
         sum(weights[p, i] * weights[q, j] for i, j in product(range(3), repeat=2) if opening(a[i]) == opening(b[j]))
         for (p, a), (q, b) in combinations(enumerate(groups), 2)
     ]
-    assert Openings(groups).describe(weights).alike == pytest.approx(np.mean(chances)) != 0
-    found = Openings(groups).describe(np.eye(3)[[1, 1, 2]])
+    openings = [list(map(opening, group)) for group in groups]
+    assert compare_openings(openings, weights).alike == pytest.approx(np.mean(chances)) != 0
+    found = compare_openings(openings, np.eye(3)[[1, 1, 2]])
     assert dict(found) == pytest.approx({"alike": 1 / 3, "commonest": "i'm so glad", "share": 2 / 3})
     assert opening("你好你好") == opening("你好你们")
 

@@ -11,15 +11,16 @@ from lightning import Callback
 from srs_lightning.cli.lightning_cli import RunCLI
 from srs_lightning.errors import SRSError
 from srs_lightning.evaluation.calibration import calibration_prompts, validation_prompts
-from srs_lightning.evaluation.callbacks import Agreement, Evaluation
+from srs_lightning.evaluation.callbacks import Evaluation
 from srs_lightning.evaluation.judge import Judge, JudgeCallback, pairs_to_judge
-from srs_lightning.evaluation.methods import BEST_OF_N, SOFT, sampled_base
+from srs_lightning.evaluation.methods import BEST_OF_N, SOFT, require_heads, sampled_base
 from srs_lightning.evaluation.results import bases_of
+from srs_lightning.evaluation.studies.agreement import AgreementStudy
 from srs_lightning.evaluation.studies.conditions import check_families, conditions_of
 from srs_lightning.evaluation.studies.fitting import Fitter
-from srs_lightning.evaluation.studies.frontier import Frontier
+from srs_lightning.evaluation.studies.frontier import FrontierStudy
 from srs_lightning.evaluation.studies.grid import grid_points
-from srs_lightning.evaluation.studies.sweep import Preview, Sweep
+from srs_lightning.evaluation.studies.sweep import PreviewStudy, SweepStudy
 from srs_lightning.files import write_atomically
 from srs_lightning.heads.files import read_checkpoint
 from srs_lightning.heads.q import QHead
@@ -54,10 +55,11 @@ def sweep(arguments: list[str]) -> None:
     data, settings, judge = cli.datamodule, cli.config_init.sweep, cli.config_init.judge
     if cli.config.preview:
         data.check()
+        data.test_on([])
         with cli.running():
-            _evaluate(cli, [Preview(settings)], terminal.print_preview)
+            _evaluate(cli, [PreviewStudy(settings)], terminal.print_preview)
         return
-    validation_prompts(data, "a sweep")
+    data.test_on(validation_prompts(data, "a sweep")[: settings.prompts])
     if cli.experiment.cd.shapers and not data.has_training_data:
         raise SRSError("a sweep of CD trains Q heads: give --data.train, or sweep ARGS alone with --cd.shapers '[]'")
     if cli.experiment.steer.shapers and not data.has_training_data:
@@ -66,11 +68,11 @@ def sweep(arguments: list[str]) -> None:
         )
     if judge.model is not None:
         Judge(judge).check()
-    embedder = cli.embedder()
+    options = _study_options(cli)
     with cli.running():
         fitter = _fitter(cli)
-        heads = fitter.q_heads(data, [point.variant for point in grid_points(cli.experiment.cd, settings)])
-        search = Sweep(settings, heads, fitter.steer_heads(data), embedder, judge, fitter.calibration_prompts)
+        variants = {index: point.variant for index, point in enumerate(grid_points(cli.experiment.cd, settings))}
+        search = SweepStudy(settings, fitter.q_heads(data, variants), fitter.steer_heads(data), judge, **options)
         _evaluate(cli, [search], terminal.print_sweep)
         if cli.trainer.is_global_zero:
             write_atomically(cli.experiment.out / "chosen.yaml", _chosen_config(cli, search.chosen))
@@ -82,28 +84,36 @@ def frontier(arguments: list[str]) -> None:
     data, settings, path = cli.datamodule, cli.config_init.frontier, cli.config.ckpt_path
     Evaluation(**cli.evaluation_options)  # checks them
     with deferred_loading():
-        cases = conditions_of(cli.experiment, settings, cli.config_init.reward_options.load_other)
+        conditions = conditions_of(cli.experiment, settings, cli.config_init.reward_options.load_other)
     if path is not None:
-        if settings.proxies or len(cases) > 1:
+        if settings.proxies or len(conditions) > 1:
             raise SRSError("a checkpoint's heads learned from one reward: for several, give --data.train in its place")
-        cases[0].use(*_heads_in(path))
-    families = check_families(cases[0], settings, data.has_training_data)
+        conditions[0].heads, conditions[0].steer_heads = heads = _heads_in(path)
+        require_heads(conditions[0].run, *heads)
+    families = check_families(conditions[0], settings, data.has_training_data)
     _ = data.test_prompts
-    calibrates = set(families) - {BEST_OF_N, SOFT}
-    held_out = calibration_prompts(data, cli.evaluation_options["validation_prompts"]) if calibrates else []
+    if set(families) - {BEST_OF_N, SOFT}:
+        calibration_prompts(data, 1)
     trained_on = read_checkpoint(path)["srs"].get("prompts", []) if path else []
-    tracing = Frontier(settings, cases, families, held_out, cli.embedder(), trained_on)
+    study = FrontierStudy(settings, conditions, families, trained_on, **_study_options(cli))
     with cli.running():
-        for case in cases if data.has_training_data else ():
-            case.train(cli.new_data(case.run), _fitter(cli))
-        _evaluate(cli, [tracing], terminal.print_frontier)
+        for condition in conditions if data.has_training_data else ():
+            fitter, own_data = _fitter(cli), cli.new_data(condition.run)
+            condition.heads = condition.heads or fitter.q_heads(own_data, condition.run.cd.variants())
+            condition.steer_heads = condition.steer_heads or fitter.steer_heads(own_data)
+            condition.run.release()
+        _evaluate(cli, [study], terminal.print_frontier)
 
 
 def agreement(arguments: list[str]) -> None:
     cli = RunCLI("agreement", "Measure how far the reward and the scorers agree on the same responses.", arguments)
     _ = cli.datamodule.test_prompts
     with cli.running():
-        _evaluate(cli, [Agreement()], terminal.print_agreement)
+        _evaluate(cli, [AgreementStudy()], terminal.print_agreement)
+
+
+def _study_options(cli: RunCLI) -> dict[str, Any]:
+    return {"embedder": cli.embedder(), "validation_prompts": cli.evaluation_options["validation_prompts"]}
 
 
 def _fitter(cli: RunCLI) -> Fitter:

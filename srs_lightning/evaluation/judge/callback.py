@@ -8,6 +8,7 @@ from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.evaluation.judge.comparison import Judge
 from srs_lightning.evaluation.judge.run import judge_run
 from srs_lightning.evaluation.judge.settings import JudgeSettings
+from srs_lightning.evaluation.judge.win_tie import WinTie
 
 
 class JudgeCallback(Callback):
@@ -28,15 +29,11 @@ class JudgeCallback(Callback):
             Judge(self.settings).check()
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self.settings.model is not None:
-            Ranks.of(trainer).on_rank_zero(lambda: self._judge(trainer))
-
-    def _judge(self, trainer: Trainer) -> None:
-        rates = {
-            f"judge/{comparison['method']}_vs_{comparison['opponent']}/win_tie{suffix}": comparison["win_tie"][part]
-            for comparison in judge_run(self.out, self.settings)["comparisons"]
-            if comparison["win_tie"] is not None
-            for part, suffix in (("mean", ""), ("low", "_low"), ("high", "_high"))
-        }
-        for logger in trainer.loggers:
-            logger.log_metrics(rates, step=trainer.global_step)
+        if self.settings.model is None:
+            return
+        verdicts = Ranks.of(trainer).on_rank_zero(lambda: judge_run(self.out, self.settings))
+        for pair in (pair for pair in verdicts["comparisons"] if pair["win_tie"] is not None):
+            metric = WinTie(sync_on_compute=False)  # every rank has all the verdicts
+            metric.update([1] * pair["wins"] + [0] * pair["ties"] + [-1] * pair["losses"])
+            name, rate = f"judge/{pair['method']}_vs_{pair['opponent']}/win_tie", metric.compute()
+            pl_module.log_dict({name: rate["mean"], f"{name}_low": rate["low"], f"{name}_high": rate["high"]})

@@ -19,6 +19,7 @@ from srs_lightning.rewards.classifier import as_reward
 from srs_lightning.rewards.reward import Reward
 
 Values = Tensor | Sequence[float] | float
+Texts = Iterable[str] | str
 
 # Unlike nltk.word_tokenize, these two need no data download.
 _SENTENCES = PunktSentenceTokenizer()
@@ -42,8 +43,8 @@ class _IntervalMetric(Metric):
         # A state of fixed shape and type gathers the same way from a rank that saw no data.
         self.add_state("moments", torch.zeros(3, dtype=torch.float64), dist_reduce_fx=_pooled)
 
-    def _add(self, values: Tensor) -> None:
-        self.moments = _pooled(torch.stack([self.moments, self.moments.new_tensor(moments(values.tolist()))]))
+    def _add(self, values: Values) -> None:
+        self.moments = _pooled(torch.stack([self.moments, self.moments.new_tensor(moments(_flat(values).tolist()))]))
 
     def compute(self) -> dict[str, Tensor]:
         """`mean`, `low` and `high` in float64. The bounds are NaN for a single value."""
@@ -56,7 +57,7 @@ class MeanInterval(_IntervalMetric):
     """The mean of all values on all ranks, with Student's t interval."""
 
     def update(self, values: Values) -> None:
-        self._add(_flat(values))
+        self._add(values)
 
 
 class PairedDifference(_IntervalMetric):
@@ -74,8 +75,9 @@ class Diversity(_IntervalMetric):
 
     higher_is_better = True
 
-    def update(self, responses: Iterable[str] | str) -> None:
-        self._add(_flat([diversity(response) for response in _texts(responses)]))
+    def update(self, responses: Texts, known: Values | None = None) -> None:
+        """`known` holds each response's value, if that has been measured already."""
+        self._add(list(map(diversity, _texts(responses))) if known is None else known)
 
 
 class Coherence(_IntervalMetric):
@@ -91,8 +93,11 @@ class Coherence(_IntervalMetric):
         super().__init__(**kwargs)
         self.embedder = embedder if isinstance(embedder, Embedder) else Embedder(embedder)
 
-    def update(self, prompts: Iterable[PromptLike] | PromptLike, responses: Iterable[str] | str) -> None:
-        self._add(_flat(self.embedder.coherence([prompt.text for prompt in as_prompts(prompts)], _texts(responses))))
+    def update(self, prompts: Iterable[PromptLike] | PromptLike, responses: Texts, known: Values | None = None) -> None:
+        """`known` holds each response's value, if that has been measured already."""
+        if known is None:
+            known = self.embedder.coherence([prompt.text for prompt in as_prompts(prompts)], _texts(responses))
+        self._add(known)
 
 
 class MeanReward(_IntervalMetric):
@@ -108,11 +113,12 @@ class MeanReward(_IntervalMetric):
         super().__init__(**kwargs)
         self.reward = as_reward(reward)
 
-    def update(self, prompts: Iterable[PromptLike] | PromptLike, responses: Iterable[str] | str) -> None:
-        self._add(_flat(self.reward.score(prompts, _texts(responses))))
+    def update(self, prompts: Iterable[PromptLike] | PromptLike, responses: Texts, known: Values | None = None) -> None:
+        """`known` holds each response's value, if that has been measured already."""
+        self._add(self.reward.score(prompts, _texts(responses)) if known is None else known)
 
 
-def _texts(responses: Iterable[str] | str) -> list[str]:
+def _texts(responses: Texts) -> list[str]:
     texts = [responses] if isinstance(responses, str) else list(responses)
     if not all(isinstance(text, str) for text in texts):
         raise SRSError("every response must be text: of a Generation, give its `text`")

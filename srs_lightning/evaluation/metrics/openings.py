@@ -2,22 +2,14 @@
 
 import numpy as np
 
-from srs_lightning.results import schema
-from srs_lightning.results.words import opening
+from srs_lightning.results.schema import Openings
 
 
-class Openings:
-    """The openings of as many responses to each prompt as to any other."""
-
-    def __init__(self, groups: list[list[str]]) -> None:
-        numbers: dict[str, int] = {}
-        self._numbers = np.array([[numbers.setdefault(opening(t), len(numbers)) for t in group] for group in groups])
-        self._words = list(numbers)
-
-    def describe(self, weights: np.ndarray) -> schema.Openings:
-        """How alike they are, if each response is drawn by its weight."""
-        count, totals = len(weights), np.bincount(self._numbers.ravel(), weights.ravel())
-        same = self._numbers[:, :, None] == self._numbers[:, None, :]
-        pairs = max(float(totals @ totals - np.einsum("pi,pij,pj->", weights, same, weights)), 0.0)
-        alike = pairs / (count * (count - 1)) if count > 1 else None
-        return schema.Openings(alike=alike, commonest=self._words[totals.argmax()], share=totals.max() / count)
+def compare_openings(openings: list[list[str]], weights: np.ndarray) -> Openings:
+    """From the opening of each prompt's responses, and the probability of each. Both are (prompts, responses)."""
+    known: dict[str, int] = {}
+    ids = np.array([[known.setdefault(words, len(known)) for words in group] for group in openings])
+    count, totals = len(weights), np.bincount(ids.ravel(), weights.ravel())
+    within_prompts = np.einsum("pi,pij,pj->", weights, ids[:, :, None] == ids[:, None, :], weights)
+    alike = max(float(totals @ totals - within_prompts), 0.0) / (count * (count - 1)) if count > 1 else None
+    return Openings(alike=alike, commonest=list(known)[totals.argmax()], share=totals.max() / count)

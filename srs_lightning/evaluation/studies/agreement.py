@@ -4,10 +4,36 @@ from collections.abc import Mapping, Sequence
 from itertools import combinations
 
 import numpy as np
+from lightning import LightningModule, Trainer
 
 from srs_lightning.errors import SRSError
+from srs_lightning.evaluation.results import provenance
+from srs_lightning.evaluation.study import Study, data_of
+from srs_lightning.files import digest
+from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.results.intervals import mean_interval, proportion_interval
-from srs_lightning.results.schema import RewardPair
+from srs_lightning.results.run_folder import write_file
+from srs_lightning.results.schema import Agreement, RewardPair
+
+
+class AgreementStudy(Study):
+    """Measures how far the run's reward and its scorers agree on the same sampled responses to the test prompts."""
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        super().setup(trainer, pl_module, stage)
+        if not data_of(trainer).experiment.scorers or data_of(trainer).samples < 2:
+            raise SRSError("agreement needs another reward model in `scorers`, and data.samples of at least 2")
+
+    def _conclude(self, trainer: Trainer, pl_module: LightningModule, prompts: list[Prompt]) -> None:
+        data, run = self._data, self._run
+        groups = self._evaluator.samples(prompts, data.samples, data.plan)
+        exchanges = [(prompt, text) for prompt, group in zip(prompts, groups, strict=True) for text in group]
+        scores = {
+            name.removeprefix("reward_"): np.reshape(column, (-1, data.samples)).tolist()
+            for name, column in self._evaluator.scores(exchanges).items()
+        }
+        content = Agreement(key=digest(scores), provenance=provenance(run), pairs=reward_agreement(scores))
+        self._ranks.on_rank_zero(lambda: write_file(run.out, content))
 
 
 def reward_agreement(scores: Mapping[str, Sequence[Sequence[float]]]) -> list[RewardPair]:

@@ -1,14 +1,17 @@
 """Training the heads that a sweep or a frontier decodes with, from the run's stored rollouts."""
 
-from collections.abc import Callable, Sequence
+from collections import UserDict
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
 
 from srs_lightning.decoding.settings import Variant
-from srs_lightning.evaluation.callbacks import data_of
+from srs_lightning.evaluation.study import data_of
 from srs_lightning.files import digest
+from srs_lightning.heads.q import QHead
 from srs_lightning.heads.steer import SteerHead
 from srs_lightning.models.embedder import Embedder
 from srs_lightning.rollouts.batches import shaped_rewards
@@ -19,8 +22,12 @@ from srs_lightning.training.steer.fitting import fit_steer_heads
 
 _HEADS_A_FIT = 8  # with Adam's state, a head of the paper's size takes 1 GB
 
-Trained = tuple[Path, str]
-"""A checkpoint, and the name of a head in it."""
+
+class StoredHeads(UserDict):
+    """Q heads, each given as a checkpoint and its name there, and read on every lookup so that none stays in memory."""
+
+    def __getitem__(self, key: Any) -> QHead:
+        return QHead.from_checkpoint(*self.data[key])
 
 
 @dataclass
@@ -32,13 +39,13 @@ class Fitter:
     calibration_prompts: int
     embedder: Embedder | None = None
 
-    def q_heads(self, data: RolloutDataModule, variants: Sequence[Variant]) -> list[Trained]:
+    def q_heads(self, data: RolloutDataModule, variants: Mapping[Any, Variant]) -> StoredHeads:
         """One for each variant. Those whose shaped rewards are equal share one."""
         if not variants:
-            return []
+            return StoredHeads()
         self.new_trainer([_Sampling()]).test(self.new_module(), datamodule=data, verbose=False)
-        targets = [digest(shaped_rewards(data.groups[0], variant).tolist()) for variant in variants]
-        distinct = list(dict(zip(targets, variants, strict=True)).items())
+        targets = {key: digest(shaped_rewards(data.groups[0], each).tolist()) for key, each in variants.items()}
+        distinct = list({targets[key]: variant for key, variant in variants.items()}.items())
         paths: dict[str, Path] = {}
         for start in range(0, len(distinct), _HEADS_A_FIT):
             data.heads, module = dict(distinct[start : start + _HEADS_A_FIT]), self.new_module()
@@ -47,7 +54,7 @@ class Fitter:
             resumed = checkpoint.resumable(trainer, module, data)
             trainer.fit(module, datamodule=data, ckpt_path=resumed, weights_only=True)
             paths |= dict.fromkeys(data.heads, checkpoint.path)
-        return [(paths[target], target) for target in targets]
+        return StoredHeads({key: (paths[target], target) for key, target in targets.items()})
 
     def steer_heads(self, data: RolloutDataModule) -> dict[str, SteerHead]:
         """One for each of `steer.shapers`."""

@@ -60,7 +60,7 @@ class SweepSettings:
         )
 
 
-class Point(NamedTuple):
+class GridPoint(NamedTuple):
     """One shaper at one place of the grid."""
 
     shaper: str
@@ -68,7 +68,7 @@ class Point(NamedTuple):
     variant: Variant
 
 
-def grid_points(family: FamilySettings, sweep: SweepSettings) -> list[Point]:
+def grid_points(family: FamilySettings, sweep: SweepSettings) -> list[GridPoint]:
     """Each shaper varies in the settings that it has."""
     points = []
     for shaper, (name, start) in zip(family.shapers, family.variants().items(), strict=True):
@@ -77,17 +77,17 @@ def grid_points(family: FamilySettings, sweep: SweepSettings) -> list[Point]:
             own |= {key: value for key, value in vars(start.shaper).items() if key in ("bound", "sharpness")}
         for values in product(*(sorted(set(getattr(sweep, key))) or [value] for key, value in own.items())):
             settings = dict(zip(own, values, strict=True))
-            points.append(Point(name, settings, family.variant(shaper, **settings)))
+            points.append(GridPoint(name, settings, family.variant(shaper, **settings)))
     return points
 
 
-def steer_points(steer: SteerSettings, sweep: SweepSettings) -> list[Point]:
+def steer_points(steer: SteerSettings, sweep: SweepSettings) -> list[GridPoint]:
     """A Steer head samples rounds of its own, so each shaper has one head, which varies in its strength alone."""
     points = []
     for name, variant in steer.variants().items():
         strength = steer.fixed_strength(name)
         [(key, value)] = _effort(sweep, strength, steer.budget(name) if strength is None else None).items()
-        points += [Point(name, {key: each}, variant) for each in sorted(set(getattr(sweep, key))) or [value]]
+        points += [GridPoint(name, {key: each}, variant) for each in sorted(set(getattr(sweep, key))) or [value]]
     return points
 
 
@@ -96,7 +96,7 @@ def _effort(sweep: SweepSettings, strength: float | None, budget: float | None) 
     return {"kl": budget} if sweep.kl or (budget is not None and not sweep.strength) else {"strength": strength}
 
 
-def preview(groups: Sequence[Group], points: Sequence[Point], sample_counts: Sequence[int]) -> Preview:
+def preview(groups: Sequence[Group], points: Sequence[GridPoint], sample_counts: Sequence[int]) -> Preview:
     """Plays the finite game on each prompt's first M stored responses, taken as the whole base policy."""
     if any("kl" in point.settings for point in points):
         raise SRSError("a preview goes by strengths and predicts their KL: give sweep.strength in place of a kl")

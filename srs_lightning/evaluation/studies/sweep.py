@@ -1,99 +1,92 @@
-"""Choosing settings on validation prompts."""
+"""The grid search of `srs sweep` on validation prompts, and its preview from stored rollouts."""
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
-from lightning import Callback, LightningModule, Trainer
+from lightning import LightningModule, Trainer
 
 from srs_lightning.decoding.calibration import OutOfReachError
-from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.evaluation import results
-from srs_lightning.evaluation.calibration import calibrated
-from srs_lightning.evaluation.callbacks import data_of, evaluator_of
 from srs_lightning.evaluation.judge import Judge, JudgeSettings
 from srs_lightning.evaluation.methods import BASE, Method, args_method, cd_method, method_name, steer_method
 from srs_lightning.evaluation.pools import Outcome
-from srs_lightning.evaluation.studies.fitting import Trained
-from srs_lightning.evaluation.studies.grid import Point, SweepSettings, grid_points, preview, steer_points
+from srs_lightning.evaluation.studies.grid import GridPoint, SweepSettings, grid_points, preview, steer_points
+from srs_lightning.evaluation.study import Study
 from srs_lightning.files import digest
 from srs_lightning.heads.q import QHead
 from srs_lightning.heads.steer import SteerHead
-from srs_lightning.models.embedder import Embedder
-from srs_lightning.results import schema
+from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.results.intervals import Interval
 from srs_lightning.results.run_folder import write_file
-from srs_lightning.results.schema import SweepPoint
-from srs_lightning.rollouts.experiment import Experiment
+from srs_lightning.results.schema import Sweep, SweepPoint
 
 log = logging.getLogger(__name__)
 
 
-class Preview(Callback):
+class PreviewStudy(Study):
     """Writes `preview.json` from the stored rollouts, and samples them first if there are none."""
 
     def __init__(self, settings: SweepSettings) -> None:
+        super().__init__()
         self._settings = settings
 
-    def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        data = data_of(trainer)
-        run, (train, validation) = data.experiment, data.groups
+    def _conclude(self, trainer: Trainer, pl_module: LightningModule, prompts: list[Prompt]) -> None:
+        run, (train, validation) = self._run, self._data.groups
         points = grid_points(run.cd if run.cd.shapers else run.args, self._settings)
         content = preview([*train, *validation], points, self._settings.candidates)
         content.key = digest(content.model_dump(include={"n", "base_utility", "points"}))
-        Ranks.of(trainer).on_rank_zero(lambda: write_file(run.out, content))
+        self._ranks.on_rank_zero(lambda: write_file(run.out, content))
 
 
-class Sweep(Callback):
-    """Decodes the validation prompts at every point, writes `sweep.json`, and keeps each method's best in `chosen`."""
+class SweepStudy(Study):
+    """Decodes the served prompts at every point, writes `sweep.json`, and keeps each method's best in `chosen`.
+
+    `heads` has a Q head for each of CD's grid points, under the point's index.
+    """
 
     def __init__(
         self,
         settings: SweepSettings,
-        heads: Sequence[Trained],
+        heads: Mapping[int, QHead],
         steer_heads: Mapping[str, SteerHead],
-        embedder: Embedder | None,
         judge: JudgeSettings,
-        calibration_prompts: int,
+        **options: Any,
     ) -> None:
-        self._settings, self._heads, self._steer_heads = settings, heads, steer_heads
-        self._embedder, self._judge, self._calibration_prompts = embedder, judge, calibration_prompts
+        # Measuring KL would keep greedy ARGS from skipping steps, at every point of a large grid.
+        super().__init__(measure_kl=False, **options)
+        self._settings, self._heads, self._steer_heads, self._judge = settings, heads, steer_heads, judge
         self.chosen: dict[str, dict[str, dict[str, Any]]] = {"args": {}, "cd": {}, "steer": {}}
 
-    def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        data, calibrator = data_of(trainer), evaluator_of(trainer, None)
-        run = data.experiment
-        # Measuring KL would keep greedy ARGS from skipping steps, at every point of a large grid.
-        evaluator = evaluator_of(trainer, self._embedder, measure_kl=False)
-        prompts, _ = run.truncate_prompts(data.validation_prompts[: self._settings.prompts])
-        held_out, _ = run.truncate_prompts(data.validation_prompts[: self._calibration_prompts])
+    def _conclude(self, trainer: Trainer, pl_module: LightningModule, prompts: list[Prompt]) -> None:
         log.info("Sweeping on %d validation prompts", len(prompts))
-        base, tried = evaluator.outcome(BASE, prompts), []
-        for point, method in self._methods(run):
+        base, tried = self._evaluator.outcome(BASE, prompts), []
+        for point, method in self._methods():
             try:
-                ready = calibrated(calibrator, method, held_out)
+                tried.append((method.family, point, self._evaluator.outcome(self._calibrate(method), prompts)))
             except OutOfReachError as error:
                 log.warning("%s at %s is left out: %s", method.name, point.settings, error)
-            else:
-                tried.append((method.family, point, evaluator.outcome(ready, prompts)))
-        evaluator.measure([base, *(outcome for *_, outcome in tried)])
-        Ranks.of(trainer).on_rank_zero(lambda: self._conclude(run, evaluator.metrics, base, tried))
+        self._evaluator.measure([base, *(outcome for *_, outcome in tried)])
+        self._ranks.on_rank_zero(lambda: self._choose(base, tried))
 
-    def _methods(self, run: Experiment) -> Iterator[tuple[Point, Method]]:
+    def _methods(self) -> Iterator[tuple[GridPoint, Method]]:
         """Lazily, so that one Q head is in memory at a time."""
+        run = self._run
         for point in grid_points(run.args, self._settings):
             yield point, args_method(run, point.shaper, point.variant, point.settings.get("kl"))
-        for point, trained in zip(grid_points(run.cd, self._settings), self._heads, strict=True):
-            head = QHead.from_checkpoint(*trained)
-            yield point, cd_method(run, point.shaper, head, point.variant, point.settings.get("kl"))
+        for index, point in enumerate(grid_points(run.cd, self._settings)):
+            yield point, cd_method(run, point.shaper, self._heads[index], point.variant, point.settings.get("kl"))
         for point in steer_points(run.steer, self._settings):
             effort = point.settings.get("strength"), point.settings.get("kl", run.steer.kl)
             yield point, steer_method(run, point.shaper, self._steer_heads[point.shaper], *effort)
 
-    def _conclude(
-        self, run: Experiment, metrics: list[str], base: Outcome, tried: list[tuple[str, Point, Outcome]]
-    ) -> None:
-        points, base_rows = [], base.rows(metrics, run.seed)
+    def _choose(self, base: Outcome, tried: list[tuple[str, GridPoint, Outcome]]) -> None:
+        run, metrics = self._run, self._evaluator.metrics
+        points, base_rows, about_length = (
+            [],
+            base.rows(metrics, run.seed),
+            results.is_about_length(run, self._steer_heads),
+        )
         best: dict[str, SweepPoint] = {}
         for family, point, outcome in tried:
             figures, rows = results.summary(outcome.table(metrics)), outcome.rows(metrics, run.seed)
@@ -105,7 +98,7 @@ class Sweep(Callback):
                 settings={name: value for name, value in point.settings.items() if value is not None},
                 metrics=figures,
                 eligible=self._settings.allows(figures),
-                faults=results.changes(run, base_rows, rows, find_phrases=False).faults(),
+                faults=results.changes(base_rows, rows, about_length, find_phrases=False).faults(),
             )
             points.append(entry)
             leader = best.get(entry.method)
@@ -113,7 +106,7 @@ class Sweep(Callback):
                 best[entry.method], self.chosen[family][point.shaper] = entry, point.settings
         for entry in best.values():
             entry.chosen = True
-        content = schema.Sweep(
+        content = Sweep(
             key=digest([point.model_dump(exclude={"faults"}) for point in points]),
             provenance=results.provenance(run),
             n=len(base_rows),

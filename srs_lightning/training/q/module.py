@@ -141,8 +141,9 @@ class QModule(LightningModule):
             self.figures[f"val/td_error/{name}"].update((values - next_values(values, lengths, rewards)).square())
             self.figures[f"val/explained_variance/{name}"].update(values, rewards.repeat_interleave(lengths))
 
-    def test_step(self, batch: Any, index: int) -> None:
-        """The callbacks do the testing."""
+    def test_step(self, batch: Any, index: int) -> Any:
+        """`Evaluation` has decoded the batch. Other Callbacks get its generations as their `outputs`."""
+        return batch.generations
 
     def on_validation_epoch_end(self) -> None:
         figures = self._collect("val/")

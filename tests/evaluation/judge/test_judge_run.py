@@ -6,7 +6,6 @@ import subprocess
 import sys
 import threading
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 from judge_server import KEY, KEY_ENV, MODEL, JudgeServer, completion, error, prefer_longer
@@ -206,7 +205,7 @@ def test_a_missing_key_stops_the_test_before_decoding_unless_the_judge_is_off(se
 
 
 def test_only_rank_zero_judges(server, run, monkeypatch):
-    monkeypatch.setattr(Ranks, "of", lambda trainer: Ranks(rank=1))  # of size 1, so that it waits for no other
-    second_rank = SimpleNamespace(loggers=[])
-    JudgeCallback(server.settings(), run).on_test_epoch_end(second_rank, None)
+    monkeypatch.setattr(Ranks, "of", lambda trainer: Ranks(rank=1))
+    monkeypatch.setattr(Ranks, "gather", lambda self, value: [{"comparisons": []}, value])
+    JudgeCallback(server.settings(), run).on_test_epoch_end(None, None)
     assert not server.requests

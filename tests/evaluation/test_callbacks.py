@@ -1,0 +1,95 @@
+"""The evaluation under a plain Trainer, as a user's own Callback and logger see it."""
+
+import pytest
+from lightning import Callback, Trainer
+from plugins import length
+from runs import generations, read, write_prompts
+
+from srs_lightning import (
+    ARGSSettings,
+    DecodingSettings,
+    Embedder,
+    Evaluation,
+    Experiment,
+    FunctionReward,
+    Policy,
+    QModule,
+    RolloutDataModule,
+    SRSError,
+)
+from srs_lightning.distributed.collectives import Ranks
+from srs_lightning.prompts.prompt import as_prompts
+from srs_lightning.rollouts.prompt_batches import prompt_batches
+
+QUIET = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False, "accelerator": "cpu"}
+
+
+class Watcher(Callback):
+    def __init__(self):
+        self.batches = []
+
+    def on_test_batch_end(self, trainer, pl_module, outputs, batch, batch_idx):
+        assert outputs == batch.generations
+        self.batches.append(outputs)
+
+
+@pytest.fixture(scope="module")
+def data(tiny, tmp_path_factory):
+    folder, policy = tmp_path_factory.mktemp("callbacks"), Policy(tiny.policy())
+    files = {"train": write_prompts(folder / "train.jsonl", 8), "test": write_prompts(folder / "test.jsonl", 5, "test")}
+
+    def make(out, **settings):
+        settings |= {"args": ARGSSettings(["vanilla"]), "decoding": DecodingSettings(batch_size=2, best_of=2)}
+        run = Experiment(policy, FunctionReward(length), out, 5, cache=folder / "cache", **settings)
+        return RolloutDataModule(run, **{part: str(path) for part, path in files.items()}, held_out=2, samples=3)
+
+    return make
+
+
+def test_a_callback_sees_each_batch_and_the_metrics_are_logged(data, tiny, tmp_path):
+    watcher, evaluation = Watcher(), Evaluation(Embedder(tiny.embedder()))
+    [logged] = Trainer(callbacks=[watcher, evaluation], **QUIET).test(QModule(), data(tmp_path), verbose=False)
+    assert [len(batch["args"]) for batch in watcher.batches] == [2, 2, 1]
+    for method, rows in generations(tmp_path).items():
+        seen = {row["id"]: row for batch in watcher.batches for row in batch[method]}
+        assert [seen[row["id"]] for row in rows] == rows
+        for name in ("reward", "diversity", "coherence"):
+            expected = read(tmp_path)["methods"][method][name]
+            computed = {part: value.item() for part, value in evaluation.metrics[method][name].compute().items()}
+            assert computed == pytest.approx(expected)
+            assert logged[f"test/{method}/{name}_high"] == pytest.approx(expected["high"], abs=1e-6)
+
+
+def test_with_a_proxy_the_metric_holds_the_true_reward(data, tmp_path):
+    proxy = FunctionReward(lambda prompts, responses: [-len(response) for response in responses])
+    [logged] = Trainer(callbacks=[Evaluation()], **QUIET).test(QModule(), data(tmp_path, proxy=proxy), verbose=False)
+    rows = generations(tmp_path)["args"]
+    assert logged["test/args/reward"] == pytest.approx(sum(len(row["response"]) / 4 for row in rows) / 5)
+
+
+@pytest.mark.parametrize(("limit", "count"), [(2, 4), (0.4, 2), (9, 5)])
+def test_limit_test_batches_keeps_the_first_prompts_and_says_so(data, tmp_path, limit, count):
+    served = data(tmp_path)
+    Trainer(callbacks=[Evaluation()], limit_test_batches=limit, **QUIET).test(QModule(), served, verbose=False)
+    assert [row["id"] for row in generations(tmp_path)["args"]] == [p.id for p in served.test_prompts[:count]]
+    assert read(tmp_path)["methods"]["args"]["n"] == count and bool(read(tmp_path)["notes"]) == (count < 5)
+
+
+def test_no_batches_are_refused(data, tmp_path):
+    with pytest.raises(SRSError, match="nothing to measure"):
+        Trainer(callbacks=[Evaluation()], limit_test_batches=0, **QUIET).test(QModule(), data(tmp_path))
+
+
+@pytest.mark.parametrize("limit", [1.0, 0.5, 0.3, 1, 3])
+@pytest.mark.parametrize("size", [2, 3, 8])
+def test_ranks_get_each_prompt_of_one_rank_once_in_equally_many_batches(size, limit):
+    prompts = as_prompts([f"{'so ' * (index % 5)}{index}?" for index in range(13)])
+
+    def served(ranks):
+        batches = prompt_batches(prompts, 2, ranks, limit)
+        return batches[: limit if isinstance(limit, int) else int(limit * len(batches))]  # as Lightning does
+
+    shares = [served(Ranks(rank, size)) for rank in range(size)]
+    alone = sorted(index for batch in served(Ranks()) for index in batch.indices)
+    assert sorted(index for share in shares for batch in share for index in batch.indices) == alone
+    assert alone == list(range(len(alone))) and alone and len(set(map(len, shares))) == 1
