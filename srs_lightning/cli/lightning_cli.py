@@ -1,4 +1,4 @@
-"""The LightningCLI behind `fit`, `test`, `sweep`, `frontier` and `agreement`: from their words to a run's objects."""
+"""The LightningCLI behind `fit`, `test`, `sweep`, `frontier` and `agreement`, which builds a run from its config."""
 
 import logging
 from contextlib import AbstractContextManager

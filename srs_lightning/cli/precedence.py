@@ -5,17 +5,17 @@ from typing import Any
 
 
 def portable(config: dict[str, Any]) -> dict[str, Any]:
-    """What a checkpoint may hand on. It is someone else's file, so it must not be able to switch remote code on."""
+    """The settings that a checkpoint may supply as defaults. It may be untrusted, so `trust_remote_code` is not one."""
     options = config.get("policy_options", {})
     chat = {key: options[key] for key in ("format", "template_options", "date", "final_channel") if key in options}
     return {key: config[key] for key in ("policy", "cd", "steer", "model") if key in config} | {"policy_options": chat}
 
 
 def let_win(later: Container[str], section: Any) -> None:
-    """A later shared setting beats a shaper's own earlier one, as `kl` and `strength` beat each other."""
+    """Clear what would override the `later` keys: earlier `per_shaper` values, and `kl` or `strength` for the other."""
     rivals = {"kl": "strength", "strength": "kl"}
     beaten = {rival for key, rival in rivals.items() if key in later and rival not in later}
-    is_steer = "rounds" in section  # where a budget is the default, and a strength the exception
+    is_steer = "rounds" in section  # Steer's strength overrides its kl, and elsewhere kl overrides strength
     if (exception := "strength" if is_steer else "kl") in beaten and exception in section:
         section[exception] = None
     if "per_shaper" in section and "per_shaper" not in later:

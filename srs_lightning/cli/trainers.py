@@ -1,4 +1,4 @@
-"""Making a command's Trainers, and looking after their processes."""
+"""Builds a command's Trainers, and runs them under the watchdog and the folder's lock."""
 
 import logging
 import signal
@@ -92,7 +92,7 @@ class Trainers:
 
 
 class _SigtermHandler(Callback):
-    """Lightning would put off SIGTERM until all decoding is over, and then exit with 0. A kill loses no work here."""
+    """Restores SIGTERM's default. Lightning would defer it until decoding is over, and then exit with 0."""
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.on_test_start(trainer, pl_module)

@@ -32,6 +32,7 @@ log = logging.getLogger(__name__)
 
 Exchange = tuple[Prompt, str]
 
+_TEXT_METRICS: dict[str, Callable[[str], float]] = {"diversity": diversity}
 _CACHE_VERSION = 2
 _EXCHANGES_A_BATCH = 8  # for each prompt of a decoding batch
 
@@ -71,14 +72,15 @@ class Evaluator:
     @property
     def metrics(self) -> list[str]:
         coherence, kl = ["coherence"] * bool(self._embedder), ["kl"] * self._measure_kl
-        return [*self.rewards, "diversity", *coherence, *kl, "nll", "deviation", "loops", "length"]
+        return [*self.rewards, *_TEXT_METRICS, *coherence, *kl, "nll", "deviation", "loops", "length"]
 
     def key(self, method: Method) -> str:
-        """All that determines a method's response to a prompt."""
+        """A digest of all that determines a method's response to a prompt."""
         run, plan = self._run, self._plan(method.choice)
         return digest(run.policy.identity(), plan.identity(), run.seed, method.settings, method.identity)
 
     def measures_key(self, prompts: Sequence[Prompt]) -> str:
+        """A digest of all that determines the scores of given responses."""
         embedder = self._embedder and self._embedder.identity()
         read = [_also_read(reward, p) for reward in (*self.rewards.values(), self._run.guiding_reward) for p in prompts]
         return digest({name: reward.identity() for name, reward in self.rewards.items()}, embedder, *filter(None, read))
@@ -90,14 +92,14 @@ class Evaluator:
         return outcomes
 
     def outcome(self, method: Method, prompts: Sequence[Prompt]) -> Outcome:
-        """What a method gives and spends. Only the metrics that decoding records are there yet."""
+        """Decode with one method. The outcome has only the metrics that decoding records, until `measure` is called."""
         choice = method.choice
         pool = self._pool(method, prompts)
         scores, scoring = self._pool_scores(pool, choice.reward) if choice.reward else (np.zeros(pool.shape), Cost())
         chances = choice.weights(torch.tensor(scores))
         weights, kl = chances.numpy(), None
         if self._measure_kl:
-            # A choice favours some responses, which the steps' own KLs know nothing of.
+            # The steps' KLs are expectations under the proposal, so after a choice the sampled log-ratios are needed.
             proposing = pool.columns["kl" if choice.samples == 1 else "log_ratio"]
             kl = choice.kl(chances).numpy() + (weights * proposing).sum(-1)
         passes = math.ceil(choice.samples / _SAMPLES_A_ROW) / math.ceil(choice.pool / _SAMPLES_A_ROW)
@@ -105,23 +107,25 @@ class Evaluator:
         return Outcome(pool, weights, kl, choice.is_bound, Cost(*cost.tolist()))
 
     def measure(self, outcomes: Sequence[Outcome]) -> None:
-        """Measure each response that one of the outcomes may give."""
+        """Add the rewards, diversity and coherence of each response that one of the outcomes may choose."""
         needed: dict[Pool, np.ndarray] = {}
         for outcome in outcomes:
             needed[outcome.pool] = needed.get(outcome.pool, False) | (outcome.weights > 0)
         cells = [(pool, row, column) for pool, mask in needed.items() for row, column in np.argwhere(mask)]
         exchanges = [(pool.prompts[row], pool.responses[row][column]["response"]) for pool, row, column in cells]
-        columns = self.scores(exchanges) | {"diversity": [diversity(response) for _, response in exchanges]}
+        columns = self.scores(exchanges)
+        for name, metric in _TEXT_METRICS.items():
+            columns[name] = [metric(response) for _, response in exchanges]
         if self._embedder is not None:
             columns["coherence"] = self._coherence(self._embedder, exchanges)
         for name, values in columns.items():
-            for pool in needed.keys() - {pool for pool in needed if name in pool.columns}:
-                pool.columns[name] = np.full(pool.shape, np.nan)
+            for pool in needed:
+                pool.columns.setdefault(name, np.full(pool.shape, np.nan))
             for (pool, row, column), value in zip(cells, values, strict=True):
                 pool.columns[name][row, column] = value
 
     def scores(self, exchanges: Sequence[Exchange]) -> dict[str, list[float]]:
-        """The clean reward and each further one. A model that guides nothing has the memory to itself, then leaves."""
+        """The noise-free reward and each scorer. Other models are unloaded while one that guides nothing runs."""
         columns = {}
         for name, reward in self.rewards.items():
             if only_scores := self._only_scores(name):
@@ -183,7 +187,7 @@ class Evaluator:
         return pool.scores[key]
 
     def _score(self, name: str, reward: Reward, exchanges: Sequence[Exchange]) -> tuple[list[float], Cost]:
-        """The scores, and what one costs."""
+        """The scores, and the mean cost of one."""
 
         def score(prompts: list[Prompt], responses: list[str]) -> list[tuple[float, Cost]]:
             return metered(lambda: reward.score(prompts, responses).tolist(), None, reward)

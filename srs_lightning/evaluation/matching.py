@@ -1,4 +1,4 @@
-"""Setting a method against plain Best-of-N: the N that it takes to earn as much."""
+"""The N at which plain Best-of-N earns as much reward as a given method."""
 
 import math
 from collections.abc import Mapping, Sequence

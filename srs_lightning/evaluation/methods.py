@@ -1,4 +1,4 @@
-"""The methods that a run compares, and their names."""
+"""The decoding methods that a run compares, built from its config and its heads."""
 
 import hashlib
 from collections.abc import Iterable, Iterator, Mapping
@@ -14,7 +14,7 @@ from srs_lightning.decoding.guide import Guide
 from srs_lightning.decoding.settings import FamilySettings, Variant
 from srs_lightning.decoding.steer import Steer
 from srs_lightning.errors import SRSError
-from srs_lightning.evaluation.selection import SelectAmong, Selection
+from srs_lightning.evaluation.selection import Selection
 from srs_lightning.heads.q import QHead
 from srs_lightning.heads.steer import SteerHead
 from srs_lightning.rewards.classifier import steering_identity
@@ -26,10 +26,12 @@ BEST_OF_N, SOFT, STEERED = "best-of-n", "soft-best-of-n", "steered-best-of-n"
 
 @dataclass(frozen=True)
 class Proposal:
-    """A way to choose tokens. `settings` is for readers, and `identity` is all else that determines its responses.
+    """The guide that samples a method's responses.
 
     Attributes:
-        reward: What the guide consults while it writes.
+        settings: Shown in the results. With `identity`, they are the responses' key in the cache.
+        identity: Whatever else determines the responses, such as a digest of a head's weights.
+        reward: The reward that the guide calls while it decodes, if any.
     """
 
     guide: Guide = field(default_factory=Guide)
@@ -43,11 +45,11 @@ class Proposal:
 
 @dataclass(frozen=True)
 class Method:
-    """A row of the table: a way to choose tokens, then a way to choose among responses.
+    """A row of the results: a `proposal` samples responses, and a `choice` selects among them.
 
     Attributes:
-        budget: The nats a token that it was asked to spend, if it does not go by a strength.
-        is_calibrated: Whether its strength is the one for that budget already.
+        budget: The KL in nats a token that its strength is calibrated to, unless a strength was given.
+        is_calibrated: Whether that has been done.
     """
 
     family: str
@@ -79,12 +81,12 @@ class Method:
         return self.proposal.guide.strength if self.choice.strength is None else self.choice.strength
 
     def at(self, strength: float) -> "Method":
-        if isinstance(self.choice, SelectAmong) and self.choice.strength is not None:
-            return replace(self, choice=self.choice.at(strength))
+        if self.choice.guide and self.choice.strength is not None:
+            return replace(self, choice=replace(self.choice, guide=self.choice.guide.at(strength)))
         return replace(self, proposal=self.proposal.at(strength))
 
     def tuned_part(self) -> "Method":
-        """What a budget is for: a soft choice, or else the proposal alone."""
+        """The part whose KL the budget limits: the choice of soft Best-of-N, or else the proposal alone."""
         return replace(self, choice=Selection()) if self.choice.strength is None else self
 
 
@@ -96,7 +98,7 @@ def method_name(shaper: str, family: str) -> str:
 
 
 def sampled_base(run: Experiment, methods: Iterable[Method]) -> Method | None:
-    """The base for rows that sample in a greedy run: the first of Best-of-N's samples, which costs nothing more."""
+    """In a greedy run, the baseline for methods that sample. It reuses the first of Best-of-N's samples."""
     choices = [(method.proposal.identity is None, method.choice) for method in methods if method.choice.needs_sampling]
     if run.decoding.sample or not choices:
         return None
@@ -105,14 +107,14 @@ def sampled_base(run: Experiment, methods: Iterable[Method]) -> Method | None:
 
 
 def best_of_n_method(run: Experiment, samples: int, pool: int | None = None) -> Method:
-    return Method(BEST_OF_N, choice=SelectAmong(pool or samples, guide=BestOfN(run.guiding_reward, samples)))
+    return Method(BEST_OF_N, choice=Selection(pool or samples, True, BestOfN(run.guiding_reward, samples)))
 
 
 def soft_method(run: Experiment, name: str, variant: Variant, budget: float | None = None) -> Method:
     if (samples := run.decoding.best_of) is None:
         raise SRSError("soft Best-of-N chooses among decoding.best_of samples, which is null")
     guide = BestOfN(run.guiding_reward, samples, shaper=variant.shaper, strength=variant.strength)
-    return Method(SOFT, name, choice=SelectAmong(samples, guide=guide), budget=budget)
+    return Method(SOFT, name, choice=Selection(samples, True, guide), budget=budget)
 
 
 def args_method(run: Experiment, name: str, variant: Variant, budget: float | None = None) -> Method:

@@ -1,4 +1,4 @@
-"""The responses sampled for each prompt, and what a method makes of them."""
+"""A pool of sampled responses with their metrics, and a method's outcome: its probability of choosing each."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -20,7 +20,7 @@ Row = dict[str, Any]
 
 @dataclass(eq=False)
 class Pool:
-    """As many responses for each prompt as for any other.
+    """The same number of responses to each prompt.
 
     Attributes:
         cost: Of one prompt's responses together.
@@ -46,11 +46,11 @@ class Pool:
         return np.array([[response[name] for response in group] for group in self.responses], dtype=float)
 
     def cost_of(self, samples: int, passes: float) -> Cost:
-        """An estimate for fewer samples, which take that share of the `passes` over the prompt."""
+        """The estimated cost of fewer samples. `passes` is their share of the pool's prefill passes."""
         if samples == self.shape[1]:
             return self.cost
-        writing = min((self.columns["length"] - 1).sum(-1).mean() / self.cost.policy_tokens, 1)
-        share = writing * samples / self.shape[1] + (1 - writing) * passes
+        decoding = min((self.columns["length"] - 1).sum(-1).mean() / self.cost.policy_tokens, 1)
+        share = decoding * samples / self.shape[1] + (1 - decoding) * passes
         return Cost(*(float(share * part) for part in self.cost))
 
 
@@ -59,7 +59,7 @@ class Outcome:
     """One method on some prompts.
 
     Attributes:
-        weights: The chance that it gives each response of the pool.
+        weights: The probability that it chooses each response of the pool.
         kl: The nats that it spent on each prompt, unless they were not measured.
         is_bound: Whether those are an upper bound.
         cost: For one prompt.
@@ -77,7 +77,7 @@ class Outcome:
             assert self.kl is not None
             return self.kl
         column = self.pool.columns[metric]
-        # Measured from the likeliest response, equal values give that value exactly.
+        # Summing offsets from the likeliest response's value keeps the mean of equal values exact.
         anchor = np.take_along_axis(column, self.weights.argmax(-1)[:, None], -1)
         return anchor[:, 0] + np.where(self.weights > 0, self.weights * (column - anchor), 0).sum(-1)
 

@@ -1,8 +1,8 @@
-"""Ways to choose among a prompt's sampled responses, as the chance of each. So a choice's mean needs no draw."""
+"""Best-of-N as the probability of choosing each sampled response, so that its expected metrics need no draw."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,87 +13,55 @@ from srs_lightning.rewards.reward import Reward
 
 @dataclass(frozen=True)
 class Selection:
-    """Keeps the first response.
+    """How a method chooses among a prompt's responses.
 
     Attributes:
-        pool: How many responses are sampled for each prompt. Methods that propose alike share a pool of one size.
+        pool: How many responses are sampled for each prompt. Methods with the same proposal and pool share them.
         needs_sampling: Whether they are sampled even where decoding is greedy.
+        guide: Chooses among N of them, averaged over all subsets if the pool is larger. None keeps the first.
     """
 
     pool: int = 1
     needs_sampling: bool = False
+    guide: BestOfN | None = None
 
     @property
     def samples(self) -> int:
-        """How many responses one use of it pays for."""
-        return 1
+        """N, the number of responses that the method would sample on its own."""
+        return self.guide.samples if self.guide else 1
 
     @property
     def reward(self) -> Reward | None:
-        """What it scores the responses by."""
-        return None
+        return self.guide.reward if self.guide and self.samples > 1 else None
 
     @property
     def strength(self) -> float | None:
-        return None
+        """That of soft Best-of-N."""
+        return self.guide.strength if self.guide else None
 
     @property
     def is_bound(self) -> bool:
-        """Whether `kl` is an upper bound, and no measurement."""
-        return False
-
-    def settings(self) -> dict[str, Any]:
-        return {}
-
-    def weights(self, rewards: Tensor) -> Tensor:
-        """The chance of each response, from rewards of shape (prompts, pool)."""
-        return (torch.arange(self.pool) == 0).double().expand(rewards.shape)
-
-    def kl(self, weights: Tensor) -> Tensor:
-        """The nats that the choice spends on each prompt."""
-        return weights.new_zeros(len(weights))
-
-
-@dataclass(frozen=True, kw_only=True)
-class SelectAmong(Selection):
-    """Chooses as `guide` does. From a larger pool than its N, it is the mean of a hard choice over all subsets of N."""
-
-    guide: BestOfN
-    needs_sampling: bool = True
-
-    @property
-    def samples(self) -> int:
-        return self.guide.samples
-
-    @property
-    def reward(self) -> Reward | None:
-        return self.guide.reward if self.samples > 1 else None
-
-    @property
-    def strength(self) -> float | None:
-        return self.guide.strength
-
-    @property
-    def is_bound(self) -> bool:
+        """Whether `kl` is only an upper bound, as it is for hard Best-of-N."""
         return self.strength is None and self.samples > 1
 
-    def at(self, strength: float) -> Self:
-        return replace(self, guide=self.guide.at(strength))
-
     def settings(self) -> dict[str, Any]:
-        if self.strength is None:
-            return {"samples": self.samples}
+        if self.guide is None or self.strength is None:
+            return {"samples": self.samples} if self.guide else {}
         return {"shaper": self.guide.shaper.describe(), "strength": float(self.strength), "samples": self.samples}
 
     def weights(self, rewards: Tensor) -> Tensor:
+        """The probability of each response, from rewards of shape (prompts, pool)."""
+        if self.guide is None:
+            return (torch.arange(self.pool) == 0).double().expand(rewards.shape)
         return self.guide.weights(rewards) if self.samples == self.pool else best_of_weights(rewards, self.samples)
 
     def kl(self, weights: Tensor) -> Tensor:
-        return self.guide.choice_kl(weights[:, : self.samples])  # a hard choice reads only how many there are
+        """For each prompt, the KL that choosing adds to the proposal's. A hard choice's depends on N alone."""
+        return self.guide.choice_kl(weights[:, : self.samples]) if self.guide else weights.new_zeros(len(weights))
 
 
 def best_of_weights(rewards: Tensor, count: int) -> Tensor:
-    """The chance that each response is the best of `count` that are drawn from its row without replacement."""
+    """The probability that each response is the best of `count` that are drawn from its row without replacement."""
     size = rewards.shape[-1]
     by_rank = [math.comb(size - 1 - rank, count - 1) / math.comb(size, count) for rank in range(size)]
     ranks = rewards.argsort(dim=-1, descending=True, stable=True).argsort(-1)

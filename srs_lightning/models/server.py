@@ -1,14 +1,13 @@
-"""A model behind vLLM or another OpenAI-compatible server. The openai client does the backing off."""
+"""A model behind vLLM or another OpenAI-compatible server."""
 
-import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, TypeVar
-from urllib.parse import urlsplit
 
-from srs_lightning.errors import SRSError, first_line, require_positive, require_within
+from srs_lightning.errors import SRSError, require_positive, require_within
+from srs_lightning.models.api_client import APIClient, RequestError, is_plain_url, read_key
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -29,12 +28,7 @@ class Server:
     def __init__(self, url: str, concurrency: int = 32, timeout: float = 600.0, retries: int = 6) -> None:
         require_positive(concurrency=concurrency, timeout=timeout)
         require_within(0, retries=retries)
-        try:
-            parts = urlsplit(url)
-            is_address = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
-        except ValueError:
-            is_address = False
-        if not is_address or parts.query or parts.username:
+        if not is_plain_url(url) or "?" in url:
             raise SRSError(f"a server's address looks like http://host:8000/v1, and its key goes in {KEY_VARIABLE}")
         self.url = url.rstrip("/").removesuffix("/v1")
         self._concurrency, self._timeout, self._retries = concurrency, timeout, retries
@@ -44,9 +38,9 @@ class Server:
 
     def models(self) -> dict[str, str]:
         """The name of each model that it serves, and where that was loaded from."""
-        with self._asking("/v1/models"), self.reading("a list of models"):
-            listed = self._client.get(f"{self.url}/v1/models", cast_to=object)["data"]
-            return {each["id"]: each.get("root") or each["id"] for each in listed}
+        reply = self._request("get", "/v1/models")
+        with self.reading("a list of models"):
+            return {each["id"]: each.get("root") or each["id"] for each in reply["data"]}
 
     def model_like(self, name: str) -> str | None:
         """Its name for the model of this hub id or folder."""
@@ -56,8 +50,7 @@ class Server:
         return next(iter(exact + alike), None)
 
     def post(self, path: str, body: Mapping[str, Any]) -> Any:
-        with self._asking(path):
-            return self._client.post(self.url + path, cast_to=object, body=body)
+        return self._request("post", path, body=body)
 
     def map(self, ask: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         """`ask` of each item, several at a time. Once one has failed, no more are begun."""
@@ -89,49 +82,28 @@ class Server:
             raise SRSError(f"{self} replied with something other than {expected}") from None
 
     @cached_property
-    def _client(self) -> Any:
-        import openai  # it takes a second, and most runs have no server
+    def _client(self) -> APIClient:
+        key = read_key(KEY_VARIABLE, KEY_VARIABLE)
+        return APIClient(key, base_url=self.url, max_retries=self._retries, timeout=self._timeout)
 
-        if not (self._key.isascii() and self._key.isprintable()):
-            raise SRSError(f"the environment variable {KEY_VARIABLE} holds characters that cannot be part of a key")
-        return openai.OpenAI(
-            api_key=self._key or "none", base_url=self.url, max_retries=self._retries, timeout=self._timeout
-        )
-
-    @property
-    def _key(self) -> str:
-        return os.environ.get(KEY_VARIABLE, "").strip()
-
-    @contextmanager
-    def _asking(self, path: str) -> Iterator[None]:
-        import openai
-
+    def _request(self, verb: str, path: str, **body: Any) -> Any:
         try:
-            yield
-            return
-        except openai.APITimeoutError:
-            problem = f"gave no reply in {self._timeout:g} s: send fewer requests at once, or raise the timeout"
-        except openai.APIConnectionError as error:
-            problem = f"is down or cannot be reached ({first_line(error.__cause__ or error)})"
-        except openai.APIStatusError as error:
-            said = str(error.body.get("message", error.body) if isinstance(error.body, dict) else error.body)
-            said = " ".join((said.replace(self._key, "<key>") if self._key else said).split())
-            problem = f"{_meaning(error.status_code, path)} (status {error.status_code}: {said:.200})"
-        except (openai.APIError, ValueError) as error:
-            if isinstance(error, SRSError):
-                raise
-            problem = "replied with something other than JSON"
-        raise SRSError(f"{self} {problem}. Finished work is kept") from None
+            return self._client.request(lambda api: getattr(api, verb)(self.url + path, cast_to=object, **body))
+        except RequestError as error:
+            raise SRSError(f"{self} {self._meaning(error, path)} ({error!s:.200}). Finished work is kept") from None
 
-
-def _meaning(status: int, path: str) -> str:
-    if status in (401, 403):
-        return f"wants another key in the environment variable {KEY_VARIABLE}"
-    if status in (429, 503):
-        return "is overloaded: send fewer requests at once"
-    if status == 404:
-        return f"does not serve this model at {path}"
-    return "failed" if status >= 500 else "rejected a request"
+    def _meaning(self, error: RequestError, path: str) -> str:
+        if error.status in (401, 403):
+            return f"wants another key in the environment variable {KEY_VARIABLE}"
+        if error.status in (429, 503):
+            return "is overloaded: send fewer requests at once"
+        if error.status == 404:
+            return f"does not serve this model at {path}"
+        return {
+            "timeout": f"gave no reply in {self._timeout:g} s: send fewer requests at once, or raise the timeout",
+            "connection": "is down or cannot be reached",
+            "rejected": "rejected a request",
+        }.get(error.kind, "failed")
 
 
 def _last_part(name: str) -> str:

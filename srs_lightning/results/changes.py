@@ -14,8 +14,6 @@ from srs_lightning.results.phrases import Phrase, moved_phrases
 from srs_lightning.results.text import escape_markdown, one_line
 from srs_lightning.results.words import echoes, is_empty, opening
 
-__all__ = ["Change", "Changes", "compare", "echoes", "is_empty", "opening", "relevance"]
-
 Row = Mapping[str, Any]
 
 
@@ -176,15 +174,6 @@ class Changes:
             lines = [f"| {' | '.join([escape_markdown(first), *rest])} |" for first, *rest in rows]
             blocks.append("\n".join([lines[0], "|---|" + "--:|" * (len(rows[0]) - 1), *lines[1:]]))
         return "\n\n".join([*blocks, "Brackets hold a 95% interval."]) + "\n"
-
-    def text(self) -> str:
-        """The same for a terminal or a log."""
-        blocks = [self.summary()]
-        for rows in self.tables():
-            widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-            lines = [rows[0], ["-" * width for width in widths], *rows[1:]]
-            blocks.append("\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines))
-        return "\n\n".join(filter(None, [*blocks, "\n".join(f"Warning: {one}" for one in self.warnings())]))
 
     def _on_reward(self) -> str:
         prompts = f"on {self.n:,} prompt{'s' * (self.n != 1)}" if self.n else "on these prompts"

@@ -1,6 +1,8 @@
-"""Reading and writing the JSON files of a run's folder."""
+"""A run's folder: reading and writing its results, and keeping those of earlier runs with other settings."""
 
+import logging
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -8,9 +10,11 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 
 from srs_lightning.errors import SRSError
-from srs_lightning.files import read_versioned_json, set_aside, write_atomically, write_json, write_json_lines
+from srs_lightning.files import digest, read_versioned_json, set_aside, write_atomically, write_json, write_json_lines
 from srs_lightning.results import schema
 from srs_lightning.results.schema import FORMAT_VERSION, File
+
+log = logging.getLogger(__name__)
 
 Kind = TypeVar("Kind", bound=File)
 
@@ -84,6 +88,18 @@ def write_results(folder: Path, content: schema.Results, rows: Mapping[str, list
             folder / ("generations" if name in content.methods else "baselines") / f"{name}.jsonl", rows[name]
         )
     write_file(folder, content)
+
+
+def write_verdicts(folder: Path, content: schema.Verdicts) -> None:
+    """Verdicts under other judge settings stay beside the generations that they judged, as `judge.<digest>.json`."""
+    path, is_same = folder / content.filename, False
+    with suppress(SRSError):
+        is_same = read_versioned_json(path, FORMAT_VERSION).get("settings") == content.settings
+    if path.exists() and not is_same:
+        kept = path.with_name(f"judge.{digest(path.read_bytes().hex())[:8]}.json")
+        write_atomically(kept, path.read_bytes())
+        log.warning("%s came from other judge settings, and is kept as %s", path, kept.name)
+    write_json(path, as_json(content))
 
 
 def as_json(content: File) -> dict[str, Any]:

@@ -149,7 +149,7 @@ class Results(File):
 
     @cached_property
     def all_changes(self) -> dict[str, Changes]:
-        """Each method's changes from its base. A file that has none gives those that its metrics hold."""
+        """Each method's changes from its base. For an older file, which stores none, they come from its metrics."""
         compared = [name for name in self.metrics if name != self.base_for(name) and self.base_metrics(name)]
         return {name: self.changes.get(name) or self._changes_from_metrics(name) for name in compared}
 

@@ -1,4 +1,4 @@
-"""Word-level checks of a response: its opening, whether it echoes the prompt, and whether it gives an answer."""
+"""Word-level checks of a response: its opening, and whether it is empty or echoes the prompt."""
 
 import re
 import unicodedata

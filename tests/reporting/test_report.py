@@ -6,7 +6,6 @@ import re
 import subprocess
 import sys
 from html.parser import HTMLParser
-from xml.etree import ElementTree
 
 import matplotlib
 import pytest
@@ -409,15 +408,9 @@ def test_the_terminal_shows_markup_and_control_characters_as_text(tmp_path, caps
     assert re.search(re.escape(r"[/red] :smile: \x1b[2J\r\x07") + ".*args answers a", capsys.readouterr().out)
 
 
-def test_the_plot_is_saved_whatever_the_users_settings(tmp_path):
-    write(tmp_path, "results", {"methods": {"_$\\x$-cd": measured(0)}})
+def test_plots_are_drawn_whatever_the_users_settings(tmp_path):
     with matplotlib.rc_context({"text.usetex": True}):
-        plots.save_reward_against_divergence(tmp_path, tmp_path / "plot.png")
-        plots.save_reward_against_divergence(tmp_path, tmp_path / "plot.svg")
-    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
-    assert ElementTree.parse(tmp_path / "plot.svg").getroot().tag.endswith("svg")
-    with pytest.raises(SRSError, match=r"\.png"):
-        plots.save_reward_against_divergence(tmp_path, tmp_path / "plot.txt")
+        assert "svg" in report(write(tmp_path, "results", {"methods": {"_$\\x$-cd": measured(0)}})).tags
 
 
 def test_reporting_needs_no_model_library_and_prints_to_an_ascii_pipe(tmp_path):

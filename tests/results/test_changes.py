@@ -9,8 +9,9 @@ from markdown_it import MarkdownIt
 from scipy import stats
 
 from srs_lightning import SRSError
-from srs_lightning.results.changes import Changes, compare, echoes, is_empty
+from srs_lightning.results.changes import Changes, compare
 from srs_lightning.results.intervals import paired_proportion_interval
+from srs_lightning.results.words import echoes, is_empty
 
 N = 40
 PROMPTS = [f"Tell me about topic{i}." for i in range(N)]
@@ -114,12 +115,12 @@ def test_punctuation_alone_is_empty():
     assert [is_empty(text) for text in ("", " \n", "...", "7", "👍")] == [True, True, True, False, False]
 
 
-def test_a_response_stays_text_in_both_renderings():
+def test_a_response_stays_text_in_markdown():
     changes = compare(PROMPTS, rows(), rows("<b>x</b>|\x1b[2J [a](b) `c` **{i}**"))
     html = MarkdownIt().enable("table").render(changes.markdown())
     assert "&lt;b&gt;x" in html and not any(tag in html for tag in ("<b>", "<a ", "<code>", "\x1b"))
     assert html.count("<tr>") == sum(map(len, changes.tables()))
-    assert "\x1b" not in changes.text() and "Warning: 100% of responses open" in changes.text()
+    assert "100% of responses open" in html
 
 
 def test_bad_input_is_refused():

@@ -122,7 +122,7 @@ FAULTS = {
     "is down": lambda reply: (None, None),
     "is overloaded": lambda reply: error(429, "too many"),
     "failed .*engine is dead": lambda reply: error(500, "the engine is dead"),
-    "VLLM_API_KEY .*<key> is wrong": lambda reply: error(401, "made-up-key is wrong"),
+    r"VLLM_API_KEY .*\[key] is wrong": lambda reply: error(401, "made-up-key is wrong"),
     "other than JSON": lambda reply: (200, b"<html>"),
     "other than completions": lambda reply: (200, {"ok": True}),
     "no token ids": changed(token_ids=None),

@@ -1,27 +1,6 @@
-"""A language model as the judge between two methods' responses."""
+"""LLM-as-a-judge: a language model compares two methods' responses, and wins, ties and losses are counted."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+import lazy_loader
 
-if TYPE_CHECKING:
-    from srs_lightning.evaluation.judge.callback import JudgeCallback
-    from srs_lightning.evaluation.judge.comparison import Judge
-    from srs_lightning.evaluation.judge.run import judge_run, pairs_to_judge
-    from srs_lightning.evaluation.judge.settings import JudgeSettings
-
-# Names load on first use, so that the settings alone do not wait for openai or Lightning.
-_HOMES = {
-    "Judge": "comparison",
-    "JudgeCallback": "callback",
-    "JudgeSettings": "settings",
-    "judge_run": "run",
-    "pairs_to_judge": "run",
-}
-
-__all__ = ["Judge", "JudgeCallback", "JudgeSettings", "judge_run", "pairs_to_judge"]
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+# The stub beside this file lists the names. Each loads on first use, so that `srs judge` does not wait for Lightning.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

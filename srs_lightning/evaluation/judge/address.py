@@ -1,4 +1,4 @@
-"""Where the judge is."""
+"""The judge's base URL, from the config or from OPENAI_BASE_URL."""
 
 import os
 from dataclasses import dataclass
@@ -31,10 +31,6 @@ class Address:
         path = parts.path.rstrip("/").removesuffix("/chat/completions")  # Azure's portal shows the whole address
         url = parts._replace(path=path, query="", fragment="").geturl()
         return cls(url, dict(parse_qsl(parts.query, keep_blank_values=True)))
-
-    @property
-    def is_azures(self) -> bool:
-        return "api-version" in self.query
 
     @property
     def digest(self) -> str:

@@ -1,4 +1,4 @@
-"""Verdicts on disk, one file each, so that no reply is paid for twice."""
+"""The disk cache of verdicts, with one file for each, so that no reply is paid for twice."""
 
 import json
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""The judge as the last stage of a test run."""
+"""The Callback that runs the judge at the end of a test, and logs the win-tie rates."""
 
 from pathlib import Path
 

@@ -1,20 +1,19 @@
-"""Putting questions to the API. The openai client does most of the backing off."""
+"""Sends the judge its questions, adapts to its server, and stops once further requests would be pointless."""
 
-import os
 import re
 import threading
 import time
 from dataclasses import replace
 from typing import Any
 
-import openai
-
-from srs_lightning.errors import SRSError, first_line
+from srs_lightning.errors import SRSError
 from srs_lightning.evaluation.judge.address import Address
 from srs_lightning.evaluation.judge.completions import BrokenOffError, read_completion
 from srs_lightning.evaluation.judge.question import Question
 from srs_lightning.evaluation.judge.settings import JudgeSettings
 from srs_lightning.evaluation.judge.verdict import Verdict
+from srs_lightning.models import api_client
+from srs_lightning.models.api_client import APIClient, RequestError
 
 MAX_ERRORS_IN_A_ROW = 8
 FIRST_WAIT, LONGEST_WAIT = 0.5, 8.0  # seconds, as the openai client has them
@@ -34,18 +33,17 @@ _UNKNOWN_LIMIT_FIELD = re.compile(r"(?=.*max_completion_tokens).*(unrecogni|unkn
 
 
 def read_key(variable: str) -> str:
-    key = os.environ.get(variable, "").strip()
-    # Some keys would pass for a variable's name, but not for one in capitals.
-    where = f"the environment variable {variable if variable.isupper() else 'that judge.api_key_env names'}"
-    if not key:
-        raise SRSError(f"the judge needs a key: set {where} (to any text, if the server checks none)")
-    if not (key.isascii() and key.isprintable()):
-        raise SRSError(f"{where} holds characters that cannot be part of a key")
-    return key
+    # A key that was pasted in the variable's place must not be quoted. No key is all in capitals.
+    shown = variable if variable.isupper() else "that judge.api_key_env names"
+    if key := api_client.read_key(variable, shown):
+        return key
+    raise SRSError(
+        f"the judge needs a key: set the environment variable {shown} (to any text, if the server checks none)"
+    )
 
 
 class JudgeClient:
-    """Asks from any number of threads, and raises SRSError once further requests would be pointless.
+    """Thread-safe. A failed request gives a Verdict with its cause, or an SRSError if all others would fail too.
 
     Args:
         settings: The judge and its API.
@@ -55,13 +53,12 @@ class JudgeClient:
     def __init__(self, settings: JudgeSettings, known_to_work: bool) -> None:
         self.settings = settings
         self._known_to_work = known_to_work
-        self._key = read_key(settings.api_key_env)
-        self._address = Address.of(settings.base_url)
-        self._api = openai.OpenAI(
-            api_key=self._key,
+        key, self._address = read_key(settings.api_key_env), Address.of(settings.base_url)
+        self._api = APIClient(
+            key,
             base_url=self._address.url,
             default_query=self._address.query,
-            default_headers={"api-key": self._key} if self._address.is_azures else None,
+            default_headers={"api-key": key} if "api-version" in self._address.query else None,  # Azure
             max_retries=settings.retries,
             timeout=settings.timeout,
         )
@@ -76,15 +73,15 @@ class JudgeClient:
         if self._stop_message:
             raise SRSError(self._stop_message)
         try:
-            verdict = self._in_turns_that_it_takes(question)
-        except (openai.APIError, ValueError) as error:
-            cause, detail, advice = _cause_of(error), self._scrubbed(_detail_of(error)), self._advice_on(error)
+            verdict = self._with_or_without_system_turn(question)
+        except RequestError as error:
+            failure = error
         else:
             with self._lock:
                 self._known_to_work, self._errors_in_a_row = True, 0
             return verdict
-        # Raised out here, so that the library's error, which can quote the key, is not chained to ours.
-        self._note_error(cause, f"{detail:.300}", advice)
+        cause = _ERRORS_OF_ONE_PAIR.get(failure.code, "rejected") if failure.kind == "rejected" else failure.kind
+        self._note_error(cause, f"{self._api.scrubbed(str(failure)):.300}", self._advice_on(failure))
         return Verdict(failure=cause)
 
     def require_a_reply(self) -> None:
@@ -95,20 +92,20 @@ class JudgeClient:
     def close(self) -> None:
         self._api.close()
 
-    def _in_turns_that_it_takes(self, question: Question) -> Verdict:
+    def _with_or_without_system_turn(self, question: Question) -> Verdict:
         if self._takes_system_turn:
             try:
-                return self._until_whole(question, question.messages)
-            except openai.APIStatusError as error:
-                if error.status_code not in (400, 422, 500) or not _NO_SYSTEM_TURN.search(_detail_of(error)):
+                return self._retrying(question, question.messages)
+            except RequestError as error:
+                if error.status not in (400, 422, 500) or not _NO_SYSTEM_TURN.search(str(error)):
                     raise
-        verdict = self._until_whole(question, question.as_one_turn)
+        verdict = self._retrying(question, question.as_one_turn)
         self._takes_system_turn = False
         self.findings.add("takes no system turn, so the rubric goes into the user's turn")
         return verdict
 
-    def _until_whole(self, question: Question, messages: list[dict[str, str]]) -> Verdict:
-        """The openai client repeats a request by its status alone."""
+    def _retrying(self, question: Question, messages: list[dict[str, str]]) -> Verdict:
+        """Retry a reply that broke off after status 200, which the openai client takes for a success."""
         wait = FIRST_WAIT
         for _ in range(self.settings.retries):
             try:
@@ -128,15 +125,15 @@ class JudgeClient:
             field: limit,
             "temperature": self.settings.temperature,
         }
-        completion = self._api.chat.completions.create(**{k: v for k, v in request.items() if v is not None})
-        verdict = read_completion(question, completion)
+        request = {name: value for name, value in request.items() if value is not None}
+        verdict = read_completion(question, self._api.request(lambda api: api.chat.completions.create(**request)))
         if limit is not None and verdict.completion_tokens > limit:
             self.findings.add(f"wrote more than {limit} tokens, so it ignores {field}: change judge.max_tokens_field")
         return replace(
             verdict,
-            reply=self._scrubbed(verdict.reply or ""),
+            reply=self._api.scrubbed(verdict.reply or ""),
             max_tokens=limit,
-            model=verdict.model and self._scrubbed(verdict.model),
+            model=verdict.model and self._api.scrubbed(verdict.model),
             server=self._address.digest,
         )
 
@@ -155,42 +152,14 @@ class JudgeClient:
             if self._stop_message:
                 raise SRSError(self._stop_message)
 
-    def _advice_on(self, error: Exception) -> str | None:
+    def _advice_on(self, error: RequestError) -> str | None:
         """What to change, if every other request would meet the same error."""
-        if not isinstance(error, openai.APIStatusError):
-            return None
-        if error.status_code in (401, 403):
+        if error.status in (401, 403):
             return f"check the key in {self.settings.api_key_env}"
-        if error.status_code == 404 or error.code == "model_not_found":
+        if error.status == 404 or error.code == "model_not_found":
             return "check judge.model and judge.base_url"
-        if error.status_code == 402 or error.code == "insufficient_quota":
+        if error.status == 402 or error.code == "insufficient_quota":
             return "the account is out of credit"
-        if _UNKNOWN_LIMIT_FIELD.match(_detail_of(error)):
+        if error.status and _UNKNOWN_LIMIT_FIELD.match(str(error)):
             return "set judge.max_tokens_field to max_tokens"
-        if str(error.param) in _SETTING_OF_PARAMETER:
-            return f"check judge.{_SETTING_OF_PARAMETER[str(error.param)]}"
-        return None
-
-    def _scrubbed(self, text: str) -> str:
-        key = re.escape(self._key)
-        # A stand-in key such as "x" must not eat letters out of words.
-        return re.sub(key if len(self._key) >= 8 else rf"(?<!\w){key}(?!\w)", "[key]", text)
-
-
-def _cause_of(error: Exception) -> str:
-    if isinstance(error, openai.APITimeoutError):
-        return "timeout"
-    if isinstance(error, openai.APIConnectionError):
-        return "connection"
-    if isinstance(error, openai.RateLimitError):
-        return "rate_limit"
-    if isinstance(error, openai.APIStatusError) and error.status_code < 500:
-        return _ERRORS_OF_ONE_PAIR.get(str(error.code), "rejected")
-    return "server_error"
-
-
-def _detail_of(error: Exception) -> str:
-    if isinstance(error, openai.APIStatusError):
-        message = error.body.get("message", error.body) if isinstance(error.body, dict) else error.body
-        return " ".join(f"HTTP {error.status_code}, {message}".split())
-    return first_line(error)
+        return f"check judge.{_SETTING_OF_PARAMETER[error.param]}" if error.param in _SETTING_OF_PARAMETER else None

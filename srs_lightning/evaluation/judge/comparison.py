@@ -53,8 +53,8 @@ class Judge:
         questions = [question for match in matches for question in match.values()]
         verdicts = self._verdicts(questions, VerdictCache(cache_dir, self.settings), label)
         self._origins |= {(verdict.model, verdict.server) for verdict in verdicts.values() if verdict.server}
-        if doubt := self._doubt_about_origins():
-            self._warn_once(f"{doubt}. Different models need a judge.cache each, and this one is {cache_dir}")
+        if warning := self._mixed_models_warning():
+            self._warn_once(f"{warning}. Different models need a judge.cache each, and this one is {cache_dir}")
         return _tally(matches, verdicts)
 
     def _warn_once(self, message: str) -> None:
@@ -62,8 +62,8 @@ class Judge:
             self._warnings.add(message)
             log.warning("%s", message)
 
-    def _doubt_about_origins(self) -> str | None:
-        """The cache goes by the judge's name, and two servers can give one name to different models."""
+    def _mixed_models_warning(self) -> str | None:
+        """A warning if the verdicts may be of several models. The cache is keyed by name, which servers can reuse."""
         name, here = self.settings.model, Address.of(self.settings.base_url).digest
         models = sorted({model for model, _ in self._origins if model is not None})
         if len(models) > 1:

@@ -1,26 +1,29 @@
-"""From a chat completion to a verdict."""
+"""Parses the judge's chat completion into a verdict."""
 
 from dataclasses import replace
 from typing import Any
 
 from srs_lightning.evaluation.judge.question import HIGHEST_SCORE, LOWEST_SCORE, Question
 from srs_lightning.evaluation.judge.verdict import Verdict
+from srs_lightning.models.api_client import RequestError
 
 _BROKEN_OFF = ("error", "abort", "aborted", "network_error", "insufficient_system_resource")
 
 
-class BrokenOffError(ValueError):
+class BrokenOffError(RequestError):
     """The server failed after it had answered with status 200."""
 
 
 def read_completion(question: Question, completion: Any) -> Verdict:
-    """Raises ValueError if it is no whole completion. The client does not validate what it receives."""
+    """Raises RequestError unless it is a whole completion. The openai client does not validate what it receives."""
     try:
         if error := getattr(completion, "error", None) or getattr(completion.choices[0], "error", None):
-            raise BrokenOffError(f"the server broke off its reply: {error}")
+            raise BrokenOffError("server_error", f"the server broke off its reply: {error}")
         choice = completion.choices[0]
         if choice.finish_reason in _BROKEN_OFF:
-            raise BrokenOffError(f"the server broke off its reply, with the finish_reason {choice.finish_reason}")
+            raise BrokenOffError(
+                "server_error", f"the server broke off its reply, with the finish_reason {choice.finish_reason}"
+            )
         content = choice.message.content
         refusal = choice.message.refusal or "".join(_parts(content, "refusal"))
         reply = refusal or _text(question, content)
@@ -32,8 +35,8 @@ def read_completion(question: Question, completion: Any) -> Verdict:
             completion_tokens=int(getattr(completion.usage, "completion_tokens", None) or 0),
             model=completion.model if isinstance(completion.model, str) and completion.model else None,
         )
-    except (AttributeError, LookupError, TypeError) as error:
-        raise ValueError("the reply is not a chat completion") from error
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        raise RequestError("server_error", "the reply is not a chat completion") from error
 
 
 def _text(question: Question, content: Any) -> str:

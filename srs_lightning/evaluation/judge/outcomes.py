@@ -1,4 +1,4 @@
-"""Wins, ties and losses."""
+"""Counts of wins, ties and losses, and the win-tie rate."""
 
 import math
 from collections.abc import Iterable

@@ -1,7 +1,5 @@
 """Judging a finished run from its files."""
 
-import json
-import logging
 from collections.abc import Collection, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
@@ -11,11 +9,9 @@ from srs_lightning.errors import SRSError
 from srs_lightning.evaluation.judge.comparison import Judge, Row, rows_by_id
 from srs_lightning.evaluation.judge.question import read_rubric
 from srs_lightning.evaluation.judge.settings import JudgeSettings, split_pair
-from srs_lightning.files import digest, read_json_lines, write_atomically, write_json
-from srs_lightning.results.run_folder import as_json, read_file
-from srs_lightning.results.schema import FORMAT_VERSION, Results, Verdicts
-
-_log = logging.getLogger(__name__)
+from srs_lightning.files import digest, read_json_lines
+from srs_lightning.results.run_folder import as_json, read_file, write_verdicts
+from srs_lightning.results.schema import Results, Verdicts
 
 _SETTINGS_THAT_MATTER = ("model", "prompts", "seed", "both_orders", "max_tokens", "temperature", "pairs")
 
@@ -41,12 +37,9 @@ def judge_run(run: Path, settings: JudgeSettings) -> dict[str, Any]:
         | judge.compare(rows[method], rows[opponent], cache, label=f"judging {method} against {opponent}")
         for method, opponent in pairs
     ]
-    result = as_json(
-        Verdicts.model_validate({"model": settings.model, "settings": recorded, "comparisons": comparisons})
-    )
-    _keep_if_from_other_settings(run / "judge.json", recorded)
-    write_json(run / "judge.json", result)
-    return result
+    content = Verdicts.model_validate({"model": settings.model, "settings": recorded, "comparisons": comparisons})
+    write_verdicts(run, content)
+    return as_json(content)
 
 
 def pairs_to_judge(
@@ -80,21 +73,3 @@ def _default_pairs(methods: Collection[str]) -> list[tuple[str, str]]:
 
 def _generations(path: Path) -> list[Row]:
     return list(rows_by_id(read_json_lines(path), path).values())
-
-
-def _keep_if_from_other_settings(path: Path, settings: dict[str, Any]) -> None:
-    try:
-        old = path.read_bytes()
-    except FileNotFoundError:
-        return
-    except OSError as error:
-        raise SRSError(f"cannot read {path}: {error.strerror}") from error
-    try:
-        content = json.loads(old)
-        is_same = (content["format_version"], content["settings"]) == (FORMAT_VERSION, settings)
-    except (ValueError, KeyError, TypeError):
-        is_same = False
-    if not is_same:
-        kept = path.with_name(f"judge.{digest(old.hex())[:8]}.json")
-        write_atomically(kept, old)
-        _log.warning("%s came from other judge settings, and is kept as %s", path, kept.name)

@@ -1,12 +1,12 @@
-"""What a user can set about the judge."""
+"""The `judge` section of the config."""
 
 import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, get_args
-from urllib.parse import urlsplit
 
 from srs_lightning.errors import SRSError, require_positive, require_within
+from srs_lightning.models.api_client import is_plain_url
 
 LimitField = Literal["max_completion_tokens", "max_tokens"]
 
@@ -64,7 +64,7 @@ class JudgeSettings:
         # These two messages do not quote the value, which may be a key pasted in the wrong place.
         if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", self.api_key_env):
             raise SRSError("judge.api_key_env must be the name of an environment variable, not the key itself")
-        if self.base_url is not None and not _is_plain_url(self.base_url):
+        if self.base_url is not None and not is_plain_url(self.base_url):
             raise SRSError("judge.base_url must be an http:// or https:// address with no user name or password")
         if self.pairs is not None and not self.pairs:
             raise SRSError("judge.pairs is empty: name a pair, or give null for the default ones")
@@ -77,12 +77,3 @@ def split_pair(pair: str) -> tuple[str, str]:
     if len(names) != 2 or not all(names) or names[0] == names[1]:
         raise SRSError(f"each of judge.pairs names two different methods, as in srs-args:args, but one is {pair!r}")
     return names[0], names[1]
-
-
-def _is_plain_url(url: str) -> bool:
-    try:
-        parts = urlsplit(url)
-        has_server = bool(parts.hostname) and parts.port != 0 and "@" not in parts.netloc
-    except ValueError:
-        return False
-    return has_server and parts.scheme in ("http", "https") and url.isprintable() and " " not in url

@@ -1,4 +1,4 @@
-"""A method's points along its strength or N, and what can be read from several such curves."""
+"""Comparing a frontier's curves: differences at matched KL, and the points to recommend."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,13 +10,13 @@ from srs_lightning.evaluation.results import Table, difference, means
 from srs_lightning.results.intervals import mean_interval
 from srs_lightning.results.schema import Matched, MatchedPoint, Pick, Picks
 
-_NEAR = 0.1  # a curve's end stands for a KL that is within this share of its own
-_CHEAP = 1.5
+_NEAR = 0.1  # KLs within this share of each other count as the same
+_CHEAP = 1.5  # the most tokens of the cheap pick, as a multiple of base's
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """One place on a curve.
+    """One method at one budget or N, with each prompt's metrics.
 
     Attributes:
         place: Its `kl` budget, or its number of `samples`.

@@ -32,7 +32,7 @@ class StoredHeads(UserDict):
 
 @dataclass
 class Fitter:
-    """Keeps the heads in the run's `sweep` folder, each under all that determines it."""
+    """Trains heads, or resumes them from the run's `sweep` folder, where a digest of their settings names them."""
 
     new_module: Callable[[], QModule]
     new_trainer: Callable[..., Trainer]
@@ -63,5 +63,7 @@ class Fitter:
 
 
 class _Sampling(Callback):
+    """Fills the rollout store inside a Trainer's loop, so that all ranks share the work."""
+
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         _ = data_of(trainer).groups

@@ -69,10 +69,10 @@ class GridPoint(NamedTuple):
 
 
 def grid_points(family: FamilySettings, sweep: SweepSettings) -> list[GridPoint]:
-    """Each shaper varies in the settings that it has."""
+    """For each shaper, the product of the sweep's lists for the settings that the shaper has."""
     points = []
     for shaper, (name, start) in zip(family.shapers, family.variants().items(), strict=True):
-        own = _effort(sweep, start.strength, family.budget(name)) | {"candidates": start.candidates}
+        own = _kl_or_strength(sweep, start.strength, family.budget(name)) | {"candidates": start.candidates}
         if isinstance(shaper, str):
             own |= {key: value for key, value in vars(start.shaper).items() if key in ("bound", "sharpness")}
         for values in product(*(sorted(set(getattr(sweep, key))) or [value] for key, value in own.items())):
@@ -86,18 +86,18 @@ def steer_points(steer: SteerSettings, sweep: SweepSettings) -> list[GridPoint]:
     points = []
     for name, variant in steer.variants().items():
         strength = steer.fixed_strength(name)
-        [(key, value)] = _effort(sweep, strength, steer.budget(name) if strength is None else None).items()
+        [(key, value)] = _kl_or_strength(sweep, strength, steer.budget(name) if strength is None else None).items()
         points += [GridPoint(name, {key: each}, variant) for each in sorted(set(getattr(sweep, key))) or [value]]
     return points
 
 
-def _effort(sweep: SweepSettings, strength: float | None, budget: float | None) -> dict[str, Any]:
-    """Whichever of the two the sweep lists, or else the one that is configured."""
+def _kl_or_strength(sweep: SweepSettings, strength: float | None, budget: float | None) -> dict[str, Any]:
+    """The starting `kl` or `strength`: whichever the sweep varies, or else whichever is configured."""
     return {"kl": budget} if sweep.kl or (budget is not None and not sweep.strength) else {"strength": strength}
 
 
 def preview(groups: Sequence[Group], points: Sequence[GridPoint], sample_counts: Sequence[int]) -> Preview:
-    """Plays the finite game on each prompt's first M stored responses, taken as the whole base policy."""
+    """Predict each point's reward and KL by tilting a uniform policy over each prompt's first M stored responses."""
     if any("kl" in point.settings for point in points):
         raise SRSError("a preview goes by strengths and predicts their KL: give sweep.strength in place of a kl")
     stored = min(len(group.rewards) for group in groups)

@@ -3,7 +3,7 @@
 import io
 import itertools
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,8 +15,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from srs_lightning.errors import SRSError
 from srs_lightning.files import write_atomically
+from srs_lightning.results.intervals import Interval
 from srs_lightning.results.names import BASE, SAMPLED_BASE, split_method
 from srs_lightning.results.text import one_line
 
@@ -119,23 +119,43 @@ def new_panel(x_label: str, y_label: str = "", title: str = "", size: tuple[floa
     return axes
 
 
+def draw_band(
+    axes: Axes,
+    points: Sequence[tuple[float, Interval]],
+    style: Style,
+    curves: int,
+    filled: Sequence[bool] = (),
+    ringed: Sequence[bool] = (),
+) -> None:
+    """A curve with its 95% band, which is fainter the more `curves` share the panel."""
+    xs, means = [x for x, _ in points], [y.mean for _, y in points]
+    lows, highs = zip(*(y.bounds or (y.mean, y.mean) for _, y in points), strict=True)
+    if max(xs) > 1.05 * min(xs):
+        axes.fill_between(xs, lows, highs, color=style.colour, alpha=min(0.12, 0.35 / curves), linewidth=0)
+    else:  # a band with no width would not show
+        axes.vlines(xs, lows, highs, color=style.colour, alpha=0.4, linewidth=1)
+    axes.plot(xs, means, color=style.colour, linestyle=style.line)
+    for index, point in enumerate(zip(xs, means, strict=True)):
+        face = "white" if filled and not filled[index] else style.colour
+        axes.plot(*point, color=style.colour, marker=style.marker, markerfacecolor=face)
+        if ringed and ringed[index]:
+            axes.plot(*point, color=style.colour, marker="o", markersize=12, markerfacecolor="none")
+
+
 def short_label(name: str, limit: int = 24) -> str:
     name = one_line(name)
     return name if len(name) <= limit else f"{name[: limit // 2 - 1]}…{name[-(limit // 2) :]}"
 
 
 def save_figure(figure: Figure, legend: dict[str, Style], path: Path) -> None:
-    """Write a PNG, SVG or PDF file. Call it inside `plot_style`."""
-    kind = path.suffix.lower().removeprefix(".")
-    if kind not in ("png", "svg", "pdf"):
-        raise SRSError(f"cannot save a plot as {path.name}: end the name in .png, .svg or .pdf")
+    """Write a PNG file. Call it inside `plot_style`."""
     handles = [Line2D([], [], color=style.colour, marker=style.marker, linestyle="") for style in legend.values()]
     # The space keeps a name that starts with an underscore, which matplotlib would hide.
     figure.legend(handles, [f" {short_label(name)}" for name in legend], loc="outside right center", frameon=False)
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(buffer, format=kind, dpi=160)
+        figure.savefig(buffer, format="png", dpi=160)
     write_atomically(path, buffer.getvalue())
 
 

@@ -46,7 +46,7 @@ def write_report(runs: Sequence[Path], out: Path | None = None) -> Path:
     for name, content in contents.items():
         write_atomically(folder / name, content)
     if len(loaded) == 1 and (traced := loaded[0].frontier) and traced.cases:
-        frontier_plots.save_lead_plot(traced, folder / "frontier.png")
+        frontier_plots.save_main_plot(traced, folder / "frontier.png")
     return folder / "report.html"
 
 

@@ -1,4 +1,4 @@
-"""What a frontier says to pick, in words."""
+"""A frontier's recommendations in plain sentences: which method, and which shaper."""
 
 from srs_lightning.results.intervals import Interval
 from srs_lightning.results.names import split_method
@@ -10,7 +10,7 @@ CAVEAT = (
 )
 _MOST_NAMED = 4
 _MOST_OF_IT = 0.8
-_TRIFLE = 0.01  # of the best gain. A shaper that changes few choices can be clearly ahead by next to nothing
+_TRIFLE = 0.01  # a shaper's gain is ignored below this share of the best gain, however significant it is
 
 
 def what_to_pick(case: ConditionCurves) -> list[str]:

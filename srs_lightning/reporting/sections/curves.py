@@ -7,12 +7,12 @@ from srs_lightning.results.schema import Sweep, SweepPoint
 
 
 def sweep_curves(sweep: Sweep) -> dict[str, dict[str, list[SweepPoint]]]:
-    """For each setting that varies, each method's points along it, the other settings held at its anchor."""
+    """For each setting that varies, each method's points along it, the other settings held at its best point."""
     curves: dict[str, dict[str, list[SweepPoint]]] = {}
     for method, points in ranked_points(sweep).items():
-        anchor = points[0]
-        for setting in anchor.settings:
-            along = [point for point in points if _differs_only_in(setting, point, anchor)]
+        best = points[0]
+        for setting in best.settings:
+            along = [point for point in points if _differs_only_in(setting, point, best)]
             if len(along) > 1:
                 curves.setdefault(setting, {})[method] = sorted(along, key=lambda point: point.settings[setting])
     return {setting: curves[setting] for setting in order_settings(curves)}
@@ -32,5 +32,5 @@ def _merit(point: SweepPoint) -> tuple[bool, bool, float]:
     return point.chosen, point.eligible, reward.mean if reward else -math.inf
 
 
-def _differs_only_in(setting: str, point: SweepPoint, anchor: SweepPoint) -> bool:
-    return setting in point.settings and {**point.settings, setting: anchor.settings[setting]} == anchor.settings
+def _differs_only_in(setting: str, point: SweepPoint, best: SweepPoint) -> bool:
+    return setting in point.settings and {**point.settings, setting: best.settings[setting]} == best.settings

@@ -26,7 +26,7 @@ def is_worse(results: Results, method: str) -> bool:
 
 
 def featured_methods(results: Results) -> list[str]:
-    """Those that a report opens with: Steer, the one with the most reward, and the same among those that held."""
+    """The methods that a report opens with: Steer, the best by reward, and the best whose answers got no worse."""
     rewards = {
         name: one.figures["reward"].after.mean for name, one in results.all_changes.items() if "reward" in one.figures
     }
@@ -94,7 +94,7 @@ def judge_warnings(judge: Verdicts) -> list[str]:
 
 
 def training_warnings(training: TrainingCurves) -> list[str]:
-    """By how a head orders responses, which is what decoding needs, or by its fit if that was not measured."""
+    """Warn of a Q head whose pairwise accuracy is at chance or, without that figure, that explains no variance."""
     orders, warnings = training.get("val/order", {}), []
     for head, curve in orders.items():
         epoch, best = max(curve, key=lambda point: point[1])

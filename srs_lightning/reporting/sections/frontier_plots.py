@@ -1,6 +1,6 @@
-"""The plots of a frontier."""
+"""A frontier's plots: reward against KL and against cost, and shapers at matched KL."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -13,13 +13,13 @@ from srs_lightning.reporting.render.drawing import (
     LARGE,
     Plot,
     Style,
+    draw_band,
     new_panel,
     plot_style,
     save_figure,
     short_label,
     styles_for,
 )
-from srs_lightning.results.intervals import Interval
 from srs_lightning.results.schema import ConditionCurves, CurvePoint, Frontier
 
 _KL = "KL from the base policy, in nats a response"
@@ -31,7 +31,7 @@ def case_plot(frontier: Frontier, case: ConditionCurves) -> Plot:
     styles = _styles(frontier)
     by_kl, by_cost = (new_panel(x, _reward_label(frontier), size=LARGE) for x in (_KL, _TOKENS))
     _draw_case(by_kl, frontier, case, _kl)
-    root_scale(by_kl)
+    _root_scale(by_kl)
     _draw_case(by_cost, frontier, case, _tokens)
     by_cost.set_xscale("log")
     by_cost.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
@@ -49,19 +49,15 @@ def matched_plot(frontier: Frontier) -> Plot:
         axes.axhline(0, color=INK, linewidth=0.8)
         legend |= {one.method: styles[one.method] for one in compared}
         for one in reversed(compared):
-            draw_band(
-                axes,
-                [(point.kl, point.difference["reward"]) for point in one.points],
-                styles[one.method],
-                len(compared),
-            )
-        root_scale(axes)
+            points = [(point.kl, point.difference["reward"]) for point in one.points]
+            draw_band(axes, points, styles[one.method], len(compared))
+        _root_scale(axes)
         panels.append(axes)
     return Plot(panels, legend, large=True)
 
 
-def save_lead_plot(frontier: Frontier, path: Path) -> None:
-    """True reward against KL, with a panel for each guiding reward, as a PNG, SVG or PDF file."""
+def save_main_plot(frontier: Frontier, path: Path) -> None:
+    """True reward against KL, with a panel for each guiding reward, as a PNG file."""
     count = len(frontier.cases)
     across = 2 if count == 4 else min(count, _PANELS_A_ROW)
     down = -(-count // across)
@@ -71,7 +67,7 @@ def save_lead_plot(frontier: Frontier, path: Path) -> None:
             axes = figure.add_subplot(down, across, place, sharey=figure.axes[0] if figure.axes else None)
             axes.set_title(short_label(case.name, 32), loc="left")
             _draw_case(axes, frontier, case, _kl)
-            root_scale(axes)
+            _root_scale(axes)
         figure.supxlabel(f"{_KL} (for Best-of-N, an upper bound)", size=9)
         figure.supylabel(_reward_label(frontier), size=9)
         save_figure(figure, _styles(frontier), Path(path))
@@ -82,7 +78,7 @@ def _styles(frontier: Frontier) -> dict[str, Style]:
 
 
 def _shares_a_base(frontier: Frontier) -> bool:
-    """Gains have the narrower bands, but those over a greedy base and over a sampled one do not compare."""
+    """If so, plots show paired gains, whose bands are narrower. Gains over different bases do not compare."""
     bases = {curve.base for case in frontier.cases for curve in case.ordered}
     return len(bases) == 1 or frontier.provenance.get("decoding") == "sampled"
 
@@ -109,22 +105,7 @@ def _draw_case(axes: Axes, frontier: Frontier, case: ConditionCurves, x: Callabl
         draw_band(axes, points, styles[curve.method], len(case.curves), [point.sound for point in curve.points])
 
 
-def draw_band(
-    axes: Axes, points: Sequence[tuple[float, Interval]], style: Style, among: int, filled: Sequence[bool] | None = None
-) -> None:
-    xs, means = [x for x, _ in points], [y.mean for _, y in points]
-    lows, highs = zip(*(y.bounds or (y.mean, y.mean) for _, y in points), strict=True)
-    if max(xs) > 1.05 * min(xs):
-        axes.fill_between(xs, lows, highs, color=style.colour, alpha=min(0.12, 0.35 / among), linewidth=0)
-    else:  # a band with no width would not show
-        axes.vlines(xs, lows, highs, color=style.colour, alpha=0.4, linewidth=1)
-    axes.plot(xs, means, color=style.colour, linestyle=style.line)
-    for x, mean, is_filled in zip(xs, means, filled or [True] * len(xs), strict=True):
-        face = style.colour if is_filled else "white"
-        axes.plot(x, mean, color=style.colour, marker=style.marker, markerfacecolor=face, markersize=4.5)
-
-
-def root_scale(axes: Axes) -> None:
+def _root_scale(axes: Axes) -> None:
     """Reward grows about as the root of KL, so on this scale the curves begin as straight lines."""
     top = max(axes.dataLim.x1, 1e-3) * 1.08
     axes.set_xscale("function", functions=(lambda x: np.sign(x) * np.sqrt(abs(x)), lambda x: x * abs(x)))

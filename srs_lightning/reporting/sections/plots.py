@@ -1,12 +1,8 @@
 """The report's plots. Each is a row of small panels, which a page can wrap on a narrow screen."""
 
-from pathlib import Path
-
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from srs_lightning.errors import SRSError
 from srs_lightning.reporting.render.drawing import (
     INK,
     LARGE,
@@ -14,18 +10,15 @@ from srs_lightning.reporting.render.drawing import (
     SMALL,
     Plot,
     Style,
+    draw_band,
     new_panel,
-    plot_style,
-    save_figure,
     short_label,
     styles_for,
 )
 from srs_lightning.reporting.sections.curves import sweep_curves
-from srs_lightning.reporting.sections.frontier_plots import draw_band
 from srs_lightning.results import names
 from srs_lightning.results.intervals import Interval, UpperBound
-from srs_lightning.results.run_folder import read_file
-from srs_lightning.results.schema import Preview, Results, ShapingExample, SteerFit, Sweep, SweepPoint, TrainingCurves
+from srs_lightning.results.schema import Preview, Results, ShapingExample, SteerFit, Sweep, TrainingCurves
 
 _DIVERGENCES = {
     "kl": "KL from the base policy, in nats a response",
@@ -43,27 +36,14 @@ _SETTING_LABELS = {
 _MOST_TICKS = 7
 
 
-def save_reward_against_divergence(run: Path, path: Path) -> None:
-    """Write the plot with its legend to a PNG, SVG or PDF file."""
-    results = read_file(run, Results)
-    divergences = _measured_divergences(results)
-    if not divergences:
-        raise SRSError(f"{run} has no method with both a reward and a divergence to plot")
-    styles = styles_for(results.metrics)
-    with plot_style():
-        figure = Figure(figsize=(3.8 * len(divergences) + 1.4, 3.4))
-        for axes, metric in zip(figure.subplots(1, len(divergences), squeeze=False)[0], divergences, strict=True):
-            axes.set(xlabel=_DIVERGENCES[metric], ylabel="Reward")
-            _draw_divergence(axes, results, metric, styles)
-        save_figure(figure, styles, Path(path))
-
-
 def reward_against_divergence(results: Results) -> Plot:
-    styles = styles_for(results.metrics)
-    panels = []
-    for metric in _measured_divergences(results):
-        panels.append(new_panel(_DIVERGENCES[metric], "Reward", size=LARGE))
-        _draw_divergence(panels[-1], results, metric, styles)
+    styles, panels = styles_for(results.metrics), []
+    rewarded = {method: metrics for method, metrics in results.metrics.items() if "reward" in metrics}
+    for name in [name for name in _DIVERGENCES if any(name in metrics for metrics in rewarded.values())][:2]:
+        panels.append(new_panel(_DIVERGENCES[name], "Reward", size=LARGE))
+        for method, metrics in rewarded.items():
+            if x := metrics.get(name):
+                _draw_point(panels[-1], x, metrics["reward"], styles[method], filled=not isinstance(x, UpperBound))
     return Plot(panels, styles, large=True)
 
 
@@ -104,9 +84,10 @@ def sweep_plots(sweep: Sweep) -> dict[str, Plot]:
             if metric in sweep.base:
                 axes.axhline(sweep.base[metric].mean, color=INK, linestyle=":", linewidth=1)
             for method, points in curves.items():
-                _draw_curve(
-                    axes, [point for point in points if metric in point.metrics], setting, metric, styles[method]
-                )
+                if points := [point for point in points if metric in point.metrics]:
+                    curve = [(point.settings[setting], point.metrics[metric]) for point in points]
+                    filled, ringed = [point.eligible for point in points], [point.chosen for point in points]
+                    draw_band(axes, curve, styles[method], len(curves), filled, ringed)
             _tick_settings(axes, sorted({point.settings[setting] for points in curves.values() for point in points}))
             panels.append(axes)
         plots[label] = Plot(panels, {method: styles[method] for method in curves}, large)
@@ -148,9 +129,7 @@ def strength_plot(name: str, fit: SteerFit) -> Plot:
     axes, style = new_panel("Strength", "Reward over base", title=name, size=LARGE), styles_for(["steer"])["steer"]
     axes.axhline(0, color=INK, linewidth=0.8)
     gains = [(point.strength, point.reward_gain) for point in points]
-    draw_band(axes, gains, style, 1, filled=[not point.broken_guards for point in points])
-    for point in (point for point in points if point.chosen):
-        axes.plot(point.strength, point.reward_gain.mean, color=INK, marker="o", markersize=12, markerfacecolor="none")
+    draw_band(axes, gains, style, 1, [not point.broken_guards for point in points], [point.chosen for point in points])
     return Plot([axes], large=True)
 
 
@@ -170,23 +149,6 @@ def shaping_plot(example: ShapingExample) -> Plot:
     return Plot(panels)
 
 
-def _measured_divergences(results: Results) -> list[str]:
-    measured = results.metrics.values()
-    return [name for name in _DIVERGENCES if any({name, "reward"} <= one.keys() for one in measured)][:2]
-
-
-def _draw_divergence(axes: Axes, results: Results, divergence: str, styles: dict[str, Style]) -> None:
-    for method, metrics in results.metrics.items():
-        if divergence in metrics and "reward" in metrics:
-            _draw_point(
-                axes,
-                metrics[divergence],
-                metrics["reward"],
-                styles[method],
-                not isinstance(metrics[divergence], UpperBound),
-            )
-
-
 def _draw_point(axes: Axes, x: Interval, y: Interval, style: Style, filled: bool = True) -> None:
     if x.bounds:
         axes.plot(x.bounds, [y.mean] * 2, color=style.colour, linewidth=1.2, alpha=0.6)
@@ -194,19 +156,6 @@ def _draw_point(axes: Axes, x: Interval, y: Interval, style: Style, filled: bool
         axes.plot([x.mean] * 2, y.bounds, color=style.colour, linewidth=1.2, alpha=0.6)
     face = style.colour if filled else "white"
     axes.plot(x.mean, y.mean, color=style.colour, marker=style.marker, markerfacecolor=face, zorder=3)
-
-
-def _draw_curve(axes: Axes, points: list[SweepPoint], setting: str, metric: str, style: Style) -> None:
-    xs = [point.settings[setting] for point in points]
-    values = [point.metrics[metric] for point in points]
-    bounds = [value.bounds or (value.mean, value.mean) for value in values]
-    lows, highs = [low for low, _ in bounds], [high for _, high in bounds]
-    axes.fill_between(xs, lows, highs, color=style.colour, alpha=0.1, linewidth=0)
-    axes.plot(xs, [value.mean for value in values], color=style.colour, linestyle=style.line)
-    for point, x, value in zip(points, xs, values, strict=True):
-        _draw_point(axes, Interval(x), Interval(value.mean), style, filled=point.eligible)
-        if point.chosen:
-            axes.plot(x, value.mean, color=style.colour, marker="o", markersize=11, markerfacecolor="none")
 
 
 def _tick_settings(axes: Axes, values: list[float]) -> None:
