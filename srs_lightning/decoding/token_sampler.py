@@ -40,9 +40,13 @@ class TokenSampler:
 
     def _pick(self, sequences: list[SequenceState], hidden: Tensor) -> Tensor:
         logits, sampling = self.policy.logits(hidden), self.params.sampling
-        tokens = self.draw(logits, sequences)
-        self.note(sequences, logits, tokens, logits if sampling and sampling.cuts else None)
+        tokens = self.draw(scores := self.adjust(logits, sequences), sequences)
+        self.note(sequences, logits, tokens, scores if scores is not logits or (sampling and sampling.cuts) else None)
         return tokens
+
+    def adjust(self, logits: Tensor, sequences: list[SequenceState]) -> Tensor:
+        """The scores to pick by, of shape (sequences, vocabulary). It must not change `logits` in place."""
+        return logits
 
     def trees(self, sequences: list[SequenceState]) -> dict[int, Tree]:
         """The responses so far. A prompt's responses are branches of its one KV cache row."""
