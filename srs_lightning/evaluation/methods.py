@@ -39,6 +39,10 @@ class Proposal:
     identity: Any = None
     reward: Reward | None = None
 
+    def __post_init__(self) -> None:
+        if type(self.guide) is not Guide and self.identity is None:
+            raise SRSError("a guide's Proposal needs an identity, or the cache would give it the base's responses")
+
     def at(self, strength: float) -> "Proposal":
         return replace(self, guide=self.guide.at(strength), settings=self.settings | {"strength": float(strength)})
 

@@ -130,6 +130,7 @@ class RolloutDataModule(LightningDataModule):
         self.server = None if server is None else Server(server, server_concurrency, server_timeout, server_retries)
         self._server_model = server_model
         self._has_own_checkpoint = False
+        self._test_instead: list[Prompt] | None = None
         self._stores: dict[int, dict[str, Group]] = {}
         self.store_root = experiment.out / "rollouts" if store is None else Path(store)
         self.shard_size, self.batch_size, self._num_workers = shard_size, batch_size, num_workers
@@ -237,7 +238,7 @@ class RolloutDataModule(LightningDataModule):
         """This rank's PromptBatches, of at most `decoding.batch_size` prompts each."""
         self._refuse_a_stray_checkpoint()
         run, limit = self.experiment, 1.0 if self.trainer is None else self.trainer.limit_test_batches
-        prompts, _ = run.truncate_prompts(self.test_prompts)
+        prompts, _ = run.truncate_prompts(self.test_prompts if self._test_instead is None else self._test_instead)
         batches: Any = prompt_batches(prompts, run.decoding.batch_size, Ranks.of(self.trainer), limit)
         # Given any other sampler, Lightning would put in its own, which pads with repeats.
         sampler: Any = DistributedSampler(batches, num_replicas=1, rank=0, shuffle=False)
@@ -245,7 +246,7 @@ class RolloutDataModule(LightningDataModule):
 
     def test_on(self, prompts: list[Prompt]) -> None:
         """Serve these to the test loop in place of the test file, which is then never read."""
-        self.sources["test"], self.test_prompts = None, prompts
+        self.sources["test"], self._test_instead = None, prompts
 
     @property
     def _steer_module(self) -> LearnsInRounds | None:

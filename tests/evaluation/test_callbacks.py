@@ -1,5 +1,7 @@
 """The evaluation under a plain Trainer, as a user's own Callback and logger see it."""
 
+from dataclasses import replace
+
 import pytest
 from lightning import Callback, Trainer
 from plugins import length
@@ -16,8 +18,12 @@ from srs_lightning import (
     QModule,
     RolloutDataModule,
     SRSError,
+    SteerModule,
+    SteerSettings,
+    generate,
 )
 from srs_lightning.distributed.collectives import Ranks
+from srs_lightning.evaluation.results import is_about_length
 from srs_lightning.prompts.prompt import as_prompts
 from srs_lightning.rollouts.prompt_batches import prompt_batches
 
@@ -65,6 +71,22 @@ def test_with_a_proxy_the_metric_holds_the_true_reward(data, tmp_path):
     [logged] = Trainer(callbacks=[Evaluation()], **QUIET).test(QModule(), data(tmp_path, proxy=proxy), verbose=False)
     rows = generations(tmp_path)["args"]
     assert logged["test/args/reward"] == pytest.approx(sum(len(row["response"]) / 4 for row in rows) / 5)
+
+
+def test_a_steer_module_is_validated_and_tested_and_its_fit_says_if_length_may_change(data, tmp_path):
+    served, module, watcher = data(tmp_path, steer=SteerSettings(["vanilla"], strength=3)), SteerModule(), Watcher()
+    trainer = Trainer(callbacks=[Evaluation(every_n_epochs=1), watcher], **QUIET)
+    trainer.fit(module, served)
+    assert "val/steer_vs_base/reward" in trainer.callback_metrics
+    head, run = module.steer_heads["vanilla"], served.experiment
+    for is_found in (False, True):
+        head.config.validation["changes"]["reward_is_about_length"] = is_found
+        trainer.test(module, served, verbose=False)
+        assert {one["reward_is_about_length"] for one in read(tmp_path)["changes"].values()} == {is_found}
+    assert not is_about_length(replace(run, reward=FunctionReward(lambda p, r: [0] * len(r))), module.steer_heads)
+    expected = generate(run.policy, served.test_prompts, module.guide(), 5)
+    assert [row["token_ids"] for row in generations(tmp_path)["steer"]] == [one.token_ids for one in expected]
+    assert sum(len(batch["steer"]) for batch in watcher.batches) == 2 * 5
 
 
 @pytest.mark.parametrize(("limit", "count"), [(2, 4), (0.4, 2), (9, 5)])

@@ -31,6 +31,8 @@ from srs_lightning.reporting.render.page import write_report
 
 log = logging.getLogger(__name__)
 
+_TRAINED = {"cd": "CD", "steer": "Steer"}
+
 
 def test(arguments: list[str], show: Callable[[Path], None] = terminal.print_results) -> None:
     cli = RunCLI("test", "Decode with every method, measure the responses, and write the report.", arguments)
@@ -42,7 +44,7 @@ def test(arguments: list[str], show: Callable[[Path], None] = terminal.print_res
         bases = bases_of(methods, sampled_base(cli.experiment, methods))
         pairs_to_judge([method.name for method in methods], judge.pairs, bases)
     _ = cli.datamodule.test_prompts
-    for section, family in (("cd", "CD"), ("steer", "Steer")):
+    for section, family in _TRAINED.items():
         if path is None and getattr(cli.experiment, section).shapers:
             log.info("There is no --ckpt_path, so the %s methods are left out", family)
     with cli.running():
@@ -60,19 +62,18 @@ def sweep(arguments: list[str]) -> None:
             _evaluate(cli, [PreviewStudy(settings)], terminal.print_preview)
         return
     data.test_on(validation_prompts(data, "a sweep")[: settings.prompts])
-    if cli.experiment.cd.shapers and not data.has_training_data:
-        raise SRSError("a sweep of CD trains Q heads: give --data.train, or sweep ARGS alone with --cd.shapers '[]'")
-    if cli.experiment.steer.shapers and not data.has_training_data:
-        raise SRSError(
-            "a sweep of Steer trains its heads: give --data.train, or leave it out with --steer.shapers '[]'"
-        )
+    for section, family in _TRAINED.items():
+        if getattr(cli.experiment, section).shapers and not data.has_training_data:
+            advice = f"give --data.train, or leave it out with --{section}.shapers '[]'"
+            raise SRSError(f"a sweep of {family} trains its heads: {advice}")
     if judge.model is not None:
         Judge(judge).check()
     options = _study_options(cli)
     with cli.running():
         fitter = _fitter(cli)
         variants = {index: point.variant for index, point in enumerate(grid_points(cli.experiment.cd, settings))}
-        search = SweepStudy(settings, fitter.q_heads(data, variants), fitter.steer_heads(data), judge, **options)
+        heads = fitter.q_heads(data, variants), fitter.steer_heads(data, bool(settings.kl or settings.strength))
+        search = SweepStudy(settings, *heads, judge, **options)
         _evaluate(cli, [search], terminal.print_sweep)
         if cli.trainer.is_global_zero:
             write_atomically(cli.experiment.out / "chosen.yaml", _chosen_config(cli, search.chosen))
@@ -82,7 +83,6 @@ def sweep(arguments: list[str]) -> None:
 def frontier(arguments: list[str]) -> None:
     cli = RunCLI("frontier", "Trace each method's true reward against its KL and its cost.", arguments)
     data, settings, path = cli.datamodule, cli.config_init.frontier, cli.config.ckpt_path
-    Evaluation(**cli.evaluation_options)  # checks them
     with deferred_loading():
         conditions = conditions_of(cli.experiment, settings, cli.config_init.reward_options.load_other)
     if path is not None:
@@ -113,6 +113,7 @@ def agreement(arguments: list[str]) -> None:
 
 
 def _study_options(cli: RunCLI) -> dict[str, Any]:
+    Evaluation(**cli.evaluation_options)  # checks them
     return {"embedder": cli.embedder(), "validation_prompts": cli.evaluation_options["validation_prompts"]}
 
 

@@ -37,9 +37,8 @@ def read_key(variable: str) -> str:
     shown = variable if variable.isupper() else "that judge.api_key_env names"
     if key := api_client.read_key(variable, shown):
         return key
-    raise SRSError(
-        f"the judge needs a key: set the environment variable {shown} (to any text, if the server checks none)"
-    )
+    advice = f"set the environment variable {shown} (to any text, if the server checks none)"
+    raise SRSError(f"the judge needs a key: {advice}")
 
 
 class JudgeClient:

@@ -2,7 +2,7 @@
 
 from collections import UserDict
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.training.checkpoints import RunCheckpoint
 from srs_lightning.training.q.module import QModule
 from srs_lightning.training.steer.fitting import fit_steer_heads
+from srs_lightning.training.steer.strength import UNIT_BUDGET
 
 _HEADS_A_FIT = 8  # with Adam's state, a head of the paper's size takes 1 GB
 
@@ -56,8 +57,11 @@ class Fitter:
             paths |= dict.fromkeys(data.heads, checkpoint.path)
         return StoredHeads({key: (paths[target], target) for key, target in targets.items()})
 
-    def steer_heads(self, data: RolloutDataModule) -> dict[str, SteerHead]:
-        """One for each of `steer.shapers`."""
+    def steer_heads(self, data: RolloutDataModule, any_strength: bool = True) -> dict[str, SteerHead]:
+        """One for each of `steer.shapers`. For a study that tries `any_strength`, the fit need not search for one."""
+        run = data.experiment
+        if any_strength and run.steer.kl is None and run.steer.strength is None:
+            run.steer = replace(run.steer, kl=UNIT_BUDGET)
         fitted = fit_steer_heads(data, self.new_trainer, self.calibration_prompts, self.embedder)
         return {name: head for name, (head, _) in fitted.items()}
 

@@ -154,8 +154,9 @@ class SteerModule(LightningModule):
     def on_train_epoch_end(self) -> None:
         self._finish_round()  # if the Trainer stopped within the epoch
 
-    def test_step(self, batch: Any, index: int) -> None:
-        """The callbacks do the testing."""
+    def test_step(self, batch: Any, index: int) -> Any:
+        """`Evaluation` has decoded the batch. Other Callbacks get its generations as their `outputs`."""
+        return batch.generations
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         rounds = {name: [(head.record(), figures) for head, figures in each] for name, each in self.fitted.items()}

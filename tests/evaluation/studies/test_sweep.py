@@ -80,10 +80,11 @@ def test_a_sweep_of_args_alone_loads_each_model_once_and_can_be_judged(tiny, tmp
 
 
 @pytest.mark.slow
-def test_budgets_and_the_one_pass_guide_are_swept_and_the_choice_repeats(swept, tmp_path):
+def test_budgets_and_steer_are_swept_with_no_test_file_yet_and_the_choice_repeats(swept, tmp_path):
     run = swept | {"out": tmp_path, "sweep.strength": [], "sweep.kl": [0.02, 0.2], "cd.shapers": []}
     run |= {"args.shapers": ["vanilla"], "steer.shapers": ["srs"], "steer.rounds": 1, "steer.strength": 1}
-    srs("sweep", run)
+    srs("sweep", run | {"data.test": tmp_path / "later.jsonl"})
+    write_prompts(tmp_path / "later.jsonl", 2, "test")
     points = [(point["method"], point["settings"]["kl"]) for point in read(tmp_path, "sweep.json")["points"]]
     assert points == [("args", 0.02), ("args", 0.2), ("srs-steer", 0.02), ("srs-steer", 0.2)]
     again = {"config": tmp_path / "chosen.yaml"}
