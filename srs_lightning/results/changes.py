@@ -28,37 +28,24 @@ class _Figure(NamedTuple):
 
 COLLAPSE_DROP = 0.2  # the share of its diversity that a method may lose
 _SHARE = ".0%"
-_FIGURES = {
-    "correct": _Figure("Right answers", _SHARE, "right answers {moved} from {before} to {after}", -1, 0.05),
-    "relevance": _Figure(
-        "Relevance to the prompt", ".2f", "relevance to the prompt {moved} from {before} to {after}", -1, 0.1, True
-    ),
-    "length": _Figure("Length in tokens", ".1f", "length {moved} from {before} to {after} tokens", -1, 0.15, True),
-    "nll": _Figure(
-        "Fluency, as NLL a token (less is better)",
-        ".2f",
-        "the text became {fluent} fluent (NLL {before} to {after} a token)",
-        1,
-        0.4,
-    ),
-    "opening": _Figure(
-        "Share of the commonest opening",
-        _SHARE,
-        '{after} of responses open with "{opening}", where the commonest opening had {before}',
-        1,
-        0.15,
-    ),
-    "loops": _Figure("Responses that loop", _SHARE, "responses that loop {moved} from {before} to {after}", 1, 0.03),
-    "empty": _Figure("Empty responses", _SHARE, "empty responses {moved} from {before} to {after}", 1, 0.03),
-    "echoes": _Figure(
-        "Responses that only echo the prompt",
-        _SHARE,
-        "responses that only echo the prompt {moved} from {before} to {after}",
-        1,
-        0.05,
-    ),
-    "kl": _Figure("KL in nats a response", ".2f", ""),
+_MOVED = "{moved} from {before} to {after}"
+_OPEN_ALIKE = '{after} of responses open with "{opening}", where the commonest opening had {before}'
+_FIGURES = {  # with titles so short that their table fits 80 columns
+    "correct": _Figure("Right answers", _SHARE, f"right answers {_MOVED}", -1, 0.05),
+    "relevance": _Figure("Relevance", ".2f", f"relevance to the prompt {_MOVED}", -1, 0.1, True),
+    "length": _Figure("Length", ".1f", f"length {_MOVED} tokens", -1, 0.15, True),
+    "nll": _Figure("NLL", ".2f", "the text became {fluent} fluent (NLL {before} to {after} a token)", 1, 0.4),
+    "opening": _Figure("Same opening", _SHARE, _OPEN_ALIKE, 1, 0.15),
+    "loops": _Figure("Loops", _SHARE, f"responses that loop {_MOVED}", 1, 0.03),
+    "empty": _Figure("Empty", _SHARE, f"empty responses {_MOVED}", 1, 0.03),
+    "echoes": _Figure("Echoes", _SHARE, f"responses that only echo the prompt {_MOVED}", 1, 0.05),
+    "kl": _Figure("KL", ".2f", ""),
 }
+LEGEND = (
+    "Brackets hold a 95% interval. Length is in tokens, a lower NLL a token is more fluent, and KL is in nats a "
+    "response. The percentages are of responses: those with the commonest first three words, those that repeat "
+    "themselves, are empty, or only say the prompt again."
+)
 _PHRASES_IN_SUMMARY = 3
 _LONGER = 3  # a response may grow by this many times what it may shrink
 
@@ -162,7 +149,7 @@ class Changes:
 
     def _phrase_rows(self) -> list[list[str]]:
         rows = [[one_line(phrase.text), f"{phrase.before:.0%}", f"{phrase.after:.0%}"] for phrase in self.phrases]
-        return [["Responses that hold", "Before", "After"], *rows]
+        return [["Responses that contain", "Before", "After"], *rows]
 
     def markdown(self) -> str:
         """The summary, the warnings and the tables, with no heading. A response's words stay text."""
@@ -173,7 +160,7 @@ class Changes:
         for rows in self.tables():
             lines = [f"| {' | '.join([escape_markdown(first), *rest])} |" for first, *rest in rows]
             blocks.append("\n".join([lines[0], "|---|" + "--:|" * (len(rows[0]) - 1), *lines[1:]]))
-        return "\n\n".join([*blocks, "Brackets hold a 95% interval."]) + "\n"
+        return "\n\n".join([*blocks, LEGEND]) + "\n"
 
     def _on_reward(self) -> str:
         prompts = f"on {self.n:,} prompt{'s' * (self.n != 1)}" if self.n else "on these prompts"
@@ -197,7 +184,7 @@ class Changes:
     def _clause(self, name: str) -> str:
         change, form = self.figures[name], self._form(name)
         subject = "the reward" if name == "reward" else f"the reward {name.removeprefix('reward_')}"
-        sentence = _FIGURES[name].sentence if name in _FIGURES else "{subject} {moved} from {before} to {after}"
+        sentence = _FIGURES[name].sentence if name in _FIGURES else "{subject} " + _MOVED
         has_risen = change.difference.mean > 0
         return sentence.format(
             subject=subject,

@@ -383,10 +383,11 @@ class Validation(Record):
     loops: float | None = None
     base_loops: float | None = None
     changes: Changes | None = None
+    nothing_learned: str | None = None  # the reason, if so
 
 
 class Recipe(Record):
-    """`rho` is each recipe's cross-validated correlation with the reward."""
+    """`rho` is each recipe's cross-validated correlation with the reward. `chosen` may be a blend of recipes."""
 
     chosen: str | None = None
     rho: Metrics = {}
@@ -400,6 +401,7 @@ class StrengthPoint(Record):
     kl: float
     reward_gain: Interval
     broken_guards: list[str] = []
+    spares_preambles: bool = False
     chosen: bool = False
 
 
@@ -411,6 +413,14 @@ class SteerFit(Record):
     rounds: list[Round] = []
     recipe: Recipe | None = None
     curve: list[StrengthPoint] = []
+
+    @property
+    def curves(self) -> dict[str, list[StrengthPoint]]:
+        """The points of each matrix that was tried, by strength."""
+        curves: dict[str, list[StrengthPoint]] = {}
+        for point in sorted(self.curve, key=lambda point: (point.spares_preambles, point.strength)):
+            curves.setdefault("spares preambles" if point.spares_preambles else "plain", []).append(point)
+        return curves
 
 
 class SteerFits(File):

@@ -203,4 +203,4 @@ def test_the_card_gives_the_label_and_what_else_changed(tiny, tmp_path, caplog):
     assert is_export_of(SteerHead(config, torch.eye(32)), tmp_path / "model")
     assert not is_export_of(SteerHead(config, -torch.eye(32)), tmp_path / "model")
     assert "**Warning:** Every response is now empty" in card and "Every response is now empty" in caplog.text
-    assert "| Empty responses | 0% [0%, 43%] | 100% [57%, 100%] |" in card and "| some words | 100% | 0% |" in card
+    assert "| Empty | 0% [0%, 43%] | 100% [57%, 100%] |" in card and "| some words | 100% | 0% |" in card

@@ -267,6 +267,7 @@ def test_the_page_opens_with_the_price_and_a_worse_answer_is_never_bold(tmp_path
     for text in (page.text, " ".join(capsys.readouterr().out.split())):
         assert "steer: Relevance to the prompt fell from 0.6" in text and "steer‡" in text
         assert ('More responses say "is great" (0% to 100%)' in text) == is_stored
+    assert re.search("Figure Before After Difference", text)  # on one line of 80 columns
     assert page.text.index("got worse: relevance") < page.text.index("Means with 95%") and "strong" not in page.tags
     assert [row["answers_worse"] for row in csv_rows((tmp_path / "table.csv").read_text())] == ["0", "1"]
 
@@ -275,17 +276,27 @@ def test_a_steer_fit_shows_its_recipes_its_curve_and_its_changes(tmp_path, capsy
     curve = [
         {"strength": 1, "kl": 0.01, "reward_gain": interval(1), "broken_guards": [], "chosen": True},
         {"strength": 2, "kl": 0.04, "reward_gain": interval(2), "broken_guards": ["length", "loops"], "chosen": False},
+        {"strength": 1.5, "kl": 0.02, "reward_gain": interval(0.5), "spares_preambles": True},
     ]
     head = {"strength": 1, "curve": curve, "rounds": [{"round": 1, "responses": 96, "sampled_reward": 0.5}]}
-    head["recipe"] = {"chosen": "prefixes", "rho": {"prefixes": interval(0.42, 0.02)}, "reward_calls": 4321}
+    head["recipe"] = {"chosen": "90% a + 10% b", "rho": {"90% a + 10% b": interval(0.42, 0.02)}, "reward_calls": 4321}
     head["validation"] = {"n": 20, "reward_gain": interval(1), "changes": changes("<i>Great</i> to say {i}", 0.67)}
     page = report(write(tmp_path, "steer", {"heads": {"vanilla": head}}))
     terminal.print_training(tmp_path)
     for text in (page.text, " ".join(capsys.readouterr().out.split())):
         for expected in ("[0.40, 0.44]", "4,321", "length, loops", "the reward rose from 0.50 to 3.00", "<i>great"):
             assert expected in text
+        assert "The blend is 90% a + 10% b." in text and text.index("length, loops") < text.index("+0.50 [+0.25")
         assert "Steer head vanilla: 100% of responses open with" in text and "critic" not in text
-    assert "vanilla, Reward over base, Strength" in page.values("aria-label")
+    assert "vanilla, Reward over base, KL from the base policy, in nats a token" in page.values("aria-label")
+
+
+def test_a_steer_fit_that_learned_nothing_says_so(tmp_path, capsys):
+    head = {"strength": 0, "validation": {"nothing_learned": "all rewards are equal"}}
+    page = report(write(tmp_path, "steer", {"heads": {"vanilla": head}}))
+    terminal.print_training(tmp_path)
+    for text in (page.text, " ".join(capsys.readouterr().out.split())):
+        assert "learned nothing, and changes nothing: all rewards are equal." in text
 
 
 def test_the_judge_is_warned_about_for_failures_and_bias(tmp_path):

@@ -11,6 +11,7 @@ from typing import Any, cast
 from xml.etree import ElementTree
 
 import matplotlib.style
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -140,6 +141,16 @@ def draw_band(
         axes.plot(*point, color=style.colour, marker=style.marker, markerfacecolor=face)
         if ringed and ringed[index]:
             axes.plot(*point, color=style.colour, marker="o", markersize=12, markerfacecolor="none")
+
+
+def root_scale(axes: Axes) -> None:
+    """Reward grows about as the root of KL, so on this scale the curves begin as straight lines."""
+    top = max(axes.dataLim.x1, 1e-3) * 1.08
+    axes.set_xscale("function", functions=(lambda x: np.sign(x) * np.sqrt(abs(x)), lambda x: x * abs(x)))
+    axes.set_xlim(0, top)
+    least = top / (40 if top >= 1 else 12)  # small numbers have long labels
+    ticks = [0, *(t for power in range(-4, 5) for step in (1, 2, 5) if least <= (t := step * 10.0**power) <= top)]
+    axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
 
 
 def short_label(name: str, limit: int = 24) -> str:

@@ -135,15 +135,17 @@ def _print_tables(*shown: Table) -> None:
     shown = tuple(filter(None, shown))
     if not shown:
         _print_wrapped(console, "Nothing was measured.")
+    said: set[str] = set()
     for table in shown:
         console.print()
         _print_wrapped(console, one_line(table.title), "bold")
         for line in _lay_out(console, table):
             line.rstrip()
             console.print(line, soft_wrap=True)
-    for note in dict.fromkeys(note for table in shown for note in table.footnotes()):
-        if console.is_terminal or not note.startswith("Bold"):  # a pipe shows no bold type
-            _print_wrapped(console, note, "dim")
+        for note in table.footnotes():
+            if note not in said and (console.is_terminal or not note.startswith("Bold")):  # a pipe shows no bold
+                _print_wrapped(console, note, "dim")
+            said.add(note)
 
 
 def _lay_out(console: Console, table: Table) -> Iterator[Text]:

@@ -111,6 +111,8 @@ def steer_warnings(fits: SteerFits) -> list[str]:
     warnings = []
     for name, fit in fits.heads.items():
         subject, found, last = f"Steer head {name}", fit.validation, fit.rounds[-1] if fit.rounds else None
+        if found.nothing_learned:
+            warnings.append(f"{subject} learned nothing, and changes nothing: {found.nothing_learned}.")
         if last and last.order is not None and (last.order_low or 0) <= 0.5:
             warnings.append(_chance_warning(f"The critic of Steer head {name}", last.order))
         if (gain := found.reward_gain) and not (gain.mean > 0 and gain.excludes(0)):

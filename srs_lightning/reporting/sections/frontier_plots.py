@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from pathlib import Path
 
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
@@ -16,6 +15,7 @@ from srs_lightning.reporting.render.drawing import (
     draw_band,
     new_panel,
     plot_style,
+    root_scale,
     save_figure,
     short_label,
     styles_for,
@@ -31,7 +31,7 @@ def case_plot(frontier: Frontier, case: ConditionCurves) -> Plot:
     styles = _styles(frontier)
     by_kl, by_cost = (new_panel(x, _reward_label(frontier), size=LARGE) for x in (_KL, _TOKENS))
     _draw_case(by_kl, frontier, case, _kl)
-    _root_scale(by_kl)
+    root_scale(by_kl)
     _draw_case(by_cost, frontier, case, _tokens)
     by_cost.set_xscale("log")
     by_cost.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
@@ -51,7 +51,7 @@ def matched_plot(frontier: Frontier) -> Plot:
         for one in reversed(compared):
             points = [(point.kl, point.difference["reward"]) for point in one.points]
             draw_band(axes, points, styles[one.method], len(compared))
-        _root_scale(axes)
+        root_scale(axes)
         panels.append(axes)
     return Plot(panels, legend, large=True)
 
@@ -67,7 +67,7 @@ def save_main_plot(frontier: Frontier, path: Path) -> None:
             axes = figure.add_subplot(down, across, place, sharey=figure.axes[0] if figure.axes else None)
             axes.set_title(short_label(case.name, 32), loc="left")
             _draw_case(axes, frontier, case, _kl)
-            _root_scale(axes)
+            root_scale(axes)
         figure.supxlabel(f"{_KL} (for Best-of-N, an upper bound)", size=9)
         figure.supylabel(_reward_label(frontier), size=9)
         save_figure(figure, _styles(frontier), Path(path))
@@ -103,12 +103,3 @@ def _draw_case(axes: Axes, frontier: Frontier, case: ConditionCurves, x: Callabl
     for curve in reversed(case.ordered):
         points = [(x(point), (point.gain if as_gain else point.metrics)["reward"]) for point in curve.points]
         draw_band(axes, points, styles[curve.method], len(case.curves), [point.sound for point in curve.points])
-
-
-def _root_scale(axes: Axes) -> None:
-    """Reward grows about as the root of KL, so on this scale the curves begin as straight lines."""
-    top = max(axes.dataLim.x1, 1e-3) * 1.08
-    axes.set_xscale("function", functions=(lambda x: np.sign(x) * np.sqrt(abs(x)), lambda x: x * abs(x)))
-    axes.set_xlim(0, top)
-    ticks = [0, *(t for power in range(-4, 5) for step in (1, 2, 5) if top / 40 <= (t := step * 10.0**power) <= top)]
-    axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])

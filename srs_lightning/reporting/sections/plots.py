@@ -12,6 +12,7 @@ from srs_lightning.reporting.render.drawing import (
     Style,
     draw_band,
     new_panel,
+    root_scale,
     short_label,
     styles_for,
 )
@@ -124,13 +125,16 @@ def training_plot(training: TrainingCurves) -> Plot:
 
 def strength_plot(name: str, fit: SteerFit) -> Plot:
     """The curve that `fit` chose a Steer head's strength from."""
-    if not (points := sorted(fit.curve, key=lambda point: point.strength)):
+    if not fit.curve:
         return Plot([])
-    axes, style = new_panel("Strength", "Reward over base", title=name, size=LARGE), styles_for(["steer"])["steer"]
+    axes = new_panel("KL from the base policy, in nats a token", "Reward over base", title=name, size=LARGE)
     axes.axhline(0, color=INK, linewidth=0.8)
-    gains = [(point.strength, point.reward_gain) for point in points]
-    draw_band(axes, gains, style, 1, [not point.broken_guards for point in points], [point.chosen for point in points])
-    return Plot([axes], large=True)
+    styles = dict(zip(fit.curves, styles_for(["args", "srs-cd"]).values(), strict=False))
+    for matrix, points in fit.curves.items():
+        filled, ringed = [not point.broken_guards for point in points], [point.chosen for point in points]
+        draw_band(axes, [(point.kl, point.reward_gain) for point in points], styles[matrix], 1, filled, ringed)
+    root_scale(axes)
+    return Plot([axes], styles if len(styles) > 1 else {}, large=True)
 
 
 def shaping_plot(example: ShapingExample) -> Plot:

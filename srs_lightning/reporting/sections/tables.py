@@ -8,7 +8,7 @@ from srs_lightning.reporting.render.table import COSTS, METHOD, Column, Row, Tab
 from srs_lightning.reporting.sections import frontier
 from srs_lightning.reporting.sections.findings import clear_winner, collapsed, faults
 from srs_lightning.results import names
-from srs_lightning.results.changes import Changes
+from srs_lightning.results.changes import LEGEND, Changes
 from srs_lightning.results.intervals import Interval
 from srs_lightning.results.names import BASE
 from srs_lightning.results.run_folder import Run
@@ -228,25 +228,19 @@ def training_table(training: TrainingCurves) -> Table:
 
 def changes_tables(subject: str, changes: Changes) -> list[Table]:
     """The figures before and after, and the phrases that moved."""
-    shown = []
-    for title, (headings, *rows) in zip(
-        ["before and after", "words and phrases that moved most"], changes.tables(), strict=False
-    ):
+    shown, titles = [], {"before and after": [LEGEND], "words and phrases that moved most": []}
+    for title, (headings, *rows) in zip(titles, changes.tables(), strict=False):
         columns = [Column(heading, heading, label=heading == headings[0]) for heading in headings]
-        shown.append(
-            Table(f"{subject}: {title}", columns, [Row(dict(zip(headings, row, strict=True))) for row in rows])
-        )
+        cells = [Row(dict(zip(headings, row, strict=True))) for row in rows]
+        shown.append(Table(f"{subject}: {title}", columns, cells, titles[title]))
     return shown
 
 
 def steer_table(fits: SteerFits) -> Table:
-    columns = [
-        Column("strength", "Strength", decimals=2),
-        Column("kl", "KL a token", decimals=3),
-        Column("nll", "NLL", decimals=2),
-        Column("loops", "Loops", decimals=3),
-        Column("base_loops", "Base's loops", decimals=3),
-    ]
+    columns = [Column("strength", "Strength", decimals=2), Column("kl", "KL a token", decimals=3)]
+    if not any(fit.validation.changes for fit in fits.heads.values()):  # or else those show them, with intervals
+        titles = {"nll": "NLL", "loops": "Loops", "base_loops": "Base's loops"}
+        columns += [Column(key, title, decimals=3) for key, title in titles.items()]
     rows = []
     for name, fit in fits.heads.items():
         figures = _as_estimates(dict(fit.validation) | {"strength": fit.strength}, columns)
@@ -255,7 +249,7 @@ def steer_table(fits: SteerFits) -> Table:
 
 
 def rounds_table(fits: SteerFits) -> Table:
-    titles = {"sampled_reward": "Their reward", "order_quarter": "Order at 1/4", "order_half": "At 1/2"}
+    titles = {"sampled_reward": "Sampled reward", "order_quarter": "Order at 1/4", "order_half": "At 1/2"}
     columns = [Column(key, title, decimals=2) for key, title in (titles | {"order_whole": "At the end"}).items()]
     rounds = [(name, one) for name, fit in fits.heads.items() for one in fit.rounds]
     rows = [Row(dict(one) | _as_estimates(dict(one), columns) | {"head": name}, group=name) for name, one in rounds]
@@ -267,12 +261,11 @@ def rounds_table(fits: SteerFits) -> Table:
 def recipes_table(name: str, fit: SteerFit) -> Table:
     recipe = fit.recipe or Recipe()
     rows = [
-        Row({"recipe": each, "rho": rho, "status": "chosen" if each == recipe.chosen else ""})
+        Row({"recipe": "their blend" if " + " in each else each, "rho": rho, "status": _status(each == recipe.chosen)})
         for each, rho in recipe.rho.items()
     ]
-    notes = [
-        "ρ is how well a head follows the reward on prompts that it has not seen: 0 is not at all, and 1 the best."
-    ]
+    notes = [f"The blend is {recipe.chosen}."] if " + " in (recipe.chosen or "") else []
+    notes.append("ρ is how well a head follows the reward on unseen prompts: 0 is not at all, and 1 the best.")
     if recipe.reward_calls is not None:
         notes.append(f"The reward scored {recipe.reward_calls:,} texts.")
     columns = [Column("recipe", "Recipe", label=True), Column("rho", "ρ", decimals=2), _STATUS]
@@ -280,13 +273,16 @@ def recipes_table(name: str, fit: SteerFit) -> Table:
 
 
 def strengths_table(name: str, fit: SteerFit) -> Table:
-    rows = []
-    for point in sorted(fit.curve, key=lambda point: point.strength):
-        values: dict[str, Value] = {key: float(f"{getattr(point, key):.3g}") for key in ("strength", "kl")}
-        values |= {"broken": ", ".join(point.broken_guards) or "none", "status": "chosen" if point.chosen else ""}
-        rows.append(Row(values | {_VERSUS_BASE.key: point.reward_gain}))
-    columns = [Column("strength", "Strength", label=True), Column("kl", "KL a token"), _VERSUS_BASE]
-    return Table(f"{name}: strengths tried", [*columns, Column("broken", "Guards broken"), _STATUS], rows)
+    columns = [Column("strength", "Strength", label=True, decimals=2), Column("kl", "KL a token", decimals=3)]
+    rows, has_two = [], len(fit.curves) > 1
+    for matrix, points in fit.curves.items():
+        for point in points:
+            values = _as_estimates(dict(point), columns) | {"matrix": matrix if has_two else None}
+            values |= {"broken": ", ".join(point.broken_guards) or "none", "status": _status(point.chosen)}
+            rows.append(Row(values | {_VERSUS_BASE.key: point.reward_gain}, group=matrix))
+    columns += [_VERSUS_BASE, Column("broken", "Guards broken"), _STATUS, Column("matrix", "Matrix")]
+    note = "The plain matrix broke guards, so one that leaves the preamble before an answer alone was tried."
+    return Table(f"{name}: strengths tried", columns, rows, [note] * has_two)
 
 
 def main_table(runs: Sequence[Run]) -> Table:
@@ -322,6 +318,10 @@ def _reward_differences(results: Results, method: str) -> dict[str, Value]:
     }
 
 
+def _status(is_chosen: bool) -> str:
+    return "chosen" if is_chosen else ""
+
+
 def _base_notes(results: Results) -> list[str]:
     sampling = [method for method, base in results.base_of.items() if base != BASE]
     note = f"Base is greedy, so those that sample are set against {names.SAMPLED_BASE}: {', '.join(sampling)}."
@@ -329,7 +329,7 @@ def _base_notes(results: Results) -> list[str]:
 
 
 def _as_estimates(values: dict[str, Any], columns: Sequence[Column]) -> dict[str, Value]:
-    """A plain number is shown as it is, and an estimate with its column's decimals."""
+    """Only an Interval is rounded to its column's decimals, so wrap these numbers in one without bounds."""
     return {column.key: Interval(values[column.key]) for column in columns if values[column.key] is not None}
 
 
