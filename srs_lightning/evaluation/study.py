@@ -74,7 +74,8 @@ class Study(Callback):
     def _header(self, method_keys: Sequence[str], trained_on: Sequence[str]) -> dict[str, Any]:
         """The `key`, `provenance` and `notes` of a file about the test prompts."""
         data, prompts = self._data, list(self._served.values())
-        sources = {"embedder": self.embedder and self.embedder.label, "data": data.sources["test"]}
+        source = data.sources["test"] or f"held out from {data.sources['train']}"
+        sources = {"embedder": self.embedder and self.embedder.label, "data": source}
         return {
             "key": digest(method_keys, self._evaluator.measures_key(prompts), list(map(Prompt.record, prompts))),
             "provenance": results.provenance(self._run) | sources,

@@ -387,9 +387,10 @@ class Validation(Record):
 
 
 class Recipe(Record):
-    """`rho` is each recipe's cross-validated correlation with the reward. `chosen` may be a blend of recipes."""
+    """`rho` is each recipe's cross-validated correlation with the reward. `shares` make up a `chosen` blend."""
 
     chosen: str | None = None
+    shares: dict[str, float] = {}
     rho: Metrics = {}
     reward_calls: int | None = None
 

@@ -279,14 +279,15 @@ def test_a_steer_fit_shows_its_recipes_its_curve_and_its_changes(tmp_path, capsy
         {"strength": 1.5, "kl": 0.02, "reward_gain": interval(0.5), "spares_preambles": True},
     ]
     head = {"strength": 1, "curve": curve, "rounds": [{"round": 1, "responses": 96, "sampled_reward": 0.5}]}
-    head["recipe"] = {"chosen": "90% a + 10% b", "rho": {"90% a + 10% b": interval(0.42, 0.02)}, "reward_calls": 4321}
+    head["recipe"] = {"chosen": "blend", "shares": {"far": 0.93}, "reward_calls": 4321}
+    head["recipe"]["rho"] = {"far": interval(0.3), "blend": interval(0.42, 0.02)}
     head["validation"] = {"n": 20, "reward_gain": interval(1), "changes": changes("<i>Great</i> to say {i}", 0.67)}
     page = report(write(tmp_path, "steer", {"heads": {"vanilla": head}}))
     terminal.print_training(tmp_path)
     for text in (page.text, " ".join(capsys.readouterr().out.split())):
         for expected in ("[0.40, 0.44]", "4,321", "length, loops", "the reward rose from 0.50 to 3.00", "<i>great"):
             assert expected in text
-        assert "The blend is 90% a + 10% b." in text and text.index("length, loops") < text.index("+0.50 [+0.25")
+        assert "93%" in text and text.index("length, loops") < text.index("+0.50 [+0.25")
         assert "Steer head vanilla: 100% of responses open with" in text and "critic" not in text
     assert "vanilla, Reward over base, KL from the base policy, in nats a token" in page.values("aria-label")
 

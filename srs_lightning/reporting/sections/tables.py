@@ -251,7 +251,7 @@ def steer_table(fits: SteerFits) -> Table:
 def rounds_table(fits: SteerFits) -> Table:
     titles = {"sampled_reward": "Sampled reward", "order_quarter": "Order at 1/4", "order_half": "At 1/2"}
     columns = [Column(key, title, decimals=2) for key, title in (titles | {"order_whole": "At the end"}).items()]
-    rounds = [(name, one) for name, fit in fits.heads.items() for one in fit.rounds]
+    rounds = [(name, one) for name, fit in fits.heads.items() for one in fit.rounds if fit.rounds[1:] or one.order]
     rows = [Row(dict(one) | _as_estimates(dict(one), columns) | {"head": name}, group=name) for name, one in rounds]
     note = "Order: the share of pairs of responses that the critic orders as the reward does. Chance is 0.5."
     counts = [Column("round", "Round", label=True), Column("responses", "Responses")]
@@ -260,15 +260,20 @@ def rounds_table(fits: SteerFits) -> Table:
 
 def recipes_table(name: str, fit: SteerFit) -> Table:
     recipe = fit.recipe or Recipe()
+    shares = {each: f"{share:.0%}" for each, share in recipe.shares.items()}
     rows = [
-        Row({"recipe": "their blend" if " + " in each else each, "rho": rho, "status": _status(each == recipe.chosen)})
+        Row({"recipe": each, "rho": rho, "share": shares.get(each), "status": _status(each == recipe.chosen)})
         for each, rho in recipe.rho.items()
     ]
-    notes = [f"The blend is {recipe.chosen}."] if " + " in (recipe.chosen or "") else []
-    notes.append("ρ is how well a head follows the reward on unseen prompts: 0 is not at all, and 1 the best.")
+    notes = ["ρ is how well a head follows the reward on unseen prompts: 0 is not at all, and 1 the best."]
     if recipe.reward_calls is not None:
         notes.append(f"The reward scored {recipe.reward_calls:,} texts.")
-    columns = [Column("recipe", "Recipe", label=True), Column("rho", "ρ", decimals=2), _STATUS]
+    columns = [
+        Column("recipe", "Recipe", label=True),
+        Column("rho", "ρ", decimals=2),
+        Column("share", "Share"),
+        _STATUS,
+    ]
     return Table(f"{name}: recipes for crediting tokens", columns, rows, notes)
 
 
