@@ -287,7 +287,7 @@ def test_a_steer_fit_shows_its_recipes_its_curve_and_its_changes(tmp_path, capsy
     for text in (page.text, " ".join(capsys.readouterr().out.split())):
         for expected in ("[0.40, 0.44]", "4,321", "length, loops", "the reward rose from 0.50 to 3.00", "<i>great"):
             assert expected in text
-        assert "93%" in text and text.index("length, loops") < text.index("+0.50 [+0.25")
+        assert "93%" in text and text.index("length, loops") < text.index("[+0.25, +0.75]")
         assert "Steer head vanilla: 100% of responses open with" in text and "critic" not in text
     assert "vanilla, Reward over base, KL from the base policy, in nats a token" in page.values("aria-label")
 
