@@ -68,3 +68,14 @@ def hub():
     from hub_models import download
 
     return download
+
+
+@pytest.fixture(scope="session")
+def finished(tiny, tmp_path_factory):
+    """The settings of a small run that has been fitted and tested. Copy its folder before changing it."""
+    from runs import small_run, srs, tested
+
+    run = small_run(tiny, tmp_path_factory.mktemp("finished")) | {"embedder": tiny.embedder()}
+    srs("fit", run)
+    srs("test", tested(run), draw=True)
+    return run

@@ -1,10 +1,13 @@
 """Running the command line on tiny models, and reading what it writes."""
 
+import csv
 import json
 import multiprocessing
 import os
 import sys
+from contextlib import ExitStack
 from pathlib import Path
+from unittest.mock import patch
 
 import torch
 
@@ -38,8 +41,13 @@ def flags(settings):
     ]
 
 
-def srs(command, settings, *more):
-    assert main([command, *flags(settings), *map(str, more)]) == 0
+def srs(command, settings, *more, draw=False):
+    """A report's plots are built, but only rendered with `draw` or by `srs report`, since that is a third of a run."""
+    with ExitStack() as patches:
+        if command in ("test", "sweep", "frontier", "agreement", "steer") and not draw:
+            patches.enter_context(patch("srs_lightning.reporting.render.page.inline_svg", lambda *_: ""))
+            patches.enter_context(patch("srs_lightning.reporting.sections.frontier_plots.save_figure"))
+        assert main([command, *flags(settings), *map(str, more)]) == 0
 
 
 def refusal(capsys, command, settings, *more):
@@ -101,6 +109,12 @@ def generations(out):
 
 def tokens(out):
     return {method: [(row["id"], row["token_ids"]) for row in rows] for method, rows in generations(out).items()}
+
+
+def logged(out):
+    """The last value of each figure in the run's CSV logs."""
+    rows = [row for path in sorted(out.glob("logs/*/metrics.csv")) for row in csv.DictReader(path.open())]
+    return {name: float(value) for row in rows for name, value in row.items() if value}
 
 
 def snapshot(folder):

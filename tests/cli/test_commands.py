@@ -46,9 +46,8 @@ def test_explain_shows_each_departure(steered, capsys):
     assert shown.count("log-prob") == shown.count("\n> ") == expected(steered, PROMPTS[0])[0].deviations > 0
 
 
-def test_generate_uses_a_checkpoint_or_a_shared_head(tiny, tmp_path, capsys):
-    run = small_run(tiny, tmp_path)
-    srs("fit", run)
+def test_generate_uses_a_checkpoint_or_a_shared_head(finished, tmp_path, capsys):
+    run = finished
     guide = CD.from_checkpoint(checkpoint_of(run), head="vanilla", strength=9)
     guide.save_pretrained(tmp_path / "head")
     capsys.readouterr()

@@ -1,4 +1,3 @@
-import csv
 import errno
 import os
 import shutil
@@ -11,9 +10,9 @@ from judge_server import KEY, KEY_ENV, MODEL, JudgeServer
 from runs import (
     checkpoint_of,
     generations,
+    logged,
     read,
     refusal,
-    small_run,
     snapshot,
     srs,
     tested,
@@ -30,14 +29,6 @@ from srs_lightning.results.run_folder import read_file
 from srs_lightning.results.schema import Training
 
 METHODS = ["base", "best-of-n", "args", "srs-args", "cd", "srs-cd"]
-
-
-@pytest.fixture(scope="module")
-def finished(tiny, tmp_path_factory):
-    run = small_run(tiny, tmp_path_factory.mktemp("finished")) | {"embedder": tiny.embedder()}
-    srs("fit", run)
-    srs("test", tested(run))
-    return run
 
 
 @pytest.fixture
@@ -85,13 +76,9 @@ def test_results_are_the_t_intervals_of_the_rows(finished):
 
 
 def test_metrics_reach_the_logger(finished):
-    files = sorted(finished["out"].glob("logs/*/metrics.csv"))
-    logged = {
-        key: value for path in files for row in csv.DictReader(path.open()) for key, value in row.items() if value
-    }
-    expected = read(finished["out"])["methods"]["srs-args"]["reward"]["low"]
-    assert float(logged["test/srs-args/reward_low"]) == pytest.approx(expected, rel=1e-5)
-    assert {"val/explained_variance", "train/loss/srs", "test/srs-cd_vs_cd/reward"} <= logged.keys()
+    figures, expected = logged(finished["out"]), read(finished["out"])["methods"]["srs-args"]["reward"]["low"]
+    assert figures["test/srs-args/reward_low"] == pytest.approx(expected, rel=1e-5)
+    assert {"val/explained_variance", "train/loss/srs", "test/srs-cd_vs_cd/reward"} <= figures.keys()
 
 
 def test_the_checkpoint_holds_heads_alone_and_names_its_origin(finished):
@@ -159,6 +146,7 @@ def test_the_checkpoint_gives_defaults_and_flags_win(run):
         | {"cd.shapers": ["cap"], "cd.bound": 3, "cd.per_shaper": {"cap": {"strength": 4}}, "model.hidden_sizes": [5]},
     )
     plain = {key: value for key, value in tested(run).items() if key != "policy"}
+    plain |= {"evaluation.methods": ["cap-cd"]}
     srs("test", plain)
     assert read(run["out"])["settings"]["cap-cd"]["strength"] == 4
     srs("test", plain | {"cd.strength": 0})
@@ -222,7 +210,7 @@ def test_users_own_rewards_and_shapers(run):
 
 def test_noise_guides_but_does_not_score(run):
     clean = tokens(run["out"])
-    srs("test", run | {"reward_noise": 5})
+    srs("test", run | {"reward_noise": 5, "evaluation.methods": ["args"]})
     rows = generations(run["out"])["args"]
     expected = RewardModel(run["reward"]).score([row["prompt"] for row in rows], [row["response"] for row in rows])
     assert tokens(run["out"])["args"] != clean["args"]
@@ -232,7 +220,7 @@ def test_noise_guides_but_does_not_score(run):
 def test_overlap_and_shortening_are_reported(run, tmp_path):
     seen = write_prompts(tmp_path / "seen.jsonl", 10)
     seen.write_text(seen.read_text() + f'{{"prompt": "{"x y " * 200}the end"}}\n')
-    srs("test", tested(run) | {"data.test": seen, "data.train": None})
+    srs("test", tested(run) | {"data.test": seen, "data.train": None, "evaluation.methods": ["args", "cd"]})
     assert read(run["out"])["notes"] == [
         "6 of the 11 test prompts are training prompts too.",
         "1 of the 11 test prompts were too long and lost their beginning.",

@@ -16,6 +16,7 @@ from runs import (
     ENVIRONMENT,
     SRS_COMMAND,
     flags,
+    logged,
     processes,
     read,
     small_run,
@@ -195,6 +196,9 @@ def test_nodes_get_the_results_of_one_process_from_two_uneven_shards(straight, t
     assert weight_gap(run, straight) < 1e-3
     codes, logs = on_nodes(count, "test", tested(run), tmp_path, slurm)
     assert codes == [0] * count and tokens(tmp_path) == tokens(straight["out"]), logs
+    ours, theirs = logged(tmp_path), logged(straight["out"])
+    for name in ("reward", "reward_low", "diversity", "diversity_high"):  # the Metrics, synced over the ranks
+        assert ours[f"test/args/{name}"] == pytest.approx(theirs[f"test/args/{name}"], abs=1e-4)
 
 
 def fail_on_one_node(prompts, responses):

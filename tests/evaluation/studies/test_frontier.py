@@ -16,7 +16,7 @@ def pooled(tiny, tmp_path_factory):
     run = small_run(tiny, folder) | {"data.train": None, "decoding.best_of": 6, "cache": folder / "cache"}
     run |= {"frontier.families": ["best-of-n", "soft-best-of-n"], "frontier.kl": [0.03, 0.1, 5, 9]}
     run |= {"frontier.proxies": PROXIES, "frontier.noise_seeds": [0, 1], "decoding.sample": True}
-    srs("frontier", run)
+    srs("frontier", run, draw=True)
     return run
 
 
@@ -62,7 +62,7 @@ def test_one_prompt_and_equal_rewards_give_no_nan_and_no_advice(pooled, tmp_path
     (tmp_path / "flat_reward.py").write_text("def flat(prompts, responses):\n    return [1.5] * len(responses)\n")
     monkeypatch.syspath_prepend(tmp_path)
     one = {"out": tmp_path, "data.test": write_prompts(tmp_path / "one.jsonl", 1), "reward": "flat_reward:flat"}
-    srs("frontier", pooled | one | {"frontier.proxies": {"exact": {}}})
+    srs("frontier", pooled | one | {"frontier.proxies": {"exact": {}}}, draw=True)
     assert {mean for points in curves(tmp_path).values() for mean in means(points)} == {1.5}
     printed = " ".join(capsys.readouterr().out.split())
     assert "cannot tell any method from base" in printed and "nan" not in printed.split()
@@ -98,11 +98,10 @@ def test_two_ranks_trace_what_one_does_and_a_second_run_trains_and_decodes_nothi
 
 
 @pytest.mark.slow
-def test_a_checkpoints_heads_need_no_training_data_and_budgets_below_a_floor_are_named(tiny, tmp_path, capsys):
-    run = small_run(tiny, tmp_path) | {"data.validation": write_prompts(tmp_path / "val.jsonl", 2, "val")}
-    run |= {"cd.shapers": ["srs"], "cd.candidates": 2, "trainer.max_epochs": 1, "max_new_tokens": 3}
-    srs("fit", run)
-    run = tested(run) | {"data.train": None, "frontier.families": ["cd"], "frontier.kl": [0.1]}
+def test_a_checkpoints_heads_need_no_training_data_and_budgets_below_a_floor_are_named(finished, tmp_path, capsys):
+    run = tested(finished) | {"out": tmp_path / "run", "data.validation": write_prompts(tmp_path / "v.jsonl", 2, "val")}
+    run |= {"cd.shapers": ["srs"], "cd.candidates": 2, "max_new_tokens": 3, "embedder": None}
+    run |= {"data.train": None, "frontier.families": ["cd"], "frontier.kl": [0.1]}
     srs("frontier", run)
     assert list(curves(run["out"])) == ["srs-cd"] and not (run["out"] / "sweep").exists()
     srs("frontier", run | {"decoding.sample": True})  # two candidates of a random model hold little of its mass

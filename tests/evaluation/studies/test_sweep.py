@@ -15,7 +15,7 @@ GRID = {"sweep.strength": [1, 6], "sweep.bound": [0.5, 5], "sweep.sharpness": [2
 def swept(tiny, tmp_path_factory):
     folder = tmp_path_factory.mktemp("sweep")
     run = small_run(tiny, folder) | GRID | {"data.validation": write_prompts(folder / "val.jsonl", 4, "val")}
-    srs("sweep", run | {"data.test": folder / "never-read.jsonl"})
+    srs("sweep", run | {"data.test": folder / "never-read.jsonl"}, draw=True)
     return run
 
 
