@@ -25,7 +25,7 @@ from srs_lightning.rollouts.prompt_batches import prompt_batches
 from srs_lightning.rollouts.rounds import LearnsInRounds, steps_loader
 from srs_lightning.rollouts.served import Served
 from srs_lightning.rollouts.sources import Imported, Sampled, Source
-from srs_lightning.rollouts.step_rewards import stored_step_rewards
+from srs_lightning.rollouts.steps import chunks_of, stored_step_rewards
 from srs_lightning.rollouts.store import Group, RolloutStore, scoring_identity
 
 log = logging.getLogger(__name__)
@@ -211,10 +211,12 @@ class RolloutDataModule(LightningDataModule):
 
     def add_step_rewards(self, stride: int) -> None:
         """Score every `stride`-th prefix of the training responses, and serve Q the shaped changes with them."""
-        groups, prompts = self.groups[0], {prompt.id: prompt for prompt in self.recipes[0][1]}
-        raw = stored_step_rewards(self.experiment, prompts, groups, stride, Ranks.of(self.trainer))
+        run, groups = self.experiment, self.train_groups
+        chunks = chunks_of(self.recipes[0][1], groups, self.store_root / "steps", run.seed)
+        raw = stored_step_rewards(run, chunks, stride, Ranks.of(self.trainer))
+        run.release()
         self.train_set.step_rewards = {
-            name: [shaped_step_rewards(group, changes, variant) for group, changes in zip(groups, raw, strict=True)]
+            name: [shaped_step_rewards(group, raw[group.prompt_id], variant) for group in groups]
             for name, variant in self.heads.items()
         }
 

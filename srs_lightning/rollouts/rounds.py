@@ -122,8 +122,7 @@ class Rounds:
             return self._chunked(prompts, store.fill(run.policy, source, run.guiding_reward, self._ranks, label)), guide
 
     def _chunked(self, prompts: Sequence[Prompt], groups: Sequence[Group]) -> list[Chunk]:
-        most_tokens = max(group.spans[-1][1] - group.spans[0][0] for group in groups)
-        return chunks_of(prompts, groups, self._data.store_root / "steps", self._run.seed, most_tokens)
+        return chunks_of(prompts, groups, self._data.store_root / "steps", self._run.seed)
 
     def _has_steps(self, name: str, reward: Reward) -> bool:
         if (stride := self.strides[name]) is None:

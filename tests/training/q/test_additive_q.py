@@ -159,11 +159,21 @@ def test_a_longer_run_goes_on_from_a_shorter_one_and_loads_no_model(fitted, tmp_
 @pytest.mark.slow
 def test_damaged_step_rewards_are_scored_again(fitted, tmp_path):
     run = fitted | {"out": tmp_path / "run", "data.store": shutil.copytree(fitted["out"] / "rollouts", tmp_path / "s")}
-    path = next(run["data.store"].glob("*/step-rewards/*"))
+    path = next(run["data.store"].glob("steps/*"))
     whole = path.read_bytes()
     path.write_bytes(whole[:-3])
     srs("fit", run | {"trainer.max_epochs": 1})
     assert path.read_bytes() == whole
+
+
+def reads_last_letter(prompts, responses):
+    return [ord(text[-1]) for text in responses]
+
+
+@pytest.mark.slow
+def test_a_reward_that_fails_on_prefixes_is_refused(fitted, tmp_path, capsys):
+    run = fitted | {"out": tmp_path, "reward": f"{__name__}:reads_last_letter"}
+    assert "failed on unfinished text" in refusal(capsys, "fit", run | {"model.prefix_stride": 1})
 
 
 @pytest.mark.slow
