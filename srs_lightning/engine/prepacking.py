@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from transformers.pytorch_utils import Conv1D
 
 from srs_lightning.engine.cpu.matmul import Matmul, can_multiply
 
@@ -22,7 +23,8 @@ class Prepacked:
     """Linear layers that read the same input, fused into one prepacked matrix. Their outputs are concatenated."""
 
     def __init__(self, *layers: Any) -> None:
-        weight, bias = torch.cat([layer.weight.detach() for layer in layers]), None
+        weights = [layer.weight.detach().T if type(layer) is Conv1D else layer.weight.detach() for layer in layers]
+        weight, bias = torch.cat(weights) if len(weights) > 1 else weights[0].contiguous(), None
         if any(layer.bias is not None for layer in layers):
             biases = [weight.new_zeros(len(each.weight)) if each.bias is None else each.bias for each in layers]
             bias = torch.cat(biases).detach()
@@ -70,11 +72,11 @@ class PrepackedLinears:
         return replacing_forwards(self.forwards)
 
 
-def worth_packing(module: nn.Module) -> list[nn.Linear]:
-    layers = [
+def worth_packing(module: nn.Module) -> list[Any]:
+    layers: list[Any] = [
         layer
         for layer in module.modules()
-        if type(layer) is nn.Linear
+        if type(layer) in (nn.Linear, Conv1D)  # GPT-2's linear layer, whose weight is transposed
         and "forward" not in vars(layer)  # accelerate's hooks live there
         and type(layer.weight) is nn.Parameter  # some quantisers subclass the weight
         and layer.weight.numel() >= _FEWEST_WEIGHTS

@@ -124,15 +124,23 @@ def test_without_a_working_compiler_torch_does_the_work(tiny, monkeypatch, caplo
     assert "Decoding is slower" in caplog.text
 
 
+@pytest.mark.parametrize(("saved", "dtype"), [("bfloat16", "bfloat16"), ("bfloat16", "float"), ("float", "float")])
 @pytest.mark.parametrize("outputs", [1, 64, 200])
-@pytest.mark.parametrize("tokens", [0, 1, 2, 3, 4, 5, 6, 7, 193, 400])
-def test_the_matmul_rounds_the_exact_product(three_threads, tokens, outputs):
+@pytest.mark.parametrize("tokens", [0, 1, 2, 3, 4, 5, 6, 7, 193, 1200])
+def test_the_matmul_rounds_the_exact_product(three_threads, tokens, outputs, saved, dtype):
     torch.manual_seed(0)
-    weight, bias = torch.randn(outputs, 70).bfloat16(), torch.randn(outputs).bfloat16()
+    saved, dtype = getattr(torch, saved), getattr(torch, dtype)
+    weight, bias = torch.randn(outputs, 70).to(saved).to(dtype), torch.randn(outputs).to(dtype)
     if not matmul.can_multiply(weight):
         pytest.skip("oneDNN multiplies on this CPU")
-    inputs, multiply = torch.randn(70, tokens, 1).bfloat16().permute(2, 1, 0), matmul.Matmul(weight, bias)
+    inputs, multiply = torch.randn(70, tokens, 1).to(dtype).permute(2, 1, 0), matmul.Matmul(weight, bias)
     exact = torch.nn.functional.linear(inputs.double(), weight.double(), bias.double())
-    torch.testing.assert_close(multiply(inputs).double(), exact, rtol=2**-8, atol=1e-4)
+    torch.testing.assert_close(multiply(inputs).double(), exact, rtol=torch.finfo(dtype).eps / 2, atol=1e-4)
     with pytest.raises(ValueError, match="expected 70 inputs"):
         multiply(inputs[..., 1:])
+
+
+def test_gpt2s_transposed_layers_are_packed(tiny):
+    model = load(tiny, "gpt2")
+    assert model.transformer.h[0].mlp.c_fc in prepacking.PrepackedLinears(model)
+    require_exact(model, Backbone(model, "it").runner(2), rows=2, steps=4)
