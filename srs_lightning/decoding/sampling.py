@@ -55,8 +55,23 @@ class Sampling:
         if self.top_k is not None:
             scores = TopKLogitsWarper(self.top_k)(None, scores)
         if self.top_p is not None:
-            scores = TopPLogitsWarper(self.top_p)(None, scores)
+            scores = nucleus(scores, self.top_p)
         return scores
+
+
+def nucleus(scores: Tensor, top_p: float) -> Tensor:
+    """As transformers' top-p filter, whose sort costs a CPU as much as GPT-2 does. NumPy sorts the values alone."""
+    warp = TopPLogitsWarper(top_p)
+    if not scores.is_cpu or scores.dtype != torch.float32 or scores.requires_grad:
+        return warp(None, scores)
+    ascending = torch.from_numpy(np.sort(scores.numpy()))
+    dropped = (ascending.softmax(-1).cumsum(-1)[:, :-1] <= 1 - top_p).sum(-1, keepdim=True)
+    least = ascending.gather(-1, dropped)
+    kept = scores.masked_fill(scores < least, -torch.inf)
+    splits_a_tie = ((dropped > 0) & (ascending.gather(-1, (dropped - 1).clamp(min=0)) == least))[:, 0]
+    if splits_a_tie.any():
+        kept[splits_a_tie] = warp(None, scores[splits_a_tie])
+    return kept
 
 
 def gumbel(streams: Sequence[np.random.Generator], count: int, device: torch.device) -> Tensor:
