@@ -1,4 +1,4 @@
-"""Steer: Steer, which is the policy under another output layer."""
+"""Steer, the guide that decodes through a changed output layer."""
 
 from collections.abc import Callable
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""A reward that a reader can see."""
+"""VADER sentiment as a reward, whose effect on a response is easy to see."""
 
 from functools import cache
 

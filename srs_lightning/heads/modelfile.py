@@ -31,8 +31,8 @@ def _template(defaults: ServingDefaults, folder: Path) -> tuple[str | None, list
     """A Go template that writes between two turns what the run's format does, its default system turn included."""
     advice = "Write the prompt yourself, and send it with `raw`."
     try:
-        joints, single = defaults.joints(), defaults.render("user")
-        is_exact = all(defaults.render(*roles) == _rendered(joints, roles) for roles in _TRIALS[1:])
+        delimiters, single = defaults.delimiters(), defaults.render("user")
+        is_exact = all(defaults.render(*roles) == _rendered(delimiters, roles) for roles in _TRIALS[1:])
         opening, ending = single
     except (SRSError, ValueError):  # it rejects a role, or drops or repeats a turn
         return None, [f"The chat template has no form that Ollama reads. {advice}"]
@@ -51,22 +51,26 @@ def _template(defaults: ServingDefaults, folder: Path) -> tuple[str | None, list
 
     turns = (
         '{{ $last := "" }}{{ range .Messages }}'
-        f'{{{{ if eq $last "" }}}}{{{{ if eq .Role "system" }}}}{first(joints["system"])}'
-        f"{{{{ else }}}}{first(joints['user'])}{{{{ end }}}}"
-        f'{{{{ else if eq $last "system" }}}}{_go(joints["system-user"])}'
-        f'{{{{ else if eq .Role "assistant" }}}}{_go(joints["user-assistant"])}'
-        f"{{{{ else }}}}{_go(joints['assistant-user'])}{{{{ end }}}}"
+        f'{{{{ if eq $last "" }}}}{{{{ if eq .Role "system" }}}}{first(delimiters["system"])}'
+        f"{{{{ else }}}}{first(delimiters['user'])}{{{{ end }}}}"
+        f'{{{{ else if eq $last "system" }}}}{_go(delimiters["system-user"])}'
+        f'{{{{ else if eq .Role "assistant" }}}}{_go(delimiters["user-assistant"])}'
+        f"{{{{ else }}}}{_go(delimiters['assistant-user'])}{{{{ end }}}}"
         "{{ .Content }}{{ $last = .Role }}{{ end }}"
-        f'{{{{ if ne $last "assistant" }}}}{_go(joints["reply"])}{{{{ end }}}}'
+        f'{{{{ if ne $last "assistant" }}}}{_go(delimiters["reply"])}{{{{ end }}}}'
     )
-    if single == _rendered(joints, ["user"]):
+    if single == _rendered(delimiters, ["user"]):
         return turns, warnings
     alone = f"{first(opening)}{{{{ range .Messages }}}}{{{{ .Content }}}}{{{{ end }}}}{_go(ending)}"  # as raw text is
     return f"{{{{ if eq (len .Messages) 1 }}}}{alone}{{{{ else }}}}{turns}{{{{ end }}}}", warnings
 
 
-def _rendered(joints: dict[str, str], roles: list[str]) -> list[str]:
-    return [joints[roles[0]], *(joints[f"{before}-{after}"] for before, after in pairwise(roles)), joints["reply"]]
+def _rendered(delimiters: dict[str, str], roles: list[str]) -> list[str]:
+    return [
+        delimiters[roles[0]],
+        *(delimiters[f"{before}-{after}"] for before, after in pairwise(roles)),
+        delimiters["reply"],
+    ]
 
 
 def _go(text: str) -> str:

@@ -95,13 +95,13 @@ class ServingDefaults:
             return defaults + source
         if self.chat.format == "raw":
             return None
-        joints = {name: _literal(text) for name, text in self.joints().items()}
+        delimiters = {name: _literal(text) for name, text in self.delimiters().items()}
         return (
             f"{{{{ {_literal(self.bos)} }}}}{{% for message in messages %}}"
-            f"{{% if loop.first %}}{{{{ {joints['system']} if message['role'] == 'system' else {joints['user']} }}}}"
-            f"{{% elif message['role'] == 'assistant' %}}{{{{ {joints['user-assistant']} }}}}"
-            f"{{% else %}}{{{{ {joints['assistant-user']} }}}}{{% endif %}}{{{{ message['content'] }}}}{{% endfor %}}"
-            f"{{% if add_generation_prompt %}}{{{{ {joints['reply']} }}}}{{% endif %}}"
+            f"{{% if loop.first %}}{{{{ {delimiters['system']} if message['role'] == 'system' else {delimiters['user']} }}}}"
+            f"{{% elif message['role'] == 'assistant' %}}{{{{ {delimiters['user-assistant']} }}}}"
+            f"{{% else %}}{{{{ {delimiters['assistant-user']} }}}}{{% endif %}}{{{{ message['content'] }}}}{{% endfor %}}"
+            f"{{% if add_generation_prompt %}}{{{{ {delimiters['reply']} }}}}{{% endif %}}"
         )
 
     @property
@@ -116,7 +116,7 @@ class ServingDefaults:
         messages = [{"role": role, "content": _WORDS} for role in roles]
         return self.chat.render(Prompt("", messages)).split(_WORDS)
 
-    def joints(self) -> dict[str, str]:
+    def delimiters(self) -> dict[str, str]:
         """The text before a first turn of each role, between two roles, and before the reply."""
         user, user_assistant, assistant_user, reply = self.render("user", "assistant", "user")
         system, system_user, _ = self.render("system", "user")

@@ -107,10 +107,10 @@ def as_json(content: File) -> dict[str, Any]:
 
 
 def _set_aside_earlier(folder: Path, content: File, reason: str) -> None:
-    """If the folder has this file from other settings, move it and its companions to `earlier/`."""
+    """If the folder has this file from other settings, move it and its related files to `earlier/`."""
     path = folder / content.filename
     if path.exists() and read_versioned_json(path, FORMAT_VERSION).get("key") != content.key:
-        set_aside(folder, [content.filename, *content.companions], reason)
+        set_aside(folder, [content.filename, *content.related_files], reason)
 
 
 def _read_run(folder: Path, name: str) -> Run:

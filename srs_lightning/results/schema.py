@@ -23,10 +23,10 @@ class Record(BaseModel):
 
 
 class File(Record):
-    """`key` is a digest of all that determined the file. One with another key is set aside, with its `companions`."""
+    """`key` is a digest of all that determined the file. One with another key is set aside, with its `related_files`."""
 
     filename: ClassVar[str]
-    companions: ClassVar[tuple[str, ...]] = ()
+    related_files: ClassVar[tuple[str, ...]] = ()
 
     format_version: int = FORMAT_VERSION
     key: str | None = None
@@ -101,7 +101,7 @@ class Results(File):
     """What `srs test` measured. docs/formats.md describes each key."""
 
     filename = "results.json"
-    companions = (
+    related_files = (
         *("config.yaml", "generations", "baselines", "judge.json"),
         *("report.html", "table.md", "table.csv", "table.tex"),
     )
@@ -211,7 +211,7 @@ class SweepPoint(Record):
 
 class Sweep(File):
     filename = "sweep.json"
-    companions = ("chosen.yaml",)
+    related_files = ("chosen.yaml",)
 
     provenance: dict[str, Any] = {}
     n: int | None = None
@@ -330,7 +330,7 @@ class ConditionCurves(Record):
 
 class Frontier(File):
     filename = "frontier.json"
-    companions = ("frontier.png",)
+    related_files = ("frontier.png",)
 
     provenance: dict[str, Any] = {}
     n: int | None = None
