@@ -19,7 +19,7 @@ from srs_lightning.models.shortening import shorten_all
 from srs_lightning.progress import progress_bar
 from srs_lightning.prompts.prompt import Prompt, PromptLike, as_prompts
 
-_SAMPLES_A_ROW = 16  # each sample attends over its whole cache row, so more of them go into further rows
+SAMPLES_PER_ROW = 16  # each sample attends over its whole cache row, so more of them go into further rows
 
 
 def generate(
@@ -106,7 +106,7 @@ def sample_groups(
 ) -> list[list[Generation]]:
     """Several responses for each prompt, which share its prefill and KV cache row if the guide allows."""
     guide = guide or Guide()
-    per_row = _SAMPLES_A_ROW if guide.shares_rows else 1
+    per_row = SAMPLES_PER_ROW if guide.shares_rows else 1
     requests, drawn = [], Counter[str]()
     for prompt in prompts:
         tokens = policy.chat.open_turn(prompt)

@@ -9,7 +9,8 @@ from srs_lightning.errors import SRSError, require_positive, require_within
 from srs_lightning.shaping import SRS, Cap, HardSRS, Mean, Meanstd, Minmax, Shaper, Vanilla
 
 _BUILT_IN: dict[str, Any] = {kind.name: kind for kind in (Vanilla, Minmax, Meanstd, Cap, Mean, SRS, HardSRS)}
-_TUNABLE = ("strength", "candidates", "bound", "sharpness", "range_scale", "max_k", "kl")
+_NEVER_NULL = ("strength", "candidates", "bound", "sharpness")
+_TUNABLE = (*_NEVER_NULL, "range_scale", "max_k", "kl")
 GUARDS = ("relevance", "length", "fluency", "openings", "loops", "empty")
 
 
@@ -79,7 +80,7 @@ class FamilySettings:
         """`changes` override `per_shaper`, which overrides the shared settings. A Shaper instance is used as it is."""
         name = shaper if isinstance(shaper, str) else shaper.name
         values = {key: getattr(self, key) for key in _TUNABLE} | self.per_shaper.get(name, {}) | changes
-        if missing := [key for key in _TUNABLE[:4] if values[key] is None]:
+        if missing := [key for key in _NEVER_NULL if values[key] is None]:
             raise SRSError(f"{missing[0]} must be a number, not null")
         require_within(0, strength=values["strength"])
         require_positive(candidates=values["candidates"], kl=values["kl"])
@@ -121,7 +122,7 @@ class SteerSettings:
     Args:
         shapers: As for `cd`. None by default.
         kl: The nats to spend on a token. `fit` finds the strength for that on validation prompts, and stores it.
-            By default it chooses the gentlest strength that wins nearly all that it can while the guards hold.
+            By default it chooses the lowest strength that gets 95% of the best gain and breaks none of `guards`.
         strength: In place of kl: the weight of the head's values against the logits.
         rounds: How many times a head is fitted. Each round after the first adds samples from the steered policy.
         prompts: The most training prompts that one further round samples for.
@@ -134,8 +135,8 @@ class SteerSettings:
         per_shaper: Other values of kl, strength and the four settings above for single shapers.
         guards: What a head must leave as it was: any of relevance, length, fluency, openings, loops and empty, and
             the name of any reward in `scorers`. The length is left free if the reward is about length.
-        reward_calls: The most texts that the reward scores in one head's fit. What the samples and the validation
-            leave goes to prefixes. By default a cheap function scores every prefix, and any other reward none.
+        reward_calls: The most texts that the reward scores in one head's fit. Whole responses come first, and the
+            rest score unfinished ones. By default a cheap function scores every prefix, and any other reward none.
     """
 
     shapers: list[str | Shaper] = field(default_factory=list)

@@ -62,8 +62,8 @@ class TokenSampler:
         if self._noted:
             stats = torch.cat(self._stats).cpu()
             self.require_finite(stats[:, 0])
-            for sequence, (log_prob, deviates, *spent) in zip(self._noted, stats.tolist(), strict=True):
-                sequence.note(log_prob, bool(deviates), *spent)
+            for sequence, (log_prob, deviates, *divergence) in zip(self._noted, stats.tolist(), strict=True):
+                sequence.note(log_prob, bool(deviates), *divergence)
 
     def draw(self, scores: Tensor, sequences: list[SequenceState]) -> Tensor:
         sampling = self.params.sampling

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from srs_lightning.decoding.generation import _SAMPLES_A_ROW, sample_groups
+from srs_lightning.decoding.generation import SAMPLES_PER_ROW, sample_groups
 from srs_lightning.decoding.repetition import loops
 from srs_lightning.decoding.sequences import Generation, SamplingParams
 from srs_lightning.distributed.collectives import Ranks
@@ -102,12 +102,12 @@ class Evaluator:
             # The steps' KLs are expectations under the proposal, so after a choice the sampled log-ratios are needed.
             proposing = pool.columns["kl" if choice.samples == 1 else "log_ratio"]
             kl = choice.kl(chances).numpy() + (weights * proposing).sum(-1)
-        passes = math.ceil(choice.samples / _SAMPLES_A_ROW) / math.ceil(choice.pool / _SAMPLES_A_ROW)
+        passes = math.ceil(choice.samples / SAMPLES_PER_ROW) / math.ceil(choice.pool / SAMPLES_PER_ROW)
         cost = np.add(pool.cost_of(choice.samples, passes), np.multiply(scoring, choice.samples))
         return Outcome(pool, weights, kl, choice.is_bound, Cost(*cost.tolist()))
 
     def measure(self, outcomes: Sequence[Outcome]) -> None:
-        """Add the rewards, diversity and coherence of each response that one of the outcomes may choose."""
+        """Add the rewards, text metrics and coherence of each response that one of the outcomes may choose."""
         needed: dict[Pool, np.ndarray] = {}
         for outcome in outcomes:
             needed[outcome.pool] = needed.get(outcome.pool, False) | (outcome.weights > 0)
@@ -141,6 +141,7 @@ class Evaluator:
         return [[response["response"] for response in group] for group in pool.responses]
 
     def _only_scores(self, name: str) -> bool:
+        """Whether the reward of this column is a metric alone, and guides no method."""
         return name != "reward" or self._run.proxy is not None
 
     def _plan(self, choice: Selection) -> SamplingParams:
@@ -221,6 +222,7 @@ class Evaluator:
 
 
 def _also_read(reward: Reward | None, prompt: Prompt) -> list[Any]:
+    """The prompt's extra columns that the reward reads, if any, which belong in its cache key."""
     read = None if reward is None else reward.also_reads(prompt)
     return [] if read is None else [read]
 

@@ -52,6 +52,8 @@ class Method:
     """A row of the results: a `proposal` samples responses, and a `choice` selects among them.
 
     Attributes:
+        family: The kind of method, such as `cd`. Its name is `<shaper>-<family>`, or the family alone if unshaped.
+        shaper: The name of the shaper that its rewards pass through.
         budget: The KL in nats a token that its strength is calibrated to, unless a strength was given.
         is_calibrated: Whether that has been done.
     """
@@ -144,10 +146,8 @@ def steer_method(run: Experiment, name: str, head: SteerHead, strength: float | 
     guide = Steer(head, strength)
     settings = {"shaper": head.config.shaper, "rounds": head.config.rounds, "strength": float(guide.strength)}
     proposal = Proposal(guide, settings, _fingerprint([head.matrix]))
-    if strength is not None or budget in (
-        None,
-        head.config.validation.get("missed_kl"),
-    ):  # `fit` kept the nearest strength
+    unreachable = head.config.validation.get("missed_kl")  # no strength spends this, so `fit` kept the nearest
+    if strength is not None or budget in (None, unreachable):
         return Method("steer", name, proposal)
     return Method("steer", name, proposal, budget=budget, is_calibrated=budget == head.config.kl)
 
@@ -159,7 +159,7 @@ def steered_best_of_n_method(run: Experiment, steer: Method, samples: int, pool:
 def tunable_methods(
     run: Experiment, heads: Mapping[str, QHead], steer_heads: Mapping[str, SteerHead]
 ) -> Iterator[Method]:
-    """The configured methods that have a strength, but for those without heads. Each Q head is read in its turn."""
+    """The configured methods that have a strength. CD and Steer are left out if no heads are given for them."""
     for family, make in ((run.soft, soft_method), (run.args, args_method)):
         yield from (make(run, name, variant, family.budget(name)) for name, variant in family.variants().items())
     for name, variant in run.cd.variants().items() if heads else ():

@@ -95,13 +95,13 @@ class ServingDefaults:
             return defaults + source
         if self.chat.format == "raw":
             return None
-        delimiters = {name: _literal(text) for name, text in self.delimiters().items()}
+        literal = {name: _literal(text) for name, text in self.delimiters().items()}
         return (
             f"{{{{ {_literal(self.bos)} }}}}{{% for message in messages %}}"
-            f"{{% if loop.first %}}{{{{ {delimiters['system']} if message['role'] == 'system' else {delimiters['user']} }}}}"
-            f"{{% elif message['role'] == 'assistant' %}}{{{{ {delimiters['user-assistant']} }}}}"
-            f"{{% else %}}{{{{ {delimiters['assistant-user']} }}}}{{% endif %}}{{{{ message['content'] }}}}{{% endfor %}}"
-            f"{{% if add_generation_prompt %}}{{{{ {delimiters['reply']} }}}}{{% endif %}}"
+            f"{{% if loop.first %}}{{{{ {literal['system']} if message['role'] == 'system' else {literal['user']} }}}}"
+            f"{{% elif message['role'] == 'assistant' %}}{{{{ {literal['user-assistant']} }}}}"
+            f"{{% else %}}{{{{ {literal['assistant-user']} }}}}{{% endif %}}{{{{ message['content'] }}}}{{% endfor %}}"
+            f"{{% if add_generation_prompt %}}{{{{ {literal['reply']} }}}}{{% endif %}}"
         )
 
     @property

@@ -1,6 +1,6 @@
-"""Cache keys for the models that the first release misread, so that their stored scores are made again."""
+"""Cache keys for the models that the first release misread, so that their stored scores are made again.
 
-An identity that such a fault touches holds a correction: the reason, and whatever the old identity overlooked. So
+The identity of such a model holds a correction: the reason, and whatever the old identity overlooked. So
 the old numbers are not found, and taking the corrections out again shows whether there were any.
 """
 

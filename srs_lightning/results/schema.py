@@ -23,7 +23,7 @@ class Record(BaseModel):
 
 
 class File(Record):
-    """`key` is a digest of all that determined the file. One with another key is set aside, with its `related_files`."""
+    """`key` is a digest of the file's inputs. A file with another key is set aside, with its `related_files`."""
 
     filename: ClassVar[str]
     related_files: ClassVar[tuple[str, ...]] = ()
