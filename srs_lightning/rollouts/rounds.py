@@ -90,14 +90,20 @@ class Rounds:
 
     def sample(self) -> tuple[Tensor, Tensor]:
         """Some of the latest round's states, and the tokens at them. Every rank gets the same."""
-        chunks = self.chunks[-1][:: -(-len(self.chunks[-1]) // _SAMPLED_CHUNKS)]
         states, tokens = [], []
-        for chunk in chunks:
+        for chunk in self._sampled_chunks():
             count = int(chunk.lengths.sum())
             rows = torch.randperm(count, generator=torch.Generator().manual_seed(0))[:_SAMPLED_ROWS]
             states.append(chunk.states()[rows].float())
             tokens.append(chunk.tokens()[rows])
         return torch.cat(states), torch.cat(tokens)
+
+    def sampled_steps(self) -> Iterator[Steps]:
+        """The whole chunks that `sample` draws from, without their scores."""
+        return (chunk.read(self._run.policy.detokenizer, {}) for chunk in self._sampled_chunks())
+
+    def _sampled_chunks(self) -> list[Chunk]:
+        return self.chunks[-1][:: -(-len(self.chunks[-1]) // _SAMPLED_CHUNKS)]
 
     def raw_rewards(self) -> Tensor:
         """Of the latest round's responses."""

@@ -63,11 +63,15 @@ class Solver:
         """A, in no particular scale, from the sum over steps of advantage · (E_y − expected E) hᵀ."""
         return self._left @ (self._left.T @ gradient @ self._right / self._divisor) @ self._right.T
 
+    def unwhiten(self, step: Tensor) -> Tensor:
+        """The change of A that costs ½ |step|² in the regression's objective, which is in nats a token."""
+        return self._left @ (step / self._divisor.sqrt()) @ self._right.T
+
     def sparing_preambles(self, matrix: Tensor) -> Tensor:
         """The matrix that acts most like this one while it leaves preambles alone, by weighted least squares."""
         both = self._states + _PREAMBLE_WEIGHT * self._preamble
         ridge = 1e-6 * both.diagonal().mean() * torch.eye(len(both)).to(both)
-        return matrix @ torch.linalg.solve(both + ridge, self._states).T.float()
+        return matrix @ torch.linalg.solve(both + ridge, self._states).T.to(matrix)
 
     def _vocabulary_spread(self) -> Tensor:
         sums = Sums(self._sums.device)

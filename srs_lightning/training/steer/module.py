@@ -22,6 +22,7 @@ from srs_lightning.prompts.splits import content_key
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.rollouts.rounds import Rounds
 from srs_lightning.rollouts.steps import Steps
+from srs_lightning.training.steer.refinement import Refinement
 from srs_lightning.training.steer.regression import Regression
 from srs_lightning.training.steer.reward_calls import calls_without_prefixes, prefix_strides
 from srs_lightning.training.steer.strength import StrengthSearch
@@ -224,7 +225,9 @@ class SteerModule(LightningModule):
         validation, params = self._validations[is_chosen], run.decoding.plan(run.max_new_tokens)
         shaper, calls_before = rounds.variant.shaper.describe(), validation.reward_calls
         config = SteerConfig.of_run(run.policy, run.reward, params, run.guiding_reward, shaper=shaper, rounds=number)
-        head, curve = StrengthSearch(run.policy, settings, name, config, validation, rounds.sample()[0]).run(solution)
+        states = rounds.sample()[0].to(self.device)
+        refinement = Refinement(run.policy, regression.solver, states, rounds.sampled_steps, settings.guards)
+        head, curve = StrengthSearch(solution, refinement, settings, name, config, validation).run()
         validated = validation.reward_calls - calls_before
         calls = rounds.reward_calls() + validated + sum(figures["validated"] for _, figures in self.fitted[name])
         rewards = rounds.raw_rewards()

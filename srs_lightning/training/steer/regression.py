@@ -1,7 +1,6 @@
 """One round's regression, in three passes over its steps: moments and critics, gradients, and cross-validation."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,26 +18,20 @@ from srs_lightning.training.steer.sums import Sums
 _MINOR_SHARE = 0.25  # of the KL: a head that spends less in the preambles loses little by sparing them
 
 
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    """A matrix, in no particular scale, whose strength is yet to be chosen."""
-
-    matrix: Tensor
-    spares_preambles: bool
-
-
 class Solution(NamedTuple):
     """What a round learned.
 
     Attributes:
-        candidates: The matrices to try, in order.
+        matrix: The blend of recipes, in no particular scale.
+        spares_preambles: For each candidate to try, in order, whether it leaves a response's first words alone.
         evidence: The cross-validated gain, in standard errors.
         is_about_length: Whether the reward is, so that the length is free to change.
         moments: Those of the steps.
         report: Each recipe's ρ and share of the blend, and the targets that were held, as JSON values.
     """
 
-    candidates: list[Candidate]
+    matrix: Tensor
+    spares_preambles: list[bool]
     evidence: float
     is_about_length: bool
     moments: Moments
@@ -56,18 +49,18 @@ class Regression:
 
     def __init__(self, output: Tensor, states: Tensor, tokens: Tensor) -> None:
         self._output, self._device = output, states.device
-        self._credit, self._solver = Credit(output, states, tokens), Solver(output, states.device)
+        self._credit, self.solver = Credit(output, states, tokens), Solver(output, states.device)
 
     def add(self, steps: Steps) -> None:
         self._credit.add(steps)
-        self._solver.add(steps)
+        self.solver.add(steps)
 
     def solve(
         self, reread: Callable[[], Iterable[Steps]], guards: list[str], is_about_length: bool, ranks: Ranks
     ) -> Solution:
         """`reread` gives this rank's steps again. Every rank gets the same solution."""
         self._credit.fit(ranks)
-        self._solver.fit(ranks)
+        self.solver.fit(ranks)
         matrices = self._matrices(reread(), ranks)
         found = CrossValidation(list(matrices), [self._tally(steps, matrices) for steps in reread()], ranks)
         is_about_length = is_about_length or found.reward_is_about_length()
@@ -76,15 +69,14 @@ class Regression:
         weights = found.away_from_repeats(blend) if "loops" in guards else blend
         weights, held = found.holding(weights, [name for name in guards if name in guarded])
         matrix = torch.stack([each.mean(0) * w for each, w in zip(matrices.values(), weights.tolist(), strict=True)])
-        free = Candidate(matrix.sum(0), False)
-        candidates = [free]
+        spares = [False]
         if {"openings", "relevance"}.intersection(guards):
-            spared = Candidate(self._solver.sparing_preambles(free.matrix), True)
-            candidates = [spared] if found.preamble_share(weights) < _MINOR_SHARE else [free, spared]
-        candidates = [replace(each, matrix=each.matrix.cpu()) for each in candidates]
+            spares = [True] if found.preamble_share(weights) < _MINOR_SHARE else [False, True]
         report = _report(found, blend) | {"held": held}
         return ranks.on_rank_zero(
-            lambda: Solution(candidates, found.evidence(), is_about_length, self._solver.moments, report)
+            lambda: Solution(
+                matrix.sum(0).cpu(), spares, found.evidence(), is_about_length, self.solver.moments, report
+            )
         )
 
     def _matrices(self, chunks: Iterable[Steps], ranks: Ranks) -> dict[Recipe, Tensor]:
@@ -103,7 +95,7 @@ class Regression:
                         sums.add((recipe, fold), (choices * advantages[:, fold, None]).T @ steps.before)
         sums.all_reduce(ranks)
         recipes = sorted({name[0] for name in sums if isinstance(name, tuple)})
-        return {recipe: self._solver.solve(sums.take_folds(recipe)) for recipe in recipes}
+        return {recipe: self.solver.solve(sums.take_folds(recipe)) for recipe in recipes}
 
     def _tally(self, steps: Steps, matrices: dict[Recipe, Tensor]) -> Tally:
         choices = torch.sub(*steps.embeddings(self._output))

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -19,7 +19,8 @@ from srs_lightning.models.policy import Policy
 from srs_lightning.results.intervals import Interval
 from srs_lightning.training.steer.cross_validation import CLEAR, LIKELY
 from srs_lightning.training.steer.guards import broken_guards
-from srs_lightning.training.steer.regression import Candidate, Solution
+from srs_lightning.training.steer.refinement import Refinement
+from srs_lightning.training.steer.regression import Solution
 from srs_lightning.training.steer.validation import Row, Validation, kl_a_token
 
 log = logging.getLogger(__name__)
@@ -32,6 +33,7 @@ _FIRST_RUNG = 2  # each trial decodes, so the gentler budgets are tried only if 
 _NEARLY_ALL = 0.95
 _PATIENCE = 2  # trials in a row that break a guard, or that win no more
 _STATES = 512
+_LARGE_BUDGET = 0.1  # above this the matrix is refined, unless the reward is about length and so needs unlikely endings
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class Trial:
     """A head at one strength, and its responses. `rung` indexes `BUDGETS`, and `gain` is in the guiding reward."""
 
     head: SteerHead
-    candidate: Candidate
+    spares_preambles: bool
     rung: int
     rows: list[Row]
     gain: Interval
@@ -50,38 +52,41 @@ class StrengthSearch:
     """Makes a head of a round's solution.
 
     Args:
-        policy: The language model.
+        solution: What the round learned.
+        refinement: Refines its matrix. On its states, a strength's KL is found without decoding.
         settings: They may give a budget or a strength, and list the guards.
         name: The shaper's name.
         config: The head's, but for what this finds.
         validation: Decodes and measures.
-        states: Some stored hidden states, on which a strength's KL is found without decoding.
     """
 
     def __init__(
         self,
-        policy: Policy,
+        solution: Solution,
+        refinement: Refinement,
         settings: SteerSettings,
         name: str,
         config: SteerConfig,
         validation: Validation,
-        states: Tensor,
     ) -> None:
-        self._policy, self._settings, self._name, self._config = policy, settings, name, config
-        self._validation, self._states = validation, states[:: -(-len(states) // _STATES)]
+        self._solution, self._refinement, self._validation = solution, refinement, validation
+        self._settings, self._name, self._config = settings, name, config
+        states = refinement.states[:: -(-len(refinement.states) // _STATES)]
+        self._scale_finder = partial(_scale_finder, refinement.policy, states)
         self._budget, self._strength = settings.budget(name), settings.fixed_strength(name)
         self._trials: list[Trial] = []
-        self._scaled = cache(self._scale)
+        self._scaled, self._refined = cache(self._scale), cache(self._refine)
 
-    def run(self, solution: Solution) -> tuple[SteerHead, list[dict[str, Any]]]:
+    def run(self) -> tuple[SteerHead, list[dict[str, Any]]]:
         """The head, which is zero if nothing was learned, and the curve that it was chosen from."""
+        solution = self._solution
         self._validation.reward_is_about_length |= solution.is_about_length
-        if not solution.candidates[0].matrix.any():
+        if not solution.matrix.any():
             chosen = "the responses to each prompt have equal rewards, or there are too few prompts to compare"
             return self._nothing(solution, chosen), []
         is_given = self._budget is not None or self._strength is not None
         best = self._as_given(solution) if is_given else self._gentlest(solution)
-        in_order = sorted(self._trials, key=lambda trial: (trial.candidate.spares_preambles, trial.rung))
+        in_order = sorted(self._trials, key=lambda trial: (trial.spares_preambles, trial.rung))
         curve = [_point(trial, trial is best) for trial in in_order]
         if isinstance(best, str):
             return self._nothing(solution, best), curve
@@ -94,9 +99,9 @@ class StrengthSearch:
         if solution.evidence < LIKELY:
             return unlearned
         first: int | None = _FIRST_RUNG
-        for candidate in solution.candidates:
+        for spares in solution.spares_preambles:
             if first is not None:
-                first = self._climb(candidate, first)
+                first = self._climb(spares, first)
         self._descend()
         if (best := self._best()) is None:
             if any(not trial.broken for trial in self._trials):
@@ -114,11 +119,11 @@ class StrengthSearch:
         enough = _NEARLY_ALL * max((trial.gain.mean for trial in sound), default=0)
         return min((t for t in sound if t.gain.mean >= enough), key=lambda t: kl_a_token(t.rows), default=None)
 
-    def _climb(self, candidate: Candidate, first: int) -> int | None:
+    def _climb(self, spares: bool, first: int) -> int | None:
         """Try ever larger budgets until no more is won. Returns the rung at which the guards stopped it, if any."""
         trials: list[Trial] = []
         for rung in range(first, len(BUDGETS)):
-            trials.append(self._try_rung(candidate, rung))
+            trials.append(self._try_rung(spares, rung))
             earlier, recent = trials[:-_PATIENCE], trials[-_PATIENCE:]
             if len(recent) == _PATIENCE and all(trial.broken for trial in recent):
                 return first + len(earlier)
@@ -130,14 +135,15 @@ class StrengthSearch:
         """Try the budget below the best trial's for as long as that is untried, since it may win as much."""
         while len(self._trials) < MOST_TRIALS:
             above = self._best() or min(reversed(self._trials), key=lambda trial: trial.rung)
-            if not above.rung or any(t.candidate is above.candidate and t.rung == above.rung - 1 for t in self._trials):
+            below = above.spares_preambles, above.rung - 1
+            if not above.rung or below in [(trial.spares_preambles, trial.rung) for trial in self._trials]:
                 return
-            self._try_rung(above.candidate, above.rung - 1)
+            self._try_rung(*below)
 
-    def _try_rung(self, candidate: Candidate, rung: int) -> Trial:
-        head, strength_for = self._scaled(candidate)
+    def _try_rung(self, spares: bool, rung: int) -> Trial:
+        head, strength_for = self._scaled(spares, BUDGETS[rung] > _LARGE_BUDGET)
         head = head.at(strength_for(BUDGETS[rung]))
-        return self._try(head, candidate, self._decode(head), rung)
+        return self._try(head, spares, self._decode(head), rung)
 
     def _as_given(self, solution: Solution) -> Trial:
         """At the given strength or budget, the matrix that breaks the fewest guards."""
@@ -145,13 +151,14 @@ class StrengthSearch:
             log.warning(
                 "Steer %s may have learned nothing: no recipe predicts the reward on unseen prompts", self._name
             )
-        for candidate in solution.candidates:
-            head, _ = self._scaled(candidate)
-            if not self._try(*self._calibrated(head, candidate)).broken:
+        budget = (self._budget or UNIT_BUDGET) * (1 if self._strength is None else self._strength**2)
+        for spares in solution.spares_preambles:
+            head, results = self._calibrated(self._scaled(spares, budget > _LARGE_BUDGET)[0])
+            if not self._try(head, spares, results).broken:
                 break
         return min(self._trials, key=lambda trial: len(trial.broken))
 
-    def _calibrated(self, head: SteerHead, candidate: Candidate) -> tuple[SteerHead, Candidate, list[Generation]]:
+    def _calibrated(self, head: SteerHead) -> tuple[SteerHead, list[Generation]]:
         decode = cache(lambda strength: self._decode(head.at(strength)))
         found: dict[str, Any] = {"strength": self._strength}
         if self._strength is None and self._budget is not None:
@@ -161,17 +168,17 @@ class StrengthSearch:
             except OutOfReachError as error:
                 log.warning("Steer %s keeps the nearest strength, since %s", self._name, error)
                 found = {"strength": error.strength, "validation": {"missed_kl": self._budget}}
-        return replace(head, config=replace(head.config, **found)), candidate, decode(found["strength"])
+        return replace(head, config=replace(head.config, **found)), decode(found["strength"])
 
     def _decode(self, head: SteerHead) -> list[Generation]:
         return self._validation.decode(
             Steer(head), f"Steer {self._name}: trying the strength {head.config.strength:.3g}"
         )
 
-    def _try(self, head: SteerHead, candidate: Candidate, results: list[Generation], rung: int = 0) -> Trial:
+    def _try(self, head: SteerHead, spares: bool, results: list[Generation], rung: int = 0) -> Trial:
         rows = self._validation.measure(results)
         broken = broken_guards(self._settings.guards, self._validation, rows)
-        self._trials.append(Trial(head, candidate, rung, rows, self._validation.gain(rows), broken))
+        self._trials.append(Trial(head, spares, rung, rows, self._validation.gain(rows), broken))
         return self._trials[-1]
 
     def _is_perfect(self, trial: Trial) -> bool:
@@ -179,11 +186,21 @@ class StrengthSearch:
         best = max(row["guiding"] for rows in (self._validation.base, *(t.rows for t in self._trials)) for row in rows)
         return trial.gain.mean > 0 and all(row["guiding"] == best for row in trial.rows)
 
-    def _scale(self, candidate: Candidate) -> tuple[SteerHead, Callable[[float], float]]:
+    def _refine(self) -> Tensor:
+        matrix = self._solution.matrix
+        return self._refinement(self._scale_finder(matrix)(UNIT_BUDGET) * matrix)
+
+    def _scale(self, spares: bool, is_large: bool) -> tuple[SteerHead, Callable[[float], float]]:
         """The head whose strength 1 spends the unit budget on the stored states, and the strength for any other."""
-        scale_for = _scale_finder(self._policy, self._states, candidate.matrix)
+
+        def candidate() -> Tensor:
+            is_refined = is_large and not self._solution.is_about_length
+            matrix = self._refined() if is_refined else self._solution.matrix
+            return self._refinement.solver.sparing_preambles(matrix) if spares else matrix
+
+        scale_for = self._scale_finder(matrix := self._validation.ranks.on_rank_zero(candidate))
         unit = self._validation.ranks.on_rank_zero(lambda: scale_for(self._budget or UNIT_BUDGET))
-        head = SteerHead(self._config, unit * candidate.matrix)
+        head = SteerHead(self._config, unit * matrix)
         return head, lambda budget: self._validation.ranks.on_rank_zero(lambda: scale_for(budget)) / unit
 
     def _nothing(self, solution: Solution, reason: str) -> SteerHead:
@@ -194,7 +211,7 @@ class StrengthSearch:
         )
         figures = {"nothing_learned": reason, **({} if self._budget is None else {"missed_kl": self._budget})}
         config = replace(self._config, strength=0.0, validation=figures)
-        return SteerHead(config, torch.zeros_like(solution.candidates[0].matrix))
+        return SteerHead(config, torch.zeros_like(solution.matrix))
 
 
 def _has_levelled(earlier: Sequence[Trial], recent: Sequence[Trial]) -> bool:
@@ -208,7 +225,7 @@ def _point(trial: Trial, is_chosen: bool) -> dict[str, Any]:
         "kl": kl_a_token(trial.rows),
         "reward_gain": trial.gain.as_dict(),
         "broken_guards": trial.broken,
-        "spares_preambles": trial.candidate.spares_preambles,
+        "spares_preambles": trial.spares_preambles,
         "chosen": is_chosen,
     }
 

@@ -32,6 +32,7 @@ def broken(change, is_about_length=False):
         (lambda prompt, row: {"length": 55}, ["length"]),
         (lambda prompt, row: {"nll": 2}, ["fluency"]),
         (lambda prompt, row: {"response": f"Sure, I can help. {row['response']}"}, ["openings"]),
+        (lambda prompt, row: {"response": f"Sure, {row['response']}"}, ["openings"]),
         (lambda prompt, row: {"loops": row["length"] == 40}, ["loops"]),
         (lambda prompt, row: {"response": ""} if row["length"] == 40 else {}, ["relevance", "empty"]),
         (lambda prompt, row: {"response": prompt, "relevance": 1.0}, ["relevance", "openings"]),

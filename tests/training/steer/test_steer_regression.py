@@ -45,7 +45,7 @@ def solved(step_reward, seed, prompts=40):
 
 def test_the_token_that_costs_the_reward_gets_the_lowest_value():
     solution = solved(lambda tokens, _: -(tokens == 3).float(), 0)
-    assert (OUTPUT @ solution.candidates[0].matrix @ torch.ones(WIDTH)).argmin() == 3
+    assert (OUTPUT @ solution.matrix @ torch.ones(WIDTH)).argmin() == 3
     rho = solution.report["rho"]
     assert solution.evidence > CLEAR and rho["prefixes, near"]["mean"] > rho["whole response"]["mean"]
     assert not solution.is_about_length

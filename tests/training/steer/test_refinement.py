@@ -1,0 +1,50 @@
+"""Each penalty of the refinement lowers what it is for, as measured over the whole vocabulary."""
+
+from types import SimpleNamespace
+
+import pytest
+import torch
+from test_steer_regression import OUTPUT, VOCABULARY, WIDTH, uniform_steps
+
+from srs_lightning.distributed.collectives import Ranks
+from srs_lightning.training.steer import refinement
+from srs_lightning.training.steer.matrix import Solver
+
+RANDOM = torch.Generator().manual_seed(0)
+STATES, MATRIX = torch.randn(600, WIDTH, generator=RANDOM), 0.15 * torch.randn(WIDTH, WIDTH, generator=RANDOM)
+STEPS = uniform_steps(torch.randint(VOCABULARY, (600,), generator=RANDOM), STATES, torch.full((100,), 6), [4] * 25)
+
+
+@pytest.fixture
+def refined(monkeypatch):
+    monkeypatch.setattr(refinement, "output_weight", lambda policy: OUTPUT)
+    solver = Solver(OUTPUT, STATES.device)
+    solver.add(STEPS)
+    solver.fit(Ranks())
+
+    def refine(guards):
+        policy = SimpleNamespace(logits=lambda states: states @ OUTPUT.T)
+        return refinement.Refinement(policy, solver, STATES, lambda: [STEPS], guards)(MATRIX)
+
+    return refine
+
+
+def unlikely_mass(matrix):
+    base, steered = ((states @ OUTPUT.T).softmax(-1) for states in (STATES, STATES + STATES @ matrix.T))
+    return steered[base < 0.01].sum()
+
+
+def repeat_lift(matrix):
+    shifts = STATES @ matrix.T @ (OUTPUT - OUTPUT.mean(0)).T
+    return sum(shifts[at, token].relu() ** 2 for at in range(600) for token in STEPS.tokens[at - at % 6 : at])
+
+
+@pytest.mark.parametrize(("guard", "figure"), [("fluency", unlikely_mass), ("loops", repeat_lift)])
+def test_a_guards_penalty_lowers_its_figure_and_keeps_the_direction(refined, guard, figure):
+    matrix = refined([guard])
+    assert figure(matrix) < 0.8 * figure(MATRIX)
+    assert torch.cosine_similarity(matrix.flatten(), MATRIX.flatten(), 0) > 0.8
+
+
+def test_without_those_guards_nothing_changes(refined):
+    assert torch.equal(refined(["length"]), MATRIX)
