@@ -1,25 +1,25 @@
 # The sizes of `srs demo`, which adds the models and the prompts.
+# Its search for equal KL starts from these strengths, and every further trial decodes the test prompts again.
 data:
-  held_out: 0.19
+  train_limit: 64
+  held_out: 0.125
   samples: 6
   temperature: 0.8 # at 1, so small a model rambles
-  batch_size: 16
 model:
-  hidden_sizes: [64]
-  learning_rate: 0.001
-  td_lambda: 0.9 # so few steps would not carry a one-step target back through a response
+  additive: true
+  prefix_stride: 1
 args:
-  candidates: 6
-  strength: 1.5
+  strength: 1
 cd:
-  candidates: 6
-  strength: 3 # Q differs little between one step's candidates, and at 8 the text falls apart
+  min_p: 0.1 # each candidate costs a forward pass
+  strength: 4
 steer:
-  shapers: [vanilla]
-  rounds: 2
+  shapers: [vanilla, srs]
+  strength: 0.8
+  best_of: null
 decoding:
-  temperature: 0.8
   best_of: 4
+  temperature: 0.8
 trainer:
   max_epochs: 4
   devices: 1

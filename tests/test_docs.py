@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from hub_models import MINILM, SMOLLM2, download
 from judge_server import KEY, KEY_ENV, MODEL, JudgeServer
 from runs import ENVIRONMENT, flags, small_run, srs, tested
 from safetensors.torch import load_file, save_file
@@ -22,8 +23,8 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # `.ci/run` is scripts/test, test_package.py runs scripts/demo, and the key is set below.
 RUN_ELSEWHERE = ("scripts/test", "scripts/demo", "export OPENAI_API_KEY")
 SMALL_SCRIPTS = {
-    "decoding.py": {"released": ROOT, "batch": 2, "context": 60, "new_tokens": 3, "rounds": 1},
-    "pruning.py": {"count": 3, "new_tokens": 3},
+    "decoding.py": {"model": "deep", "released": ROOT, "batch": 2, "context": 60, "new_tokens": 3, "rounds": 1},
+    "pruning.py": {"model": "deep", "reward": "reward", "count": 3, "new_tokens": 3},
     "store.py": {"prompts": 1, "width": 32, "tokens": 2},
     "prepare_study.py": {"pairs": 16},
 }
@@ -48,11 +49,11 @@ def workplace(tiny, tmp_path_factory):
         (folder / name).write_text("".join(json.dumps(row) + "\n" for row in rows))
     srs("fit", run | {"out": folder / "runs/demo", "steer.kl": 0.25})
     (folder / "my_rewards.py").write_text("from plugins import length as brevity\n")
-    shutil.copytree(tiny.policy(num_hidden_layers=16), folder / "cache/demo/policy")
-    shutil.copytree(tiny.reward(), folder / "cache/demo/reward")
+    shutil.copytree(tiny.policy(num_hidden_layers=16), folder / "deep")
+    shutil.copytree(tiny.reward(), folder / "reward")
     weights = load_file(tiny.policy(num_hidden_layers=16) / "model.safetensors")
     weights["lm_head.weight"][: len(SPECIALS)] = 0  # the benchmark's baselines expect no control token in a reply
-    save_file(weights, folder / "cache/demo/policy/model.safetensors", {"format": "pt"})
+    save_file(weights, folder / "deep/model.safetensors", {"format": "pt"})
     for name, count in (("train", 540), ("test", 8)):
         turns = [f"\n\nHuman: I am {i} and hate to {name}. Help?\n\nAssistant:" for i in range(count)]
         pairs = (json.dumps({"chosen": f"{turn} Because.", "rejected": f"{turn} No."}) for turn in turns)
@@ -63,9 +64,9 @@ def workplace(tiny, tmp_path_factory):
 
 
 def run_script(path, *words):
+    download(SMOLLM2), download(MINILM)
     command = [sys.executable, ROOT / path, *words, *flags(SMALL_SCRIPTS[Path(path).name])]
-    stand_ins = {"SRS_CACHE": "cache"} if "benchmarks" in path else {}  # a random model's text has no sentiment
-    script = subprocess.run(command, env=ENVIRONMENT | stand_ins, capture_output=True, text=True)
+    script = subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True)
     assert script.returncode == 0 and script.stdout, script.stderr
 
 
@@ -75,7 +76,7 @@ def test_the_examples_run(page, tiny, workplace, tmp_path, monkeypatch, capsys):
     monkeypatch.syspath_prepend(".")
     monkeypatch.setenv(KEY_ENV, KEY)
     names = {"Qwen/Qwen3-0.6B": tiny.policy(), "Skywork/Skywork-Reward-V2-Qwen3-0.6B": tiny.reward()}
-    names |= {"Dahoas/full-hh-rlhf": "test.jsonl", "$SRS_CACHE": "cache"}
+    names |= {"Dahoas/full-hh-rlhf": "test.jsonl", f"--model {SMOLLM2}": "--model deep"}
     small = {"max_new_tokens": 3, "embedder": None, "trainer.devices": 1, "trainer.max_epochs": 1}
     local = {"policy": tiny.policy(), "reward": tiny.reward(), "data.train": "train.jsonl", "data.test": "test.jsonl"}
     local |= {"data.held_out": 2, "model.hidden_sizes": [4]}

@@ -8,6 +8,7 @@ import sys
 import zipfile
 from pathlib import Path
 
+from hub_models import MINILM, SMOLLM2
 from runs import generations, read
 
 ROOT = Path(__file__).parents[1]
@@ -24,7 +25,8 @@ def test_imports_run_one_way():
     assert upward == []
 
 
-def test_the_demo_runs_on_its_real_models_from_a_wheel(tmp_path):
+def test_the_demo_runs_on_its_real_models_from_a_wheel(hub, tmp_path):
+    hub(SMOLLM2), hub(MINILM)
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")

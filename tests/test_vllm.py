@@ -19,7 +19,8 @@ pytestmark = [pytest.mark.vllm, pytest.mark.slow]
 
 
 @pytest.fixture(scope="module")
-def folder(tmp_path_factory):
+def folder(hub, tmp_path_factory):
+    hub(models.POLICY)
     return tmp_path_factory.mktemp("vllm")
 
 

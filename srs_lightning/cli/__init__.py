@@ -11,7 +11,7 @@ from srs_lightning.cli.messages import showing_messages
 from srs_lightning.errors import bad_input
 
 _COMMANDS = {
-    "demo": ("demo:demo", "run fit and test on a small real model, with no GPU, hub or key"),
+    "demo": ("demo:demo", "compare every method on a small real model, with no GPU or key"),
     "steer": ("steer:steer", "go from a wish to a steered model: fit, test and export"),
     "generate": ("generate:generate", "steer responses with ARGS, or with a checkpoint's Q head or Steer head"),
     "fit": ("fit:fit", "sample and score responses, then train Q heads and Steer heads"),

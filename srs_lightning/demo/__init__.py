@@ -1,1 +1,12 @@
-"""The demo: small real models that need no hub, and the prompts and reward head that go with them."""
+"""The demo's models, prompts and rewards."""
+
+from pathlib import Path
+
+
+def __getattr__(name: str) -> Path:
+    """Lets a config name the preference model as `srs_lightning.demo:preference`. It is made on first use."""
+    if name != "preference":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from srs_lightning.demo.models import reward_folder
+
+    return reward_folder()

@@ -1,27 +1,46 @@
-"""`srs demo`."""
+"""`srs demo`: the paper's methods and Steer, each with and without SRS, under a sound reward and one with outliers."""
 
+import io
+import json
+import logging
+from contextlib import redirect_stdout
 from pathlib import Path
+from textwrap import fill
 
 from srs_lightning.cli.commands import fit, runs
+from srs_lightning.cli.lightning_cli import RunCLI
 from srs_lightning.cli.parsing import command, quiet_libraries
+from srs_lightning.cli.shipped import shipped_configs
 from srs_lightning.decoding.steer import Steer
 from srs_lightning.demo import models, prompts
+from srs_lightning.demo.equal_kl import strengths_at_equal_kl
+from srs_lightning.demo.summary import shaping_verdicts, summary_table
+from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.errors import require_within
+from srs_lightning.evaluation.evaluator import Evaluator
+from srs_lightning.evaluation.methods import configured_methods
 from srs_lightning.files import set_aside, write_json_lines
 from srs_lightning.heads.model_card import is_export_of
 from srs_lightning.models.loading import deferred_loading
 from srs_lightning.models.policy import Policy
-from srs_lightning.reporting.render.terminal import print_responses
+from srs_lightning.reporting.render import terminal
+from srs_lightning.reporting.render.page import write_report
+from srs_lightning.results.run_folder import read_file
+from srs_lightning.results.schema import Results
 
+log = logging.getLogger(__name__)
+
+_REWARDS = {"sentiment": "srs_lightning.demo.sentiment:sentiment", "preference": "srs_lightning.demo:preference"}
 _ABOUT = {
-    "sentiment": "The reward is VADER's sentiment, which likes cheerful words whether or not they help.",
-    "preference": "The reward is a small head on the policy's own layers, fitted on HH-RLHF's preferences.",
+    "sentiment": "VADER's sentiment, from -5 to 5, which likes cheerful words whether or not they help",
+    "preference": "a small head on the policy's own layers, fitted on HH-RLHF's preferences",
 }
+_WIDTH = 80
 
 
 @command()
 def demo(out: str = "runs/demo", max_new_tokens: int = 32, limit: int | None = None, reward: str = "sentiment") -> None:
-    """Steer SmolLM2-135M-Instruct with every method and export the result, with no GPU or key.
+    """Steer SmolLM2-135M-Instruct with the paper's methods and with Steer, and export the result, with no GPU or key.
 
     Args:
         out: The run's folder.
@@ -31,42 +50,80 @@ def demo(out: str = "runs/demo", max_new_tokens: int = 32, limit: int | None = N
     """
     quiet_libraries()
     require_within(1, max_new_tokens=max_new_tokens, limit=limit)
+    models.download()
     folder, dtype = Path(out), models.fastest_dtype()
     settings = {
-        "config": "demo",
-        "policy": models.policy_folder(),
-        "reward": _reward(reward),
-        "embedder": models.embedder_folder(),
-        "out": folder,
+        "config": shipped_configs() / "demo.yaml",
+        "policy": models.POLICY,
+        "reward": _REWARDS.get(reward, reward),
+        "embedder": models.EMBEDDER,
         "max_new_tokens": max_new_tokens,
         "policy_options.dtype": dtype,
         "reward_options.dtype": dtype if reward == "preference" else "null",
+        "data.store": folder / "rollouts",
+        "cache": folder / "cache",
     }
+    if reward != "sentiment":  # it may be too slow to score every candidate and every prefix
+        settings |= {"args.min_p": 0.1, "model.prefix_stride": "null"}
     for part, questions in (("train", prompts.TRAIN), ("test", prompts.TEST)):
-        settings[f"data.{part}"] = folder / "prompts" / f"{part}.jsonl"
-        write_json_lines(folder / "prompts" / f"{part}.jsonl", [{"prompt": text} for text in questions[:limit]])
+        settings[f"data.{part}"] = path = folder / "prompts" / f"{part}.jsonl"
+        write_json_lines(path, [{"prompt": text} for text in questions[:limit]])
     arguments = [f"--{key}={value}" for key, value in settings.items()]
-    fit.fit(arguments)
-    best = folder / "checkpoints" / "best.ckpt"
-    checkpoint = best if best.exists() else best.with_name("last.ckpt")
-    runs.test([*arguments, f"--ckpt_path={checkpoint}"])
-    _export(Steer.from_checkpoint(checkpoint), dtype, folder)
-    print_responses(folder, ["base", "steer"], 4)
-    print(_ABOUT.get(reward, f"The reward is {reward}."), "Coherence is by all-MiniLM-L6-v2, not SimCSE.")
-    print("A run this small has wide intervals: it shows what steering does, not which method is best.")
-    print("\nThe steered model needs neither the reward nor this package:")
-    print(f"  transformers.pipeline('text-generation', {str(folder / 'model')!r})")
+    log.info("Part 1 of 2: the guides see the exact reward")
+    exact = _fit_and_test(arguments, folder)
+    log.info("Part 2 of 2: the guides see a reward with outliers, and learn from the same samples")
+    outliers = _fit_and_test([*arguments, f"--config={shipped_configs() / 'demo-outliers.yaml'}"], folder / "outliers")
+    report = write_report([folder, folder / "outliers"], folder)
+    ending = _export(folder, exact.settings["steer"]["strength"], dtype)
+    _print_summary({"exact": exact, "outliers": outliers}, _ABOUT.get(reward, reward))
+    terminal.print_responses(folder, ["base", "steer"], 3)
+    print(f"\nReport: {report}\n{ending}")
 
 
-def _reward(name: str) -> str | Path:
-    if name == "preference":
-        return models.reward_folder()
-    return "srs_lightning.demo.sentiment:sentiment" if name == "sentiment" else name
+def _fit_and_test(arguments: list[str], folder: Path) -> Results:
+    arguments = [*arguments, f"--out={folder}"]
+    with redirect_stdout(io.StringIO()):  # their tables are in the report
+        fit.fit(arguments)
+        best = folder / "checkpoints" / "best.ckpt"
+        arguments.append(f"--ckpt_path={best if best.exists() else best.with_name('last.ckpt')}")
+        runs.test([*arguments, *_equal_kl_flags(arguments)])
+    return read_file(folder, Results)
 
 
-def _export(guide: Steer, dtype: str, folder: Path) -> None:
-    with deferred_loading():
-        policy = Policy(models.policy_folder(), dtype=dtype, device="cpu")
-    if not is_export_of(guide.head, folder / "model"):
+def _equal_kl_flags(arguments: list[str]) -> list[str]:
+    cli = RunCLI("demo", "", arguments)
+    run, (q_heads, steer_heads) = cli.experiment, runs.heads_in(cli.config.ckpt_path)
+    test_prompts, _ = run.truncate_prompts(cli.datamodule.test_prompts)
+    with cli.running():
+        methods = configured_methods(run, q_heads, None, steer_heads)
+        found = strengths_at_equal_kl(Evaluator(run, None, Ranks()), methods, test_prompts)
+    run.release()
+    return [f"--{family}.per_shaper={json.dumps(strengths)}" for family, strengths in found.items()]
+
+
+def _print_summary(results: dict[str, Results], reward: str) -> None:
+    about = (
+        f"The reward is {reward}. ARGS and CD are the paper's methods, which rerank each token's candidates. Steer "
+        "changes the output layer alone. The srs- rows shape the reward first. Under outliers, 5% of the scores that "
+        "a guide sees are wild, and the table gives the true reward."
+    )
+    print(f"\n{fill(about, _WIDTH)}")
+    terminal.print_table(summary_table(results))
+    print("\nSRS against the unshaped reward, at equal KL", *shaping_verdicts(results), sep="\n")
+    print("So few prompts give wide intervals. docs/study.md repeats this on 300.")
+
+
+def _export(folder: Path, strength: float, dtype: str) -> str:
+    """Export the unshaped Steer head at the strength that was tested, and say how to load it."""
+    head = Steer.from_checkpoint(folder / "checkpoints" / "last.ckpt", "vanilla").head.at(strength)
+    if not is_export_of(head, folder / "model"):
         set_aside(folder, ["model"], "An earlier demo had other settings")
-        guide.export(policy, folder / "model")
+        if reason := head.config.validation.get("nothing_learned"):
+            return fill(f"No model was exported, since Steer learned nothing: {reason}.", _WIDTH)
+        with deferred_loading():
+            policy = Policy(models.POLICY, dtype=dtype, device="cpu")
+        Steer(head).export(policy, folder / "model")
+    return (
+        "The steered model needs neither the reward nor this package:\n"
+        f"  transformers.pipeline('text-generation', {str(folder / 'model')!r})"
+    )

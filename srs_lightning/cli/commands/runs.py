@@ -38,7 +38,7 @@ def test(arguments: list[str], show: Callable[[Path], None] = terminal.print_res
     cli = RunCLI("test", "Decode with every method, measure the responses, and write the report.", arguments)
     evaluation = Evaluation(cli.embedder(), cli.resolved_text(), **cli.evaluation_options)
     path, judge = cli.config.ckpt_path, cli.config_init.judge
-    methods = evaluation.planned_methods(cli.datamodule, *_heads_in(path))
+    methods = evaluation.planned_methods(cli.datamodule, *heads_in(path))
     if judge.model is not None:
         Judge(judge).check()
         bases = bases_of(methods, sampled_base(cli.experiment, methods))
@@ -88,7 +88,7 @@ def frontier(arguments: list[str]) -> None:
     if path is not None:
         if settings.proxies or len(conditions) > 1:
             raise SRSError("a checkpoint's heads learned from one reward: for several, give --data.train in its place")
-        conditions[0].heads, conditions[0].steer_heads = heads = _heads_in(path)
+        conditions[0].heads, conditions[0].steer_heads = heads = heads_in(path)
         require_heads(conditions[0].run, *heads)
     families = check_families(conditions[0], settings, data.has_training_data)
     _ = data.test_prompts
@@ -121,7 +121,7 @@ def _fitter(cli: RunCLI) -> Fitter:
     return Fitter(cli.new_module, cli.new_trainer, cli.evaluation_options["validation_prompts"], cli.guard_embedder())
 
 
-def _heads_in(path: str | None) -> tuple[dict[str, QHead], dict[str, SteerHead]]:
+def heads_in(path: str | None) -> tuple[dict[str, QHead], dict[str, SteerHead]]:
     if path is None:
         return {}, {}
     checkpoint = read_checkpoint(path)

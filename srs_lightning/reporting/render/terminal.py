@@ -126,6 +126,10 @@ def print_responses(run: Path, methods: Sequence[str], count: int) -> None:
             console.print(grid)
 
 
+def print_table(table: Table) -> None:
+    _print_tables(table)
+
+
 def _heading(response: Response) -> str:
     return one_line(response.method) + ("" if response.reward is None else f"\nreward {response.reward:.2f}")
 

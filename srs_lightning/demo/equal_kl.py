@@ -1,0 +1,38 @@
+"""Strengths at which a shaped method and its unshaped one diverge equally from the base policy."""
+
+from collections.abc import Sequence
+from functools import partial
+
+from srs_lightning.decoding.calibration import OutOfReachError, find_strength
+from srs_lightning.evaluation.evaluator import Evaluator
+from srs_lightning.evaluation.methods import Method
+from srs_lightning.prompts.prompt import Prompt
+
+KL = 0.15  # nats a token: the study's lowest budget, at which responses keep to their questions
+TOLERANCE = 0.1
+
+
+def strengths_at_equal_kl(
+    evaluator: Evaluator, methods: Sequence[Method], prompts: Sequence[Prompt]
+) -> dict[str, dict[str, dict[str, float]]]:
+    """Each family's `per_shaper`. Its first method aims at `KL`, and the others at what that one really spent.
+
+    The search looks only at KL, so it may use the test prompts. Its last trial is then the test's own decoding.
+    """
+
+    def spend(method: Method, strength: float) -> float:
+        return evaluator.outcome(method.at(strength), prompts).kl_a_token
+
+    found: dict[str, dict[str, dict[str, float]]] = {}
+    spent: dict[str, float] = {}
+    for method in methods:
+        if method.proposal.identity is None:  # base and Best-of-N have no strength
+            continue
+        try:
+            budget = max(spent.get(method.family, 0), 0) or KL
+            strength = find_strength(partial(spend, method), budget, method.strength or 1.0, TOLERANCE)
+        except OutOfReachError as error:
+            strength = error.strength
+        spent.setdefault(method.family, spend(method, strength))
+        found.setdefault(method.family, {})[method.shaper] = {"strength": strength}
+    return found
