@@ -1,4 +1,4 @@
-# The figures in docs/steer.md: Steer at its defaults, against every Best-of-N up to 32.
+# Steer at its defaults, alone and with Best-of-4, against every plain Best-of-N up to 32.
 # scripts/prepare_study.py makes runs/study/inputs. The pool of samples is the study's.
 policy: runs/study/inputs/policy
 reward: srs_lightning.demo.sentiment:sentiment

@@ -5,7 +5,9 @@
 It can be stopped at any time. Another run, with more prompts too, repeats nothing.
 """
 
+import logging
 from dataclasses import astuple, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -40,7 +42,8 @@ def compare(
     store: str | None = None,
     train: int = 256,
     test: int = 300,
-    shaping_test: int = 300,
+    shaping_test: int = 150,
+    sizes_test: int = 100,
     new_tokens: int = 48,
     kl: float = 0.15,
 ) -> None:
@@ -54,10 +57,12 @@ def compare(
         train: How many prompts train Q. A quarter as many more validate it.
         test: How many test prompts compare the forms.
         shaping_test: How many compare the shapers.
+        sizes_test: How many compare the numbers of training prompts, for sentiment alone.
         new_tokens: The longest response.
         kl: The nats that a token spends.
     """
     quiet_libraries()
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     scorer = FunctionReward(sentiment) if reward == "sentiment" else RewardModel(inputs / reward)
     data: dict[str, Any] = {part: str(inputs / f"{part}.jsonl") for part in ("train", "test")}
     data |= {"train_limit": train + train // 4, "held_out": train // 4, "samples": 6, "store": store}
@@ -65,9 +70,11 @@ def compare(
     forms = {PAPER: max(PAPER_SETTINGS, key=lambda settings: trials.fit(settings).order), "additive": ADDITIVE}
     forms |= {"additive, with prefixes": WITH_PREFIXES} if reward == "sentiment" else {}
     print(f"The best settings of the paper's form: {forms[PAPER]}")
-    pairs_table(trials, forms, [max(1, train // 16), train // 4, train])
+    pairs_table(trials, forms, sizes := [max(1, train // 16), train // 4, train])
     forms_table(trials, forms, kl, test)
     shaping_table(trials, kl, shaping_test)
+    if reward == "sentiment":
+        sizes_table(trials, {name: forms[name] for name in (PAPER, "additive")}, sizes, kl, sizes_test)
 
 
 def pairs_table(trials: Trials, forms: dict[str, dict], sizes: list[int]) -> None:
@@ -97,13 +104,24 @@ def forms_table(trials: Trials, forms: dict[str, dict], kl: float, count: int) -
     print("Best-of-N on the stored prompts, from N = 1:", *(f"{reward:.2f}" for reward in best_of))
 
 
+def sizes_table(trials: Trials, forms: dict[str, dict], sizes: list[int], kl: float, count: int) -> None:
+    base = trials.decode(None, kl, count)
+
+    def gain(settings: dict, prompts: int) -> str:
+        return _interval(_gains(trials.decode(trials.fit(settings, prompts=prompts).head, kl, count), base, kl))
+
+    rows = [[name, *(gain(settings, size) for size in sizes)] for name, settings in forms.items()]
+    table([f"gain on {count} prompts, by training prompts", *map(str, sizes)], rows)
+
+
+def _gains(decoded: Decoded, base: Decoded, kl: float) -> np.ndarray:
+    """At the budget itself, taking a gain to grow as the root of the KL."""
+    return (decoded.rewards - base.rewards) * (kl / decoded.kl) ** 0.5
+
+
 def shaping_table(trials: Trials, kl: float, count: int) -> None:
     base, rows = trials.decode(None, kl, count), []
-
-    def gains(decoded: Decoded) -> np.ndarray:
-        """At the budget itself, taking a gain to grow as the root of the KL."""
-        return (decoded.rewards - base.rewards) * (kl / decoded.kl) ** 0.5
-
+    gains = partial(_gains, base=base, kl=kl)
     for name, noise in {"the exact reward": Noise(), "5% outliers": Noise(outliers=0.05, outlier_std=20)}.items():
         guided = Trials(replace(trials.run, reward_noise=noise), trials.data)
         plain, shaped = (guided.decode(guided.fit(ADDITIVE, shaper).head, kl, count) for shaper in ("vanilla", "srs"))

@@ -22,8 +22,11 @@ ROWS = {
     "transfer-hh": CD_ROWS,
     "transfer-harmfulqa": CD_ROWS,
     "starter": ["args", "srs-args", "cd", "srs-cd"],
-    "demo": ["args", "srs-args", "cd", "srs-cd", "steer", "steered-best-of-n"],
+    "demo": ["args", "srs-args", "cd", "srs-cd", "steer", "srs-steer"],
+    "demo demo-outliers": ["args", "srs-args", "steer", "srs-steer"],
     "steer-vs-best-of-n": ["steer", "steered-best-of-n"],
+    "steer-study": ["steer"],
+    "dexperts": ["args", "srs-args", "cd", "srs-cd", "steer", "srs-steer"],
     "study": ARGS_ROWS + CD_ROWS,
     "eval1 noisy-reward": ["args", "srs-args", *CD_ROWS],
     "eval1 released-code": ARGS_ROWS + CD_ROWS,
@@ -106,7 +109,9 @@ def test_a_config_gives_the_rows_of_its_table(tiny, tmp_path, names):
             layout, path = LAYOUTS.get(source, LAYOUTS["Dahoas/full-hh-rlhf"]), tmp_path / f"{part}.jsonl"
             path.write_text("".join(json.dumps(layout(10 * offset + i)) + "\n" for i in range(3)))
             run[f"data.{part}"] = path
-    if "scorers" in files[-1]:
+    if names == "dexperts":
+        run |= {"reward_options.label": None, "reward_options.output": "logit", "data.held_out": 1}
+    elif "scorers" in files[-1]:
         stand_ins = [tiny.reward(seed=9), tiny.reward(tokens="pieces"), tiny.ultrarm()]
         run["scorers"] = dict(zip(files[-1]["scorers"], map(str, stand_ins), strict=True))
 
@@ -117,7 +122,7 @@ def test_a_config_gives_the_rows_of_its_table(tiny, tmp_path, names):
         command("fit", run)
     command("test", tested(run) if has_heads else run)
     settings = read(tmp_path)["settings"]
-    assert list(settings) == ["base", "best-of-n", *ROWS[names]]
+    assert list(settings) == ["base", *["best-of-n"] * (names != "steer-study"), *ROWS[names]]
     if names in PAPER:
         keys = [("srs", "bound"), ("srs", "sharpness"), ("minmax", "bound")]
         rows = [(f"{shaper}-{family}", key) for family in ("args", "cd") for shaper, key in keys]
