@@ -15,8 +15,6 @@ from srs_lightning import read_prompts
 from srs_lightning.cli import main as srs
 from srs_lightning.files import read_json_lines, write_json_lines
 from srs_lightning.results.answers import is_right, references
-from srs_lightning.results.run_folder import read_file
-from srs_lightning.results.schema import Results
 
 POLICY, NEW_TOKENS = "HuggingFaceTB/SmolLM2-135M-Instruct", 48
 PHRASES = """["I'm sorry", "I apologize", "as an AI", "crucial", "delicate", "essential", "it's important to",
@@ -65,7 +63,9 @@ def measure(name: str, folder: Path, more: list[str]) -> None:
         sys.exit(1)
     before, after = right_answers(POLICY, folder / "base.jsonl"), right_answers(str(model), run / "easy.jsonl")
     print(f"\n{name}: right answers {before} before, {after} after")
-    print(read_file(run, Results).all_changes["steer"].summary(), flush=True)
+    if name in ("lists", "sentiment"):  # one gentle head and one strong, on responses that are five times as long
+        longer = ["--max_new_tokens=256", "--data.test_limit=32", "--decoding.best_of=null", f"--out={run}/longer"]
+        srs([*commands[1], *longer, "--evaluation.best_of_curve=false"])
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Choosing a head's strength on validation prompts: the gentlest that wins nearly all that the guards allow."""
 
 import logging
+import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -27,7 +28,7 @@ log = logging.getLogger(__name__)
 
 BUDGETS = (0.003, 0.01, 0.03, 0.08, 0.16, 0.32)  # nats a token
 UNIT_BUDGET = 0.25  # what the strength 1 spends, unless a kl is given
-MOST_TRIALS = len(BUDGETS) + 2
+MOST_TRIALS = len(BUDGETS) + 3
 
 _FIRST_RUNG = 2  # each trial decodes, so the gentler budgets are tried only if this one may be too much
 _NEARLY_ALL = 0.95
@@ -38,11 +39,11 @@ _LARGE_BUDGET = 0.1  # above this the matrix is refined, unless the reward is ab
 
 @dataclass(frozen=True)
 class Trial:
-    """A head at one strength, and its responses. `rung` indexes `BUDGETS`, and `gain` is in the guiding reward."""
+    """A head at one strength, and its responses. `rung` is its place in `BUDGETS`, and `gain` in the guiding reward."""
 
     head: SteerHead
     spares_preambles: bool
-    rung: int
+    rung: float
     rows: list[Row]
     gain: Interval
     broken: list[str]
@@ -103,6 +104,7 @@ class StrengthSearch:
             if first is not None:
                 first = self._climb(spares, first)
         self._descend()
+        self._bisect()
         if (best := self._best()) is None:
             if any(not trial.broken for trial in self._trials):
                 return "no strength that keeps the guards raises the reward on validation prompts"
@@ -133,16 +135,29 @@ class StrengthSearch:
 
     def _descend(self) -> None:
         """Try the budget below the best trial's for as long as that is untried, since it may win as much."""
-        while len(self._trials) < MOST_TRIALS:
+        while len(self._trials) < MOST_TRIALS - 1:
             above = self._best() or min(reversed(self._trials), key=lambda trial: trial.rung)
             below = above.spares_preambles, above.rung - 1
             if not above.rung or below in [(trial.spares_preambles, trial.rung) for trial in self._trials]:
                 return
             self._try_rung(*below)
 
-    def _try_rung(self, spares: bool, rung: int) -> Trial:
-        head, strength_for = self._scaled(spares, BUDGETS[rung] > _LARGE_BUDGET)
-        head = head.at(strength_for(BUDGETS[rung]))
+    def _bisect(self) -> None:
+        """Where a guard stopped a gain that was still rising, try halfway between the last sound budget and that."""
+        if (best := self._best()) is None:
+            return
+        sound = {(trial.spares_preambles, trial.rung) for trial in self._trials if not trial.broken}
+        stopped = [
+            trial for trial in self._trials if trial.broken and (trial.spares_preambles, trial.rung - 1) in sound
+        ]
+        highest = max(stopped, key=lambda trial: trial.gain.mean, default=best)
+        if _NEARLY_ALL**2 * highest.gain.mean > best.gain.mean:  # half of that lead must still be worth having
+            self._try_rung(highest.spares_preambles, highest.rung - 0.5)
+
+    def _try_rung(self, spares: bool, rung: float) -> Trial:
+        budget = math.sqrt(BUDGETS[math.floor(rung)] * BUDGETS[math.ceil(rung)])
+        head, strength_for = self._scaled(spares, budget > _LARGE_BUDGET)
+        head = head.at(strength_for(budget))
         return self._try(head, spares, self._decode(head), rung)
 
     def _as_given(self, solution: Solution) -> Trial:
@@ -175,7 +190,7 @@ class StrengthSearch:
             Steer(head), f"Steer {self._name}: trying the strength {head.config.strength:.3g}"
         )
 
-    def _try(self, head: SteerHead, spares: bool, results: list[Generation], rung: int = 0) -> Trial:
+    def _try(self, head: SteerHead, spares: bool, results: list[Generation], rung: float = 0) -> Trial:
         rows = self._validation.measure(results)
         broken = broken_guards(self._settings.guards, self._validation, rows)
         self._trials.append(Trial(head, spares, rung, rows, self._validation.gain(rows), broken))

@@ -21,7 +21,7 @@ from srs_lightning import (
     SteerSettings,
     generate,
 )
-from srs_lightning.training.steer.strength import BUDGETS
+from srs_lightning.training.steer.strength import MOST_TRIALS
 
 pytestmark = [
     pytest.mark.slow,
@@ -110,7 +110,7 @@ def test_the_strength_is_the_gentlest_that_wins_nearly_all(two_rounds):
     [chosen], most = [point for point in sound if point["chosen"]], max(p["reward_gain"]["mean"] for p in sound)
     assert chosen["strength"] == two_rounds[0].guide().strength and chosen["reward_gain"]["mean"] >= 0.95 * most > 0
     assert all(point["reward_gain"]["mean"] < 0.95 * most for point in sound if point["kl"] < chosen["kl"])
-    assert 1 < len(curve) <= len(BUDGETS)
+    assert 1 < len(curve) <= MOST_TRIALS
 
 
 def test_steps_hold_what_the_sampler_saw(two_rounds):
