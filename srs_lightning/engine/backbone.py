@@ -16,10 +16,11 @@ from srs_lightning.engine.attention import CannotBranchError, ForwardBatch, Tran
 from srs_lightning.engine.batching import Batcher
 from srs_lightning.engine.branching import BranchingCache, Layers
 from srs_lightning.engine.copying import CacheSupport, CopyingCache
-from srs_lightning.engine.cpu.fused import FusedLayers, can_fuse
+from srs_lightning.engine.cpu.kernels import CpuKernels, can_fuse
 from srs_lightning.engine.fast_llama import FastLlamaLayers, supports_fast_llama
 from srs_lightning.engine.memory import available_host_memory
 from srs_lightning.engine.prepacking import PrepackedLinears, module_version
+from srs_lightning.engine.torch_kernels import TorchKernels
 from srs_lightning.engine.tree import ModelRunner, Tree
 from srs_lightning.errors import first_line
 
@@ -120,8 +121,8 @@ class Backbone:
     def _fast_llama_layers(self) -> Layers | None:
         if self._compiles or not supports_fast_llama(self.decoder):
             return None
-        for kind in (FusedLayers, FastLlamaLayers) if can_fuse(self.decoder) else (FastLlamaLayers,):
-            layers: Layers = kind(self.decoder, self._windows)
+        for kernels in (CpuKernels, TorchKernels) if can_fuse(self.decoder) else (TorchKernels,):
+            layers = FastLlamaLayers(self.decoder, self._windows, kernels(self.decoder))
             if self._trial(BranchingCache(layers, self.device, rows=2, reserve=0)) < self._tolerance:
                 return layers
         return None

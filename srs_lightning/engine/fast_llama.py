@@ -4,21 +4,35 @@ With few tokens in a step, kernel launches and dispatch take most of the time, o
 that is exactly as transformers builds it runs here: one with hooks, adapters or quantised layers runs its own code.
 """
 
-import math
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
-import torch
 from torch import Tensor, nn
-from torch.linalg import vector_norm
-from torch.nn.functional import linear, rms_norm, silu
 
 from srs_lightning.engine.attention import ForwardBatch
-from srs_lightning.engine.prepacking import Prepacked, worth_packing
 
 _FAMILIES = ("Llama", "Mistral", "Qwen2", "Qwen3")
 _PARTS = ("DecoderLayer", "Attention", "MLP", "RMSNorm")
+
+Project = Callable[[Tensor], Tensor]
+AddAndNorm = Callable[[Tensor, Tensor | None], Tensor]  # adds to the residual in place, and gives its RMSNorm
+Attend = Callable[[Tensor, ForwardBatch, Any], Tensor]  # from the concatenated queries, keys and values, and the RoPE
+
+
+class Kernels(Protocol):
+    """The parts that a layer is made of: `TorchKernels` on any device, or `CpuKernels` in C."""
+
+    def begin(self, batch: ForwardBatch, tokens: Tensor) -> tuple[Tensor, Any]:
+        """A residual stream that may be added to in place, and the RoPE that `attention` takes."""
+
+    def linear(self, *layers: nn.Linear) -> Project:
+        """The layers' concatenated outputs."""
+
+    def norm(self, module: Any) -> AddAndNorm: ...
+
+    def attention(self, module: Any, window: int | None, index: int) -> Attend: ...
+
+    def swiglu(self, mlp: Any) -> Project: ...
 
 
 def supports_fast_llama(decoder: Any) -> bool:
@@ -47,66 +61,29 @@ class FastLlamaLayers:
     Args:
         decoder: The model without its head.
         windows: The sliding window that each layer declared when the model ran its own code.
+        kernels: Made for this decoder.
     """
 
-    def __init__(self, decoder: Any, windows: list[int | None]) -> None:
-        self._decoder = decoder
-        join = Prepacked if worth_packing(decoder) else _concatenated
-        self._layers = [_Layer(layer, window, join) for layer, window in zip(decoder.layers, windows, strict=False)]
+    def __init__(self, decoder: Any, windows: list[int | None], kernels: Kernels) -> None:
+        self._kernels, self._norm = kernels, kernels.norm(decoder.norm)
+        self._layers = [_Layer(layer, windows[index], index, kernels) for index, layer in enumerate(decoder.layers)]
 
     def __call__(self, batch: ForwardBatch, tokens: Tensor) -> Tensor:
-        hidden = self._decoder.embed_tokens(tokens).clone()  # it is added to in place, and a hook may have kept it
-        cos, sin = (part[0, :, None] for part in self._decoder.rotary_emb(hidden, batch.positions[None]))
-        first, second = sin.chunk(2, -1)
-        sin = torch.cat([-first, second], -1)
-        eager = self._decoder.config._attn_implementation == "eager"
+        (residual, rope), update = self._kernels.begin(batch, tokens), None
         for layer in self._layers:
-            attended = layer.attend(hidden, cos, sin, batch, eager)
+            attended = layer.attend(layer.qkv(layer.input_norm(residual, update)), batch, rope)
             if layer is self._layers[-1]:  # no later layer reads the other tokens
-                wanted = batch.wanted(hidden.device)
-                hidden, attended = hidden[wanted], attended[wanted]
-            layer.add_to(hidden, attended)
-        return self._decoder.norm(hidden)
+                wanted = batch.wanted(residual.device)
+                residual, attended = residual[wanted], attended[wanted]
+            update = layer.down(layer.swiglu(layer.mlp_norm(residual, layer.out(attended))))
+        return self._norm(residual, update)
 
 
 class _Layer:
-    def __init__(self, layer: Any, window: int | None, join: Callable[..., Callable[[Tensor], Tensor]]) -> None:
-        attention, mlp = layer.self_attn, layer.mlp
-        self._window, self._scale, self._width = window, attention.scaling, attention.head_dim
-        self._heads = [part.out_features // self._width for part in (attention.q_proj, attention.k_proj)]
-        self._before, self._between = _norm(layer.input_layernorm), _norm(layer.post_attention_layernorm)
-        self._head_norms = [
-            _norm(getattr(attention, name)) for name in ("q_norm", "k_norm") if hasattr(attention, name)
-        ]
-        self._qkv, self._out = join(attention.q_proj, attention.k_proj, attention.v_proj), join(attention.o_proj)
-        self._gate, self._up, self._down = join(mlp.gate_proj), join(mlp.up_proj), join(mlp.down_proj)
-
-    def attend(self, hidden: Tensor, cos: Tensor, sin: Tensor, batch: ForwardBatch, eager: bool) -> Tensor:
-        heads, kv_heads = self._heads
-        qkv = self._qkv(self._before(hidden)).view(-1, heads + 2 * kv_heads, self._width)
-        query, key, value = qkv.split_with_sizes([heads, kv_heads, kv_heads], 1)
-        for part, norm in zip((query, key), self._head_norms, strict=False):
-            part.copy_(norm(part))
-        rotated = qkv[:, : heads + kv_heads]  # RoPE, on queries and keys together
-        swapped = rotated.roll(self._width // 2, -1)
-        rotated.mul_(cos).add_(swapped.mul_(sin))
-        return batch.attend(query, key, value, self._scale, self._window, None, eager).flatten(1)
-
-    def add_to(self, hidden: Tensor, attended: Tensor) -> None:
-        normed = self._between(hidden.add_(self._out(attended)))
-        hidden.add_(self._down(silu(self._gate(normed), inplace=True).mul_(self._up(normed))))
-
-
-def _norm(module: Any) -> Callable[[Tensor], Tensor]:
-    weight, epsilon = module.weight.detach(), module.variance_epsilon
-    if weight.dtype != torch.float32 or not weight.is_cpu:  # transformers rounds before the weight, so we do too
-        return lambda states: rms_norm(states, weight.shape, None, epsilon).mul_(weight)
-    # On a CPU, torch decomposes rms_norm into ten operations.
-    gain, floor = weight * math.sqrt(len(weight)), weight.new_tensor(math.sqrt(len(weight) * epsilon))
-    return lambda states: (states / vector_norm(states, dim=-1, keepdim=True).hypot_(floor)).mul_(gain)
-
-
-def _concatenated(*layers: nn.Linear) -> Callable[[Tensor], Tensor]:
-    """The layers' concatenated outputs, as from `Prepacked` but with no copy of the weights."""
-    parts = [partial(linear, weight=layer.weight, bias=layer.bias) for layer in layers]
-    return parts[0] if len(parts) == 1 else lambda inputs: torch.cat([part(inputs) for part in parts], -1)
+    def __init__(self, layer: Any, window: int | None, index: int, kernels: Kernels) -> None:
+        attention = layer.self_attn
+        self.input_norm = kernels.norm(layer.input_layernorm)
+        self.qkv = kernels.linear(attention.q_proj, attention.k_proj, attention.v_proj)
+        self.attend, self.out = kernels.attention(attention, window, index), kernels.linear(attention.o_proj)
+        self.mlp_norm = kernels.norm(layer.post_attention_layernorm)
+        self.swiglu, self.down = kernels.swiglu(layer.mlp), kernels.linear(layer.mlp.down_proj)

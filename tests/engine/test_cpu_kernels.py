@@ -11,7 +11,9 @@ from trees import require_exact
 from srs_lightning.engine import prepacking
 from srs_lightning.engine.backbone import Backbone
 from srs_lightning.engine.branching import BranchingCache
-from srs_lightning.engine.cpu import compiling, fused, layer, matmul
+from srs_lightning.engine.cpu import compiling, layer, matmul
+from srs_lightning.engine.cpu.kernels import CpuKernels
+from srs_lightning.engine.fast_llama import FastLlamaLayers
 from srs_lightning.engine.tree import Tree
 
 pytestmark = pytest.mark.skipif(
@@ -23,10 +25,14 @@ WIDE = {"head_dim": 32, "intermediate_size": 64}
 
 @pytest.fixture(autouse=True)
 def fused_passes(monkeypatch):
-    passes, run = [], fused.FusedLayers.__call__
+    passes, run = [], CpuKernels.begin
     monkeypatch.setattr(prepacking, "_FEWEST_WEIGHTS", 0)
-    monkeypatch.setattr(fused.FusedLayers, "__call__", lambda *given: passes.append(1) or run(*given))
+    monkeypatch.setattr(CpuKernels, "begin", lambda *given: passes.append(1) or run(*given))
     return passes
+
+
+def fused_runner(model):
+    return BranchingCache(FastLlamaLayers(model.model, [None, None], CpuKernels(model.model)), model.device, 1, 0)
 
 
 @pytest.fixture
@@ -98,7 +104,7 @@ def test_lightnings_precision_modes_change_nothing(tiny, dtype):
         pytest.skip("the CPU lacks bfloat16")
 
     def states():
-        return BranchingCache(fused.FusedLayers(model.model, [None, None]), model.device, 1, 0).read(trees)
+        return fused_runner(model).read(trees)
 
     plain = states()
     for precision in (MixedPrecision("bf16-mixed", "cpu"), HalfPrecision("bf16-true")):
@@ -109,8 +115,7 @@ def test_lightnings_precision_modes_change_nothing(tiny, dtype):
 def test_nan_is_not_hidden(tiny):
     model = load(tiny, **WIDE)
     model.model.layers[0].self_attn.q_proj.weight[0] = torch.nan
-    runner = BranchingCache(fused.FusedLayers(model.model, [None, None]), model.device, 1, 0)
-    assert runner.read({0: Tree([5, 6, 7], {0: []})}).isnan().all()
+    assert fused_runner(model).read({0: Tree([5, 6, 7], {0: []})}).isnan().all()
 
 
 @pytest.mark.parametrize("compiler", ["no-such-compiler", "false"])
