@@ -207,7 +207,8 @@ def chunks_of(prompts: Sequence[Prompt], groups: Sequence[Group], folder: Path, 
 
 def stored_step_rewards(run: Experiment, chunks: Sequence[Chunk], stride: int, ranks: Ranks) -> dict[str, Tensor]:
     """By prompt id, the change that each token made to the guiding reward, response after response."""
-    reward, found = run.guiding_reward, {}
+    reward = run.guiding_reward
+    found: dict[str, Tensor] = {}
     tasks = [chunk.scores_task(run.policy.detokenizer, reward, stride, is_stored=True) for chunk in chunks]
     ranks.finish(tasks, "Scoring prefixes", "prompt")
     for chunk in chunks:
