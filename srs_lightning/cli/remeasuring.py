@@ -2,13 +2,11 @@
 
 import json
 from dataclasses import replace
-from functools import cache
 from tempfile import TemporaryDirectory
 from typing import Any
 
 from srs_lightning.cli.lightning_cli import RunCLI
 from srs_lightning.cli.options import PolicyOptions
-from srs_lightning.decoding.calibration import find_strength, nats_a_token
 from srs_lightning.decoding.steer import Steer
 from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.errors import SRSError
@@ -34,15 +32,15 @@ def remeasured(head: SteerHead, policy: Policy, options: PolicyOptions, config: 
     if changes := changes_of(head):  # the fit may have found that out from its samples
         validation.reward_is_about_length |= changes.reward_is_about_length
 
-    decode = cache(lambda strength: validation.decode(Steer(head, strength), f"Trying the strength {strength:.3g}"))
-    strength = head.config.strength
-    if kl is not None:
+    if kl is None:
+        results = validation.decode(Steer(head))
+    else:
         spent = head.config.validation.get("kl") or kl  # KL grows about as the square of the strength
-        strength = find_strength(lambda each: nats_a_token(decode(each)), kl, strength * (kl / spent) ** 0.5)
-    figures = validation.figures(validation.measure(decode(strength)))
+        head, results = validation.calibrate(head, kl, head.config.strength * (kl / spent) ** 0.5)
+    figures = validation.figures(validation.measure(results))
     run.reward.release()
     now = SteerConfig.of_run(policy, run.reward, run.decoding.plan(run.max_new_tokens))
-    measured = replace(head.config, strength=strength, kl=kl, validation=figures, decoding=now.decoding)
+    measured = replace(head.config, kl=kl, validation=figures, decoding=now.decoding)
     if now.reward != measured.reward:  # it is scored by another reward than the one that it steers toward
         measured = replace(measured, reward=now.reward, toward=measured.toward or measured.reward)
     return replace(head, config=measured)

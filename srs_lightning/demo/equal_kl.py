@@ -1,9 +1,10 @@
 """Strengths at which a shaped method and its unshaped one diverge equally from the base policy."""
 
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import replace
 
-from srs_lightning.decoding.calibration import OutOfReachError, find_strength
+from srs_lightning.decoding.calibration import OutOfReachError
+from srs_lightning.evaluation.calibration import calibrated
 from srs_lightning.evaluation.evaluator import Evaluator
 from srs_lightning.evaluation.methods import Method
 from srs_lightning.prompts.prompt import Prompt
@@ -19,10 +20,6 @@ def strengths_at_equal_kl(
 
     The search looks only at KL, so it may use the test prompts. Its last trial is then the test's own decoding.
     """
-
-    def spend(method: Method, strength: float) -> float:
-        return evaluator.outcome(method.at(strength), prompts).kl_a_token
-
     found: dict[str, dict[str, dict[str, float]]] = {}
     spent: dict[str, float] = {}
     for method in methods:
@@ -30,9 +27,9 @@ def strengths_at_equal_kl(
             continue
         try:
             budget = max(spent.get(method.family, 0), 0) or KL
-            strength = find_strength(partial(spend, method), budget, method.strength or 1.0, TOLERANCE)
+            strength = calibrated(evaluator, replace(method, budget=budget), prompts, TOLERANCE).strength or 0.0
         except OutOfReachError as error:
             strength = error.strength
-        spent.setdefault(method.family, spend(method, strength))
+        spent.setdefault(method.family, evaluator.outcome(method.at(strength), prompts).kl_a_token)
         found.setdefault(method.family, {})[method.shaper] = {"strength": strength}
     return found

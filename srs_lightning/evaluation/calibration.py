@@ -15,6 +15,14 @@ from srs_lightning.rollouts.datamodule import RolloutDataModule
 log = logging.getLogger(__name__)
 
 
+def calibrated(evaluator: Evaluator, method: Method, prompts: Sequence[Prompt], tolerance: float) -> Method:
+    def spend(strength: float) -> float:
+        return evaluator.outcome(method.tuned_part().at(strength), prompts).kl_a_token
+
+    strength = find_strength(spend, method.budget or 0.0, method.strength or 1.0, tolerance)
+    return replace(method.at(strength), is_calibrated=True)
+
+
 class Calibration:
     """Calibrates on `count` held-out prompts. Trials go through the cache, so all ranks and reruns agree."""
 
@@ -23,14 +31,9 @@ class Calibration:
 
     def __call__(self, method: Method, prompts: Sequence[Prompt] = (), tolerance: float = TOLERANCE) -> Method:
         """The method at its budget's strength. Raises OutOfReachError if there is none."""
-        if method.budget is None or method.is_calibrated:
+        if not method.needs_calibration:
             return method
-
-        def spend(strength: float) -> float:
-            return self._evaluator.outcome(method.tuned_part().at(strength), prompts or self._prompts).kl_a_token
-
-        strength = find_strength(spend, method.budget, method.strength or 1.0, tolerance)
-        return replace(method.at(strength), is_calibrated=True)
+        return calibrated(self._evaluator, method, prompts or self._prompts, tolerance)
 
     def required(self, method: Method) -> Method:
         """The same, where a budget that is out of reach is the user's error."""

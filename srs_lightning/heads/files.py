@@ -33,7 +33,7 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
 
 
 def is_checkpoint(source: str) -> bool:
-    """Or else it names a shared head."""
+    """Whether `source` names a checkpoint. Anything else is the folder or hub id of a shared head."""
     return Path(source).is_file() or source.endswith(".ckpt")
 
 

@@ -58,6 +58,11 @@ class Change:
     after: Interval
     difference: Interval
 
+    @property
+    def scale(self) -> float:
+        """What a relative tolerance is a share of. A relevance near 0, as of continued text, is mostly noise."""
+        return max(abs(self.before.mean), 0.3)
+
 
 @dataclass(frozen=True)
 class Changes:
@@ -103,7 +108,7 @@ class Changes:
                 continue
             moved = change.difference.mean
             harm = max(-moved, moved / _LONGER) if name == "length" else figure.worse * moved
-            tolerance = figure.tolerance * (abs(change.before.mean) if figure.is_relative else 1)
+            tolerance = figure.tolerance * (change.scale if figure.is_relative else 1)
             is_all_empty = name == "empty" and change.after.mean == 1
             if is_all_empty or harm > tolerance * (1 if change.difference.excludes(0) else 2) + 1e-9:
                 found.append(name)

@@ -60,4 +60,4 @@ def _exceeds(change: Change, limit: _Limit) -> bool:
     difference = change.difference
     harm = limit.worse * difference.mean if limit.worse else abs(difference.mean)
     error = 0 if difference.low is None or difference.high is None else (difference.high - difference.low) / 4
-    return harm > max(limit.tolerance * (abs(change.before.mean) if limit.is_relative else 1), error)
+    return harm > max(limit.tolerance * (change.scale if limit.is_relative else 1), error)

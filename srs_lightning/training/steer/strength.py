@@ -11,7 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from srs_lightning.decoding.calibration import OutOfReachError, find_strength, nats_a_token
+from srs_lightning.decoding.calibration import OutOfReachError, find_strength
+from srs_lightning.decoding.sampling import Sampling
 from srs_lightning.decoding.sequences import Generation
 from srs_lightning.decoding.settings import SteerSettings
 from srs_lightning.decoding.steer import Steer
@@ -20,13 +21,13 @@ from srs_lightning.models.policy import Policy
 from srs_lightning.results.intervals import Interval
 from srs_lightning.training.steer.cross_validation import CLEAR, LIKELY
 from srs_lightning.training.steer.guards import broken_guards
-from srs_lightning.training.steer.refinement import Refinement
+from srs_lightning.training.steer.refinement import Refinement, sharpened
 from srs_lightning.training.steer.regression import Solution
 from srs_lightning.training.steer.validation import Row, Validation, kl_a_token
 
 log = logging.getLogger(__name__)
 
-BUDGETS = (0.003, 0.01, 0.03, 0.08, 0.16, 0.32)  # nats a token
+BUDGETS = (0.003, 0.01, 0.03, 0.08, 0.16, 0.32, 0.64)  # nats a token
 UNIT_BUDGET = 0.25  # what the strength 1 spends, unless a kl is given
 MOST_TRIALS = len(BUDGETS) + 3
 
@@ -72,8 +73,8 @@ class StrengthSearch:
     ) -> None:
         self._solution, self._refinement, self._validation = solution, refinement, validation
         self._settings, self._name, self._config = settings, name, config
-        states = refinement.states[:: -(-len(refinement.states) // _STATES)]
-        self._scale_finder = partial(_scale_finder, refinement.policy, states)
+        self._states = refinement.states[:: -(-len(refinement.states) // _STATES)]
+        self._scale_finder = partial(_scale_finder, refinement.policy, self._states)
         self._budget, self._strength = settings.budget(name), settings.fixed_strength(name)
         self._trials: list[Trial] = []
         self._scaled, self._refined = cache(self._scale), cache(self._refine)
@@ -158,7 +159,7 @@ class StrengthSearch:
         budget = math.sqrt(BUDGETS[math.floor(rung)] * BUDGETS[math.ceil(rung)])
         head, strength_for = self._scaled(spares, budget > _LARGE_BUDGET)
         head = head.at(strength_for(budget))
-        return self._try(head, spares, self._decode(head), rung)
+        return self._try(head, spares, self._validation.decode(Steer(head)), rung)
 
     def _as_given(self, solution: Solution) -> Trial:
         """At the given strength or budget, the matrix that breaks the fewest guards."""
@@ -174,21 +175,15 @@ class StrengthSearch:
         return min(self._trials, key=lambda trial: len(trial.broken))
 
     def _calibrated(self, head: SteerHead) -> tuple[SteerHead, list[Generation]]:
-        decode = cache(lambda strength: self._decode(head.at(strength)))
         found: dict[str, Any] = {"strength": self._strength}
         if self._strength is None and self._budget is not None:
             try:
-                strength = find_strength(lambda strength: nats_a_token(decode(strength)), self._budget)
-                found = {"strength": strength, "kl": self._budget}
+                return self._validation.calibrate(head, self._budget)
             except OutOfReachError as error:
                 log.warning("Steer %s keeps the nearest strength, since %s", self._name, error)
                 found = {"strength": error.strength, "validation": {"missed_kl": self._budget}}
-        return replace(head, config=replace(head.config, **found)), decode(found["strength"])
-
-    def _decode(self, head: SteerHead) -> list[Generation]:
-        return self._validation.decode(
-            Steer(head), f"Steer {self._name}: trying the strength {head.config.strength:.3g}"
-        )
+        head = replace(head, config=replace(head.config, **found))
+        return head, self._validation.decode(Steer(head))
 
     def _try(self, head: SteerHead, spares: bool, results: list[Generation], rung: float = 0) -> Trial:
         rows = self._validation.measure(results)
@@ -211,7 +206,12 @@ class StrengthSearch:
         def candidate() -> Tensor:
             is_refined = is_large and not self._solution.is_about_length
             matrix = self._refined() if is_refined else self._solution.matrix
-            return self._refinement.solver.sparing_preambles(matrix) if spares else matrix
+            matrix = self._refinement.solver.sparing_preambles(matrix) if spares else matrix
+            sampling = (self._config.decoding or {}).get("sampling")
+            if not sampling or "fluency" not in self._settings.guards:
+                return matrix
+            matrix = self._scale_finder(matrix)(UNIT_BUDGET if is_large else BUDGETS[_FIRST_RUNG]) * matrix
+            return sharpened(self._refinement.policy, self._states, matrix, Sampling(**sampling))
 
         scale_for = self._scale_finder(matrix := self._validation.ranks.on_rank_zero(candidate))
         unit = self._validation.ranks.on_rank_zero(lambda: scale_for(self._budget or UNIT_BUDGET))

@@ -3,16 +3,18 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from statistics import fmean
 from typing import Any
 
+from srs_lightning.decoding.calibration import find_strength, nats_a_token
 from srs_lightning.decoding.generation import respond
 from srs_lightning.decoding.repetition import loops
 from srs_lightning.decoding.sequences import Generation
 from srs_lightning.decoding.steer import Steer
 from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.errors import SRSError
+from srs_lightning.heads.steer import SteerHead
 from srs_lightning.models.embedder import Embedder
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.results.changes import Changes, compare
@@ -60,10 +62,17 @@ class Validation:
 
     @cached_property
     def base(self) -> list[Row]:
-        return self.measure(self.decode(None, "Decoding base"))
+        return self.measure(self.decode(None))
 
-    def decode(self, guide: Steer | None, label: str) -> list[Generation]:
+    def calibrate(self, head: SteerHead, kl: float, start: float = 1.0) -> tuple[SteerHead, list[Generation]]:
+        """The head at the strength that spends `kl` nats a token, and its responses. Raises OutOfReachError."""
+        decode = cache(lambda strength: self.decode(Steer(head, strength)))
+        strength = find_strength(lambda each: nats_a_token(decode(each)), kl, start)
+        return replace(head, config=replace(head.config, strength=strength, kl=kl)), decode(strength)
+
+    def decode(self, guide: Steer | None) -> list[Generation]:
         run, prompts = self._run, self.prompts
+        label = "Decoding base" if guide is None else f"Trying Steer at the strength {guide.strength:.3g}"
         params = replace(run.decoding.plan(run.max_new_tokens), measure_kl=guide is not None)
         size = min(run.decoding.batch_size, -(-len(prompts) // self.ranks.size))
         batches = [prompts[start : start + size] for start in range(0, len(prompts), size)]

@@ -6,6 +6,7 @@ import pytest
 import torch
 from test_steer_regression import OUTPUT, VOCABULARY, WIDTH, uniform_steps
 
+from srs_lightning.decoding.sampling import Sampling
 from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.training.steer import refinement
 from srs_lightning.training.steer.matrix import Solver
@@ -44,6 +45,18 @@ def test_a_guards_penalty_lowers_its_figure_and_keeps_the_direction(refined, gua
     matrix = refined([guard])
     assert figure(matrix) < 0.8 * figure(MATRIX)
     assert torch.cosine_similarity(matrix.flatten(), MATRIX.flatten(), 0) > 0.8
+
+
+def test_a_sharpened_head_samples_text_as_likely_as_the_bases(refined):
+    policy, sampling = SimpleNamespace(logits=lambda states: states @ OUTPUT.T), Sampling(top_p=0.9)
+
+    def nll(matrix):
+        chances = sampling.log_probs(policy.logits(STATES + STATES @ matrix.T)).exp()
+        return -(chances * policy.logits(STATES).log_softmax(-1)).sum(-1).mean()
+
+    tilt = 0.3 * MATRIX
+    assert nll(tilt) > nll(0 * tilt) + 0.05
+    assert nll(refinement.sharpened(policy, STATES, tilt, sampling)) == pytest.approx(nll(0 * tilt), abs=0.005)
 
 
 def test_without_those_guards_nothing_changes(refined):

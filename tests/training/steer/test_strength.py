@@ -27,10 +27,10 @@ def searched(gain, is_broken):
     ("gain", "first_broken", "tried", "kept"),
     [
         (lambda rung: min(rung, 1), 9, [2, 3, 4, 1, 0], 1),
-        (lambda rung: rung, 9, [2, 3, 4, 5], 5),
-        (lambda rung: rung, 5, [2, 3, 4, 5, 4.5], 4.5),
-        (lambda rung: rung, 4.2, [2, 3, 4, 5, 4.5], 4),
-        (lambda rung: min(rung, 4.1), 5, [2, 3, 4, 5], 4),
+        (lambda rung: rung, 9, [2, 3, 4, 5, 6], 6),
+        (lambda rung: rung, 5, [2, 3, 4, 5, 6, 4.5], 4.5),
+        (lambda rung: rung, 4.2, [2, 3, 4, 5, 6, 4.5], 4),
+        (lambda rung: min(rung, 4.1), 5, [2, 3, 4, 5, 6], 4),
         (lambda rung: rung, 0, [2, 3, 1, 0], None),
     ],
 )
