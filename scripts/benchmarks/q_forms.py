@@ -97,10 +97,14 @@ def forms_table(trials: Trials, forms: dict[str, dict], kl: float, count: int) -
     scores = torch.stack([group.rewards for groups in trials.rollouts.groups for group in groups])
     best_of = [(best_of_weights(scores, n) * scores).sum(1).mean().item() for n in range(1, scores.shape[1] + 1)]
     for name, (rewards, spent) in decoded.items():
-        differences = [_interval(rewards - other.rewards) for other in (base, decoded[PAPER])]
+        gains, papers = (_gains(decoded[each], base, kl) for each in (name, PAPER))
+        differences = [_interval(gains), _interval(gains - papers)]
         mean, low, high = (_matching_n(reward, best_of) for reward in astuple(mean_interval(rewards)))
         rows.append([name, f"{spent:.3f}", f"{rewards.mean():.2f}", *differences, f"{mean} [{low}, {high}]"])
-    table([f"SRS-CD, {len(base.rewards)} prompts", "KL", "reward", "gain", "less the paper's", "matching N"], rows)
+    table(
+        [f"SRS-CD, {len(base.rewards)} prompts", "KL", "reward", f"gain at {kl}", "less the paper's", "matching N"],
+        rows,
+    )
     print("Best-of-N on the stored prompts, from N = 1:", *(f"{reward:.2f}" for reward in best_of))
 
 

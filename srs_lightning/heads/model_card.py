@@ -143,6 +143,7 @@ def _figures(head: SteerHead, is_cut: bool) -> list[str]:
     )
     method += f" The KL from the base policy was {figures['kl']:.3g} nats a token." if "kl" in figures else ""
     method += " These figures are the whole head's, before its rank was cut." * is_cut
+    method += " Longer responses were not checked."
     if changes := changes_of(head):
         return [changes.markdown().rstrip(), method]
     rows = [f"| {title} | {_figure(figures[key])} |" for key, title in _FIGURES.items() if key in figures]

@@ -4,8 +4,11 @@ transformers always runs, and `scripts/floors` has its oldest version. The other
 `scripts/test --vllm -m vllm` and `scripts/test --ollama -m ollama`.
 """
 
+import os
 import shlex
 import shutil
+import subprocess
+import sys
 from dataclasses import replace
 from functools import cache
 from itertools import takewhile
@@ -130,6 +133,18 @@ def test_a_quantised_export_is_nearer_to_steer_than_to_the_base(case, ollama, qu
         return sum(len(list(takewhile(lambda pair: pair[0] == pair[1], letters))) for letters in pairs)
 
     assert shared(made.steered) > shared(made.base)
+
+
+@pytest.mark.ollama
+@pytest.mark.skipif("LLAMA_CPP" not in os.environ, reason="needs the folder of llama.cpp's source as LLAMA_CPP")
+def test_ollama_gives_steers_words_from_a_converted_gpt2(case, ollama, tmp_path):
+    made, converter = case(GPT2), Path(os.environ["LLAMA_CPP"], "convert_hf_to_gguf.py")
+    folder = shutil.copytree(made.folder, tmp_path / "steered")
+    subprocess.run([sys.executable, converter, folder, "--outfile", folder / "model.gguf"], check=True)
+    ollama.create("gpt2", folder)
+    options = ONE_THREAD | {"num_predict": LENGTH}
+    texts = [ollama.post("generate", model="gpt2", prompt=text, options=options)["response"] for text in PROMPTS[GPT2]]
+    assert texts == [each.text for each in made.steered]
 
 
 @pytest.mark.ollama

@@ -1,7 +1,7 @@
 """The loss of an additive Q, Q_t = Q_{t−1} + g(h_t, y_t), and the step sizes that go with it.
 
 Everything is measured in units of the rewards' spread, the mean length and the policy's width, so that no constant
-here is the user's to set. They were chosen by cross-validation, which docs/method.md describes.
+here is the user's to set.
 """
 
 import torch
