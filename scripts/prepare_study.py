@@ -42,7 +42,7 @@ def sampled_pairs(folder: Path, count: int) -> list[dict]:
     path = folder / f"responses-{count}.jsonl"
     if not path.exists():
         prompts = read_prompts(folder / "train.jsonl")[-count:]
-        policy, twice = Policy(folder / "policy", dtype="bfloat16"), [p for p in prompts for _ in range(2)]
+        policy, twice = Policy(folder / "policy", dtype=models.fastest_dtype()), [p for p in prompts for _ in range(2)]
         texts = [r.text for r in generate(policy, twice, None, 32, 64, sample=True, temperature=0.8, progress=True)]
         rows = [{"prompt": prompt.text, "responses": texts[2 * i : 2 * i + 2]} for i, prompt in enumerate(prompts)]
         write_json_lines(path, rows)
@@ -79,7 +79,7 @@ def main() -> None:
             (folder / name).symlink_to(Path(find()).resolve())
     rewards = {
         "sentiment": lambda: FunctionReward(sentiment),
-        "preference": lambda: RewardModel(folder / "preference", dtype="bfloat16"),
+        "preference": lambda: RewardModel(folder / "preference", dtype=models.fastest_dtype()),
     }
     for name, load in rewards.items():
         if not (folder / f"{name}-proxy").exists():

@@ -4,12 +4,16 @@ import csv
 import json
 import multiprocessing
 import os
+import runpy
 import sys
 from contextlib import ExitStack
 from pathlib import Path
+from subprocess import CompletedProcess
+from tempfile import TemporaryDirectory
 from unittest.mock import patch
 
 import torch
+from runtimes import free_port
 
 from srs_lightning.cli import main
 
@@ -24,6 +28,42 @@ def processes():
         ["srs_lightning.cli.commands.runs", "transformers.models.llama.modeling_llama", "pytest"]
     )
     return context
+
+
+def _as_a_program(target, words, variables, logs):
+    os.environ.update(variables)
+    for descriptor, log in enumerate(logs, 1):
+        os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND), descriptor)
+    sys.argv = [str(target), *map(str, words)]
+    if isinstance(target, Path):
+        sys.path.insert(0, str(target.parent))
+        runpy.run_path(str(target), run_name="__main__")
+    else:
+        runpy.run_module(target, run_name="__main__")
+
+
+def run_together(target, words, environments=({},)):
+    """Like `subprocess.run` of a script or a module, once in each environment, without the time to import it all."""
+    with TemporaryDirectory() as folder:
+        logs = [Path(folder, name) for name in ("stdout", "stderr")]
+        for log in logs:
+            log.touch()
+        started = [processes().Process(target=_as_a_program, args=(target, words, e, logs)) for e in environments]
+        for process in started:
+            process.start()
+        for process in started:
+            process.join(400)
+            process.kill()
+        code = next((process.exitcode for process in started if process.exitcode != 0), 0)
+        return CompletedProcess(words, code, *(log.read_text() for log in logs))
+
+
+def on_two_ranks(command, settings):
+    """As torchrun starts them."""
+    shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port()), "GLOO_SOCKET_IFNAME": "lo"}
+    shared |= {"TORCHELASTIC_RUN_ID": "test", "WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2", "GROUP_RANK": "0"}
+    ranks = [shared | {"RANK": rank, "LOCAL_RANK": rank} for rank in "01"]
+    return run_together("srs_lightning", [command, *flags(settings | {"trainer.devices": 2})], ranks)
 
 
 def write_prompts(path, count, topic="train"):

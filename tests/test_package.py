@@ -31,7 +31,8 @@ def test_the_demo_runs_on_its_real_models_from_a_wheel(hub, tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
         assert {"srs_lightning/py.typed", "srs_lightning/configs/eval1.yaml"} <= set(wheel.namelist())
-        assert sum(name.endswith(".c") for name in wheel.namelist()) == 2
+        data = [path for kind in ("c", "jsonl", "safetensors") for path in ROOT.glob(f"srs_lightning/**/*.{kind}")]
+        assert data and {path.relative_to(ROOT).as_posix() for path in data} <= set(wheel.namelist())
     (tmp_path / ".venv").symlink_to(sys.prefix)
     scripts = shutil.copytree(ROOT / "scripts", tmp_path / "scripts")
     (scripts / "setup").write_text("#!/bin/sh\n")  # this environment stands in for the one that it installs
@@ -40,16 +41,8 @@ def test_the_demo_runs_on_its_real_models_from_a_wheel(hub, tmp_path):
     demo = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert demo.returncode == 0 and "wide intervals" in demo.stdout, demo.stderr
     results = read(tmp_path / "runs/demo")
-    assert list(results["methods"]) == [
-        "base",
-        "best-of-n",
-        "args",
-        "srs-args",
-        "cd",
-        "srs-cd",
-        "steer",
-        "steered-best-of-n",
-    ]
+    shaped = {prefix + family for prefix in ("", "srs-") for family in ("args", "cd", "steer")}
+    assert set(results["methods"]) == {"base", "best-of-n", *shaped}
     assert "Reward: `sentiment`" in (tmp_path / "runs/demo/model/README.md").read_text()
     assert results["provenance"]["embedder"] == "all-MiniLM-L6-v2 (not SimCSE)"
     assert results["methods"]["base"]["nll"]["mean"] < 2  # random weights would give 10.8

@@ -2,6 +2,7 @@ import io
 import json
 import subprocess
 import sys
+from argparse import ArgumentParser
 
 import pytest
 import torch
@@ -11,7 +12,6 @@ from transformers import AutoModelForSequenceClassification, AutoTokenizer
 
 from srs_lightning import ARGS, CD, SRS, Policy, RewardModel, __version__, generate
 from srs_lightning.cli import _COMMANDS, main
-from srs_lightning.cli.parsing import ShortErrors
 
 
 @pytest.fixture
@@ -89,8 +89,8 @@ def test_fit_reward_learns_a_preference_that_length_does_not_explain(tiny, tmp_p
 
 @pytest.mark.parametrize("command", _COMMANDS)
 def test_every_option_has_help(command, monkeypatch, capsys):
-    parsers, print_help = [], ShortErrors.print_help
-    monkeypatch.setattr(ShortErrors, "print_help", lambda self: parsers.append(self) or print_help(self))
+    parsers, print_help = [], ArgumentParser.print_help
+    monkeypatch.setattr(ArgumentParser, "print_help", lambda self: parsers.append(self) or print_help(self))
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])
     assert f"srs {command}" in capsys.readouterr().out

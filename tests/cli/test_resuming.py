@@ -17,6 +17,7 @@ from runs import (
     SRS_COMMAND,
     flags,
     logged,
+    on_two_ranks,
     processes,
     read,
     small_run,
@@ -64,7 +65,7 @@ def finished_work(out):
     }
 
 
-def on_two_ranks(command, settings, **variables):
+def launched_by_lightning(command, settings, **variables):
     words = [*SRS_COMMAND, command, *flags(settings | TWO_RANKS)]
     return subprocess.run(
         words, env=ENVIRONMENT | {"GLOO_SOCKET_IFNAME": "lo", **variables}, capture_output=True, text=True, timeout=400
@@ -153,13 +154,13 @@ def test_an_additive_q_goes_on_from_a_kill_on_two_ranks_and_ends_as_on_one(strai
 
 def test_one_prompt_on_the_two_ranks_of_a_lone_slurm_task_counts_once(straight, tmp_path):
     run = straight | {"out": tmp_path, "data.test": write_prompts(tmp_path / "one.jsonl", 1)}
-    result = on_two_ranks("test", run, SLURM_NTASKS="1", SLURM_PROCID="0", SLURM_LOCALID="0", SLURM_NODEID="0")
+    result = launched_by_lightning("test", run, SLURM_NTASKS="1", SLURM_PROCID="0", SLURM_LOCALID="0", SLURM_NODEID="0")
     assert result.returncode == 0, result.stderr
     assert read(tmp_path)["methods"]["args"]["n"] == 1 and read(tmp_path)["methods"]["args"]["reward"]["low"] is None
 
 
 def test_bad_input_on_two_ranks_ends_both_without_a_traceback(straight, tmp_path):
-    result = on_two_ranks("fit", straight | {"out": tmp_path, "reward": "plugins:not_a_number"})
+    result = launched_by_lightning("fit", straight | {"out": tmp_path, "reward": "plugins:not_a_number"})
     assert result.returncode != 0 and "gave NaN" in result.stderr and "Traceback" not in result.stderr
 
 

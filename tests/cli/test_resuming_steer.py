@@ -2,8 +2,8 @@
 
 import pytest
 import torch
-from runs import checkpoint_of, read, small_run, srs
-from test_resuming import killed, on_two_ranks
+from runs import checkpoint_of, on_two_ranks, read, small_run, srs
+from test_resuming import killed
 
 from srs_lightning import Steer
 

@@ -31,7 +31,8 @@ class Cost(NamedTuple):
 
 
 def mean_cost(costs: Sequence[Sequence[float]]) -> Cost:
-    return Cost(*np.mean(costs, axis=0).tolist())
+    """Nothing for a rank that has no prompt of a batch."""
+    return Cost(*np.mean(costs, axis=0).tolist()) if costs else Cost()
 
 
 def metered(

@@ -1,9 +1,8 @@
 import shutil
-import subprocess
 
 import numpy as np
 import pytest
-from runs import ENVIRONMENT, SRS_COMMAND, flags, read, refusal, small_run, srs, tested, write_prompts
+from runs import on_two_ranks, read, refusal, small_run, srs, tested, write_prompts
 
 from srs_lightning.models.pretrained import Pretrained
 
@@ -87,9 +86,10 @@ def test_two_ranks_trace_what_one_does_and_a_second_run_trains_and_decodes_nothi
     alone = curves(run["out"])
     families = ["srs-soft-best-of-n", "srs-args", "srs-cd", "srs-steer"]
     assert list(alone) == ["best-of-n", *families, "steered-best-of-n"]
-    two = run | {"out": tmp_path / "two", "trainer.devices": 2}
+    two = run | {"out": tmp_path / "two"}
     shutil.copytree(run["out"] / "rollouts", two["out"] / "rollouts")
-    subprocess.run([*SRS_COMMAND, "frontier", *flags(two)], env=ENVIRONMENT, check=True)
+    traced = on_two_ranks("frontier", two)
+    assert traced.returncode == 0, traced.stderr
     for method, points in curves(two["out"]).items():
         assert means(points) == pytest.approx(means(alone[method]), abs=1e-3)
     monkeypatch.setattr(Pretrained, "load", None)

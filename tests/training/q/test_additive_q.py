@@ -166,13 +166,16 @@ def test_damaged_step_rewards_are_scored_again(fitted, tmp_path):
     assert path.read_bytes() == whole
 
 
-def reads_last_letter(prompts, responses):
-    return [ord(text[-1]) for text in responses]
+def needs_whole_responses(prompts, responses):
+    """A prompt has three of them, and more prefixes."""
+    if max(map(prompts.count, prompts)) > 3:
+        raise ValueError("there is no final answer")
+    return list(map(len, responses))
 
 
 @pytest.mark.slow
 def test_a_reward_that_fails_on_prefixes_is_refused(fitted, tmp_path, capsys):
-    run = fitted | {"out": tmp_path, "reward": f"{__name__}:reads_last_letter"}
+    run = fitted | {"out": tmp_path, "reward": f"{__name__}:needs_whole_responses"}
     assert "failed on unfinished text" in refusal(capsys, "fit", run | {"model.prefix_stride": 1})
 
 

@@ -52,7 +52,7 @@ def test_a_sharpened_head_samples_text_as_likely_as_the_bases(refined):
 
     def nll(matrix):
         chances = sampling.log_probs(policy.logits(STATES + STATES @ matrix.T)).exp()
-        return -(chances * policy.logits(STATES).log_softmax(-1)).sum(-1).mean()
+        return -(chances * policy.logits(STATES).log_softmax(-1)).sum(-1).mean().item()
 
     tilt = 0.3 * MATRIX
     assert nll(tilt) > nll(0 * tilt) + 0.05
