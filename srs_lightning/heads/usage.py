@@ -35,9 +35,9 @@ def how_to_serve(policy: Policy, head: SteerHead, folder: Path, published_as: st
             base = public_name(adapter_base(policy)) if published_as else adapter_base(policy)
             flag += f" --revision {shlex.quote(revision)}" if (revision := policy.files.options.revision) else ""
             template = f" --chat-template {path}/chat_template.jinja" * (folder / "chat_template.jinja").exists()
-            commands.append(
+            commands.append(  # on a CPU, vLLM answers for the base with its last adapter slot, so that must stay empty
                 f"vllm serve {shlex.quote(one_line(base))}{flag} --enable-lora --lora-modules steered={path} "
-                f"--max-lora-rank {served_rank(rank)} --generation-config {path}{template}"
+                f"--max-loras 2 --max-lora-rank {served_rank(rank)} --generation-config {path}{template}"
             )
     else:
         if not loses_steering(policy, "vLLM"):  # unless it is told, it rounds float32 to 16 bits

@@ -102,7 +102,7 @@ def test_one_vllm_server_holds_two_steers_and_their_base(case, tmp_path, monkeyp
     base, *options = cards_command(first.folder)
     options.insert(options.index("--lora-modules") + 1, f"other={second.folder}")
     wanted = {"steered": first.steered, "other": second.steered, SMOLLM2: first.base}
-    with serving(base, tmp_path / "vllm.log", "--dtype=float32", "--max-loras=2", *options) as url:
+    with serving(base, tmp_path / "vllm.log", "--dtype=float32", *options, "--max-loras=3") as url:
         for model, results in wanted.items():
             assert served_tokens(url, model, PROMPTS[SMOLLM2]) == [each.token_ids for each in results]
 
@@ -192,7 +192,7 @@ def test_ollama_writes_the_prompts_that_the_fit_wrote(case, ollama, template):
     text, warnings = modelfile(defaults, made.folder)
     (ollama.home / "Modelfile").write_text(text.replace("FROM .", "FROM steered"))
     ollama.create("templated", ollama.home)
-    assert bool(warnings) == (template == "mistral")  # it moves the system turn
-    for chat in CHATS[:1] if warnings else CHATS:
+    assert not warnings
+    for chat in CHATS:
         written = ollama.chat("templated", chat, 1, _debug_render_only=True)["_debug_info"]["rendered_template"]
         assert written == policy.chat.render(as_prompt(chat))
