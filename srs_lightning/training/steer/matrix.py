@@ -67,11 +67,18 @@ class Solver:
         """The change of A that costs ½ |step|² in the regression's objective, which is in nats a token."""
         return self._left @ (step / self._divisor.sqrt()) @ self._right.T
 
-    def sparing_preambles(self, matrix: Tensor) -> Tensor:
-        """The matrix that acts most like this one while it leaves preambles alone, by weighted least squares."""
-        both = self._states + _PREAMBLE_WEIGHT * self._preamble
-        ridge = 1e-6 * both.diagonal().mean() * torch.eye(len(both)).to(both)
-        return matrix @ torch.linalg.solve(both + ridge, self._states).T.to(matrix)
+    def sparing(self, matrix: Tensor, preambles: bool, others: Tensor | None = None) -> Tensor:
+        """The matrix that acts most like this one while it leaves preambles, or `others` states, alone.
+
+        It is a weighted least squares, in which those states count as much together as all the sampled ones.
+        """
+        if not preambles and others is None:
+            return matrix
+        total = self._states + preambles * _PREAMBLE_WEIGHT * self._preamble
+        if others is not None:
+            total = total + others.to(total).T @ others.to(total) / len(others)
+        ridge = 1e-6 * total.diagonal().mean() * torch.eye(len(total)).to(total)
+        return matrix @ torch.linalg.solve(total + ridge, self._states).T.to(matrix)
 
     def _vocabulary_spread(self) -> Tensor:
         sums = Sums(self._sums.device)

@@ -196,17 +196,22 @@ class StrengthSearch:
         best = max(row["guiding"] for rows in (self._validation.base, *(t.rows for t in self._trials)) for row in rows)
         return trial.gain.mean > 0 and all(row["guiding"] == best for row in trial.rows)
 
-    def _refine(self) -> Tensor:
+    def _refine(self) -> tuple[Tensor, Tensor | None]:
+        """The matrix for large budgets, and the states of longer responses that it must leave alone."""
         matrix = self._solution.matrix
-        return self._refinement(self._scale_finder(matrix)(UNIT_BUDGET) * matrix)
+        matrix = self._refinement(self._scale_finder(matrix)(UNIT_BUDGET) * matrix)
+        if "loops" not in self._settings.guards:
+            return matrix, None
+        head = SteerHead(self._config, matrix).at(self._scale_finder(matrix)(UNIT_BUDGET))
+        return matrix, self._validation.late_states(head)
 
     def _scale(self, spares: bool, is_large: bool) -> tuple[SteerHead, Callable[[float], float]]:
         """The head whose strength 1 spends the unit budget on the stored states, and the strength for any other."""
 
         def candidate() -> Tensor:
             is_refined = is_large and not self._solution.is_about_length
-            matrix = self._refined() if is_refined else self._solution.matrix
-            matrix = self._refinement.solver.sparing_preambles(matrix) if spares else matrix
+            matrix, late = self._refined() if is_refined else (self._solution.matrix, None)
+            matrix = self._refinement.solver.sparing(matrix, spares, late)
             sampling = (self._config.decoding or {}).get("sampling")
             if not sampling or "fluency" not in self._settings.guards:
                 return matrix

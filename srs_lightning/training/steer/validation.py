@@ -7,6 +7,9 @@ from functools import cache, cached_property, partial
 from statistics import fmean
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from srs_lightning.decoding.calibration import find_strength, nats_a_token
 from srs_lightning.decoding.generation import respond
 from srs_lightning.decoding.repetition import loops
@@ -26,6 +29,8 @@ from srs_lightning.rollouts.experiment import Experiment
 log = logging.getLogger(__name__)
 
 Row = dict[str, Any]
+
+_LONG_PROMPTS, _TIMES_AS_LONG, _LONGEST = 24, 5, 256
 
 
 class Validation:
@@ -78,6 +83,22 @@ class Validation:
         batches = [prompts[start : start + size] for start in range(0, len(prompts), size)]
         jobs = [partial(respond, run.policy, batch, guide, params, run.batcher, run.seed) for batch in batches]
         return [each for batch in self.ranks.share(jobs, list(map(len, batches)), label, "prompt") for each in batch]
+
+    def late_states(self, head: SteerHead) -> Tensor | None:
+        """The states of this head's own greedy responses, past the length that it was fitted at. Any one rank may ask.
+
+        There a strong head spends more than it did on any sample, and drives the text into loops.
+        """
+        run, fitted = self._run, self._run.max_new_tokens
+        longer = min(_TIMES_AS_LONG * fitted, _LONGEST)
+        prompts = [prompt for prompt in self.prompts if run.policy.fits(prompt, longer)][:_LONG_PROMPTS]
+        if run.decoding.sample or longer <= fitted or not prompts:
+            return None
+        log.info("Reading longer responses, so that a strong head does not loop in them")
+        params = replace(run.decoding.plan(longer), keep_states=True)
+        results = respond(run.policy, prompts, Steer(head), params, run.batcher, run.seed)
+        states = torch.cat([each.states[fitted:] for each in results if each.states is not None])
+        return states if len(states) >= longer else None  # a few states would count for too much
 
     def measure(self, results: Sequence[Generation]) -> list[Row]:
         """A row for each response, as `compare` takes them. `guiding` is the reward that the head was fitted to."""

@@ -59,5 +59,16 @@ def test_a_sharpened_head_samples_text_as_likely_as_the_bases(refined):
     assert nll(refinement.sharpened(policy, STATES, tilt, sampling)) == pytest.approx(nll(0 * tilt), abs=0.005)
 
 
+def test_spared_states_are_left_alone_as_by_least_squares():
+    solver = Solver(OUTPUT, STATES.device)
+    solver.add(STEPS)
+    solver.fit(Ranks())
+    late = STATES + 3 * torch.eye(WIDTH)[0]
+    wanted = torch.cat([STATES @ MATRIX.T, torch.zeros_like(late)])
+    oracle = torch.linalg.lstsq(torch.cat([STATES, late]), wanted).solution.T
+    assert torch.allclose(solver.sparing(MATRIX, False, late), oracle, atol=1e-4)
+    assert solver.sparing(MATRIX, False) is MATRIX
+
+
 def test_without_those_guards_nothing_changes(refined):
     assert torch.equal(refined(["length"]), MATRIX)

@@ -22,6 +22,7 @@ from srs_lightning import (
     generate,
 )
 from srs_lightning.training.steer.strength import MOST_TRIALS
+from srs_lightning.training.steer.validation import Validation
 
 pytestmark = [
     pytest.mark.slow,
@@ -189,3 +190,16 @@ def test_misuse_is_explained(data_for):
         data_for(guards=["tone"])
     with pytest.raises(SRSError, match="must list srs"):
         Trainer(**QUIET).fit(SteerModule(shapers=["srs"]), datamodule=data_for())
+
+
+def test_a_strong_head_fades_past_the_length_that_it_was_fitted_at(data_for, monkeypatch):
+    data = data_for(kl=0.25, guards=["loops"])
+
+    def late_kl_over_early(guide):
+        run, prompts = data.experiment, data.validation_prompts
+        early, whole = (generate(run.policy, prompts, guide, n, measure_kl=True) for n in (8, 40))
+        return sum(each.kl for each in whole) / sum(each.kl for each in early) - 1
+
+    fading = late_kl_over_early(fit(data).guide())
+    monkeypatch.setattr(Validation, "late_states", lambda *_: None)
+    assert fading < 0.8 * late_kl_over_early(fit(data).guide())
