@@ -6,6 +6,7 @@ a benchmark can time the steps apart from the prefill.
 
 import copy
 from collections.abc import Iterator
+from inspect import signature
 from typing import Any
 
 import torch
@@ -16,8 +17,9 @@ from srs_lightning import Policy, RewardModel
 
 def _feed(model: Any, tokens: Any, cache: Any = None, use_cache: bool = True) -> tuple[Tensor, Any]:
     """The last hidden state of each row, and the cache."""
-    output = model.base_model(input_ids=torch.as_tensor(tokens, device=model.device), cache=cache, use_cache=use_cache)
-    return output.last_hidden_state[:, -1], output.cache if use_cache else None
+    name = "cache" if "cache" in signature(model.base_model.forward).parameters else "past_key_values"  # in older ones
+    output = model.base_model(torch.as_tensor(tokens, device=model.device), use_cache=use_cache, **{name: cache})
+    return output.last_hidden_state[:, -1], output[name] if use_cache else None
 
 
 def _candidates(policy: Policy, hidden: Tensor, count: int) -> tuple[Tensor, Tensor]:
