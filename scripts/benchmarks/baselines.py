@@ -17,9 +17,14 @@ from srs_lightning import Policy, RewardModel
 
 def _feed(model: Any, tokens: Any, cache: Any = None, use_cache: bool = True) -> tuple[Tensor, Any]:
     """The last hidden state of each row, and the cache."""
-    name = "cache" if "cache" in signature(model.base_model.forward).parameters else "past_key_values"  # in older ones
+    name = _cache_argument(model)
     output = model.base_model(torch.as_tensor(tokens, device=model.device), use_cache=use_cache, **{name: cache})
     return output.last_hidden_state[:, -1], output[name] if use_cache else None
+
+
+def _cache_argument(model: Any) -> str:
+    """transformers has renamed it."""
+    return "cache" if "cache" in signature(model.base_model.forward).parameters else "past_key_values"
 
 
 def _candidates(policy: Policy, hidden: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -69,7 +74,7 @@ def _rewards(reward: RewardModel, rows: list[list[int]], cache: Any) -> tuple[Te
     """An end token's row is one shorter. Its filler comes last, where a causal model cannot see it."""
     width, device = max(map(len, rows)), reward.model.device
     tokens = torch.tensor([row + [0] * (width - len(row)) for row in rows], device=device)
-    output = reward.model.base_model(input_ids=tokens, cache=cache, use_cache=cache is not None)
+    output = reward.model.base_model(tokens, use_cache=cache is not None, **{_cache_argument(reward.model): cache})
     last = output.last_hidden_state[range(len(rows)), [len(row) - 1 for row in rows]]
     return reward.model.score(last)[:, 0].float(), cache
 
