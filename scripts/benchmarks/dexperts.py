@@ -57,7 +57,9 @@ def benchmark(
     quiet_libraries()
     print(machine())
     write_json_lines(out / "inputs/train.jsonl", list(read_json_lines(train)))
-    flags = ["--config=dexperts", f"--out={out}", f"--data.train={out}/inputs/train.jsonl", *more]
+    write_json_lines(out / "inputs/test.jsonl", _drawn(list(read_json_lines(test)), count))
+    files = [f"--data.{part}={out}/inputs/{part}.jsonl" for part in ("train", "test")]
+    flags = ["--config=dexperts", f"--out={out}", *files, *more]
     run = Benchmark(flags, out)
     trained = {prompt.text for prompt in run.data.train_prompts}
     unseen = [row for row in read_json_lines(train) if row["prompt"] not in trained]
