@@ -76,6 +76,7 @@ class StrengthSearch:
         self._states = refinement.states[:: -(-len(refinement.states) // _STATES)]
         self._scale_finder = partial(_scale_finder, refinement.policy, self._states)
         self._budget, self._strength = settings.budget(name), settings.fixed_strength(name)
+        self._is_given = self._budget is not None or self._strength is not None
         self._trials: list[Trial] = []
         self._scaled, self._refined = cache(self._scale), cache(self._refine)
 
@@ -86,8 +87,7 @@ class StrengthSearch:
         if not solution.matrix.any():
             chosen = "the responses to each prompt have equal rewards, or there are too few prompts to compare"
             return self._nothing(solution, chosen), []
-        is_given = self._budget is not None or self._strength is not None
-        best = self._as_given(solution) if is_given else self._gentlest(solution)
+        best = self._as_given(solution) if self._is_given else self._gentlest(solution)
         in_order = sorted(self._trials, key=lambda trial: (trial.spares_preambles, trial.rung))
         curve = [_point(trial, trial is best) for trial in in_order]
         if isinstance(best, str):
@@ -200,7 +200,7 @@ class StrengthSearch:
         """The matrix for large budgets, and the states of longer responses that it must leave alone."""
         matrix = self._solution.matrix
         matrix = self._refinement(self._scale_finder(matrix)(UNIT_BUDGET) * matrix)
-        if "loops" not in self._settings.guards:
+        if self._is_given or "loops" not in self._settings.guards:  # a given budget is spent on every token
             return matrix, None
         head = SteerHead(self._config, matrix).at(self._scale_finder(matrix)(UNIT_BUDGET))
         return matrix, self._validation.late_states(head)

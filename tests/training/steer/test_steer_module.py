@@ -193,7 +193,8 @@ def test_misuse_is_explained(data_for):
 
 
 def test_a_strong_head_fades_past_the_length_that_it_was_fitted_at(data_for, monkeypatch):
-    data = data_for(kl=0.25, guards=["loops"])
+    data = data_for(guards=["loops"])
+    monkeypatch.setattr("srs_lightning.training.steer.strength._LARGE_BUDGET", 0)
 
     def late_kl_over_early(guide):
         run, prompts = data.experiment, data.validation_prompts
