@@ -4,7 +4,6 @@ import itertools
 import math
 import os
 import signal
-import socket
 import subprocess
 import sys
 import time
@@ -27,6 +26,7 @@ from runs import (
     weights,
     write_prompts,
 )
+from runtimes import free_port
 from safetensors.torch import load_file
 
 from srs_lightning.cli import main
@@ -172,8 +172,7 @@ def as_a_node(command, settings, variables, log):
 
 def on_nodes(count, command, settings, folder, slurm=False, **variables):
     """Each node's exit code and messages. A node is a process that no other has started, and they meet on loopback."""
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1])}
+    meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
     nodes, logs = [], [folder / f"node-{rank}.log" for rank in range(count)]
     for rank, log in enumerate(logs):
         task = {"NTASKS": count, "NTASKS_PER_NODE": 1, "NNODES": count, "PROCID": rank, "NODEID": rank, "LOCALID": 0}

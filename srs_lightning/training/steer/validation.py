@@ -91,8 +91,10 @@ class Validation:
         """
         run, fitted = self._run, self._run.max_new_tokens
         longer = min(_TIMES_AS_LONG * fitted, _LONGEST)
+        if run.decoding.sample or longer <= fitted:
+            return None
         prompts = [prompt for prompt in self.prompts if run.policy.fits(prompt, longer)][:_LONG_PROMPTS]
-        if run.decoding.sample or longer <= fitted or not prompts:
+        if not prompts:
             return None
         log.info("Reading longer responses, so that a strong head does not loop in them")
         params = replace(run.decoding.plan(longer), keep_states=True)

@@ -17,11 +17,16 @@ STEPS = uniform_steps(torch.randint(VOCABULARY, (600,), generator=RANDOM), STATE
 
 
 @pytest.fixture
-def refined(monkeypatch):
+def solver():
+    fitted = Solver(OUTPUT, STATES.device)
+    fitted.add(STEPS)
+    fitted.fit(Ranks())
+    return fitted
+
+
+@pytest.fixture
+def refined(solver, monkeypatch):
     monkeypatch.setattr(refinement, "output_weight", lambda policy: OUTPUT)
-    solver = Solver(OUTPUT, STATES.device)
-    solver.add(STEPS)
-    solver.fit(Ranks())
 
     def refine(guards):
         policy = SimpleNamespace(logits=lambda states: states @ OUTPUT.T)
@@ -59,10 +64,7 @@ def test_a_sharpened_head_samples_text_as_likely_as_the_bases(refined):
     assert nll(refinement.sharpened(policy, STATES, tilt, sampling)) == pytest.approx(nll(0 * tilt), abs=0.005)
 
 
-def test_spared_states_are_left_alone_as_by_least_squares():
-    solver = Solver(OUTPUT, STATES.device)
-    solver.add(STEPS)
-    solver.fit(Ranks())
+def test_spared_states_are_left_alone_as_by_least_squares(solver):
     late = STATES + 3 * torch.eye(WIDTH)[0]
     wanted = torch.cat([STATES @ MATRIX.T, torch.zeros_like(late)])
     oracle = torch.linalg.lstsq(torch.cat([STATES, late]), wanted).solution.T
