@@ -11,6 +11,8 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+from platformdirs import user_cache_path
+
 from srs_lightning.errors import SRSError
 
 log = logging.getLogger(__name__)
@@ -24,6 +26,11 @@ def digest(*parts: Any) -> str:
 def seed_from(*parts: Any) -> int:
     """A random seed that depends on the parts alone, never on batch, rank or order of work."""
     return int(digest(*parts), 16) >> 1
+
+
+def user_cache() -> Path:
+    """The folder for what can be made again, and belongs to no run."""
+    return Path(os.environ.get("SRS_CACHE") or user_cache_path("srs-lightning")).expanduser()
 
 
 def write_atomically(path: Path, content: str | bytes | memoryview) -> None:

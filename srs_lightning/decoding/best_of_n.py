@@ -53,6 +53,10 @@ class BestOfN(Guide):
         self.reward, self.samples, self.guide = as_reward(reward), samples, guide or Guide()
         self.shaper, self.strength, self.shares_rows = shaper or Vanilla(), strength, self.guide.shares_rows
 
+    @property
+    def refills_rows(self) -> bool:
+        return type(self).token_sampler is BestOfN.token_sampler and self.guide.refills_rows
+
     def fits(self, prompt: Prompt, new_tokens: int) -> bool:
         return self.reward.fits(prompt, new_tokens) and self.guide.fits(prompt, new_tokens)
 

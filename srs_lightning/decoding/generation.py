@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 
 from tqdm.auto import tqdm
 
@@ -20,6 +21,7 @@ from srs_lightning.progress import progress_bar
 from srs_lightning.prompts.prompt import Prompt, PromptLike, as_prompts
 
 SAMPLES_PER_ROW = 16  # each sample attends over its whole cache row, so more of them go into further rows
+_QUEUED_BATCHES = 8  # a queue's responses stay on the device until its end, and its first prompt sizes the batch
 
 
 def generate(
@@ -114,13 +116,16 @@ def sample_groups(
         drawn[prompt.id] += samples  # a prompt that is given twice gets other draws the second time
         requests += [Request(prompt, tokens, seeds[i : i + per_row]) for i in range(0, samples, per_row)]
 
-    def run(batch: list[Request]) -> list[list[Generation]]:
-        responses = decode(policy, guide, params, batch)
+    if not requests:
+        return []
+
+    def count() -> None:
         if bar is not None:
-            bar.update(len(batch) * len(prompts) / len(requests) if samples > per_row else len(batch))
-        return responses
+            bar.update(len(prompts) / len(requests) if samples > per_row else 1)
 
     lengths = [len(request.tokens) + len(request.seeds) * params.max_new_tokens for request in requests]
-    rows = batcher.map(run, requests, lengths, policy.backbone.cache_tokens_that_fit() if requests else None)
+    queued = _QUEUED_BATCHES if guide.refills_rows and policy.backbone.obstacle is None else 1
+    run = partial(decode, policy, guide, params, on_finish=count)
+    rows = batcher.map_queues(run, requests, lengths, policy.backbone.cache_tokens_that_fit(), queued)
     flat = [response for responses in rows for response in responses]
     return [flat[start : start + samples] for start in range(0, len(flat), samples)]

@@ -27,6 +27,11 @@ class Guide:
     needs_sampling = False
     shares_rows = True
 
+    @property
+    def refills_rows(self) -> bool:
+        """Whether a finished KV cache row can take the next prompt: its sampler must keep nothing for a row."""
+        return type(self).token_sampler is Guide.token_sampler
+
     def at(self, strength: float) -> Self:
         """The same guide at another strength."""
         require_within(0, strength=strength)

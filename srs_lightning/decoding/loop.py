@@ -1,6 +1,7 @@
-"""The decoding loop: one batch of prompts, from their tokens to finished responses."""
+"""The decoding loop: a queue of prompts, from their tokens to finished responses, with continuous batching."""
 
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -16,25 +17,34 @@ _SPARE_SLOTS = 16  # for one step's candidates
 
 
 @torch.inference_mode()
-def decode(policy: Policy, guide: Guide, params: SamplingParams, requests: Sequence[Request]) -> list[list[Generation]]:
-    """Each request's responses, one for each of its seeds."""
-    return _Batch(policy, guide, params, requests).run()
+def decode(
+    policy: Policy,
+    guide: Guide,
+    params: SamplingParams,
+    requests: Sequence[Request],
+    rows: int,
+    on_finish: Callable[[], None],
+) -> list[list[Generation]]:
+    """Each request's responses, one for each of its seeds. `on_finish` is called as each request ends.
+
+    The KV cache has so many `rows`. Further requests wait, and each takes over a row whose responses have ended.
+    """
+    return _Batch(policy, guide, params, requests, rows).run(on_finish)
 
 
 class _Batch:
-    def __init__(self, policy: Policy, guide: Guide, params: SamplingParams, requests: Sequence[Request]) -> None:
-        self.policy, self.params, self.requests = policy, params, requests
+    def __init__(
+        self, policy: Policy, guide: Guide, params: SamplingParams, requests: Sequence[Request], rows: int
+    ) -> None:
+        self.policy, self.params, self.waiting = policy, params, deque(requests)
         self.stop = (*params.stop, *policy.stop_strings)
         reserve = params.max_new_tokens * max(len(request.seeds) for request in requests) + _SPARE_SLOTS
-        self.runner = policy.backbone.runner(len(requests), reserve)
-        self.token_sampler = guide.token_sampler(DecodeContext(policy, params, requests, self.runner))
-        self.sequences = [
-            [SequenceState(row, sample, np.random.default_rng(seed)) for sample, seed in enumerate(request.seeds)]
-            for row, request in enumerate(requests)
-        ]
+        self.runner, self.in_rows = policy.backbone.runner(rows, reserve), list(requests[:rows])
+        self.token_sampler = guide.token_sampler(DecodeContext(policy, params, self.in_rows, self.runner))
+        self.sequences: list[list[SequenceState]] = []  # each request's, in order
 
-    def run(self) -> list[list[Generation]]:
-        active = [sequence for row in self.sequences for sequence in row]
+    def run(self, on_finish: Callable[[], None]) -> list[list[Generation]]:
+        active = self._admit(range(len(self.in_rows)))
         hidden = self._read(active)
         while active:
             tokens, next_hidden = self.token_sampler.pick(active, hidden)
@@ -43,14 +53,30 @@ class _Batch:
                 next_hidden = self._read(active) if next_hidden is None else next_hidden
                 for sequence, state in zip(active, next_hidden, strict=True):
                     sequence.states.append(state)
-            if next_hidden is not None and 0 < len(continuing) < len(active):
-                next_hidden = next_hidden[upload(continuing, next_hidden.device)]
-            active = [active[index] for index in continuing]
-            if active:
+            if next_hidden is not None and len(continuing) < len(active):
+                next_hidden = next_hidden[upload(continuing, next_hidden.device)] if continuing else None
+            freed = {sequence.row for sequence in active} - {active[index].row for index in continuing}
+            for _ in freed:
+                on_finish()
+            admitted = self._admit(sorted(freed))
+            if active := [active[index] for index in continuing] + admitted:
                 self.runner.keep({sequence.row for sequence in active})
-                hidden = self._read(active) if next_hidden is None else next_hidden
+                if next_hidden is None:
+                    hidden = self._read(active)
+                else:
+                    hidden = torch.cat([next_hidden, self._read(admitted)]) if admitted else next_hidden
         self.token_sampler.finish()
-        return [[self._finish(sequence) for sequence in row] for row in self.sequences]
+        return [[self._finish(sequence) for sequence in own] for own in self.sequences]
+
+    def _admit(self, rows: Sequence[int]) -> list[SequenceState]:
+        """Give waiting requests these rows. A row keeps what its prompts share, such as a system turn."""
+        admitted = []
+        for row in rows[: len(self.waiting)]:
+            self.in_rows[row] = request = self.waiting.popleft()
+            streams = map(np.random.default_rng, request.seeds)
+            self.sequences.append([SequenceState(row, sample, stream) for sample, stream in enumerate(streams)])
+            admitted += self.sequences[-1]
+        return admitted
 
     def _read(self, sequences: list[SequenceState]) -> Tensor:
         return self.runner.read(self.token_sampler.trees(sequences))

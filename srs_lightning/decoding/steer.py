@@ -68,6 +68,10 @@ class Steer(Guide):
         require_exportable(policy, head, Path(folder), adapter, rank)
         export(policy, head, Path(folder), low_rank(policy, head, rank) if adapter else None)
 
+    @property
+    def refills_rows(self) -> bool:
+        return type(self).token_sampler is Steer.token_sampler
+
     def token_sampler(self, context: DecodeContext) -> TokenSampler:
         return _SteeredSampler(context, self.logits_of(context.policy), self.strength)
 

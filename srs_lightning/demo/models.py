@@ -1,17 +1,16 @@
 """The demo's models: two from the hub, and a reward model that is made of the first and a shipped head."""
 
 import logging
-import os
 import shutil
 from pathlib import Path
 
 import torch
 from filelock import FileLock
 from huggingface_hub import hf_hub_download, try_to_load_from_cache
-from platformdirs import user_cache_path
 from safetensors.torch import load_file
 
 from srs_lightning.errors import SRSError, first_line
+from srs_lightning.files import user_cache
 from srs_lightning.models.folder import hash_file
 from srs_lightning.models.loading import deferred_loading
 from srs_lightning.models.policy import Policy
@@ -57,7 +56,7 @@ def reward_folder() -> Path:
 
 
 def cache_folder() -> Path:
-    return Path(os.environ.get("SRS_CACHE") or user_cache_path("srs-lightning")).expanduser() / "demo"
+    return user_cache() / "demo"
 
 
 def fastest_dtype() -> str:

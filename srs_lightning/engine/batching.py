@@ -37,23 +37,34 @@ class Batcher:
         most_tokens: int | None = None,
     ) -> list[Result]:
         """The results of `work`, in the order of `items`. `most_tokens` lowers the budget for this call."""
+        return self.map_queues(lambda batch, size: work(batch), items, lengths, most_tokens, 1)
+
+    def map_queues(
+        self,
+        work: Callable[[list[Item], int], Sequence[Result]],
+        items: Sequence[Item],
+        lengths: Sequence[int],
+        most_tokens: int | None,
+        batches: int,
+    ) -> list[Result]:
+        """As `map`, for work that takes a queue of up to so many batches, and how many items it may hold at once."""
         waiting = sorted(range(len(items)), key=lambda index: -lengths[index])  # so that OOM shows early
         results: dict[int, Result] = {}
         while len(results) < len(items):
             longest = max(lengths[waiting[len(results)]], 1)
             budget = self.token_budget if most_tokens is None else min(self.token_budget, most_tokens)
-            size = max(1, min(self.batch_size, budget // longest))
-            batch = waiting[len(results) : len(results) + size]
+            size = max(1, min(self.batch_size, budget // longest, len(items) - len(results)))
+            queue = waiting[len(results) : len(results) + batches * size]
             try:
-                results.update(zip(batch, work([items[index] for index in batch]), strict=True))
+                results.update(zip(queue, work([items[index] for index in queue], size), strict=True))
                 continue
             except RuntimeError as error:
                 if not _is_out_of_memory(error):
                     raise
-            if len(batch) == 1:
+            if size == 1:
                 raise SRSError(f"out of memory on a single item of {longest} tokens: shorten it, or use more memory")
-            self.token_budget = len(batch) // 2 * longest
-            log.warning("Out of memory on a batch of %d: going on with %d", len(batch), len(batch) // 2)
+            self.token_budget = size // 2 * longest
+            log.warning("Out of memory on a batch of %d: going on with %d", size, size // 2)
             free_memory()  # outside the handler, whose traceback would keep the batch's tensors alive
         return [results[index] for index in range(len(items))]
 

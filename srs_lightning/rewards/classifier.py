@@ -14,6 +14,7 @@ from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_N
 from srs_lightning.engine.backbone import Backbone
 from srs_lightning.engine.batching import Batcher
 from srs_lightning.engine.memory import forget
+from srs_lightning.engine.prepacking import PrepackedLinears
 from srs_lightning.engine.tree import Tree
 from srs_lightning.errors import SRSError
 from srs_lightning.models.chat import Chat, Format
@@ -33,6 +34,8 @@ from srs_lightning.rewards.splicing import Frame, Splicer, rewrites_edges
 log = logging.getLogger(__name__)
 
 Pool = Literal["last", "before_padding"]
+
+_CPU_BATCH_TOKENS = 1024  # a CPU gains nothing from a larger batch, which only holds more padding
 
 _ABOUT_PAIRS = re.compile("entail|equivalent|duplicate|paraphrase|relevant", re.IGNORECASE)
 _RESPONSES_A_TREE = 16  # each token attends over its whole row, so many long branches stop paying
@@ -173,7 +176,7 @@ class RewardModel(Reward):
 
     def release(self) -> None:
         self._tokens_before = self.tokens_run
-        forget(self, "model", "_backbone")
+        forget(self, "model", "_backbone", "_packed")
 
     def encode(self, prompt: Prompt, response: str) -> Inputs:
         """The model's inputs. If they are too long, the prompt loses its beginning."""
@@ -194,7 +197,9 @@ class RewardModel(Reward):
         inputs = [self.encode(prompt, response) for prompt, response in zip(prompts, responses, strict=True)]
         lengths = [len(each["input_ids"]) for each in inputs]
         self._tokens_before += sum(lengths)
-        return torch.stack(self._batcher.map(self._classify, inputs, lengths))
+        most_tokens = _CPU_BATCH_TOKENS if self.model.device.type == "cpu" else None
+        with self._packed.in_use():
+            return torch.stack(self._batcher.map(self._classify, inputs, lengths, most_tokens))
 
     def last_states(self, prompts: Sequence[Prompt], responses: Sequence[str]) -> Tensor:
         """The hidden state at the end of each exchange. The responses to one prompt share its tokens."""
@@ -247,6 +252,10 @@ class RewardModel(Reward):
         if not self._head.is_linear(self.model):
             return None
         return Backbone(self.model, f"The reward model {self.name}", self.files.options.compile)
+
+    @cached_property
+    def _packed(self) -> PrepackedLinears:
+        return PrepackedLinears(self.model if self.is_encoder and is_stock(self.model) else nn.Identity())
 
     def _splicer_for(self, detokenizer: Detokenizer) -> Splicer:
         if self._splicer is None or self._splicer.detokenizer is not detokenizer:

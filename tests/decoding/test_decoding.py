@@ -26,6 +26,7 @@ from srs_lightning import (
     generate,
 )
 from srs_lightning.decoding import generation
+from srs_lightning.decoding.guide import Guide
 from srs_lightning.decoding.sampling import Sampling, best_token
 from srs_lightning.decoding.sequences import SamplingParams
 from srs_lightning.engine import prepacking
@@ -289,6 +290,40 @@ def test_batching_changes_nothing(policy, reward, sample):
         assert tokens(policy, guide, PROMPTS[::-1], sample=sample, token_budget=120)[::-1] == together
 
 
+@pytest.mark.parametrize("architecture", ["llama", "gpt2"])
+@pytest.mark.parametrize("keep_states", [False, True])
+def test_a_finished_row_takes_the_next_prompt_and_changes_no_response(tiny, monkeypatch, architecture, keep_states):
+    policy, prompts = Policy(tiny.policy(architecture)), as_prompts([*PROMPTS, *PROMPTS[:2], "a", "b c"])
+    policy.detokenizer.end_tokens = frozenset(range(0, len(policy.tokenizer), 5))
+    params, read, rows = SamplingParams(12, Sampling(), keep_states=keep_states), BranchingCache.read, []
+    policy.backbone.runner(1)
+    monkeypatch.setattr(BranchingCache, "read", lambda self, trees: rows.append(len(trees)) or read(self, trees))
+
+    def sampled(size):
+        rows.clear()
+        return [
+            each for group in generation.sample_groups(policy, prompts, 2, params, Batcher(size), 0) for each in group
+        ]
+
+    refilled, steps_refilled = sampled(3), len(rows)
+    assert max(rows) == 3
+    monkeypatch.setattr(generation, "_QUEUED_BATCHES", 1)
+    for ours, alone in zip(refilled, sampled(1), strict=True):
+        assert ours.token_ids == alone.token_ids and ours.log_probs == pytest.approx(alone.log_probs, abs=1e-4)
+        assert not keep_states or torch.allclose(ours.states, alone.states, atol=1e-4)
+    sampled(3)
+    assert keep_states or steps_refilled < len(rows)
+
+
+def test_a_sampler_that_we_did_not_write_keeps_its_prompts_rows(reward):
+    class Own(Guide):
+        def token_sampler(self, context):
+            return super().token_sampler(context)
+
+    assert BestOfN(reward).refills_rows
+    assert not any(guide.refills_rows for guide in (Own(), BestOfN(reward, guide=Own()), ARGS(reward)))
+
+
 def test_seeds_and_repeats_give_other_samples(policy):
     first, second = tokens(policy, None, ["Hi", "Hi"], sample=True)
     assert first != second and [first] == tokens(policy, None, "Hi", sample=True)
@@ -385,10 +420,10 @@ def test_a_wide_bfloat16_batch_stays_near_float32(tiny):
 def test_running_out_of_memory_halves_the_batch(policy, monkeypatch, caplog):
     expected, decode, limit = tokens(policy, None), generation.decode, 2
 
-    def small_device(policy, guide, plan, jobs):
-        if len(jobs) > limit:
+    def small_device(policy, guide, plan, jobs, rows, on_finish):
+        if rows > limit:
             raise torch.OutOfMemoryError("CUDA out of memory")
-        return decode(policy, guide, plan, jobs)
+        return decode(policy, guide, plan, jobs, rows, on_finish)
 
     monkeypatch.setattr(generation, "decode", small_device)
     assert tokens(policy, None) == expected and "going on with 2" in caplog.text

@@ -112,6 +112,24 @@ def test_lightnings_precision_modes_change_nothing(tiny, dtype):
             assert torch.equal(states(), plain)
 
 
+def test_a_kernel_is_built_once_for_each_cpu_and_again_if_its_file_is_damaged(tmp_path, monkeypatch):
+    monkeypatch.setenv("SRS_CACHE", str(tmp_path))
+    run, builds = compiling._run, []
+    monkeypatch.setattr(compiling, "_run", lambda *words: builds.append("-o" in words) or run(*words))
+
+    def built(*options):
+        builds.clear()
+        assert compiling.compiled.__wrapped__("layer.c", "-DSIZE=32", *options).attend
+        return any(builds)
+
+    assert built()
+    [kept] = (tmp_path / "kernels").iterdir()
+    kept.write_text("cut short")
+    assert [built(), built(), built("-march=x86-64")] == [True, False, True]
+    monkeypatch.setenv("SRS_CACHE", str(kept))  # no folder can be made there
+    assert built()
+
+
 def test_nan_is_not_hidden(tiny):
     model = load(tiny, **WIDE)
     model.model.layers[0].self_attn.q_proj.weight[0] = torch.nan

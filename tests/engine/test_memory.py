@@ -26,10 +26,10 @@ def test_a_cgroups_limit_counts(tmp_path, own, files):
 
 def test_little_memory_makes_smaller_batches_and_the_same_tokens(tiny, monkeypatch):
     policy, prompts, sizes, decode = Policy(tiny.policy()), list("abcdef"), [], generation.decode
-    monkeypatch.setattr(generation, "decode", lambda *given: sizes.append(len(given[-1])) or decode(*given))
+    monkeypatch.setattr(generation, "decode", lambda *given, **more: sizes.append(given[-1]) or decode(*given, **more))
     roomy = generate(policy, prompts, None, 4)
     keys = sum(layer.self_attn.k_proj.out_features for layer in policy.model.model.layers)
     tokens = len(policy.chat.open_turn(generation.as_prompts("a")[0])) + 4
     monkeypatch.setattr(backbone, "available_host_memory", lambda: 4 * (2 * tokens) * (2 * keys * 4))
     assert [each.token_ids for each in generate(policy, prompts, None, 4)] == [each.token_ids for each in roomy]
-    assert sizes == [6, 2, 2, 2]
+    assert sizes == [6, 2]

@@ -38,7 +38,9 @@ class Tally(NamedTuple):
         fisher: The sum over tokens of s_t s_tᵀ, which gives the KL of any weighted sum: (recipes, recipes).
         preamble_fisher: The same over the preambles' tokens alone.
         length_squares: XᵀX, where X holds features of each response's length and, last, its reward.
+        best: Each prompt's best reward, less its mean one.
         responses: Their number.
+        tokens: The number of their tokens.
     """
 
     covariances: dict[str, np.ndarray]
@@ -46,7 +48,9 @@ class Tally(NamedTuple):
     fisher: np.ndarray
     preamble_fisher: np.ndarray
     length_squares: np.ndarray
+    best: np.ndarray
     responses: int
+    tokens: int
 
     @classmethod
     def of(cls, steps: Steps, scores: Tensor) -> "Tally":
@@ -62,10 +66,11 @@ class Tally(NamedTuple):
         lengths = torch.cat([steps.lengths[:, None], steps.text_lengths], -1).double()
         features = centred(torch.cat([lengths, lengths.sqrt(), totals[REWARD][:, None]], -1), steps.sizes)
         fisher, preamble_fisher, length_squares = ((rows.T @ rows).cpu().numpy() for rows in (scores, early, features))
+        best = torch.stack([part.max() for part in totals[REWARD].split(steps.sizes)]).cpu().numpy()
         return cls(
             {name: by_prompt(whole * each[:, None]) for name, each in totals.items()},
             {name: by_prompt(each.square()) for name, each in totals.items()},
-            *(fisher, preamble_fisher, length_squares, len(whole)),
+            *(fisher, preamble_fisher, length_squares, best, len(whole), len(scores)),
         )
 
 
@@ -77,7 +82,8 @@ class CrossValidation:
         self.recipes, names = list(recipes), list(tallies[0].covariances)
         self._covariances = {name: np.concatenate([each.covariances[name] for each in tallies]) for name in names}
         self._variances = {name: np.concatenate([each.variances[name] for each in tallies]).mean() for name in names}
-        self._responses = sum(each.responses for each in tallies)
+        self._best = np.concatenate([each.best for each in tallies]).mean()
+        self._responses, self._tokens = sum(each.responses for each in tallies), sum(each.tokens for each in tallies)
         self._fisher, self._preamble_fisher, self._length_squares = (
             np.mean([getattr(each, name) for each in tallies], 0) * len(tallies) / self._responses
             for name in ("fisher", "preamble_fisher", "length_squares")
@@ -105,6 +111,11 @@ class CrossValidation:
     def size(self, weights: np.ndarray) -> float:
         """√(2 KL), to second order."""
         return float(np.sqrt(max(weights @ self._fisher @ weights, 0)))
+
+    def best_of_budget(self, weights: np.ndarray) -> float:
+        """The nats a token at which, to first order, a response is as good as the best of its prompt's samples."""
+        slope = self._covariances[REWARD].mean(0) @ weights / (self.size(weights) or 1)
+        return float((self._best / slope) ** 2 / 2 * self._responses / self._tokens) if slope > 0 else 0.0
 
     def blend(self, target: str = REWARD) -> np.ndarray:
         """The non-negative mix of a target's recipes that has the highest ρ, or their mean if none is above 0."""

@@ -28,7 +28,7 @@ from srs_lightning.training.steer.reward_calls import calls_without_prefixes, pr
 from srs_lightning.training.steer.strength import StrengthSearch
 from srs_lightning.training.steer.validation import Validation
 
-_METHOD_VERSION = 3  # raise it with any change to what a round gives, so that no saved round is taken for the new kind
+_METHOD_VERSION = 4  # raise it with any change to what a round gives, so that no saved round is taken for the new kind
 _LIGHTNINGS_EPOCHS = 1000  # of a Trainer that was given no limit
 _ONCE_AN_EPOCH: dict[str, Any] = {"on_step": False, "on_epoch": True, "batch_size": 1}
 

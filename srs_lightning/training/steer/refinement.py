@@ -8,14 +8,11 @@ and repeats it. This finds the nearest matrix, in the regression's own metric, u
 """
 
 from collections.abc import Callable, Collection, Iterable
-from functools import cache
 from typing import NamedTuple
 
 import torch
-from scipy.optimize import brentq
 from torch import Tensor
 
-from srs_lightning.decoding.sampling import Sampling
 from srs_lightning.heads.steer import output_weight
 from srs_lightning.models.policy import Policy
 from srs_lightning.rollouts.steps import Steps
@@ -117,21 +114,3 @@ class Refinement(NamedTuple):
             found.append((states[at], gain * stride**0.5 * (chosen[at - back - 1] - expected[at])))
         before, repeated = map(torch.cat, zip(*found, strict=True))
         return lambda moved: _LOOP_WEIGHT * ((before @ moved.T) * repeated).sum(-1).relu().square().sum() / tokens
-
-
-def sharpened(policy: Policy, states: Tensor, matrix: Tensor, sampling: Sampling) -> Tensor:
-    """`matrix` + c·I, which lowers the temperature until samples are as likely under the base policy as its own are.
-
-    Any tilt makes sampled text less likely, and top-p then lets more of the tail in. Greedy decoding has no such cost.
-    """
-    states = states.to(output_weight(policy))
-    base = policy.logits(states).log_softmax(-1)
-    steered = policy.logits((states + states.float() @ matrix.T.to(states.device)).to(states.dtype))
-
-    def likelihood(scores: Tensor) -> float:
-        return (sampling.log_probs(scores).exp() * base).nansum(-1).mean().item()
-
-    own = likelihood(base)
-    surplus = cache(lambda share: likelihood(steered + share * base) - own)
-    share = 0 if surplus(0) >= 0 else 1 if surplus(1) <= 0 else brentq(surplus, 0, 1, xtol=1e-3)
-    return matrix + share * torch.eye(len(matrix))

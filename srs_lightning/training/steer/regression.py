@@ -15,6 +15,8 @@ from srs_lightning.training.steer.cross_validation import CrossValidation, Tally
 from srs_lightning.training.steer.matrix import Solver
 from srs_lightning.training.steer.sums import Sums
 
+PREAMBLE_GUARDS = {"openings", "relevance"}  # those that a head breaks by changing a response's first words
+
 _MINOR_SHARE = 0.25  # of the KL: a head that spends less in the preambles loses little by sparing them
 
 
@@ -25,6 +27,7 @@ class Solution(NamedTuple):
         matrix: The blend of recipes, in no particular scale.
         spares_preambles: For each candidate to try, in order, whether it leaves a response's first words alone.
         evidence: The cross-validated gain, in standard errors.
+        best_of_budget: The nats a token at which it should match the best of each prompt's samples.
         is_about_length: Whether the reward is, so that the length is free to change.
         moments: Those of the steps.
         report: Each recipe's ρ and share of the blend, and the targets that were held, as JSON values.
@@ -33,6 +36,7 @@ class Solution(NamedTuple):
     matrix: Tensor
     spares_preambles: list[bool]
     evidence: float
+    best_of_budget: float
     is_about_length: bool
     moments: Moments
     report: dict[str, Any]
@@ -70,14 +74,11 @@ class Regression:
         weights, held = found.holding(weights, [name for name in guards if name in guarded])
         matrix = torch.stack([each.mean(0) * w for each, w in zip(matrices.values(), weights.tolist(), strict=True)])
         spares = [False]
-        if {"openings", "relevance"}.intersection(guards):
+        if PREAMBLE_GUARDS.intersection(guards):
             spares = [True] if found.preamble_share(weights) < _MINOR_SHARE else [False, True]
         report = _report(found, blend) | {"held": held}
-        return ranks.on_rank_zero(
-            lambda: Solution(
-                matrix.sum(0).cpu(), spares, found.evidence(), is_about_length, self.solver.moments, report
-            )
-        )
+        figures = found.evidence(), found.best_of_budget(blend), is_about_length
+        return ranks.on_rank_zero(lambda: Solution(matrix.sum(0).cpu(), spares, *figures, self.solver.moments, report))
 
     def _matrices(self, chunks: Iterable[Steps], ranks: Ranks) -> dict[Recipe, Tensor]:
         """For each recipe and each fold, the matrix that has seen nothing of that fold: (folds, width, width)."""

@@ -2,27 +2,26 @@
 
 import logging
 import math
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from srs_lightning.decoding.calibration import OutOfReachError, find_strength
+from srs_lightning.decoding.calibration import OutOfReachError
 from srs_lightning.decoding.sampling import Sampling
 from srs_lightning.decoding.sequences import Generation
 from srs_lightning.decoding.settings import SteerSettings
 from srs_lightning.decoding.steer import Steer
-from srs_lightning.heads.steer import SteerConfig, SteerHead, output_weight
-from srs_lightning.models.policy import Policy
+from srs_lightning.heads.steer import SteerConfig, SteerHead
 from srs_lightning.results.intervals import Interval
 from srs_lightning.training.steer.cross_validation import CLEAR, LIKELY
 from srs_lightning.training.steer.guards import broken_guards
-from srs_lightning.training.steer.refinement import Refinement, sharpened
-from srs_lightning.training.steer.regression import Solution
+from srs_lightning.training.steer.refinement import Refinement
+from srs_lightning.training.steer.regression import PREAMBLE_GUARDS, Solution
+from srs_lightning.training.steer.stored_states import StoredStates
 from srs_lightning.training.steer.validation import Row, Validation, kl_a_token
 
 log = logging.getLogger(__name__)
@@ -31,11 +30,11 @@ BUDGETS = (0.003, 0.01, 0.03, 0.08, 0.16, 0.32, 0.64)  # nats a token
 UNIT_BUDGET = 0.25  # what the strength 1 spends, unless a kl is given
 MOST_TRIALS = len(BUDGETS) + 3
 
-_FIRST_RUNG = 2  # each trial decodes, so the gentler budgets are tried only if this one may be too much
+_FIRST_RUNGS = (2, 3, 4)  # each trial decodes, so a gentler budget is tried only if the one above may be too much
 _NEARLY_ALL = 0.95
 _PATIENCE = 2  # trials in a row that break a guard, or that win no more
-_STATES = 512
-_LARGE_BUDGET = 0.1  # above this the matrix is refined, unless the reward is about length and so needs unlikely endings
+# Above this, a head for greedy decoding is refined, unless the reward is about length and so needs unlikely endings.
+_LARGE_BUDGET = 0.1
 
 
 @dataclass(frozen=True)
@@ -73,12 +72,10 @@ class StrengthSearch:
     ) -> None:
         self._solution, self._refinement, self._validation = solution, refinement, validation
         self._settings, self._name, self._config = settings, name, config
-        self._states = refinement.states[:: -(-len(refinement.states) // _STATES)]
-        self._scale_finder = partial(_scale_finder, refinement.policy, self._states)
+        self._states = StoredStates(refinement.policy, refinement.states)
         self._budget, self._strength = settings.budget(name), settings.fixed_strength(name)
         self._is_given = self._budget is not None or self._strength is not None
         self._trials: list[Trial] = []
-        self._scaled, self._refined = cache(self._scale), cache(self._refine)
 
     def run(self) -> tuple[SteerHead, list[dict[str, Any]]]:
         """The head, which is zero if nothing was learned, and the curve that it was chosen from."""
@@ -100,7 +97,8 @@ class StrengthSearch:
         unlearned = "no recipe predicts the reward on prompts that it has not seen"
         if solution.evidence < LIKELY:
             return unlearned
-        first: int | None = _FIRST_RUNG
+        worthwhile = (rung for rung in _FIRST_RUNGS if BUDGETS[rung] < solution.best_of_budget)
+        first: int | None = max(worthwhile, default=_FIRST_RUNGS[0])
         for spares in solution.spares_preambles:
             if first is not None:
                 first = self._climb(spares, first)
@@ -123,16 +121,16 @@ class StrengthSearch:
         return min((t for t in sound if t.gain.mean >= enough), key=lambda t: kl_a_token(t.rows), default=None)
 
     def _climb(self, spares: bool, first: int) -> int | None:
-        """Try ever larger budgets until no more is won. Returns the rung at which the guards stopped it, if any."""
+        """Try ever larger budgets until no more is won. Returns the rung from which sparing the preambles may help."""
         trials: list[Trial] = []
         for rung in range(first, len(BUDGETS)):
             trials.append(self._try_rung(spares, rung))
             earlier, recent = trials[:-_PATIENCE], trials[-_PATIENCE:]
             if len(recent) == _PATIENCE and all(trial.broken for trial in recent):
-                return first + len(earlier)
+                break
             if not trials[-1].broken and (self._is_perfect(trials[-1]) or _has_levelled(earlier, recent)):
                 return None
-        return len(BUDGETS) - 1 if trials[-1].broken else None
+        return next((int(each.rung) for each in trials[-_PATIENCE:] if PREAMBLE_GUARDS.intersection(each.broken)), None)
 
     def _descend(self) -> None:
         """Try the budget below the best trial's for as long as that is untried, since it may win as much."""
@@ -157,8 +155,7 @@ class StrengthSearch:
 
     def _try_rung(self, spares: bool, rung: float) -> Trial:
         budget = math.sqrt(BUDGETS[math.floor(rung)] * BUDGETS[math.ceil(rung)])
-        head, strength_for = self._scaled(spares, budget > _LARGE_BUDGET)
-        head = head.at(strength_for(budget))
+        head = self._head(spares, budget)
         return self._try(head, spares, self._validation.decode(Steer(head)), rung)
 
     def _as_given(self, solution: Solution) -> Trial:
@@ -169,7 +166,7 @@ class StrengthSearch:
             )
         budget = (self._budget or UNIT_BUDGET) * (1 if self._strength is None else self._strength**2)
         for spares in solution.spares_preambles:
-            head, results = self._calibrated(self._scaled(spares, budget > _LARGE_BUDGET)[0])
+            head, results = self._calibrated(self._head(spares, max(budget, BUDGETS[0])))
             if not self._try(head, spares, results).broken:
                 break
         return min(self._trials, key=lambda trial: len(trial.broken))
@@ -196,32 +193,33 @@ class StrengthSearch:
         best = max(row["guiding"] for rows in (self._validation.base, *(t.rows for t in self._trials)) for row in rows)
         return trial.gain.mean > 0 and all(row["guiding"] == best for row in trial.rows)
 
-    def _refine(self) -> tuple[Tensor, Tensor | None]:
+    def _head(self, spares: bool, budget: float) -> SteerHead:
+        """At the strength that spends `budget` on the stored states. Its strength 1 spends the unit budget there."""
+
+        def make() -> tuple[Tensor, float]:
+            sampling = (self._config.decoding or {}).get("sampling")
+            is_refined = budget > _LARGE_BUDGET and not (sampling or self._solution.is_about_length)
+            matrix, late = self._refined if is_refined else (self._solution.matrix, None)
+            matrix = self._refinement.solver.sparing(matrix, spares, late)
+            scale = (scale_for := self._states.scale_finder(matrix))(budget)
+            if sampling and "fluency" in self._settings.guards:
+                matrix = self._states.sharpened(scale * matrix, Sampling(**sampling))
+                scale, scale_for = 1, self._states.scale_finder(matrix)
+            unit = scale_for(self._budget or UNIT_BUDGET)
+            return unit * matrix, scale / unit
+
+        matrix, strength = self._validation.ranks.on_rank_zero(make)
+        return SteerHead(self._config, matrix).at(strength)
+
+    @cached_property
+    def _refined(self) -> tuple[Tensor, Tensor | None]:
         """The matrix for large budgets, and the states of longer responses that it must leave alone."""
         matrix = self._solution.matrix
-        matrix = self._refinement(self._scale_finder(matrix)(UNIT_BUDGET) * matrix)
+        matrix = self._refinement(self._states.scale_finder(matrix)(UNIT_BUDGET) * matrix)
         if self._is_given or "loops" not in self._settings.guards:  # a given budget is spent on every token
             return matrix, None
-        head = SteerHead(self._config, matrix).at(self._scale_finder(matrix)(UNIT_BUDGET))
+        head = SteerHead(self._config, matrix).at(self._states.scale_finder(matrix)(UNIT_BUDGET))
         return matrix, self._validation.late_states(head)
-
-    def _scale(self, spares: bool, is_large: bool) -> tuple[SteerHead, Callable[[float], float]]:
-        """The head whose strength 1 spends the unit budget on the stored states, and the strength for any other."""
-
-        def candidate() -> Tensor:
-            is_refined = is_large and not self._solution.is_about_length
-            matrix, late = self._refined() if is_refined else (self._solution.matrix, None)
-            matrix = self._refinement.solver.sparing(matrix, spares, late)
-            sampling = (self._config.decoding or {}).get("sampling")
-            if not sampling or "fluency" not in self._settings.guards:
-                return matrix
-            matrix = self._scale_finder(matrix)(UNIT_BUDGET if is_large else BUDGETS[_FIRST_RUNG]) * matrix
-            return sharpened(self._refinement.policy, self._states, matrix, Sampling(**sampling))
-
-        scale_for = self._scale_finder(matrix := self._validation.ranks.on_rank_zero(candidate))
-        unit = self._validation.ranks.on_rank_zero(lambda: scale_for(self._budget or UNIT_BUDGET))
-        head = SteerHead(self._config, unit * matrix)
-        return head, lambda budget: self._validation.ranks.on_rank_zero(lambda: scale_for(budget)) / unit
 
     def _nothing(self, solution: Solution, reason: str) -> SteerHead:
         log.warning(
@@ -248,24 +246,3 @@ def _point(trial: Trial, is_chosen: bool) -> dict[str, Any]:
         "spares_preambles": trial.spares_preambles,
         "chosen": is_chosen,
     }
-
-
-def _scale_finder(policy: Policy, states: Tensor, matrix: Tensor) -> Callable[[float], float]:
-    """The multiple of `matrix` that spends a budget on these states, or that comes nearest."""
-    states = states.to(output_weight(policy))
-    shifts = states.float() @ matrix.T.to(states.device)
-    start = 0.1 * (states.float().norm() / shifts.norm()).item()
-    base = cache(lambda: policy.logits(states).log_softmax(-1))
-
-    @cache
-    @torch.inference_mode()
-    def spend(scale: float) -> float:
-        steered = policy.logits((states + scale * shifts).to(states.dtype)).log_softmax(-1)
-        return (steered.exp() * (steered - base())).sum(-1).mean().item()
-
-    def scale_for(budget: float) -> float:
-        with suppress(OutOfReachError):
-            return find_strength(spend, budget, start * (budget / max(spend(start), 1e-6)) ** 0.5, tolerance=0.1)
-        return start
-
-    return scale_for

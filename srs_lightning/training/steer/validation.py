@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from statistics import fmean
 from typing import Any
 
@@ -55,6 +55,8 @@ class Validation:
         self._run, self.prompts, self._held_out, self._embedder, self.ranks = run, prompts, held_out, embedder, ranks
         self.reward_is_about_length = run.reward.is_about_length
         self.reward_calls = 0
+        self._matrix: Tensor | None = None
+        self._responses: dict[float, list[Generation]] = {}
 
     @classmethod
     def of(
@@ -71,11 +73,20 @@ class Validation:
 
     def calibrate(self, head: SteerHead, kl: float, start: float = 1.0) -> tuple[SteerHead, list[Generation]]:
         """The head at the strength that spends `kl` nats a token, and its responses. Raises OutOfReachError."""
-        decode = cache(lambda strength: self.decode(Steer(head, strength)))
-        strength = find_strength(lambda each: nats_a_token(decode(each)), kl, start)
-        return replace(head, config=replace(head.config, strength=strength, kl=kl)), decode(strength)
+        strength = find_strength(lambda each: nats_a_token(self.decode(Steer(head, each))), kl, start)
+        return replace(head, config=replace(head.config, strength=strength, kl=kl)), self.decode(Steer(head, strength))
 
     def decode(self, guide: Steer | None) -> list[Generation]:
+        """The latest matrix's responses are kept, for each of its strengths."""
+        if guide is None:
+            return self._decode(None)
+        if guide.head.matrix is not self._matrix:
+            self._matrix, self._responses = guide.head.matrix, {}
+        if guide.strength not in self._responses:
+            self._responses[guide.strength] = self._decode(guide)
+        return self._responses[guide.strength]
+
+    def _decode(self, guide: Steer | None) -> list[Generation]:
         run, prompts = self._run, self.prompts
         label = "Decoding base" if guide is None else f"Trying Steer at the strength {guide.strength:.3g}"
         params = replace(run.decoding.plan(run.max_new_tokens), measure_kl=guide is not None)

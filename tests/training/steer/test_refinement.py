@@ -8,7 +8,7 @@ from test_steer_regression import OUTPUT, VOCABULARY, WIDTH, uniform_steps
 
 from srs_lightning.decoding.sampling import Sampling
 from srs_lightning.distributed.collectives import Ranks
-from srs_lightning.training.steer import refinement
+from srs_lightning.training.steer import refinement, stored_states
 from srs_lightning.training.steer.matrix import Solver
 
 RANDOM = torch.Generator().manual_seed(0)
@@ -52,16 +52,31 @@ def test_a_guards_penalty_lowers_its_figure_and_keeps_the_direction(refined, gua
     assert torch.cosine_similarity(matrix.flatten(), MATRIX.flatten(), 0) > 0.8
 
 
-def test_a_sharpened_head_samples_text_as_likely_as_the_bases(refined):
-    policy, sampling = SimpleNamespace(logits=lambda states: states @ OUTPUT.T), Sampling(top_p=0.9)
+@pytest.fixture
+def stored(monkeypatch):
+    monkeypatch.setattr(stored_states, "output_weight", lambda policy: OUTPUT)
+    return stored_states.StoredStates(SimpleNamespace(logits=lambda states: states @ OUTPUT.T), STATES[:500])
+
+
+def log_probs(matrix):
+    return ((STATES + STATES @ matrix.T)[:500] @ OUTPUT.T).log_softmax(-1)
+
+
+@pytest.mark.parametrize("budget", [0.003, 0.64])
+def test_the_scale_that_is_found_spends_the_budget(stored, budget):
+    steered = log_probs(stored.scale_finder(MATRIX)(budget) * MATRIX)
+    assert (steered.exp() * (steered - log_probs(0 * MATRIX))).sum(-1).mean() == pytest.approx(budget, rel=0.1)
+
+
+def test_a_sharpened_head_samples_text_as_likely_as_the_bases(stored):
+    sampling = Sampling(top_p=0.9)
 
     def nll(matrix):
-        chances = sampling.log_probs(policy.logits(STATES + STATES @ matrix.T)).exp()
-        return -(chances * policy.logits(STATES).log_softmax(-1)).sum(-1).mean().item()
+        return -(sampling.log_probs(log_probs(matrix)).exp() * log_probs(0 * matrix)).sum(-1).mean().item()
 
     tilt = 0.3 * MATRIX
     assert nll(tilt) > nll(0 * tilt) + 0.05
-    assert nll(refinement.sharpened(policy, STATES, tilt, sampling)) == pytest.approx(nll(0 * tilt), abs=0.005)
+    assert nll(stored.sharpened(tilt, sampling)) == pytest.approx(nll(0 * tilt), abs=0.005)
 
 
 def test_spared_states_are_left_alone_as_by_least_squares(solver):

@@ -1,0 +1,74 @@
+"""What a matrix would do to the policy, estimated on stored hidden states with no decoding."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, cached_property
+
+import torch
+from scipy.optimize import brentq
+from torch import Tensor
+
+from srs_lightning.decoding.calibration import OutOfReachError, find_strength
+from srs_lightning.decoding.sampling import Sampling
+from srs_lightning.heads.steer import output_weight
+from srs_lightning.models.policy import Policy
+
+_STATES = 512
+_ROWS_AT_ONCE = 16  # so that a CPU keeps their logits in its cache
+
+
+class StoredStates:
+    """Up to 512 of `states`. The logits are linear in the matrix, so each matrix goes through the output layer once."""
+
+    def __init__(self, policy: Policy, states: Tensor) -> None:
+        self._policy, self._states = policy, states[:: -(-len(states) // _STATES)].to(output_weight(policy))
+
+    def scale_finder(self, matrix: Tensor) -> Callable[[float], float]:
+        """The multiple of `matrix` that spends a budget of nats a token, or that comes nearest."""
+        start = 0.1 * (self._states.float().norm() / self._shifts(matrix).norm()).item()
+        steered = self._log_probs(start * matrix)
+
+        @cache
+        def spend(scale: float) -> float:
+            def kl(base: Tensor, at_start: Tensor) -> Tensor:
+                ours = base.lerp(at_start, scale / start).log_softmax(-1)
+                return ours.exp() * (ours - base)
+
+            return self._mean(kl, steered)
+
+        def scale_for(budget: float) -> float:
+            with suppress(OutOfReachError):
+                return find_strength(spend, budget, start * (budget / max(spend(start), 1e-6)) ** 0.5, tolerance=0.1)
+            return start
+
+        return scale_for
+
+    def sharpened(self, matrix: Tensor, sampling: Sampling) -> Tensor:
+        """`matrix` + c·I, which lowers the temperature until samples are as likely under the base policy as its own.
+
+        Any tilt makes sampled text less likely, and top-p then lets more of the tail in.
+        """
+        steered = self._log_probs(matrix)
+
+        def likelihood(scores: Tensor, share: float) -> float:
+            return self._mean(lambda base, own: sampling.log_probs(own + share * base).exp() * base, scores)
+
+        wanted = likelihood(self._base, 0)
+        surplus = cache(lambda share: likelihood(steered, share) - wanted)
+        share = 0 if surplus(0) >= 0 else 1 if surplus(1) <= 0 else brentq(surplus, 0, 1, xtol=2e-3)
+        return matrix + share * torch.eye(len(matrix)).to(matrix)
+
+    @cached_property
+    def _base(self) -> Tensor:
+        return self._policy.logits(self._states).log_softmax(-1)
+
+    def _shifts(self, matrix: Tensor) -> Tensor:
+        return self._states.float() @ matrix.T.to(self._states.device)
+
+    def _log_probs(self, matrix: Tensor) -> Tensor:
+        return self._policy.logits((self._states + self._shifts(matrix)).to(self._states.dtype)).log_softmax(-1)
+
+    def _mean(self, terms: Callable[[Tensor, Tensor], Tensor], scores: Tensor) -> float:
+        """Over the states, of the sum of `terms(base, scores)` over the vocabulary."""
+        parts = map(terms, self._base.split(_ROWS_AT_ONCE), scores.split(_ROWS_AT_ONCE))
+        return torch.stack([part.nansum() for part in parts]).sum().item() / len(scores)
