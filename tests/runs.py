@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import runpy
 import sys
+import time
 from contextlib import ExitStack
 from pathlib import Path
 from subprocess import CompletedProcess
@@ -33,7 +34,7 @@ def processes():
 def _as_a_program(target, words, variables, logs):
     os.environ.update(variables)
     for descriptor, log in enumerate(logs, 1):
-        os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND), descriptor)
+        os.dup2(os.open(log, os.O_WRONLY | os.O_CREAT), descriptor)
     sys.argv = [str(target), *map(str, words)]
     if isinstance(target, Path):
         sys.path.insert(0, str(target.parent))
@@ -42,20 +43,29 @@ def _as_a_program(target, words, variables, logs):
         runpy.run_module(target, run_name="__main__")
 
 
-def run_together(target, words, environments=({},)):
-    """Like `subprocess.run` of a script or a module, once in each environment, without the time to import it all."""
+def run_each(target, words, environments):
+    """Like `subprocess.run` of a script or a module, in all environments at once, without the time to import it all."""
     with TemporaryDirectory() as folder:
-        logs = [Path(folder, name) for name in ("stdout", "stderr")]
-        for log in logs:
-            log.touch()
-        started = [processes().Process(target=_as_a_program, args=(target, words, e, logs)) for e in environments]
+        logs = [[Path(folder, f"{index}.{name}") for name in ("out", "err")] for index in range(len(environments))]
+        started = [
+            processes().Process(target=_as_a_program, args=(target, words, *own))
+            for own in zip(environments, logs, strict=True)
+        ]
         for process in started:
             process.start()
+        deadline = time.monotonic() + 400
         for process in started:
-            process.join(400)
+            process.join(max(0, deadline - time.monotonic()))
             process.kill()
-        code = next((process.exitcode for process in started if process.exitcode != 0), 0)
-        return CompletedProcess(words, code, *(log.read_text() for log in logs))
+        texts = [[log.read_text() for log in own] for own in logs]
+        return [CompletedProcess(words, process.exitcode, *own) for process, own in zip(started, texts, strict=True)]
+
+
+def run_together(target, words, environments=({},)):
+    """`run_each`, as one result."""
+    results = run_each(target, words, environments)
+    code = next((each.returncode for each in results if each.returncode != 0), 0)
+    return CompletedProcess(words, code, "".join(e.stdout for e in results), "".join(e.stderr for e in results))
 
 
 def on_two_ranks(command, settings):

@@ -56,7 +56,7 @@ def workplace(tiny, tmp_path_factory):
         turns = [f"\n\nHuman: I am {i} and hate to {name}. Help?\n\nAssistant:" for i in range(count)]
         pairs = (json.dumps({"chosen": f"{turn} Because.", "rejected": f"{turn} No."}) for turn in turns)
         (folder / f"hh_helpful_{name}.jsonl.gz").write_bytes(gzip.compress("\n".join(pairs).encode()))
-    posts = (json.dumps({"history": f"Post {i}: " + "why so? " * (4 + i)}) for i in range(8))
+    posts = (json.dumps({"history": f"Post {i}: " + "why so? " * (4 + i)}) for i in range(12))
     (folder / "shp_prompts.jsonl").write_text("\n".join(posts))
     return folder
 

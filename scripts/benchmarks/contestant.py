@@ -2,8 +2,8 @@
 
     python contestant.py {ours,vllm-eager,vllm-compiled} MODEL DTYPE
 
-It answers each line of JSON on its input with the tokens a second of that work. No side stops at an end token,
-so all make the same number. `ours` is whichever version of srs_lightning is first on the path.
+It answers each line of JSON on its input with the tokens a second of that work. Unless it asks for `whole`
+responses, no side stops at an end token. `ours` is whichever version of srs_lightning is first on the path.
 """
 
 import json
@@ -25,22 +25,22 @@ def ours(model: str, dtype: str) -> Callable[..., Run]:
     from srs_lightning.prompts.prompt import as_prompts
 
     policy, steer = srs.Policy(model, dtype=dtype), None
-    policy.detokenizer.end_tokens = frozenset()
+    end_tokens = policy.detokenizer.end_tokens
     if hasattr(srs, "Steer"):
         from srs_lightning.heads.steer import SteerConfig, SteerHead
 
         matrix = torch.randn(policy.hidden_size, policy.hidden_size, generator=torch.Generator().manual_seed(0))
         steer = srs.Steer(SteerHead(SteerConfig(policy.name, policy.files.fingerprint), matrix / 100))
 
-    def prepare(chats: list[Any], tokens: list[list[int]], length: int, samples: int, steered: bool) -> Run:
-        prompts = as_prompts(chats)
+    def prepare(chats: list, tokens: list, length: int, samples: int, batch: int, steered: bool, whole: bool) -> Run:
+        prompts, policy.detokenizer.end_tokens = as_prompts(chats), end_tokens if whole else frozenset()
         if list(map(policy.chat.open_turn, prompts)) != tokens:
             raise SystemExit("The sides would not read the same tokens")
         sampling = generation.Sampling() if samples > 1 else None
         plan = generation.SamplingParams(length, sampling, keep_states=samples > 1)
 
         def run() -> int:
-            batcher, guide = generation.Batcher(len(prompts)), steer if steered else None
+            batcher, guide = generation.Batcher(batch), steer if steered else None
             groups = generation.sample_groups(policy, prompts, samples, plan, batcher, 0, guide)
             return sum(len(response.token_ids) for group in groups for response in group)
 
@@ -54,9 +54,10 @@ def vllm(model: str, dtype: str, eager: bool) -> Callable[..., Run]:
 
     engine = LLM(model, dtype=dtype, enforce_eager=eager, max_model_len=1024, enable_prefix_caching=True)
 
-    def prepare(chats: list[Any], tokens: list[list[int]], length: int, samples: int, steered: bool) -> Run:
+    def prepare(tokens: list[list[int]], length: int, samples: int, whole: bool, **_: Any) -> Run:
+        """It chooses its own batches."""
         engine.reset_prefix_cache()
-        settings = SamplingParams(n=samples, temperature=float(samples > 1), max_tokens=length, ignore_eos=True)
+        settings = SamplingParams(n=samples, temperature=float(samples > 1), max_tokens=length, ignore_eos=not whole)
 
         def run() -> int:
             results = engine.generate([{"prompt_token_ids": ids} for ids in tokens], settings, use_tqdm=False)

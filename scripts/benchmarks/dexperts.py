@@ -5,25 +5,21 @@ The files hold a `prompt` and its `kind` on each line. A second run keeps what t
 
 import json
 import random
-import subprocess
-import sys
-import time
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from grpo import train_grpo
+from grpo import race
 from jsonargparse import auto_cli
-from measuring import machine, table
+from measuring import kept, machine, srs, table
 
 from srs_lightning import Policy, Steer, generate
 from srs_lightning.cli.lightning_cli import RunCLI
 from srs_lightning.cli.parsing import quiet_libraries
 from srs_lightning.demo.sentiment import sentiment
-from srs_lightning.files import read_json_lines, write_json, write_json_lines
+from srs_lightning.files import read_json_lines, write_json_lines
 from srs_lightning.results.intervals import mean_interval, proportion_interval
 from srs_lightning.results.run_folder import read_file
 from srs_lightning.results.schema import Results
@@ -36,10 +32,10 @@ def benchmark(
     train: Path,
     test: Path,
     out: Path = Path("runs/dexperts"),
-    count: int = 200,
-    slow_count: int = 200,
-    race_count: int = 128,
-    learning_rates: tuple[float, ...] = (2e-3, 1e-3),
+    count: int = 150,
+    slow_count: int = 24,
+    race_count: int = 96,
+    learning_rates: tuple[float, ...] = (1e-3,),
     more: tuple[str, ...] = (),
 ) -> None:
     """Print the tables as Markdown, with 95% intervals.
@@ -49,77 +45,53 @@ def benchmark(
         test: Those to test on.
         out: The run's folder.
         count: How many test prompts of each kind.
-        slow_count: The same for ARGS and CD.
+        slow_count: The same for ARGS, which runs the classifier on every candidate.
         race_count: On how many unseen training prompts of each kind GRPO must reach Steer's share.
         learning_rates: GRPO's. The one that arrives first counts.
         more: Further flags for `fit` and `test`.
     """
     quiet_libraries()
     print(machine())
-    write_json_lines(out / "inputs/train.jsonl", list(read_json_lines(train)))
-    write_json_lines(out / "inputs/test.jsonl", _drawn(list(read_json_lines(test)), count))
+    write_json_lines(out / "inputs/train.jsonl", read_json_lines(train))
+    write_json_lines(out / "inputs/test.jsonl", _drawn(read_json_lines(test), count))
+    write_json_lines(out / "inputs/slow.jsonl", _drawn(read_json_lines(test), slow_count))
     files = [f"--data.{part}={out}/inputs/{part}.jsonl" for part in ("train", "test")]
-    flags = ["--config=dexperts", f"--out={out}", *files, *more]
-    run = Benchmark(flags, out)
-    trained = {prompt.text for prompt in run.data.train_prompts}
-    unseen = [row for row in read_json_lines(train) if row["prompt"] not in trained]
-    seconds, grpo = run.race(_drawn(unseen, race_count), learning_rates)
-    _srs("fit", *flags, "--cd.shapers=[]")
-    seconds["cd"] = run.kept("cd", lambda: _srs("fit", *flags))
+    flags, checkpoint = ["--config=dexperts", f"--out={out}", *files, *more], f"--ckpt_path={out}/checkpoints/last.ckpt"
+    alone, export = [*flags, "--cd.shapers=[]", "--steer.shapers=[vanilla]"], f"--out={out}/model"
+    seconds = {"steer": kept(out, "steer", lambda: srs("fit", *alone) + srs("export", checkpoint, export))}
+    run = Benchmark(flags)
+    seconds["grpo"], grpo = run.race(read_json_lines(train), race_count, seconds["steer"], learning_rates)
+    kept(out, "srs-steer", lambda: srs("fit", *flags, "--cd.shapers=[]"))
+    seconds["cd"] = kept(out, "cd", lambda: srs("fit", *flags))
     rows = []
-    for name, size, families in (("fast", count, ["best-of-n", "steer"]), ("slow", slow_count, ["args", "cd"])):
-        write_json_lines(path := out / f"inputs/{name}.jsonl", prompts := _drawn(list(read_json_lines(test)), size))
+    for name, families in (("test", ["best-of-n", "steer", "cd"]), ("slow", ["args"])):
         methods = families + [f"srs-{family}" for family in families if family != "best-of-n"]
-        own = [f"--data.test={path}", f"--out={out / name}", f"--cache={out}/cache"]
-        _srs("test", *flags, *own, f"--evaluation.methods={json.dumps(methods)}", f"--ckpt_path={run.checkpoint}")
-        cost, kinds = read_file(out / name, Results).cost, {row["prompt"]: row["kind"] for row in prompts}
+        own = [f"--data.test={out}/inputs/{name}.jsonl", f"--out={out / name}", f"--cache={out}/cache"]
+        srs("test", *flags, *own, f"--evaluation.methods={json.dumps(methods)}", checkpoint)
+        kinds = {row["prompt"]: row["kind"] for row in read_json_lines(out / f"inputs/{name}.jsonl")}
+        cost = read_file(out / name, Results).cost
         for method in ["base", *methods]:
-            generations = list(read_json_lines(out / name / f"generations/{method}.jsonl"))
+            generations = read_json_lines(out / name / f"generations/{method}.jsonl")
             trains = seconds.get(method.removeprefix("srs-"))
             rows.append(_cells(method, generations, kinds, trains, cost[method]["relative_seconds"]))
-        if name == "fast":
-            generations = run.kept(f"grpo-{size}", partial(run.tuned_rows, grpo, list(kinds)))
+        if name == "test":
+            generations = kept(out, f"grpo-{count}", partial(run.tuned_rows, grpo, list(kinds)))
             rows.append(_cells("GRPO", generations, kinds, seconds["grpo"], 1))
     header = ["method", "prompts", *KINDS, "VADER", "perplexity", "distinct 1, 2, 3", "KL", "seconds to train", "cost"]
     table(header, rows)
 
 
 class Benchmark:
-    def __init__(self, flags: list[str], out: Path) -> None:
+    def __init__(self, flags: list[str]) -> None:
         cli = RunCLI("test", "", flags)
-        self._flags, self._out, self._run, self.data = flags, out, cli.experiment, cli.datamodule
-        self.checkpoint = out / "checkpoints/last.ckpt"
+        self._run, self._data = cli.experiment, cli.datamodule
 
-    def kept(self, name: str, make: Callable[[], Any]) -> Any:
-        if not (path := self._out / f"kept/{name}.json").exists():
-            write_json(path, make())
-        return json.loads(path.read_text())
-
-    def race(self, rows: list[Row], learning_rates: tuple[float, ...]) -> tuple[dict[str, float], Path]:
-        """Each side's seconds from its start to a model with Steer's share of positives, and GRPO's model."""
-        run, prompts = self._run, [row["prompt"] for row in rows]
-        alone = [*self._flags, "--cd.shapers=[]", "--steer.shapers=[vanilla]"]
-        export = ["export", f"--ckpt_path={self.checkpoint}", f"--out={self._out}/model"]
-        ours = self.kept("steer", lambda: _srs("fit", *alone) + _srs(*export))
+    def race(self, rows: list[Row], count: int, ours: float, learning_rates: tuple[float, ...]) -> tuple[float, Path]:
+        """To Steer's share of positive continuations, on so many unseen rows of each kind."""
+        seen = {prompt.text for prompt in (*self._data.train_prompts, *self._data.validation_prompts)}
+        prompts = [row["prompt"] for row in _drawn([row for row in rows if row["prompt"] not in seen], count)]
         share = partial(self._positive_share, prompts)
-        base = self.kept("base-share", lambda: share(run.policy))
-        target = self.kept("target", lambda: share(run.policy, Steer.from_checkpoint(self.checkpoint, "vanilla")))
-        start_up = self.kept("start-up", lambda: _timed("-c", "from trl import GRPOTrainer; import peft"))
-        arrivals, lines = {}, [["Steer", f"{target:.1%}", f"{ours:.0f}", ""]]
-        for rate in learning_rates:
-            folder, limit = self._out / f"grpo-{rate:g}", min(arrivals.values(), default=10 * ours)
-            settings = run.policy, run.reward, self.data.train_prompts, run.max_new_tokens, rate
-            curve = self.kept(folder.name, partial(train_grpo, *settings, share, target, limit, folder))
-            before, last = [{"seconds": 0, "figure": base}, *curve][-2:]
-            if has_arrived := last["figure"] >= target:  # between its last two checks
-                ends = [[point[key] for point in (before, last)] for key in ("figure", "seconds")]
-                arrivals[folder] = start_up + float(np.interp(target, *ends))
-            taken, over = arrivals.get(folder, start_up + last["seconds"]), "" if has_arrived else "over "
-            name = f"GRPO at {rate:g}, {last['steps']} steps"
-            lines.append([name, f"{last['figure']:.1%}", f"{over}{taken:.0f}", f"{over}{taken / ours:.1f}"])
-        table([f"from {base:.1%} positive on {len(prompts)} prompts", "positive", "seconds", "over ours"], lines)
-        best = min(arrivals, key=arrivals.__getitem__, default=folder)
-        return {"steer": ours, "grpo": arrivals.get(best, taken)}, best
+        return race(self._run, self._data.train_prompts, share, ours, learning_rates, most_times=10)
 
     @torch.inference_mode()
     def tuned_rows(self, folder: Path, prompts: list[str]) -> list[Row]:
@@ -151,15 +123,6 @@ def _drawn(rows: list[Row], count: int) -> list[Row]:
     """So many of each kind. A smaller draw is part of a larger one."""
     rows = random.Random(0).sample(rows, len(rows))
     return [row for kind in KINDS for row in [each for each in rows if each["kind"] == kind][:count]]
-
-
-def _timed(*words: str) -> float:
-    start = time.perf_counter()
-    subprocess.run([sys.executable, *words], check=True, stdout=sys.stderr)
-    return time.perf_counter() - start
-
-
-_srs = partial(_timed, "-m", "srs_lightning")
 
 
 def _cells(method: str, rows: list[Row], kinds: dict[str, str], seconds: float | None, cost: float) -> list[str]:

@@ -1,16 +1,20 @@
-"""TRL's GRPO with LoRA, trained until it reaches a target. The clock stops while it is measured."""
+"""A race against TRL's GRPO with LoRA, which trains until it reaches Steer's figure. Its clock stops for each check."""
 
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from datasets import Dataset
+from measuring import kept, table, timed
 from peft import LoraConfig
 from transformers import TrainerCallback
 from trl import GRPOConfig, GRPOTrainer
 
-from srs_lightning import Policy, Prompt, Reward
+from srs_lightning import Policy, Prompt, Steer
+from srs_lightning.rollouts.experiment import Experiment
 
 GROUP, PROMPTS_A_STEP, RANK, STEPS_A_CHECK = 8, 8, 16, 3
 
@@ -22,19 +26,53 @@ class _UntilTarget(TrainerCallback):
         self.curve: list[dict[str, float]] = []
 
     def on_step_end(self, args: Any, state: Any, control: Any, model: Any, **_: Any) -> None:
-        if state.global_step % STEPS_A_CHECK == 0:
-            seconds = time.perf_counter() - self._start
+        seconds = time.perf_counter() - self._start
+        if state.global_step % STEPS_A_CHECK == 0 or seconds > self._most_seconds:
             self.curve.append({"steps": state.global_step, "seconds": seconds, "figure": self._measure(model)})
             print("GRPO", self.curve[-1], flush=True)
             control.should_training_stop = self.curve[-1]["figure"] >= self._target or seconds > self._most_seconds
             self._start = time.perf_counter() - seconds
 
 
-def train_grpo(
-    policy: Policy,
-    reward: Reward,
+def race(
+    run: Experiment,
     prompts: Sequence[Prompt],
-    new_tokens: int,
+    measure: Callable[..., float],
+    ours: float,
+    learning_rates: Sequence[float],
+    most_times: float,
+) -> tuple[float, Path]:
+    """Print each side's figure and seconds, from its process's start. Returns GRPO's best seconds, and that model.
+
+    Args:
+        run: A fitted run, in whose folder finished work is kept.
+        prompts: Those that Steer trained on.
+        measure: The figure of a policy, and of a guide if one is given too.
+        ours: Steer's seconds.
+        learning_rates: GRPO's. The one that arrives first counts.
+        most_times: GRPO is stopped once it has taken so many times as long as Steer.
+    """
+    keep, guide = partial(kept, run.out), Steer.from_checkpoint(run.out / "checkpoints/last.ckpt", "vanilla")
+    base, target = keep("base", partial(measure, run.policy)), keep("target", partial(measure, run.policy, guide))
+    start_up = keep("start-up", lambda: timed("-c", "from trl import GRPOTrainer; import peft"))
+    seconds, lines = {}, [["base", f"{base:.3f}", "", ""], ["Steer", f"{target:.3f}", f"{ours:.0f}", ""]]
+    for rate in learning_rates:
+        folder, limit = run.out / f"grpo-{rate:g}", min(seconds.values(), default=most_times * ours) - start_up
+        curve = keep(folder.name, partial(_train, run, prompts, rate, measure, target, limit, folder))
+        before, last = [{"seconds": 0, "figure": base}, *curve][-2:]
+        ends = [[point[key] for point in (before, last)] for key in ("figure", "seconds")]
+        over = "" if last["figure"] >= target else "over "
+        seconds[folder] = taken = start_up + (last["seconds"] if over else float(np.interp(target, *ends)))
+        name = f"GRPO at {rate:g}, {last['steps']} steps"
+        lines.append([name, f"{last['figure']:.3f}", f"{over}{taken:.0f}", f"{over}{taken / ours:.1f}"])
+    table(["", "figure", "seconds to Steer's figure", "over ours"], lines)
+    best = min(seconds, key=seconds.__getitem__)
+    return seconds[best], best
+
+
+def _train(
+    run: Experiment,
+    prompts: Sequence[Prompt],
     learning_rate: float,
     measure: Callable[[Policy], float],
     target: float,
@@ -42,9 +80,10 @@ def train_grpo(
     out: Path,
 ) -> list[dict[str, float]]:
     """The steps, seconds and `measure` at each check. The last check's model is saved in `out`, merged."""
+    policy, is_chat = run.policy, run.policy.chat.format != "raw"
 
-    def score(prompts: list[str], completions: list[str], **_: Any) -> list[float]:
-        return reward.score(prompts, completions).tolist()
+    def score(prompts: list, completions: list, **_: Any) -> list[float]:
+        return run.reward.score(prompts, [each[0]["content"] if is_chat else each for each in completions]).tolist()
 
     until = _UntilTarget(lambda model: measure(Policy(model, tokenizer=policy.tokenizer)), target, most_seconds)
     config = GRPOConfig(
@@ -53,7 +92,7 @@ def train_grpo(
         lr_scheduler_type="constant",
         num_generations=GROUP,
         per_device_train_batch_size=GROUP * PROMPTS_A_STEP,
-        max_completion_length=new_tokens,
+        max_completion_length=run.max_new_tokens,
         beta=0.0,
         bf16=False,
         gradient_checkpointing=False,  # its default would cost GRPO a forward pass
@@ -62,12 +101,13 @@ def train_grpo(
         logging_strategy="no",
         disable_tqdm=True,
         report_to=[],
+        max_steps=1000,
     )
     trainer = GRPOTrainer(
         policy.name,
         score,
         config,
-        Dataset.from_dict({"prompt": [prompt.text for prompt in prompts]}),
+        Dataset.from_dict({"prompt": [prompt.messages if is_chat else prompt.text for prompt in prompts]}),
         peft_config=LoraConfig(r=RANK, lora_alpha=2 * RANK, target_modules="all-linear", task_type="CAUSAL_LM"),
         callbacks=[until],
     )

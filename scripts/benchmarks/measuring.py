@@ -2,8 +2,11 @@
 
 import ctypes
 import gc
+import json
 import platform
 import statistics
+import subprocess
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -16,6 +19,8 @@ import psutil
 import torch
 import transformers
 
+from srs_lightning.files import write_json
+
 _FEATURES = ("avx2", "avx512f", "avx512_bf16", "amx_bf16", "bf16")
 
 
@@ -23,6 +28,24 @@ def now() -> float:
     if torch.cuda.is_available():
         torch.cuda.synchronize()
     return time.perf_counter()
+
+
+def timed(*words: str) -> float:
+    """The seconds that Python takes with these arguments, from its start."""
+    start = time.perf_counter()
+    subprocess.run([sys.executable, *words], check=True, stdout=sys.stderr)
+    return time.perf_counter() - start
+
+
+def srs(*words: str) -> float:
+    return timed("-m", "srs_lightning", *words)
+
+
+def kept(folder: Path, name: str, make: Callable[[], Any]) -> Any:
+    """A JSON value that a second run reads back, so that a time is never that of resuming."""
+    if not (path := folder / f"kept/{name}.json").exists():
+        write_json(path, make())
+    return json.loads(path.read_text())
 
 
 def rate(work: Callable[[], int]) -> float:

@@ -17,7 +17,7 @@ from workload import Workload
 from srs_lightning import Policy
 
 _HERE = Path(__file__).resolve().parent
-_SAMPLES = 8
+_SAMPLES, _WHOLE_BATCHES, _WHOLE_TIMES = 8, 3, 6
 _VLLM_MODES = ("vllm-eager", "vllm-compiled")
 _VLLM_SETTINGS = {
     "VLLM_HOST_IP": "127.0.0.1",
@@ -50,32 +50,37 @@ class _Contestant:
 
 def compare(work: Workload, vllm_python: str | None, released: str | None) -> None:
     policy = Policy(work.model)
-    prompts = work.even(policy)
+    prompts, longest = work.even(policy, count=_WHOLE_BATCHES * work.batch), _WHOLE_TIMES * work.new_tokens
     asked = {"chats": [p.messages for p in prompts], "tokens": list(map(policy.chat.open_turn, prompts))}
     policy.release()
-    batch = asked | {"length": work.new_tokens, "samples": 1, "steered": False}
+    batch = {name: values[: work.batch] for name, values in asked.items()}
+    batch |= {"length": work.new_tokens, "samples": 1, "batch": work.batch, "steered": False, "whole": False}
+    whole = batch | asked | {"length": longest, "batch": 2 * work.batch, "whole": True}
     jobs = {
         f"rollouts, {work.batch} × {_SAMPLES}": batch | {"samples": _SAMPLES},
         f"greedy, batch {work.batch}": batch,
         "greedy, batch 1": batch | {name: values[:1] for name, values in asked.items()},
+        f"{len(prompts)} whole responses, up to {longest} tokens": whole,
     }
     rates: dict[tuple[str, str], list[float]] = defaultdict(list)
     with ExitStack() as stack:
-        sides = _start(stack, work, vllm_python, released, [job | {"length": 2} for job in jobs.values()])
+        sides = _start(
+            stack, work, vllm_python, released, [job | {"length": 2} for job in jobs.values() if job is not whole]
+        )
         sides["ours"].rate(batch | {"length": 2, "steered": True})
         for name, job in jobs.items():
             running = list(sides)
             for done in range(work.rounds):
                 for side in running:
                     rates[name, side].append(sides[side].rate(job))
-                if job["samples"] == 1:
+                if name.startswith("greedy"):
                     rates[name, "steered"].append(sides["ours"].rate(job | {"steered": True}))
                 if done == 0 and set(_VLLM_MODES) <= set(running):
                     slow, fast = sorted(_VLLM_MODES, key=lambda mode: rates[name, mode])
                     if rates[name, slow][0] < 0.9 * rates[name, fast][0]:  # a close second stays in the race
                         running.remove(slow)
-    medians = {key: statistics.median(found) for key, found in rates.items() if len(found) == work.rounds}
-    rows = [_row(name, side, medians) for name in jobs for side in ("ours", "steered") if (name, side) in medians]
+    finished = {key: found for key, found in rates.items() if len(found) == work.rounds}
+    rows = [_row(name, side, finished) for name in jobs for side in ("ours", "steered") if (name, side) in finished]
     table([f"tokens a second, {work.dtype}", "ours", "vLLM", "ratio", "released", "ratio"], rows)
 
 
@@ -115,11 +120,16 @@ def _checkout(stack: ExitStack, version: str) -> str:
     return folder
 
 
-def _row(name: str, side: str, medians: dict[tuple[str, str], float]) -> list[str]:
+def _row(name: str, side: str, rates: dict[tuple[str, str], list[float]]) -> list[str]:
+    """The ratio of the medians, and in brackets the least and the most of any round."""
+    medians = {key: statistics.median(found) for key, found in rates.items()}
     ours = medians[name, side]
     cells = [name.replace("greedy", "Steer") if side == "steered" else name, f"{ours:,.0f}"]
     for others in (_VLLM_MODES, ("released",)):
         best, other = max(((medians[name, each], each) for each in others if (name, each) in medians), default=(0, ""))
         mode = f" ({other.removeprefix('vllm-')})" if other in _VLLM_MODES else ""
-        cells += [f"{best:,.0f}{mode}", f"{ours / best:.2f}×"] if best else ["", ""]
+        each = sorted(
+            own / theirs for own, theirs in zip(rates[name, side], rates.get((name, other), []), strict=False)
+        )
+        cells += [f"{best:,.0f}{mode}", f"{ours / best:.2f}× [{each[0]:.2f}, {each[-1]:.2f}]"] if best else ["", ""]
     return cells

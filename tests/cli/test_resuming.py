@@ -5,7 +5,6 @@ import math
 import os
 import signal
 import subprocess
-import sys
 import time
 from pathlib import Path
 
@@ -19,6 +18,7 @@ from runs import (
     on_two_ranks,
     processes,
     read,
+    run_each,
     small_run,
     srs,
     tested,
@@ -29,7 +29,6 @@ from runs import (
 from runtimes import free_port
 from safetensors.torch import load_file
 
-from srs_lightning.cli import main
 from srs_lightning.distributed.folder_lock import owning
 
 pytestmark = pytest.mark.slow
@@ -164,37 +163,27 @@ def test_bad_input_on_two_ranks_ends_both_without_a_traceback(straight, tmp_path
     assert result.returncode != 0 and "gave NaN" in result.stderr and "Traceback" not in result.stderr
 
 
-def as_a_node(command, settings, variables, log):
-    os.environ.update(variables, GLOO_SOCKET_IFNAME="lo")
-    sys.stderr = log.open("w", buffering=1)
-    sys.exit(main([command, *flags(settings)]))
-
-
-def on_nodes(count, command, settings, folder, slurm=False, **variables):
+def on_nodes(count, command, settings, slurm=False, **variables):
     """Each node's exit code and messages. A node is a process that no other has started, and they meet on loopback."""
-    meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
-    nodes, logs = [], [folder / f"node-{rank}.log" for rank in range(count)]
-    for rank, log in enumerate(logs):
+    variables |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port()), "GLOO_SOCKET_IFNAME": "lo"}
+
+    def place(rank):
         task = {"NTASKS": count, "NTASKS_PER_NODE": 1, "NNODES": count, "PROCID": rank, "NODEID": rank, "LOCALID": 0}
-        place = {f"SLURM_{name}": str(value) for name, value in task.items()} if slurm else {"NODE_RANK": str(rank)}
-        arguments = (command, settings | {"trainer.num_nodes": count}, meeting | place | variables, log)
-        nodes.append(processes().Process(target=as_a_node, args=arguments))
-        nodes[-1].start()
-    deadline = time.monotonic() + 200
-    for node in nodes:
-        node.join(max(0, deadline - time.monotonic()))
-        node.kill()
-    return [node.exitcode for node in nodes], [log.read_text() for log in logs]
+        return {f"SLURM_{name}": str(value) for name, value in task.items()} if slurm else {"NODE_RANK": str(rank)}
+
+    words = [command, *flags(settings | {"trainer.num_nodes": count})]
+    nodes = run_each("srs_lightning", words, [place(rank) | variables for rank in range(count)])
+    return [node.returncode for node in nodes], [node.stderr for node in nodes]
 
 
 @pytest.mark.parametrize(("count", "slurm"), [(2, False), (3, True)])
 def test_nodes_get_the_results_of_one_process_from_two_uneven_shards(straight, tmp_path, count, slurm):
     run = straight | {"out": tmp_path, "data.shard_size": 7}
-    codes, logs = on_nodes(count, "fit", run, tmp_path, slurm)
+    codes, logs = on_nodes(count, "fit", run, slurm)
     assert codes == [0] * count and "8/8" in logs[0] and not any("Sampling" in log for log in logs[1:]), logs
     assert list(itertools.chain(*rollout_tokens(run))) == list(itertools.chain(*rollout_tokens(straight)))
     assert weight_gap(run, straight) < 1e-3
-    codes, logs = on_nodes(count, "test", tested(run), tmp_path, slurm)
+    codes, logs = on_nodes(count, "test", tested(run), slurm)
     assert codes == [0] * count and tokens(tmp_path) == tokens(straight["out"]), logs
     ours, theirs = logged(tmp_path), logged(straight["out"])
     for name in ("reward", "reward_low", "diversity", "diversity_high"):  # the Metrics, synced over the ranks
@@ -223,14 +212,14 @@ def fail_on_one_node(prompts, responses):
 )
 def test_busy_nodes_end_with_the_error_of_one_that_fails(straight, tmp_path, fault, message):
     run = straight | {"out": tmp_path, "reward": "test_resuming:fail_on_one_node"}
-    codes, logs = on_nodes(3, "fit", run, tmp_path, FAULT=fault)
+    codes, logs = on_nodes(3, "fit", run, FAULT=fault)
     del codes[int(fault[0])], logs[int(fault[0])]
     assert codes == [1, 1] and all(message in log for log in logs), logs
 
 
 def test_all_nodes_of_a_second_run_are_refused(straight, tmp_path):
     with owning(tmp_path):
-        codes, logs = on_nodes(2, "fit", straight | {"out": tmp_path}, tmp_path)
+        codes, logs = on_nodes(2, "fit", straight | {"out": tmp_path})
     assert codes == [1, 1] and all("another run is using" in log for log in logs), logs
 
 

@@ -92,6 +92,17 @@ def test_a_transcript_becomes_the_exports_chat_template(tiny, tmp_path, caplog):
     assert 'PARAMETER stop """\n\nHuman:"""' in (tmp_path / "model/Modelfile").read_text()
 
 
+def test_the_card_warns_of_a_template_that_ollama_cannot_follow_over_several_turns(tiny, tmp_path):
+    policy = Policy(tiny.policy())
+    policy.tokenizer.chat_template = (
+        "{% for m in messages %}{{ loop.index }} {{ m.role }}: {{ m.content }}<|im_end|>{% endfor %}"
+        "{% if add_generation_prompt %}{{ messages | length + 1 }} assistant: {% endif %}"
+    )
+    policy = Policy(policy.model, tokenizer=policy.tokenizer)
+    fitted(policy).export(policy, tmp_path)
+    assert "only a single user turn" in (tmp_path / "README.md").read_text()
+
+
 @pytest.mark.parametrize("sampling", [Sampling(), Sampling(0.7, 5), Sampling(1.5, None, 0.8)])
 def test_a_run_that_sampled_gives_an_export_with_its_distribution(tiny, tmp_path, sampling):
     policy = Policy(tiny.policy())

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from srs_lightning.decoding.repetition import repeats
 from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.heads.standard import Standard
 from srs_lightning.rollouts.steps import Steps, centred
@@ -116,9 +117,5 @@ def discounted_returns(rewards: Tensor, lengths: Tensor, discount: float) -> Ten
 
 def _repeats(steps: Steps) -> Tensor:
     """Whether each token completes a pair that its response already has. Greedy guidance turns those into loops."""
-    marks = []
-    for response in steps.tokens.cpu().split(steps.lengths.tolist()):
-        tokens, first_at = response.tolist(), dict[tuple, int]()
-        pairs = zip([None, *tokens], tokens, strict=False)
-        marks += [first_at.setdefault(pair, at) != at for at, pair in enumerate(pairs)]
-    return torch.tensor(marks)
+    responses = steps.tokens.cpu().split(steps.lengths.tolist())
+    return torch.tensor([mark for response in responses for mark in repeats(response.tolist(), 2)])

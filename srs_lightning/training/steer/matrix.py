@@ -16,6 +16,7 @@ _RIDGE = 0.25  # times the entries of A for each response
 _TRUST = 1.25  # the ridge falls as this power of a direction's variance among the states
 _HOLD_DOWN = 0.2  # the penalty on moving the whole vocabulary against the likely tokens, which samples never show
 _PREAMBLE_WEIGHT = 10  # how much more a change counts in the preamble than elsewhere
+_DAMPING = 0.1
 _TOKENS_A_BLOCK = 8192
 
 
@@ -67,18 +68,31 @@ class Solver:
         """The change of A that costs ½ |step|² in the regression's objective, which is in nats a token."""
         return self._left @ (step / self._divisor.sqrt()) @ self._right.T
 
-    def sparing(self, matrix: Tensor, preambles: bool, others: Tensor | None = None) -> Tensor:
-        """The matrix that acts most like this one while it leaves preambles, or `others` states, alone.
+    def natural_gradient(self, gradient: Tensor, states: Tensor) -> Tensor:
+        """As `solve` with hardly any ridge, for a gradient that has no noise. It was summed on these other states."""
+        left, right = self.moments.tokens.to(self._states), (self._states + self._moment(states)) / 2
+        eye = torch.eye(len(left)).to(left)
+        left, right = left + _DAMPING * left.diagonal().mean() * eye, right + _DAMPING * right.diagonal().median() * eye
+        return torch.linalg.solve(right, torch.linalg.solve(left, gradient.to(left)), left=False).to(gradient)
 
-        It is a weighted least squares, in which those states count as much together as all the sampled ones.
+    def sparing_preambles(self, matrix: Tensor) -> Tensor:
+        return self._sparing(matrix, _PREAMBLE_WEIGHT * self._preamble)
+
+    def sparing(self, matrix: Tensor, states: Tensor, weight: float) -> Tensor:
+        """The matrix that acts most like this one on the sampled states, while it leaves these others alone.
+
+        It is a weighted least squares, in which they count together `weight` times as much as all the sampled ones.
         """
-        if not preambles and others is None:
-            return matrix
-        total = self._states + preambles * _PREAMBLE_WEIGHT * self._preamble
-        if others is not None:
-            total = total + others.to(total).T @ others.to(total) / len(others)
+        return self._sparing(matrix, weight * self._moment(states))
+
+    def _sparing(self, matrix: Tensor, moment: Tensor) -> Tensor:
+        total = self._states + moment
         ridge = 1e-6 * total.diagonal().mean() * torch.eye(len(total)).to(total)
         return matrix @ torch.linalg.solve(total + ridge, self._states).T.to(matrix)
+
+    def _moment(self, states: Tensor) -> Tensor:
+        states = states.to(self._states)
+        return states.T @ states / len(states)
 
     def _vocabulary_spread(self) -> Tensor:
         sums = Sums(self._sums.device)

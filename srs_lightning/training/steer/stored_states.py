@@ -13,7 +13,7 @@ from srs_lightning.decoding.sampling import Sampling
 from srs_lightning.heads.steer import output_weight
 from srs_lightning.models.policy import Policy
 
-_STATES = 512
+_STATES, _LIKELIEST = 512, 4096
 _ROWS_AT_ONCE = 16  # so that a CPU keeps their logits in its cache
 
 
@@ -30,11 +30,11 @@ class StoredStates:
 
         @cache
         def spend(scale: float) -> float:
-            def kl(base: Tensor, at_start: Tensor) -> Tensor:
+            sums = []
+            for base, at_start in zip(self._base.split(_ROWS_AT_ONCE), steered.split(_ROWS_AT_ONCE), strict=True):
                 ours = base.lerp(at_start, scale / start).log_softmax(-1)
-                return ours.exp() * (ours - base)
-
-            return self._mean(kl, steered)
+                sums.append((ours.exp() * (ours - base)).nansum())
+            return torch.stack(sums).sum().item() / len(steered)
 
         def scale_for(budget: float) -> float:
             with suppress(OutOfReachError):
@@ -48,13 +48,14 @@ class StoredStates:
 
         Any tilt makes sampled text less likely, and top-p then lets more of the tail in.
         """
-        steered = self._log_probs(matrix)
 
-        def likelihood(scores: Tensor, share: float) -> float:
-            return self._mean(lambda base, own: sampling.log_probs(own + share * base).exp() * base, scores)
+        def likelihood_of(log_probs: Tensor) -> Callable[[float], float]:
+            own, tokens = log_probs.topk(min(_LIKELIEST, log_probs.shape[-1]), sorted=False)
+            base = self._base.gather(-1, tokens)
+            return lambda share: (sampling.log_probs(own + share * base).exp() * base).nansum(-1).mean().item()
 
-        wanted = likelihood(self._base, 0)
-        surplus = cache(lambda share: likelihood(steered, share) - wanted)
+        likelihood, wanted = likelihood_of(self._log_probs(matrix)), likelihood_of(self._base)(0)
+        surplus = cache(lambda share: likelihood(share) - wanted)
         share = 0 if surplus(0) >= 0 else 1 if surplus(1) <= 0 else brentq(surplus, 0, 1, xtol=2e-3)
         return matrix + share * torch.eye(len(matrix)).to(matrix)
 
@@ -67,8 +68,3 @@ class StoredStates:
 
     def _log_probs(self, matrix: Tensor) -> Tensor:
         return self._policy.logits((self._states + self._shifts(matrix)).to(self._states.dtype)).log_softmax(-1)
-
-    def _mean(self, terms: Callable[[Tensor, Tensor], Tensor], scores: Tensor) -> float:
-        """Over the states, of the sum of `terms(base, scores)` over the vocabulary."""
-        parts = map(terms, self._base.split(_ROWS_AT_ONCE), scores.split(_ROWS_AT_ONCE))
-        return torch.stack([part.nansum() for part in parts]).sum().item() / len(scores)

@@ -2,9 +2,9 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import torch
@@ -19,6 +19,7 @@ from srs_lightning.heads.steer import SteerConfig, SteerHead
 from srs_lightning.results.intervals import Interval
 from srs_lightning.training.steer.cross_validation import CLEAR, LIKELY
 from srs_lightning.training.steer.guards import broken_guards
+from srs_lightning.training.steer.long_responses import sound_when_long
 from srs_lightning.training.steer.refinement import Refinement
 from srs_lightning.training.steer.regression import PREAMBLE_GUARDS, Solution
 from srs_lightning.training.steer.stored_states import StoredStates
@@ -76,6 +77,7 @@ class StrengthSearch:
         self._budget, self._strength = settings.budget(name), settings.fixed_strength(name)
         self._is_given = self._budget is not None or self._strength is not None
         self._trials: list[Trial] = []
+        self._candidate = cache(self._make_candidate)
 
     def run(self) -> tuple[SteerHead, list[dict[str, Any]]]:
         """The head, which is zero if nothing was learned, and the curve that it was chosen from."""
@@ -199,9 +201,8 @@ class StrengthSearch:
         def make() -> tuple[Tensor, float]:
             sampling = (self._config.decoding or {}).get("sampling")
             is_refined = budget > _LARGE_BUDGET and not (sampling or self._solution.is_about_length)
-            matrix, late = self._refined if is_refined else (self._solution.matrix, None)
-            matrix = self._refinement.solver.sparing(matrix, spares, late)
-            scale = (scale_for := self._states.scale_finder(matrix))(budget)
+            matrix, scale_for = self._candidate(spares, is_refined)
+            scale = scale_for(budget)
             if sampling and "fluency" in self._settings.guards:
                 matrix = self._states.sharpened(scale * matrix, Sampling(**sampling))
                 scale, scale_for = 1, self._states.scale_finder(matrix)
@@ -211,15 +212,21 @@ class StrengthSearch:
         matrix, strength = self._validation.ranks.on_rank_zero(make)
         return SteerHead(self._config, matrix).at(strength)
 
+    def _make_candidate(self, spares: bool, is_refined: bool) -> tuple[Tensor, Callable[[float], float]]:
+        """A matrix, and the multiple of it that spends a budget."""
+        solver, validation = self._refinement.solver, self._validation
+        matrix = self._refined if is_refined else self._solution.matrix
+        matrix = solver.sparing_preambles(matrix) if spares else matrix
+        if is_refined and "loops" in self._settings.guards and not self._is_given:  # a given budget is for every token
+            matrix = sound_when_long(matrix, validation.run, self._config, validation.prompts, solver, self._scaled)
+        return matrix, self._states.scale_finder(matrix)
+
     @cached_property
-    def _refined(self) -> tuple[Tensor, Tensor | None]:
-        """The matrix for large budgets, and the states of longer responses that it must leave alone."""
-        matrix = self._solution.matrix
-        matrix = self._refinement(self._states.scale_finder(matrix)(UNIT_BUDGET) * matrix)
-        if self._is_given or "loops" not in self._settings.guards:  # a given budget is spent on every token
-            return matrix, None
-        head = SteerHead(self._config, matrix).at(self._states.scale_finder(matrix)(UNIT_BUDGET))
-        return matrix, self._validation.late_states(head)
+    def _refined(self) -> Tensor:
+        return self._refinement(self._scaled(self._solution.matrix, UNIT_BUDGET))
+
+    def _scaled(self, matrix: Tensor, budget: float) -> Tensor:
+        return self._states.scale_finder(matrix)(budget) * matrix
 
     def _nothing(self, solution: Solution, reason: str) -> SteerHead:
         log.warning(

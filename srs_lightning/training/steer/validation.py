@@ -7,7 +7,6 @@ from functools import cached_property, partial
 from statistics import fmean
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from srs_lightning.decoding.calibration import find_strength, nats_a_token
@@ -30,8 +29,6 @@ log = logging.getLogger(__name__)
 
 Row = dict[str, Any]
 
-_LONG_PROMPTS, _TIMES_AS_LONG, _LONGEST = 24, 5, 256
-
 
 class Validation:
     """Every rank makes the same calls, and gets the same answers.
@@ -52,7 +49,7 @@ class Validation:
         embedder: Embedder | None = None,
         ranks: Ranks = Ranks(),  # noqa: B008
     ) -> None:
-        self._run, self.prompts, self._held_out, self._embedder, self.ranks = run, prompts, held_out, embedder, ranks
+        self.run, self.prompts, self._held_out, self._embedder, self.ranks = run, prompts, held_out, embedder, ranks
         self.reward_is_about_length = run.reward.is_about_length
         self.reward_calls = 0
         self._matrix: Tensor | None = None
@@ -87,31 +84,13 @@ class Validation:
         return self._responses[guide.strength]
 
     def _decode(self, guide: Steer | None) -> list[Generation]:
-        run, prompts = self._run, self.prompts
+        run, prompts = self.run, self.prompts
         label = "Decoding base" if guide is None else f"Trying Steer at the strength {guide.strength:.3g}"
         params = replace(run.decoding.plan(run.max_new_tokens), measure_kl=guide is not None)
         size = min(run.decoding.batch_size, -(-len(prompts) // self.ranks.size))
         batches = [prompts[start : start + size] for start in range(0, len(prompts), size)]
         jobs = [partial(respond, run.policy, batch, guide, params, run.batcher, run.seed) for batch in batches]
         return [each for batch in self.ranks.share(jobs, list(map(len, batches)), label, "prompt") for each in batch]
-
-    def late_states(self, head: SteerHead) -> Tensor | None:
-        """The states of this head's own greedy responses, past the length that it was fitted at. Any one rank may ask.
-
-        There a strong head spends more than it did on any sample, and drives the text into loops.
-        """
-        run, fitted = self._run, self._run.max_new_tokens
-        longer = min(_TIMES_AS_LONG * fitted, _LONGEST)
-        if run.decoding.sample or longer <= fitted:
-            return None
-        prompts = [prompt for prompt in self.prompts if run.policy.fits(prompt, longer)][:_LONG_PROMPTS]
-        if not prompts:
-            return None
-        log.info("Reading longer responses, so that a strong head does not loop in them")
-        params = replace(run.decoding.plan(longer), keep_states=True)
-        results = respond(run.policy, prompts, Steer(head), params, run.batcher, run.seed)
-        states = torch.cat([each.states[fitted:] for each in results if each.states is not None])
-        return states if len(states) >= longer else None  # a few states would count for too much
 
     def measure(self, results: Sequence[Generation]) -> list[Row]:
         """A row for each response, as `compare` takes them. `guiding` is the reward that the head was fitted to."""
@@ -140,8 +119,8 @@ class Validation:
         return {
             "n": len(rows),
             "prompts": "validation" if self._held_out else "training",
-            "decoding": "sampled" if self._run.decoding.sample else "greedy",
-            "max_new_tokens": self._run.max_new_tokens,
+            "decoding": "sampled" if self.run.decoding.sample else "greedy",
+            "max_new_tokens": self.run.max_new_tokens,
             "reward_gain": changes.figures["reward"].difference.as_dict(),
             "kl": kl_a_token(rows),
             "nll": fmean(row["nll"] for row in rows),
@@ -151,7 +130,7 @@ class Validation:
         }
 
     def _scores(self, texts: list[str]) -> dict[str, list[float]]:
-        run = self._run
+        run = self.run
         rewards = {"reward": run.reward, **{f"reward_{name}": each for name, each in run.guarded_rewards.items()}}
         if run.guiding_reward is not run.reward:
             rewards["guiding"] = run.guiding_reward

@@ -7,8 +7,9 @@ import torch
 from test_steer_regression import OUTPUT, VOCABULARY, WIDTH, uniform_steps
 
 from srs_lightning.decoding.sampling import Sampling
+from srs_lightning.decoding.sequences import Generation
 from srs_lightning.distributed.collectives import Ranks
-from srs_lightning.training.steer import refinement, stored_states
+from srs_lightning.training.steer import long_responses, refinement, stored_states
 from srs_lightning.training.steer.matrix import Solver
 
 RANDOM = torch.Generator().manual_seed(0)
@@ -83,9 +84,20 @@ def test_spared_states_are_left_alone_as_by_least_squares(solver):
     late = STATES + 3 * torch.eye(WIDTH)[0]
     wanted = torch.cat([STATES @ MATRIX.T, torch.zeros_like(late)])
     oracle = torch.linalg.lstsq(torch.cat([STATES, late]), wanted).solution.T
-    assert torch.allclose(solver.sparing(MATRIX, False, late), oracle, atol=1e-4)
-    assert solver.sparing(MATRIX, False) is MATRIX
+    assert torch.allclose(solver.sparing(MATRIX, late, 1), oracle, atol=1e-4)
 
 
 def test_without_those_guards_nothing_changes(refined):
     assert torch.equal(refined(["length"]), MATRIX)
+
+
+def test_the_lean_away_from_repeats_follows_the_gradient_at_the_repeats_alone(solver, monkeypatch):
+    monkeypatch.setattr(long_responses, "output_weight", lambda policy: OUTPUT)
+    policy, tokens = SimpleNamespace(logits=lambda states: states @ OUTPUT.T), [1, 2, 3, 4, 1, 2, 3, 5]
+    response = Generation(token_ids=tokens, states=0.1 * STATES[: len(tokens)])
+    gradient = long_responses._likelihood_gradient(policy, 0 * MATRIX, [response])
+    state, matrix = response.states[5], torch.zeros_like(MATRIX, requires_grad=True)  # 3 is the only repeat
+    policy.logits(state + matrix @ state).topk(4).values.log_softmax(-1)[0].backward()
+    assert torch.allclose(gradient, matrix.grad, atol=1e-6)
+    lean = solver.natural_gradient(-gradient, STATES)
+    assert (lean * gradient).sum() < 0

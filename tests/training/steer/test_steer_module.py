@@ -22,7 +22,6 @@ from srs_lightning import (
     generate,
 )
 from srs_lightning.training.steer.strength import MOST_TRIALS
-from srs_lightning.training.steer.validation import Validation
 
 pytestmark = [
     pytest.mark.slow,
@@ -202,5 +201,5 @@ def test_a_strong_head_fades_past_the_length_that_it_was_fitted_at(data_for, mon
         return sum(each.kl for each in whole) / sum(each.kl for each in early) - 1
 
     fading = late_kl_over_early(fit(data).guide())
-    monkeypatch.setattr(Validation, "late_states", lambda *_: None)
+    monkeypatch.setattr("srs_lightning.training.steer.strength.sound_when_long", lambda matrix, *_: matrix)
     assert fading < 0.8 * late_kl_over_early(fit(data).guide())

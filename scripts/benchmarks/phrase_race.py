@@ -1,0 +1,48 @@
+"""The race between `srs steer`, with its own prompts and sizes, and GRPO: each must remove a dozen stock phrases."""
+
+import json
+from pathlib import Path
+
+from grpo import race
+from jsonargparse import auto_cli
+from measuring import kept, machine, srs
+
+from srs_lightning import Policy, Steer, generate
+from srs_lightning.cli.lightning_cli import RunCLI
+from srs_lightning.cli.parsing import quiet_libraries
+from srs_lightning.demo.models import POLICY
+
+PHRASES = ["I'm sorry", "I apologize", "as an AI", "crucial", "delicate", "essential", "it's important to"]
+PHRASES += ["great question", "I'm glad", "complex", "fascinating", "I'd be happy to"]
+
+
+def benchmark(
+    out: Path = Path("runs/phrase-race"),
+    policy: str = POLICY,
+    learning_rates: tuple[float, ...] = (1e-3,),
+    most_times: float = 5,
+) -> None:
+    """Print the race as Markdown. The figure is minus the uses in a greedy response to a test prompt.
+
+    Args:
+        out: The run's folder.
+        policy: A chat model.
+        learning_rates: GRPO's. The one that arrives first counts.
+        most_times: GRPO is stopped once it has taken so many times as long as Steer.
+    """
+    quiet_libraries()
+    print(machine())
+    words = [f"--policy={policy}", f"--avoid={json.dumps(PHRASES)}", f"--out={out}-model", f"--run={out}"]
+    ours = kept(out, "steer", lambda: srs("steer", *words))
+    cli = RunCLI("test", "", [f"--config={out}/config.yaml"])
+    run, prompts = cli.experiment, cli.datamodule.test_prompts
+
+    def mean_reward(model: Policy, guide: Steer | None = None) -> float:
+        results = generate(model, prompts, guide, run.max_new_tokens, len(prompts))
+        return run.reward.score(prompts, [each.text for each in results]).mean().item()
+
+    race(run, cli.datamodule.train_prompts, mean_reward, ours, learning_rates, most_times)
+
+
+if __name__ == "__main__":
+    auto_cli(benchmark)
