@@ -33,7 +33,7 @@ def benchmark(
     test: Path,
     out: Path = Path("runs/dexperts"),
     count: int = 150,
-    slow_count: int = 24,
+    slow_count: int = 16,
     race_count: int = 96,
     learning_rates: tuple[float, ...] = (1e-3,),
     more: tuple[str, ...] = (),

@@ -125,6 +125,7 @@ class SteerSettings:
             By default it chooses the lowest strength that gets 95% of the best gain and breaks none of `guards`.
         strength: In place of kl: the weight of the head's values against the logits.
         rounds: How many times a head is fitted. Each round after the first adds samples from the steered policy.
+            By default one, and a second if decoding samples and a guard stopped a gain that was still rising.
         prompts: The most training prompts that one further round samples for.
         temperature: The temperature of those samples.
         best_of: N, for the best of N steered samples. null leaves that method out.
@@ -142,7 +143,7 @@ class SteerSettings:
     shapers: list[str | Shaper] = field(default_factory=list)
     kl: float | None = None
     strength: float | None = None
-    rounds: int = 1
+    rounds: int | None = None
     prompts: int = 1024
     temperature: float = 0.8
     best_of: int | None = 4

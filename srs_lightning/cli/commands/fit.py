@@ -33,7 +33,7 @@ def fit(arguments: list[str], show: Callable[[Path], None] = terminal.print_trai
         log.warning("%d of the %d test prompts are training prompts too", overlap, len(data.test_prompts))
     data.check()
     if run.steer.shapers:
-        require_fittable(data, run.steer.rounds, cli.evaluation_options["validation_prompts"])
+        require_fittable(data, run.steer.rounds or 1, cli.evaluation_options["validation_prompts"])
     with cli.running():
         ranks = Ranks.of(trainer)
         if data.heads:

@@ -18,7 +18,7 @@ from srs_lightning.heads.steer import SteerConfig, SteerHead
 from srs_lightning.models.embedder import Embedder
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.training.checkpoints import AtomicIO
-from srs_lightning.training.steer.module import SteerModule
+from srs_lightning.training.steer.module import NO_LIMIT, SteerModule
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +45,7 @@ def fit_steer_heads(
     for name in run.steer.names():
         module = SteerModule(embedder, validation_prompts, [name])
         saving = _RoundCheckpoint(run.out / "steer" / module.identity(data, name) / "rounds.ckpt")
-        trainer: Any = new_trainer([saving], max_epochs=run.steer.rounds, **_NOT_FOR_STEER)
+        trainer: Any = new_trainer([saving], max_epochs=NO_LIMIT, **_NOT_FOR_STEER)
         trainer.callbacks = [each for each in trainer.callbacks if each is saving or _suits_steer(each, data)]
         ranks = Ranks.of(trainer)
         if released := ranks.on_rank_zero(partial(_released_fit, data, name, validation_prompts)):
@@ -53,9 +53,9 @@ def fit_steer_heads(
             continue
         if is_begun := ranks.on_rank_zero(saving.path.exists):
             module.on_load_checkpoint(read_checkpoint(saving.path))
-        if len(module.fitted.get(name, [])) < run.steer.rounds:
+        if len(module.fitted.get(name, [])) < module.rounds_wanted(run, name):
             trainer.fit(module, datamodule=data, ckpt_path=saving.path if is_begun else None, weights_only=True)
-        rounds = module.fitted[name][: run.steer.rounds]
+        rounds = module.fitted[name][: module.rounds_wanted(run, name)]
         fitted[name] = rounds[-1][0], [figures for _, figures in rounds]
     if fitted:
         run.release()
@@ -90,12 +90,13 @@ def _released_fit(data: RolloutDataModule, name: str, validation_prompts: int) -
     folder = run.out / "steer" / digest(1, data.rollouts_identity(), shaping, sampling)
     prompts = [prompt.id for prompt in (data.untested_prompts or data.train_prompts)[:validation_prompts]]
     decoding = run.decoding.plan(run.max_new_tokens).identity()
-    key = digest(settings.rounds, settings.fixed_strength(name), decoding, run.reward.identity(), prompts)
+    count = settings.rounds or 1
+    key = digest(count, settings.fixed_strength(name), decoding, run.reward.identity(), prompts)
     if not (calibration := folder / f"calibration-{key}.json").exists():
         return None
     log.info("Steer %s is the head that an earlier release fitted. Delete %s to fit a better one", name, folder)
     saved = read_checkpoint(folder / "rounds.ckpt")["srs"]
     config = SteerConfig(run.policy.name, run.policy.files.fingerprint, reward=run.reward.name, shaper=shaping[0])
-    config = replace(config, rounds=settings.rounds, **read_versioned_json(calibration, FORMAT_VERSION)["config"])
-    matrix = torch.stack(saved["matrices"][: settings.rounds]).mean(0)
-    return SteerHead(config, matrix), saved["history"][: settings.rounds]
+    config = replace(config, rounds=count, **read_versioned_json(calibration, FORMAT_VERSION)["config"])
+    matrix = torch.stack(saved["matrices"][:count]).mean(0)
+    return SteerHead(config, matrix), saved["history"][:count]

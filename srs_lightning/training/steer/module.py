@@ -20,16 +20,17 @@ from srs_lightning.models.embedder import Embedder
 from srs_lightning.progress import progress_bar
 from srs_lightning.prompts.splits import content_key
 from srs_lightning.rollouts.datamodule import RolloutDataModule
+from srs_lightning.rollouts.experiment import Experiment
 from srs_lightning.rollouts.rounds import Rounds
 from srs_lightning.rollouts.steps import Steps
 from srs_lightning.training.steer.refinement import Refinement
 from srs_lightning.training.steer.regression import Regression
 from srs_lightning.training.steer.reward_calls import calls_without_prefixes, prefix_strides
-from srs_lightning.training.steer.strength import StrengthSearch
+from srs_lightning.training.steer.strength import StrengthSearch, was_cut_short
 from srs_lightning.training.steer.validation import Validation
 
 _METHOD_VERSION = 4  # raise it with any change to what a round gives, so that no saved round is taken for the new kind
-_LIGHTNINGS_EPOCHS = 1000  # of a Trainer that was given no limit
+NO_LIMIT = 1000  # the `max_epochs` that Lightning gives a Trainer that has none
 _ONCE_AN_EPOCH: dict[str, Any] = {"on_step": False, "on_epoch": True, "batch_size": 1}
 
 
@@ -62,6 +63,7 @@ class SteerModule(LightningModule):
         self._keys: dict[str, str] = {}
         self._strides: dict[str, dict[str, int | None]] = {}
         self._regressions: dict[str, Regression] = {}
+        self._sets_epochs = False
         # DDP needs a parameter, and Lightning counts steps, and so saves checkpoints, by an optimizer's.
         self.step_counter = nn.Parameter(torch.zeros(()))
 
@@ -91,6 +93,12 @@ class SteerModule(LightningModule):
             [self.validation_prompts, [prompt.id for prompt in untested], self.embedder and self.embedder.identity()],
         )
 
+    def rounds_wanted(self, run: Experiment, name: str) -> int:
+        """`steer.rounds`. By default a second one teaches a head to win more within the guard that stopped it."""
+        first = self.fitted.get(name, [])[:1]
+        may_add = run.decoding.sample and run.steer.reward_calls is None
+        return run.steer.rounds or 1 + (may_add and any(was_cut_short(figures["curve"]) for _, figures in first))
+
     def prepare_data(self) -> None:
         """Refuses what cannot work, before the DataModule samples anything."""
         if self.trainer.state.fn != "fit":
@@ -107,14 +115,14 @@ class SteerModule(LightningModule):
             return
         data, self.ranks = self.data, Ranks.of(self.trainer)
         names = self.shapers or data.experiment.steer.names()
-        if self.trainer.max_epochs == _LIGHTNINGS_EPOCHS:
-            self.trainer.fit_loop.max_epochs = self._round_count
+        self._sets_epochs = self.trainer.max_epochs == NO_LIMIT
         keys = {name: self.identity(data, name) for name in names}
         self.rounds = {name: Rounds(data, name, key, self.ranks) for name, key in keys.items()}
         if keys != self._keys:
             self._keys, self.fitted, self._strides = keys, {name: [] for name in names}, {}
         self.seen_prompts = list(map(content_key, data.train_prompts))
         self._validations: dict[bool, Validation] = {}
+        self._set_epochs()
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.SGD([self.step_counter], lr=0)
@@ -181,11 +189,17 @@ class SteerModule(LightningModule):
             name: [(SteerHead.from_record(record, "the checkpoint"), figures) for record, figures in rounds]
             for name, rounds in saved["rounds"].items()
         }
+        if self.rounds and self.trainer.state.fn == "fit":
+            self._set_epochs()
+
+    def _set_epochs(self) -> None:
+        if self._sets_epochs:
+            self.trainer.fit_loop.max_epochs = max(self.rounds_wanted(self.data.experiment, n) for n in self.rounds)
 
     @property
     def _round_count(self) -> int:
         epochs = self.trainer.max_epochs
-        return self.data.experiment.steer.rounds if epochs in (None, -1, _LIGHTNINGS_EPOCHS) else max(epochs or 1, 1)
+        return max((self.data.experiment.steer.rounds if epochs in (None, -1, NO_LIMIT) else epochs) or 1, 1)
 
     def _read(self, name: str, batches: range) -> Iterator[Steps]:
         for batch in batches:
@@ -205,6 +219,7 @@ class SteerModule(LightningModule):
                 "sampled_reward": figures["sampled_reward"],
             }
             self.log_dict({f"steer/{key}/{name}": value for key, value in logged.items()}, **_ONCE_AN_EPOCH)
+        self._set_epochs()
 
     def _fit(self, name: str, regression: Regression) -> tuple[SteerHead, dict[str, Any]]:
         run, rounds, batches = self.data.experiment, self.rounds[name], self._batches_added

@@ -14,6 +14,7 @@ from srs_lightning.heads.steer import output_weight
 from srs_lightning.models.policy import Policy
 
 _STATES, _LIKELIEST = 512, 4096
+_SPARE_NLL = 0.125  # half of what the fluency guard allows
 _ROWS_AT_ONCE = 16  # so that a CPU keeps their logits in its cache
 
 
@@ -44,9 +45,10 @@ class StoredStates:
         return scale_for
 
     def sharpened(self, matrix: Tensor, sampling: Sampling) -> Tensor:
-        """`matrix` + c·I, which lowers the temperature until samples are as likely under the base policy as its own.
+        """`matrix` + c·I, which lowers the temperature until samples are nearly as likely as the base policy's own.
 
-        Any tilt makes sampled text less likely, and top-p then lets more of the tail in.
+        Any tilt makes sampled text less likely, and top-p then lets more of the tail in. Undoing all of that would
+        make the text repeat itself, as a low temperature does.
         """
 
         def likelihood_of(log_probs: Tensor) -> Callable[[float], float]:
@@ -54,7 +56,7 @@ class StoredStates:
             base = self._base.gather(-1, tokens)
             return lambda share: (sampling.log_probs(own + share * base).exp() * base).nansum(-1).mean().item()
 
-        likelihood, wanted = likelihood_of(self._log_probs(matrix)), likelihood_of(self._base)(0)
+        likelihood, wanted = likelihood_of(self._log_probs(matrix)), likelihood_of(self._base)(0) - _SPARE_NLL
         surplus = cache(lambda share: likelihood(share) - wanted)
         share = 0 if surplus(0) >= 0 else 1 if surplus(1) <= 0 else brentq(surplus, 0, 1, xtol=2e-3)
         return matrix + share * torch.eye(len(matrix)).to(matrix)

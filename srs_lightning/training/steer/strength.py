@@ -239,6 +239,13 @@ class StrengthSearch:
         return SteerHead(config, torch.zeros_like(solution.matrix))
 
 
+def was_cut_short(curve: Sequence[dict[str, Any]]) -> bool:
+    """Whether a strength that broke a guard gained clearly more than the one that was chosen."""
+    gains = [(point, point["reward_gain"]["mean"]) for point in curve]
+    chosen = [gain for point, gain in gains if point["chosen"]]
+    return any(point["broken_guards"] and _NEARLY_ALL * gain > best for point, gain in gains for best in chosen)
+
+
 def _has_levelled(earlier: Sequence[Trial], recent: Sequence[Trial]) -> bool:
     clear = [trial.gain.mean for trial in earlier if not trial.broken and (trial.gain.low or 0) > 0]
     return bool(clear) and max(clear) >= _NEARLY_ALL * max(trial.gain.mean for trial in recent)

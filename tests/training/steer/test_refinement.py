@@ -69,15 +69,16 @@ def test_the_scale_that_is_found_spends_the_budget(stored, budget):
     assert (steered.exp() * (steered - log_probs(0 * MATRIX))).sum(-1).mean() == pytest.approx(budget, rel=0.1)
 
 
-def test_a_sharpened_head_samples_text_as_likely_as_the_bases(stored):
+def test_a_sharpened_head_samples_text_nearly_as_likely_as_the_bases(stored):
     sampling = Sampling(top_p=0.9)
 
     def nll(matrix):
         return -(sampling.log_probs(log_probs(matrix)).exp() * log_probs(0 * matrix)).sum(-1).mean().item()
 
-    tilt = 0.3 * MATRIX
-    assert nll(tilt) > nll(0 * tilt) + 0.05
-    assert nll(stored.sharpened(tilt, sampling)) == pytest.approx(nll(0 * tilt), abs=0.005)
+    tilt = 0.6 * MATRIX
+    assert nll(tilt) > nll(0 * tilt) + 0.2
+    assert nll(stored.sharpened(tilt, sampling)) == pytest.approx(nll(0 * tilt) + 0.125, abs=0.005)
+    assert torch.equal(stored.sharpened(0.1 * tilt, sampling), 0.1 * tilt)
 
 
 def test_spared_states_are_left_alone_as_by_least_squares(solver):

@@ -11,6 +11,7 @@ from runs import write_prompts
 
 from srs_lightning import (
     Avoid,
+    DecodingSettings,
     Experiment,
     FunctionReward,
     Policy,
@@ -22,6 +23,7 @@ from srs_lightning import (
     generate,
 )
 from srs_lightning.training.steer.strength import MOST_TRIALS
+from srs_lightning.training.steer.validation import kl_a_token
 
 pytestmark = [
     pytest.mark.slow,
@@ -37,9 +39,11 @@ def data_for(tiny, tmp_path_factory):
     folder = tmp_path_factory.mktemp("steer")
     train, policy = str(write_prompts(folder / "train.jsonl", 96)), Policy(tiny.policy())
 
-    def make(reward=NO_E, scorers=None, server=None, **steer):
+    def make(reward=NO_E, scorers=None, server=None, sample=False, **steer):
         settings = SteerSettings(["vanilla"], **{"guards": ["length", "empty"]} | steer)
-        run = Experiment(policy, reward, folder, 8, scorers=scorers or {}, steer=settings)
+        run = Experiment(
+            policy, reward, folder, 8, scorers=scorers or {}, steer=settings, decoding=DecodingSettings(sample=sample)
+        )
         return RolloutDataModule(run, train, held_out=32, samples=8, server=server, train_limit=40 if server else None)
 
     return make
@@ -189,6 +193,18 @@ def test_misuse_is_explained(data_for):
         data_for(guards=["tone"])
     with pytest.raises(SRSError, match="must list srs"):
         Trainer(**QUIET).fit(SteerModule(shapers=["srs"]), datamodule=data_for())
+
+
+@pytest.mark.parametrize(
+    ("settings", "most_kl", "rounds"),
+    [({"sample": True}, 0.05, 2), ({"sample": True}, 99, 1), ({"sample": True, "rounds": 1}, 0.05, 1), ({}, 0.05, 1)],
+)
+def test_a_sampled_head_that_a_guard_cut_short_gets_a_second_round(data_for, monkeypatch, settings, most_kl, rounds):
+    def broken(guards, validation, rows):
+        return ["loops"] * (kl_a_token(rows) > most_kl)
+
+    monkeypatch.setattr("srs_lightning.training.steer.strength.broken_guards", broken)
+    assert fit(data_for(**settings)).guide().head.config.rounds == rounds
 
 
 def test_a_strong_head_fades_past_the_length_that_it_was_fitted_at(data_for, monkeypatch):
