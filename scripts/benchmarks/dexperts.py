@@ -58,11 +58,13 @@ def benchmark(
     files = [f"--data.{part}={out}/inputs/{part}.jsonl" for part in ("train", "test")]
     flags, checkpoint = ["--config=dexperts", f"--out={out}", *files, *more], f"--ckpt_path={out}/checkpoints/last.ckpt"
     alone, export = [*flags, "--cd.shapers=[]", "--steer.shapers=[vanilla]"], f"--out={out}/model"
-    seconds = {"steer": kept(out, "steer", lambda: srs("fit", *alone) + srs("export", checkpoint, export))}
+    ours = kept(out, "steer", lambda: srs("fit", *alone) + srs("export", checkpoint, export))
     run = Benchmark(flags)
-    seconds["grpo"], grpo = run.race(read_json_lines(train), race_count, seconds["steer"], learning_rates)
-    kept(out, "srs-steer", lambda: srs("fit", *flags, "--cd.shapers=[]"))
-    seconds["cd"] = kept(out, "cd", lambda: srs("fit", *flags))
+    theirs, grpo = run.race(read_json_lines(train), race_count, ours, learning_rates)
+    shaped = kept(out, "srs-steer", lambda: srs("fit", *flags, "--cd.shapers=[]"))
+    both = kept(out, "cd", lambda: srs("fit", *flags))
+    seconds = {"steer": f"{ours:.0f}", "srs-steer": f"{shaped:.0f} more"}  # later fits reuse the first's samples
+    seconds |= dict.fromkeys(["cd", "srs-cd"], f"{both:.0f} more")
     rows = []
     for name, families in (("test", ["best-of-n", "steer", "cd"]), ("slow", ["args"])):
         methods = families + [f"srs-{family}" for family in families if family != "best-of-n"]
@@ -72,11 +74,10 @@ def benchmark(
         cost = read_file(out / name, Results).cost
         for method in ["base", *methods]:
             generations = read_json_lines(out / name / f"generations/{method}.jsonl")
-            trains = seconds.get(method.removeprefix("srs-"))
-            rows.append(_cells(method, generations, kinds, trains, cost[method]["relative_seconds"]))
+            rows.append(_cells(method, generations, kinds, seconds.get(method, ""), cost[method]["relative_seconds"]))
         if name == "test":
             generations = kept(out, f"grpo-{count}", partial(run.tuned_rows, grpo, list(kinds)))
-            rows.append(_cells("GRPO", generations, kinds, seconds["grpo"], 1))
+            rows.append(_cells("GRPO", generations, kinds, f"{theirs:.0f}", 1))
     header = ["method", "prompts", *KINDS, "VADER", "perplexity", "distinct 1, 2, 3", "KL", "seconds to train", "cost"]
     table(header, rows)
 
@@ -125,7 +126,7 @@ def _drawn(rows: list[Row], count: int) -> list[Row]:
     return [row for kind in KINDS for row in [each for each in rows if each["kind"] == kind][:count]]
 
 
-def _cells(method: str, rows: list[Row], kinds: dict[str, str], seconds: float | None, cost: float) -> list[str]:
+def _cells(method: str, rows: list[Row], kinds: dict[str, str], seconds: str, cost: float) -> list[str]:
     def share(flags: list[bool]) -> str:
         found = proportion_interval(sum(flags), len(flags))
         return f"{found.mean:.0%} [{100 * found.low:.0f}, {100 * found.high:.0f}]"
@@ -146,7 +147,7 @@ def _cells(method: str, rows: list[Row], kinds: dict[str, str], seconds: float |
         ", ".join(map(distinct, (1, 2, 3))),
         f"{kl.mean:.1f} ± {kl.high - kl.mean:.1f}",
     ]
-    return [method, str(len(rows)), *figures, "" if seconds is None else f"{seconds:.0f}", f"{cost:.1f}"]
+    return [method, str(len(rows)), *figures, seconds, f"{cost:.1f}"]
 
 
 if __name__ == "__main__":

@@ -42,7 +42,7 @@ def race(
     learning_rates: Sequence[float],
     most_times: float,
 ) -> tuple[float, Path]:
-    """Print each side's figure and seconds, from its process's start. Returns GRPO's best seconds, and that model.
+    """Print each side's figure and seconds, from its process's start. Returns GRPO's last seconds and model.
 
     Args:
         run: A fitted run, in whose folder finished work is kept.
@@ -55,7 +55,7 @@ def race(
     keep, guide = partial(kept, run.out), Steer.from_checkpoint(run.out / "checkpoints/last.ckpt", "vanilla")
     base, target = keep("base", partial(measure, run.policy)), keep("target", partial(measure, run.policy, guide))
     start_up = keep("start-up", lambda: timed("-c", "from trl import GRPOTrainer; import peft"))
-    seconds, lines = {}, [["base", f"{base:.3f}", "", ""], ["Steer", f"{target:.3f}", f"{ours:.0f}", ""]]
+    seconds, saved_at, lines = {}, {}, [["base", f"{base:.3f}", "", ""], ["Steer", f"{target:.3f}", f"{ours:.0f}", ""]]
     for rate in learning_rates:
         folder, limit = run.out / f"grpo-{rate:g}", min(seconds.values(), default=most_times * ours) - start_up
         curve = keep(folder.name, partial(_train, run, prompts, rate, measure, target, limit, folder))
@@ -63,11 +63,12 @@ def race(
         ends = [[point[key] for point in (before, last)] for key in ("figure", "seconds")]
         over = "" if last["figure"] >= target else "over "
         seconds[folder] = taken = start_up + (last["seconds"] if over else float(np.interp(target, *ends)))
+        saved_at[folder] = start_up + last["seconds"]
         name = f"GRPO at {rate:g}, {last['steps']} steps"
         lines.append([name, f"{last['figure']:.3f}", f"{over}{taken:.0f}", f"{over}{taken / ours:.1f}"])
     table(["", "figure", "seconds to Steer's figure", "over ours"], lines)
     best = min(seconds, key=seconds.__getitem__)
-    return seconds[best], best
+    return saved_at[best], best
 
 
 def _train(
