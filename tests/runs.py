@@ -43,7 +43,7 @@ def _as_a_program(target, words, variables, logs):
         runpy.run_module(target, run_name="__main__")
 
 
-def run_each(target, words, environments):
+def run_each(target, words, environments, seconds=400):
     """Like `subprocess.run` of a script or a module, in all environments at once, without the time to import it all."""
     with TemporaryDirectory() as folder:
         logs = [[Path(folder, f"{index}.{name}") for name in ("out", "err")] for index in range(len(environments))]
@@ -53,7 +53,7 @@ def run_each(target, words, environments):
         ]
         for process in started:
             process.start()
-        deadline = time.monotonic() + 400
+        deadline = time.monotonic() + seconds
         for process in started:
             process.join(max(0, deadline - time.monotonic()))
             process.kill()

@@ -172,7 +172,7 @@ def on_nodes(count, command, settings, slurm=False, **variables):
         return {f"SLURM_{name}": str(value) for name, value in task.items()} if slurm else {"NODE_RANK": str(rank)}
 
     words = [command, *flags(settings | {"trainer.num_nodes": count})]
-    nodes = run_each("srs_lightning", words, [place(rank) | variables for rank in range(count)])
+    nodes = run_each("srs_lightning", words, [place(rank) | variables for rank in range(count)], seconds=200)
     return [node.returncode for node in nodes], [node.stderr for node in nodes]
 
 
