@@ -125,7 +125,7 @@ class SteerSettings:
             By default it chooses the lowest strength that gets 95% of the best gain and breaks none of `guards`.
         strength: In place of kl: the weight of the head's values against the logits.
         rounds: How many times a head is fitted. Each round after the first adds samples from the steered policy.
-            By default one, and a second if decoding samples and a guard stopped a gain that was still rising.
+            By default one, and a second if its head falls well short of the best of each prompt's samples.
         prompts: The most training prompts that one further round samples for.
         temperature: The temperature of those samples.
         best_of: N, for the best of N steered samples. null leaves that method out.

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from statistics import fmean
 from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import torch
@@ -50,8 +51,8 @@ class Rounds:
         self.chunks: list[list[Chunk]] = []
         self.strides: dict[str, int | None] = dict.fromkeys(self.rewards)
         trained = {prompt.id for prompt in data.train_prompts}
-        self._prompts = [prompt for prompt in data.recipes[0][1] if prompt.id in trained]
-        self.first = self._chunked(self._prompts, data.train_groups)
+        self.prompts = [prompt for prompt in data.recipes[0][1] if prompt.id in trained]
+        self.first = self._chunked(self.prompts, data.train_groups)
         varied = sum(bool((group.rewards != group.rewards[0]).any()) for group in data.train_groups)
         if varied < min(_FEW_PROMPTS, len(trained) / 2):
             log.warning(
@@ -109,6 +110,11 @@ class Rounds:
         """Of the latest round's responses."""
         return torch.cat([group.rewards for chunk in self.chunks[-1] for group in chunk.groups])
 
+    def mean_and_best_rewards(self) -> tuple[float, float]:
+        """Of a prompt's responses in the first round, raw, and averaged over the prompts."""
+        groups = [group.rewards for chunk in self.first for group in chunk.groups]
+        return fmean(each.mean().item() for each in groups), fmean(each.max().item() for each in groups)
+
     def reward_calls(self) -> int:
         """The texts of all rounds that the reward was given, at most: equal prefixes are scored once."""
         lengths = [length for chunks in self.chunks for chunk in chunks for length in chunk.lengths.tolist()]
@@ -117,9 +123,9 @@ class Rounds:
 
     def _sample(self, guide: Steer, sampling: Sampling, number: int, label: str) -> tuple[list[Chunk], Steer]:
         """The chunks, and the guide that sampled them, which on a server is `guide` at a low rank."""
-        data, run, count = self._data, self._run, min(self._run.steer.prompts, len(self._prompts))
-        places = [((number - 2) * count + index) % len(self._prompts) for index in range(count)]
-        prompts = run.truncate_prompts([self._prompts[place] for place in places])[0]
+        data, run, count = self._data, self._run, min(self._run.steer.prompts, len(self.prompts))
+        places = [((number - 2) * count + index) % len(self.prompts) for index in range(count)]
+        prompts = run.truncate_prompts([self.prompts[place] for place in places])[0]
         key, seed = digest(self._key, number), seed_from(run.seed, "round", number)
         params, root = replace(data.plan, sampling=sampling), data.store_root / "steered"
         with steered_source(run, data.samples, params, guide, key, seed, data.server, root, self._ranks) as found:

@@ -176,19 +176,24 @@ class Chunk:
     def _write_choices(self, run: Experiment, logits: Callable[[Tensor], Tensor], sampling: Sampling) -> None:
         contexts = [run.policy.chat.open_turn(prompt) for prompt in self.prompts]
         first = torch.stack(run.batcher.map(partial(_last_states, run.policy), contexts, list(map(len, contexts))))
-        likely, chances = [], []
-        for states in self._before(self.states().to(first), first).split(_STATES_A_PROJECTION):
-            scores = logits(states)
-            scores, tokens = scores.topk(min(_LIKELIEST, scores.shape[-1]))
-            likely.append(tokens.int().cpu())
-            chances.append(sampling.log_probs(scores).exp().cpu())
-        write_atomically(
-            self.path, save({"first": first.cpu(), "likely": torch.cat(likely), "chances": torch.cat(chances)})
-        )
+        likely, chances = likeliest(logits, self._before(self.states().to(first), first), sampling)
+        write_atomically(self.path, save({"first": first.cpu(), "likely": likely.int(), "chances": chances}))
 
     def _before(self, after: Tensor, first: Tensor) -> Tensor:
         lengths, owners = self.lengths, [row for row, size in enumerate(self.sizes) for _ in range(size)]
         return after.roll(1, 0).index_put(((lengths.cumsum(0) - lengths).to(after.device),), first[owners])
+
+
+@torch.no_grad()
+def likeliest(logits: Callable[[Tensor], Tensor], states: Tensor, sampling: Sampling) -> tuple[Tensor, Tensor]:
+    """The likeliest tokens after each state, in order, and their probabilities among themselves. On the CPU."""
+    likely, chances = [], []
+    for part in states.split(_STATES_A_PROJECTION):
+        scores = logits(part)
+        scores, tokens = scores.topk(min(_LIKELIEST, scores.shape[-1]))
+        likely.append(tokens.cpu())
+        chances.append(sampling.log_probs(scores).exp().cpu())
+    return torch.cat(likely), torch.cat(chances)
 
 
 def chunks_of(prompts: Sequence[Prompt], groups: Sequence[Group], folder: Path, seed: int) -> list[Chunk]:

@@ -16,7 +16,7 @@ _RIDGE = 0.25  # times the entries of A for each response
 _TRUST = 1.25  # the ridge falls as this power of a direction's variance among the states
 _HOLD_DOWN = 0.2  # the penalty on moving the whole vocabulary against the likely tokens, which samples never show
 _PREAMBLE_WEIGHT = 10  # how much more a change counts in the preamble than elsewhere
-_DAMPING = 0.1
+_EXACT_RIDGE, _EXACT_HOLD_DOWN = 0.003, 0.3  # the shares of both that a target with no noise needs
 _TOKENS_A_BLOCK = 8192
 
 
@@ -29,7 +29,7 @@ class Solver:
     """
 
     def __init__(self, output: Tensor, device: torch.device) -> None:
-        self._output, self._sums = output, Sums(device)
+        self._output, self.device, self._sums = output, device, Sums(device)
         total = torch.stack([block.float().sum(0) for block in output.split(_TOKENS_A_BLOCK)]).sum(0)
         self._centre = total / len(output)
 
@@ -58,41 +58,23 @@ class Solver:
         trust = variances**_TRUST / (variances**_TRUST).mean()
         ridge = (_RIDGE * choices.numel() / sums["responses"]).clamp(min=2) / trust
         self._left, self._right = (left @ rotation).float(), right.float()
-        self._divisor = (1 + ridge + _HOLD_DOWN * lift.clamp(min=0)[:, None]).float()
+        self._ridge, self._hold_down = ridge.float(), _HOLD_DOWN * lift.clamp(min=0)[:, None].float()
 
     def solve(self, gradient: Tensor) -> Tensor:
         """A, in no particular scale, from the sum over steps of advantage · (E_y − expected E) hᵀ."""
-        return self._left @ (self._left.T @ gradient @ self._right / self._divisor) @ self._right.T
+        divisor = 1 + self._ridge + self._hold_down
+        return self._left @ (self._left.T @ gradient @ self._right / divisor) @ self._right.T
 
-    def unwhiten(self, step: Tensor) -> Tensor:
-        """The change of A that costs ½ |step|² in the regression's objective, which is in nats a token."""
-        return self._left @ (step / self._divisor.sqrt()) @ self._right.T
-
-    def natural_gradient(self, gradient: Tensor, states: Tensor) -> Tensor:
-        """As `solve` with hardly any ridge, for a gradient that has no noise. It was summed on these other states."""
-        left, right = self.moments.tokens.to(self._states), (self._states + self._moment(states)) / 2
-        eye = torch.eye(len(left)).to(left)
-        left, right = left + _DAMPING * left.diagonal().mean() * eye, right + _DAMPING * right.diagonal().median() * eye
-        return torch.linalg.solve(right, torch.linalg.solve(left, gradient.to(left)), left=False).to(gradient)
+    def basis(self, directions: int) -> tuple[Tensor, Tensor, Tensor]:
+        """For a target with no noise: the whitenings of tokens and of the states' main directions, and the penalty."""
+        penalty = _EXACT_RIDGE * self._ridge[-directions:] + _EXACT_HOLD_DOWN * self._hold_down
+        return self._left, self._right[:, -directions:], penalty
 
     def sparing_preambles(self, matrix: Tensor) -> Tensor:
-        return self._sparing(matrix, _PREAMBLE_WEIGHT * self._preamble)
-
-    def sparing(self, matrix: Tensor, states: Tensor, weight: float) -> Tensor:
-        """The matrix that acts most like this one on the sampled states, while it leaves these others alone.
-
-        It is a weighted least squares, in which they count together `weight` times as much as all the sampled ones.
-        """
-        return self._sparing(matrix, weight * self._moment(states))
-
-    def _sparing(self, matrix: Tensor, moment: Tensor) -> Tensor:
-        total = self._states + moment
+        """By least squares, the matrix that acts most like this one while it leaves the preambles' states alone."""
+        total = self._states + _PREAMBLE_WEIGHT * self._preamble
         ridge = 1e-6 * total.diagonal().mean() * torch.eye(len(total)).to(total)
         return matrix @ torch.linalg.solve(total + ridge, self._states).T.to(matrix)
-
-    def _moment(self, states: Tensor) -> Tensor:
-        states = states.to(self._states)
-        return states.T @ states / len(states)
 
     def _vocabulary_spread(self) -> Tensor:
         sums = Sums(self._sums.device)

@@ -23,13 +23,13 @@ from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.rollouts.experiment import Experiment
 from srs_lightning.rollouts.rounds import Rounds
 from srs_lightning.rollouts.steps import Steps
-from srs_lightning.training.steer.refinement import Refinement
+from srs_lightning.training.steer.head_maker import HeadMaker
 from srs_lightning.training.steer.regression import Regression
 from srs_lightning.training.steer.reward_calls import calls_without_prefixes, prefix_strides
-from srs_lightning.training.steer.strength import StrengthSearch, was_cut_short
+from srs_lightning.training.steer.strength import StrengthSearch
 from srs_lightning.training.steer.validation import Validation
 
-_METHOD_VERSION = 4  # raise it with any change to what a round gives, so that no saved round is taken for the new kind
+_METHOD_VERSION = 5  # raise it with any change to what a round gives, so that no saved round is taken for the new kind
 NO_LIMIT = 1000  # the `max_epochs` that Lightning gives a Trainer that has none
 _ONCE_AN_EPOCH: dict[str, Any] = {"on_step": False, "on_epoch": True, "batch_size": 1}
 
@@ -94,10 +94,9 @@ class SteerModule(LightningModule):
         )
 
     def rounds_wanted(self, run: Experiment, name: str) -> int:
-        """`steer.rounds`. By default a second one teaches a head to win more within the guard that stopped it."""
-        first = self.fitted.get(name, [])[:1]
-        may_add = run.decoding.sample and run.steer.reward_calls is None
-        return run.steer.rounds or 1 + (may_add and any(was_cut_short(figures["curve"]) for _, figures in first))
+        """`steer.rounds`. By default there is a second one if the first asked for it, and the calls are not capped."""
+        is_wanted = any(figures.get("wants_more_samples") for _, figures in self.fitted.get(name, [])[:1])
+        return run.steer.rounds or 1 + (is_wanted and run.steer.reward_calls is None)
 
     def prepare_data(self) -> None:
         """Refuses what cannot work, before the DataModule samples anything."""
@@ -240,15 +239,16 @@ class SteerModule(LightningModule):
         validation, params = self._validations[is_chosen], run.decoding.plan(run.max_new_tokens)
         shaper, calls_before = rounds.variant.shaper.describe(), validation.reward_calls
         config = SteerConfig.of_run(run.policy, run.reward, params, run.guiding_reward, shaper=shaper, rounds=number)
-        states = rounds.sample()[0].to(self.device)
-        refinement = Refinement(run.policy, regression.solver, states, rounds.sampled_steps, settings.guards)
-        head, curve = StrengthSearch(solution, refinement, settings, name, config, validation).run()
+        maker = HeadMaker(run, rounds, solution, regression.solver, config, is_given=not is_chosen)
+        search = StrengthSearch(maker, settings, name, validation)
+        head, curve = search.run()
         validated = validation.reward_calls - calls_before
         calls = rounds.reward_calls() + validated + sum(figures["validated"] for _, figures in self.fitted[name])
         rewards = rounds.raw_rewards()
         figures = {"round": number, "responses": len(rewards), "sampled_reward": rewards.mean().item()}
         held_out = len(self.data.recipes[0][1]) - len(self.data.train_prompts)  # sampled and scored with the others
         recipe = solution.report | {"reward_calls": calls + self.data.samples * held_out}
+        figures["wants_more_samples"] = head.config.strength > 0 and search.wants_more_samples()
         return head, figures | {"validated": validated, "recipe": recipe, "curve": curve}
 
 

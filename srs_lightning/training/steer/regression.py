@@ -14,9 +14,11 @@ from srs_lightning.training.steer.credit import LENGTH, Credit, Recipe
 from srs_lightning.training.steer.cross_validation import CrossValidation, Tally
 from srs_lightning.training.steer.matrix import Solver
 from srs_lightning.training.steer.sums import Sums
+from srs_lightning.training.steer.token_values import TokenValues, table_scores
 
 PREAMBLE_GUARDS = {"openings", "relevance"}  # those that a head breaks by changing a response's first words
 
+_TOKEN_VALUES = Recipe(REWARD, "token values")
 _MINOR_SHARE = 0.25  # of the KL: a head that spends less in the preambles loses little by sparing them
 
 
@@ -24,7 +26,8 @@ class Solution(NamedTuple):
     """What a round learned.
 
     Attributes:
-        matrix: The blend of recipes, in no particular scale.
+        matrix: The blend of the recipes' matrices, in no particular scale.
+        values: The table of token values in that same scale, if the blend has a share of it.
         spares_preambles: For each candidate to try, in order, whether it leaves a response's first words alone.
         evidence: The cross-validated gain, in standard errors.
         best_of_budget: The nats a token at which it should match the best of each prompt's samples.
@@ -34,6 +37,7 @@ class Solution(NamedTuple):
     """
 
     matrix: Tensor
+    values: Tensor | None
     spares_preambles: list[bool]
     evidence: float
     best_of_budget: float
@@ -54,10 +58,12 @@ class Regression:
     def __init__(self, output: Tensor, states: Tensor, tokens: Tensor) -> None:
         self._output, self._device = output, states.device
         self._credit, self.solver = Credit(output, states, tokens), Solver(output, states.device)
+        self._token_values = TokenValues(output)
 
     def add(self, steps: Steps) -> None:
         self._credit.add(steps)
         self.solver.add(steps)
+        self._token_values.add(steps)
 
     def solve(
         self, reread: Callable[[], Iterable[Steps]], guards: list[str], is_about_length: bool, ranks: Ranks
@@ -65,20 +71,23 @@ class Regression:
         """`reread` gives this rank's steps again. Every rank gets the same solution."""
         self._credit.fit(ranks)
         self.solver.fit(ranks)
-        matrices = self._matrices(reread(), ranks)
-        found = CrossValidation(list(matrices), [self._tally(steps, matrices) for steps in reread()], ranks)
+        matrices, tables = self._matrices(reread(), ranks), self._token_values.fit(ranks)
+        recipes = [*matrices, *[_TOKEN_VALUES] * (tables is not None)]
+        found = CrossValidation(recipes, [self._tally(steps, matrices, tables) for steps in reread()], ranks)
         is_about_length = is_about_length or found.reward_is_about_length()
         guarded = {recipe.target for recipe in matrices} - ({LENGTH} if is_about_length else set())
         blend = found.blend()
         weights = found.away_from_repeats(blend) if "loops" in guards else blend
         weights, held = found.holding(weights, [name for name in guards if name in guarded])
-        matrix = torch.stack([each.mean(0) * w for each, w in zip(matrices.values(), weights.tolist(), strict=True)])
+        shares = dict(zip(recipes, weights.tolist(), strict=True))
+        matrix = torch.stack([shares[recipe] * each.mean(0) for recipe, each in matrices.items()]).sum(0).cpu()
+        values = shares[_TOKEN_VALUES] * tables.mean(0).cpu() if tables is not None and shares[_TOKEN_VALUES] else None
         spares = [False]
         if PREAMBLE_GUARDS.intersection(guards):
-            spares = [True] if found.preamble_share(weights) < _MINOR_SHARE else [False, True]
+            spares = [True, False] if found.preamble_share(weights) < _MINOR_SHARE else [False, True]
         report = _report(found, blend) | {"held": held}
         figures = found.evidence(), found.best_of_budget(blend), is_about_length
-        return ranks.on_rank_zero(lambda: Solution(matrix.sum(0).cpu(), spares, *figures, self.solver.moments, report))
+        return ranks.on_rank_zero(lambda: Solution(matrix, values, spares, *figures, self.solver.moments, report))
 
     def _matrices(self, chunks: Iterable[Steps], ranks: Ranks) -> dict[Recipe, Tensor]:
         """For each recipe and each fold, the matrix that has seen nothing of that fold: (folds, width, width)."""
@@ -98,9 +107,11 @@ class Regression:
         recipes = sorted({name[0] for name in sums if isinstance(name, tuple)})
         return {recipe: self.solver.solve(sums.take_folds(recipe)) for recipe in recipes}
 
-    def _tally(self, steps: Steps, matrices: dict[Recipe, Tensor]) -> Tally:
+    def _tally(self, steps: Steps, matrices: dict[Recipe, Tensor], tables: Tensor | None) -> Tally:
         choices = torch.sub(*steps.embeddings(self._output))
         scores = [((steps.before @ each[steps.fold].T) * choices).sum(-1) for each in matrices.values()]
+        if tables is not None:
+            scores.append(table_scores(tables[steps.fold].to(choices), steps))
         return Tally.of(steps, torch.stack(scores, -1))
 
 

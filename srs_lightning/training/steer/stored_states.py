@@ -23,6 +23,7 @@ class StoredStates:
 
     def __init__(self, policy: Policy, states: Tensor) -> None:
         self._policy, self._states = policy, states[:: -(-len(states) // _STATES)].to(output_weight(policy))
+        self._base_likelihood: dict[Sampling, float] = {}
 
     def scale_finder(self, matrix: Tensor) -> Callable[[float], float]:
         """The multiple of `matrix` that spends a budget of nats a token, or that comes nearest."""
@@ -51,15 +52,18 @@ class StoredStates:
         make the text repeat itself, as a low temperature does.
         """
 
-        def likelihood_of(log_probs: Tensor) -> Callable[[float], float]:
-            own, tokens = log_probs.topk(min(_LIKELIEST, log_probs.shape[-1]), sorted=False)
-            base = self._base.gather(-1, tokens)
-            return lambda share: (sampling.log_probs(own + share * base).exp() * base).nansum(-1).mean().item()
-
-        likelihood, wanted = likelihood_of(self._log_probs(matrix)), likelihood_of(self._base)(0) - _SPARE_NLL
-        surplus = cache(lambda share: likelihood(share) - wanted)
+        if sampling not in self._base_likelihood:
+            self._base_likelihood[sampling] = self._likelihood(self._base, sampling)(0)
+        likelihood = self._likelihood(self._log_probs(matrix), sampling)
+        surplus = cache(lambda share: likelihood(share) - self._base_likelihood[sampling] + _SPARE_NLL)
         share = 0 if surplus(0) >= 0 else 1 if surplus(1) <= 0 else brentq(surplus, 0, 1, xtol=2e-3)
         return matrix + share * torch.eye(len(matrix)).to(matrix)
+
+    def _likelihood(self, log_probs: Tensor, sampling: Sampling) -> Callable[[float], float]:
+        """A sample's expected log-probability under the base policy, once a share of that policy's logits is added."""
+        own, tokens = log_probs.topk(min(_LIKELIEST, log_probs.shape[-1]), sorted=False)
+        base = self._base.gather(-1, tokens)
+        return lambda share: (sampling.log_probs(own + share * base).exp() * base).nansum(-1).mean().item()
 
     @cached_property
     def _base(self) -> Tensor:

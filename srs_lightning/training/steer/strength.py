@@ -2,27 +2,24 @@
 
 import logging
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import partial
+from statistics import fmean
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from srs_lightning.decoding.calibration import OutOfReachError
-from srs_lightning.decoding.sampling import Sampling
 from srs_lightning.decoding.sequences import Generation
 from srs_lightning.decoding.settings import SteerSettings
 from srs_lightning.decoding.steer import Steer
-from srs_lightning.heads.steer import SteerConfig, SteerHead
+from srs_lightning.heads.steer import SteerHead
 from srs_lightning.results.intervals import Interval
 from srs_lightning.training.steer.cross_validation import CLEAR, LIKELY
 from srs_lightning.training.steer.guards import broken_guards
-from srs_lightning.training.steer.long_responses import sound_when_long
-from srs_lightning.training.steer.refinement import Refinement
+from srs_lightning.training.steer.head_maker import HeadMaker
 from srs_lightning.training.steer.regression import PREAMBLE_GUARDS, Solution
-from srs_lightning.training.steer.stored_states import StoredStates
 from srs_lightning.training.steer.validation import Row, Validation, kl_a_token
 
 log = logging.getLogger(__name__)
@@ -32,10 +29,8 @@ UNIT_BUDGET = 0.25  # what the strength 1 spends, unless a kl is given
 MOST_TRIALS = len(BUDGETS) + 3
 
 _FIRST_RUNGS = (2, 3, 4)  # each trial decodes, so a gentler budget is tried only if the one above may be too much
-_NEARLY_ALL = 0.95
+_NEARLY_ALL, _MOST = 0.95, 0.75
 _PATIENCE = 2  # trials in a row that break a guard, or that win no more
-# Above this, a head for greedy decoding is refined, unless the reward is about length and so needs unlikely endings.
-_LARGE_BUDGET = 0.1
 
 
 @dataclass(frozen=True)
@@ -51,42 +46,30 @@ class Trial:
 
 
 class StrengthSearch:
-    """Makes a head of a round's solution.
+    """Chooses among the heads of a round's solution.
 
     Args:
-        solution: What the round learned.
-        refinement: Refines its matrix. On its states, a strength's KL is found without decoding.
+        maker: Makes one for each budget.
         settings: They may give a budget or a strength, and list the guards.
         name: The shaper's name.
-        config: The head's, but for what this finds.
+
         validation: Decodes and measures.
     """
 
-    def __init__(
-        self,
-        solution: Solution,
-        refinement: Refinement,
-        settings: SteerSettings,
-        name: str,
-        config: SteerConfig,
-        validation: Validation,
-    ) -> None:
-        self._solution, self._refinement, self._validation = solution, refinement, validation
-        self._settings, self._name, self._config = settings, name, config
-        self._states = StoredStates(refinement.policy, refinement.states)
+    def __init__(self, maker: HeadMaker, settings: SteerSettings, name: str, validation: Validation) -> None:
+        self._maker, self._settings, self._name, self._validation = maker, settings, name, validation
         self._budget, self._strength = settings.budget(name), settings.fixed_strength(name)
-        self._is_given = self._budget is not None or self._strength is not None
+
         self._trials: list[Trial] = []
-        self._candidate = cache(self._make_candidate)
 
     def run(self) -> tuple[SteerHead, list[dict[str, Any]]]:
         """The head, which is zero if nothing was learned, and the curve that it was chosen from."""
-        solution = self._solution
+        solution = self._maker.solution
         self._validation.reward_is_about_length |= solution.is_about_length
-        if not solution.matrix.any():
+        if not solution.matrix.any() and solution.values is None:
             chosen = "the responses to each prompt have equal rewards, or there are too few prompts to compare"
             return self._nothing(solution, chosen), []
-        best = self._as_given(solution) if self._is_given else self._gentlest(solution)
+        best = self._as_given(solution) if self._maker.is_given else self._gentlest(solution)
         in_order = sorted(self._trials, key=lambda trial: (trial.spares_preambles, trial.rung))
         curve = [_point(trial, trial is best) for trial in in_order]
         if isinstance(best, str):
@@ -94,16 +77,32 @@ class StrengthSearch:
         figures = self._validation.figures(best.rows) | best.head.config.validation
         return SteerHead(replace(best.head.config, validation=figures), best.head.matrix, solution.moments), curve
 
+    def wants_more_samples(self) -> bool:
+        """After `run`: whether the head fell short or, under sampling, a guard stopped a gain that was still rising."""
+        if self._maker.is_given or (best := self._best()) is None:
+            return False
+        was_stopped = any(trial.broken and _NEARLY_ALL * trial.gain.mean > best.gain.mean for trial in self._trials)
+        return self._falls_short(best) or (was_stopped and self._validation.run.decoding.sample)
+
+    def _falls_short(self, trial: Trial | None) -> bool:
+        """Of the best of each prompt's samples, both in its gain and in its reward."""
+        if trial is None:
+            return True
+        mean, best = self._maker.rounds.mean_and_best_rewards()
+        return max(trial.gain.mean, fmean(row["guiding"] for row in trial.rows) - mean) < _MOST * (best - mean)
+
     def _gentlest(self, solution: Solution) -> Trial | str:
         """The trial to keep, or why there is none."""
         unlearned = "no recipe predicts the reward on prompts that it has not seen"
         if solution.evidence < LIKELY:
             return unlearned
         worthwhile = (rung for rung in _FIRST_RUNGS if BUDGETS[rung] < solution.best_of_budget)
-        first: int | None = max(worthwhile, default=_FIRST_RUNGS[0])
-        for spares in solution.spares_preambles:
-            if first is not None:
-                first = self._climb(spares, first)
+        first, (spares, *others) = max(worthwhile, default=_FIRST_RUNGS[0]), solution.spares_preambles
+        broken_from = self._climb(spares, first)
+        if True in others and broken_from is not None:
+            self._climb(True, broken_from)
+        elif False in others and self._falls_short(self._best()):
+            self._climb(False, first)
         self._descend()
         self._bisect()
         if (best := self._best()) is None:
@@ -125,7 +124,7 @@ class StrengthSearch:
     def _climb(self, spares: bool, first: int) -> int | None:
         """Try ever larger budgets until no more is won. Returns the rung from which sparing the preambles may help."""
         trials: list[Trial] = []
-        for rung in range(first, len(BUDGETS)):
+        for rung in range(first, len(BUDGETS))[: MOST_TRIALS - 1 - len(self._trials)]:
             trials.append(self._try_rung(spares, rung))
             earlier, recent = trials[:-_PATIENCE], trials[-_PATIENCE:]
             if len(recent) == _PATIENCE and all(trial.broken for trial in recent):
@@ -167,7 +166,7 @@ class StrengthSearch:
                 "Steer %s may have learned nothing: no recipe predicts the reward on unseen prompts", self._name
             )
         budget = (self._budget or UNIT_BUDGET) * (1 if self._strength is None else self._strength**2)
-        for spares in solution.spares_preambles:
+        for spares in [True] if solution.spares_preambles[0] else solution.spares_preambles:
             head, results = self._calibrated(self._head(spares, max(budget, BUDGETS[0])))
             if not self._try(head, spares, results).broken:
                 break
@@ -196,37 +195,8 @@ class StrengthSearch:
         return trial.gain.mean > 0 and all(row["guiding"] == best for row in trial.rows)
 
     def _head(self, spares: bool, budget: float) -> SteerHead:
-        """At the strength that spends `budget` on the stored states. Its strength 1 spends the unit budget there."""
-
-        def make() -> tuple[Tensor, float]:
-            sampling = (self._config.decoding or {}).get("sampling")
-            is_refined = budget > _LARGE_BUDGET and not (sampling or self._solution.is_about_length)
-            matrix, scale_for = self._candidate(spares, is_refined)
-            scale = scale_for(budget)
-            if sampling and "fluency" in self._settings.guards:
-                matrix = self._states.sharpened(scale * matrix, Sampling(**sampling))
-                scale, scale_for = 1, self._states.scale_finder(matrix)
-            unit = scale_for(self._budget or UNIT_BUDGET)
-            return unit * matrix, scale / unit
-
-        matrix, strength = self._validation.ranks.on_rank_zero(make)
-        return SteerHead(self._config, matrix).at(strength)
-
-    def _make_candidate(self, spares: bool, is_refined: bool) -> tuple[Tensor, Callable[[float], float]]:
-        """A matrix, and the multiple of it that spends a budget."""
-        solver, validation = self._refinement.solver, self._validation
-        matrix = self._refined if is_refined else self._solution.matrix
-        matrix = solver.sparing_preambles(matrix) if spares else matrix
-        if is_refined and "loops" in self._settings.guards and not self._is_given:  # a given budget is for every token
-            matrix = sound_when_long(matrix, validation.run, self._config, validation.prompts, solver, self._scaled)
-        return matrix, self._states.scale_finder(matrix)
-
-    @cached_property
-    def _refined(self) -> Tensor:
-        return self._refinement(self._scaled(self._solution.matrix, UNIT_BUDGET))
-
-    def _scaled(self, matrix: Tensor, budget: float) -> Tensor:
-        return self._states.scale_finder(matrix)(budget) * matrix
+        make = partial(self._maker.head, spares, budget, self._budget or UNIT_BUDGET)
+        return self._validation.ranks.on_rank_zero(make)
 
     def _nothing(self, solution: Solution, reason: str) -> SteerHead:
         log.warning(
@@ -235,15 +205,8 @@ class StrengthSearch:
             *(self._name, reason),
         )
         figures = {"nothing_learned": reason, **({} if self._budget is None else {"missed_kl": self._budget})}
-        config = replace(self._config, strength=0.0, validation=figures)
+        config = replace(self._maker.config, strength=0.0, validation=figures)
         return SteerHead(config, torch.zeros_like(solution.matrix))
-
-
-def was_cut_short(curve: Sequence[dict[str, Any]]) -> bool:
-    """Whether a strength that broke a guard gained clearly more than the one that was chosen."""
-    gains = [(point, point["reward_gain"]["mean"]) for point in curve]
-    chosen = [gain for point, gain in gains if point["chosen"]]
-    return any(point["broken_guards"] and _NEARLY_ALL * gain > best for point, gain in gains for best in chosen)
 
 
 def _has_levelled(earlier: Sequence[Trial], recent: Sequence[Trial]) -> bool:

@@ -197,9 +197,9 @@ def test_misuse_is_explained(data_for):
 
 @pytest.mark.parametrize(
     ("settings", "most_kl", "rounds"),
-    [({"sample": True}, 0.05, 2), ({"sample": True}, 99, 1), ({"sample": True, "rounds": 1}, 0.05, 1), ({}, 0.05, 1)],
+    [({"sample": True}, 0.05, 2), ({"sample": True}, 99, 1), ({"sample": True, "rounds": 1}, 0.05, 1)],
 )
-def test_a_sampled_head_that_a_guard_cut_short_gets_a_second_round(data_for, monkeypatch, settings, most_kl, rounds):
+def test_a_head_that_a_guard_cut_short_gets_a_second_round(data_for, monkeypatch, settings, most_kl, rounds):
     def broken(guards, validation, rows):
         return ["loops"] * (kl_a_token(rows) > most_kl)
 
@@ -208,8 +208,8 @@ def test_a_sampled_head_that_a_guard_cut_short_gets_a_second_round(data_for, mon
 
 
 def test_a_strong_head_fades_past_the_length_that_it_was_fitted_at(data_for, monkeypatch):
-    data = data_for(guards=["loops"])
-    monkeypatch.setattr("srs_lightning.training.steer.strength._LARGE_BUDGET", 0)
+    data = data_for(guards=["loops"], rounds=1)
+    monkeypatch.setattr("srs_lightning.training.steer.head_maker._LARGE_BUDGET", 0)
 
     def late_kl_over_early(guide):
         run, prompts = data.experiment, data.validation_prompts
@@ -217,5 +217,5 @@ def test_a_strong_head_fades_past_the_length_that_it_was_fitted_at(data_for, mon
         return sum(each.kl for each in whole) / sum(each.kl for each in early) - 1
 
     fading = late_kl_over_early(fit(data).guide())
-    monkeypatch.setattr("srs_lightning.training.steer.strength.sound_when_long", lambda matrix, *_: matrix)
+    monkeypatch.setattr("srs_lightning.training.steer.head_maker.long_examples", lambda *_: None)
     assert fading < 0.8 * late_kl_over_early(fit(data).guide())

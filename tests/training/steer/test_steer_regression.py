@@ -14,6 +14,7 @@ from srs_lightning.training.steer.credit import Recipe, discounted_returns
 from srs_lightning.training.steer.cross_validation import CLEAR, LIKELY, CrossValidation, Tally
 from srs_lightning.training.steer.matrix import Solver
 from srs_lightning.training.steer.regression import Regression
+from srs_lightning.training.steer.token_values import TokenValues
 
 WIDTH, VOCABULARY, LENGTH, SAMPLES = 12, 16, 6, 4
 OUTPUT = torch.randn(VOCABULARY, WIDTH, generator=torch.Generator().manual_seed(0))
@@ -45,10 +46,16 @@ def solved(step_reward, seed, prompts=40):
 
 def test_the_token_that_costs_the_reward_gets_the_lowest_value():
     solution = solved(lambda tokens, _: -(tokens == 3).float(), 0)
-    assert (OUTPUT @ solution.matrix @ torch.ones(WIDTH)).argmin() == 3
     rho = solution.report["rho"]
+    assert solution.values.argmin() == 3 and rho["token values"]["mean"] > 0.9
     assert solution.evidence > CLEAR and rho["prefixes, near"]["mean"] > rho["whole response"]["mean"]
     assert not solution.is_about_length
+
+
+def test_so_it_does_in_the_matrix_where_there_is_no_table(monkeypatch):
+    monkeypatch.setattr(TokenValues, "fit", lambda *_: None)
+    solution = solved(lambda tokens, _: -(tokens == 3).float(), 0)
+    assert solution.values is None and (OUTPUT @ solution.matrix @ torch.ones(WIDTH)).argmin() == 3
 
 
 def test_noise_is_not_taken_for_something_learned():

@@ -5,13 +5,15 @@ from types import SimpleNamespace
 import pytest
 
 from srs_lightning.results.intervals import Interval
-from srs_lightning.training.steer.strength import StrengthSearch, Trial
+from srs_lightning.training.steer.strength import MOST_TRIALS, StrengthSearch, Trial
 
 
-def searched(gain, is_broken, guard="loops", spares=(True,), best_of_budget=0):
-    search = object.__new__(StrengthSearch)
+def search_of(gain, is_broken, guard="loops", spares=(True,), best_of_budget=0, samples=(0, 1), sample=False):
+    """`samples` are the mean and the best reward of a prompt's samples. Every trial's own mean reward is 0."""
+    search, run = object.__new__(StrengthSearch), SimpleNamespace(decoding=SimpleNamespace(sample=sample))
     search._trials = []
-    search._validation = SimpleNamespace(base=[{"guiding": 9}], gain=lambda rows, held_out: Interval(1, 0.5, 1.5))
+    search._maker = SimpleNamespace(is_given=False, rounds=SimpleNamespace(mean_and_best_rewards=lambda: samples))
+    search._validation = SimpleNamespace(base=[{"guiding": 9}], gain=lambda *_, **__: Interval(1, 0.5, 1.5), run=run)
 
     def attempt(spares, rung):
         rows, won = [{"kl": rung, "length": 1, "guiding": 0}], Interval(gain(rung), gain(rung) / 2, 2 * gain(rung))
@@ -20,6 +22,11 @@ def searched(gain, is_broken, guard="loops", spares=(True,), best_of_budget=0):
 
     search._try_rung = attempt
     kept = search._gentlest(SimpleNamespace(evidence=9, spares_preambles=spares, best_of_budget=best_of_budget))
+    return search, kept
+
+
+def searched(*arguments, **options):
+    search, kept = search_of(*arguments, **options)
     return [trial.rung for trial in search._trials], getattr(kept, "rung", None)
 
 
@@ -46,3 +53,22 @@ def test_a_reward_that_needs_a_large_budget_starts_near_it_and_can_still_descend
 @pytest.mark.parametrize(("guard", "tried"), [("openings", [2, 3, 4, 5, 4, 5]), ("fluency", [2, 3, 4, 5])])
 def test_the_preambles_are_spared_only_for_a_guard_that_they_break(guard, tried):
     assert searched(lambda rung: rung, lambda rung: rung >= 4, guard, [False, True]) == ([*tried, 3.5], 3.5)
+
+
+@pytest.mark.parametrize(
+    ("samples", "falls_short"),
+    [((0, 2), False), ((0, 8), True), ((-7, 1), False)],  # the last has little left to gain, as the base was good
+)
+def test_a_head_that_falls_short_of_the_best_sample_may_change_preambles_and_asks_for_more(samples, falls_short):
+    search, _ = search_of(lambda rung: min(rung, 2), lambda rung: False, spares=[True, False], samples=samples)
+    assert search.wants_more_samples() == falls_short == any(not trial.spares_preambles for trial in search._trials)
+
+
+@pytest.mark.parametrize("sample", [False, True])
+def test_under_sampling_so_does_one_that_a_guard_stopped(sample):
+    assert search_of(lambda rung: rung, lambda rung: rung > 4, sample=sample)[0].wants_more_samples() == sample
+
+
+def test_two_climbs_keep_within_the_trials_that_the_rewards_calls_allow_for():
+    tried, _ = searched(lambda rung: rung, lambda rung: rung == 6, spares=[True, False], samples=(0, 99))
+    assert len(tried) == MOST_TRIALS

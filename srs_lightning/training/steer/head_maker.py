@@ -1,0 +1,76 @@
+"""Turning a round's solution into heads, each of which spends a given budget on the round's stored states."""
+
+from collections.abc import Callable
+from functools import cache, cached_property, lru_cache
+
+from torch import Tensor
+
+from srs_lightning.decoding.steer import Steer
+from srs_lightning.heads.steer import SteerConfig, SteerHead, output_weight
+from srs_lightning.rollouts.experiment import Experiment
+from srs_lightning.rollouts.rounds import Rounds
+from srs_lightning.training.steer.distillation import Teacher, distil
+from srs_lightning.training.steer.examples import Examples, long_examples, sampled_examples
+from srs_lightning.training.steer.matrix import Solver
+from srs_lightning.training.steer.regression import Solution
+from srs_lightning.training.steer.stored_states import StoredStates
+
+_LARGE_BUDGET = 0.1  # nats a token: above this, a head for greedy decoding also learns from its own long responses
+_LONG_BUDGET = 0.16  # at which it writes those
+
+
+class HeadMaker:
+    """It works on one rank alone.
+
+    Args:
+        run: Its policy, decoding and guards are used.
+        rounds: The latest one gives the states.
+        solution: What was learned from them all.
+        solver: The one that found it.
+        config: The heads', but for their strength.
+        is_given: Whether the user gave the budget or the strength, which then holds for late tokens too.
+    """
+
+    def __init__(
+        self, run: Experiment, rounds: Rounds, solution: Solution, solver: Solver, config: SteerConfig, is_given: bool
+    ) -> None:
+        self._run, self._solver = run, solver
+        self.rounds, self.solution, self.config, self.is_given = rounds, solution, config, is_given
+        self._states = StoredStates(run.policy, rounds.sample()[0])
+        self._sampling = run.decoding.plan(run.max_new_tokens).sampling
+        # A reward that is about length needs the same few tokens lifted again and again.
+        self._lifts_once = "loops" in run.steer.guards and not (self._sampling or solution.is_about_length)
+        self._matrix = cache(self._make_matrix)
+        self._scale_finder = lru_cache(1)(self._states.scale_finder)  # each holds logits, and a search follows one ray
+
+    def head(self, spares_preambles: bool, budget: float, unit_budget: float) -> SteerHead:
+        """At the strength that spends `budget` nats a token. Its strength 1 spends `unit_budget`."""
+        is_long = self._lifts_once and budget > _LARGE_BUDGET and not self.is_given
+        matrix = self._matrix(spares_preambles, is_long)
+        scale_for: Callable[[float], float] = self._scale_finder(matrix)
+        scale = scale_for(budget)
+        if self._sampling and "fluency" in self._run.steer.guards:
+            matrix = self._states.sharpened(scale * matrix, self._sampling)
+            scale, scale_for = 1, self._states.scale_finder(matrix)
+        unit = scale_for(unit_budget)
+        return SteerHead(self.config, unit * matrix).at(scale / unit)
+
+    def _make_matrix(self, spares: bool, is_long: bool) -> Tensor:
+        matrix, values, output = self.solution.matrix, self.solution.values, output_weight(self._run.policy)
+        matrix = self._solver.sparing_preambles(matrix) if spares else matrix
+        if values is None and not self._lifts_once:
+            return matrix
+        teacher = Teacher(matrix, values, spares, self._lifts_once)
+        if not is_long:
+            return distil(teacher, self._examples, output, self._solver)
+        short = self._matrix(spares, False)
+        scale = self._scale_finder(short)(_LONG_BUDGET)
+        longer = long_examples(self._run, Steer(SteerHead(self.config, short), scale), self.rounds.prompts)
+        if longer is None:
+            return short
+        teacher = teacher.scaled(scale)._replace(fades_from=self._run.max_new_tokens)
+        return distil(teacher, Examples.joined([self._examples, longer]), output, self._solver)
+
+    @cached_property
+    def _examples(self) -> Examples:
+        return sampled_examples(self.rounds.sampled_steps())

@@ -1,0 +1,59 @@
+"""A value for each token of the vocabulary: the mean change that it made to the score of the text so far.
+
+Many rewards hang on particular words. A table finds those from far fewer samples than a matrix does.
+"""
+
+import torch
+from torch import Tensor
+
+from srs_lightning.distributed.collectives import Ranks
+from srs_lightning.rollouts.steps import REWARD, Steps, centred
+from srs_lightning.training.steer.sums import Sums
+
+_PRIOR_COUNT = 1  # what a token's embedding predicts counts as this many sightings of it
+_RIDGE = 0.3  # as a share of a feature's mean variance
+_TOKENS_A_BLOCK = 8192
+
+
+class TokenValues:
+    """Takes every batch through `add`, and is then fitted. `output` is the policy's output layer."""
+
+    def __init__(self, output: Tensor) -> None:
+        self._output, self._sums = output, Sums(torch.device("cpu"))  # a GPU's bincount adds in no fixed order
+
+    def add(self, steps: Steps) -> None:
+        if (changes := steps.scores[REWARD].steps) is None:
+            return
+        changes, tokens, lengths = changes.cpu(), steps.tokens.cpu(), steps.lengths.cpu()
+        firsts = lengths.cumsum(0) - lengths  # their changes are from an empty response, which may score anything
+        changes = changes.index_put((firsts,), centred(changes[firsts], steps.sizes))
+        tallies = [tokens.bincount(weights, len(self._output)) for weights in (torch.ones_like(changes), changes)]
+        self._sums.add(("tallies", steps.fold), torch.stack(tallies))
+
+    def fit(self, ranks: Ranks) -> Tensor | None:
+        """For each fold, the table that has seen nothing of it: (folds, vocabulary). None if no prefix was scored."""
+        self._sums.all_reduce(ranks)
+        if not self._sums:
+            return None
+        folds = self._sums.take_folds("tallies").float().to(self._output.device)
+        return torch.stack([self._table(*folds.sum(0) - own) for own in folds])
+
+    def _table(self, counts: Tensor, totals: Tensor) -> Tensor:
+        """Each token's mean, shrunk toward a ridge regression of those means on the embeddings."""
+        totals = totals - counts * totals.sum() / counts.sum().clamp(min=1)
+        blocks, sums = self._output.split(_TOKENS_A_BLOCK), Sums(counts.device)
+        centre = torch.stack([block.float().sum(0) for block in blocks]).sum(0) / len(counts)
+        for seen in counts.nonzero()[:, 0].split(_TOKENS_A_BLOCK):
+            rows, trust = self._output[seen].float() - centre, 1 / (counts[seen] + _PRIOR_COUNT)
+            sums.add("squares", (rows.T * trust * counts[seen]) @ rows)
+            sums.add("products", (trust * totals[seen]) @ rows)
+        squares = sums["squares"]
+        ridge = (_RIDGE * squares.diagonal().mean() + 1e-12) * torch.eye(len(squares)).to(squares)
+        weights = torch.linalg.solve(squares + ridge, sums["products"]).float()
+        prior = torch.cat([block.float() @ weights for block in blocks]) - centre @ weights
+        return (totals + _PRIOR_COUNT * prior) / (counts + _PRIOR_COUNT)
+
+
+def table_scores(table: Tensor, steps: Steps) -> Tensor:
+    """Each chosen token's value, less the one that the sampler expected."""
+    return table[steps.tokens] - (table[steps.likely] * steps.chances).sum(-1)
