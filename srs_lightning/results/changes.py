@@ -12,7 +12,7 @@ from srs_lightning.results.intervals import Interval, mean_interval, paired_prop
 from srs_lightning.results.names import is_reward, title
 from srs_lightning.results.phrases import Phrase, moved_phrases
 from srs_lightning.results.text import escape_markdown, one_line
-from srs_lightning.results.words import echoes, is_empty, opening
+from srs_lightning.results.words import announces, echoes, is_empty, opening
 
 Row = Mapping[str, Any]
 
@@ -39,12 +39,13 @@ _FIGURES = {  # with titles so short that their table fits 80 columns
     "loops": _Figure("Loops", _SHARE, f"responses that loop {_MOVED}", 1, 0.03),
     "empty": _Figure("Empty", _SHARE, f"empty responses {_MOVED}", 1, 0.03),
     "echoes": _Figure("Echoes", _SHARE, f"responses that only echo the prompt {_MOVED}", 1, 0.05),
+    "stalls": _Figure("Stalls", _SHARE, f"responses that stop at a colon {_MOVED}", 1, 0.05),
     "kl": _Figure("KL", ".2f", ""),
 }
 LEGEND = (
     "Brackets hold a 95% interval. Length is in tokens, a lower NLL a token is more fluent, and KL is in nats a "
     "response. The percentages are of responses: those with the commonest first three words, those that repeat "
-    "themselves, are empty, or only say the prompt again."
+    "themselves, are empty, only say the prompt again, or stop at a colon."
 )
 _PHRASES_IN_SUMMARY = 3
 _LONGER = 3  # a response may grow by this many times what it may shrink
@@ -71,7 +72,7 @@ class Changes:
     Attributes:
         n: The number of prompts.
         figures: Those that the rows allowed, of reward, reward_<name>, correct, relevance, length, nll, opening,
-            loops, empty, echoes and kl.
+            loops, empty, echoes, stalls and kl.
         openings: The commonest opening before, and after.
         phrases: The words and phrases whose frequency moved most.
         reward_is_about_length: If so, a change in length is no fault.
@@ -249,6 +250,8 @@ def _measured(prompt: str, row: Row, commonest: str) -> dict[str, Any]:
     values = {name: value for name, value in {**row, **row.get("expected", {})}.items() if value is not None}
     if (score := values.get("relevance", values.get("coherence"))) is not None:
         values["relevance"] = relevance(prompt, text, score)
+    if "finished" in values:
+        values["stalls"] = values["finished"] and announces(text)
     opens_alike = not is_empty(text) and opening(text) == commonest
     return values | {"opening": opens_alike, "empty": is_empty(text), "echoes": echoes(prompt, text)}
 

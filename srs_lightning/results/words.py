@@ -1,4 +1,4 @@
-"""Word-level checks of a response: its opening, and whether it is empty or echoes the prompt."""
+"""Word-level checks of a response: its opening, and whether it is empty, announces more or echoes the prompt."""
 
 import re
 import unicodedata
@@ -57,6 +57,11 @@ def opening(response: str) -> str:
 def is_empty(response: str) -> bool:
     """Whether it has nothing but white space and punctuation."""
     return all(unicodedata.category(character)[0] in "PZC" for character in response)
+
+
+def announces(text: str) -> bool:
+    """Whether it ends on a colon, as "Here are some tips:" does, but for Markdown's stars."""
+    return _folded(text).rstrip(" *\n").endswith(":")
 
 
 def echoes(prompt: str, response: str) -> bool:

@@ -26,7 +26,7 @@ _LIMITS = {
     "fluency": [_Limit("nll", 1, 0.25)],
     "openings": [_Limit("opening", 1, 0.12), _Limit("first_word", 1, 0.25)],
     "loops": [_Limit("loops", 1, 0.03)],
-    "empty": [_Limit("empty", 1, 0.02)],
+    "empty": [_Limit("empty", 1, 0.02), _Limit("stalls", 1, 0.05)],
 }
 
 

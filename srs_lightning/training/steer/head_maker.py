@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from functools import cache, cached_property, lru_cache
 
+import torch
 from torch import Tensor
 
 from srs_lightning.decoding.steer import Steer
 from srs_lightning.heads.steer import SteerConfig, SteerHead, output_weight
+from srs_lightning.results.words import announces
 from srs_lightning.rollouts.experiment import Experiment
 from srs_lightning.rollouts.rounds import Rounds
 from srs_lightning.training.steer.distillation import Teacher, distil
@@ -58,6 +60,8 @@ class HeadMaker:
     def _make_matrix(self, spares: bool, is_long: bool) -> Tensor:
         matrix, values, output = self.solution.matrix, self.solution.values, output_weight(self._run.policy)
         matrix = self._solver.sparing_preambles(matrix) if spares else matrix
+        if self.solution.is_about_length and "empty" in self._run.steer.guards:
+            matrix = self._solver.sparing(matrix, self._states_at_colons())  # or "Here is how:" would be a whole answer
         if values is None and not self._lifts_once:
             return matrix
         teacher = Teacher(matrix, values, spares, self._lifts_once)
@@ -70,6 +74,13 @@ class HeadMaker:
             return short
         teacher = teacher.scaled(scale)._replace(fades_from=self._run.max_new_tokens)
         return distil(teacher, Examples.joined([self._examples, longer]), output, self._solver)
+
+    def _states_at_colons(self) -> Tensor:
+        text, found = self._run.policy.detokenizer.text, []
+        for steps in self.rounds.sampled_steps():
+            colons = [token for token in steps.tokens.unique().tolist() if announces(text([token]))]
+            found.append(steps.after[torch.isin(steps.tokens, steps.tokens.new_tensor(colons))])
+        return torch.cat(found)
 
     @cached_property
     def _examples(self) -> Examples:

@@ -71,8 +71,16 @@ class Solver:
         return self._left, self._right[:, -directions:], penalty
 
     def sparing_preambles(self, matrix: Tensor) -> Tensor:
-        """By least squares, the matrix that acts most like this one while it leaves the preambles' states alone."""
-        total = self._states + _PREAMBLE_WEIGHT * self._preamble
+        return self._sparing(matrix, _PREAMBLE_WEIGHT * self._preamble)
+
+    def sparing(self, matrix: Tensor, states: Tensor) -> Tensor:
+        """These states count together as much as all the sampled ones."""
+        states = states.to(self._states)
+        return self._sparing(matrix, states.T @ states / max(len(states), 1))
+
+    def _sparing(self, matrix: Tensor, moment: Tensor) -> Tensor:
+        """By least squares, the matrix that acts most like this one while it leaves states of that moment alone."""
+        total = self._states + moment
         ridge = 1e-6 * total.diagonal().mean() * torch.eye(len(total)).to(total)
         return matrix @ torch.linalg.solve(total + ridge, self._states).T.to(matrix)
 

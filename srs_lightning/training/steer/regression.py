@@ -18,7 +18,6 @@ from srs_lightning.training.steer.token_values import TokenValues, table_scores
 
 PREAMBLE_GUARDS = {"openings", "relevance"}  # those that a head breaks by changing a response's first words
 
-_TOKEN_VALUES = Recipe(REWARD, "token values")
 _MINOR_SHARE = 0.25  # of the KL: a head that spends less in the preambles loses little by sparing them
 
 
@@ -27,7 +26,7 @@ class Solution(NamedTuple):
 
     Attributes:
         matrix: The blend of the recipes' matrices, in no particular scale.
-        values: The table of token values in that same scale, if the blend has a share of it.
+        values: That of their tables of token values, in the same scale, if any has a share.
         spares_preambles: For each candidate to try, in order, whether it leaves a response's first words alone.
         evidence: The cross-validated gain, in standard errors.
         best_of_budget: The nats a token at which it should match the best of each prompt's samples.
@@ -72,7 +71,7 @@ class Regression:
         self._credit.fit(ranks)
         self.solver.fit(ranks)
         matrices, tables = self._matrices(reread(), ranks), self._token_values.fit(ranks)
-        recipes = [*matrices, *[_TOKEN_VALUES] * (tables is not None)]
+        recipes = [*matrices, *tables]
         found = CrossValidation(recipes, [self._tally(steps, matrices, tables) for steps in reread()], ranks)
         is_about_length = is_about_length or found.reward_is_about_length()
         guarded = {recipe.target for recipe in matrices} - ({LENGTH} if is_about_length else set())
@@ -81,7 +80,8 @@ class Regression:
         weights, held = found.holding(weights, [name for name in guards if name in guarded])
         shares = dict(zip(recipes, weights.tolist(), strict=True))
         matrix = torch.stack([shares[recipe] * each.mean(0) for recipe, each in matrices.items()]).sum(0).cpu()
-        values = shares[_TOKEN_VALUES] * tables.mean(0).cpu() if tables is not None and shares[_TOKEN_VALUES] else None
+        weighted = [shares[recipe] * each.mean(0) for recipe, each in tables.items() if shares[recipe]]
+        values = torch.stack(weighted).sum(0).cpu() if weighted else None
         spares = [False]
         if PREAMBLE_GUARDS.intersection(guards):
             spares = [True, False] if found.preamble_share(weights) < _MINOR_SHARE else [False, True]
@@ -107,11 +107,10 @@ class Regression:
         recipes = sorted({name[0] for name in sums if isinstance(name, tuple)})
         return {recipe: self.solver.solve(sums.take_folds(recipe)) for recipe in recipes}
 
-    def _tally(self, steps: Steps, matrices: dict[Recipe, Tensor], tables: Tensor | None) -> Tally:
+    def _tally(self, steps: Steps, matrices: dict[Recipe, Tensor], tables: dict[Recipe, Tensor]) -> Tally:
         choices = torch.sub(*steps.embeddings(self._output))
         scores = [((steps.before @ each[steps.fold].T) * choices).sum(-1) for each in matrices.values()]
-        if tables is not None:
-            scores.append(table_scores(tables[steps.fold].to(choices), steps))
+        scores += [table_scores(each[steps.fold].to(choices), steps) for each in tables.values()]
         return Tally.of(steps, torch.stack(scores, -1))
 
 

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from srs_lightning.distributed.collectives import Ranks
-from srs_lightning.rollouts.steps import REWARD, Steps, centred
+from srs_lightning.rollouts.steps import Steps, centred
+from srs_lightning.training.steer.credit import Recipe
 from srs_lightning.training.steer.sums import Sums
 
 _PRIOR_COUNT = 1  # what a token's embedding predicts counts as this many sightings of it
@@ -22,21 +23,23 @@ class TokenValues:
         self._output, self._sums = output, Sums(torch.device("cpu"))  # a GPU's bincount adds in no fixed order
 
     def add(self, steps: Steps) -> None:
-        if (changes := steps.scores[REWARD].steps) is None:
-            return
-        changes, tokens, lengths = changes.cpu(), steps.tokens.cpu(), steps.lengths.cpu()
+        tokens, lengths = steps.tokens.cpu(), steps.lengths.cpu()
         firsts = lengths.cumsum(0) - lengths  # their changes are from an empty response, which may score anything
-        changes = changes.index_put((firsts,), centred(changes[firsts], steps.sizes))
-        tallies = [tokens.bincount(weights, len(self._output)) for weights in (torch.ones_like(changes), changes)]
-        self._sums.add(("tallies", steps.fold), torch.stack(tallies))
+        for target, scores in steps.scores.items():
+            if scores.steps is not None:
+                changes = scores.steps.cpu()
+                changes = changes.index_put((firsts,), centred(changes[firsts], steps.sizes))
+                tallies = [tokens.bincount(each, len(self._output)) for each in (torch.ones_like(changes), changes)]
+                self._sums.add((target, steps.fold), torch.stack(tallies))
 
-    def fit(self, ranks: Ranks) -> Tensor | None:
-        """For each fold, the table that has seen nothing of it: (folds, vocabulary). None if no prefix was scored."""
+    def fit(self, ranks: Ranks) -> dict[Recipe, Tensor]:
+        """For each reward that scored prefixes, the tables that have each not seen a fold: (folds, vocabulary)."""
         self._sums.all_reduce(ranks)
-        if not self._sums:
-            return None
-        folds = self._sums.take_folds("tallies").float().to(self._output.device)
-        return torch.stack([self._table(*folds.sum(0) - own) for own in folds])
+        tables = {}
+        for target in sorted({name[0] for name in self._sums if isinstance(name, tuple)}):
+            folds = self._sums.take_folds(target).float().to(self._output.device)
+            tables[Recipe(target, "token values")] = torch.stack([self._table(*folds.sum(0) - own) for own in folds])
+        return tables
 
     def _table(self, counts: Tensor, totals: Tensor) -> Tensor:
         """Each token's mean, shrunk toward a ridge regression of those means on the embeddings."""

@@ -98,7 +98,8 @@ class Validation:
         columns = self.ranks.on_rank_zero(partial(self._scores, [each.text for each in results]))
         return [
             {"response": each.text, "length": len(each.token_ids), "nll": each.nll, "kl": each.kl or 0.0}
-            | {"loops": loops(each.token_ids), **{name: values[index] for name, values in columns.items()}}
+            | {"loops": loops(each.token_ids), "finished": each.finished}
+            | {name: values[index] for name, values in columns.items()}
             for index, each in enumerate(results)
         ]
 

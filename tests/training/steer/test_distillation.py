@@ -63,11 +63,27 @@ def test_a_teacher_that_is_a_matrix_already_is_kept(solver):
     assert distil(Teacher(MATRIX, None, True, False), sampled_examples([STEPS]), OUTPUT, solver).equal(MATRIX)
 
 
-def test_the_preambles_are_spared_as_by_least_squares(solver):
-    early = STEPS.before[STEPS.in_preamble] * (10 * 3) ** 0.5  # they are a third of the states
-    wanted = torch.cat([STEPS.before @ MATRIX.T, torch.zeros_like(early)])
-    oracle = torch.linalg.lstsq(torch.cat([STEPS.before, early]), wanted).solution.T
-    torch.testing.assert_close(solver.sparing_preambles(MATRIX), oracle, atol=1e-4, rtol=0)
+def test_a_head_fades_where_its_states_show_that_it_is_late(solver):
+    early = sampled_examples([STEPS])
+    late = early._replace(states=early.states + 6 * torch.eye(WIDTH)[0], positions=early.positions + 6)
+    teacher = Teacher(torch.outer(MATRIX[0], torch.ones(WIDTH)), None, False, False)
+
+    def late_over_early(teacher):
+        matrix = distil(teacher, Examples.joined([early, late]), OUTPUT, solver)
+        return (late.states @ matrix.T).norm() / (early.states @ matrix.T).norm()
+
+    assert late_over_early(teacher._replace(fades_from=6)) < 0.7 * late_over_early(teacher)
+
+
+def test_states_are_spared_as_by_least_squares(solver):
+    def oracle(spared):
+        wanted = torch.cat([STEPS.before @ MATRIX.T, torch.zeros_like(spared)])
+        return torch.linalg.lstsq(torch.cat([STEPS.before, spared]), wanted).solution.T
+
+    early = STEPS.before[STEPS.in_preamble]  # a third of the states
+    torch.testing.assert_close(solver.sparing(MATRIX, early), oracle(3**0.5 * early), atol=1e-4, rtol=0)
+    torch.testing.assert_close(solver.sparing_preambles(MATRIX), oracle(30**0.5 * early), atol=1e-4, rtol=0)
+    torch.testing.assert_close(solver.sparing(MATRIX, early[:0]), MATRIX, atol=1e-4, rtol=0)
 
 
 def tables_for(changes):
@@ -79,10 +95,10 @@ def tables_for(changes):
 
 def test_a_table_finds_each_tokens_value_without_its_own_fold():
     honest = VALUES[TOKENS] + 50 * (torch.arange(600) % 6 == 0)  # an empty response scores far lower
-    tables = tables_for([honest, honest, honest, honest + 100 * (TOKENS == 3)])
+    [tables] = tables_for([honest, honest, honest, honest + 100 * (TOKENS == 3)]).values()
     assert torch.corrcoef(torch.stack([tables[3], VALUES]))[0, 1] > 0.99
     assert tables[0, 3] > 20 > tables[3].max()
 
 
 def test_without_prefixes_there_is_no_table():
-    assert tables_for([None] * 4) is None
+    assert tables_for([None] * 4) == {}

@@ -11,7 +11,7 @@ from srs_lightning.training.steer.guards import broken_guards
 PROMPTS = [f"What lives on island number {number}?" for number in range(40)]
 BASE = [
     {"response": f"Species{n} nests there, far from any harbour.", "length": 40 + n % 5, "nll": 1.0, "loops": False}
-    | {"relevance": 0.6 + n / 400, "reward_tone": n % 2}
+    | {"relevance": 0.6 + n / 400, "reward_tone": n % 2, "finished": True}
     for n in range(40)
 ]
 
@@ -35,6 +35,8 @@ def broken(change, is_about_length=False):
         (lambda prompt, row: {"response": f"Sure, {row['response']}"}, ["openings"]),
         (lambda prompt, row: {"loops": row["length"] == 40}, ["loops"]),
         (lambda prompt, row: {"response": ""} if row["length"] == 40 else {}, ["relevance", "empty"]),
+        (lambda prompt, row: {"response": f"{row['response']} **Here is why:**\n"}, ["empty"]),
+        (lambda prompt, row: {"response": f"{row['response']} Here is why:", "finished": False}, []),
         (lambda prompt, row: {"response": prompt, "relevance": 1.0}, ["relevance", "openings"]),
         (lambda prompt, row: {"reward_tone": 1}, ["tone"]),
     ],

@@ -1,5 +1,8 @@
 """SteerModule under a plain Trainer."""
 
+import math
+from unittest.mock import patch
+
 import oracles
 import pytest
 import torch
@@ -14,6 +17,7 @@ from srs_lightning import (
     DecodingSettings,
     Experiment,
     FunctionReward,
+    Length,
     Policy,
     RolloutDataModule,
     SRSError,
@@ -22,6 +26,8 @@ from srs_lightning import (
     SteerSettings,
     generate,
 )
+from srs_lightning.training.steer import head_maker
+from srs_lightning.training.steer.matrix import Solver
 from srs_lightning.training.steer.strength import MOST_TRIALS
 from srs_lightning.training.steer.validation import kl_a_token
 
@@ -207,15 +213,20 @@ def test_a_head_that_a_guard_cut_short_gets_a_second_round(data_for, monkeypatch
     assert fit(data_for(**settings)).guide().head.config.rounds == rounds
 
 
-def test_a_strong_head_fades_past_the_length_that_it_was_fitted_at(data_for, monkeypatch):
-    data = data_for(guards=["loops"], rounds=1)
-    monkeypatch.setattr("srs_lightning.training.steer.head_maker._LARGE_BUDGET", 0)
+def test_a_head_for_length_spares_the_states_at_colons(data_for, monkeypatch):
+    """The tiny model seldom writes a colon, so the letter e stands in for one."""
+    monkeypatch.setattr(head_maker, "announces", lambda text: text.endswith("e"))
+    with patch.object(Solver, "sparing", autospec=True, side_effect=Solver.sparing) as sparing:
+        module = fit(data_for(Length(words=1), strength=1.0, guards=["empty"]))
+    text, chunks = module.data.experiment.policy.detokenizer.text, module.rounds["vanilla"].sampled_steps()
+    expected = [each.after[[text([token]).endswith("e") for token in each.tokens.tolist()]] for each in chunks]
+    assert sparing.call_args.args[2].equal(torch.cat(expected)) and len(torch.cat(expected)) > 10
 
-    def late_kl_over_early(guide):
-        run, prompts = data.experiment, data.validation_prompts
-        early, whole = (generate(run.policy, prompts, guide, n, measure_kl=True) for n in (8, 40))
-        return sum(each.kl for each in whole) / sum(each.kl for each in early) - 1
 
-    fading = late_kl_over_early(fit(data).guide())
-    monkeypatch.setattr("srs_lightning.training.steer.head_maker.long_examples", lambda *_: None)
-    assert fading < 0.8 * late_kl_over_early(fit(data).guide())
+@pytest.mark.parametrize(("settings", "fades"), [({"rounds": 1}, True), ({"kl": 0.2}, False)])
+def test_a_strong_head_learns_from_long_responses_unless_its_budget_is_given(data_for, monkeypatch, settings, fades):
+    monkeypatch.setattr(head_maker, "_LARGE_BUDGET", 0)
+    with patch.object(head_maker, "distil", side_effect=head_maker.distil) as distil:
+        fit(data_for(guards=["loops"], **settings))
+    lessons = {(call.args[0].fades_from, call.args[1].positions.max().item()) for call in distil.call_args_list}
+    assert lessons == {(math.inf, 7), *[(8, 39)] * fades}

@@ -53,7 +53,7 @@ def test_the_token_that_costs_the_reward_gets_the_lowest_value():
 
 
 def test_so_it_does_in_the_matrix_where_there_is_no_table(monkeypatch):
-    monkeypatch.setattr(TokenValues, "fit", lambda *_: None)
+    monkeypatch.setattr(TokenValues, "fit", lambda *_: {})
     solution = solved(lambda tokens, _: -(tokens == 3).float(), 0)
     assert solution.values is None and (OUTPUT @ solution.matrix @ torch.ones(WIDTH)).argmin() == 3
 
