@@ -119,8 +119,11 @@ def sample_groups(
     if not requests:
         return []
 
-    def count() -> None:
-        if bar is not None:
+    counted: set[int] = set()  # a batch that runs out of memory is decoded again
+
+    def count(request: Request) -> None:
+        if bar is not None and id(request) not in counted:
+            counted.add(id(request))
             bar.update(len(prompts) / len(requests) if samples > per_row else 1)
 
     lengths = [len(request.tokens) + len(request.seeds) * params.max_new_tokens for request in requests]

@@ -23,7 +23,7 @@ def decode(
     params: SamplingParams,
     requests: Sequence[Request],
     rows: int,
-    on_finish: Callable[[], None],
+    on_finish: Callable[[Request], None],
 ) -> list[list[Generation]]:
     """Each request's responses, one for each of its seeds. `on_finish` is called as each request ends.
 
@@ -43,7 +43,7 @@ class _Batch:
         self.token_sampler = guide.token_sampler(DecodeContext(policy, params, self.in_rows, self.runner))
         self.sequences: list[list[SequenceState]] = []  # each request's, in order
 
-    def run(self, on_finish: Callable[[], None]) -> list[list[Generation]]:
+    def run(self, on_finish: Callable[[Request], None]) -> list[list[Generation]]:
         active = self._admit(range(len(self.in_rows)))
         hidden = self._read(active)
         while active:
@@ -56,8 +56,8 @@ class _Batch:
             if next_hidden is not None and len(continuing) < len(active):
                 next_hidden = next_hidden[upload(continuing, next_hidden.device)] if continuing else None
             freed = {sequence.row for sequence in active} - {active[index].row for index in continuing}
-            for _ in freed:
-                on_finish()
+            for row in freed:
+                on_finish(self.in_rows[row])
             admitted = self._admit(sorted(freed))
             if active := [active[index] for index in continuing] + admitted:
                 self.runner.keep({sequence.row for sequence in active})

@@ -432,6 +432,21 @@ def test_running_out_of_memory_halves_the_batch(policy, monkeypatch, caplog):
         tokens(policy, None)
 
 
+def test_a_prompt_that_is_decoded_again_for_lack_of_memory_counts_once(policy, monkeypatch):
+    decode, updates = generation.decode, []
+
+    def late_failure(policy, guide, plan, jobs, rows, on_finish):
+        results = decode(policy, guide, plan, jobs, rows, on_finish)
+        if rows > 1:
+            raise torch.OutOfMemoryError("CUDA out of memory")
+        return results
+
+    monkeypatch.setattr(generation, "decode", late_failure)
+    monkeypatch.setattr(generation.tqdm, "update", lambda bar, count: updates.append(count))
+    generate(policy, ["Why?", "How?"], max_new_tokens=2)
+    assert updates == [1, 1]
+
+
 def test_a_long_item_does_not_widen_the_other_batches():
     batches = []
     results = Batcher(8, 100).map(lambda batch: batches.append(batch) or batch, "abcde", [10, 500, 10, 40, 10])
