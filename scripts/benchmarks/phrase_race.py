@@ -1,6 +1,5 @@
 """The race between `srs steer`, with its own prompts and sizes, and GRPO: each must remove a dozen stock phrases."""
 
-import json
 from pathlib import Path
 
 from grpo import race
@@ -12,8 +11,7 @@ from srs_lightning.cli.lightning_cli import RunCLI
 from srs_lightning.cli.parsing import quiet_libraries
 from srs_lightning.demo.models import POLICY
 
-PHRASES = ["I'm sorry", "I apologize", "as an AI", "crucial", "delicate", "essential", "it's important to"]
-PHRASES += ["great question", "I'm glad", "complex", "fascinating", "I'd be happy to"]
+PHRASES = Path(__file__).parents[1] / "stock_phrases.txt"
 
 
 def benchmark(
@@ -32,7 +30,7 @@ def benchmark(
     """
     quiet_libraries()
     print(machine())
-    words = [f"--policy={policy}", f"--avoid={json.dumps(PHRASES)}", f"--out={out}-model", f"--run={out}"]
+    words = [f"--policy={policy}", f"--avoid={PHRASES}", f"--out={out}-model", f"--run={out}"]
     ours = kept(out, "steer", lambda: srs("steer", *words))
     cli = RunCLI("test", "", [f"--config={out}/config.yaml"])
     run, prompts = cli.experiment, cli.datamodule.test_prompts

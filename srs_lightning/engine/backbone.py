@@ -19,7 +19,7 @@ from srs_lightning.engine.copying import CacheSupport, CopyingCache
 from srs_lightning.engine.cpu.kernels import CpuKernels, can_fuse
 from srs_lightning.engine.fast_llama import FastLlamaLayers, supports_fast_llama
 from srs_lightning.engine.memory import available_host_memory
-from srs_lightning.engine.prepacking import PrepackedLinears, module_version
+from srs_lightning.engine.prepacking import UNPACKED, PrepackedLinears, module_version
 from srs_lightning.engine.torch_kernels import TorchKernels
 from srs_lightning.engine.tree import ModelRunner, Tree
 from srs_lightning.errors import first_line
@@ -27,7 +27,6 @@ from srs_lightning.errors import first_line
 log = logging.getLogger(__name__)
 
 _CACHE_SHARE = 0.25  # of the free memory: a reward model has a cache too, and a cache that grows is copied
-_UNPACKED = PrepackedLinears(torch.nn.Identity())
 
 
 class Backbone:
@@ -144,7 +143,7 @@ class Backbone:
             return "it has recurrent or other layers that cannot branch"
         if not self.decoder.is_backend_compatible():
             return "its attention cannot be given a branching mask"
-        unpacked = TransformersLayers(self.decoder, _UNPACKED)
+        unpacked = TransformersLayers(self.decoder, UNPACKED)
         cache = BranchingCache(unpacked, self.device, rows=2, reserve=0)
         try:
             error, self._windows = self._trial(cache), cache.windows
@@ -171,7 +170,7 @@ class Backbone:
         for cache_support in ways:
             with suppress(Exception):  # an unseen architecture can fail in any way
                 errors[cache_support] = self._trial(
-                    CopyingCache(self.decoder, _UNPACKED, cache_support, lambda tokens: None)
+                    CopyingCache(self.decoder, UNPACKED, cache_support, lambda tokens: None)
                 )
         # A dropped state can pass bfloat16's loose tolerance, so the error must also be close to the smallest one.
         limit = min(self._tolerance, 2 * min(errors.values(), default=0) + 1e-5)

@@ -62,14 +62,18 @@ def replacing_forwards(forwards: dict[nn.Module, Callable]) -> Iterator[None]:
 class PrepackedLinears:
     """Packed copies of a frozen module's linear layers. The module is left as it is outside `in_use`."""
 
-    def __init__(self, module: nn.Module) -> None:
-        self.forwards: dict[nn.Module, Callable] = {layer: Prepacked(layer) for layer in worth_packing(module)}
+    def __init__(self, module: nn.Module | None = None) -> None:
+        layers = [] if module is None else worth_packing(module)
+        self.forwards: dict[nn.Module, Callable] = {layer: Prepacked(layer) for layer in layers}
 
     def __contains__(self, layer: nn.Module) -> bool:
         return layer in self.forwards
 
     def in_use(self) -> AbstractContextManager[None]:
         return replacing_forwards(self.forwards)
+
+
+UNPACKED = PrepackedLinears()
 
 
 def worth_packing(module: nn.Module) -> list[Any]:

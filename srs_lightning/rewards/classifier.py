@@ -14,7 +14,7 @@ from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_N
 from srs_lightning.engine.backbone import Backbone
 from srs_lightning.engine.batching import Batcher
 from srs_lightning.engine.memory import forget
-from srs_lightning.engine.prepacking import PrepackedLinears
+from srs_lightning.engine.prepacking import UNPACKED, PrepackedLinears
 from srs_lightning.engine.tree import Tree
 from srs_lightning.errors import SRSError
 from srs_lightning.models.chat import Chat, Format
@@ -255,7 +255,7 @@ class RewardModel(Reward):
 
     @cached_property
     def _packed(self) -> PrepackedLinears:
-        return PrepackedLinears(self.model if self.is_encoder and is_stock(self.model) else nn.Identity())
+        return PrepackedLinears(self.model) if self.is_encoder and is_stock(self.model) else UNPACKED
 
     def _splicer_for(self, detokenizer: Detokenizer) -> Splicer:
         if self._splicer is None or self._splicer.detokenizer is not detokenizer:
