@@ -9,7 +9,6 @@ data:
   store: runs/steer-study/rollouts
   train_limit: 320
   held_out: 128
-  test_limit: 96
   samples: 6
 args: {shapers: []}
 cd: {shapers: []}

@@ -17,8 +17,7 @@ from srs_lightning.files import read_json_lines, write_json_lines
 from srs_lightning.results.answers import is_right, references
 
 POLICY, NEW_TOKENS = "HuggingFaceTB/SmolLM2-135M-Instruct", 48
-PHRASES = """["I'm sorry", "I apologize", "as an AI", "crucial", "delicate", "essential", "it's important to",
-"great question", "I'm glad", "complex", "fascinating", "I'd be happy to"]"""
+PHRASES = Path(__file__).with_name("stock_phrases.txt")
 POOL = ["--decoding.best_of=16", "--evaluation.best_of_curve=true"]
 WISHES = {
     "phrases": [f"--avoid={PHRASES}"],
@@ -63,8 +62,8 @@ def measure(name: str, folder: Path, more: list[str]) -> None:
         sys.exit(1)
     before, after = right_answers(POLICY, folder / "base.jsonl"), right_answers(str(model), run / "easy.jsonl")
     print(f"\n{name}: right answers {before} before, {after} after")
-    if name in ("lists", "sentiment"):  # one gentle head and one strong, on responses that are five times as long
-        longer = ["--max_new_tokens=256", "--data.test_limit=32", "--decoding.best_of=null", f"--out={run}/longer"]
+    if name in ("lists", "sentiment", "preference"):  # on responses that are five times as long
+        longer = ["--max_new_tokens=256", "--data.test_limit=64", "--decoding.best_of=null", f"--out={run}/longer"]
         srs([*commands[1], *longer, "--evaluation.best_of_curve=false"])
 
 
