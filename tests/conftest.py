@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Set before transformers is imported, and inherited by the commands that tests start.
@@ -40,6 +41,13 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.nodeid.startswith(SLOW):
             item.add_marker(pytest.mark.slow)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def frozen_heap():
+    """Each model that is released costs a garbage collection, which need not search the libraries' objects again."""
+    gc.collect()
+    gc.freeze()
 
 
 def pytest_addoption(parser):

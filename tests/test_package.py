@@ -31,7 +31,7 @@ def test_the_demo_runs_on_its_real_models_from_a_wheel(hub, tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
         assert {"srs_lightning/py.typed", "srs_lightning/configs/eval1.yaml"} <= set(wheel.namelist())
-        data = [path for kind in ("c", "jsonl", "safetensors") for path in ROOT.glob(f"srs_lightning/**/*.{kind}")]
+        data = [path for path in ROOT.glob("srs_lightning/**/*.*") if "__pycache__" not in path.parts]
         assert data and {path.relative_to(ROOT).as_posix() for path in data} <= set(wheel.namelist())
     (tmp_path / ".venv").symlink_to(sys.prefix)
     scripts = shutil.copytree(ROOT / "scripts", tmp_path / "scripts")
