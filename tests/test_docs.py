@@ -84,7 +84,7 @@ def test_the_examples_run(page, tiny, workplace, tmp_path, monkeypatch, capsys):
         is_shipped = "--config" in words and not any(word.endswith(".yaml") and Path(word).exists() for word in words)
         more = more | (local if is_shipped else {})
         more |= {"scorers": {"other": str(tiny.reward(seed=9))}} if command == "agreement" else {}
-        more |= {"max_new_tokens": 4, "data.samples": 8, "embedder": None} if command == "steer" else {}
+        more |= {"max_new_tokens": 8, "data.samples": 8, "embedder": None} if command == "steer" else {}
         if "study" in words:  # cli/test_configs.py traces its curves
             more |= {"frontier.kl": [9], "frontier.per_family": {}, "frontier.shapers": ["vanilla"], "steer.rounds": 1}
             more |= {"decoding.best_of": 2, "data.samples": 2, "data.test_limit": 2, "frontier.noise_seeds": [0]}

@@ -1,9 +1,10 @@
 """The `srs` command. It imports nothing heavy until it knows which subcommand is wanted."""
 
 import argparse
+import gc
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pkgutil import resolve_name
 
 from srs_lightning import __version__
@@ -43,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.path.append("")  # so that a reward function or shaper can be in the working folder
     try:
         with showing_messages():
-            resolve_name(f"{__name__}.commands.{_COMMANDS[command][0]}")(arguments[1:])
+            _imported(command)(arguments[1:])
     except KeyboardInterrupt:
         print("srs: interrupted. Finished work is kept", file=sys.stderr)
         return 130
@@ -53,3 +54,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"srs {command}: error: {cause}", file=sys.stderr)
         return 1
     return 0
+
+
+def _imported(command: str) -> Callable[[list[str]], None]:
+    """The garbage collector waits meanwhile, since it would take a sixth of the time and find next to nothing."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        return resolve_name(f"{__name__}.commands.{_COMMANDS[command][0]}")
+    finally:
+        if was_enabled:
+            gc.enable()

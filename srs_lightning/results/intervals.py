@@ -3,13 +3,15 @@
 import math
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
+from functools import lru_cache
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from srs_lightning.errors import SRSError
 
 CONFIDENCE = 0.95
+_UPPER = (1 + CONFIDENCE) / 2
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ def mean_interval(values: Iterable[float]) -> Interval:
     return interval_from_moments(*moments(values))
 
 
+@lru_cache(4096)  # SciPy's distributions are slow to call, and a frontier asks for thousands of intervals
 def proportion_interval(successes: int, n: int) -> Interval:
     """The share of successes, with Wilson's interval, which keeps a width at 0 and at 1."""
     if n < 1 or not 0 <= successes <= n:
@@ -56,7 +59,7 @@ def paired_proportion_interval(gained: int, lost: int, n: int) -> Interval:
     """The change in a share, from the pairs that differ. Agresti and Min's interval keeps a width where none do."""
     centre = (gained - lost) / (n + 2)
     error = math.sqrt(gained + lost + 1 - (gained - lost) * centre) / (n + 2)
-    margin = float(stats.norm.ppf((1 + CONFIDENCE) / 2)) * error
+    margin = float(special.ndtri(_UPPER)) * error
     return Interval((gained - lost) / n, max(centre - margin, -1.0), min(centre + margin, 1.0))
 
 
@@ -75,5 +78,5 @@ def interval_from_moments(n: int, mean: float, squared_deviations: float) -> Int
         raise SRSError("there are no values to average")
     if n == 1:
         return Interval(mean, None, None)
-    margin = float(stats.t.ppf((1 + CONFIDENCE) / 2, n - 1)) * math.sqrt(squared_deviations / (n - 1) / n)
+    margin = float(special.stdtrit(n - 1, _UPPER)) * math.sqrt(squared_deviations / (n - 1) / n)
     return Interval(mean, mean - margin, mean + margin)

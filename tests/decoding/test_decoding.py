@@ -1,5 +1,6 @@
 import shutil
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import oracles
@@ -442,8 +443,8 @@ def test_a_prompt_that_is_decoded_again_for_lack_of_memory_counts_once(policy, m
         return results
 
     monkeypatch.setattr(generation, "decode", late_failure)
-    monkeypatch.setattr(generation.tqdm, "update", lambda bar, count: updates.append(count))
-    generate(policy, ["Why?", "How?"], max_new_tokens=2)
+    bar = SimpleNamespace(update=updates.append)
+    generation.respond(policy, as_prompts(["Why?", "How?"]), None, SamplingParams(2), Batcher(), 0, bar)
     assert updates == [1, 1]
 
 

@@ -1,6 +1,5 @@
 """Turning a round's solution into heads, each of which spends a given budget on the round's stored states."""
 
-from collections.abc import Callable
 from functools import cache, cached_property, lru_cache
 
 import torch
@@ -22,7 +21,7 @@ _LONG_BUDGET = 0.16  # at which it writes those
 
 
 class HeadMaker:
-    """It works on one rank alone.
+    """Makes a round's heads on one rank, and keeps each matrix that it has distilled.
 
     Args:
         run: Its policy, decoding and guards are used.
@@ -49,7 +48,7 @@ class HeadMaker:
         """At the strength that spends `budget` nats a token. Its strength 1 spends `unit_budget`."""
         is_long = self._lifts_once and budget > _LARGE_BUDGET and not self.is_given
         matrix = self._matrix(spares_preambles, is_long)
-        scale_for: Callable[[float], float] = self._scale_finder(matrix)
+        scale_for = self._scale_finder(matrix)
         scale = scale_for(budget)
         if self._sampling and "fluency" in self._run.steer.guards:
             matrix = self._states.sharpened(scale * matrix, self._sampling)

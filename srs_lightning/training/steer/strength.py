@@ -29,7 +29,8 @@ UNIT_BUDGET = 0.25  # what the strength 1 spends, unless a kl is given
 MOST_TRIALS = len(BUDGETS) + 3
 
 _FIRST_RUNGS = (2, 3, 4)  # each trial decodes, so a gentler budget is tried only if the one above may be too much
-_NEARLY_ALL, _MOST = 0.95, 0.75
+_NEARLY_ALL = 0.95
+_SHARE_OF_BEST_SAMPLE = 0.75  # a head that gains less than this falls short
 _PATIENCE = 2  # trials in a row that break a guard, or that win no more
 
 
@@ -52,14 +53,12 @@ class StrengthSearch:
         maker: Makes one for each budget.
         settings: They may give a budget or a strength, and list the guards.
         name: The shaper's name.
-
         validation: Decodes and measures.
     """
 
     def __init__(self, maker: HeadMaker, settings: SteerSettings, name: str, validation: Validation) -> None:
         self._maker, self._settings, self._name, self._validation = maker, settings, name, validation
         self._budget, self._strength = settings.budget(name), settings.fixed_strength(name)
-
         self._trials: list[Trial] = []
 
     def run(self) -> tuple[SteerHead, list[dict[str, Any]]]:
@@ -85,11 +84,12 @@ class StrengthSearch:
         return self._falls_short(best) or (was_stopped and self._validation.run.decoding.sample)
 
     def _falls_short(self, trial: Trial | None) -> bool:
-        """Of the best of each prompt's samples, both in its gain and in its reward."""
+        """Whether both its gain and its reward are well below those of each prompt's best sample."""
         if trial is None:
             return True
         mean, best = self._maker.rounds.mean_and_best_rewards()
-        return max(trial.gain.mean, fmean(row["guiding"] for row in trial.rows) - mean) < _MOST * (best - mean)
+        above_samples = fmean(row["guiding"] for row in trial.rows) - mean
+        return max(trial.gain.mean, above_samples) < _SHARE_OF_BEST_SAMPLE * (best - mean)
 
     def _gentlest(self, solution: Solution) -> Trial | str:
         """The trial to keep, or why there is none."""

@@ -3,6 +3,7 @@ import json
 import pytest
 import torch
 from lightning import LightningModule, Trainer
+from runs import processes
 from scipy import stats
 
 from srs_lightning.errors import SRSError
@@ -60,6 +61,6 @@ def measure_on_rank(rank, folder):
 
 @pytest.mark.slow
 def test_two_processes_agree_with_one_also_where_a_rank_has_no_data(tmp_path):
-    torch.multiprocessing.spawn(measure_on_rank, args=(tmp_path,), nprocs=2)
+    torch.multiprocessing.start_processes(measure_on_rank, (tmp_path,), 2, start_method=processes().get_start_method())
     for rank in range(2):
         assert json.loads((tmp_path / f"{rank}.json").read_text()) == [EXPECTED, EXPECTED]
