@@ -1,8 +1,10 @@
 import gc
 import os
+from tempfile import TemporaryDirectory
 
 # Set before transformers is imported, and inherited by the commands that tests start.
 os.environ.update(HF_HUB_OFFLINE="1", HF_DATASETS_OFFLINE="1", TOKENIZERS_PARALLELISM="false", OMP_NUM_THREADS="1")
+os.environ["HF_MODULES_CACHE"] = (MODELS_OWN_CODE := TemporaryDirectory()).name  # a process can import from one alone
 os.environ.pop("OPENAI_API_KEY", None)
 
 import pytest
@@ -34,10 +36,12 @@ SLOW = (
     "tests/training/test_pairwise_accuracy.py::test_each_q_head",
     "tests/training/q/test_q_module.py::test_q_approaches",
 )
+LONGEST = ("tests/cli/test_resuming.py", "tests/test_docs.py", "tests/test_package.py", "tests/test_simulated")
 
 
 @pytest.hookimpl(tryfirst=True)  # before -m selects
 def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: not item.nodeid.startswith(LONGEST))  # first, so that no core idles at the end
     for item in items:
         if item.nodeid.startswith(SLOW):
             item.add_marker(pytest.mark.slow)

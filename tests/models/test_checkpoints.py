@@ -4,7 +4,6 @@ import copy
 import json
 import logging
 import shutil
-import sys
 
 import oracles
 import pytest
@@ -205,10 +204,7 @@ def test_a_head_that_transformers_trained_with_eos_as_padding(tiny, caplog):
         ("AutoModel", "{'score': values[:, None]}"),
     ],
 )
-def test_a_models_own_code_scores_and_is_in_the_identity(tiny, tmp_path, monkeypatch, auto_class, result):
-    monkeypatch.setattr("transformers.dynamic_module_utils.HF_MODULES_CACHE", str(tiny.root / "modules"))
-    for name in [name for name in sys.modules if name.startswith("transformers_modules")]:
-        monkeypatch.delitem(sys.modules, name)  # an earlier test may have imported that package from another cache
+def test_a_models_own_code_scores_and_is_in_the_identity(tiny, tmp_path, auto_class, result):
     settings = {"auto_map": {auto_class: "gated.Gated"}, "architectures": ["Gated"]}
     source = edited(
         tiny.policy(), tmp_path / "m", {"regression_layer.weight": HEAD / 9}, ["lm_head.weight"], **settings
