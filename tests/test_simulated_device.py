@@ -39,6 +39,7 @@ from srs_lightning.engine.batching import Batcher
 from srs_lightning.heads.q import QConfig
 from srs_lightning.heads.steer import SteerConfig, SteerHead
 from srs_lightning.prompts.prompt import as_prompts
+from srs_lightning.training.steer.examples import long_examples
 from srs_lightning.training.steer.fitting import fit_steer_heads
 
 pytestmark = pytest.mark.slow
@@ -237,6 +238,18 @@ def on_fitting_steer(policy_folder, folder, device):
 def test_fit_learns_the_cpus_one_pass_head(simulate, tiny, tmp_path):
     there, here = (simulate(on_fitting_steer, tiny.policy(), tmp_path / d[:3], d) for d in ("sim:0", "cpu"))
     assert here.any() and there == pytest.approx(here, abs=2e-3)
+
+
+def on_reading_long_responses(policy_folder, folder, device):
+    run = Experiment(policy := Policy(policy_folder, device=device), FunctionReward(vowels), folder, 2)
+    head = SteerHead(SteerConfig(policy.name, policy.files.fingerprint), 0.1 * torch.eye(policy.hidden_size))
+    examples = long_examples(run, Steer(head), as_prompts(PROMPTS))
+    return examples.candidates[:, 0].tolist(), examples.chances.numpy()
+
+
+def test_long_responses_give_the_cpus_examples(simulate, tiny, tmp_path):
+    there, here = (simulate(on_reading_long_responses, tiny.policy(), tmp_path, d) for d in ("sim:0", "cpu"))
+    assert there[0] == here[0] and there[1] == pytest.approx(here[1], abs=1e-4)
 
 
 def on_counting(policy_folder, reward_folder, guide, plan, lengths, samples=1):
