@@ -60,7 +60,7 @@ class HeadMaker:
         matrix, values, output = self.solution.matrix, self.solution.values, output_weight(self._run.policy)
         matrix = self._solver.sparing_preambles(matrix) if spares else matrix
         if self.solution.is_about_length and "empty" in self._run.steer.guards:
-            matrix = self._solver.sparing(matrix, self._states_at_colons())  # or "Here is how:" would be a whole answer
+            matrix = self._solver.sparing(matrix, self._states_at_colons)  # or "Here is how:" would be a whole answer
         if values is None and not self._lifts_once:
             return matrix
         teacher = Teacher(matrix, values, spares, self._lifts_once)
@@ -74,6 +74,7 @@ class HeadMaker:
         teacher = teacher.scaled(scale)._replace(fades_from=self._run.max_new_tokens)
         return distil(teacher, Examples.joined([self._examples, longer]), output, self._solver)
 
+    @cached_property
     def _states_at_colons(self) -> Tensor:
         text, found = self._run.policy.detokenizer.text, []
         for steps in self.rounds.sampled_steps():

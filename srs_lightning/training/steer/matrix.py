@@ -31,7 +31,7 @@ class Solver:
     def __init__(self, output: Tensor, device: torch.device) -> None:
         self._output, self.device, self._sums = output, device, Sums(device)
         total = torch.stack([block.float().sum(0) for block in output.split(_TOKENS_A_BLOCK)]).sum(0)
-        self._centre = total / len(output)
+        self.centre = total / len(output)
 
     def add(self, steps: Steps) -> None:
         chosen, expected = steps.embeddings(self._output)
@@ -39,7 +39,7 @@ class Solver:
             ("states", steps.before),
             ("preamble", steps.before[steps.in_preamble]),
             ("choices", chosen - expected),
-            ("expected", expected - self._centre.to(expected)),
+            ("expected", expected - self.centre.to(expected)),
         ):
             self._sums.add(name, rows.T @ rows)
             self._sums.add(("count", name), rows.new_tensor(len(rows)))
@@ -85,9 +85,9 @@ class Solver:
         return matrix @ torch.linalg.solve(total + ridge, self._states).T.to(matrix)
 
     def _vocabulary_spread(self) -> Tensor:
-        sums = Sums(self._sums.device)
+        sums = Sums(self.device)
         for block in self._output.split(_TOKENS_A_BLOCK):
-            rows = block.float() - self._centre
+            rows = block.float() - self.centre
             sums.add("spread", (rows.T @ rows).to(sums.device))
         return sums["spread"] / len(self._output)
 

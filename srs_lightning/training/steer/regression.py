@@ -70,7 +70,7 @@ class Regression:
         """`reread` gives this rank's steps again. Every rank gets the same solution."""
         self._credit.fit(ranks)
         self.solver.fit(ranks)
-        matrices, tables = self._matrices(reread(), ranks), self._token_values.fit(ranks)
+        matrices, tables = self._matrices(reread(), ranks), self._token_values.fit(self.solver.centre, ranks)
         recipes = [*matrices, *tables]
         found = CrossValidation(recipes, [self._tally(steps, matrices, tables) for steps in reread()], ranks)
         is_about_length = is_about_length or found.reward_is_about_length()

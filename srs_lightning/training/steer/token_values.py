@@ -32,20 +32,23 @@ class TokenValues:
                 tallies = [tokens.bincount(each, len(self._output)) for each in (torch.ones_like(changes), changes)]
                 self._sums.add((target, steps.fold), torch.stack(tallies))
 
-    def fit(self, ranks: Ranks) -> dict[Recipe, Tensor]:
-        """For each reward that scored prefixes, the tables that have each not seen a fold: (folds, vocabulary)."""
+    def fit(self, centre: Tensor, ranks: Ranks) -> dict[Recipe, Tensor]:
+        """For each reward that scored prefixes, the tables that have each not seen a fold: (folds, vocabulary).
+
+        `centre` is the output layer's mean row.
+        """
         self._sums.all_reduce(ranks)
         tables = {}
         for target in sorted({name[0] for name in self._sums if isinstance(name, tuple)}):
             folds = self._sums.take_folds(target).float().to(self._output.device)
-            tables[Recipe(target, "token values")] = torch.stack([self._table(*folds.sum(0) - own) for own in folds])
+            without_each = [self._table(counts, totals, centre) for counts, totals in folds.sum(0) - folds]
+            tables[Recipe(target, "token values")] = torch.stack(without_each)
         return tables
 
-    def _table(self, counts: Tensor, totals: Tensor) -> Tensor:
+    def _table(self, counts: Tensor, totals: Tensor, centre: Tensor) -> Tensor:
         """Each token's mean, shrunk toward a ridge regression of those means on the embeddings."""
         totals = totals - counts * totals.sum() / counts.sum().clamp(min=1)
         blocks, sums = self._output.split(_TOKENS_A_BLOCK), Sums(counts.device)
-        centre = torch.stack([block.float().sum(0) for block in blocks]).sum(0) / len(counts)
         for seen in counts.nonzero()[:, 0].split(_TOKENS_A_BLOCK):
             rows, trust = self._output[seen].float() - centre, 1 / (counts[seen] + _PRIOR_COUNT)
             sums.add("squares", (rows.T * trust * counts[seen]) @ rows)

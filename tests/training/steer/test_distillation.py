@@ -90,7 +90,7 @@ def tables_for(changes):
     values = TokenValues(OUTPUT)
     for fold, own in enumerate(changes):
         values.add(STEPS._replace(fold=fold, scores={REWARD: Scores(torch.zeros(100), own)}))
-    return values.fit(Ranks())
+    return values.fit(OUTPUT.mean(0), Ranks())
 
 
 def test_a_table_finds_each_tokens_value_without_its_own_fold():
