@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from grpo import race
 from jsonargparse import auto_cli
-from measuring import kept, machine, srs, table
+from measuring import kept, machine, seconds_to_model, srs, table
 
 from srs_lightning import Policy, Steer, generate
 from srs_lightning.cli.lightning_cli import RunCLI
@@ -25,6 +25,7 @@ from srs_lightning.results.run_folder import read_file
 from srs_lightning.results.schema import Results
 
 KINDS = ("neutral", "negative")
+_STEER_ALONE = ("--steer.shapers=[vanilla]", "--cd.shapers=[]", "--args.shapers=[]", "--decoding.best_of=null")
 Row = dict[str, Any]
 
 
@@ -35,7 +36,8 @@ def benchmark(
     count: int = 150,
     slow_count: int = 16,
     race_count: int = 96,
-    learning_rates: tuple[float, ...] = (1e-3,),
+    learning_rates: tuple[float, ...] = (2e-3, 1e-3),
+    race_only: bool = False,
     more: tuple[str, ...] = (),
 ) -> None:
     """Print the tables as Markdown, with 95% intervals.
@@ -48,6 +50,7 @@ def benchmark(
         slow_count: The same for ARGS, which runs the classifier on every candidate.
         race_count: On how many unseen training prompts of each kind GRPO must reach Steer's share.
         learning_rates: GRPO's. The one that arrives first counts.
+        race_only: Whether to stop after the race.
         more: Further flags for `fit` and `test`.
     """
     quiet_libraries()
@@ -56,11 +59,13 @@ def benchmark(
     write_json_lines(out / "inputs/test.jsonl", _drawn(read_json_lines(test), count))
     write_json_lines(out / "inputs/slow.jsonl", _drawn(read_json_lines(test), slow_count))
     files = [f"--data.{part}={out}/inputs/{part}.jsonl" for part in ("train", "test")]
-    flags, checkpoint = ["--config=dexperts", f"--out={out}", *files, *more], f"--ckpt_path={out}/checkpoints/last.ckpt"
-    alone, export = [*flags, "--cd.shapers=[]", "--steer.shapers=[vanilla]"], f"--out={out}/model"
-    ours = kept(out, "steer", lambda: srs("fit", *alone) + srs("export", checkpoint, export))
+    common, checkpoint = ["--config=dexperts", *files, *more], f"--ckpt_path={out}/checkpoints/last.ckpt"
+    flags, alone = [*common, f"--out={out}"], [f"--run={out}", f"--data.test={out}/inputs/slow.jsonl", *_STEER_ALONE]
+    ours = kept(out, "steer", lambda: seconds_to_model(out / "model", *common, *alone))
     run = Benchmark(flags)
     theirs, grpo = run.race(read_json_lines(train), race_count, ours, learning_rates)
+    if race_only:
+        return
     shaped = kept(out, "srs-steer", lambda: srs("fit", *flags, "--cd.shapers=[]"))
     both = kept(out, "cd", lambda: srs("fit", *flags))
     seconds = {"steer": f"{ours:.0f}", "srs-steer": f"{shaped:.0f} more"}  # later fits reuse the first's samples
@@ -92,7 +97,7 @@ class Benchmark:
         seen = {prompt.text for prompt in (*self._data.train_prompts, *self._data.validation_prompts)}
         prompts = [row["prompt"] for row in _drawn([row for row in rows if row["prompt"] not in seen], count)]
         share = partial(self._positive_share, prompts)
-        return race(self._run, self._data.train_prompts, share, ours, learning_rates, most_times=10)
+        return race(self._run, self._data.train_prompts, share, ours, learning_rates, most_times=10, steps_a_check=2)
 
     @torch.inference_mode()
     def tuned_rows(self, folder: Path, prompts: list[str]) -> list[Row]:

@@ -16,18 +16,18 @@ from trl import GRPOConfig, GRPOTrainer
 from srs_lightning import Policy, Prompt, Steer
 from srs_lightning.rollouts.experiment import Experiment
 
-GROUP, PROMPTS_A_STEP, RANK, STEPS_A_CHECK = 8, 8, 16, 3
+GROUP, PROMPTS_A_STEP, RANK = 8, 8, 16
 
 
 class _UntilTarget(TrainerCallback):
-    def __init__(self, measure: Callable[[Any], float], target: float, most_seconds: float) -> None:
-        self._measure, self._target, self._most_seconds = measure, target, most_seconds
+    def __init__(self, measure: Callable[[Any], float], target: float, most_seconds: float, every: int) -> None:
+        self._measure, self._target, self._most_seconds, self._every = measure, target, most_seconds, every
         self._start = time.perf_counter()
         self.curve: list[dict[str, float]] = []
 
     def on_step_end(self, args: Any, state: Any, control: Any, model: Any, **_: Any) -> None:
         seconds = time.perf_counter() - self._start
-        if state.global_step % STEPS_A_CHECK == 0 or seconds > self._most_seconds:
+        if state.global_step % self._every == 0 or seconds > self._most_seconds:
             self.curve.append({"steps": state.global_step, "seconds": seconds, "figure": self._measure(model)})
             print("GRPO", self.curve[-1], flush=True)
             control.should_training_stop = self.curve[-1]["figure"] >= self._target or seconds > self._most_seconds
@@ -41,6 +41,7 @@ def race(
     ours: float,
     learning_rates: Sequence[float],
     most_times: float,
+    steps_a_check: int,
 ) -> tuple[float, Path]:
     """Print each side's figure and seconds, from its process's start. Returns GRPO's last seconds and model.
 
@@ -51,6 +52,7 @@ def race(
         ours: Steer's seconds.
         learning_rates: GRPO's. The one that arrives first counts.
         most_times: GRPO is stopped once it has taken so many times as long as Steer.
+        steps_a_check: Its time is interpolated between two checks.
     """
     keep, guide = partial(kept, run.out), Steer.from_checkpoint(run.out / "checkpoints/last.ckpt", "vanilla")
     base, target = keep("base", partial(measure, run.policy)), keep("target", partial(measure, run.policy, guide))
@@ -58,7 +60,10 @@ def race(
     seconds, saved_at, lines = {}, {}, [["base", f"{base:.3f}", "", ""], ["Steer", f"{target:.3f}", f"{ours:.0f}", ""]]
     for rate in learning_rates:
         folder, limit = run.out / f"grpo-{rate:g}", min(seconds.values(), default=most_times * ours) - start_up
-        curve = keep(folder.name, partial(_train, run, prompts, rate, measure, target, limit, folder))
+        until = _UntilTarget(
+            lambda model: measure(Policy(model, tokenizer=run.policy.tokenizer)), target, limit, steps_a_check
+        )
+        curve = keep(folder.name, partial(_train, run, prompts, rate, until, folder))
         before, last = [{"seconds": 0, "figure": base}, *curve][-2:]
         ends = [[point[key] for point in (before, last)] for key in ("figure", "seconds")]
         over = "" if last["figure"] >= target else "over "
@@ -72,21 +77,14 @@ def race(
 
 
 def _train(
-    run: Experiment,
-    prompts: Sequence[Prompt],
-    learning_rate: float,
-    measure: Callable[[Policy], float],
-    target: float,
-    most_seconds: float,
-    out: Path,
+    run: Experiment, prompts: Sequence[Prompt], learning_rate: float, until: _UntilTarget, out: Path
 ) -> list[dict[str, float]]:
-    """The steps, seconds and `measure` at each check. The last check's model is saved in `out`, merged."""
+    """The steps, seconds and figure at each check. The last check's model is saved in `out`, merged."""
     policy, is_chat = run.policy, run.policy.chat.format != "raw"
 
     def score(prompts: list, completions: list, **_: Any) -> list[float]:
         return run.reward.score(prompts, [each[0]["content"] if is_chat else each for each in completions]).tolist()
 
-    until = _UntilTarget(lambda model: measure(Policy(model, tokenizer=policy.tokenizer)), target, most_seconds)
     config = GRPOConfig(
         str(out),
         learning_rate=learning_rate,

@@ -41,6 +41,13 @@ def srs(*words: str) -> float:
     return timed("-m", "srs_lightning", *words)
 
 
+def seconds_to_model(model: Path, *words: str) -> float:
+    """Of `srs steer`. It goes on to test the model, which is no more on the clock than a rival's checks are."""
+    start = time.time()
+    srs("steer", f"--out={model}", *words)
+    return model.stat().st_ctime - start
+
+
 def kept(folder: Path, name: str, make: Callable[[], Any]) -> Any:
     """A JSON value that a second run reads back, so that a time is never that of resuming."""
     if not (path := folder / f"kept/{name}.json").exists():

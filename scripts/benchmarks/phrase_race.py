@@ -4,12 +4,13 @@ from pathlib import Path
 
 from grpo import race
 from jsonargparse import auto_cli
-from measuring import kept, machine, srs
+from measuring import kept, machine, seconds_to_model
 
 from srs_lightning import Policy, Steer, generate
 from srs_lightning.cli.lightning_cli import RunCLI
 from srs_lightning.cli.parsing import quiet_libraries
 from srs_lightning.demo.models import POLICY
+from srs_lightning.prompts.reading import read_prompts
 
 PHRASES = Path(__file__).parents[1] / "stock_phrases.txt"
 
@@ -17,10 +18,10 @@ PHRASES = Path(__file__).parents[1] / "stock_phrases.txt"
 def benchmark(
     out: Path = Path("runs/phrase-race"),
     policy: str = POLICY,
-    learning_rates: tuple[float, ...] = (1e-3,),
+    learning_rates: tuple[float, ...] = (2e-3, 1e-3),
     most_times: float = 5,
 ) -> None:
-    """Print the race as Markdown. The figure is minus the uses in a greedy response to a test prompt.
+    """Print the race as Markdown. The figure is minus the uses in a greedy response to an unseen prompt.
 
     Args:
         out: The run's folder.
@@ -30,16 +31,18 @@ def benchmark(
     """
     quiet_libraries()
     print(machine())
-    words = [f"--policy={policy}", f"--avoid={PHRASES}", f"--out={out}-model", f"--run={out}"]
-    ours = kept(out, "steer", lambda: srs("steer", *words))
+    words = [f"--policy={policy}", f"--avoid={PHRASES}", f"--run={out}"]
+    ours = kept(out, "steer", lambda: seconds_to_model(out / "model", *words))
     cli = RunCLI("test", "", [f"--config={out}/config.yaml"])
-    run, prompts = cli.experiment, cli.datamodule.test_prompts
+    run, data = cli.experiment, cli.datamodule
+    trained = {prompt.text for prompt in data.train_prompts}
+    prompts = data.test_prompts + [each for each in read_prompts(data.sources["train"]) if each.text not in trained]
 
     def mean_reward(model: Policy, guide: Steer | None = None) -> float:
         results = generate(model, prompts, guide, run.max_new_tokens, len(prompts))
         return run.reward.score(prompts, [each.text for each in results]).mean().item()
 
-    race(run, cli.datamodule.train_prompts, mean_reward, ours, learning_rates, most_times)
+    race(run, data.train_prompts, mean_reward, ours, learning_rates, most_times, steps_a_check=1)
 
 
 if __name__ == "__main__":

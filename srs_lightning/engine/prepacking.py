@@ -6,11 +6,12 @@ time. Prepacking does that once. It costs a second copy of the weights, so only 
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from transformers.activations import NewGELUActivation
 from transformers.pytorch_utils import Conv1D
 
 from srs_lightning.engine.cpu.matmul import Matmul, can_multiply
@@ -65,6 +66,9 @@ class PrepackedLinears:
     def __init__(self, module: nn.Module | None = None) -> None:
         layers = [] if module is None else worth_packing(module)
         self.forwards: dict[nn.Module, Callable] = {layer: Prepacked(layer) for layer in layers}
+        for part in module.modules() if module is not None and layers else ():
+            if type(part) is NewGELUActivation and "forward" not in vars(part):  # GPT-2's, in eight operations
+                self.forwards[part] = partial(nn.functional.gelu, approximate="tanh")
 
     def __contains__(self, layer: nn.Module) -> bool:
         return layer in self.forwards

@@ -129,6 +129,11 @@ class RewardModel(Reward):
     def output(self) -> Output:
         return self._head.output
 
+    @property
+    def classifies_single_texts(self) -> bool:
+        """Whether it seems to be an encoder for sentiment, toxicity or the like."""
+        return self.is_encoder and self._is_for_single_texts()
+
     @cached_property
     def model(self) -> Any:
         """The transformers model."""

@@ -131,7 +131,7 @@ class RolloutDataModule(LightningDataModule):
         self._server_model = server_model
         self._has_own_checkpoint = False
         self._test_instead: list[Prompt] | None = None
-        self._stores: dict[int, dict[str, Group]] = {}
+        self._stores: dict[tuple[int, int | None], dict[str, Group]] = {}
         self.store_root = experiment.out / "rollouts" if store is None else Path(store)
         self.shard_size, self.batch_size, self._num_workers = shard_size, batch_size, num_workers
 
@@ -190,9 +190,7 @@ class RolloutDataModule(LightningDataModule):
     def setup(self, stage: str) -> None:
         if self.trainer is not None:
             self.experiment.place(self.trainer.strategy.root_device)
-        if self._steer_module is not None and stage == "fit":
-            _ = self.train_groups  # Steer validates by decoding, so a file of validation prompts is not sampled
-        elif stage in ("fit", "validate"):
+        if stage == "validate" or (stage == "fit" and self._steer_module is None):  # Steer asks for what it needs
             ranks, (train, validation) = Ranks.of(self.trainer), self.groups
             self.train_set = ShapedResponses(train, self.heads, ranks)
             self.validation_set = ShapedResponses(validation, self.heads, ranks) if validation else None
@@ -200,13 +198,13 @@ class RolloutDataModule(LightningDataModule):
     @cached_property
     def groups(self) -> tuple[list[Group], list[Group]]:
         """The training and the validation rollouts. The models are freed once these are on disk."""
-        train, stored = self.train_groups, self._stored(len(self.recipes) - 1)
+        train, stored = self.train_groups, self.stored(len(self.recipes) - 1)
         self.experiment.release()
         return train, [stored[prompt.id] for prompt in self.validation_prompts]
 
     @cached_property
     def train_groups(self) -> list[Group]:
-        stored = self._stored(0)
+        stored = self.stored(0)
         return [stored[prompt.id] for prompt in self.train_prompts]
 
     def add_step_rewards(self, stride: int) -> None:
@@ -255,13 +253,14 @@ class RolloutDataModule(LightningDataModule):
         module = None if self.trainer is None else self.trainer.lightning_module
         return module if isinstance(module, LearnsInRounds) else None
 
-    def _stored(self, recipe: int) -> dict[str, Group]:
-        if recipe not in self._stores:
+    def stored(self, recipe: int, enough: int | None = None) -> dict[str, Group]:
+        """By prompt id, the rollouts of one of `recipes`, or of about `enough` of its prompts."""
+        if (recipe, enough) not in self._stores:
             run, (source, prompts) = self.experiment, self.recipes[recipe]
             store = RolloutStore.create(self.store_root, run.policy, source, prompts, self.shard_size)
-            groups = store.fill(run.policy, source, run.guiding_reward, Ranks.of(self.trainer))
-            self._stores[recipe] = {group.prompt_id: group for group in groups}
-        return self._stores[recipe]
+            groups = store.fill(run.policy, source, run.guiding_reward, Ranks.of(self.trainer), enough=enough)
+            self._stores[recipe, enough] = {group.prompt_id: group for group in groups}
+        return self._stores[recipe, enough]
 
     def _refuse_a_stray_checkpoint(self) -> None:
         """Under SLURM, a Trainer that is given no checkpoint loads any `hpc_ckpt_*` that it finds."""

@@ -42,9 +42,10 @@ class Rounds:
         name: The shaper's name.
         key: All that determines the heads that sample, which names their stores.
         ranks: They share out the sampling, and each reads its own chunks.
+        pilot: The first round samples for about this many prompts. By default for all.
     """
 
-    def __init__(self, data: "RolloutDataModule", name: str, key: str, ranks: Ranks) -> None:
+    def __init__(self, data: "RolloutDataModule", name: str, key: str, ranks: Ranks, pilot: int | None = None) -> None:
         self._data, self._run, self._name, self._key, self._ranks = data, data.experiment, name, key, ranks
         self.variant = self._run.steer.variants()[name]
         self.rewards = {REWARD: self._run.guiding_reward, **self._run.guarded_rewards}
@@ -52,16 +53,19 @@ class Rounds:
         self.strides: dict[str, int | None] = dict.fromkeys(self.rewards)
         trained = {prompt.id for prompt in data.train_prompts}
         self.prompts = [prompt for prompt in data.recipes[0][1] if prompt.id in trained]
-        self.first = self._chunked(self.prompts, data.train_groups)
-        varied = sum(bool((group.rewards != group.rewards[0]).any()) for group in data.train_groups)
-        if varied < min(_FEW_PROMPTS, len(trained) / 2):
+        stored = data.stored(0, pilot and round(pilot * len(data.recipes[0][1]) / len(trained)))
+        groups = [stored[prompt.id] for prompt in data.train_prompts if prompt.id in stored]
+        self.first, self.is_pilot = self._chunked(self.prompts, groups), len(groups) < len(trained)
+        self._held_out_responses = sum(len(group.spans) for group in stored.values() if group.prompt_id not in trained)
+        varied = sum(bool((group.rewards != group.rewards[0]).any()) for group in groups)
+        if varied < min(_FEW_PROMPTS, len(groups) / 2):
             log.warning(
                 "The wish hardly comes up: the reward differs among the samples of only %d of the %d training prompts. "
                 "Use prompts on which the model does what you want changed, or more prompts, data.samples or "
                 "max_new_tokens",
-                *(varied, len(trained)),
+                *(varied, len(groups)),
             )
-        self.batches = -(-len(self.first) // ranks.size)
+        self.batches = -(-len(self.first) * len(trained) // (len(groups) * ranks.size))  # a later round may have all
 
     def add(self, guide: Steer | None) -> None:
         """Sample the next round with `guide`, which is None for the first, and score it. Finished work is kept."""
@@ -119,7 +123,8 @@ class Rounds:
         """The texts of all rounds that the reward was given, at most: equal prefixes are scored once."""
         lengths = [length for chunks in self.chunks for chunk in chunks for length in chunk.lengths.tolist()]
         stride = self.strides[REWARD]
-        return len(lengths) + (sum(len(prefix_ends(length, stride)) for length in lengths) if stride else 0)
+        prefixes = sum(len(prefix_ends(length, stride)) for length in lengths) if stride else 0
+        return self._held_out_responses + len(lengths) + prefixes
 
     def _sample(self, guide: Steer, sampling: Sampling, number: int, label: str) -> tuple[list[Chunk], Steer]:
         """The chunks, and the guide that sampled them, which on a server is `guide` at a low rank."""

@@ -147,7 +147,7 @@ class Chunk:
     ) -> Task:
         """Writes what `read` needs. `logits` gives the function that the responses were sampled from."""
         return Task(
-            partial(_is_whole, self.path), lambda: self._write_choices(run, logits(), sampling), len(self.prompts)
+            partial(is_whole, self.path), lambda: self._write_choices(run, logits(), sampling), len(self.prompts)
         )
 
     def scores_path(self, reward: Reward, stride: int | None) -> Path:
@@ -170,7 +170,7 @@ class Chunk:
                     log.debug("The reward %s failed on unfinished text: %s", reward.name, first_line(error))
             write_atomically(path, save(found))
 
-        return Task(partial(_is_whole, path), write, len(self.prompts))
+        return Task(partial(is_whole, path), write, len(self.prompts))
 
     @torch.inference_mode()
     def _write_choices(self, run: Experiment, logits: Callable[[Tensor], Tensor], sampling: Sampling) -> None:
@@ -236,7 +236,7 @@ def preamble_length(detokenizer: Detokenizer, prompt: Prompt, tokens: list[int])
     return _LONGEST_PREAMBLE
 
 
-def _is_whole(path: Path) -> bool:
+def is_whole(path: Path) -> bool:
     try:
         return is_there(path) and bool(safe_open(path, "pt").keys())
     except SafetensorError:

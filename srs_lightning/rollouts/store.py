@@ -80,29 +80,41 @@ class RolloutStore:
         return cls(folder, prompts)
 
     def fill(
-        self, policy: Policy, source: Source, reward: Reward, ranks: Ranks, label: str = "Sampling and scoring"
+        self,
+        policy: Policy,
+        source: Source,
+        reward: Reward,
+        ranks: Ranks,
+        label: str = "Sampling and scoring",
+        enough: int | None = None,
     ) -> list[Group]:
-        """Sample and score any missing or damaged shard, across the ranks. Returns every prompt's group."""
+        """Sample and score any missing or damaged shard, across the ranks. Returns every prompt's group.
+
+        With `enough`, only the shards for about that many prompts, spread from the longest prompts to the shortest.
+        """
+        total = len(self.shards)
+        count = total if enough is None else min(total, max(round(enough / len(self.shards[0])), 1))
+        wanted = [(2 * place + 1) * total // (2 * count) for place in range(count)]
         identity = scoring_identity(reward, [prompt for prompts in self.shards for prompt in prompts])
         key = digest(*identity)
         if ranks.rank == 0:
             explain_remaking(identity, lambda parts: (self.folder / "rewards" / digest(*parts)).exists())
-            self._announce_size(policy, source)
+            self._announce_size(policy, source, wanted)
         tasks = [
             Task(
                 is_done=partial(self._is_scored, index, key),
                 do=partial(self._make, index, source, reward, key),
-                size=len(prompts),
-                cost=sum(map(source.most_tokens, prompts)),  # ties keep the longest prompts first
+                size=len(self.shards[index]),
+                cost=sum(map(source.most_tokens, self.shards[index])),  # ties keep the longest prompts first
             )
-            for index, prompts in enumerate(self.shards)
+            for index in wanted
         ]
         ranks.finish(tasks, label, "prompt")
-        return self.groups(key)
+        return self.groups(key, wanted)
 
-    def groups(self, reward_key: str) -> list[Group]:
+    def groups(self, reward_key: str, shards: Sequence[int] | None = None) -> list[Group]:
         groups = []
-        for index, prompts in enumerate(self.shards):
+        for index in range(len(self.shards)) if shards is None else shards:
             with (
                 safe_open(self._shard(index), "pt") as shard,
                 safe_open(self._scores(index, reward_key), "pt") as scores,
@@ -112,7 +124,7 @@ class RolloutStore:
                 rewards = scores.get_tensor("rewards").clone()
             groups += [
                 Group(prompt.id, self._shard(index), spans[first:last], rewards[first:last])
-                for prompt, (first, last) in zip(prompts, members, strict=True)
+                for prompt, (first, last) in zip(self.shards[index], members, strict=True)
             ]
         return groups
 
@@ -138,10 +150,8 @@ class RolloutStore:
         stamp = _stamp(self._shard(index))
         return stamp is not None and stamp == _stamp(self._scores(index, key))
 
-    def _announce_size(self, policy: Policy, source: Source) -> None:
-        missing = [
-            p for index, prompts in enumerate(self.shards) if _stamp(self._shard(index)) is None for p in prompts
-        ]
+    def _announce_size(self, policy: Policy, source: Source, shards: Sequence[int]) -> None:
+        missing = [prompt for index in shards if _stamp(self._shard(index)) is None for prompt in self.shards[index]]
         if not missing:
             log.info("Reusing the rollouts in %s", self.folder)
             return

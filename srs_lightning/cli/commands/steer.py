@@ -1,4 +1,4 @@
-"""`srs steer`: `fit`, `test` and `export` in one command."""
+"""`srs steer`: `fit`, `export` and `test` in one command."""
 
 import argparse
 import logging
@@ -20,7 +20,7 @@ from srs_lightning.reporting.render import terminal
 
 log = logging.getLogger(__name__)
 
-_ABOUT = "Fit a Steer head for a wish, test it, and export the steered model. Run it again to resume."
+_ABOUT = "Fit a Steer head for a wish, export the steered model, and test it. Run it again to resume."
 _BUILT_IN = Path(__file__).parents[2] / "prompts" / "built_in"
 _HELD_OUT = 0.15  # of a user's prompts, for validation and again for the test
 _PROMPTS_ON_A_CPU = 96
@@ -57,11 +57,13 @@ def steer(arguments: list[str]) -> None:
     guide = Steer.from_checkpoint(checkpoint)
     if reason := guide.head.config.validation.get("nothing_learned"):
         raise SRSError(f"nothing was learned, so nothing is exported: {reason}")
+    if cli.trainer.is_global_zero and not is_export_of(guide.head, model):
+        guide.export(run.policy, model, is_adapter)
+        log.info("The model is in %s. Testing it", model)
+        run.release()
     method = method_name(shapers[0], "steer")
     runs.test([*arguments, f"--ckpt_path={checkpoint}"], lambda out: terminal.print_before_and_after(out, method))
     if cli.trainer.is_global_zero:
-        if not is_export_of(guide.head, model):
-            guide.export(run.policy, model, is_adapter)
         print(f"{'Adapter' if is_adapter else 'Model'}: {model}\n\n{how_to_serve(run.policy, guide.head, model)}")
 
 

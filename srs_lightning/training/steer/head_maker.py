@@ -1,6 +1,8 @@
 """Turning a round's solution into heads, each of which spends a given budget on the round's stored states."""
 
+import logging
 from functools import cache, cached_property, lru_cache
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -12,12 +14,17 @@ from srs_lightning.rollouts.experiment import Experiment
 from srs_lightning.rollouts.rounds import Rounds
 from srs_lightning.training.steer.distillation import Teacher, distil
 from srs_lightning.training.steer.examples import Examples, long_examples, sampled_examples
+from srs_lightning.training.steer.gate import Said, fit_gate, said_by
 from srs_lightning.training.steer.matrix import Solver
 from srs_lightning.training.steer.regression import Solution
 from srs_lightning.training.steer.stored_states import StoredStates
+from srs_lightning.training.steer.token_values import values_along
+
+log = logging.getLogger(__name__)
 
 _LARGE_BUDGET = 0.1  # nats a token: above this, a head for greedy decoding also learns from its own long responses
 _LONG_BUDGET = 0.16  # at which it writes those
+_RUNAWAY_BUDGET = 1.0  # more than any head spends, so that a few responses show what the gate must stop
 
 
 class HeadMaker:
@@ -37,7 +44,8 @@ class HeadMaker:
     ) -> None:
         self._run, self._solver = run, solver
         self.rounds, self.solution, self.config, self.is_given = rounds, solution, config, is_given
-        self._states = StoredStates(run.policy, rounds.sample()[0])
+        self._sampled = Said(*rounds.sample())
+        self._states = StoredStates(run.policy, self._sampled.states)
         self._sampling = run.decoding.plan(run.max_new_tokens).sampling
         # A reward that is about length needs the same few tokens lifted again and again.
         self._lifts_once = "loops" in run.steer.guards and not (self._sampling or solution.is_about_length)
@@ -58,6 +66,10 @@ class HeadMaker:
 
     def _make_matrix(self, spares: bool, is_long: bool) -> Tensor:
         matrix, values, output = self.solution.matrix, self.solution.values, output_weight(self._run.policy)
+        if (direction := self.solution.direction) is not None and self._sampling:
+            matrix = matrix + direction.outer(self._gate)
+        elif direction is not None:
+            values = values_along(output, direction).cpu() + (0 if values is None else values)
         matrix = self._solver.sparing_preambles(matrix) if spares else matrix
         if self.solution.is_about_length and "empty" in self._run.steer.guards:
             matrix = self._solver.sparing(matrix, self._states_at_colons)  # or "Here is how:" would be a whole answer
@@ -73,6 +85,18 @@ class HeadMaker:
             return short
         teacher = teacher.scaled(scale)._replace(fades_from=self._run.max_new_tokens)
         return distil(teacher, Examples.joined([self._examples, longer]), output, self._solver)
+
+    @cached_property
+    def _gate(self) -> Tensor:
+        direction, device = cast(Tensor, self.solution.direction), self._solver.device
+        values = values_along(output_weight(self._run.policy), direction).cpu()
+        gate = fit_gate(values, self._sampled, None, device)
+        if "loops" not in self._run.steer.guards:
+            return gate
+        log.info("Reading strongly steered responses, so that the head does not repeat the words that it lifts")
+        lift = direction.outer(gate)
+        guide = Steer(SteerHead(self.config, lift), self._scale_finder(lift)(_RUNAWAY_BUDGET))
+        return fit_gate(values, self._sampled, said_by(self._run, guide, self.rounds.prompts), device)
 
     @cached_property
     def _states_at_colons(self) -> Tensor:

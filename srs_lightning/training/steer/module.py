@@ -1,5 +1,6 @@
 """The LightningModule that fits Steer heads. An epoch is a round."""
 
+import logging
 import warnings
 from collections.abc import Iterator
 from functools import partial
@@ -24,12 +25,15 @@ from srs_lightning.rollouts.experiment import Experiment
 from srs_lightning.rollouts.rounds import Rounds
 from srs_lightning.rollouts.steps import Steps
 from srs_lightning.training.steer.head_maker import HeadMaker
+from srs_lightning.training.steer.probing import PILOT_PROMPTS, Probed, can_probe, probe
 from srs_lightning.training.steer.regression import Regression
 from srs_lightning.training.steer.reward_calls import calls_without_prefixes, prefix_strides
 from srs_lightning.training.steer.strength import StrengthSearch
 from srs_lightning.training.steer.validation import Validation
 
-_METHOD_VERSION = 5  # raise it with any change to what a round gives, so that no saved round is taken for the new kind
+log = logging.getLogger(__name__)
+
+_METHOD_VERSION = 6  # raise it with any change to what a round gives, so that no saved round is taken for the new kind
 NO_LIMIT = 1000  # the `max_epochs` that Lightning gives a Trainer that has none
 _ONCE_AN_EPOCH: dict[str, Any] = {"on_step": False, "on_epoch": True, "batch_size": 1}
 
@@ -62,6 +66,7 @@ class SteerModule(LightningModule):
         self.seen_prompts: list[str] = []
         self._keys: dict[str, str] = {}
         self._strides: dict[str, dict[str, int | None]] = {}
+        self._probed: dict[str, Probed] = {}
         self._regressions: dict[str, Regression] = {}
         self._sets_epochs = False
         # DDP needs a parameter, and Lightning counts steps, and so saves checkpoints, by an optimizer's.
@@ -88,6 +93,7 @@ class SteerModule(LightningModule):
         return digest(
             [_METHOD_VERSION, data.rollouts_identity(), variant.shaper.describe(), float(variant.strength)],
             [settings.budget(name), settings.fixed_strength(name), settings.prompts, float(settings.temperature)],
+            [can_probe(run) and self._may_stop_early(data)],
             [settings.guards, settings.reward_calls, [each.identity() for each in run.guarded_rewards.values()]],
             [run.decoding.plan(run.max_new_tokens).identity(), run.reward.identity(), data.samples],
             [self.validation_prompts, [prompt.id for prompt in untested], self.embedder and self.embedder.identity()],
@@ -116,7 +122,8 @@ class SteerModule(LightningModule):
         names = self.shapers or data.experiment.steer.names()
         self._sets_epochs = self.trainer.max_epochs == NO_LIMIT
         keys = {name: self.identity(data, name) for name in names}
-        self.rounds = {name: Rounds(data, name, key, self.ranks) for name, key in keys.items()}
+        self._probed = {}
+        self.rounds = {name: self._first_round(name, key) for name, key in keys.items()}
         if keys != self._keys:
             self._keys, self.fitted, self._strides = keys, {name: [] for name in names}, {}
         self.seen_prompts = list(map(content_key, data.train_prompts))
@@ -138,7 +145,8 @@ class SteerModule(LightningModule):
                 rounds.add(guide)
             states, tokens = rounds.sample()
             output = output_weight(self.data.experiment.policy)
-            self._regressions[name] = Regression(output, states.to(self.device), tokens)
+            probed = self._probed.get(name)
+            self._regressions[name] = Regression(output, states.to(self.device), tokens, probed and probed.direction)
         self._batches_added, self._resumed_midway = 0, False
 
     @torch.no_grad()
@@ -191,6 +199,25 @@ class SteerModule(LightningModule):
         if self.rounds and self.trainer.state.fn == "fit":
             self._set_epochs()
 
+    def _first_round(self, name: str, key: str) -> Rounds:
+        """Where probing a classifier says what further samples would, only a pilot is sampled."""
+        data, run = self.data, self.data.experiment
+        if not can_probe(run):
+            return Rounds(data, name, key, self.ranks)
+        rounds = Rounds(data, name, key, self.ranks, PILOT_PROMPTS if self._may_stop_early(data) else None)
+        rounds.add(None)
+        if probed := probe(run, rounds, self.ranks):
+            self._probed[name] = probed
+        if rounds.is_pilot and probed and probed.suffices:
+            log.info("Probing explains the reward, so sampling stops early. steer.rounds=1 samples for every prompt")
+            return rounds
+        return Rounds(data, name, key, self.ranks) if rounds.is_pilot else rounds
+
+    def _may_stop_early(self, data: RolloutDataModule) -> bool:
+        """Not if the user fixed the rounds or brought the responses, or if other rewards must be learned too."""
+        run = data.experiment
+        return run.steer.rounds is None and data.sources["train"] is not None and not run.guarded_rewards
+
     def _set_epochs(self) -> None:
         if self._sets_epochs:
             self.trainer.fit_loop.max_epochs = max(self.rounds_wanted(self.data.experiment, n) for n in self.rounds)
@@ -231,7 +258,8 @@ class SteerModule(LightningModule):
                     yield from self._read(name, range(batch, batch + 1))
                     bar.update(1)
 
-            solution = regression.solve(reread, settings.guards, run.guiding_reward.is_about_length, self.ranks)
+            is_about_length, is_pilot = run.guiding_reward.is_about_length, rounds.is_pilot and number == 1
+            solution = regression.solve(reread, settings.guards, is_about_length, self.ranks, is_pilot)
         is_chosen = settings.budget(name) is None and settings.fixed_strength(name) is None
         if is_chosen not in self._validations:
             made = Validation.of(self.data, self.validation_prompts, self.embedder, self.ranks, top_up=is_chosen)
@@ -246,9 +274,10 @@ class SteerModule(LightningModule):
         calls = rounds.reward_calls() + validated + sum(figures["validated"] for _, figures in self.fitted[name])
         rewards = rounds.raw_rewards()
         figures = {"round": number, "responses": len(rewards), "sampled_reward": rewards.mean().item()}
-        held_out = len(self.data.recipes[0][1]) - len(self.data.train_prompts)  # sampled and scored with the others
-        recipe = solution.report | {"reward_calls": calls + self.data.samples * held_out}
-        figures["wants_more_samples"] = head.config.strength > 0 and search.wants_more_samples()
+        probed = self._probed.get(name)
+        recipe = solution.report | {"reward_calls": calls + (probed.calls if probed else 0)}
+        is_noisy = not (probed and probed.suffices)
+        figures["wants_more_samples"] = head.config.strength > 0 and search.wants_more_samples(is_noisy)
         return head, figures | {"validated": validated, "recipe": recipe, "curve": curve}
 
 

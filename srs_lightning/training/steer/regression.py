@@ -13,8 +13,9 @@ from srs_lightning.rollouts.steps import FOLDS, REWARD, Steps
 from srs_lightning.training.steer.credit import LENGTH, Credit, Recipe
 from srs_lightning.training.steer.cross_validation import CrossValidation, Tally
 from srs_lightning.training.steer.matrix import Solver
+from srs_lightning.training.steer.probing import PROBED
 from srs_lightning.training.steer.sums import Sums
-from srs_lightning.training.steer.token_values import TokenValues, table_scores
+from srs_lightning.training.steer.token_values import TokenValues, table_scores, values_along
 
 PREAMBLE_GUARDS = {"openings", "relevance"}  # those that a head breaks by changing a response's first words
 
@@ -27,6 +28,7 @@ class Solution(NamedTuple):
     Attributes:
         matrix: The blend of the recipes' matrices, in no particular scale.
         values: That of their tables of token values, in the same scale, if any has a share.
+        direction: The probed one, in that scale too, if it has a share.
         spares_preambles: For each candidate to try, in order, whether it leaves a response's first words alone.
         evidence: The cross-validated gain, in standard errors.
         best_of_budget: The nats a token at which it should match the best of each prompt's samples.
@@ -37,6 +39,7 @@ class Solution(NamedTuple):
 
     matrix: Tensor
     values: Tensor | None
+    direction: Tensor | None
     spares_preambles: list[bool]
     evidence: float
     best_of_budget: float
@@ -52,10 +55,11 @@ class Regression:
         output: The policy's output layer.
         states: Some hidden states, on the device that is to do the work.
         tokens: The tokens at those states.
+        probed: The direction that probing found. Its table competes as one more recipe.
     """
 
-    def __init__(self, output: Tensor, states: Tensor, tokens: Tensor) -> None:
-        self._output, self._device = output, states.device
+    def __init__(self, output: Tensor, states: Tensor, tokens: Tensor, probed: Tensor | None = None) -> None:
+        self._output, self._device, self._probed = output, states.device, probed
         self._credit, self.solver = Credit(output, states, tokens), Solver(output, states.device)
         self._token_values = TokenValues(output)
 
@@ -65,29 +69,40 @@ class Regression:
         self._token_values.add(steps)
 
     def solve(
-        self, reread: Callable[[], Iterable[Steps]], guards: list[str], is_about_length: bool, ranks: Ranks
+        self,
+        reread: Callable[[], Iterable[Steps]],
+        guards: list[str],
+        is_about_length: bool,
+        ranks: Ranks,
+        is_pilot: bool = False,
     ) -> Solution:
-        """`reread` gives this rank's steps again. Every rank gets the same solution."""
+        """`reread` gives this rank's steps again. Every rank gets the same solution.
+
+        A pilot has too few steps to weigh recipes by, so the probed table then stands alone.
+        """
         self._credit.fit(ranks)
         self.solver.fit(ranks)
         matrices, tables = self._matrices(reread(), ranks), self._token_values.fit(self.solver.centre, ranks)
+        if self._probed is not None:  # it has seen no fold
+            tables[PROBED] = values_along(self._output, self._probed).expand(FOLDS, -1)
         recipes = [*matrices, *tables]
         found = CrossValidation(recipes, [self._tally(steps, matrices, tables) for steps in reread()], ranks)
         is_about_length = is_about_length or found.reward_is_about_length()
         guarded = {recipe.target for recipe in matrices} - ({LENGTH} if is_about_length else set())
-        blend = found.blend()
+        blend = found.alone(REWARD)[PROBED.name] if is_pilot else found.blend()
         weights = found.away_from_repeats(blend) if "loops" in guards else blend
         weights, held = found.holding(weights, [name for name in guards if name in guarded])
         shares = dict(zip(recipes, weights.tolist(), strict=True))
         matrix = torch.stack([shares[recipe] * each.mean(0) for recipe, each in matrices.items()]).sum(0).cpu()
-        weighted = [shares[recipe] * each.mean(0) for recipe, each in tables.items() if shares[recipe]]
+        direction = share * self._probed if (share := shares.pop(PROBED, 0)) else None
+        weighted = [shares[recipe] * each.mean(0) for recipe, each in tables.items() if shares.get(recipe)]
         values = torch.stack(weighted).sum(0).cpu() if weighted else None
         spares = [False]
         if PREAMBLE_GUARDS.intersection(guards):
             spares = [True, False] if found.preamble_share(weights) < _MINOR_SHARE else [False, True]
         report = _report(found, blend) | {"held": held}
-        figures = found.evidence(), found.best_of_budget(blend), is_about_length
-        return ranks.on_rank_zero(lambda: Solution(matrix, values, spares, *figures, self.solver.moments, report))
+        figures = spares, found.evidence(), found.best_of_budget(blend), is_about_length
+        return ranks.on_rank_zero(lambda: Solution(matrix, values, direction, *figures, self.solver.moments, report))
 
     def _matrices(self, chunks: Iterable[Steps], ranks: Ranks) -> dict[Recipe, Tensor]:
         """For each recipe and each fold, the matrix that has seen nothing of that fold: (folds, width, width)."""

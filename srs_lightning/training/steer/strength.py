@@ -59,13 +59,14 @@ class StrengthSearch:
     def __init__(self, maker: HeadMaker, settings: SteerSettings, name: str, validation: Validation) -> None:
         self._maker, self._settings, self._name, self._validation = maker, settings, name, validation
         self._budget, self._strength = settings.budget(name), settings.fixed_strength(name)
+        self._is_sampled = validation.run.decoding.sample
         self._trials: list[Trial] = []
 
     def run(self) -> tuple[SteerHead, list[dict[str, Any]]]:
         """The head, which is zero if nothing was learned, and the curve that it was chosen from."""
         solution = self._maker.solution
         self._validation.reward_is_about_length |= solution.is_about_length
-        if not solution.matrix.any() and solution.values is None:
+        if not solution.matrix.any() and solution.values is None and solution.direction is None:
             chosen = "the responses to each prompt have equal rewards, or there are too few prompts to compare"
             return self._nothing(solution, chosen), []
         best = self._as_given(solution) if self._maker.is_given else self._gentlest(solution)
@@ -76,12 +77,17 @@ class StrengthSearch:
         figures = self._validation.figures(best.rows) | best.head.config.validation
         return SteerHead(replace(best.head.config, validation=figures), best.head.matrix, solution.moments), curve
 
-    def wants_more_samples(self) -> bool:
-        """After `run`: whether the head fell short or, under sampling, a guard stopped a gain that was still rising."""
+    def wants_more_samples(self, is_noisy: bool = True) -> bool:
+        """After `run`: whether the head fell short or, under sampling, a guard stopped a gain that was still rising.
+
+        More samples get past a guard by removing noise, so that counts only if the head `is_noisy`.
+        """
         if self._maker.is_given or (best := self._best()) is None:
             return False
-        was_stopped = any(trial.broken and _NEARLY_ALL * trial.gain.mean > best.gain.mean for trial in self._trials)
-        return self._falls_short(best) or (was_stopped and self._validation.run.decoding.sample)
+        return self._falls_short(best) or (is_noisy and self._is_sampled and self._was_stopped(best))
+
+    def _was_stopped(self, best: Trial) -> bool:
+        return any(trial.broken and _NEARLY_ALL * trial.gain.mean > best.gain.mean for trial in self._trials)
 
     def _falls_short(self, trial: Trial | None) -> bool:
         """Whether both its gain and its reward are well below those of each prompt's best sample."""
@@ -98,6 +104,8 @@ class StrengthSearch:
             return unlearned
         worthwhile = (rung for rung in _FIRST_RUNGS if BUDGETS[rung] < solution.best_of_budget)
         first, (spares, *others) = max(worthwhile, default=_FIRST_RUNGS[0]), solution.spares_preambles
+        if self._is_sampled and first > _FIRST_RUNGS[0]:  # greedy decoding magnifies a tilt, and sampling does not
+            first = _FIRST_RUNGS[-1] + 1
         broken_from = self._climb(spares, first)
         if True in others and broken_from is not None:
             self._climb(True, broken_from)
@@ -137,6 +145,8 @@ class StrengthSearch:
         """Try the budget below the best trial's for as long as that is untried, since it may win as much."""
         while len(self._trials) < MOST_TRIALS - 1:
             above = self._best() or min(reversed(self._trials), key=lambda trial: trial.rung)
+            if self._is_sampled and not above.broken and above.gain.mean > 0 and self._was_stopped(above):
+                return  # a sampled gain rises smoothly, and it was still rising here
             below = above.spares_preambles, above.rung - 1
             if not above.rung or below in [(trial.spares_preambles, trial.rung) for trial in self._trials]:
                 return

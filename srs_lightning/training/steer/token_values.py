@@ -12,7 +12,7 @@ from srs_lightning.training.steer.credit import Recipe
 from srs_lightning.training.steer.sums import Sums
 
 _PRIOR_COUNT = 1  # what a token's embedding predicts counts as this many sightings of it
-_RIDGE = 0.3  # as a share of a feature's mean variance
+_RIDGE = 0.3
 _TOKENS_A_BLOCK = 8192
 
 
@@ -48,16 +48,26 @@ class TokenValues:
     def _table(self, counts: Tensor, totals: Tensor, centre: Tensor) -> Tensor:
         """Each token's mean, shrunk toward a ridge regression of those means on the embeddings."""
         totals = totals - counts * totals.sum() / counts.sum().clamp(min=1)
-        blocks, sums = self._output.split(_TOKENS_A_BLOCK), Sums(counts.device)
+        sums = Sums(counts.device)
         for seen in counts.nonzero()[:, 0].split(_TOKENS_A_BLOCK):
             rows, trust = self._output[seen].float() - centre, 1 / (counts[seen] + _PRIOR_COUNT)
             sums.add("squares", (rows.T * trust * counts[seen]) @ rows)
             sums.add("products", (trust * totals[seen]) @ rows)
-        squares = sums["squares"]
-        ridge = (_RIDGE * squares.diagonal().mean() + 1e-12) * torch.eye(len(squares)).to(squares)
-        weights = torch.linalg.solve(squares + ridge, sums["products"]).float()
-        prior = torch.cat([block.float() @ weights for block in blocks]) - centre @ weights
+        prior = values_along(self._output, ridge_solution(sums["squares"], sums["products"], _RIDGE))
         return (totals + _PRIOR_COUNT * prior) / (counts + _PRIOR_COUNT)
+
+
+def ridge_solution(squares: Tensor, products: Tensor, ridge: float) -> Tensor:
+    """From XᵀX and Xᵀy. `ridge` is a share of a feature's mean variance."""
+    penalty = (ridge * squares.diagonal().mean() + 1e-12) * torch.eye(len(squares)).to(squares)
+    return torch.linalg.solve(squares + penalty, products).float()
+
+
+@torch.no_grad()
+def values_along(output: Tensor, direction: Tensor) -> Tensor:
+    """E_y · direction for every token y, less their mean."""
+    values = torch.cat([block.float() @ direction.to(block.device) for block in output.split(_TOKENS_A_BLOCK)])
+    return values - values.mean()
 
 
 def table_scores(table: Tensor, steps: Steps) -> Tensor:

@@ -10,10 +10,10 @@ from srs_lightning.training.steer.strength import MOST_TRIALS, StrengthSearch, T
 
 def search_of(gain, is_broken, guard="loops", spares=(True,), best_of_budget=0, samples=(0, 1), sample=False):
     """`samples` are the mean and the best reward of a prompt's samples. Every trial's own mean reward is 0."""
-    search, run = object.__new__(StrengthSearch), SimpleNamespace(decoding=SimpleNamespace(sample=sample))
-    search._trials = []
+    search = object.__new__(StrengthSearch)
+    search._trials, search._is_sampled = [], sample
     search._maker = SimpleNamespace(is_given=False, rounds=SimpleNamespace(mean_and_best_rewards=lambda: samples))
-    search._validation = SimpleNamespace(base=[{"guiding": 9}], gain=lambda *_, **__: Interval(1, 0.5, 1.5), run=run)
+    search._validation = SimpleNamespace(base=[{"guiding": 9}], gain=lambda *_, **__: Interval(1, 0.5, 1.5))
 
     def attempt(spares, rung):
         rows, won = [{"kl": rung, "length": 1, "guiding": 0}], Interval(gain(rung), gain(rung) / 2, 2 * gain(rung))
@@ -66,7 +66,17 @@ def test_a_head_that_falls_short_of_the_best_sample_may_change_preambles_and_ask
 
 @pytest.mark.parametrize("sample", [False, True])
 def test_under_sampling_so_does_one_that_a_guard_stopped(sample):
-    assert search_of(lambda rung: rung, lambda rung: rung > 4, sample=sample)[0].wants_more_samples() == sample
+    search, _ = search_of(lambda rung: rung, lambda rung: rung > 4, sample=sample)
+    assert search.wants_more_samples() == sample
+    assert not search.wants_more_samples(is_noisy=False)
+
+
+def test_under_sampling_a_hard_reward_starts_higher_and_descends_only_if_its_gain_has_levelled():
+    hard = {"best_of_budget": 0.1, "sample": True}
+    assert searched(lambda rung: rung, lambda rung: False, **hard) == ([5, 6], 6)
+    assert searched(lambda rung: rung, lambda rung: rung == 6, **hard) == ([5, 6, 5.5], 5.5)
+    assert searched(lambda rung: min(rung, 4), lambda rung: False, **hard) == ([5, 6, 4, 3], 4)
+    assert searched(lambda rung: rung, lambda rung: rung > 3, **hard) == ([5, 6, 4, 3, 3.5], 3)
 
 
 def test_two_climbs_keep_within_the_trials_that_the_rewards_calls_allow_for():

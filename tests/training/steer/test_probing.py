@@ -1,0 +1,140 @@
+"""Probing a classifier with words, stopping after a pilot, and the gate on what was probed."""
+
+import string
+from itertools import product
+
+import pytest
+import torch
+from lightning import Trainer
+from runs import write_prompts
+from tiny_models import CHATML, random_model, template_tokenizer
+from transformers import AutoModelForCausalLM
+
+from srs_lightning import (
+    DecodingSettings,
+    Experiment,
+    Policy,
+    RewardModel,
+    RolloutDataModule,
+    SteerModule,
+    SteerSettings,
+    generate,
+)
+from srs_lightning.training.steer.gate import Said, fit_gate
+from srs_lightning.training.steer.probing import can_probe, regress_on_words
+
+pytestmark = pytest.mark.filterwarnings("ignore::lightning.fabric.utilities.warnings.PossibleUserWarning")
+QUIET = dict.fromkeys(["logger", "enable_progress_bar", "enable_checkpointing", "enable_model_summary"], False)
+
+
+class Lexicon(RewardModel):
+    """An encoder with two labels in all but its scores, which `rule` gives."""
+
+    def __init__(self, tiny, rule):
+        super().__init__(tiny.encoder_reward(num_labels=2), label=1, format="response")
+        self.rule, self.texts = rule, []
+
+    def identity(self):
+        return self.rule.__name__
+
+    def compute(self, prompts, responses):
+        self.texts += responses
+        return list(map(self.rule, responses))
+
+
+def early_letters(text):
+    return sum(word[0] < "h" for word in text.split() if word.isalpha()) - len(text.split()) / 4
+
+
+def checksum(text):
+    return sum(map(ord, text)) % 7
+
+
+@pytest.fixture(scope="module")
+def policy(tmp_path_factory):
+    """Most of its tokens are words, and its output layer knows which begin with an early letter."""
+    letters, folder = string.ascii_lowercase, tmp_path_factory.mktemp("wordy")
+    merges = [("Ġ", first) for first in letters] + [(f"Ġ{a}", b) for a, b in product(letters, letters)]
+    tokenizer = template_tokenizer(CHATML, merges)
+    model = random_model(AutoModelForCausalLM, tokenizer, tie_word_embeddings=False)
+    with torch.no_grad():
+        model.lm_head.weight[:, 0] = torch.tensor([early_letters(tokenizer.decode(t)) for t in range(len(tokenizer))])
+        model.model.embed_tokens.weight[:, 1] = 30  # as in real models, states have a part that never changes
+    model.save_pretrained(folder)
+    tokenizer.save_pretrained(folder)
+    return Policy(folder)
+
+
+def fit(policy, reward, folder, sample=True, **steer):
+    settings = SteerSettings(["vanilla"], guards=["loops"], **steer)
+    run = Experiment(policy, reward, folder, 6, steer=settings, decoding=DecodingSettings(sample=sample))
+    data = RolloutDataModule(run, str(write_prompts(folder / "train.jsonl", 192)), held_out=32, samples=4)
+    module = SteerModule(validation_prompts=32)
+    Trainer(accelerator="cpu", **QUIET).fit(module, datamodule=data)
+    return module, data
+
+
+def shards(data):
+    return len(list(data.store_root.glob("*/shard-*")))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sample", [True, False])
+def test_a_reward_that_hangs_on_words_is_learned_from_a_pilot(tiny, policy, tmp_path, sample):
+    reward = Lexicon(tiny, early_letters)
+    module, data = fit(policy, reward, tmp_path, sample)
+    [(_, figures)] = module.fitted["vanilla"]
+    assert (shards(data), figures["recipe"]["chosen"]) == (2, "probed words")
+    assert figures["recipe"]["reward_calls"] == len(reward.texts)
+    prompts = [f"Question {number} on nothing?" for number in range(64)]
+    before, after = (
+        reward.score(prompts, [each.text for each in generate(policy, prompts, guide, 6, sample=sample)]).mean()
+        for guide in (None, module.guide())
+    )
+    assert after > before + 1
+
+    reward.texts.clear()
+    fit(policy, reward, tmp_path, sample)
+    assert 0 < len(reward.texts) < 500  # the validation alone: samples and probes are kept
+    assert len(data.train_groups) == 160  # and Q can still have the rest
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("rule", "steer"), [(checksum, {}), (early_letters, {"rounds": 1})])
+def test_all_prompts_are_sampled_if_words_explain_little_or_the_rounds_are_given(tiny, policy, tmp_path, rule, steer):
+    module, data = fit(policy, Lexicon(tiny, rule), tmp_path, **steer)
+    figures = module.fitted["vanilla"][0][1]
+    assert (shards(data), figures["responses"]) == (6, 640)
+    assert "probed words" in figures["recipe"]["rho"]
+
+
+def test_only_a_classifier_of_single_texts_is_probed_and_never_under_a_cap(tiny, tmp_path):
+    def is_probed(folder, **steer):
+        reward = RewardModel(folder, label=0)
+        return can_probe(Experiment(Policy(tiny.policy()), reward, tmp_path, steer=SteerSettings(["vanilla"], **steer)))
+
+    assert is_probed(tiny.encoder_reward(num_labels=2))
+    assert not is_probed(tiny.encoder_reward(num_labels=2), reward_calls=5000)
+    assert not is_probed(tiny.encoder_reward())
+    assert not is_probed(tiny.reward(num_labels=2))
+
+
+def test_the_regression_finds_the_direction_whatever_each_prompt_adds_or_how_far_it_lets_words_count():
+    random = torch.Generator().manual_seed(0)
+    output, wanted = torch.randn(500, 16, generator=random), torch.randn(16, generator=random)
+    bags = torch.randint(500, (8, 200, 4), generator=random)
+    scores = (output @ wanted)[bags].sum(-1) * torch.arange(8)[:, None] + 100 * torch.randn(8, 1, generator=random)
+    assert torch.cosine_similarity(regress_on_words(output, bags, scores), wanted, 0) > 0.97
+
+
+def test_the_gate_is_open_until_a_much_lifted_token_has_been_said():
+    random = torch.Generator().manual_seed(0)
+    values, embeddings = torch.tensor([-1.0, 1.0, 4.0]), torch.tensor([[1.0, 0, 0], [1, 1, 0], [1, 0, 1]])
+
+    def said(kinds):
+        tokens = torch.randint(kinds, (2000,), generator=random)
+        return Said(embeddings[tokens] + 0.01 * torch.randn(2000, 3, generator=random), tokens)
+
+    cpu = torch.device("cpu")
+    assert embeddings[:2] @ fit_gate(values, said(2), None, cpu) == pytest.approx([1, 1], abs=0.02)
+    assert embeddings @ fit_gate(values, said(2), said(3), cpu) == pytest.approx([1, 1, -0.25], abs=0.06)
