@@ -120,6 +120,11 @@ class RunCLI(LightningCLI):
         self._trainers = Trainers(self.experiment, dict(made.trainer), self.instantiate_trainer)
         self.new_trainer([])
 
+    def change_data(self, arguments: list[str]) -> None:
+        """Take the `data` keys from these arguments instead. The models are not looked up again."""
+        self.config.data = self.config_init.data = self.parser.parse_args(with_shipped_configs(arguments)).data
+        self.datamodule = self.new_data(self.experiment)
+
     def resolved(self) -> dict[str, Any]:
         """The configuration that repeats this run."""
         config = yaml.safe_load(self.parser.dump(self.config, skip_unset=False))

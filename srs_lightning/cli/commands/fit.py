@@ -18,8 +18,12 @@ from srs_lightning.training.steer.module import require_fittable
 log = logging.getLogger(__name__)
 
 
-def fit(arguments: list[str], show: Callable[[Path], None] = terminal.print_training) -> None:
-    cli = RunCLI("fit", "Sample and score responses, then train Q and the Steer head for each shaper.", arguments)
+def fit(arguments: list[str]) -> None:
+    about = "Sample and score responses, then train Q and the Steer head for each shaper."
+    fit_run(RunCLI("fit", about, arguments), terminal.print_training)
+
+
+def fit_run(cli: RunCLI, show: Callable[[Path], None]) -> None:
     data, run = cli.datamodule, cli.experiment
     if not data.heads and not run.steer.shapers:
         raise SRSError(

@@ -53,7 +53,8 @@ def steer(arguments: list[str]) -> None:
     if not (has_its_form and checkpoint.exists() and is_export_of(Steer.from_checkpoint(checkpoint).head, model)):
         require_free_folder(run.policy, model)
 
-    fit.fit(arguments, terminal.print_strengths)
+    cli.change_data(arguments)
+    fit.fit_run(cli, terminal.print_strengths)
     guide = Steer.from_checkpoint(checkpoint)
     if reason := guide.head.config.validation.get("nothing_learned"):
         raise SRSError(f"nothing was learned, so nothing is exported: {reason}")

@@ -6,8 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from nltk.tokenize import NLTKWordTokenizer, PunktSentenceTokenizer
-from nltk.util import ngrams
 from torch import Tensor
 from torchmetrics import Metric
 
@@ -21,14 +19,14 @@ from srs_lightning.rewards.reward import Reward
 Values = Tensor | Sequence[float] | float
 Texts = Iterable[str] | str
 
-# Unlike nltk.word_tokenize, these two need no data download.
-_SENTENCES = PunktSentenceTokenizer()
-_WORDS = NLTKWordTokenizer()
-
 
 def diversity(text: str) -> float:
     """The product over n = 2, 3, 4 of distinct n-grams / (n-grams + 1). Fewer than four tokens score 0."""
-    words = [word for sentence in _SENTENCES.tokenize(text) for word in _WORDS.tokenize(sentence)]
+    from nltk import NLTKWordTokenizer, PunktSentenceTokenizer, ngrams  # takes a second, which `fit` saves
+
+    # Unlike nltk.word_tokenize, these two need no data download.
+    sentences = PunktSentenceTokenizer().tokenize(text)
+    words = [word for sentence in sentences for word in NLTKWordTokenizer().tokenize(sentence)]
     grams = (list(ngrams(words, n)) for n in (2, 3, 4))
     return math.prod(len(set(found)) / (len(found) + 1) for found in grams)
 
