@@ -16,6 +16,7 @@ from torch import Tensor
 from srs_lightning.distributed.collectives import Ranks, Task
 from srs_lightning.files import digest, write_atomically
 from srs_lightning.heads.steer import output_weight
+from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.rewards.classifier import RewardModel
 from srs_lightning.rollouts.experiment import Experiment
 from srs_lightning.rollouts.rounds import Rounds
@@ -53,35 +54,39 @@ def can_probe(run: Experiment) -> bool:
 
 
 def probe(run: Experiment, rounds: Rounds, ranks: Ranks) -> Probed | None:
-    """With the words that the policy was likeliest to say in the first round. None if it has too few to compare."""
-    names = [chunk.path.stem for chunk in rounds.first]
-    key = digest(names, run.guiding_reward.identity(), run.seed, [_PROMPTS, _PROBES_A_PROMPT, _WORDS_A_PROBE, _RIDGE])
+    """With the words that the policy was likeliest to say in the first round. None if it has too few to compare.
+
+    The head's shaper takes a prompt's probes as one group.
+    """
+    prompts, reward = sorted(rounds.prompts, key=lambda prompt: len(prompt.text))[:_PROMPTS], run.guiding_reward
+    sources = [chunk.path.stem for chunk in rounds.first], [prompt.id for prompt in prompts]
+    key = digest(sources, reward.identity(), run.seed, _PROBES_A_PROMPT, _WORDS_A_PROBE)
     path = rounds.first[0].path.with_name(f"probes-{key}.safetensors")
-    ranks.finish([Task(partial(is_whole, path), partial(_write, run, rounds, path))], "Probing with words", "table")
-    if not (kept := load_file(path))["direction"].any():
+    ranks.finish([Task(partial(is_whole, path), partial(_write, run, rounds, prompts, path))], "Probing", "table")
+    if "scores" not in (kept := load_file(path)):
         return None
-    values = values_along(output_weight(run.policy), kept["direction"]).cpu()
+    output, variant = output_weight(run.policy), rounds.variant
+    shaped = torch.stack([variant.shaper(group, variant.strength) for group in kept["scores"]])
+    direction = regress_on_words(output, kept["bags"], shaped)
+    values = values_along(output, direction).cpu()
     own = (steps for batch in range(rounds.batches) for steps in rounds.read(batch))
     found = CrossValidation([PROBED], [Tally.of(s, table_scores(values, s)[:, None]) for s in own], ranks)
     [weights] = found.alone(REWARD).values()
     suffices = found.significance(weights) > LIKELY and found.rho(weights).mean >= _GOOD_RHO
-    return Probed(kept["direction"], int(kept["calls"]), suffices)
+    return Probed(direction, shaped.numel(), suffices)
+
+
+def _write(run: Experiment, rounds: Rounds, prompts: list[Prompt], path: Path) -> None:
+    kept = {"words": _likeliest_words(run, rounds, len(prompts) * _PROBES_A_PROMPT * _WORDS_A_PROBE)}
+    if len(kept["words"]) > _WORDS_A_PROBE:
+        kept["bags"] = _bags(kept["words"], len(prompts), run.seed)
+        asked = [prompt for prompt in prompts for _ in range(_PROBES_A_PROMPT)]
+        texts = list(map(run.policy.detokenizer.text, kept["bags"].flatten(0, 1).tolist()))
+        kept["scores"] = run.guiding_reward.score(asked, texts).view(len(prompts), -1).clone()
+    write_atomically(path, save(kept))
 
 
 @torch.no_grad()
-def _write(run: Experiment, rounds: Rounds, path: Path) -> None:
-    output, text = output_weight(run.policy), run.policy.detokenizer.text
-    prompts = sorted(rounds.prompts, key=lambda prompt: len(prompt.text))[:_PROMPTS]
-    words = _likeliest_words(run, rounds, len(prompts) * _PROBES_A_PROMPT * _WORDS_A_PROBE)
-    direction, calls = torch.zeros(output.shape[1]), 0
-    if len(words) > _WORDS_A_PROBE:
-        bags = _bags(words, len(prompts), run.seed)
-        asked = [prompt for prompt in prompts for _ in range(_PROBES_A_PROMPT)]
-        scores = run.guiding_reward.score(asked, [text(bag) for bag in bags.flatten(0, 1).tolist()])
-        direction, calls = regress_on_words(output, bags, scores.view(len(prompts), -1)), len(asked)
-    write_atomically(path, save({"direction": direction, "calls": torch.tensor(calls)}))
-
-
 def regress_on_words(output: Tensor, bags: Tensor, scores: Tensor) -> Tensor:
     """The direction, from `bags` of shape (prompts, probes, words) and their `scores`: (prompts, probes)."""
     sums = torch.stack([output[own.to(output.device)].float().sum(1) for own in bags])

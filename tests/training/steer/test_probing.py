@@ -20,6 +20,7 @@ from srs_lightning import (
     SteerSettings,
     generate,
 )
+from srs_lightning.training.steer import probing
 from srs_lightning.training.steer.gate import Said, fit_gate
 from srs_lightning.training.steer.probing import can_probe, regress_on_words
 
@@ -65,8 +66,8 @@ def policy(tmp_path_factory):
     return Policy(folder)
 
 
-def fit(policy, reward, folder, sample=True, **steer):
-    settings = SteerSettings(["vanilla"], guards=["loops"], **steer)
+def fit(policy, reward, folder, sample=True, shapers=("vanilla",), **steer):
+    settings = SteerSettings(list(shapers), guards=["loops"], **steer)
     run = Experiment(policy, reward, folder, 6, steer=settings, decoding=DecodingSettings(sample=sample))
     data = RolloutDataModule(run, str(write_prompts(folder / "train.jsonl", 192)), held_out=32, samples=4)
     module = SteerModule(validation_prompts=32)
@@ -106,6 +107,21 @@ def test_all_prompts_are_sampled_if_words_explain_little_or_the_rounds_are_given
     figures = module.fitted["vanilla"][0][1]
     assert (shards(data), figures["responses"]) == (6, 640)
     assert "probed words" in figures["recipe"]["rho"]
+
+
+@pytest.mark.slow
+def test_shapers_share_the_probes_and_each_shapes_them(tiny, policy, tmp_path):
+    module, data = fit(policy, Lexicon(tiny, early_letters), tmp_path, shapers=("vanilla", "srs"), kl=0.1)
+    assert len(list(data.store_root.glob("steps/probes-*"))) == 1
+    plain, shaped = (head.matrix.flatten() for head in module.steer_heads.values())
+    assert 0.5 < torch.cosine_similarity(plain, shaped, 0) < 0.9999
+
+
+@pytest.mark.slow
+def test_a_policy_with_no_words_to_probe_is_fitted_from_samples(tiny, tmp_path, monkeypatch):
+    monkeypatch.setattr(probing, "_WORDS_A_PROBE", 1000)
+    module, data = fit(Policy(tiny.policy()), Lexicon(tiny, len), tmp_path, kl=0.1)
+    assert shards(data) == 6 and "probed words" not in module.fitted["vanilla"][0][1]["recipe"]["rho"]
 
 
 def test_only_a_classifier_of_single_texts_is_probed_and_never_under_a_cap(tiny, tmp_path):
