@@ -8,6 +8,7 @@ import runpy
 import sys
 import time
 from contextlib import ExitStack
+from multiprocessing import forkserver
 from pathlib import Path
 from subprocess import CompletedProcess
 from tempfile import TemporaryDirectory
@@ -25,9 +26,9 @@ ENVIRONMENT = {**os.environ, "PYTHONPATH": os.pathsep.join(map(str, Path(__file_
 def processes():
     """Makes processes that have imported the package already, which saves each several seconds."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(
-        ["srs_lightning.cli.commands.runs", "transformers.models.llama.modeling_llama", "pytest"]
-    )
+    context.set_forkserver_preload(["preloaded"])
+    with patch.dict(os.environ, ENVIRONMENT):  # the server is not told of `sys.path`
+        forkserver.ensure_running()
     return context
 
 
@@ -40,7 +41,7 @@ def _as_a_program(target, words, variables, logs):
         sys.path.insert(0, str(target.parent))
         runpy.run_path(str(target), run_name="__main__")
     else:
-        runpy.run_module(target, run_name="__main__")
+        runpy.run_module(target, run_name="__main__", alter_sys=True)  # Lightning starts other ranks from `__main__`
 
 
 def run_each(target, words, environments, seconds=400):

@@ -7,11 +7,12 @@ copies to it, operations and the shapes of attention. They say nothing of CUDA's
 
 import sys
 from collections import Counter
+from contextlib import nullcontext
+from functools import cache
 from pathlib import Path
 
 import torch
 from lightning.pytorch.accelerators import CPUAccelerator
-from torch.utils import _pytree as pytree
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 aten = torch.ops.aten
@@ -42,8 +43,9 @@ class Remote(torch.Tensor):
 
     def __new__(cls, local, device):
         layout = {"strides": local.stride(), "storage_offset": local.storage_offset(), "dtype": local.dtype}
-        with torch.inference_mode(local.is_inference()):
-            self = cls._make_wrapper_subclass(cls, local.shape, device=f"sim:{device.index or 0}", **layout)
+        is_inference = local.is_inference()
+        with nullcontext() if is_inference == torch.is_inference_mode_enabled() else torch.inference_mode(is_inference):
+            self = cls._make_wrapper_subclass(cls, local.shape, device=_device(device.index or 0), **layout)
         self.local = local
         return self
 
@@ -96,16 +98,39 @@ def install():
     torch.autograd.set_multithreading_enabled(False)  # and no stream for a backward thread
 
 
+@cache
+def _device(index):
+    return torch.device("sim", index)
+
+
+@cache
+def _decomposes(op):
+    return op.overloadpacket not in _READING_A_VALUE and op.has_kernel_for_dispatch_key("CompositeImplicitAutograd")
+
+
+def _mapped(function, value):
+    """An operator's tensors lie in lists and tuples at most, and pytree would take most of these tests' time."""
+    if isinstance(value, torch.Tensor):
+        return function(value)
+    return type(value)([_mapped(function, each) for each in value]) if type(value) in (list, tuple) else value
+
+
 def _execute(op, *args, **kwargs):
     family = op.overloadpacket
     if family is aten.scaled_dot_product_attention:
         tally.attention_shapes.add((args[0].shape, args[1].shape))
-    elif family not in _READING_A_VALUE and op.has_kernel_for_dispatch_key("CompositeImplicitAutograd"):
+    elif _decomposes(op):
         return op.decompose(*args, **kwargs)
     if family is aten.copy_:
         return _copy(*args, **kwargs)
 
-    given = [leaf for leaf in pytree.tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+    given = []
+
+    def unwrapped(tensor):
+        given.append(tensor)
+        return tensor.local if isinstance(tensor, Remote) else tensor
+
+    local_args, local_kwargs = _mapped(unwrapped, args), {key: _mapped(unwrapped, v) for key, v in kwargs.items()}
     devices = {tensor.device for tensor in given if isinstance(tensor, Remote) or tensor.ndim}
     if family in _INDEXING and isinstance(args[0], Remote):
         indices = [index for index in args[1] if index is not None]
@@ -122,14 +147,11 @@ def _execute(op, *args, **kwargs):
         _note(tally.waits)
     tally.operations += not op.is_view
 
-    local_args, local_kwargs = pytree.tree_map_only(Remote, lambda tensor: tensor.local, (args, kwargs))
     result = op(*local_args, **local_kwargs | ({"device": torch.device("cpu")} if "device" in kwargs else {}))
     if device.type == "cpu":
         return result
     written = {id(tensor.local): tensor for tensor in given if isinstance(tensor, Remote) and op._schema.is_mutable}
-    return pytree.tree_map_only(
-        torch.Tensor, lambda local: written[id(local)] if id(local) in written else Remote(local, device), result
-    )
+    return _mapped(lambda local: written[id(local)] if id(local) in written else Remote(local, device), result)
 
 
 def _copy(target, source, non_blocking=False):

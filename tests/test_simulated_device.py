@@ -5,6 +5,7 @@ from concurrent.futures import ProcessPoolExecutor
 import pytest
 import simulated_device
 import torch
+from lexicon import Lexicon, wordy_policy
 from lightning import Trainer
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from runs import processes, write_prompts
@@ -18,6 +19,7 @@ from srs_lightning import (
     SRS,
     ARGSLogitsProcessor,
     BestOfN,
+    DecodingSettings,
     Experiment,
     FunctionReward,
     NoisyReward,
@@ -215,14 +217,15 @@ def test_fit_learns_the_cpus_weights(simulate, tiny, tmp_path, settings):
         assert there[name] == pytest.approx(weight, abs=2e-3)
 
 
-def on_fitting_steer(policy_folder, folder, device):
+def on_fitting_steer(policy_folder, folder, device, classifier=None):
     folder.mkdir()
     run = Experiment(
         Policy(policy_folder, device=device),
-        FunctionReward(vowels),
+        Lexicon(classifier) if classifier else FunctionReward(vowels),
         folder,
         4,
-        steer=SteerSettings(["srs"], 0.25, rounds=2),
+        steer=SteerSettings(["srs"], 0.25, rounds=1 if classifier else 2),
+        decoding=DecodingSettings(sample=bool(classifier)),
     )
     data = RolloutDataModule(run, str(write_prompts(folder / "train.jsonl", 8)), held_out=2, samples=4)
 
@@ -231,12 +234,16 @@ def on_fitting_steer(policy_folder, folder, device):
         strategy = SingleDeviceStrategy(device, SimulatedAccelerator())
         return Trainer(strategy=strategy, **quiet | options | {"callbacks": callbacks})
 
-    head = fit_steer_heads(data, new_trainer, 64)["srs"][0]
+    head, rounds = fit_steer_heads(data, new_trainer, 64)["srs"]
+    assert ("probed words" in rounds[-1]["recipe"]["shares"]) == bool(classifier)
     return head.config.strength * head.matrix.numpy()
 
 
-def test_fit_learns_the_cpus_one_pass_head(simulate, tiny, tmp_path):
-    there, here = (simulate(on_fitting_steer, tiny.policy(), tmp_path / d[:3], d) for d in ("sim:0", "cpu"))
+@pytest.mark.parametrize("is_probed", [False, True])
+def test_fit_learns_the_cpus_steer_head(simulate, tiny, tmp_path, is_probed):
+    policy = wordy_policy(tmp_path / "policy") if is_probed else tiny.policy()
+    classifier = tiny.encoder_reward(num_labels=2) if is_probed else None
+    there, here = (simulate(on_fitting_steer, policy, tmp_path / d[:3], d, classifier) for d in ("sim:0", "cpu"))
     assert here.any() and there == pytest.approx(here, abs=2e-3)
 
 

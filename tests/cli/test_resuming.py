@@ -19,6 +19,7 @@ from runs import (
     processes,
     read,
     run_each,
+    run_together,
     small_run,
     srs,
     tested,
@@ -65,10 +66,8 @@ def finished_work(out):
 
 
 def launched_by_lightning(command, settings, **variables):
-    words = [*SRS_COMMAND, command, *flags(settings | TWO_RANKS)]
-    return subprocess.run(
-        words, env=ENVIRONMENT | {"GLOO_SOCKET_IFNAME": "lo", **variables}, capture_output=True, text=True, timeout=400
-    )
+    environment = ENVIRONMENT | {"GLOO_SOCKET_IFNAME": "lo", **variables}
+    return run_together("srs_lightning", [command, *flags(settings | TWO_RANKS)], [environment])
 
 
 def rollout_tokens(run):

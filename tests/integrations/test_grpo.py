@@ -1,7 +1,5 @@
 import json
 import os
-import socket
-import subprocess
 import sys
 from pathlib import Path
 from types import SimpleNamespace
@@ -9,7 +7,8 @@ from types import SimpleNamespace
 import pytest
 import torch
 from datasets import Dataset
-from runs import ENVIRONMENT
+from runs import run_together
+from runtimes import free_port
 from transformers import AutoModelForSequenceClassification
 from trl import GRPOConfig, GRPOTrainer
 
@@ -58,17 +57,10 @@ def test_real_steps_see_each_group_shaped(tiny, tmp_path, conversational):
 
 @pytest.mark.slow
 def test_a_group_that_is_split_over_two_processes(tiny, tmp_path):
-    command = [sys.executable, __file__, tiny.policy(), tiny.reward(), tmp_path]
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1]), "GLOO_SOCKET_IFNAME": "lo"}
+    meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port()), "GLOO_SOCKET_IFNAME": "lo"}
     places = [{"RANK": rank, "LOCAL_RANK": rank, "WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2"} for rank in "01"]
-    ranks = [subprocess.Popen(command, env=ENVIRONMENT | meeting | place) for place in places]
-    try:
-        assert [rank.wait(300) for rank in ranks] == [0, 0]
-    finally:
-        for rank in ranks:
-            rank.kill()
+    done = run_together(Path(__file__), [tiny.policy(), tiny.reward(), tmp_path], [meeting | each for each in places])
+    assert done.returncode == 0, done.stderr
     check(json.loads((tmp_path / "1.json").read_text()))
 
 

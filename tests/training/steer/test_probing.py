@@ -1,14 +1,10 @@
 """Probing a classifier with words, stopping after a pilot, and the gate on what was probed."""
 
-import string
-from itertools import product
-
 import pytest
 import torch
+from lexicon import Lexicon, wordy_policy
 from lightning import Trainer
-from runs import write_prompts
-from tiny_models import CHATML, random_model, template_tokenizer
-from transformers import AutoModelForCausalLM
+from runs import checkpoint_of, on_two_ranks, srs, write_prompts
 
 from srs_lightning import (
     DecodingSettings,
@@ -16,6 +12,7 @@ from srs_lightning import (
     Policy,
     RewardModel,
     RolloutDataModule,
+    Steer,
     SteerModule,
     SteerSettings,
     generate,
@@ -28,42 +25,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::lightning.fabric.utilities.warn
 QUIET = dict.fromkeys(["logger", "enable_progress_bar", "enable_checkpointing", "enable_model_summary"], False)
 
 
-class Lexicon(RewardModel):
-    """An encoder with two labels in all but its scores, which `rule` gives."""
-
-    def __init__(self, tiny, rule):
-        super().__init__(tiny.encoder_reward(num_labels=2), label=1, format="response")
-        self.rule, self.texts = rule, []
-
-    def identity(self):
-        return self.rule.__name__
-
-    def compute(self, prompts, responses):
-        self.texts += responses
-        return list(map(self.rule, responses))
-
-
-def early_letters(text):
-    return sum(word[0] < "h" for word in text.split() if word.isalpha()) - len(text.split()) / 4
-
-
-def checksum(text):
-    return sum(map(ord, text)) % 7
-
-
 @pytest.fixture(scope="module")
 def policy(tmp_path_factory):
-    """Most of its tokens are words, and its output layer knows which begin with an early letter."""
-    letters, folder = string.ascii_lowercase, tmp_path_factory.mktemp("wordy")
-    merges = [("Ġ", first) for first in letters] + [(f"Ġ{a}", b) for a, b in product(letters, letters)]
-    tokenizer = template_tokenizer(CHATML, merges)
-    model = random_model(AutoModelForCausalLM, tokenizer, tie_word_embeddings=False)
-    with torch.no_grad():
-        model.lm_head.weight[:, 0] = torch.tensor([early_letters(tokenizer.decode(t)) for t in range(len(tokenizer))])
-        model.model.embed_tokens.weight[:, 1] = 30  # as in real models, states have a part that never changes
-    model.save_pretrained(folder)
-    tokenizer.save_pretrained(folder)
-    return Policy(folder)
+    return Policy(wordy_policy(tmp_path_factory.mktemp("wordy")))
+
+
+def lexicon(tiny, rule="early letters"):
+    return Lexicon(tiny.encoder_reward(num_labels=2), rule)
 
 
 def fit(policy, reward, folder, sample=True, shapers=("vanilla",), **steer):
@@ -82,7 +50,7 @@ def shards(data):
 @pytest.mark.slow
 @pytest.mark.parametrize("sample", [True, False])
 def test_a_reward_that_hangs_on_words_is_learned_from_a_pilot(tiny, policy, tmp_path, sample):
-    reward = Lexicon(tiny, early_letters)
+    reward = lexicon(tiny)
     module, data = fit(policy, reward, tmp_path, sample)
     [(_, figures)] = module.fitted["vanilla"]
     assert (shards(data), figures["recipe"]["chosen"]) == (2, "probed words")
@@ -101,9 +69,9 @@ def test_a_reward_that_hangs_on_words_is_learned_from_a_pilot(tiny, policy, tmp_
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("rule", "steer"), [(checksum, {}), (early_letters, {"rounds": 1})])
+@pytest.mark.parametrize(("rule", "steer"), [("checksum", {}), ("early letters", {"rounds": 1})])
 def test_all_prompts_are_sampled_if_words_explain_little_or_the_rounds_are_given(tiny, policy, tmp_path, rule, steer):
-    module, data = fit(policy, Lexicon(tiny, rule), tmp_path, **steer)
+    module, data = fit(policy, lexicon(tiny, rule), tmp_path, **steer)
     figures = module.fitted["vanilla"][0][1]
     assert (shards(data), figures["responses"]) == (6, 640)
     assert "probed words" in figures["recipe"]["rho"]
@@ -111,7 +79,7 @@ def test_all_prompts_are_sampled_if_words_explain_little_or_the_rounds_are_given
 
 @pytest.mark.slow
 def test_shapers_share_the_probes_and_each_shapes_them(tiny, policy, tmp_path):
-    module, data = fit(policy, Lexicon(tiny, early_letters), tmp_path, shapers=("vanilla", "srs"), kl=0.1)
+    module, data = fit(policy, lexicon(tiny), tmp_path, shapers=("vanilla", "srs"), kl=0.1)
     assert len(list(data.store_root.glob("steps/probes-*"))) == 1
     plain, shaped = (head.matrix.flatten() for head in module.steer_heads.values())
     assert 0.5 < torch.cosine_similarity(plain, shaped, 0) < 0.9999
@@ -120,8 +88,22 @@ def test_shapers_share_the_probes_and_each_shapes_them(tiny, policy, tmp_path):
 @pytest.mark.slow
 def test_a_policy_with_no_words_to_probe_is_fitted_from_samples(tiny, tmp_path, monkeypatch):
     monkeypatch.setattr(probing, "_WORDS_A_PROBE", 1000)
-    module, data = fit(Policy(tiny.policy()), Lexicon(tiny, len), tmp_path, kl=0.1)
+    module, data = fit(Policy(tiny.policy()), lexicon(tiny), tmp_path, kl=0.1)
     assert shards(data) == 6 and "probed words" not in module.fitted["vanilla"][0][1]["recipe"]["rho"]
+
+
+@pytest.mark.slow
+def test_two_ranks_probe_and_stop_as_one_does(tiny, policy, tmp_path):
+    reward = {"class_path": "lexicon.Lexicon", "init_args": {"folder": str(tiny.encoder_reward(num_labels=2))}}
+    one = {"policy": policy.name, "reward": reward, "embedder": None, "out": tmp_path / "one", "max_new_tokens": 6}
+    one |= {"data.train": write_prompts(tmp_path / "train.jsonl", 128), "data.samples": 4, "decoding.sample": True}
+    one |= {"cd.shapers": [], "steer.shapers": ["vanilla"], "steer.kl": 0.25, "trainer.accelerator": "cpu"}
+    two = one | {"out": tmp_path / "two"}
+    srs("fit", one)
+    done = on_two_ranks("fit", two)
+    assert done.returncode == 0 and done.stderr.count("sampling stops early") == 1, done.stderr
+    ours, theirs = (Steer.from_checkpoint(checkpoint_of(each)).head.matrix for each in (one, two))
+    assert torch.dist(ours, theirs) < 1e-3 * ours.norm()
 
 
 def test_only_a_classifier_of_single_texts_is_probed_and_never_under_a_cap(tiny, tmp_path):
