@@ -36,7 +36,7 @@ def benchmark(
     count: int = 150,
     slow_count: int = 16,
     race_count: int = 96,
-    learning_rates: tuple[float, ...] = (2e-3, 1e-3),
+    learning_rates: tuple[float, ...] = (1e-3, 2e-3, 4e-3),
     race_only: bool = False,
     more: tuple[str, ...] = (),
 ) -> None:
@@ -49,7 +49,7 @@ def benchmark(
         count: How many test prompts of each kind.
         slow_count: The same for ARGS, which runs the classifier on every candidate.
         race_count: On how many unseen training prompts of each kind GRPO must reach Steer's share.
-        learning_rates: GRPO's. The one that arrives first counts.
+        learning_rates: GRPO's. The first gives its row in the table.
         race_only: Whether to stop after the race.
         more: Further flags for `fit` and `test`.
     """

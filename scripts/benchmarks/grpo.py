@@ -43,23 +43,23 @@ def race(
     most_times: float,
     steps_a_check: int,
 ) -> tuple[float, Path]:
-    """Print each side's figure and seconds, from its process's start. Returns GRPO's last seconds and model.
+    """Print each side's figure and seconds, from its process's start. Returns the first rate's seconds and model.
 
     Args:
         run: A fitted run, in whose folder finished work is kept.
         prompts: Those that Steer trained on.
         measure: The figure of a policy, and of a guide if one is given too.
         ours: Steer's seconds.
-        learning_rates: GRPO's. The one that arrives first counts.
+        learning_rates: GRPO's. Each is a race of its own.
         most_times: GRPO is stopped once it has taken so many times as long as Steer.
         steps_a_check: Its time is interpolated between two checks.
     """
     keep, guide = partial(kept, run.out), Steer.from_checkpoint(run.out / "checkpoints/last.ckpt", "vanilla")
     base, target = keep("base", partial(measure, run.policy)), keep("target", partial(measure, run.policy, guide))
     start_up = keep("start-up", lambda: timed("-c", "from trl import GRPOTrainer; import peft"))
-    seconds, saved_at, lines = {}, {}, [["base", f"{base:.3f}", "", ""], ["Steer", f"{target:.3f}", f"{ours:.0f}", ""]]
+    saved, lines = [], [["base", f"{base:.3f}", "", ""], ["Steer", f"{target:.3f}", f"{ours:.0f}", ""]]
     for rate in learning_rates:
-        folder, limit = run.out / f"grpo-{rate:g}", min(seconds.values(), default=most_times * ours) - start_up
+        folder, limit = run.out / f"grpo-{rate:g}", most_times * ours - start_up
         until = _UntilTarget(
             lambda model: measure(Policy(model, tokenizer=run.policy.tokenizer)), target, limit, steps_a_check
         )
@@ -67,13 +67,12 @@ def race(
         before, last = [{"seconds": 0, "figure": base}, *curve][-2:]
         ends = [[point[key] for point in (before, last)] for key in ("figure", "seconds")]
         over = "" if last["figure"] >= target else "over "
-        seconds[folder] = taken = start_up + (last["seconds"] if over else float(np.interp(target, *ends)))
-        saved_at[folder] = start_up + last["seconds"]
+        taken = start_up + (last["seconds"] if over else float(np.interp(target, *ends)))
+        saved.append((start_up + last["seconds"], folder))
         name = f"GRPO at {rate:g}, {last['steps']} steps"
         lines.append([name, f"{last['figure']:.3f}", f"{over}{taken:.0f}", f"{over}{taken / ours:.1f}"])
     table(["", "figure", "seconds to Steer's figure", "over ours"], lines)
-    best = min(seconds, key=seconds.__getitem__)
-    return saved_at[best], best
+    return saved[0]
 
 
 def _train(

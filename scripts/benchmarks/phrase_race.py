@@ -18,7 +18,7 @@ PHRASES = Path(__file__).parents[1] / "stock_phrases.txt"
 def benchmark(
     out: Path = Path("runs/phrase-race"),
     policy: str = POLICY,
-    learning_rates: tuple[float, ...] = (2e-3, 1e-3),
+    learning_rates: tuple[float, ...] = (1e-3, 2e-3),
     most_times: float = 5,
 ) -> None:
     """Print the race as Markdown. The figure is minus the uses in a greedy response to an unseen prompt.
@@ -26,7 +26,7 @@ def benchmark(
     Args:
         out: The run's folder.
         policy: A chat model.
-        learning_rates: GRPO's. The one that arrives first counts.
+        learning_rates: GRPO's. Each is a race of its own.
         most_times: GRPO is stopped once it has taken so many times as long as Steer.
     """
     quiet_libraries()

@@ -52,14 +52,17 @@ class HeadMaker:
         self._matrix = cache(self._make_matrix)
         self._scale_finder = lru_cache(1)(self._states.scale_finder)  # each holds logits, and a search follows one ray
 
-    def head(self, spares_preambles: bool, budget: float, unit_budget: float) -> SteerHead:
-        """At the strength that spends `budget` nats a token. Its strength 1 spends `unit_budget`."""
+    def head(self, spares_preambles: bool, budget: float, unit_budget: float, is_sharper: bool = False) -> SteerHead:
+        """At the strength that spends `budget` nats a token. Its strength 1 spends `unit_budget`.
+
+        A head for sampling that `is_sharper` gives up no fluency on the stored states.
+        """
         is_long = self._lifts_once and budget > _LARGE_BUDGET and not self.is_given
         matrix = self._matrix(spares_preambles, is_long)
         scale_for = self._scale_finder(matrix)
         scale = scale_for(budget)
         if self._sampling and "fluency" in self._run.steer.guards:
-            matrix = self._states.sharpened(scale * matrix, self._sampling)
+            matrix = self._states.sharpened(scale * matrix, self._sampling, is_sharper)
             scale, scale_for = 1, self._states.scale_finder(matrix)
         unit = scale_for(unit_budget)
         return SteerHead(self.config, unit * matrix).at(scale / unit)

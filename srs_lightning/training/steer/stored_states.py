@@ -45,17 +45,17 @@ class StoredStates:
 
         return scale_for
 
-    def sharpened(self, matrix: Tensor, sampling: Sampling) -> Tensor:
+    def sharpened(self, matrix: Tensor, sampling: Sampling, fully: bool = False) -> Tensor:
         """`matrix` + c·I, which lowers the temperature until samples are nearly as likely as the base policy's own.
 
-        Any tilt makes sampled text less likely, and top-p then lets more of the tail in. Undoing all of that would
-        make the text repeat itself, as a low temperature does.
+        Any tilt makes sampled text less likely, and top-p then lets more of the tail in. Undoing that `fully` makes
+        the text repeat itself more, as a low temperature does.
         """
-
         if sampling not in self._base_likelihood:
             self._base_likelihood[sampling] = self._likelihood(self._base, sampling)(0)
         likelihood = self._likelihood(self._log_probs(matrix), sampling)
-        surplus = cache(lambda share: likelihood(share) - self._base_likelihood[sampling] + _SPARE_NLL)
+        wanted = self._base_likelihood[sampling] - (0 if fully else _SPARE_NLL)
+        surplus = cache(lambda share: likelihood(share) - wanted)
         share = 0 if surplus(0) >= 0 else 1 if surplus(1) <= 0 else brentq(surplus, 0, 1, xtol=2e-3)
         return matrix + share * torch.eye(len(matrix)).to(matrix)
 

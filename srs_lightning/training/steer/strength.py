@@ -205,7 +205,8 @@ class StrengthSearch:
         return trial.gain.mean > 0 and all(row["guiding"] == best for row in trial.rows)
 
     def _head(self, spares: bool, budget: float) -> SteerHead:
-        make = partial(self._maker.head, spares, budget, self._budget or UNIT_BUDGET)
+        is_sharper = not self._maker.is_given and any("fluency" in trial.broken for trial in self._trials)
+        make = partial(self._maker.head, spares, budget, self._budget or UNIT_BUDGET, is_sharper)
         return self._validation.ranks.on_rank_zero(make)
 
     def _nothing(self, solution: Solution, reason: str) -> SteerHead:

@@ -36,4 +36,5 @@ def test_a_sharpened_head_samples_text_nearly_as_likely_as_the_bases(stored):
     tilt = 0.6 * MATRIX
     assert nll(tilt) > nll(0 * tilt) + 0.2
     assert nll(stored.sharpened(tilt, sampling)) == pytest.approx(nll(0 * tilt) + 0.125, abs=0.005)
+    assert nll(stored.sharpened(tilt, sampling, fully=True)) == pytest.approx(nll(0 * tilt), abs=0.005)
     assert torch.equal(stored.sharpened(0.1 * tilt, sampling), 0.1 * tilt)

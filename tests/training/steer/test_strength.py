@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.results.intervals import Interval
 from srs_lightning.training.steer.strength import MOST_TRIALS, StrengthSearch, Trial
 
@@ -77,6 +78,13 @@ def test_under_sampling_a_hard_reward_starts_higher_and_descends_only_if_its_gai
     assert searched(lambda rung: rung, lambda rung: rung == 6, **hard) == ([5, 6, 5.5], 5.5)
     assert searched(lambda rung: min(rung, 4), lambda rung: False, **hard) == ([5, 6, 4, 3], 4)
     assert searched(lambda rung: rung, lambda rung: rung > 3, **hard) == ([5, 6, 4, 3, 3.5], 3)
+
+
+@pytest.mark.parametrize(("guard", "is_sharper"), [("fluency", True), ("loops", False)])
+def test_heads_are_sharper_once_a_trial_has_lost_fluency(guard, is_sharper):
+    search, _ = search_of(lambda rung: rung, lambda rung: rung > 4, guard, sample=True)
+    search._budget, search._maker.head, search._validation.ranks = None, lambda *given: given[-1], Ranks()
+    assert search._head(False, 0.1) == is_sharper
 
 
 def test_two_climbs_keep_within_the_trials_that_the_rewards_calls_allow_for():
