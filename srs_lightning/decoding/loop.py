@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from srs_lightning.decoding.guide import Guide
-from srs_lightning.decoding.sequences import Generation, Request, SamplingParams, SequenceState
+from srs_lightning.decoding.sequences import Choices, Generation, Request, SamplingParams, SequenceState
 from srs_lightning.decoding.token_sampler import DecodeContext
 from srs_lightning.engine.transfers import upload
 from srs_lightning.models.policy import Policy
@@ -47,6 +47,9 @@ class _Batch:
         active = self._admit(range(len(self.in_rows)))
         hidden = self._read(active)
         while active:
+            for index, sequence in enumerate(active if self.params.keep_choices else ()):
+                if sequence.first_state is None:
+                    sequence.first_state = hidden[index]
             tokens, next_hidden = self.token_sampler.pick(active, hidden)
             continuing = [index for index, step in enumerate(zip(active, tokens, strict=True)) if self._append(*step)]
             if self.params.keep_states:  # a response's last token runs too, for its state alone
@@ -95,6 +98,9 @@ class _Batch:
         sequence.result.text = text[: _stop_at(text, self.stop)]
         if self.params.keep_states:
             sequence.result.states = torch.stack(sequence.states).cpu()
+        if sequence.first_state is not None:
+            likely, chances = (torch.stack(column).cpu() for column in zip(*sequence.choices, strict=True))
+            sequence.result.choices = Choices(sequence.first_state.cpu(), likely, chances)
         return sequence.result
 
 

@@ -13,6 +13,7 @@ from srs_lightning.engine.transfers import upload
 from srs_lightning.errors import require_positive, require_within
 
 _BLOCK = 256
+_LIKELIEST = 32
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,11 @@ class Sampling:
     def log_probs(self, scores: Tensor) -> Tensor:
         """The distribution that `draw` draws from."""
         return self._filtered(scores).log_softmax(-1)
+
+    def likeliest(self, scores: Tensor) -> tuple[Tensor, Tensor]:
+        """Each row's best tokens, in order, and their probabilities among themselves."""
+        best, tokens = scores.topk(min(_LIKELIEST, scores.shape[-1]))
+        return tokens, self.log_probs(best).exp()
 
     def _filtered(self, scores: Tensor) -> Tensor:
         if self.temperature != 1:

@@ -35,6 +35,20 @@ class Departure(NamedTuple):
     candidates: list[Candidate]
 
 
+class Choices(NamedTuple):
+    """What a response's tokens were drawn from.
+
+    Attributes:
+        first: The hidden state before its first token.
+        likely: The sampler's likeliest tokens at each step, in order.
+        chances: Their probabilities among themselves.
+    """
+
+    first: Tensor
+    likely: Tensor
+    chances: Tensor
+
+
 @dataclass
 class Generation:
     """A response.
@@ -50,6 +64,7 @@ class Generation:
         kl: If it was asked for, the sum of each step's KL from the base policy at the same temperature, in nats.
             Greedy steps count the softmax of their scores, against the base policy over the same candidates.
         log_ratio: With `kl`, log π(response) − log π_base(response).
+        choices: Internal to Steer's rollouts.
     """
 
     text: str = ""
@@ -61,6 +76,7 @@ class Generation:
     states: Tensor | None = field(default=None, repr=False, compare=False)
     kl: float | None = field(default=None, repr=False)
     log_ratio: float | None = field(default=None, repr=False)
+    choices: Choices | None = field(default=None, repr=False, compare=False)
 
     @property
     def nll(self) -> float:
@@ -83,6 +99,7 @@ class SamplingParams:
     explain: bool = False
     keep_states: bool = False
     measure_kl: bool = False
+    keep_choices: bool = False
 
     def __post_init__(self) -> None:
         require_positive(max_new_tokens=self.max_new_tokens)
@@ -90,8 +107,8 @@ class SamplingParams:
             raise SRSError("a stop string is empty")
 
     def identity(self) -> dict[str, Any]:
-        """The fields that go into cache keys. `measure_kl` changes no response, so it is left out."""
-        return {name: value for name, value in asdict(self).items() if name != "measure_kl"}
+        """The fields that go into cache keys. Those that are left out change no response."""
+        return {name: value for name, value in asdict(self).items() if name not in ("measure_kl", "keep_choices")}
 
 
 class Request(NamedTuple):
@@ -111,6 +128,8 @@ class SequenceState:
     stream: np.random.Generator
     result: Generation = field(default_factory=Generation)
     states: list[Tensor] = field(default_factory=list)
+    first_state: Tensor | None = None
+    choices: list[tuple[Tensor, Tensor]] = field(default_factory=list)
 
     def note(self, log_prob: float, deviates: bool, kl: float | None = None, log_ratio: float = 0.0) -> None:
         """Record the next token's statistics against the base policy."""

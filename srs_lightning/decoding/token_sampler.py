@@ -67,6 +67,9 @@ class TokenSampler:
 
     def draw(self, scores: Tensor, sequences: list[SequenceState]) -> Tensor:
         sampling = self.params.sampling
+        if sampling and self.params.keep_choices:
+            for sequence, likely, chances in zip(sequences, *sampling.likeliest(scores), strict=True):
+                sequence.choices.append((likely, chances))
         return sampling.draw(scores, [sequence.stream for sequence in sequences]) if sampling else best_token(scores)
 
     def tempered(self, log_probs: Tensor) -> Tensor:

@@ -59,7 +59,8 @@ class Sampled:
         return self._samples * self._params.max_new_tokens
 
     def responses(self, prompts: Sequence[Prompt]) -> list[list[Generation]]:
-        run, params = self._experiment, replace(self._params, keep_states=True)
+        run = self._experiment
+        params = replace(self._params, keep_states=True, keep_choices=bool(run.steer.shapers))
         return sample_groups(
             run.policy, prompts, self._samples, params, run.batcher, self._seed, self._steering and self._steering.guide
         )

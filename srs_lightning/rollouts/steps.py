@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from srs_lightning.decoding.sampling import Sampling
+from srs_lightning.decoding.sequences import Choices
 from srs_lightning.distributed.collectives import Ranks, Task
 from srs_lightning.engine.tree import Tree
 from srs_lightning.errors import SRSError, first_line
@@ -24,7 +25,7 @@ from srs_lightning.results.words import topic_words, words
 from srs_lightning.rewards.prefixes import step_rewards
 from srs_lightning.rewards.reward import Reward
 from srs_lightning.rollouts.experiment import Experiment
-from srs_lightning.rollouts.store import Group, read_states, read_tokens, scoring_identity
+from srs_lightning.rollouts.store import Group, read_choices, read_states, read_tokens, scoring_identity
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +33,6 @@ FOLDS = 4
 REWARD = "reward"
 
 _MOST_PROMPTS, _MOST_TOKENS = 16, 16_384  # in a chunk
-_LIKELIEST = 32
 _STATES_A_PROJECTION = 256
 _SHORTEST_PREAMBLE, _LONGEST_PREAMBLE = 3, 16
 
@@ -120,20 +120,24 @@ class Chunk:
     def tokens(self) -> Tensor:
         return _tokens(self.groups)
 
+    def choices(self) -> Choices:
+        """With a first state for each prompt."""
+        return Choices(**load_file(self.path))
+
     def exchanges(self) -> tuple[list[Prompt], list[list[int]]]:
         """Each response's prompt, and its tokens."""
         prompts = [prompt for prompt, size in zip(self.prompts, self.sizes, strict=True) for _ in range(size)]
         return prompts, [part.tolist() for part in self.tokens().split(self.lengths.tolist())]
 
     def read(self, detokenizer: Detokenizer, scores: Mapping[str, Scores]) -> Steps:
-        kept, after, (prompts, responses) = load_file(self.path), self.states().float(), self.exchanges()
+        choices, after, (prompts, responses) = self.choices(), self.states().float(), self.exchanges()
         preambles = [preamble_length(detokenizer, *each) for each in zip(prompts, responses, strict=True)]
         return Steps(
-            self._before(after, kept["first"].to(after)),
+            self._before(after, choices.first.to(after)),
             after,
             self.tokens(),
-            kept["likely"].long(),
-            kept["chances"].to(after),
+            choices.likely.long(),
+            choices.chances.to(after),
             torch.cat([torch.arange(len(tokens)) < end for tokens, end in zip(responses, preambles, strict=True)]),
             self.lengths,
             torch.tensor([[len(words(text)), len(text)] for text in map(detokenizer.text, responses)]),
@@ -146,9 +150,16 @@ class Chunk:
         self, run: Experiment, logits: Callable[[], Callable[[Tensor], Tensor]], sampling: Sampling
     ) -> Task:
         """Writes what `read` needs. `logits` gives the function that the responses were sampled from."""
-        return Task(
-            partial(is_whole, self.path), lambda: self._write_choices(run, logits(), sampling), len(self.prompts)
-        )
+
+        def write() -> None:
+            recorded = [each for each in map(read_choices, self.groups) if each is not None]
+            if len(recorded) == len(self.groups):
+                choices = Choices(*map(torch.cat, zip(*recorded, strict=True)))
+            else:
+                choices = self._computed_choices(run, logits(), sampling)
+            write_atomically(self.path, save(choices._asdict()))
+
+        return Task(partial(is_whole, self.path), write, len(self.prompts))
 
     def scores_path(self, reward: Reward, stride: int | None) -> Path:
         """Holds each response's raw reward as `totals` and, if every `stride`-th prefix was scored, `steps`."""
@@ -173,11 +184,11 @@ class Chunk:
         return Task(partial(is_whole, path), write, len(self.prompts))
 
     @torch.inference_mode()
-    def _write_choices(self, run: Experiment, logits: Callable[[Tensor], Tensor], sampling: Sampling) -> None:
+    def _computed_choices(self, run: Experiment, logits: Callable[[Tensor], Tensor], sampling: Sampling) -> Choices:
         contexts = [run.policy.chat.open_turn(prompt) for prompt in self.prompts]
         first = torch.stack(run.batcher.map(partial(_last_states, run.policy), contexts, list(map(len, contexts))))
         likely, chances = likeliest(logits, self._before(self.states().to(first), first), sampling)
-        write_atomically(self.path, save({"first": first.cpu(), "likely": likely.int(), "chances": chances}))
+        return Choices(first.cpu(), likely.int(), chances)
 
     def _before(self, after: Tensor, first: Tensor) -> Tensor:
         lengths, owners = self.lengths, [row for row, size in enumerate(self.sizes) for _ in range(size)]
@@ -187,13 +198,10 @@ class Chunk:
 @torch.no_grad()
 def likeliest(logits: Callable[[Tensor], Tensor], states: Tensor, sampling: Sampling) -> tuple[Tensor, Tensor]:
     """The likeliest tokens after each state, in order, and their probabilities among themselves. On the CPU."""
-    likely, chances = [], []
-    for part in states.split(_STATES_A_PROJECTION):
-        scores = logits(part)
-        scores, tokens = scores.topk(min(_LIKELIEST, scores.shape[-1]))
-        likely.append(tokens.cpu())
-        chances.append(sampling.log_probs(scores).exp().cpu())
-    return torch.cat(likely), torch.cat(chances)
+    likely, chances = zip(
+        *(sampling.likeliest(logits(part)) for part in states.split(_STATES_A_PROJECTION)), strict=True
+    )
+    return torch.cat(likely).cpu(), torch.cat(chances).cpu()
 
 
 def chunks_of(prompts: Sequence[Prompt], groups: Sequence[Group], folder: Path, seed: int) -> list[Chunk]:

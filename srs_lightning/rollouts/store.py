@@ -14,7 +14,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
 
-from srs_lightning.decoding.sequences import Generation
+from srs_lightning.decoding.sequences import Choices, Generation
 from srs_lightning.distributed.collectives import Ranks, Task
 from srs_lightning.files import digest, is_there, read_versioned_json, write_atomically, write_once
 from srs_lightning.models.corrections import explain_remaking
@@ -29,12 +29,16 @@ FORMAT_VERSION = 1
 
 
 class Group(NamedTuple):
-    """One prompt's responses: the rows of `shard`'s states that each takes up, and their raw rewards."""
+    """One prompt's responses: the rows of `shard`'s states that each takes up, and their raw rewards.
+
+    `place` is the prompt's index in its shard.
+    """
 
     prompt_id: str
     shard: Path
     spans: list[tuple[int, int]]
     rewards: Tensor
+    place: int = 0
 
 
 def read_states(shard: Path, span: tuple[int, int]) -> Tensor:
@@ -44,6 +48,15 @@ def read_states(shard: Path, span: tuple[int, int]) -> Tensor:
 def read_tokens(shard: Path, span: tuple[int, int]) -> Tensor:
     """The tokens at which `read_states` gives the states, as int64."""
     return _read_rows(shard, "tokens", span).long()
+
+
+def read_choices(group: Group) -> Choices | None:
+    """Of all the group's responses. A shard has them only if it was sampled here, in a run that fits Steer."""
+    with safe_open(group.shard, "pt") as file:
+        if "likely" not in file.keys():  # noqa: SIM118
+            return None
+    first, rows = (group.place, group.place + 1), (group.spans[0][0], group.spans[-1][1])
+    return Choices(*map(partial(_read_rows, group.shard), Choices._fields, (first, rows, rows)))
 
 
 def scoring_identity(reward: Reward, prompts: Sequence[Prompt]) -> list[Any]:
@@ -91,10 +104,14 @@ class RolloutStore:
         """Sample and score any missing or damaged shard, across the ranks. Returns every prompt's group.
 
         With `enough`, only the shards for about that many prompts, spread from the longest prompts to the shortest.
+        A larger number takes the same shards, and more.
         """
         total = len(self.shards)
-        count = total if enough is None else min(total, max(round(enough / len(self.shards[0])), 1))
-        wanted = [(2 * place + 1) * total // (2 * count) for place in range(count)]
+        count = total if enough is None else max(round(enough / len(self.shards[0])), 1)
+        halvings = [
+            part * total >> depth for depth in range(1, total.bit_length() + 1) for part in range(1, 1 << depth)
+        ]
+        wanted = sorted(list(dict.fromkeys(halvings))[:count])
         identity = scoring_identity(reward, [prompt for prompts in self.shards for prompt in prompts])
         key = digest(*identity)
         if ranks.rank == 0:
@@ -123,8 +140,8 @@ class RolloutStore:
                 members = pairwise(accumulate(shard.get_tensor("group_sizes").tolist(), initial=0))
                 rewards = scores.get_tensor("rewards").clone()
             groups += [
-                Group(prompt.id, self._shard(index), spans[first:last], rewards[first:last])
-                for prompt, (first, last) in zip(self.shards[index], members, strict=True)
+                Group(prompt.id, self._shard(index), spans[first:last], rewards[first:last], place)
+                for place, (prompt, (first, last)) in enumerate(zip(self.shards[index], members, strict=True))
             ]
         return groups
 
@@ -190,6 +207,10 @@ def _serialised(groups: list[list[Generation]]) -> bytes:
         "group_sizes": torch.tensor([len(group) for group in groups]),
         "texts": torch.frombuffer(bytearray(json.dumps(texts).encode()), dtype=torch.uint8),
     }
+    if choices := [response.choices for response in responses if response.choices is not None]:
+        tensors["first"] = torch.stack([group[0].choices.first for group in groups if group[0].choices is not None])
+        tensors["likely"] = torch.cat([each.likely for each in choices]).int()
+        tensors["chances"] = torch.cat([each.chances for each in choices])
     return save(tensors, {"stamp": digest(texts)})
 
 
