@@ -286,7 +286,7 @@ def strengths_table(name: str, fit: SteerFit) -> Table:
             values |= {"broken": ", ".join(point.broken_guards) or "none", "status": _status(point.chosen)}
             rows.append(Row(values | {_VERSUS_BASE.key: point.reward_gain}, group=matrix))
     columns += [_VERSUS_BASE, Column("broken", "Guards broken"), _STATUS, Column("matrix", "Matrix")]
-    note = "The plain matrix broke guards, so one that leaves the preamble before an answer alone was tried."
+    note = "Two matrices were tried: the plain one, and one that leaves the preamble before an answer alone."
     return Table(f"{name}: strengths tried", columns, rows, [note] * has_two)
 
 
