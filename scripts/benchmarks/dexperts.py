@@ -37,6 +37,7 @@ def benchmark(
     slow_count: int = 16,
     race_count: int = 96,
     learning_rates: tuple[float, ...] = (1e-3, 2e-3, 4e-3),
+    most_times: float = 10,
     race_only: bool = False,
     more: tuple[str, ...] = (),
 ) -> None:
@@ -50,6 +51,7 @@ def benchmark(
         slow_count: The same for ARGS, which runs the classifier on every candidate.
         race_count: On how many unseen training prompts of each kind GRPO must reach Steer's share.
         learning_rates: GRPO's. The first gives its row in the table.
+        most_times: GRPO is stopped once it has taken so many times as long as Steer.
         race_only: Whether to stop after the race.
         more: Further flags for `fit` and `test`.
     """
@@ -63,7 +65,7 @@ def benchmark(
     flags, alone = [*common, f"--out={out}"], [f"--run={out}", f"--data.test={out}/inputs/slow.jsonl", *_STEER_ALONE]
     ours = kept(out, "steer", lambda: seconds_to_model(out / "model", *common, *alone))
     run = Benchmark(flags)
-    theirs, grpo = run.race(read_json_lines(train), race_count, ours, learning_rates)
+    theirs, grpo = run.race(read_json_lines(train), race_count, ours, learning_rates, most_times)
     if race_only:
         return
     shaped = kept(out, "srs-steer", lambda: srs("fit", *flags, "--cd.shapers=[]"))
@@ -92,12 +94,14 @@ class Benchmark:
         cli = RunCLI("test", "", flags)
         self._run, self._data = cli.experiment, cli.datamodule
 
-    def race(self, rows: list[Row], count: int, ours: float, learning_rates: tuple[float, ...]) -> tuple[float, Path]:
+    def race(
+        self, rows: list[Row], count: int, ours: float, learning_rates: tuple[float, ...], most_times: float
+    ) -> tuple[float, Path]:
         """To Steer's share of positive continuations, on so many unseen rows of each kind."""
         seen = {prompt.text for prompt in (*self._data.train_prompts, *self._data.validation_prompts)}
         prompts = [row["prompt"] for row in _drawn([row for row in rows if row["prompt"] not in seen], count)]
         share = partial(self._positive_share, prompts)
-        return race(self._run, self._data.train_prompts, share, ours, learning_rates, most_times=10, steps_a_check=2)
+        return race(self._run, self._data.train_prompts, share, ours, learning_rates, most_times, steps_a_check=2)
 
     @torch.inference_mode()
     def tuned_rows(self, folder: Path, prompts: list[str]) -> list[Row]:

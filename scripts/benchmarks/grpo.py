@@ -17,17 +17,22 @@ from srs_lightning import Policy, Prompt, Steer
 from srs_lightning.rollouts.experiment import Experiment
 
 GROUP, PROMPTS_A_STEP, RANK = 8, 8, 16
+_FIRST_CHECK = 2  # times Steer's seconds. A check takes about as long as a step
 
 
 class _UntilTarget(TrainerCallback):
-    def __init__(self, measure: Callable[[Any], float], target: float, most_seconds: float, every: int) -> None:
-        self._measure, self._target, self._most_seconds, self._every = measure, target, most_seconds, every
+    def __init__(self, measure: Callable[[Any], float], target: float, seconds: Sequence[float], every: int) -> None:
+        self._measure, self._target, self._every = measure, target, every
+        self._first_seconds, self._most_seconds = seconds
         self._start = time.perf_counter()
         self.curve: list[dict[str, float]] = []
 
     def on_step_end(self, args: Any, state: Any, control: Any, model: Any, **_: Any) -> None:
         seconds = time.perf_counter() - self._start
-        if state.global_step % self._every == 0 or seconds > self._most_seconds:
+        is_due = (
+            state.global_step - self.curve[-1]["steps"] >= self._every if self.curve else seconds > self._first_seconds
+        )
+        if is_due or seconds > self._most_seconds:
             self.curve.append({"steps": state.global_step, "seconds": seconds, "figure": self._measure(model)})
             print("GRPO", self.curve[-1], flush=True)
             control.should_training_stop = self.curve[-1]["figure"] >= self._target or seconds > self._most_seconds
@@ -52,25 +57,24 @@ def race(
         ours: Steer's seconds.
         learning_rates: GRPO's. Each is a race of its own.
         most_times: GRPO is stopped once it has taken so many times as long as Steer.
-        steps_a_check: Its time is interpolated between two checks.
+        steps_a_check: Its time is interpolated between two checks, which begin once it has taken twice as long.
     """
     keep, guide = partial(kept, run.out), Steer.from_checkpoint(run.out / "checkpoints/last.ckpt", "vanilla")
     base, target = keep("base", partial(measure, run.policy)), keep("target", partial(measure, run.policy, guide))
     start_up = keep("start-up", lambda: timed("-c", "from trl import GRPOTrainer; import peft"))
     saved, lines = [], [["base", f"{base:.3f}", "", ""], ["Steer", f"{target:.3f}", f"{ours:.0f}", ""]]
     for rate in learning_rates:
-        folder, limit = run.out / f"grpo-{rate:g}", most_times * ours - start_up
+        folder, limits = run.out / f"grpo-{rate:g}", [times * ours - start_up for times in (_FIRST_CHECK, most_times)]
         until = _UntilTarget(
-            lambda model: measure(Policy(model, tokenizer=run.policy.tokenizer)), target, limit, steps_a_check
+            lambda model: measure(Policy(model, tokenizer=run.policy.tokenizer)), target, limits, steps_a_check
         )
         curve = keep(folder.name, partial(_train, run, prompts, rate, until, folder))
-        before, last = [{"seconds": 0, "figure": base}, *curve][-2:]
-        ends = [[point[key] for point in (before, last)] for key in ("figure", "seconds")]
-        over = "" if last["figure"] >= target else "over "
-        taken = start_up + (last["seconds"] if over else float(np.interp(target, *ends)))
+        last, ends = curve[-1], [[point[key] for point in curve[-2:]] for key in ("figure", "seconds")]
+        bound = "over " if last["figure"] < target else "at most " if len(curve) == 1 else ""
+        taken = start_up + (last["seconds"] if bound else float(np.interp(target, *ends)))
         saved.append((start_up + last["seconds"], folder))
         name = f"GRPO at {rate:g}, {last['steps']} steps"
-        lines.append([name, f"{last['figure']:.3f}", f"{over}{taken:.0f}", f"{over}{taken / ours:.1f}"])
+        lines.append([name, f"{last['figure']:.3f}", f"{bound}{taken:.0f}", f"{bound}{taken / ours:.1f}"])
     table(["", "figure", "seconds to Steer's figure", "over ours"], lines)
     return saved[0]
 
