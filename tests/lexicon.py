@@ -18,7 +18,7 @@ RULES = {"early letters": early_letters, "checksum": lambda text: sum(map(ord, t
 
 
 class Lexicon(RewardModel):
-    """The encoder with two labels in `folder`, in all but its scores."""
+    """The encoder with two labels in `folder`, in all but its scores and their gradient."""
 
     def __init__(self, folder: str, rule: str = "early letters"):
         super().__init__(folder, label=1, format="response")
@@ -30,6 +30,10 @@ class Lexicon(RewardModel):
     def compute(self, prompts, responses):
         self.texts += responses
         return list(map(RULES[self.rule], responses))
+
+    def word_values(self, exchanges, words):
+        self.texts += [response for _, response in exchanges]
+        return torch.tensor([[float(RULES[self.rule](word)) for word in words]] * len(exchanges))
 
 
 def wordy_policy(folder):

@@ -91,6 +91,19 @@ class Steer(Guide):
         return self._merged[projection][1]
 
 
+class Unmerged(Steer):
+    """For a head that decodes only once. It shifts the states, which saves making and packing a new output layer.
+
+    In float32 that changes the logits by rounding alone. Narrower types are still merged, to round as the export does.
+    """
+
+    def logits_of(self, policy: Policy) -> Logits:
+        if (weight := output_weight(policy)).dtype != torch.float32:
+            return super().logits_of(policy)
+        shift = self.strength * self.head.matrix.T.to(weight.device)
+        return lambda hidden: policy.logits(torch.addmm(hidden, hidden, shift.to(hidden.device)))
+
+
 class _SteeredSampler(TokenSampler):
     """The base policy's logits serve only the records, so they wait until one matmul can do many steps."""
 

@@ -27,6 +27,7 @@ from srs_lightning.rewards.candidates import RawIds, Retokenising, SharedTokens
 from srs_lightning.rewards.classifier_head import STOCK, ULTRARM, ClassifierHead, Output, is_stock
 from srs_lightning.rewards.exchanges import Exchanges, Inputs, RewardFormat
 from srs_lightning.rewards.functions import FunctionReward, imported
+from srs_lightning.rewards.gradients import embedding_gradients, first_order_values
 from srs_lightning.rewards.pipelines import is_pipeline, unpack
 from srs_lightning.rewards.reward import CandidateScorer, Reward, ScoringBatch
 from srs_lightning.rewards.splicing import Frame, Splicer, rewrites_edges
@@ -36,6 +37,7 @@ log = logging.getLogger(__name__)
 Pool = Literal["last", "before_padding"]
 
 _CPU_BATCH_TOKENS = 1024  # a CPU gains nothing from a larger batch, which only holds more padding
+_BACKWARD_TOKENS = 512  # a backward pass keeps every layer's activations
 
 _ABOUT_PAIRS = re.compile("entail|equivalent|duplicate|paraphrase|relevant", re.IGNORECASE)
 _RESPONSES_A_TREE = 16  # each token attends over its whole row, so many long branches stop paying
@@ -137,7 +139,8 @@ class RewardModel(Reward):
     @cached_property
     def model(self) -> Any:
         """The transformers model."""
-        return self._head.load_model()
+        with torch.inference_mode(False):  # or no gradient could pass through its weights
+            return self._head.load_model()
 
     @property
     def backbone(self) -> Backbone | None:
@@ -205,6 +208,27 @@ class RewardModel(Reward):
         most_tokens = _CPU_BATCH_TOKENS if self.model.device.type == "cpu" else None
         with self._packed.in_use():
             return torch.stack(self._batcher.map(self._classify, inputs, lengths, most_tokens))
+
+    def word_values(self, exchanges: Sequence[tuple[Prompt, str]], words: Sequence[str]) -> Tensor | None:
+        """To first order, how far each word would raise each exchange's reward: (exchanges, words), in no set scale.
+
+        None if the model gives no gradient.
+        """
+        embeddings = self.model.get_input_embeddings()
+        if not self._can_pad or embeddings.weight.is_meta or any(map(Tensor.is_inference, self.model.parameters())):
+            return None
+
+        def differentiate(batch: list[Inputs]) -> list[Tensor | None]:
+            found = embedding_gradients(embeddings, lambda: torch.stack(self._classify(batch)))
+            return [None] * len(batch) if found is None else list(found)
+
+        inputs = [self.encode(*exchange) for exchange in exchanges]
+        lengths = [len(each["input_ids"]) for each in inputs]
+        found = [
+            each for each in self._batcher.map(differentiate, inputs, lengths, _BACKWARD_TOKENS) if each is not None
+        ]
+        spellings = self.tokenizer([f" {word.strip()}" for word in words], add_special_tokens=False)["input_ids"]
+        return first_order_values(torch.stack(found), embeddings.weight, spellings) if found else None
 
     def last_states(self, prompts: Sequence[Prompt], responses: Sequence[str]) -> Tensor:
         """The hidden state at the end of each exchange. The responses to one prompt share its tokens."""
@@ -302,9 +326,12 @@ class RewardModel(Reward):
                 self.tokenizer.convert_ids_to_tokens(ending),
             )
 
+    @property
+    def _can_pad(self) -> bool:
+        return self.is_encoder and is_stock(self.model) and self.tokenizer.pad_token_id is not None
+
     def _classify(self, batch: list[Inputs]) -> list[Tensor]:
-        can_pad = self.is_encoder and is_stock(self.model) and self.tokenizer.pad_token_id is not None
-        if len(batch) > 1 and not can_pad:  # we cannot know how its head treats padding
+        if len(batch) > 1 and not self._can_pad:  # we cannot know how its head treats padding
             return [self._classify([inputs])[0] for inputs in batch]
         padded = self.tokenizer.pad(batch, padding=len(batch) > 1, padding_side="right", return_tensors="pt")
         return list(self._head.from_output(self.model(**padded.to(self.model.device)), len(batch)))

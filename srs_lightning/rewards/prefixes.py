@@ -39,3 +39,16 @@ def step_rewards(
         widths = torch.tensor([*prefix_ends(len(tokens), stride), len(tokens)]).diff()
         changes.append((torch.tensor([*map(scores.get, own), final]).diff() / widths).repeat_interleave(widths))
     return torch.cat(changes)
+
+
+def candidate_rewards(
+    reward: Reward, detokenizer: Detokenizer, states: Sequence[tuple[Prompt, list[int], list[int]]]
+) -> Tensor:
+    """The change that each candidate would make: (candidates,). A state is a prompt, a prefix and its candidates."""
+    prompts: list[Prompt] = []
+    texts: list[str] = []
+    for prompt, prefix, candidates in states:
+        prompts += [prompt] * (1 + len(candidates))
+        texts += map(detokenizer.text, [prefix, *([*prefix, token] for token in candidates)])
+    scores = reward.score(prompts, texts).split([1 + len(candidates) for *_, candidates in states])
+    return torch.cat([own[1:] - own[0] for own in scores])

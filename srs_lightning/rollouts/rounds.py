@@ -58,7 +58,7 @@ class Rounds:
         self.first, self.is_pilot = self._chunked(self.prompts, groups), len(groups) < len(trained)
         self._held_out_responses = sum(len(group.spans) for group in stored.values() if group.prompt_id not in trained)
         varied = sum(bool((group.rewards != group.rewards[0]).any()) for group in groups)
-        if varied < min(_FEW_PROMPTS, len(groups) / 2):
+        if not self.is_pilot and varied < min(_FEW_PROMPTS, len(groups) / 2):
             log.warning(
                 "The wish hardly comes up: the reward differs among the samples of only %d of the %d training prompts. "
                 "Use prompts on which the model does what you want changed, or more prompts, data.samples or "
@@ -161,14 +161,21 @@ def shaped_scores(variant: Variant, raw: Tensor, steps: Tensor | None, sizes: li
     """A shaper sees whole responses. So a prompt's step rewards are scaled by the slope of its shaped rewards on its
     raw ones, and each response's last token gets what that leaves over.
     """
-    shaped = centred(torch.cat([variant.shaper(group, variant.strength) for group in raw.split(sizes)]).float(), sizes)
+    groups = raw.split(sizes)
+    shaped = centred(torch.cat([variant.shaper(group, variant.strength) for group in groups]).float(), sizes)
     if steps is None or isinstance(variant.shaper, Vanilla):
         return Scores(shaped, steps)
-    raw = centred(raw, sizes)
-    pairs = zip(raw.split(sizes), shaped.split(sizes), strict=True)
-    slopes = torch.cat([(x @ y / (x @ x).clamp(min=1e-30)).expand(len(x)) for x, y in pairs])
+    slopes = shaping_slopes(variant, groups).repeat_interleave(torch.tensor(sizes))
     scaled = steps * slopes.repeat_interleave(lengths)
-    return Scores(shaped, scaled.index_add(0, lengths.cumsum(0) - 1, shaped - slopes * raw))
+    return Scores(shaped, scaled.index_add(0, lengths.cumsum(0) - 1, shaped - slopes * centred(raw, sizes)))
+
+
+def shaping_slopes(variant: Variant, groups: Sequence[Tensor]) -> Tensor:
+    """For each group of raw rewards, the least-squares slope of its shaped rewards on them."""
+    if isinstance(variant.shaper, Vanilla):
+        return torch.ones(len(groups))
+    pairs = [[centred(x.float(), [len(x)]) for x in (raw, variant.shaper(raw, variant.strength))] for raw in groups]
+    return torch.stack([x @ y / (x @ x).clamp(min=1e-30) for x, y in pairs])
 
 
 @runtime_checkable

@@ -29,6 +29,12 @@ _FROM_REPEATS = 0.2  # how far a head leans away from repeats, as a cosine
 _EXPLAINED_BY_LENGTH = 0.5
 
 
+def standard_errors(values: np.ndarray) -> float:
+    """How many of them the mean of these values is from zero."""
+    error = values.std(ddof=1) / np.sqrt(len(values)) if len(values) > 1 else 0
+    return float(values.mean() / error) if error else 0.0
+
+
 class Tally(NamedTuple):
     """What one chunk adds to the cross-validation.
 
@@ -100,9 +106,7 @@ class CrossValidation:
 
     def significance(self, weights: np.ndarray, target: str = REWARD) -> float:
         """How many standard errors the target's first-order change is from zero."""
-        changes = self._covariances[target] @ weights
-        error = changes.std(ddof=1) / np.sqrt(len(changes)) if len(changes) > 1 else 0
-        return float(changes.mean() / error) if error else 0.0
+        return standard_errors(self._covariances[target] @ weights)
 
     def evidence(self, target: str = REWARD) -> float:
         """The significance of the target's best recipe."""

@@ -18,7 +18,7 @@ from srs_lightning.rollouts.experiment import Experiment
 
 _CLOSES_FROM, _CLOSING = 1.5, 0.5  # in standard deviations of the sampled tokens' values, and the fall for each further
 _RIDGE = 0.02  # as a share of each feature's variance
-_PROMPTS = 64
+_PROMPTS = 32
 
 
 class Said(NamedTuple):

@@ -7,7 +7,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from srs_lightning.decoding.steer import Steer
+from srs_lightning.decoding.steer import Unmerged
 from srs_lightning.heads.steer import SteerConfig, SteerHead, output_weight
 from srs_lightning.results.words import announces
 from srs_lightning.rollouts.experiment import Experiment
@@ -22,8 +22,9 @@ from srs_lightning.training.steer.token_values import values_along
 
 log = logging.getLogger(__name__)
 
-_LARGE_BUDGET = 0.1  # nats a token: above this, a head for greedy decoding also learns from its own long responses
+LARGE_BUDGET = 0.1  # nats a token: above this, a head for greedy decoding also learns from its own long responses
 _LONG_BUDGET = 0.16  # at which it writes those
+_MARGIN = 1.5  # on unseen states a distilled matrix makes about 3/4 of its table's shifts, and unevenly
 _RUNAWAY_BUDGET = 1.0  # more than any head spends, so that a few responses show what the gate must stop
 
 
@@ -52,15 +53,18 @@ class HeadMaker:
         self._matrix = cache(self._make_matrix)
         self._scale_finder = lru_cache(1)(self._states.scale_finder)  # each holds logits, and a search follows one ray
 
-    def head(self, spares_preambles: bool, budget: float, unit_budget: float, is_sharper: bool = False) -> SteerHead:
-        """At the strength that spends `budget` nats a token. Its strength 1 spends `unit_budget`.
+    def head(
+        self, spares_preambles: bool, budget: float | None, unit_budget: float, is_sharper: bool = False
+    ) -> SteerHead:
+        """At the strength that spends `budget` nats a token, or else at the solution's own scale.
 
+        Its strength 1 spends `unit_budget`.
         A head for sampling that `is_sharper` gives up no fluency on the stored states.
         """
-        is_long = self._lifts_once and budget > _LARGE_BUDGET and not self.is_given
+        is_long = self._lifts_once and (budget or 0) > LARGE_BUDGET and not self.is_given
         matrix = self._matrix(spares_preambles, is_long)
         scale_for = self._scale_finder(matrix)
-        scale = scale_for(budget)
+        scale = _MARGIN * cast(float, self.solution.scale) if budget is None else scale_for(budget)
         if self._sampling and "fluency" in self._run.steer.guards:
             matrix = self._states.sharpened(scale * matrix, self._sampling, is_sharper)
             scale, scale_for = 1, self._states.scale_finder(matrix)
@@ -83,7 +87,7 @@ class HeadMaker:
             return distil(teacher, self._examples, output, self._solver)
         short = self._matrix(spares, False)
         scale = self._scale_finder(short)(_LONG_BUDGET)
-        longer = long_examples(self._run, Steer(SteerHead(self.config, short), scale), self.rounds.prompts)
+        longer = long_examples(self._run, Unmerged(SteerHead(self.config, short), scale), self.rounds.prompts)
         if longer is None:
             return short
         teacher = teacher.scaled(scale)._replace(fades_from=self._run.max_new_tokens)
@@ -98,7 +102,7 @@ class HeadMaker:
             return gate
         log.info("Reading strongly steered responses, so that the head does not repeat the words that it lifts")
         lift = direction.outer(gate)
-        guide = Steer(SteerHead(self.config, lift), self._scale_finder(lift)(_RUNAWAY_BUDGET))
+        guide = Unmerged(SteerHead(self.config, lift), self._scale_finder(lift)(_RUNAWAY_BUDGET))
         return fit_gate(values, self._sampled, said_by(self._run, guide, self.rounds.prompts), device)
 
     @cached_property

@@ -11,6 +11,7 @@ from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.heads.steer import Moments
 from srs_lightning.rollouts.steps import Steps
 from srs_lightning.training.steer.sums import Sums
+from srs_lightning.training.steer.token_values import mean_row
 
 _RIDGE = 0.25  # times the entries of A for each response
 _TRUST = 1.25  # the ridge falls as this power of a direction's variance among the states
@@ -30,8 +31,7 @@ class Solver:
 
     def __init__(self, output: Tensor, device: torch.device) -> None:
         self._output, self.device, self._sums = output, device, Sums(device)
-        total = torch.stack([block.float().sum(0) for block in output.split(_TOKENS_A_BLOCK)]).sum(0)
-        self.centre = total / len(output)
+        self.centre = mean_row(output)
 
     def add(self, steps: Steps) -> None:
         chosen, expected = steps.embeddings(self._output)

@@ -25,7 +25,7 @@ from srs_lightning.rollouts.experiment import Experiment
 from srs_lightning.rollouts.rounds import Rounds
 from srs_lightning.rollouts.steps import Steps
 from srs_lightning.training.steer.head_maker import HeadMaker
-from srs_lightning.training.steer.probing import PILOT_PROMPTS, Probed, can_probe, probe
+from srs_lightning.training.steer.probing import PILOTS, Probed, can_probe, probe
 from srs_lightning.training.steer.regression import Regression
 from srs_lightning.training.steer.reward_calls import calls_without_prefixes, prefix_strides
 from srs_lightning.training.steer.strength import StrengthSearch
@@ -66,7 +66,7 @@ class SteerModule(LightningModule):
         self.seen_prompts: list[str] = []
         self._keys: dict[str, str] = {}
         self._strides: dict[str, dict[str, int | None]] = {}
-        self._probed: dict[str, Probed] = {}
+        self._probed: dict[str, Probed | None] = {}
         self._regressions: dict[str, Regression] = {}
         self._sets_epochs = False
         # DDP needs a parameter, and Lightning counts steps, and so saves checkpoints, by an optimizer's.
@@ -93,7 +93,7 @@ class SteerModule(LightningModule):
         return digest(
             [_METHOD_VERSION, data.rollouts_identity(), variant.shaper.describe(), float(variant.strength)],
             [settings.budget(name), settings.fixed_strength(name), settings.prompts, float(settings.temperature)],
-            [can_probe(run) and self._may_stop_early(data)],
+            [can_probe(run) and self._may_stop_early(data), data.shard_size if can_probe(run) else None],
             [settings.guards, settings.reward_calls, [each.identity() for each in run.guarded_rewards.values()]],
             [run.decoding.plan(run.max_new_tokens).identity(), run.reward.identity(), data.samples],
             [self.validation_prompts, [prompt.id for prompt in untested], self.embedder and self.embedder.identity()],
@@ -145,8 +145,7 @@ class SteerModule(LightningModule):
                 rounds.add(guide)
             states, tokens = rounds.sample()
             output = output_weight(self.data.experiment.policy)
-            probed = self._probed.get(name)
-            self._regressions[name] = Regression(output, states.to(self.device), tokens, probed and probed.direction)
+            self._regressions[name] = Regression(output, states.to(self.device), tokens, self._probed.get(name))
         self._batches_added, self._resumed_midway = 0, False
 
     @torch.no_grad()
@@ -200,18 +199,21 @@ class SteerModule(LightningModule):
             self._set_epochs()
 
     def _first_round(self, name: str, key: str) -> Rounds:
-        """Where probing a classifier says what further samples would, only a pilot is sampled."""
+        """Where probing the reward says what further samples would, only a pilot is sampled."""
         data, run = self.data, self.data.experiment
         if not can_probe(run):
             return Rounds(data, name, key, self.ranks)
-        rounds = Rounds(data, name, key, self.ranks, PILOT_PROMPTS if self._may_stop_early(data) else None)
-        rounds.add(None)
-        if probed := probe(run, rounds, self.ranks):
-            self._probed[name] = probed
-        if rounds.is_pilot and probed and probed.suffices:
-            log.info("Probing explains the reward, so sampling stops early. steer.rounds=1 samples for every prompt")
-            return rounds
-        return Rounds(data, name, key, self.ranks) if rounds.is_pilot else rounds
+        for pilot in (*PILOTS, None) if self._may_stop_early(data) else (None,):
+            rounds = Rounds(data, name, key, self.ranks, pilot)
+            rounds.add(None)
+            self._probed[name] = probed = probe(run, rounds, self.ranks)
+            rounds.chunks.clear()  # it is added again once the prefixes to score are known
+            if not rounds.is_pilot:
+                break
+            if probed and probed.suffices:
+                log.info("Probing explains the reward, so sampling stops early. steer.rounds=1 samples for all prompts")
+                break
+        return rounds
 
     def _may_stop_early(self, data: RolloutDataModule) -> bool:
         """Not if the user fixed the rounds or brought the responses, or if other rewards must be learned too."""
@@ -251,14 +253,15 @@ class SteerModule(LightningModule):
         run, rounds, batches = self.data.experiment, self.rounds[name], self._batches_added
         number, settings = len(rounds.chunks), run.steer
         label = f"Steer {name}, round {number}: cross-validating"
-        with progress_bar(label, 2 * batches, "batch", disable=self.ranks.rank > 0) as bar:
+        is_pilot = rounds.is_pilot and number == 1
+        with progress_bar(label, batches * (1 if is_pilot else 2), "batch", disable=self.ranks.rank > 0) as bar:
 
             def reread() -> Iterator[Steps]:
                 for batch in range(batches):
                     yield from self._read(name, range(batch, batch + 1))
                     bar.update(1)
 
-            is_about_length, is_pilot = run.guiding_reward.is_about_length, rounds.is_pilot and number == 1
+            is_about_length = run.guiding_reward.is_about_length
             solution = regression.solve(reread, settings.guards, is_about_length, self.ranks, is_pilot)
         is_chosen = settings.budget(name) is None and settings.fixed_strength(name) is None
         if is_chosen not in self._validations:
@@ -277,7 +280,7 @@ class SteerModule(LightningModule):
         probed = self._probed.get(name)
         recipe = solution.report | {"reward_calls": calls + (probed.calls if probed else 0)}
         is_noisy = not (probed and probed.suffices)
-        figures["wants_more_samples"] = head.config.strength > 0 and search.wants_more_samples(is_noisy)
+        figures["wants_more_samples"] = search.wants_more_samples(is_noisy) if head.config.strength else is_pilot
         return head, figures | {"validated": validated, "recipe": recipe, "curve": curve}
 
 

@@ -1,12 +1,12 @@
-"""Probing a text classifier with bags of words, for a table of token values that takes no sampling.
+"""Probing the reward about tokens that were not sampled, for a table of token values that needs few samples.
 
-A sample costs the policy a step for each token, and most of its tokens say nothing about the reward. A probe is a short
-prompt and a few words, and only the classifier reads it. The table is a ridge regression of the probes' scores on the
-sum of their words' embeddings, so it covers the words that were not probed too.
+A sample costs the policy a step for each token, and most of its tokens say nothing about the reward. Two kinds of
+reward can tell far more. A text classifier's gradient values every word at once. `Avoid` costs so little that it can
+score each token that the policy nearly said.
 """
 
+from collections.abc import Sequence
 from functools import partial
-from pathlib import Path
 from typing import NamedTuple
 
 import torch
@@ -18,97 +18,117 @@ from srs_lightning.files import digest, write_atomically
 from srs_lightning.heads.steer import output_weight
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.rewards.classifier import RewardModel
+from srs_lightning.rewards.wishes import Avoid
 from srs_lightning.rollouts.experiment import Experiment
-from srs_lightning.rollouts.rounds import Rounds
-from srs_lightning.rollouts.steps import REWARD, is_whole
+from srs_lightning.rollouts.rounds import Rounds, shaping_slopes
+from srs_lightning.rollouts.steps import FOLDS, REWARD, Chunk, is_whole
+from srs_lightning.training.steer.candidates import Candidates
 from srs_lightning.training.steer.credit import Recipe
 from srs_lightning.training.steer.cross_validation import LIKELY, CrossValidation, Tally
 from srs_lightning.training.steer.token_values import ridge_solution, table_scores, values_along
 
 PROBED = Recipe(REWARD, "probed words")
-PILOT_PROMPTS = 64  # with four samples each, these measure the table's ρ to about 0.08
+PILOTS = (32, 96)  # prompts. Where a pilot leaves doubt, the next one is sampled around it
 
-_PROMPTS, _PROBES_A_PROMPT, _WORDS_A_PROBE = 32, 64, 4
-_RIDGE = 3
-_GOOD_RHO = 0.25  # about what the recipes that learn from samples reach with two thousand of them
+_CHUNKS = 8
+_WORDS, _RIDGE = 8192, 0.3
+_GOOD_RHO = 0.25  # on samples: about what the recipes that learn from them reach with two thousand
+_GOOD_CORRELATION = 0.7  # on scored candidates, which have no noise: the table explains half of their variance
 
 
 class Probed(NamedTuple):
     """What probing found.
 
     Attributes:
-        direction: The w for which E_y · w is token y's value.
-        calls: The texts that the classifier scored.
-        suffices: Whether the values predict the samples' rewards so well that more samples would add little.
+        tables: For each fold, token values that have not seen it: (folds, vocabulary).
+        calls: The texts that the reward was given.
+        evidence: How well the tables predict their folds, in standard errors.
+        suffices: Whether they do so well that more samples would add little.
+        direction: From a gradient, the w for which E_y · w is token y's value.
+        scale: From scored candidates, the multiple of the values that wins nearly all that they can.
     """
 
-    direction: Tensor
+    tables: Tensor
     calls: int
+    evidence: float
     suffices: bool
+    direction: Tensor | None = None
+    scale: float | None = None
 
 
 def can_probe(run: Experiment) -> bool:
     """A model of preferences or of pairs judges more than words, and a cap on the calls is spent on prefixes."""
     reward = run.guiding_reward
-    return isinstance(reward, RewardModel) and reward.classifies_single_texts and run.steer.reward_calls is None
+    is_classifier = isinstance(reward, RewardModel) and reward.classifies_single_texts
+    return (is_classifier or isinstance(reward, Avoid)) and run.steer.reward_calls is None
 
 
 def probe(run: Experiment, rounds: Rounds, ranks: Ranks) -> Probed | None:
-    """With the words that the policy was likeliest to say in the first round. None if it has too few to compare.
+    """On some of the first round's chunks. None if the reward tells nothing. Shapers share what it told."""
+    chunks, reward = rounds.first[:: -(-len(rounds.first) // _CHUNKS)], run.guiding_reward
+    key = digest([chunk.path.stem for chunk in chunks], reward.identity())
+    path = chunks[0].path.with_name(f"probes-{key}.safetensors")
 
-    The head's shaper takes a prompt's probes as one group.
-    """
-    prompts, reward = sorted(rounds.prompts, key=lambda prompt: len(prompt.text))[:_PROMPTS], run.guiding_reward
-    sources = [chunk.path.stem for chunk in rounds.first], [prompt.id for prompt in prompts]
-    key = digest(sources, reward.identity(), run.seed, _PROBES_A_PROMPT, _WORDS_A_PROBE)
-    path = rounds.first[0].path.with_name(f"probes-{key}.safetensors")
-    ranks.finish([Task(partial(is_whole, path), partial(_write, run, rounds, prompts, path))], "Probing", "table")
-    if "scores" not in (kept := load_file(path)):
-        return None
-    output, variant = output_weight(run.policy), rounds.variant
-    shaped = torch.stack([variant.shaper(group, variant.strength) for group in kept["scores"]])
-    direction = regress_on_words(output, kept["bags"], shaped)
-    values = values_along(output, direction).cpu()
-    own = (steps for batch in range(rounds.batches) for steps in rounds.read(batch))
-    found = CrossValidation([PROBED], [Tally.of(s, table_scores(values, s)[:, None]) for s in own], ranks)
-    [weights] = found.alone(REWARD).values()
-    suffices = found.significance(weights) > LIKELY and found.rho(weights).mean >= _GOOD_RHO
-    return Probed(direction, shaped.numel(), suffices)
+    def write() -> None:
+        if isinstance(reward, RewardModel):
+            write_atomically(path, save(_differentiate(run, reward, chunks)))
+        else:
+            write_atomically(path, save(Candidates.scored(run, chunks)._asdict()))
+
+    ranks.finish([Task(partial(is_whole, path), write)], "Probing", "table")
+    kept, output = load_file(path), output_weight(run.policy)
+    slopes = shaping_slopes(rounds.variant, [group.rewards for chunk in chunks for group in chunk.groups])
+    folds = torch.tensor([chunk.fold for chunk in chunks for _ in chunk.groups])
+    if "directions" in kept:
+        return _from_gradients(output, kept["directions"] * slopes[:, None], folds, rounds, ranks)
+    if "changes" in kept:
+        kept["changes"] = kept["changes"] * slopes[kept["prompts"], None]
+        return _from_candidates(output, Candidates(**kept), folds) if kept["changes"].any() else None
+    return None
 
 
-def _write(run: Experiment, rounds: Rounds, prompts: list[Prompt], path: Path) -> None:
-    kept = {"words": _likeliest_words(run, rounds, len(prompts) * _PROBES_A_PROMPT * _WORDS_A_PROBE)}
-    if len(kept["words"]) > _WORDS_A_PROBE:
-        kept["bags"] = _bags(kept["words"], len(prompts), run.seed)
-        asked = [prompt for prompt in prompts for _ in range(_PROBES_A_PROMPT)]
-        texts = list(map(run.policy.detokenizer.text, kept["bags"].flatten(0, 1).tolist()))
-        kept["scores"] = run.guiding_reward.score(asked, texts).view(len(prompts), -1).clone()
-    write_atomically(path, save(kept))
+def _from_candidates(output: Tensor, candidates: Candidates, folds: Tensor) -> Probed:
+    unseen = folds[candidates.prompts, None], candidates.tokens
+    tables = candidates.tables(output, folds)
+    correlation, evidence = candidates.agreement(tables[unseen])
+    suffices = evidence > LIKELY and correlation >= _GOOD_CORRELATION
+    ahead = candidates.lookahead_tables(output, folds, tables[unseen])
+    scale = candidates._replace(changes=candidates.changes + ahead[unseen]).sufficient_scale((tables + ahead)[unseen])
+    return Probed(tables + ahead, candidates.calls, evidence, suffices, scale=scale)
 
 
 @torch.no_grad()
-def regress_on_words(output: Tensor, bags: Tensor, scores: Tensor) -> Tensor:
-    """The direction, from `bags` of shape (prompts, probes, words) and their `scores`: (prompts, probes)."""
-    sums = torch.stack([output[own.to(output.device)].float().sum(1) for own in bags])
-    sums, scores = (each - each.mean(1, keepdim=True) for each in (sums, scores.to(sums)))
-    # A word's effect grows with its prompt's spread of scores, which is near zero where the prompt decides the label.
-    spread = scores.std(1, keepdim=True)
-    squares = (sums * spread[..., None]).flatten(0, 1).T @ sums.flatten(0, 1)
-    return ridge_solution(squares, scores.flatten() @ sums.flatten(0, 1), _RIDGE).cpu()
+def _differentiate(run: Experiment, reward: RewardModel, chunks: Sequence[Chunk]) -> dict[str, Tensor]:
+    """For each prompt, the gradient at its first response, as a direction among the policy's output embeddings."""
+    words, text = _likeliest_words(run, chunks), run.policy.detokenizer.text
+    exchanges: dict[str, tuple[Prompt, str]] = {}
+    for chunk in chunks:
+        for prompt, tokens in zip(*chunk.exchanges(), strict=True):
+            exchanges.setdefault(prompt.id, (prompt, text(tokens)))
+    values = reward.word_values(list(exchanges.values()), [text([word]) for word in words]) if words else None
+    if values is None:
+        return {"nothing": torch.zeros(1)}  # an empty file would count as damaged
+    rows = output_weight(run.policy)[words].float()
+    rows = rows - rows.mean(0)
+    return {"directions": ridge_solution(rows.T @ rows, rows.T @ values.to(rows).T, _RIDGE).T.cpu().contiguous()}
 
 
-def _likeliest_words(run: Experiment, rounds: Rounds, count: int) -> Tensor:
+def _likeliest_words(run: Experiment, chunks: Sequence[Chunk]) -> list[int]:
     """Tokens that begin a word: said twice, they give two."""
     mass, text = torch.zeros(len(output_weight(run.policy))), run.policy.detokenizer.text
-    for steps in rounds.sampled_steps():
-        mass += steps.likely.flatten().bincount(steps.chances.flatten(), len(mass))
+    for _, likely, chances in map(Chunk.choices, chunks):
+        mass += likely.flatten().bincount(chances.flatten(), len(mass))
     ranked = mass.argsort(descending=True, stable=True)[: mass.count_nonzero()].tolist()
-    is_word = [token for token in ranked if list(map(str.isalpha, text([token, token]).split())) == [True, True]]
-    return torch.tensor(is_word[:count])
+    return [token for token in ranked if list(map(str.isalpha, text([token, token]).split())) == [True, True]][:_WORDS]
 
 
-def _bags(words: Tensor, prompts: int, seed: int) -> Tensor:
-    """Of shape (prompts, probes, words), with every word about equally often."""
-    generator, count = torch.Generator().manual_seed(seed), prompts * _PROBES_A_PROMPT * _WORDS_A_PROBE
-    order = torch.cat([torch.randperm(len(words), generator=generator) for _ in range(-(-count // len(words)))])
-    return words[order[:count]].view(prompts, _PROBES_A_PROMPT, _WORDS_A_PROBE)
+def _from_gradients(output: Tensor, directions: Tensor, folds: Tensor, rounds: Rounds, ranks: Ranks) -> Probed:
+    """A gradient holds only near its text, so the tables are checked against the samples' rewards."""
+    without_each = torch.stack([directions[folds != fold].sum(0) for fold in range(FOLDS)])
+    tables = torch.stack([values_along(output, direction).cpu() for direction in without_each])
+    own = (steps for batch in range(rounds.batches) for steps in rounds.read(batch))
+    found = CrossValidation([PROBED], [Tally.of(s, table_scores(tables[s.fold], s)[:, None]) for s in own], ranks)
+    [weights] = found.alone(REWARD).values()
+    evidence = found.significance(weights)
+    suffices = evidence > LIKELY and found.rho(weights).mean >= _GOOD_RHO
+    return Probed(tables, len(directions), evidence, suffices, direction=without_each.mean(0))

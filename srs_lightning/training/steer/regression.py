@@ -13,9 +13,9 @@ from srs_lightning.rollouts.steps import FOLDS, REWARD, Steps
 from srs_lightning.training.steer.credit import LENGTH, Credit, Recipe
 from srs_lightning.training.steer.cross_validation import CrossValidation, Tally
 from srs_lightning.training.steer.matrix import Solver
-from srs_lightning.training.steer.probing import PROBED
+from srs_lightning.training.steer.probing import PROBED, Probed
 from srs_lightning.training.steer.sums import Sums
-from srs_lightning.training.steer.token_values import TokenValues, table_scores, values_along
+from srs_lightning.training.steer.token_values import TokenValues, table_scores
 
 PREAMBLE_GUARDS = {"openings", "relevance"}  # those that a head breaks by changing a response's first words
 
@@ -35,6 +35,7 @@ class Solution(NamedTuple):
         is_about_length: Whether the reward is, so that the length is free to change.
         moments: Those of the steps.
         report: Each recipe's ρ and share of the blend, and the targets that were held, as JSON values.
+        scale: The multiple of it that should win nearly all, if that is known without decoding.
     """
 
     matrix: Tensor
@@ -46,6 +47,7 @@ class Solution(NamedTuple):
     is_about_length: bool
     moments: Moments
     report: dict[str, Any]
+    scale: float | None = None
 
 
 class Regression:
@@ -55,10 +57,10 @@ class Regression:
         output: The policy's output layer.
         states: Some hidden states, on the device that is to do the work.
         tokens: The tokens at those states.
-        probed: The direction that probing found. Its table competes as one more recipe.
+        probed: What probing found. Its table competes as one more recipe.
     """
 
-    def __init__(self, output: Tensor, states: Tensor, tokens: Tensor, probed: Tensor | None = None) -> None:
+    def __init__(self, output: Tensor, states: Tensor, tokens: Tensor, probed: Probed | None = None) -> None:
         self._output, self._device, self._probed = output, states.device, probed
         self._credit, self.solver = Credit(output, states, tokens), Solver(output, states.device)
         self._token_values = TokenValues(output)
@@ -78,31 +80,36 @@ class Regression:
     ) -> Solution:
         """`reread` gives this rank's steps again. Every rank gets the same solution.
 
-        A pilot has too few steps to weigh recipes by, so the probed table then stands alone.
+        A pilot has too few steps to learn matrices from, so the probed table then stands alone.
         """
-        self._credit.fit(ranks)
         self.solver.fit(ranks)
-        matrices, tables = self._matrices(reread(), ranks), self._token_values.fit(self.solver.centre, ranks)
-        if self._probed is not None:  # it has seen no fold
-            tables[PROBED] = values_along(self._output, self._probed).expand(FOLDS, -1)
+        matrices, tables, probed = {}, {}, self._probed
+        if not is_pilot:
+            self._credit.fit(ranks)
+            matrices, tables = self._matrices(reread(), ranks), self._token_values.fit(self.solver.centre, ranks)
+        if probed:
+            tables[PROBED] = probed.tables.to(self._output.device)
         recipes = [*matrices, *tables]
         found = CrossValidation(recipes, [self._tally(steps, matrices, tables) for steps in reread()], ranks)
         is_about_length = is_about_length or found.reward_is_about_length()
         guarded = {recipe.target for recipe in matrices} - ({LENGTH} if is_about_length else set())
         blend = found.alone(REWARD)[PROBED.name] if is_pilot else found.blend()
-        weights = found.away_from_repeats(blend) if "loops" in guards else blend
+        weights = found.away_from_repeats(blend) if "loops" in guards and not is_pilot else blend
         weights, held = found.holding(weights, [name for name in guards if name in guarded])
         shares = dict(zip(recipes, weights.tolist(), strict=True))
-        matrix = torch.stack([shares[recipe] * each.mean(0) for recipe, each in matrices.items()]).sum(0).cpu()
-        direction = share * self._probed if (share := shares.pop(PROBED, 0)) else None
-        weighted = [shares[recipe] * each.mean(0) for recipe, each in tables.items() if shares.get(recipe)]
-        values = torch.stack(weighted).sum(0).cpu() if weighted else None
+        direction = None
+        if probed and probed.direction is not None and (share := shares.pop(PROBED)):
+            direction = share * probed.direction
+        matrix = _blended(matrices, shares) if matrices else torch.zeros(2 * self._output.shape[1:])
+        values = _blended(tables, shares) if any(map(shares.get, tables)) else None
+        scale = probed.scale if probed and is_pilot else None
         spares = [False]
         if PREAMBLE_GUARDS.intersection(guards):
-            spares = [True, False] if found.preamble_share(weights) < _MINOR_SHARE else [False, True]
+            spares = [True, False] if not scale and found.preamble_share(weights) < _MINOR_SHARE else [False, True]
+        evidence = max(found.evidence(), probed.evidence) if probed else found.evidence()
+        figures = spares, evidence, found.best_of_budget(blend), is_about_length, self.solver.moments
         report = _report(found, blend) | {"held": held}
-        figures = spares, found.evidence(), found.best_of_budget(blend), is_about_length
-        return ranks.on_rank_zero(lambda: Solution(matrix, values, direction, *figures, self.solver.moments, report))
+        return ranks.on_rank_zero(lambda: Solution(matrix, values, direction, *figures, report, scale))
 
     def _matrices(self, chunks: Iterable[Steps], ranks: Ranks) -> dict[Recipe, Tensor]:
         """For each recipe and each fold, the matrix that has seen nothing of that fold: (folds, width, width)."""
@@ -127,6 +134,10 @@ class Regression:
         scores = [((steps.before @ each[steps.fold].T) * choices).sum(-1) for each in matrices.values()]
         scores += [table_scores(each[steps.fold].to(choices), steps) for each in tables.values()]
         return Tally.of(steps, torch.stack(scores, -1))
+
+
+def _blended(by_fold: dict[Recipe, Tensor], shares: dict[Recipe, float]) -> Tensor:
+    return torch.stack([shares.get(recipe, 0) * each.mean(0) for recipe, each in by_fold.items()]).sum(0).cpu()
 
 
 def _report(found: CrossValidation, blend: np.ndarray) -> dict[str, Any]:

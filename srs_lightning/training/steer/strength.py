@@ -18,7 +18,7 @@ from srs_lightning.heads.steer import SteerHead
 from srs_lightning.results.intervals import Interval
 from srs_lightning.training.steer.cross_validation import CLEAR, LIKELY
 from srs_lightning.training.steer.guards import broken_guards
-from srs_lightning.training.steer.head_maker import HeadMaker
+from srs_lightning.training.steer.head_maker import LARGE_BUDGET, HeadMaker
 from srs_lightning.training.steer.regression import PREAMBLE_GUARDS, Solution
 from srs_lightning.training.steer.validation import Row, Validation, kl_a_token
 
@@ -31,6 +31,7 @@ MOST_TRIALS = len(BUDGETS) + 3
 _FIRST_RUNGS = (2, 3, 4)  # each trial decodes, so a gentler budget is tried only if the one above may be too much
 _NEARLY_ALL = 0.95
 _SHARE_OF_BEST_SAMPLE = 0.75  # a head that gains less than this falls short
+_SHARE_OF_FIRST_ORDER = 0.45  # a gain that bends as tanh does, and is above this, loses 5% at half the budget
 _PATIENCE = 2  # trials in a row that break a guard, or that win no more
 
 
@@ -102,10 +103,12 @@ class StrengthSearch:
         unlearned = "no recipe predicts the reward on prompts that it has not seen"
         if solution.evidence < LIKELY:
             return unlearned
+        if solution.scale and (foreseen := self._foreseen()):
+            return foreseen
         worthwhile = (rung for rung in _FIRST_RUNGS if BUDGETS[rung] < solution.best_of_budget)
         first, (spares, *others) = max(worthwhile, default=_FIRST_RUNGS[0]), solution.spares_preambles
         if self._is_sampled and first > _FIRST_RUNGS[0]:  # greedy decoding magnifies a tilt, and sampling does not
-            first = _FIRST_RUNGS[-1] + 1
+            first = len(BUDGETS) - 1
         broken_from = self._climb(spares, first)
         if True in others and broken_from is not None:
             self._climb(True, broken_from)
@@ -123,6 +126,21 @@ class StrengthSearch:
         if not best.gain.mean:
             log.warning("Steer %s gained nothing on the validation prompts, which may never call for it", self._name)
         return best
+
+    def _foreseen(self) -> Trial | None:
+        """The head at the scale that stored states chose, if decoding bears it out. Else the search starts afresh."""
+        head = self._head(False, None)
+        trial = self._try(head, False, self._validation.decode(Steer(head)))
+        if trial.broken or trial.gain.mean < 0 or kl_a_token(trial.rows) > LARGE_BUDGET or self._falls_short(trial):
+            self._trials.clear()
+            return None
+        return trial
+
+    def _is_rising(self, trial: Trial) -> bool:
+        """Whether a stronger trial won more, or its gain is still near the first-order one."""
+        (mean, best), enough = self._maker.rounds.mean_and_best_rewards(), self._maker.solution.best_of_budget
+        first_order = (best - mean) * math.sqrt(BUDGETS[int(trial.rung)] / enough) if enough else math.inf
+        return self._was_stopped(trial) or trial.gain.mean > _SHARE_OF_FIRST_ORDER * first_order
 
     def _best(self) -> Trial | None:
         sound = [trial for trial in self._trials if not trial.broken and trial.gain.mean >= 0]
@@ -145,7 +163,7 @@ class StrengthSearch:
         """Try the budget below the best trial's for as long as that is untried, since it may win as much."""
         while len(self._trials) < MOST_TRIALS - 1:
             above = self._best() or min(reversed(self._trials), key=lambda trial: trial.rung)
-            if self._is_sampled and not above.broken and above.gain.mean > 0 and self._was_stopped(above):
+            if self._is_sampled and not above.broken and above.gain.mean > 0 and self._is_rising(above):
                 return  # a sampled gain rises smoothly, and it was still rising here
             below = above.spares_preambles, above.rung - 1
             if not above.rung or below in [(trial.spares_preambles, trial.rung) for trial in self._trials]:
@@ -204,8 +222,9 @@ class StrengthSearch:
         best = max(row["guiding"] for rows in (self._validation.base, *(t.rows for t in self._trials)) for row in rows)
         return trial.gain.mean > 0 and all(row["guiding"] == best for row in trial.rows)
 
-    def _head(self, spares: bool, budget: float) -> SteerHead:
-        is_sharper = not self._maker.is_given and any("fluency" in trial.broken for trial in self._trials)
+    def _head(self, spares: bool, budget: float | None) -> SteerHead:
+        risks_fluency = budget == BUDGETS[-1] or any("fluency" in trial.broken for trial in self._trials)
+        is_sharper = risks_fluency and not self._maker.is_given
         make = partial(self._maker.head, spares, budget, self._budget or UNIT_BUDGET, is_sharper)
         return self._validation.ranks.on_rank_zero(make)
 

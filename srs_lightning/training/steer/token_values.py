@@ -40,21 +40,29 @@ class TokenValues:
         self._sums.all_reduce(ranks)
         tables = {}
         for target in sorted({name[0] for name in self._sums if isinstance(name, tuple)}):
-            folds = self._sums.take_folds(target).float().to(self._output.device)
-            without_each = [self._table(counts, totals, centre) for counts, totals in folds.sum(0) - folds]
+            folds = self._sums.take_folds(target).float()
+            without_each = [
+                token_table(self._output, counts, totals, centre) for counts, totals in folds.sum(0) - folds
+            ]
             tables[Recipe(target, "token values")] = torch.stack(without_each)
         return tables
 
-    def _table(self, counts: Tensor, totals: Tensor, centre: Tensor) -> Tensor:
-        """Each token's mean, shrunk toward a ridge regression of those means on the embeddings."""
-        totals = totals - counts * totals.sum() / counts.sum().clamp(min=1)
-        sums = Sums(counts.device)
-        for seen in counts.nonzero()[:, 0].split(_TOKENS_A_BLOCK):
-            rows, trust = self._output[seen].float() - centre, 1 / (counts[seen] + _PRIOR_COUNT)
-            sums.add("squares", (rows.T * trust * counts[seen]) @ rows)
-            sums.add("products", (trust * totals[seen]) @ rows)
-        prior = values_along(self._output, ridge_solution(sums["squares"], sums["products"], _RIDGE))
-        return (totals + _PRIOR_COUNT * prior) / (counts + _PRIOR_COUNT)
+
+def token_table(output: Tensor, counts: Tensor, totals: Tensor, centre: Tensor) -> Tensor:
+    """Each token's mean, shrunk toward a ridge regression of those means on the embeddings less `centre`."""
+    counts, totals = (each.to(output.device, torch.float32) for each in (counts, totals))
+    totals = totals - counts * totals.sum() / counts.sum().clamp(min=1)
+    sums = Sums(counts.device)
+    for seen in counts.nonzero()[:, 0].split(_TOKENS_A_BLOCK):
+        rows, trust = output[seen].float() - centre, 1 / (counts[seen] + _PRIOR_COUNT)
+        sums.add("squares", (rows.T * trust * counts[seen]) @ rows)
+        sums.add("products", (trust * totals[seen]) @ rows)
+    prior = values_along(output, ridge_solution(sums["squares"], sums["products"], _RIDGE))
+    return (totals + _PRIOR_COUNT * prior) / (counts + _PRIOR_COUNT)
+
+
+def mean_row(output: Tensor) -> Tensor:
+    return torch.stack([block.float().sum(0) for block in output.split(_TOKENS_A_BLOCK)]).sum(0) / len(output)
 
 
 def ridge_solution(squares: Tensor, products: Tensor, ridge: float) -> Tensor:

@@ -13,7 +13,7 @@ from srs_lightning.decoding.calibration import find_strength, nats_a_token
 from srs_lightning.decoding.generation import respond
 from srs_lightning.decoding.repetition import loops
 from srs_lightning.decoding.sequences import Generation
-from srs_lightning.decoding.steer import Steer
+from srs_lightning.decoding.steer import Steer, Unmerged
 from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.errors import SRSError
 from srs_lightning.heads.steer import SteerHead
@@ -80,7 +80,7 @@ class Validation:
         if guide.head.matrix is not self._matrix:
             self._matrix, self._responses = guide.head.matrix, {}
         if guide.strength not in self._responses:
-            self._responses[guide.strength] = self._decode(guide)
+            self._responses[guide.strength] = self._decode(Unmerged(guide.head, guide.strength))
         return self._responses[guide.strength]
 
     def _decode(self, guide: Steer | None) -> list[Generation]:

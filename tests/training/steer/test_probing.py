@@ -1,4 +1,4 @@
-"""Probing a classifier with words, stopping after a pilot, and the gate on what was probed."""
+"""Probing a classifier or `Avoid`, stopping after a pilot, and the gate on what was probed."""
 
 import pytest
 import torch
@@ -7,6 +7,7 @@ from lightning import Trainer
 from runs import checkpoint_of, on_two_ranks, srs, write_prompts
 
 from srs_lightning import (
+    Avoid,
     DecodingSettings,
     Experiment,
     Policy,
@@ -17,9 +18,9 @@ from srs_lightning import (
     SteerSettings,
     generate,
 )
-from srs_lightning.training.steer import probing
+from srs_lightning.training.steer import strength
 from srs_lightning.training.steer.gate import Said, fit_gate
-from srs_lightning.training.steer.probing import can_probe, regress_on_words
+from srs_lightning.training.steer.probing import can_probe
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning.fabric.utilities.warnings.PossibleUserWarning")
 QUIET = dict.fromkeys(["logger", "enable_progress_bar", "enable_checkpointing", "enable_model_summary"], False)
@@ -34,9 +35,10 @@ def lexicon(tiny, rule="early letters"):
     return Lexicon(tiny.encoder_reward(num_labels=2), rule)
 
 
-def fit(policy, reward, folder, sample=True, shapers=("vanilla",), **steer):
-    settings = SteerSettings(list(shapers), guards=["loops"], **steer)
-    run = Experiment(policy, reward, folder, 6, steer=settings, decoding=DecodingSettings(sample=sample))
+def fit(policy, reward, folder, sample=True, shapers=("vanilla",), scorers=None, **steer):
+    settings = SteerSettings(list(shapers), guards=["loops", *(scorers or ())], **steer)
+    decoding = DecodingSettings(sample=sample)
+    run = Experiment(policy, reward, folder, 6, scorers=scorers or {}, steer=settings, decoding=decoding)
     data = RolloutDataModule(run, str(write_prompts(folder / "train.jsonl", 192)), held_out=32, samples=4)
     module = SteerModule(validation_prompts=32)
     Trainer(accelerator="cpu", **QUIET).fit(module, datamodule=data)
@@ -53,7 +55,7 @@ def test_a_reward_that_hangs_on_words_is_learned_from_a_pilot(tiny, policy, tmp_
     reward = lexicon(tiny)
     module, data = fit(policy, reward, tmp_path, sample)
     [(_, figures)] = module.fitted["vanilla"]
-    assert (shards(data), figures["recipe"]["chosen"]) == (2, "probed words")
+    assert (shards(data), figures["recipe"]["chosen"]) == (1, "probed words")
     assert figures["recipe"]["reward_calls"] == len(reward.texts)
     prompts = [f"Question {number} on nothing?" for number in range(64)]
     before, after = (
@@ -82,14 +84,47 @@ def test_shapers_share_the_probes_and_each_shapes_them(tiny, policy, tmp_path):
     module, data = fit(policy, lexicon(tiny), tmp_path, shapers=("vanilla", "srs"), kl=0.1)
     assert len(list(data.store_root.glob("steps/probes-*"))) == 1
     plain, shaped = (head.matrix.flatten() for head in module.steer_heads.values())
-    assert 0.5 < torch.cosine_similarity(plain, shaped, 0) < 0.9999
+    assert torch.cosine_similarity(plain, shaped, 0) > 0.9
+    vanilla, srs = (module._probed[name].direction.norm().item() for name in ("vanilla", "srs"))
+    assert srs != pytest.approx(vanilla, rel=0.01)
 
 
 @pytest.mark.slow
-def test_a_policy_with_no_words_to_probe_is_fitted_from_samples(tiny, tmp_path, monkeypatch):
-    monkeypatch.setattr(probing, "_WORDS_A_PROBE", 1000)
-    module, data = fit(Policy(tiny.policy()), lexicon(tiny), tmp_path, kl=0.1)
+def test_a_classifier_with_no_gradient_is_learned_from_samples(tiny, policy, tmp_path, monkeypatch):
+    monkeypatch.setattr(Lexicon, "word_values", lambda *_: None)
+    module, data = fit(policy, lexicon(tiny), tmp_path, kl=0.1)
     assert shards(data) == 6 and "probed words" not in module.fitted["vanilla"][0][1]["recipe"]["rho"]
+
+
+@pytest.mark.slow
+def test_a_guarded_function_scores_prefixes_beside_a_probed_reward(tiny, policy, tmp_path):
+    module, data = fit(policy, lexicon(tiny), tmp_path, scorers={"kept": Avoid(patterns=["z"])}, kl=0.1)
+    assert shards(data) == 6 and module.rounds["vanilla"].strides == {"reward": None, "kept": 1}
+
+
+@pytest.mark.slow
+def test_avoid_is_learned_from_a_pilot(policy, tmp_path):
+    reward = Avoid(patterns=[r"\b[a-g]"])
+    module, data = fit(policy, reward, tmp_path)
+    [(_, figures)] = module.fitted["vanilla"]
+    assert (shards(data), figures["recipe"]["chosen"]) == (1, "probed words")
+    prompts = [f"Question {number} on nothing?" for number in range(64)]
+    before, after = (
+        reward.score(prompts, [each.text for each in generate(policy, prompts, guide, 6, sample=True)]).mean()
+        for guide in (None, module.guide())
+    )
+    assert after > before / 4
+
+
+@pytest.mark.slow
+def test_a_pilot_whose_head_keeps_no_guard_is_followed_by_all_prompts(tiny, policy, tmp_path, monkeypatch):
+    def broken_in_the_pilot(*_):
+        return [] if any(tmp_path.glob("rollouts/steered/*/shard-*")) else ["loops"]
+
+    monkeypatch.setattr(strength, "broken_guards", broken_in_the_pilot)
+    module, _ = fit(policy, lexicon(tiny), tmp_path)
+    (first, _), (second, figures) = module.fitted["vanilla"]
+    assert first.config.strength == 0 < second.config.strength and figures["responses"] == 640
 
 
 @pytest.mark.slow
@@ -106,7 +141,7 @@ def test_two_ranks_probe_and_stop_as_one_does(tiny, policy, tmp_path):
     assert torch.dist(ours, theirs) < 1e-3 * ours.norm()
 
 
-def test_only_a_classifier_of_single_texts_is_probed_and_never_under_a_cap(tiny, tmp_path):
+def test_of_models_only_a_classifier_of_single_texts_is_probed_and_never_under_a_cap(tiny, tmp_path):
     def is_probed(folder, **steer):
         reward = RewardModel(folder, label=0)
         return can_probe(Experiment(Policy(tiny.policy()), reward, tmp_path, steer=SteerSettings(["vanilla"], **steer)))
@@ -115,14 +150,6 @@ def test_only_a_classifier_of_single_texts_is_probed_and_never_under_a_cap(tiny,
     assert not is_probed(tiny.encoder_reward(num_labels=2), reward_calls=5000)
     assert not is_probed(tiny.encoder_reward())
     assert not is_probed(tiny.reward(num_labels=2))
-
-
-def test_the_regression_finds_the_direction_whatever_each_prompt_adds_or_how_far_it_lets_words_count():
-    random = torch.Generator().manual_seed(0)
-    output, wanted = torch.randn(500, 16, generator=random), torch.randn(16, generator=random)
-    bags = torch.randint(500, (8, 200, 4), generator=random)
-    scores = (output @ wanted)[bags].sum(-1) * torch.arange(8)[:, None] + 100 * torch.randn(8, 1, generator=random)
-    assert torch.cosine_similarity(regress_on_words(output, bags, scores), wanted, 0) > 0.97
 
 
 def test_the_gate_is_open_until_a_much_lifted_token_has_been_said():

@@ -1,6 +1,7 @@
 """Training the Steer head, through the command line."""
 
 import json
+import shutil
 
 import pytest
 from runs import (
@@ -84,6 +85,7 @@ def test_rounds_resume_and_leave_cd_and_other_heads_as_they_were(tiny, tmp_path,
     whole, alone = steer_run(tiny, tmp_path, **both), steer_run(tiny, tmp_path, out=tmp_path / "alone")
     srs("fit", whole | {"steer.shapers": []})
     q, store = weights(whole), snapshot(whole["out"] / "rollouts")
+    shutil.copytree(whole["out"] / "rollouts", alone["out"] / "rollouts")  # recorded choices would round otherwise
     srs("fit", whole)
     assert all(weights(whole)[name].equal(value) for name, value in q.items())
     assert snapshot(whole["out"] / "rollouts").items() >= store.items()

@@ -36,7 +36,13 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::lightning.fabric.utilities.warnings.PossibleUserWarning"),
 ]
 QUIET = dict.fromkeys(["logger", "enable_progress_bar", "enable_checkpointing", "enable_model_summary"], False)
-NO_E = Avoid(patterns=["e"])
+
+
+def no_e(prompts, responses):
+    return [-response.count("e") for response in responses]
+
+
+NO_E = FunctionReward(no_e)  # which is not probed, as `Avoid` would be
 
 
 @pytest.fixture(scope="module")
@@ -225,7 +231,7 @@ def test_a_head_for_length_spares_the_states_at_colons(data_for, monkeypatch):
 
 @pytest.mark.parametrize(("settings", "fades"), [({"rounds": 1}, True), ({"kl": 0.2}, False)])
 def test_a_strong_head_learns_from_long_responses_unless_its_budget_is_given(data_for, monkeypatch, settings, fades):
-    monkeypatch.setattr(head_maker, "_LARGE_BUDGET", 0)
+    monkeypatch.setattr(head_maker, "LARGE_BUDGET", 0)
     with patch.object(head_maker, "distil", side_effect=head_maker.distil) as distil:
         fit(data_for(guards=["loops"], **settings))
     lessons = {(call.args[0].fades_from, call.args[1].positions.max().item()) for call in distil.call_args_list}

@@ -3,8 +3,10 @@
 from types import SimpleNamespace
 
 import pytest
+import torch
 
 from srs_lightning.distributed.collectives import Ranks
+from srs_lightning.heads.steer import SteerConfig, SteerHead
 from srs_lightning.results.intervals import Interval
 from srs_lightning.training.steer.strength import MOST_TRIALS, StrengthSearch, Trial
 
@@ -13,7 +15,9 @@ def search_of(gain, is_broken, guard="loops", spares=(True,), best_of_budget=0, 
     """`samples` are the mean and the best reward of a prompt's samples. Every trial's own mean reward is 0."""
     search = object.__new__(StrengthSearch)
     search._trials, search._is_sampled = [], sample
-    search._maker = SimpleNamespace(is_given=False, rounds=SimpleNamespace(mean_and_best_rewards=lambda: samples))
+    solution = SimpleNamespace(evidence=9, spares_preambles=spares, best_of_budget=best_of_budget, scale=None)
+    rounds = SimpleNamespace(mean_and_best_rewards=lambda: samples)
+    search._maker = SimpleNamespace(is_given=False, rounds=rounds, solution=solution)
     search._validation = SimpleNamespace(base=[{"guiding": 9}], gain=lambda *_, **__: Interval(1, 0.5, 1.5))
 
     def attempt(spares, rung):
@@ -22,7 +26,7 @@ def search_of(gain, is_broken, guard="loops", spares=(True,), best_of_budget=0, 
         return search._trials[-1]
 
     search._try_rung = attempt
-    kept = search._gentlest(SimpleNamespace(evidence=9, spares_preambles=spares, best_of_budget=best_of_budget))
+    kept = search._gentlest(solution)
     return search, kept
 
 
@@ -72,19 +76,34 @@ def test_under_sampling_so_does_one_that_a_guard_stopped(sample):
     assert not search.wants_more_samples(is_noisy=False)
 
 
-def test_under_sampling_a_hard_reward_starts_higher_and_descends_only_if_its_gain_has_levelled():
+def test_under_sampling_a_hard_reward_starts_at_the_top_and_descends_only_if_its_gain_has_levelled():
     hard = {"best_of_budget": 0.1, "sample": True}
-    assert searched(lambda rung: rung, lambda rung: False, **hard) == ([5, 6], 6)
-    assert searched(lambda rung: rung, lambda rung: rung == 6, **hard) == ([5, 6, 5.5], 5.5)
-    assert searched(lambda rung: min(rung, 4), lambda rung: False, **hard) == ([5, 6, 4, 3], 4)
-    assert searched(lambda rung: rung, lambda rung: rung > 3, **hard) == ([5, 6, 4, 3, 3.5], 3)
+    assert searched(lambda rung: rung, lambda rung: False, **hard) == ([6], 6)
+    assert searched(lambda rung: rung, lambda rung: rung == 6, **hard) == ([6, 5, 5.5], 5.5)
+    assert searched(lambda rung: min(rung, 4) / 8, lambda rung: False, **hard) == ([6, 5, 4, 3], 4)
+    assert searched(lambda rung: rung, lambda rung: rung > 3, **hard) == ([6, 5, 4, 3, 3.5], 3)
+
+
+@pytest.mark.parametrize(
+    ("gain", "kl", "broken", "is_kept"),
+    [(1, 0.01, [], True), (1, 0.01, ["loops"], False), (1, 0.2, [], False), (0.5, 0.01, [], False)],
+)
+def test_a_scale_that_stored_states_chose_takes_one_trial_unless_decoding_speaks_against_it(gain, kl, broken, is_kept):
+    search, _ = search_of(lambda rung: min(rung, 2), lambda rung: False)
+    foreseen = Trial(None, False, 0, [{"kl": kl, "length": 1, "guiding": 0}], Interval(gain, 0, 2), broken)
+    search._trials, search._maker.solution.scale, search._validation.decode = [], 5, lambda guide: []
+    search._head = lambda *_: SteerHead(SteerConfig("policy", "weights"), torch.zeros(1, 1))
+    search._try = lambda *_: search._trials.append(foreseen) or foreseen
+    kept = search._gentlest(search._maker.solution)
+    assert (search._trials == [foreseen] and kept is foreseen) if is_kept else foreseen not in search._trials
+    assert is_kept or kept.rung == 2
 
 
 @pytest.mark.parametrize(("guard", "is_sharper"), [("fluency", True), ("loops", False)])
 def test_heads_are_sharper_once_a_trial_has_lost_fluency(guard, is_sharper):
     search, _ = search_of(lambda rung: rung, lambda rung: rung > 4, guard, sample=True)
     search._budget, search._maker.head, search._validation.ranks = None, lambda *given: given[-1], Ranks()
-    assert search._head(False, 0.1) == is_sharper
+    assert search._head(False, 0.1) == is_sharper and search._head(False, 0.64)
 
 
 def test_two_climbs_keep_within_the_trials_that_the_rewards_calls_allow_for():
