@@ -34,6 +34,7 @@ def benchmark(
     new_tokens: int = 64,
     rounds: int = 5,
     min_p: float = 0.1,
+    eager: bool = True,
 ) -> None:
     """Print the timings and their ratios as Markdown.
 
@@ -49,12 +50,13 @@ def benchmark(
         new_tokens: The length of a response.
         rounds: How many runs each median is of.
         min_p: The setting of pruning.
+        eager: Whether vLLM's eager mode runs too. Its faster mode counts.
     """
     quiet_libraries()
     folder, dtype = model or str(policy_folder()), dtype or fastest_dtype()
     work = Workload(folder, read_prompts(prompts), dtype, batch, context, new_tokens, rounds)
     tables = {
-        "peers": lambda work: peers.compare(work, vllm_python, released),
+        "peers": lambda work: peers.compare(work, vllm_python, released, eager),
         "pruning": lambda work: guides.pruning(work, min_p),
         "steps": guides.steps,
         "uneven": guides.uneven,

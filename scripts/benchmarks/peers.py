@@ -48,7 +48,7 @@ class _Contestant:
         raise _StoppedError("".join(self._log.readlines()[-5:]))
 
 
-def compare(work: Workload, vllm_python: str | None, released: str | None) -> None:
+def compare(work: Workload, vllm_python: str | None, released: str | None, eager: bool) -> None:
     policy = Policy(work.model)
     prompts, longest = work.even(policy, count=_WHOLE_BATCHES * work.batch), _WHOLE_TIMES * work.new_tokens
     asked = {"chats": [p.messages for p in prompts], "tokens": list(map(policy.chat.open_turn, prompts))}
@@ -64,9 +64,8 @@ def compare(work: Workload, vllm_python: str | None, released: str | None) -> No
     }
     rates: dict[tuple[str, str], list[float]] = defaultdict(list)
     with ExitStack() as stack:
-        sides = _start(
-            stack, work, vllm_python, released, [job | {"length": 2} for job in jobs.values() if job is not whole]
-        )
+        warm_up = [job | {"length": 2} for job in jobs.values() if job is not whole]
+        sides = _start(stack, work, vllm_python, released, warm_up, eager)
         sides["ours"].rate(batch | {"length": 2, "steered": True})
         for name, job in jobs.items():
             running = list(sides)
@@ -75,6 +74,7 @@ def compare(work: Workload, vllm_python: str | None, released: str | None) -> No
                     rates[name, side].append(sides[side].rate(job))
                 if name.startswith("greedy"):
                     rates[name, "steered"].append(sides["ours"].rate(job | {"steered": True}))
+                print(name, {side: rates[name, side][-1] for side in running}, file=sys.stderr, flush=True)
                 if done == 0 and set(_VLLM_MODES) <= set(running):
                     slow, fast = sorted(_VLLM_MODES, key=lambda mode: rates[name, mode])
                     if rates[name, slow][0] < 0.9 * rates[name, fast][0]:  # a close second stays in the race
@@ -85,7 +85,12 @@ def compare(work: Workload, vllm_python: str | None, released: str | None) -> No
 
 
 def _start(
-    stack: ExitStack, work: Workload, vllm_python: str | None, released: str | None, warm_up: list[dict[str, Any]]
+    stack: ExitStack,
+    work: Workload,
+    vllm_python: str | None,
+    released: str | None,
+    warm_up: list[dict[str, Any]],
+    eager: bool,
 ) -> dict[str, _Contestant]:
     entries = {"ours": (sys.executable, "ours", {"PYTHONPATH": str(_HERE.parents[1])})}
     if released:
@@ -93,7 +98,7 @@ def _start(
     if vllm_python and Path(vllm_python).exists():
         cores = ",".join(map(str, sorted(os.sched_getaffinity(0))))  # or it would keep one core for itself
         settings = _VLLM_SETTINGS | {"VLLM_CPU_OMP_THREADS_BIND": cores, "PYTHONPATH": ""}
-        entries |= {mode: (vllm_python, mode, settings) for mode in _VLLM_MODES}
+        entries |= {mode: (vllm_python, mode, settings) for mode in _VLLM_MODES if eager or mode != "vllm-eager"}
     else:
         print("\nvLLM is left out: give its environment's Python as --vllm_python.")
     sides = {}

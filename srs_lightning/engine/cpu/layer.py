@@ -14,7 +14,7 @@ MULTIPLE = 32  # head_dim and the MLP's width must be multiples of this
 
 
 class Layout(Structure):
-    """Mirrors layer.c's `Pass`: where a ForwardBatch's tokens go in the KV cache."""
+    """Mirrors layer.c's `ForwardBatch`: where the batch's tokens go in the KV cache."""
 
     _fields_ = (
         *((name, c_int64) for name in ("tokens", "rows", "slots")),
