@@ -115,7 +115,7 @@ class Chunk:
         return torch.tensor([end - start for group in self.groups for start, end in group.spans])
 
     def states(self) -> Tensor:
-        return torch.cat([read_states(group.shard, _whole(group)) for group in self.groups])
+        return torch.cat([read_states(group.shard, group.rows) for group in self.groups])
 
     def tokens(self) -> Tensor:
         return _tokens(self.groups)
@@ -207,7 +207,7 @@ def likeliest(logits: Callable[[Tensor], Tensor], states: Tensor, sampling: Samp
 def chunks_of(prompts: Sequence[Prompt], groups: Sequence[Group], folder: Path, seed: int) -> list[Chunk]:
     """The same chunks on any number of ranks. A prompt keeps its fold from round to round."""
     by_id, chunks = {prompt.id: prompt for prompt in prompts}, []
-    tokens_a_prompt = max(end - start for start, end in map(_whole, groups))
+    tokens_a_prompt = max(end - start for start, end in (group.rows for group in groups))
     size = max(1, min(_MOST_PROMPTS, _MOST_TOKENS // tokens_a_prompt))
     for fold in range(FOLDS):
         members = [group for group in groups if seed_from("fold", seed, group.prompt_id) % FOLDS == fold]
@@ -230,7 +230,7 @@ def stored_step_rewards(run: Experiment, chunks: Sequence[Chunk], stride: int, r
                 f"the reward {reward.name} failed on unfinished text: give model.prefix_stride null, "
                 f"or delete {chunk.path.parent} to try again"
             )
-        parts = kept["steps"].split([end - start for start, end in map(_whole, chunk.groups)])
+        parts = kept["steps"].split([end - start for start, end in (group.rows for group in chunk.groups)])
         found |= {group.prompt_id: part for group, part in zip(chunk.groups, parts, strict=True)}
     return found
 
@@ -251,12 +251,8 @@ def is_whole(path: Path) -> bool:
         return False
 
 
-def _whole(group: Group) -> tuple[int, int]:
-    return group.spans[0][0], group.spans[-1][1]
-
-
 def _tokens(groups: Sequence[Group]) -> Tensor:
-    return torch.cat([read_tokens(group.shard, _whole(group)) for group in groups])
+    return torch.cat([read_tokens(group.shard, group.rows) for group in groups])
 
 
 def _last_states(policy: Policy, contexts: list[list[int]]) -> list[Tensor]:

@@ -40,6 +40,11 @@ class Group(NamedTuple):
     rewards: Tensor
     place: int = 0
 
+    @property
+    def rows(self) -> tuple[int, int]:
+        """The span of all its responses."""
+        return self.spans[0][0], self.spans[-1][1]
+
 
 def read_states(shard: Path, span: tuple[int, int]) -> Tensor:
     return _read_rows(shard, "states", span)
@@ -55,8 +60,10 @@ def read_choices(group: Group) -> Choices | None:
     with safe_open(group.shard, "pt") as file:
         if "likely" not in file.keys():  # noqa: SIM118
             return None
-    first, rows = (group.place, group.place + 1), (group.spans[0][0], group.spans[-1][1])
-    return Choices(*map(partial(_read_rows, group.shard), Choices._fields, (first, rows, rows)))
+    read = partial(_read_rows, group.shard)
+    return Choices(
+        read("first", (group.place, group.place + 1)), read("likely", group.rows), read("chances", group.rows)
+    )
 
 
 def scoring_identity(reward: Reward, prompts: Sequence[Prompt]) -> list[Any]:
