@@ -11,15 +11,16 @@ from typing import Any
 
 import numpy as np
 import torch
-from grpo import race
+from grpo import Target, race
 from jsonargparse import auto_cli
 from measuring import kept, machine, seconds_to_model, srs, table
 
-from srs_lightning import Policy, Steer, generate
+from srs_lightning import Policy, generate
 from srs_lightning.cli.lightning_cli import RunCLI
 from srs_lightning.cli.parsing import quiet_libraries
 from srs_lightning.demo.sentiment import sentiment
 from srs_lightning.files import read_json_lines, write_json_lines
+from srs_lightning.prompts.prompt import as_prompts
 from srs_lightning.results.intervals import mean_interval, proportion_interval
 from srs_lightning.results.run_folder import read_file
 from srs_lightning.results.schema import Results
@@ -39,6 +40,7 @@ def benchmark(
     learning_rates: tuple[float, ...] = (1e-3, 2e-3, 4e-3),
     most_times: float = 10,
     race_only: bool = False,
+    seed: int = 0,
     more: tuple[str, ...] = (),
 ) -> None:
     """Print the tables as Markdown, with 95% intervals.
@@ -53,6 +55,7 @@ def benchmark(
         learning_rates: GRPO's. The first gives its row in the table.
         most_times: GRPO is stopped once it has taken so many times as long as Steer.
         race_only: Whether to stop after the race.
+        seed: Of both sides. Give each seed a folder of its own.
         more: Further flags for `fit` and `test`.
     """
     quiet_libraries()
@@ -61,7 +64,8 @@ def benchmark(
     write_json_lines(out / "inputs/test.jsonl", _drawn(read_json_lines(test), count))
     write_json_lines(out / "inputs/slow.jsonl", _drawn(read_json_lines(test), slow_count))
     files = [f"--data.{part}={out}/inputs/{part}.jsonl" for part in ("train", "test")]
-    common, checkpoint = ["--config=dexperts", *files, *more], f"--ckpt_path={out}/checkpoints/last.ckpt"
+    common = ["--config=dexperts", f"--seed_everything={seed}", *files, *more]
+    checkpoint = f"--ckpt_path={out}/checkpoints/last.ckpt"
     flags, alone = [*common, f"--out={out}"], [f"--run={out}", f"--data.test={out}/inputs/slow.jsonl", *_STEER_ALONE]
     ours = kept(out, "steer", lambda: seconds_to_model(out / "model", *common, *alone))
     run = Benchmark(flags)
@@ -100,14 +104,14 @@ class Benchmark:
         """To Steer's share of positive continuations, on so many unseen rows of each kind."""
         seen = {prompt.text for prompt in (*self._data.train_prompts, *self._data.validation_prompts)}
         prompts = [row["prompt"] for row in _drawn([row for row in rows if row["prompt"] not in seen], count)]
-        share = partial(self._positive_share, prompts)
-        return race(self._run, self._data.train_prompts, share, ours, learning_rates, most_times, steps_a_check=2)
+        target = Target(self._run, as_prompts(prompts), lambda rewards: rewards > 0)
+        return race(target, self._data.train_prompts, ours, learning_rates, most_times, steps_a_check=2)
 
     @torch.inference_mode()
     def tuned_rows(self, folder: Path, prompts: list[str]) -> list[Row]:
         """A fine-tuned model's responses, measured as `test` measures a guide's."""
         run, tuned, rows = self._run, Policy(folder), []
-        results = self._sample(tuned, prompts)
+        results = generate(tuned, prompts, None, run.max_new_tokens, 64, sample=True, top_p=run.decoding.top_p)
         rewards = run.reward.score(prompts, [each.text for each in results]).tolist()
         for prompt, result, reward in zip(prompts, results, rewards, strict=True):
             tokens, length = run.policy.tokenizer.encode(prompt) + result.token_ids, len(result.token_ids)
@@ -119,14 +123,6 @@ class Benchmark:
             kl = (own.exp() * (own - base)).nansum().item()
             rows.append({"prompt": prompt, "response": result.text, "reward": reward, "nll": nll, "kl": kl})
         return rows
-
-    def _sample(self, policy: Policy, prompts: list[str], guide: Steer | None = None) -> list:
-        run = self._run
-        return generate(policy, prompts, guide, run.max_new_tokens, 64, sample=True, top_p=run.decoding.top_p)
-
-    def _positive_share(self, prompts: list[str], policy: Policy, guide: Steer | None = None) -> float:
-        texts = [each.text for each in self._sample(policy, prompts, guide)]
-        return (self._run.reward.score(prompts, texts) > 0).float().mean().item()
 
 
 def _drawn(rows: list[Row], count: int) -> list[Row]:

@@ -2,30 +2,66 @@
 
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from datasets import Dataset
 from measuring import kept, table, timed
 from peft import LoraConfig
+from torch import Tensor
+from torch.nn.functional import cross_entropy
 from transformers import TrainerCallback
 from trl import GRPOConfig, GRPOTrainer
 
-from srs_lightning import Policy, Prompt, Steer
+from srs_lightning import Policy, Prompt, Steer, generate
 from srs_lightning.rollouts.experiment import Experiment
 
 GROUP, PROMPTS_A_STEP, RANK = 8, 8, 16
 _FIRST_CHECK = 2  # times Steer's seconds. A check takes about as long as a step
 
 
+Point = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Target:
+    """What both sides are measured by: the mean of `score`, a function of the reward, on prompts that neither saw."""
+
+    run: Experiment
+    prompts: Sequence[Prompt]
+    score: Callable[[Tensor], Tensor]
+
+    def measure(self, policy: Policy, guide: Steer | None = None) -> Point:
+        run, prompts = self.run, self.prompts
+        options = {"sample": run.decoding.sample, "top_p": run.decoding.top_p, "seed": run.seed}
+        results = generate(policy, prompts, guide, run.max_new_tokens, len(prompts), **options)
+        texts = [each.text for each in results]
+        figure = self.score(run.reward.score(prompts, texts)).float().mean().item()
+        return {"figure": figure, "responses": texts, "tokens": [each.token_ids for each in results]}
+
+    @torch.inference_mode()
+    def nll(self, point: Point) -> float:
+        """Of a token of the responses, under the base policy. It shows a figure that was won by spoiling the text."""
+        policy, responses = self.run.policy, point["tokens"]
+        texts = [policy.chat.open_turn(p) + own[:-1] for p, own in zip(self.prompts, responses, strict=True)]
+        states = policy.backbone.recompute(texts, list(map(len, responses)))
+        losses = [
+            cross_entropy(policy.logits(each).cpu(), torch.tensor(own), reduction="none")
+            for each, own in zip(states, responses, strict=True)
+        ]
+        return torch.cat(losses).mean().item()
+
+
 class _UntilTarget(TrainerCallback):
-    def __init__(self, measure: Callable[[Any], float], target: float, seconds: Sequence[float], every: int) -> None:
-        self._measure, self._target, self._every = measure, target, every
+    def __init__(self, target: Target, figure: float, seconds: Sequence[float], every: int) -> None:
+        self._target, self._figure, self._every = target, figure, every
         self._first_seconds, self._most_seconds = seconds
         self._start = time.perf_counter()
-        self.curve: list[dict[str, float]] = []
+        self.curve: list[Point] = []
 
     def on_step_end(self, args: Any, state: Any, control: Any, model: Any, **_: Any) -> None:
         seconds = time.perf_counter() - self._start
@@ -33,16 +69,16 @@ class _UntilTarget(TrainerCallback):
             state.global_step - self.curve[-1]["steps"] >= self._every if self.curve else seconds > self._first_seconds
         )
         if is_due or seconds > self._most_seconds:
-            self.curve.append({"steps": state.global_step, "seconds": seconds, "figure": self._measure(model)})
-            print("GRPO", self.curve[-1], flush=True)
-            control.should_training_stop = self.curve[-1]["figure"] >= self._target or seconds > self._most_seconds
+            point = self._target.measure(Policy(model, tokenizer=self._target.run.policy.tokenizer))
+            self.curve.append(point | {"steps": state.global_step, "seconds": seconds})
+            print(f"GRPO after {state.global_step} steps and {seconds:.0f} s: {point['figure']:.3f}", flush=True)
+            control.should_training_stop = point["figure"] >= self._figure or seconds > self._most_seconds
             self._start = time.perf_counter() - seconds
 
 
 def race(
-    run: Experiment,
+    target: Target,
     prompts: Sequence[Prompt],
-    measure: Callable[..., float],
     ours: float,
     learning_rates: Sequence[float],
     most_times: float,
@@ -51,37 +87,40 @@ def race(
     """Print each side's figure and seconds, from its process's start. Returns the first rate's seconds and model.
 
     Args:
-        run: A fitted run, in whose folder finished work is kept.
+        target: Its run is fitted. That run's folder keeps finished work, with the responses at every check.
         prompts: Those that Steer trained on.
-        measure: The figure of a policy, and of a guide if one is given too.
         ours: Steer's seconds.
         learning_rates: GRPO's. Each is a race of its own.
         most_times: GRPO is stopped once it has taken so many times as long as Steer.
         steps_a_check: Its time is interpolated between two checks, which begin once it has taken twice as long.
     """
+    run = target.run
     keep, guide = partial(kept, run.out), Steer.from_checkpoint(run.out / "checkpoints/last.ckpt", "vanilla")
-    base, target = keep("base", partial(measure, run.policy)), keep("target", partial(measure, run.policy, guide))
+    base = keep("base", partial(target.measure, run.policy))
+    steered = keep("steered", partial(target.measure, run.policy, guide))
     start_up = keep("start-up", lambda: timed("-c", "from trl import GRPOTrainer; import peft"))
-    saved, lines = [], [["base", f"{base:.3f}", "", ""], ["Steer", f"{target:.3f}", f"{ours:.0f}", ""]]
+
+    def cells(point: Point) -> list[str]:
+        return [f"{point['figure']:.3f}", f"{target.nll(point):.2f}"]
+
+    saved, lines = [], [["base", *cells(base), "", ""], ["Steer", *cells(steered), f"{ours:.0f}", ""]]
     for rate in learning_rates:
         folder, limits = run.out / f"grpo-{rate:g}", [times * ours - start_up for times in (_FIRST_CHECK, most_times)]
-        until = _UntilTarget(
-            lambda model: measure(Policy(model, tokenizer=run.policy.tokenizer)), target, limits, steps_a_check
-        )
+        until = _UntilTarget(target, steered["figure"], limits, steps_a_check)
         curve = keep(folder.name, partial(_train, run, prompts, rate, until, folder))
         last, ends = curve[-1], [[point[key] for point in curve[-2:]] for key in ("figure", "seconds")]
-        bound = "over " if last["figure"] < target else "at most " if len(curve) == 1 else ""
-        taken = start_up + (last["seconds"] if bound else float(np.interp(target, *ends)))
+        bound = "over " if last["figure"] < steered["figure"] else "at most " if len(curve) == 1 else ""
+        taken = start_up + (last["seconds"] if bound else float(np.interp(steered["figure"], *ends)))
         saved.append((start_up + last["seconds"], folder))
         name = f"GRPO at {rate:g}, {last['steps']} steps"
-        lines.append([name, f"{last['figure']:.3f}", f"{bound}{taken:.0f}", f"{bound}{taken / ours:.1f}"])
-    table(["", "figure", "seconds to Steer's figure", "over ours"], lines)
+        lines.append([name, *cells(last), f"{bound}{taken:.0f}", f"{bound}{taken / ours:.1f}"])
+    table(["", "figure", "NLL", "seconds to Steer's figure", "over ours"], lines)
     return saved[0]
 
 
 def _train(
     run: Experiment, prompts: Sequence[Prompt], learning_rate: float, until: _UntilTarget, out: Path
-) -> list[dict[str, float]]:
+) -> list[Point]:
     """The steps, seconds and figure at each check. The last check's model is saved in `out`, merged."""
     policy, is_chat = run.policy, run.policy.chat.format != "raw"
 
@@ -104,6 +143,7 @@ def _train(
         disable_tqdm=True,
         report_to=[],
         max_steps=1000,
+        seed=run.seed,
     )
     trainer = GRPOTrainer(
         policy.name,

@@ -2,11 +2,10 @@
 
 from pathlib import Path
 
-from grpo import race
+from grpo import Target, race
 from jsonargparse import auto_cli
 from measuring import kept, machine, seconds_to_model
 
-from srs_lightning import Policy, Steer, generate
 from srs_lightning.cli.lightning_cli import RunCLI
 from srs_lightning.cli.parsing import quiet_libraries
 from srs_lightning.demo.models import POLICY
@@ -18,8 +17,9 @@ PHRASES = Path(__file__).parents[1] / "stock_phrases.txt"
 def benchmark(
     out: Path = Path("runs/phrase-race"),
     policy: str = POLICY,
-    learning_rates: tuple[float, ...] = (1e-3, 2e-3),
-    most_times: float = 5,
+    learning_rates: tuple[float, ...] = (2e-3, 4e-3),
+    most_times: float = 10,
+    seed: int = 0,
 ) -> None:
     """Print the race as Markdown. The figure is minus the uses in a greedy response to an unseen prompt.
 
@@ -28,21 +28,18 @@ def benchmark(
         policy: A chat model.
         learning_rates: GRPO's. Each is a race of its own.
         most_times: GRPO is stopped once it has taken so many times as long as Steer.
+        seed: Of both sides. Give each seed a folder of its own.
     """
     quiet_libraries()
     print(machine())
-    words = [f"--policy={policy}", f"--avoid={PHRASES}", f"--run={out}"]
+    words = [f"--policy={policy}", f"--avoid={PHRASES}", f"--run={out}", f"--seed_everything={seed}"]
     ours = kept(out, "steer", lambda: seconds_to_model(out / "model", *words))
     cli = RunCLI("test", "", [f"--config={out}/config.yaml"])
     run, data = cli.experiment, cli.datamodule
     trained = {prompt.text for prompt in data.train_prompts}
     prompts = data.test_prompts + [each for each in read_prompts(data.sources["train"]) if each.text not in trained]
-
-    def mean_reward(model: Policy, guide: Steer | None = None) -> float:
-        results = generate(model, prompts, guide, run.max_new_tokens, len(prompts))
-        return run.reward.score(prompts, [each.text for each in results]).mean().item()
-
-    race(run, data.train_prompts, mean_reward, ours, learning_rates, most_times, steps_a_check=1)
+    target = Target(run, prompts, lambda rewards: rewards)
+    race(target, data.train_prompts, ours, learning_rates, most_times, steps_a_check=1)
 
 
 if __name__ == "__main__":
