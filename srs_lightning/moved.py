@@ -32,7 +32,7 @@ MOVED = {
     "engine.own_state": ["engine.native_cache"],
     "engine.packing": ["engine.prepacking"],
     "evaluation.agreement": ["evaluation.studies.agreement"],
-    "evaluation.budgets": ["evaluation.calibration"],
+    "evaluation.budgets": ["evaluation.calibration", "rollouts.held_out"],
     "evaluation.cases": ["evaluation.studies.conditions"],
     "evaluation.choices": ["evaluation.selection"],
     "evaluation.coherence": ["models.embedder"],

@@ -127,7 +127,7 @@ class RunCLI(LightningCLI):
 
     def resolved(self) -> dict[str, Any]:
         """The configuration that repeats this run."""
-        config = yaml.safe_load(self.parser.dump(self.config, skip_unset=False))
+        config = yaml.safe_load(self.parser.dump(self.config, skip_unset=False, skip_validation=True))
         return {key: value for key, value in config.items() if key not in self._switches}
 
     def resolved_text(self) -> str:

@@ -3,11 +3,13 @@
 from collections.abc import Container
 from typing import Any
 
+PROMPTING = ("format", "template_options", "date", "final_channel")  # the `policy_options` that shape a prompt
+
 
 def portable(config: dict[str, Any]) -> dict[str, Any]:
     """The settings that a checkpoint may supply as defaults. It may be untrusted, so `trust_remote_code` is not one."""
     options = config.get("policy_options", {})
-    chat = {key: options[key] for key in ("format", "template_options", "date", "final_channel") if key in options}
+    chat = {key: options[key] for key in PROMPTING if key in options}
     return {key: config[key] for key in ("policy", "cd", "steer", "model") if key in config} | {"policy_options": chat}
 
 

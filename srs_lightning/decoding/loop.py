@@ -47,7 +47,7 @@ class _Batch:
         active = self._admit(range(len(self.in_rows)))
         hidden = self._read(active)
         while active:
-            for index, sequence in enumerate(active if self.params.keep_choices else ()):
+            for index, sequence in enumerate(active if self.params.keep_choices and self.params.sampling else ()):
                 if sequence.first_state is None:
                     sequence.first_state = hidden[index]
             tokens, next_hidden = self.token_sampler.pick(active, hidden)

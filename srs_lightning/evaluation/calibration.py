@@ -5,21 +5,22 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
-from srs_lightning.decoding.calibration import TOLERANCE, OutOfReachError, find_strength
+from srs_lightning.decoding.calibration import TOLERANCE, OutOfReachError, strength_for
 from srs_lightning.errors import SRSError
 from srs_lightning.evaluation.evaluator import Evaluator
 from srs_lightning.evaluation.methods import Method
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.rollouts.datamodule import RolloutDataModule
+from srs_lightning.rollouts.held_out import calibration_prompts
 
 log = logging.getLogger(__name__)
 
 
 def calibrated(evaluator: Evaluator, method: Method, prompts: Sequence[Prompt], tolerance: float) -> Method:
-    def spend(strength: float) -> float:
-        return evaluator.outcome(method.tuned_part().at(strength), prompts).kl_a_token
+    def spend(trial: Method) -> float:
+        return evaluator.outcome(trial, prompts).kl_a_token
 
-    strength = find_strength(spend, method.budget or 0.0, method.strength or 1.0, tolerance)
+    strength = strength_for(method.budget or 0.0, method.tuned_part(), spend, tolerance)
     return replace(method.at(strength), is_calibrated=True)
 
 
@@ -48,17 +49,3 @@ class Calibration:
     @cached_property
     def _prompts(self) -> list[Prompt]:
         return calibration_prompts(self._data, self._count)
-
-
-def validation_prompts(data: RolloutDataModule, purpose: str) -> list[Prompt]:
-    if not (data.has_training_data or data.sources["validation"]) or not data.validation_prompts:
-        raise SRSError(f"{purpose} needs validation prompts: give --data.validation, or hold some out of --data.train")
-    return data.validation_prompts
-
-
-def calibration_prompts(data: RolloutDataModule, count: int) -> list[Prompt]:
-    """The first validation prompts that are not test prompts too."""
-    validation_prompts(data, "finding the strength for a kl")
-    if not data.untested_prompts:
-        raise SRSError("every validation prompt is a test prompt too, so none is left to find the strength for a kl")
-    return data.experiment.truncate_prompts(data.untested_prompts[:count])[0]

@@ -7,7 +7,6 @@ from lightning import LightningModule, Trainer
 
 from srs_lightning.errors import SRSError, require_positive
 from srs_lightning.evaluation import results
-from srs_lightning.evaluation.calibration import calibration_prompts
 from srs_lightning.evaluation.matching import sample_counts
 from srs_lightning.evaluation.methods import Method, best_of_n_method, configured_methods, sampled_base
 from srs_lightning.evaluation.metrics.means import Coherence, Diversity, MeanReward
@@ -21,6 +20,7 @@ from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.results.run_folder import write_results
 from srs_lightning.results.schema import Results, ShapingExample
 from srs_lightning.rollouts.datamodule import RolloutDataModule
+from srs_lightning.rollouts.held_out import calibration_prompts
 from srs_lightning.rollouts.prompt_batches import PromptBatch
 
 _SUFFIXES = {"mean": "", "low": "_low", "high": "_high"}

@@ -22,7 +22,7 @@ from srs_lightning.errors import first_line
 from srs_lightning.files import write_json
 from srs_lightning.models.folder import Folder, read_tensor, tensor_shapes
 from srs_lightning.models.policy import Policy
-from srs_lightning.models.source import tokenizer_digest
+from srs_lightning.models.source import NON_TEXT_PART, tokenizer_digest
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +33,6 @@ _WEIGHTS = (
 _LARGEST_OTHER_FILE = 100_000_000  # above this it is weights, whatever its name. The largest tokenizers take 35 MB
 _TEMPLATES = "additional_chat_templates"
 _TOKENIZER = re.compile(r"token|vocab|merges|spiece|sentencepiece|tekken|chat_template")
-_UNLOADED_PART = re.compile(r"(^|\.)(visual|(vision|audio)_\w+|embed_(vision|audio)|multi_modal_projector|mtp)\.")
 _INCIDENTAL = ("_name_or_path", "transformers_version", "dtype", "use_cache")
 
 
@@ -134,7 +133,7 @@ class BaseFiles:
         base = Folder(str(self.folder), "policy")
         shards = sorted(target.glob("*.safetensors"))
         written = {name for shard in shards for name in tensor_shapes(shard)}
-        names = [name for name in base.weight_map if name not in written and _UNLOADED_PART.search(name)]
+        names = [name for name in base.weight_map if name not in written and NON_TEXT_PART.search(name)]
         if not names or len(written - base.weight_map.keys()) > 1:  # more than the output layer: the names differ
             return False
         for number, filename in enumerate(sorted({base.weight_map[name] for name in names})):

@@ -5,19 +5,17 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import torch
-from huggingface_hub import try_to_load_from_cache
 from safetensors.torch import save_file
 from torch import Tensor
 
 from srs_lightning.errors import SRSError
 from srs_lightning.files import write_json
-from srs_lightning.heads.steer import Moments, output_weight
-from srs_lightning.models.folder import Folder, files_digest
+from srs_lightning.heads.steer import Moments, float_blocks, output_weight
+from srs_lightning.models.folder import files_digest, local_weight_files
 from srs_lightning.models.policy import Policy
 
 _RANKS = (1, 8, 16, 32, 64, 128, 256, 320, 512)  # those that vLLM's --max-lora-rank takes
 _KEPT_SHARE = 0.95
-_TOKENS_A_BLOCK = 8192
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +75,7 @@ def adapter_base(policy: Policy) -> str:
     is_saved = policy.files.kind == "files"
     if policy.files.kind == "loaded":
         with suppress(SRSError, OSError, ValueError):
-            folder = name if Path(name).is_dir() else Path(str(try_to_load_from_cache(name, "config.json"))).parent
-            is_saved = files_digest(Folder(str(folder), "policy").weight_files()) == policy.files.fingerprint
+            is_saved = files_digest(local_weight_files(name)) == policy.files.fingerprint
     if not is_saved:
         raise SRSError(
             f"an adapter needs a saved model to go on, and {policy.name!r} is an adapter itself or has weights that "
@@ -93,7 +90,7 @@ def write_adapter(policy: Policy, low_rank: LowRank, strength: float, folder: Pa
     name = next(name for name, module in policy.model.named_modules() if module is layer)
     left = strength * low_rank.left.to(weight.device)
     with torch.autocast("cuda" if weight.is_cuda else "cpu", enabled=False):
-        up = torch.cat([(block.float() @ left).cpu() for block in weight.split(_TOKENS_A_BLOCK)])
+        up = torch.cat([(block @ left).cpu() for block in float_blocks(weight)])
     # Factors of equal size stay within the range of float16, to which a server may round them.
     balance = (up.abs().amax(0) / low_rank.right.abs().amax(1)).sqrt()
     factors = {"lora_A": low_rank.right * balance[:, None], "lora_B": up / balance}

@@ -10,10 +10,9 @@ from srs_lightning.files import write_json
 from srs_lightning.heads.provenance import prompting_of
 from srs_lightning.heads.steer import SteerConfig
 from srs_lightning.models.chat import Chat
-from srs_lightning.models.policy import Detokenizer, Policy
+from srs_lightning.models.policy import NEXT_TURN, Detokenizer, Policy
 from srs_lightning.prompts.prompt import Prompt, as_prompt
 
-_NEXT_TURN = "\n\nHuman:"
 _WORDS = "\ue000"  # a private-use character, which stands for the words of a turn
 
 
@@ -52,7 +51,7 @@ class ServingDefaults:
             warnings.append(
                 "The head's run sampled, but the head does not say how. The export samples at temperature 1."
             )
-        stop = list(dict.fromkeys([*decoding["stop"], *([] if chat.format == "chat" else [_NEXT_TURN])]))
+        stop = list(dict.fromkeys([*decoding["stop"], *([] if chat.format == "chat" else [NEXT_TURN])]))
         if decoding["stop"] or chat.format not in ("chat", "raw"):
             # With `stop_strings` in the generation config, `pipeline` fails for want of a tokenizer.
             warnings.append(

@@ -1,5 +1,6 @@
 """The Steer head: a matrix on the policy's last hidden state, which folds into its output layer."""
 
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from srs_lightning.models.policy import Policy
 from srs_lightning.rewards.reward import Reward
 
 _KIND = "Steer head"
-_TOKENS_A_MERGE = 8192
+TOKENS_A_BLOCK = 8192  # rows of the output layer that are widened to float32 at a time
 
 
 @dataclass(frozen=True)
@@ -94,9 +95,8 @@ class SteerHead:
         """E (I + strength · A), computed in fp32 a block at a time, and rounded once to E's type."""
         matrix, result = strength * self.matrix.to(weight.device), torch.empty_like(weight)
         with torch.no_grad(), torch.autocast("cuda" if weight.is_cuda else "cpu", enabled=False):
-            for start in range(0, len(weight), _TOKENS_A_MERGE):
-                block = weight[start : start + _TOKENS_A_MERGE].float()
-                result[start : start + _TOKENS_A_MERGE] = torch.addmm(block, block, matrix)
+            for block, target in zip(float_blocks(weight), result.split(TOKENS_A_BLOCK), strict=True):
+                target.copy_(torch.addmm(block, block, matrix))
         if not result.isfinite().all():
             raise SRSError(f"at the strength {strength:g} the steered output layer overflows {weight.dtype}")
         return result
@@ -158,6 +158,11 @@ def output_weight(policy: Policy) -> Tensor:
     if layer.weight.is_meta:
         raise SRSError(f"the output layer of {policy.name!r} is offloaded: give it a device in device_map")
     return layer.weight.detach()
+
+
+def float_blocks(weight: Tensor) -> Iterator[Tensor]:
+    """An output layer's rows in float32, without a whole copy of it."""
+    return (block.float() for block in weight.split(TOKENS_A_BLOCK))
 
 
 def _own(tensor: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from huggingface_hub.errors import EntryNotFoundError
 
 from srs_lightning.engine.memory import free_memory
 from srs_lightning.errors import SRSError, first_line
-from srs_lightning.models.pretrained import files_digest
+from srs_lightning.models.folder import expanded, files_digest
 
 if TYPE_CHECKING:
     from sentence_transformers import SentenceTransformer
@@ -39,7 +39,7 @@ class Embedder:
     """
 
     def __init__(self, name: str | Path, device: str | torch.device | None = None) -> None:
-        self.name = str(Path(name).expanduser()) if str(name).startswith("~") else str(name)
+        self.name = expanded(name)
         self.device = device
         self._kind = _kind_of(self.name)
         self._model: SentenceTransformer | None = None

@@ -6,6 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from huggingface_hub import try_to_load_from_cache
 from safetensors import safe_open
 from torch import Tensor
 from transformers.modeling_utils import load_state_dict
@@ -57,6 +58,18 @@ class Folder:
         if not self.weight_map:
             raise SRSError(f"the {self._role} {self.name!r} has no weights")
         return [self.file(part) for part in sorted(set(self.weight_map.values()))]
+
+
+def local_weight_files(name: str) -> list[Path]:
+    """Of a model's folder, or of a hub model in the cache. Empty if it is neither, and the hub is never asked."""
+    config = Path(name) / "config.json" if Path(name).is_dir() else try_to_load_from_cache(name, "config.json")
+    is_found = isinstance(config, str | Path) and Path(config).is_file()
+    return Folder(str(Path(str(config)).parent), "model").weight_files() if is_found else []
+
+
+def expanded(name: str | Path) -> str:
+    """A hub id as it is, and a path with its ~ spelt out."""
+    return str(Path(name).expanduser()) if str(name).startswith("~") else str(name)
 
 
 def tensor_shapes(path: Path) -> dict[str, tuple[int, ...]]:

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from huggingface_hub import try_to_load_from_cache
 from torch import Tensor, nn
 from transformers import AutoTokenizer, PreTrainedModel, PreTrainedTokenizerBase
 from transformers.core_model_loading import revert_weight_conversion
@@ -19,7 +18,7 @@ from transformers.modeling_utils import load_state_dict
 from srs_lightning.errors import SRSError, first_line
 from srs_lightning.files import digest
 from srs_lightning.models import adapters
-from srs_lightning.models.folder import Folder, files_digest
+from srs_lightning.models.folder import files_digest, local_weight_files
 from srs_lightning.models.loading import LoadOptions
 from srs_lightning.models.pretrained import Pretrained
 from srs_lightning.models.source import BESIDE_THE_TEXT, CRITIC, ModelSource, tokenizer_digest
@@ -81,10 +80,7 @@ class Loaded(ModelSource):
     def fingerprint_of_files(self, exactly: bool) -> str | None:
         """None unless it equals the files that it came from. `exactly` wants them to hold just its own names."""
         with suppress(Exception):  # files that cannot be found, read or compared are not this model's
-            is_local = Path(self.name).is_dir()
-            folder = self.name if is_local else Path(str(try_to_load_from_cache(self.name, "config.json"))).parent
-            paths = Folder(str(folder), self.role).weight_files() if (Path(folder) / "config.json").is_file() else []
-            if self._equals(paths, exactly):
+            if self._equals(paths := local_weight_files(self.name), exactly):
                 return files_digest(paths)
         return None
 

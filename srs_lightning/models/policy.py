@@ -19,6 +19,8 @@ from srs_lightning.models.source import CRITIC
 from srs_lightning.moved import renamed
 from srs_lightning.prompts.prompt import Prompt
 
+NEXT_TURN = "\n\nHuman:"  # ends a response where no chat template does
+
 
 class Detokenizer:
     """What a reward needs to know of a policy to read its tokens: their text, and which of them end a turn."""
@@ -68,7 +70,7 @@ class Policy:
         format = format or ("chat" if self.tokenizer.chat_template else "raw")
         self.chat = Chat(self.tokenizer, format, template_options, date=date, final_channel=final_channel)
         self.chat.require_plain_replies()
-        self.stop_strings = () if self.chat.format == "chat" else ("\n\nHuman:",)
+        self.stop_strings = () if self.chat.format == "chat" else (NEXT_TURN,)
         listed, fallback = self.files.listed_ends(), getattr(self.files.config.get_text_config(), "eos_token_id", None)
         self.detokenizer = Detokenizer(self.chat, [fallback if listed is None else listed])
         self._tokens_before = 0

@@ -18,7 +18,7 @@ from transformers.utils import logging as transformers_logging
 from srs_lightning.errors import SRSError, first_line
 from srs_lightning.files import digest
 from srs_lightning.models import adapters
-from srs_lightning.models.folder import Folder, files_digest, hash_file, require_location, tensor_shapes
+from srs_lightning.models.folder import Folder, expanded, files_digest, hash_file, require_location, tensor_shapes
 from srs_lightning.models.loading import LoadOptions, deferred_loading
 from srs_lightning.models.source import ModelSource, tokenizer_digest
 
@@ -43,7 +43,7 @@ class Pretrained(ModelSource):
     """The files of one model. `tokenizer` is a loaded one, or where to find one, in place of the model's own."""
 
     def __init__(self, name: str | Path, role: str, options: LoadOptions, tokenizer: Any = None) -> None:
-        self.name, self.role, self.options = _expanded(name), role, options
+        self.name, self.role, self.options = expanded(name), role, options
         self.default_device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
         if not (Path(self.name) / adapters.CONFIG).is_file():
             require_location(self.name, role)
@@ -186,7 +186,7 @@ class Pretrained(ModelSource):
         is_whole = (Path(self.name) / "config.json").is_file() and not _is_value_head(self._own.weight_map)
         if given is None and is_whole:
             return self._own
-        name = _expanded(given or self._adapter.settings.get("base_model_name_or_path") or "")
+        name = expanded(given or self._adapter.settings.get("base_model_name_or_path") or "")
         try:
             require_location(name, "base model")
         except SRSError as error:
@@ -200,7 +200,7 @@ class Pretrained(ModelSource):
         if not isinstance(given, str | Path | None):
             return given, None
         if given is not None:
-            folder = Folder(_expanded(given), "tokenizer")
+            folder = Folder(expanded(given), "tokenizer")
         else:
             folder = self._own if self._own is self._base or self._own.find(*_TOKENIZER_FILES) else self._base
         config = {"config": self.config} if folder is self._own and self._adapter else {}
@@ -239,10 +239,6 @@ class Pretrained(ModelSource):
         except Exception as error:  # the loaders raise a dozen unrelated types for a damaged or foreign file
             extra = " (pip install 'srs-lightning[quantized]')" if _lacks_bitsandbytes(error) else ""
             raise SRSError(f"cannot load the {self.role} {self.name!r}: {first_line(error)}{extra}") from error
-
-
-def _expanded(name: str | Path) -> str:
-    return str(Path(name).expanduser()) if str(name).startswith("~") else str(name)
 
 
 def _is_value_head(names: Iterable[str]) -> bool:

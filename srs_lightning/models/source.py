@@ -15,10 +15,10 @@ from srs_lightning.files import digest
 from srs_lightning.models.loading import LoadOptions
 
 CRITIC = ("v_head.", "value_head.")  # PPO saves one with its policy
-# Parts that text never passes through, buffers that old versions of transformers saved, and vLLM's cache scales.
+NON_TEXT_PART = re.compile(r"(^|\.)(visual|(vision|audio)_\w+|embed_(vision|audio)|multi_modal_projector|mtp)\.")
+# Those parts, buffers that old versions of transformers saved, and vLLM's cache scales.
 BESIDE_THE_TEXT = re.compile(
-    r"(^|\.)(visual|(vision|audio)_\w+|embed_(vision|audio)|multi_modal_projector|mtp)\."
-    r"|\.(position_ids|inv_freq|masked_bias|attn\.bias|attention\.bias|[kv]_scale|kv_scale)$"
+    rf"{NON_TEXT_PART.pattern}|\.(position_ids|inv_freq|masked_bias|attn\.bias|attention\.bias|[kv]_scale|kv_scale)$"
 )
 
 

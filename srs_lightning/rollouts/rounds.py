@@ -85,6 +85,11 @@ class Rounds:
         self.chunks.append(chunks)
         self._with_steps = {name for name, reward in self.rewards.items() if self._has_steps(name, reward)}
 
+    def score_prefixes(self, strides: dict[str, int | None]) -> None:
+        """Set each reward's stride between scored prefixes. Rounds that were added with others must be added again."""
+        if strides != self.strides:
+            self.strides, self.chunks = strides, []
+
     def read(self, batch: int) -> Iterator[Steps]:
         """This rank's share of one batch, from every round so far. It may be empty."""
         for chunks in self.chunks:
@@ -161,11 +166,10 @@ def shaped_scores(variant: Variant, raw: Tensor, steps: Tensor | None, sizes: li
     """A shaper sees whole responses. So a prompt's step rewards are scaled by the slope of its shaped rewards on its
     raw ones, and each response's last token gets what that leaves over.
     """
-    groups = raw.split(sizes)
-    shaped = centred(torch.cat([variant.shaper(group, variant.strength) for group in groups]).float(), sizes)
+    shaped = _shaped(variant, raw, sizes)
     if steps is None or isinstance(variant.shaper, Vanilla):
         return Scores(shaped, steps)
-    slopes = shaping_slopes(variant, groups).repeat_interleave(torch.tensor(sizes))
+    slopes = _slopes(raw, shaped, sizes).repeat_interleave(torch.tensor(sizes))
     scaled = steps * slopes.repeat_interleave(lengths)
     return Scores(shaped, scaled.index_add(0, lengths.cumsum(0) - 1, shaped - slopes * centred(raw, sizes)))
 
@@ -174,7 +178,16 @@ def shaping_slopes(variant: Variant, groups: Sequence[Tensor]) -> Tensor:
     """For each group of raw rewards, the least-squares slope of its shaped rewards on them."""
     if isinstance(variant.shaper, Vanilla):
         return torch.ones(len(groups))
-    pairs = [[centred(x.float(), [len(x)]) for x in (raw, variant.shaper(raw, variant.strength))] for raw in groups]
+    raw, sizes = torch.cat(list(groups)), list(map(len, groups))
+    return _slopes(raw, _shaped(variant, raw, sizes), sizes)
+
+
+def _shaped(variant: Variant, raw: Tensor, sizes: list[int]) -> Tensor:
+    return centred(torch.cat([variant.shaper(group, variant.strength) for group in raw.split(sizes)]).float(), sizes)
+
+
+def _slopes(raw: Tensor, shaped: Tensor, sizes: list[int]) -> Tensor:
+    pairs = zip(centred(raw.float(), sizes).split(sizes), shaped.split(sizes), strict=True)
     return torch.stack([x @ y / (x @ x).clamp(min=1e-30) for x, y in pairs])
 
 

@@ -115,10 +115,7 @@ class RolloutStore:
         """
         total = len(self.shards)
         count = total if enough is None else max(round(enough / len(self.shards[0])), 1)
-        halvings = [
-            part * total >> depth for depth in range(1, total.bit_length() + 1) for part in range(1, 1 << depth)
-        ]
-        wanted = sorted(list(dict.fromkeys(halvings))[:count])
+        wanted = sorted(_bisection_order(total)[:count])
         identity = scoring_identity(reward, [prompt for prompts in self.shards for prompt in prompts])
         key = digest(*identity)
         if ranks.rank == 0:
@@ -196,6 +193,12 @@ class RolloutStore:
 
     def _scores(self, index: int, key: str) -> Path:
         return self.folder / "rewards" / key / self._shard(index).name
+
+
+def _bisection_order(count: int) -> list[int]:
+    """The indices below `count`: the middle one, then the quarters, and so on. So any first few are evenly spread."""
+    cuts = (part * count >> depth for depth in range(1, count.bit_length() + 1) for part in range(1, 1 << depth))
+    return list(dict.fromkeys(cuts))
 
 
 def _read_rows(shard: Path, name: str, span: tuple[int, int]) -> Tensor:

@@ -10,7 +10,7 @@ import yaml
 from srs_lightning.cli.config_files import config_text
 from srs_lightning.cli.options import PolicyOptions
 from srs_lightning.cli.parsing import command, quiet_libraries
-from srs_lightning.cli.precedence import portable
+from srs_lightning.cli.precedence import PROMPTING, portable
 from srs_lightning.decoding.low_rank import low_rank
 from srs_lightning.decoding.settings import DecodingSettings
 from srs_lightning.decoding.steer import Steer
@@ -24,8 +24,6 @@ from srs_lightning.heads.usage import how_to_serve
 from srs_lightning.models.policy import Policy
 from srs_lightning.models.pretrained import deferred_loading
 from srs_lightning.results.changes import Changes
-
-_PROMPTING = ("format", "template_options", "date", "final_channel")
 
 
 @command()
@@ -98,12 +96,12 @@ def _config_beside(checkpoint: str, trusts_code: bool) -> str:
 
 def _prompted(name: str, options: PolicyOptions, head: SteerHead) -> tuple[Policy, SteerHead]:
     """The policy with the fit's prompts, or those that the flags ask for. The fit's figures hold for its own alone."""
-    fitted: dict[str, Any] = {key: value for key, value in (head.config.prompting or {}).items() if key in _PROMPTING}
-    given = {key: value for key in _PROMPTING if (value := getattr(options, key))}
+    fitted: dict[str, Any] = {key: value for key, value in (head.config.prompting or {}).items() if key in PROMPTING}
+    given = {key: value for key in PROMPTING if (value := getattr(options, key))}
     variables = {"enable_thinking": False, **(fitted.get("template_options") or {})}
     wanted = fitted | given | {"template_options": variables | given.get("template_options", {})}
     options = replace(options, dtype=options.dtype or "auto", **wanted)
-    unasked: dict[str, Any] = dict.fromkeys(_PROMPTING) | fitted
+    unasked: dict[str, Any] = dict.fromkeys(PROMPTING) | fitted
     with deferred_loading():
         policy = options.load(name)
         usual = replace(options, **unasked).load(name) if given and fitted else policy

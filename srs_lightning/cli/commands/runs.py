@@ -10,7 +10,6 @@ from lightning import Callback
 
 from srs_lightning.cli.lightning_cli import RunCLI
 from srs_lightning.errors import SRSError
-from srs_lightning.evaluation.calibration import calibration_prompts, validation_prompts
 from srs_lightning.evaluation.callbacks import Evaluation
 from srs_lightning.evaluation.judge import Judge, JudgeCallback, pairs_to_judge
 from srs_lightning.evaluation.methods import BEST_OF_N, SOFT, require_heads, sampled_base
@@ -28,6 +27,7 @@ from srs_lightning.heads.steer import SteerHead, steer_heads
 from srs_lightning.models.pretrained import deferred_loading
 from srs_lightning.reporting.render import terminal
 from srs_lightning.reporting.render.page import write_report
+from srs_lightning.rollouts.held_out import calibration_prompts, validation_prompts
 
 log = logging.getLogger(__name__)
 

@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from srs_lightning.errors import SRSError
 from srs_lightning.heads.q import QHead
 from srs_lightning.rollouts.batches import Batch, ShapedResponses
-from srs_lightning.training.q.targets import discounted_sums, td_targets
+from srs_lightning.training.q.targets import td_targets
+from srs_lightning.training.returns import discounted_returns
 
 _TD_LAMBDA = 0.9
 _STATE_SCALE, _TOKEN_SCALE = 0.5, 2.0  # how much of g is expected from the state, and from the token's own value
@@ -76,7 +77,7 @@ class AdditiveObjective:
         targets = td_targets(values.detach(), groups.lengths, groups.centred(batch.rewards[name]), _TD_LAMBDA)
         loss = ((values - targets).square() / groups.lengths.repeat_interleave(groups.lengths)).sum()
         if batch.step_rewards:
-            credit = discounted_sums(batch.step_rewards[name], batch.lengths, _STEP_REWARD_DISCOUNT)
+            credit = discounted_returns(batch.step_rewards[name], batch.lengths, _STEP_REWARD_DISCOUNT)
             loss = loss + _STEP_REWARD_WEIGHT * groups.centred_steps(increments - credit).square().sum()
         return loss / (self._spreads[name] ** 2 or 1) / batch.responses
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
 from srs_lightning.decoding.repetition import repeats
 from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.heads.standard import Standard
 from srs_lightning.rollouts.steps import Steps, centred
+from srs_lightning.training.returns import discounted_returns
 from srs_lightning.training.steer.critic import critic_terms, fit_critics
 from srs_lightning.training.steer.sums import Sums
 
@@ -105,14 +105,6 @@ def _direct_credits(steps: Steps) -> Iterator[tuple[Recipe, Tensor]]:
             if changes is not None:
                 yield Recipe(target, name), discounted_returns(changes, steps.lengths, discount)
     yield Recipe(REPEATS, "repeated pairs"), _repeats(steps).to(steps.after)
-
-
-def discounted_returns(rewards: Tensor, lengths: Tensor, discount: float) -> Tensor:
-    """G_t = r_t + discount · G_{t+1}, within each response."""
-    padded = pad_sequence(list(rewards.split(lengths.tolist())), batch_first=True)
-    places = torch.arange(padded.shape[1], device=rewards.device)
-    weights = (discount ** (places[:, None] - places).clamp(min=0)).tril()
-    return (padded @ weights)[places < lengths[:, None]]
 
 
 def _repeats(steps: Steps) -> Tensor:

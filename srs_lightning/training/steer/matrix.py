@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from srs_lightning.distributed.collectives import Ranks
-from srs_lightning.heads.steer import Moments
+from srs_lightning.heads.steer import Moments, float_blocks
 from srs_lightning.rollouts.steps import Steps
 from srs_lightning.training.steer.sums import Sums
 from srs_lightning.training.steer.token_values import mean_row
@@ -18,7 +18,6 @@ _TRUST = 1.25  # the ridge falls as this power of a direction's variance among t
 _HOLD_DOWN = 0.2  # the penalty on moving the whole vocabulary against the likely tokens, which samples never show
 _PREAMBLE_WEIGHT = 10  # how much more a change counts in the preamble than elsewhere
 _EXACT_RIDGE, _EXACT_HOLD_DOWN = 0.003, 0.3  # the shares of both that a target with no noise needs
-_TOKENS_A_BLOCK = 8192
 
 
 class Solver:
@@ -86,8 +85,8 @@ class Solver:
 
     def _vocabulary_spread(self) -> Tensor:
         sums = Sums(self.device)
-        for block in self._output.split(_TOKENS_A_BLOCK):
-            rows = block.float() - self.centre
+        for block in float_blocks(self._output):
+            rows = block - self.centre
             sums.add("spread", (rows.T @ rows).to(sums.device))
         return sums["spread"] / len(self._output)
 

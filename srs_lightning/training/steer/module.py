@@ -139,13 +139,14 @@ class SteerModule(LightningModule):
                 self._strides[name] = self.ranks.on_rank_zero(
                     partial(prefix_strides, self.data, rounds, self._round_count, self.validation_prompts)
                 )
-            rounds.strides = self._strides[name]
+            rounds.score_prefixes(self._strides[name])
             guides = [None, *(Steer(head) for head, _ in self.fitted[name])]
             for guide in guides[len(rounds.chunks) :]:  # on resuming, earlier rounds are read back from their stores
                 rounds.add(guide)
             states, tokens = rounds.sample()
             output = output_weight(self.data.experiment.policy)
-            self._regressions[name] = Regression(output, states.to(self.device), tokens, self._probed.get(name))
+            probed, is_pilot = self._probed.get(name), rounds.is_pilot and len(rounds.chunks) == 1
+            self._regressions[name] = Regression(output, states.to(self.device), tokens, probed, is_pilot)
         self._batches_added, self._resumed_midway = 0, False
 
     @torch.no_grad()
@@ -207,7 +208,6 @@ class SteerModule(LightningModule):
             rounds = Rounds(data, name, key, self.ranks, pilot)
             rounds.add(None)
             self._probed[name] = probed = probe(run, rounds, self.ranks)
-            rounds.chunks.clear()  # it is added again once the prefixes to score are known
             if not rounds.is_pilot:
                 break
             if probed and probed.suffices:
@@ -253,7 +253,7 @@ class SteerModule(LightningModule):
         run, rounds, batches = self.data.experiment, self.rounds[name], self._batches_added
         number, settings = len(rounds.chunks), run.steer
         label = f"Steer {name}, round {number}: cross-validating"
-        is_pilot = rounds.is_pilot and number == 1
+        is_pilot = regression.is_pilot
         with progress_bar(label, batches * (1 if is_pilot else 2), "batch", disable=self.ranks.rank > 0) as bar:
 
             def reread() -> Iterator[Steps]:
@@ -262,7 +262,7 @@ class SteerModule(LightningModule):
                     bar.update(1)
 
             is_about_length = run.guiding_reward.is_about_length
-            solution = regression.solve(reread, settings.guards, is_about_length, self.ranks, is_pilot)
+            solution = regression.solve(reread, settings.guards, is_about_length, self.ranks)
         is_chosen = settings.budget(name) is None and settings.fixed_strength(name) is None
         if is_chosen not in self._validations:
             made = Validation.of(self.data, self.validation_prompts, self.embedder, self.ranks, top_up=is_chosen)

@@ -58,32 +58,28 @@ class Regression:
         states: Some hidden states, on the device that is to do the work.
         tokens: The tokens at those states.
         probed: What probing found. Its table competes as one more recipe.
+        is_pilot: Whether the steps are too few to learn matrices from, so that the probed table stands alone.
     """
 
-    def __init__(self, output: Tensor, states: Tensor, tokens: Tensor, probed: Probed | None = None) -> None:
-        self._output, self._device, self._probed = output, states.device, probed
+    def __init__(
+        self, output: Tensor, states: Tensor, tokens: Tensor, probed: Probed | None = None, is_pilot: bool = False
+    ) -> None:
+        self._output, self._device, self._probed, self.is_pilot = output, states.device, probed, is_pilot
         self._credit, self.solver = Credit(output, states, tokens), Solver(output, states.device)
         self._token_values = TokenValues(output)
 
     def add(self, steps: Steps) -> None:
-        self._credit.add(steps)
         self.solver.add(steps)
-        self._token_values.add(steps)
+        if not self.is_pilot:
+            self._credit.add(steps)
+            self._token_values.add(steps)
 
     def solve(
-        self,
-        reread: Callable[[], Iterable[Steps]],
-        guards: list[str],
-        is_about_length: bool,
-        ranks: Ranks,
-        is_pilot: bool = False,
+        self, reread: Callable[[], Iterable[Steps]], guards: list[str], is_about_length: bool, ranks: Ranks
     ) -> Solution:
-        """`reread` gives this rank's steps again. Every rank gets the same solution.
-
-        A pilot has too few steps to learn matrices from, so the probed table then stands alone.
-        """
+        """`reread` gives this rank's steps again. Every rank gets the same solution."""
         self.solver.fit(ranks)
-        matrices, tables, probed = {}, {}, self._probed
+        matrices, tables, probed, is_pilot = {}, {}, self._probed, self.is_pilot
         if not is_pilot:
             self._credit.fit(ranks)
             matrices, tables = self._matrices(reread(), ranks), self._token_values.fit(self.solver.centre, ranks)

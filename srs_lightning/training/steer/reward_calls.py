@@ -33,7 +33,7 @@ def prefix_strides(
         else:
             strides[name] = 1 if _is_cheap(reward, data, rounds) else None
     if strides[REWARD] is None and run.steer.reward_calls is None:
-        log.info("The reward is dear to call, so it scores no prefixes. steer.reward_calls allows it to")
+        log.info("The reward is slow to call, so it scores no prefixes. steer.reward_calls allows it to")
     return strides
 
 

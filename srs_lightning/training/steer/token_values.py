@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from srs_lightning.distributed.collectives import Ranks
+from srs_lightning.heads.steer import TOKENS_A_BLOCK, float_blocks
 from srs_lightning.rollouts.steps import Steps, centred
 from srs_lightning.training.steer.credit import Recipe
 from srs_lightning.training.steer.sums import Sums
 
 _PRIOR_COUNT = 1  # what a token's embedding predicts counts as this many sightings of it
 _RIDGE = 0.3
-_TOKENS_A_BLOCK = 8192
 
 
 class TokenValues:
@@ -53,7 +53,7 @@ def token_table(output: Tensor, counts: Tensor, totals: Tensor, centre: Tensor) 
     counts, totals = (each.to(output.device, torch.float32) for each in (counts, totals))
     totals = totals - counts * totals.sum() / counts.sum().clamp(min=1)
     sums = Sums(counts.device)
-    for seen in counts.nonzero()[:, 0].split(_TOKENS_A_BLOCK):
+    for seen in counts.nonzero()[:, 0].split(TOKENS_A_BLOCK):
         rows, trust = output[seen].float() - centre, 1 / (counts[seen] + _PRIOR_COUNT)
         sums.add("squares", (rows.T * trust * counts[seen]) @ rows)
         sums.add("products", (trust * totals[seen]) @ rows)
@@ -62,7 +62,7 @@ def token_table(output: Tensor, counts: Tensor, totals: Tensor, centre: Tensor) 
 
 
 def mean_row(output: Tensor) -> Tensor:
-    return torch.stack([block.float().sum(0) for block in output.split(_TOKENS_A_BLOCK)]).sum(0) / len(output)
+    return torch.stack([block.sum(0) for block in float_blocks(output)]).sum(0) / len(output)
 
 
 def ridge_solution(squares: Tensor, products: Tensor, ridge: float) -> Tensor:
@@ -74,7 +74,7 @@ def ridge_solution(squares: Tensor, products: Tensor, ridge: float) -> Tensor:
 @torch.no_grad()
 def values_along(output: Tensor, direction: Tensor) -> Tensor:
     """E_y · direction for every token y, less their mean."""
-    values = torch.cat([block.float() @ direction.to(block.device) for block in output.split(_TOKENS_A_BLOCK)])
+    values = torch.cat([block @ direction.to(block.device) for block in float_blocks(output)])
     return values - values.mean()
 
 

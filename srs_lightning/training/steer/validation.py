@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from srs_lightning.decoding.calibration import find_strength, nats_a_token
+from srs_lightning.decoding.calibration import nats_a_token, strength_for
 from srs_lightning.decoding.generation import respond
 from srs_lightning.decoding.repetition import loops
 from srs_lightning.decoding.sequences import Generation
@@ -24,6 +24,7 @@ from srs_lightning.results.intervals import Interval, mean_interval
 from srs_lightning.results.words import topic_words, words
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.rollouts.experiment import Experiment
+from srs_lightning.rollouts.held_out import calibration_prompts
 
 log = logging.getLogger(__name__)
 
@@ -59,10 +60,9 @@ class Validation:
     def of(
         cls, data: RolloutDataModule, count: int, embedder: Embedder | None, ranks: Ranks, top_up: bool = False
     ) -> "Validation":
-        """On `count` validation prompts that are no test prompts. Training prompts may top them up."""
-        held_out = data.untested_prompts[:count]
-        prompts = [*held_out, *data.train_prompts][:count] if top_up or not held_out else held_out
-        return cls(data.experiment, data.experiment.truncate_prompts(prompts)[0], len(held_out), embedder, ranks)
+        """On the `calibration_prompts`, which are always topped up if none is held out."""
+        held_out = min(len(data.untested_prompts), count)
+        return cls(data.experiment, calibration_prompts(data, count, top_up or not held_out), held_out, embedder, ranks)
 
     @cached_property
     def base(self) -> list[Row]:
@@ -70,7 +70,7 @@ class Validation:
 
     def calibrate(self, head: SteerHead, kl: float, start: float = 1.0) -> tuple[SteerHead, list[Generation]]:
         """The head at the strength that spends `kl` nats a token, and its responses. Raises OutOfReachError."""
-        strength = find_strength(lambda each: nats_a_token(self.decode(Steer(head, each))), kl, start)
+        strength = strength_for(kl, Steer(head, start), lambda guide: nats_a_token(self.decode(guide)))
         return replace(head, config=replace(head.config, strength=strength, kl=kl)), self.decode(Steer(head, strength))
 
     def decode(self, guide: Steer | None) -> list[Generation]:

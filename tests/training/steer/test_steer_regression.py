@@ -9,8 +9,9 @@ from srs_lightning.decoding.settings import Variant
 from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.rollouts.rounds import shaped_scores
 from srs_lightning.rollouts.steps import FOLDS, REWARD, Scores, Steps, centred
+from srs_lightning.training.returns import discounted_returns
 from srs_lightning.training.steer import matrix as matrix_module
-from srs_lightning.training.steer.credit import Recipe, discounted_returns
+from srs_lightning.training.steer.credit import Recipe
 from srs_lightning.training.steer.cross_validation import CLEAR, LIKELY, CrossValidation, Tally
 from srs_lightning.training.steer.matrix import Solver
 from srs_lightning.training.steer.regression import Regression
