@@ -54,6 +54,14 @@ def frozen_heap():
     gc.freeze()
 
 
+@pytest.fixture(autouse=True, scope="session")
+def shared_work():
+    from runs import sharing_work
+
+    with sharing_work():
+        yield
+
+
 def pytest_addoption(parser):
     parser.addoption("--vllm", action="store_true", help="also run the tests that start vLLM, by scripts/vllm")
     parser.addoption("--ollama", action="store_true", help="also run the tests that start the ollama on the PATH")

@@ -7,20 +7,46 @@ import os
 import runpy
 import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from multiprocessing import forkserver
 from pathlib import Path
 from subprocess import CompletedProcess
 from tempfile import TemporaryDirectory
 from unittest.mock import patch
 
+import jinja2
 import torch
 from runtimes import free_port
 
 from srs_lightning.cli import main
+from srs_lightning.cli.lightning_cli import RunCLI
 
 SRS_COMMAND = [sys.executable, "-m", "srs_lightning"]
 ENVIRONMENT = {**os.environ, "PYTHONPATH": os.pathsep.join(map(str, Path(__file__).parents[:2]))}
+
+
+@contextmanager
+def sharing_work():
+    """Commands in one process share their parser and the report's compiled templates, a fifth of a small run."""
+    parsers, set_up, compile_template = {}, RunCLI.setup_parser, jinja2.Environment.compile
+
+    def setup_parser(cli, add_subcommands, options, *rest):
+        if options["prog"] not in parsers:
+            set_up(cli, add_subcommands, options, *rest)
+            parsers[options["prog"]] = cli.parser
+        cli.parser = parsers[options["prog"]]
+
+    compiled = {}
+
+    def compile_once(environment, source, name=None, *rest, **options):
+        if name is None:  # a chat template, and no file of the report
+            return compile_template(environment, source, name, *rest, **options)
+        if (name, source) not in compiled:
+            compiled[name, source] = compile_template(environment, source, name, *rest, **options)
+        return compiled[name, source]
+
+    with patch.object(RunCLI, "setup_parser", setup_parser), patch.object(jinja2.Environment, "compile", compile_once):
+        yield
 
 
 def processes():

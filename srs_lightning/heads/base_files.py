@@ -22,7 +22,7 @@ from srs_lightning.errors import first_line
 from srs_lightning.files import write_json
 from srs_lightning.models.folder import Folder, read_tensor, tensor_shapes
 from srs_lightning.models.policy import Policy
-from srs_lightning.models.source import NON_TEXT_PART, tokenizer_digest
+from srs_lightning.models.source import NON_TEXT_PART, tokenizer_rules
 
 log = logging.getLogger(__name__)
 
@@ -124,7 +124,7 @@ class BaseFiles:
 
     def _holds_tokenizer(self, ours: Any) -> bool:
         try:
-            return tokenizer_digest(AutoTokenizer.from_pretrained(self.folder, **self._trust)) == tokenizer_digest(ours)
+            return tokenizer_rules(AutoTokenizer.from_pretrained(self.folder, **self._trust)) == tokenizer_rules(ours)
         except Exception:  # the loader raises a dozen unrelated types for a folder with no tokenizer
             return False
 

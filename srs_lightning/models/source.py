@@ -111,7 +111,11 @@ def _some(names: list[str]) -> str:
 
 
 def tokenizer_digest(tokenizer: Any) -> str:
-    """Names a loaded tokenizer, but not by the padding and truncation that its last call left set."""
+    return digest(*tokenizer_rules(tokenizer))
+
+
+def tokenizer_rules(tokenizer: Any) -> list[Any]:
+    """All that defines a loaded tokenizer, without the padding and truncation that its last call left set."""
     backend = getattr(tokenizer, "backend_tokenizer", None)
     rules = json.loads(backend.to_str()) if backend else {}
-    return digest(tokenizer.get_vocab(), rules | {"padding": None, "truncation": None}, tokenizer.special_tokens_map)
+    return [tokenizer.get_vocab(), rules | {"padding": None, "truncation": None}, tokenizer.special_tokens_map]

@@ -113,6 +113,10 @@ class Experiment:
     def release(self) -> None:
         """Unload all weights. Each model loads again on its next use."""
         self.policy.release()
+        self.release_rewards()
+
+    def release_rewards(self) -> None:
+        """The same for all but the policy."""
         for reward in self._rewards:
             reward.release()
 

@@ -40,7 +40,10 @@ def fit_steer_heads(
     validation_prompts: int,
     embedder: Embedder | None = None,
 ) -> dict[str, Fitted]:
-    """One for each of `steer.shapers`, on every rank. Each is kept in `steer/<key>/`."""
+    """One for each of `steer.shapers`, on every rank. Each is kept in `steer/<key>/`.
+
+    Only the policy stays loaded, since an export or a study needs it next.
+    """
     run, fitted = data.experiment, {}
     for name in run.steer.names():
         module = SteerModule(embedder, validation_prompts, [name])
@@ -58,7 +61,7 @@ def fit_steer_heads(
         rounds = module.fitted[name][: module.rounds_wanted(run, name)]
         fitted[name] = rounds[-1][0], [figures for _, figures in rounds]
     if fitted:
-        run.release()
+        run.release_rewards()
         if embedder is not None:
             embedder.release()
     return fitted
