@@ -5,9 +5,11 @@ import json
 import multiprocessing
 import os
 import runpy
+import ssl
 import sys
 import time
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from multiprocessing import forkserver
 from pathlib import Path
 from subprocess import CompletedProcess
@@ -27,7 +29,7 @@ ENVIRONMENT = {**os.environ, "PYTHONPATH": os.pathsep.join(map(str, Path(__file_
 
 @contextmanager
 def sharing_work():
-    """Commands in one process share their parser and the report's compiled templates, a fifth of a small run."""
+    """Commands in one process share their parser, the report's compiled templates and the system's certificates."""
     parsers, set_up, compile_template = {}, RunCLI.setup_parser, jinja2.Environment.compile
 
     def setup_parser(cli, add_subcommands, options, *rest):
@@ -45,7 +47,11 @@ def sharing_work():
             compiled[name, source] = compile_template(environment, source, name, *rest, **options)
         return compiled[name, source]
 
-    with patch.object(RunCLI, "setup_parser", setup_parser), patch.object(jinja2.Environment, "compile", compile_once):
+    with (
+        patch.object(RunCLI, "setup_parser", setup_parser),
+        patch.object(jinja2.Environment, "compile", compile_once),
+        patch.object(ssl, "create_default_context", cache(ssl.create_default_context)),
+    ):
         yield
 
 
@@ -118,10 +124,10 @@ def flags(settings):
     ]
 
 
-def srs(command, settings, *more, draw=False):
-    """A report's plots are built, but only rendered with `draw` or by `srs report`, since that is a third of a run."""
+def srs(command, settings, *more, draw=None):
+    """A report's plots are built, but by default only `srs report` renders them, since that is a third of a run."""
     with ExitStack() as patches:
-        if command in ("test", "sweep", "frontier", "agreement", "steer") and not draw:
+        if not (command == "report" if draw is None else draw):
             patches.enter_context(patch("srs_lightning.reporting.render.page.inline_svg", lambda *_: ""))
             patches.enter_context(patch("srs_lightning.reporting.sections.frontier_plots.save_figure"))
         assert main([command, *flags(settings), *map(str, more)]) == 0

@@ -5,6 +5,7 @@ import json
 import re
 import shlex
 import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -20,8 +21,11 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # `.ci/run` is scripts/test, test_package.py runs scripts/demo, and the key is set below.
 RUN_ELSEWHERE = ("scripts/test", "scripts/demo", "export OPENAI_API_KEY")
+# A shallow clone or an unpacked archive has no earlier release to race against.
+HAS_HISTORY = subprocess.run("git cat-file -e c94c145", shell=True, cwd=ROOT, capture_output=True).returncode == 0
+RELEASED = "c94c145" if HAS_HISTORY else ROOT
 SMALL_SCRIPTS = {
-    "decoding.py": {"model": "deep", "released": ROOT, "batch": 2, "context": 60, "new_tokens": 3, "rounds": 1},
+    "decoding.py": {"model": "deep", "released": RELEASED, "batch": 2, "context": 60, "new_tokens": 3, "rounds": 1},
     "pruning.py": {"model": "deep", "reward": "reward", "count": 3, "new_tokens": 3},
     "store.py": {"prompts": 1, "width": 32, "tokens": 2},
     "prepare_study.py": {"pairs": 16},
@@ -92,7 +96,7 @@ def test_the_examples_run(page, tiny, workplace, tmp_path, monkeypatch, capsys):
         with JudgeServer() as server:
             if "--judge.model" in words:
                 more |= {"judge.model": MODEL, "judge.base_url": server.url, "judge.api_key_env": KEY_ENV}
-            srs(command, {}, *words, *flags(more))
+            srs(command, {}, *words, *flags(more), draw=False)
 
     namespace, ran = {"__name__": __name__}, 0
     for language, code in blocks(page):

@@ -25,7 +25,8 @@ def ours(model: str, dtype: str) -> Callable[..., Run]:
     from srs_lightning.prompts.prompt import as_prompts
 
     policy, steer = srs.Policy(model, dtype=dtype), None
-    end_tokens = policy.detokenizer.end_tokens
+    # Released versions know the detokenizer and the sampling params by these names alone.
+    end_tokens, params = policy.voice.end_tokens, getattr(generation, "Plan", None) or generation.SamplingParams
     if hasattr(srs, "Steer"):
         from srs_lightning.heads.steer import SteerConfig, SteerHead
 
@@ -33,11 +34,11 @@ def ours(model: str, dtype: str) -> Callable[..., Run]:
         steer = srs.Steer(SteerHead(SteerConfig(policy.name, policy.files.fingerprint), matrix / 100))
 
     def prepare(chats: list, tokens: list, length: int, samples: int, batch: int, steered: bool, whole: bool) -> Run:
-        prompts, policy.detokenizer.end_tokens = as_prompts(chats), end_tokens if whole else frozenset()
+        prompts, policy.voice.end_tokens = as_prompts(chats), end_tokens if whole else frozenset()
         if list(map(policy.chat.open_turn, prompts)) != tokens:
             raise SystemExit("The sides would not read the same tokens")
         sampling = generation.Sampling() if samples > 1 else None
-        plan = generation.SamplingParams(length, sampling, keep_states=samples > 1)
+        plan = params(length, sampling, keep_states=samples > 1)
 
         def run() -> int:
             batcher, guide = generation.Batcher(batch), steer if steered else None

@@ -105,7 +105,7 @@ class Benchmark:
         seen = {prompt.text for prompt in (*self._data.train_prompts, *self._data.validation_prompts)}
         prompts = [row["prompt"] for row in _drawn([row for row in rows if row["prompt"] not in seen], count)]
         target = Target(self._run, as_prompts(prompts), lambda rewards: rewards > 0)
-        return race(target, self._data.train_prompts, ours, learning_rates, most_times, steps_a_check=2)
+        return race(target, self._data.train_prompts, ours, learning_rates, most_times)
 
     @torch.inference_mode()
     def tuned_rows(self, folder: Path, prompts: list[str]) -> list[Row]:

@@ -21,7 +21,7 @@ from srs_lightning import Policy, Prompt, Steer, generate
 from srs_lightning.rollouts.experiment import Experiment
 
 GROUP, PROMPTS_A_STEP, RANK = 8, 8, 16
-_FIRST_CHECK = 2  # times Steer's seconds. A check takes about as long as a step
+_FIRST_CHECK = 2  # times Steer's seconds. A check takes about half as long as a step
 
 
 Point = dict[str, Any]
@@ -57,17 +57,17 @@ class Target:
 
 
 class _UntilTarget(TrainerCallback):
-    def __init__(self, target: Target, figure: float, seconds: Sequence[float], every: int) -> None:
-        self._target, self._figure, self._every = target, figure, every
+    def __init__(self, target: Target, figure: float, near: float, seconds: Sequence[float]) -> None:
+        self._target, self._figure, self._near = target, figure, near
         self._first_seconds, self._most_seconds = seconds
         self._start = time.perf_counter()
         self.curve: list[Point] = []
 
     def on_step_end(self, args: Any, state: Any, control: Any, model: Any, **_: Any) -> None:
         seconds = time.perf_counter() - self._start
-        is_due = (
-            state.global_step - self.curve[-1]["steps"] >= self._every if self.curve else seconds > self._first_seconds
-        )
+        is_due = seconds > self._first_seconds
+        if self.curve and self.curve[-1]["figure"] < self._near:
+            is_due = state.global_step > self.curve[-1]["steps"] + 1
         if is_due or seconds > self._most_seconds:
             point = self._target.measure(Policy(model, tokenizer=self._target.run.policy.tokenizer))
             self.curve.append(point | {"steps": state.global_step, "seconds": seconds})
@@ -82,9 +82,11 @@ def race(
     ours: float,
     learning_rates: Sequence[float],
     most_times: float,
-    steps_a_check: int,
 ) -> tuple[float, Path]:
     """Print each side's figure and seconds, from its process's start. Returns the first rate's seconds and model.
+
+    GRPO's time is interpolated between two checks. They begin once it has taken twice as long as Steer, and come every
+    second step until it has a third of Steer's gain, and then every step.
 
     Args:
         target: Its run is fitted. That run's folder keeps finished work, with the responses at every check.
@@ -92,7 +94,6 @@ def race(
         ours: Steer's seconds.
         learning_rates: GRPO's. Each is a race of its own.
         most_times: GRPO is stopped once it has taken so many times as long as Steer.
-        steps_a_check: Its time is interpolated between two checks, which begin once it has taken twice as long.
     """
     run = target.run
     keep, guide = partial(kept, run.out), Steer.from_checkpoint(run.out / "checkpoints/last.ckpt", "vanilla")
@@ -106,7 +107,7 @@ def race(
     saved, lines = [], [["base", *cells(base), "", ""], ["Steer", *cells(steered), f"{ours:.0f}", ""]]
     for rate in learning_rates:
         folder, limits = run.out / f"grpo-{rate:g}", [times * ours - start_up for times in (_FIRST_CHECK, most_times)]
-        until = _UntilTarget(target, steered["figure"], limits, steps_a_check)
+        until = _UntilTarget(target, steered["figure"], (2 * base["figure"] + steered["figure"]) / 3, limits)
         curve = keep(folder.name, partial(_train, run, prompts, rate, until, folder))
         last, ends = curve[-1], [[point[key] for point in curve[-2:]] for key in ("figure", "seconds")]
         bound = "over " if last["figure"] < steered["figure"] else "at most " if len(curve) == 1 else ""

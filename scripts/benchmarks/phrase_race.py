@@ -39,7 +39,7 @@ def benchmark(
     trained = {prompt.text for prompt in data.train_prompts}
     prompts = data.test_prompts + [each for each in read_prompts(data.sources["train"]) if each.text not in trained]
     target = Target(run, prompts, lambda rewards: rewards)
-    race(target, data.train_prompts, ours, learning_rates, most_times, steps_a_check=1)
+    race(target, data.train_prompts, ours, learning_rates, most_times)
 
 
 if __name__ == "__main__":

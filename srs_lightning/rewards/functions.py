@@ -8,8 +8,6 @@ from functools import cached_property
 from pkgutil import resolve_name
 from typing import Any, Literal, get_args
 
-from transformers import TrainerState
-
 from srs_lightning.errors import SRSError, first_line, require_within
 from srs_lightning.models.corrections import corrected
 from srs_lightning.models.loaded import is_model
@@ -162,6 +160,8 @@ class FunctionReward(Reward):
         return rewards
 
     def _trls_arguments(self, inputs: Inputs, prompts: list[Prompt], responses: list[str]) -> dict[str, Any]:
+        from transformers import TrainerState  # it imports PEFT, which would slow every command's start
+
         arguments: dict[str, Any] = {
             "trainer_state": TrainerState(max_steps=1),
             "log_extra": _skip,

@@ -12,7 +12,7 @@ from torch.utils.data import Dataset, DistributedSampler
 from srs_lightning.decoding.settings import Variant
 from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.files import seed_from
-from srs_lightning.rollouts.store import Group, read_states, read_tokens
+from srs_lightning.rollouts.store import Group, read_rows
 
 
 class Batch(NamedTuple):
@@ -92,7 +92,7 @@ class ShapedResponses(Dataset[Batch]):
         )
 
     def states(self, indices: Sequence[int]) -> Tensor:
-        return torch.cat([read_states(*self.places[index]) for index in indices])
+        return read_rows("states", [self.places[index] for index in indices])
 
 
 class ShapedGroups(Dataset[Batch]):
@@ -109,7 +109,7 @@ class ShapedGroups(Dataset[Batch]):
         responses, steps = self._responses, self._responses.step_rewards
         own = prompts[responses.ranks.rank :: responses.ranks.size]
         indices = self._indices(own)
-        tokens = [read_tokens(*responses.places[index]) for index in indices]
+        tokens = [read_rows("tokens", [responses.places[index] for index in indices])] if indices else []
         return responses.batch(self._indices(prompts), indices)._replace(
             group_sizes=torch.tensor([len(self._members[prompt]) for prompt in own], dtype=torch.long),
             token_ids=_joined(tokens).long(),

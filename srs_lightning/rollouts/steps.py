@@ -25,7 +25,7 @@ from srs_lightning.results.words import topic_words, words
 from srs_lightning.rewards.prefixes import step_rewards
 from srs_lightning.rewards.reward import Reward
 from srs_lightning.rollouts.experiment import Experiment
-from srs_lightning.rollouts.store import Group, read_choices, read_states, read_tokens, scoring_identity
+from srs_lightning.rollouts.store import Group, read_choices, read_rows, scoring_identity
 
 log = logging.getLogger(__name__)
 
@@ -115,7 +115,7 @@ class Chunk:
         return torch.tensor([end - start for group in self.groups for start, end in group.spans])
 
     def states(self) -> Tensor:
-        return torch.cat([read_states(group.shard, group.rows) for group in self.groups])
+        return read_rows("states", [(group.shard, group.rows) for group in self.groups])
 
     def tokens(self) -> Tensor:
         return _tokens(self.groups)
@@ -135,7 +135,7 @@ class Chunk:
         return Steps(
             self._before(after, choices.first.to(after)),
             after,
-            self.tokens(),
+            torch.tensor([token for response in responses for token in response]),
             choices.likely.long(),
             choices.chances.to(after),
             torch.cat([torch.arange(len(tokens)) < end for tokens, end in zip(responses, preambles, strict=True)]),
@@ -252,7 +252,7 @@ def is_whole(path: Path) -> bool:
 
 
 def _tokens(groups: Sequence[Group]) -> Tensor:
-    return torch.cat([read_tokens(group.shard, group.rows) for group in groups])
+    return read_rows("tokens", [(group.shard, group.rows) for group in groups]).long()
 
 
 def _last_states(policy: Policy, contexts: list[list[int]]) -> list[Tensor]:

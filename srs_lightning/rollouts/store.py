@@ -5,7 +5,7 @@ import logging
 import shutil
 from collections.abc import Sequence
 from functools import partial
-from itertools import accumulate, pairwise
+from itertools import accumulate, groupby, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -46,13 +46,26 @@ class Group(NamedTuple):
         return self.spans[0][0], self.spans[-1][1]
 
 
+def read_rows(name: str, places: Sequence[tuple[Path, tuple[int, int]]]) -> Tensor:
+    """Spans of one of the shards' tensors, joined in order.
+
+    Each shard is memory-mapped once, and for this read alone, so that resident memory does not grow with the store.
+    """
+    parts: dict[int, Tensor] = {}
+    for shard, members in groupby(sorted(range(len(places)), key=places.__getitem__), lambda index: places[index][0]):
+        with safe_open(shard, "pt") as file:
+            rows = file.get_slice(name)
+            parts |= {index: rows[slice(*places[index][1])].clone() for index in members}
+    return torch.cat([parts[index] for index in range(len(places))])
+
+
 def read_states(shard: Path, span: tuple[int, int]) -> Tensor:
-    return _read_rows(shard, "states", span)
+    return read_rows("states", [(shard, span)])
 
 
 def read_tokens(shard: Path, span: tuple[int, int]) -> Tensor:
     """The tokens at which `read_states` gives the states, as int64."""
-    return _read_rows(shard, "tokens", span).long()
+    return read_rows("tokens", [(shard, span)]).long()
 
 
 def read_choices(group: Group) -> Choices | None:
@@ -60,10 +73,8 @@ def read_choices(group: Group) -> Choices | None:
     with safe_open(group.shard, "pt") as file:
         if "likely" not in file.keys():  # noqa: SIM118
             return None
-    read = partial(_read_rows, group.shard)
-    return Choices(
-        read("first", (group.place, group.place + 1)), read("likely", group.rows), read("chances", group.rows)
-    )
+        spans = {"first": (group.place, group.place + 1), "likely": group.rows, "chances": group.rows}
+        return Choices(**{name: file.get_slice(name)[slice(*span)].clone() for name, span in spans.items()})
 
 
 def scoring_identity(reward: Reward, prompts: Sequence[Prompt]) -> list[Any]:
@@ -199,12 +210,6 @@ def _bisection_order(count: int) -> list[int]:
     """The indices below `count`: the middle one, then the quarters, and so on. So any first few are evenly spread."""
     cuts = (part * count >> depth for depth in range(1, count.bit_length() + 1) for part in range(1, 1 << depth))
     return list(dict.fromkeys(cuts))
-
-
-def _read_rows(shard: Path, name: str, span: tuple[int, int]) -> Tensor:
-    """Memory-mapped for this read alone, so that resident memory does not grow with the store."""
-    with safe_open(shard, "pt") as file:
-        return file.get_slice(name)[span[0] : span[1]].clone()
 
 
 def _serialised(groups: list[list[Generation]]) -> bytes:
