@@ -26,7 +26,7 @@ static inline __attribute__((always_inline)) void multiply_tile(
 #ifdef HALVED // outputs j and j + 8 share 32 bits
     __m256i pairs = _mm256_loadu_si256((const __m256i *)panel);
     __m256 first = (__m256)_mm256_slli_epi32(pairs, 16);
-    __m256 second = (__m256)_mm256_slli_epi32(_mm256_srli_epi32(pairs, 16), 16);
+    __m256 second = (__m256)_mm256_and_si256(pairs, _mm256_set1_epi32(0xffff0000));
 #else
     __m256 first = _mm256_loadu_ps(panel), second = _mm256_loadu_ps(panel + 8);
 #endif
@@ -49,18 +49,20 @@ void matmul(const float *in, const weight *weights, const float *bias, float *ou
 #pragma omp parallel num_threads(threads)
   for (int64_t first = 0; first < tokens; first += stretch) {
     int64_t end = first + stretch < tokens ? first + stretch : tokens, tiles = (end - first + TILE - 1) / TILE;
+    int64_t even = (end - first) / tiles, larger = (end - first) % tiles; // a small last tile would idle the FMA units
     int64_t pace = (PANEL * sizeof(weight) + tiles - 1) / tiles; // each tile fetches its share of the next panel
 #pragma omp for schedule(static) nowait
     for (int64_t output = 0; output < outputs; output += PANEL) {
       const weight *panel = weights + output * inputs;
       const char *ahead = (const char *)(panel + PANEL * inputs);
-      for (int64_t token = first; token < end; token += TILE, ahead += pace * inputs) {
+      for (int64_t tile = 0, token = first, size; tile < tiles; tile++, token += size, ahead += pace * inputs) {
+        size = even + (tile < larger);
 #define CASE(count) /* a constant count keeps the sums in registers */                                          \
   case count:                                                                                                   \
     multiply_tile(count, in + token * inputs, panel, bias + output, out + token * outputs + output, inputs,     \
                   outputs, ahead, pace);                                                                        \
     break;
-        switch (end - token < TILE ? end - token : TILE) { CASE(1) CASE(2) CASE(3) CASE(4) CASE(5) CASE(6) }
+        switch (size) { CASE(1) CASE(2) CASE(3) CASE(4) CASE(5) CASE(6) }
       }
     }
   }
