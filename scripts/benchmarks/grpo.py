@@ -85,8 +85,8 @@ def race(
 ) -> tuple[float, Path]:
     """Print each side's figure and seconds, from its process's start. Returns the first rate's seconds and model.
 
-    GRPO's time is interpolated between two checks. They begin once it has taken twice as long as Steer, and come every
-    second step until it has a third of Steer's gain, and then every step.
+    GRPO's time and NLL are interpolated between two checks. They begin once it has taken twice as long as Steer, and
+    come every second step until it has a third of Steer's gain, and then every step.
 
     Args:
         target: Its run is fitted. That run's folder keeps finished work, with the responses at every check.
@@ -100,21 +100,22 @@ def race(
     base = keep("base", partial(target.measure, run.policy))
     steered = keep("steered", partial(target.measure, run.policy, guide))
     start_up = keep("start-up", lambda: timed("-c", "from trl import GRPOTrainer; import peft"))
-
-    def cells(point: Point) -> list[str]:
-        return [f"{point['figure']:.3f}", f"{target.nll(point):.2f}"]
-
-    saved, lines = [], [["base", *cells(base), "", ""], ["Steer", *cells(steered), f"{ours:.0f}", ""]]
+    goal, saved = steered["figure"], []
+    lines = [["base", f"{base['figure']:.3f}", f"{target.nll(base):.2f}", "", ""]]
+    lines += [["Steer", f"{goal:.3f}", f"{target.nll(steered):.2f}", f"{ours:.0f}", ""]]
     for rate in learning_rates:
         folder, limits = run.out / f"grpo-{rate:g}", [times * ours - start_up for times in (_FIRST_CHECK, most_times)]
-        until = _UntilTarget(target, steered["figure"], (2 * base["figure"] + steered["figure"]) / 3, limits)
+        until = _UntilTarget(target, goal, (2 * base["figure"] + goal) / 3, limits)
         curve = keep(folder.name, partial(_train, run, prompts, rate, until, folder))
-        last, ends = curve[-1], [[point[key] for point in curve[-2:]] for key in ("figure", "seconds")]
-        bound = "over " if last["figure"] < steered["figure"] else "at most " if len(curve) == 1 else ""
-        taken = start_up + (last["seconds"] if bound else float(np.interp(steered["figure"], *ends)))
+        last = curve[-1]
+        bound = "over " if last["figure"] < goal else "at most " if len(curve) == 1 else ""
+        ends = [last] if bound else curve[-2:]
+        figures = [point["figure"] for point in ends]
+        taken = start_up + np.interp(goal, figures, [point["seconds"] for point in ends])
+        nll, figure = np.interp(goal, figures, list(map(target.nll, ends))), np.interp(goal, figures, figures)
         saved.append((start_up + last["seconds"], folder))
         name = f"GRPO at {rate:g}, {last['steps']} steps"
-        lines.append([name, *cells(last), f"{bound}{taken:.0f}", f"{bound}{taken / ours:.1f}"])
+        lines.append([name, f"{figure:.3f}", f"{nll:.2f}", f"{bound}{taken:.0f}", f"{bound}{taken / ours:.1f}"])
     table(["", "figure", "NLL", "seconds to Steer's figure", "over ours"], lines)
     return saved[0]
 

@@ -89,13 +89,13 @@ class _Batch:
         result = sequence.result
         result.token_ids.append(token)
         result.finished = token in self.policy.detokenizer.end_tokens or (
-            bool(self.stop) and _stop_at(self.policy.detokenizer.text(result.token_ids), self.stop) is not None
+            bool(self.stop) and stop_index(self.policy.detokenizer.text(result.token_ids), self.stop) is not None
         )
         return not result.finished and len(result.token_ids) < self.params.max_new_tokens
 
     def _finish(self, sequence: SequenceState) -> Generation:
         text = self.policy.detokenizer.text(sequence.result.token_ids)
-        sequence.result.text = text[: _stop_at(text, self.stop)]
+        sequence.result.text = text[: stop_index(text, self.stop)]
         if self.params.keep_states:
             sequence.result.states = torch.stack(sequence.states).cpu()
         if sequence.first_state is not None:
@@ -104,5 +104,6 @@ class _Batch:
         return sequence.result
 
 
-def _stop_at(text: str, stop: Sequence[str]) -> int | None:
+def stop_index(text: str, stop: Sequence[str]) -> int | None:
+    """Where the first of the stop strings begins, if the text has any."""
     return min((text.index(string) for string in stop if string in text), default=None)

@@ -17,6 +17,7 @@ from srs_lightning.heads.steer import SteerConfig, SteerHead
 from srs_lightning.heads.usage import has_own_code
 from srs_lightning.models.policy import Policy
 from srs_lightning.results.changes import Changes
+from srs_lightning.results.intervals import Interval
 from srs_lightning.results.text import one_line
 
 # A head of an earlier release has these figures, and no record of changes.
@@ -151,9 +152,7 @@ def _figures(head: SteerHead, is_cut: bool) -> list[str]:
 
 
 def _figure(value: Any) -> str:
-    if not isinstance(value, dict):
-        return f"{value:.3g}"
-    return f"{value['mean']:+.3g}" + ("" if value["low"] is None else f" [{value['low']:+.3g}, {value['high']:+.3g}]")
+    return Interval(**value).format("+.3g") if isinstance(value, dict) else f"{value:.3g}"
 
 
 def _code(text: str) -> str:

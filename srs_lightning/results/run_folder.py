@@ -75,6 +75,13 @@ def write_file(folder: Path, content: File) -> None:
     write_json(folder / content.filename, as_json(content))
 
 
+def write_fit(folder: Path, kind: type[File], **fields: Any) -> None:
+    """Write a fit's figures once the schema accepts them. They stay as given, with keys that no report reads."""
+    content = {"format_version": FORMAT_VERSION, **fields}
+    kind.model_validate(content)
+    write_json(folder / kind.filename, content)
+
+
 def write_results(folder: Path, content: schema.Results, rows: Mapping[str, list], config: str | None) -> None:
     """Write a test's files. `results.json` goes first and comes last, so it never describes another run's rows."""
     reason = "An earlier test had other settings"

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from srs_lightning.decoding.loop import stop_index
 from srs_lightning.decoding.sampling import Sampling
 from srs_lightning.decoding.sequences import Generation, SamplingParams
 from srs_lightning.errors import SRSError
@@ -144,10 +145,10 @@ class Served(Sampled):
         """The response, cut at its end token or stop string as local decoding would cut it."""
         detokenizer, tokens = self._policy.detokenizer, choice["token_ids"]
         tokens = tokens[: next((i + 1 for i, token in enumerate(tokens) if token in detokenizer.end_tokens), None)]
-        while any(string in detokenizer.text(tokens[:-1]) for string in self._stop):
+        while stop_index(detokenizer.text(tokens[:-1]), self._stop) is not None:
             tokens = tokens[:-1]
         text = detokenizer.text(tokens)
-        cut = min((text.index(string) for string in self._stop if string in text), default=None)
+        cut = stop_index(text, self._stop)
         has_end = cut is not None or tokens[-1] in detokenizer.end_tokens or isinstance(choice.get("stop_reason"), str)
         if not has_end and choice["finish_reason"] == "stop" and (end := closing_token(self._policy)) is not None:
             tokens, has_end = [*tokens, end], True  # some servers leave the end token out

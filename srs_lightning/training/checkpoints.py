@@ -11,14 +11,14 @@ from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from srs_lightning.files import digest, is_there, set_aside, write_atomically, write_json
+from srs_lightning.files import digest, is_there, set_aside, write_atomically
 from srs_lightning.heads.files import FORMAT_VERSION, read_checkpoint
 from srs_lightning.heads.steer import SteerHead
 from srs_lightning.prompts.splits import content_key
+from srs_lightning.results.run_folder import write_fit
+from srs_lightning.results.schema import SteerFits, Training
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.training.q.module import QModule
-
-_HISTORY_VERSION = 1
 
 
 class AtomicIO(TorchCheckpointIO):
@@ -83,7 +83,7 @@ class RunCheckpoint(Checkpoint):
             if self._replaces_another and self.path.exists():
                 self._set_aside()
             self._replaces_another = False
-            write_json(self.folder / "training.json", {"format_version": _HISTORY_VERSION, "epochs": self._history})
+            write_fit(self.folder, Training, epochs=self._history)
             if self._config is not None:
                 write_atomically(self.path.with_name("config.yaml"), self._config)
         trainer.save_checkpoint(self.path, weights_only=False)
@@ -110,12 +110,14 @@ class RunCheckpoint(Checkpoint):
             | {"rounds": rounds}
             for name, (head, rounds) in fitted.items()
         }
-        write_json(self.folder / "steer.json", {"format_version": _HISTORY_VERSION, "heads": figures})
+        write_fit(self.folder, SteerFits, heads=figures)
         if self._config is not None:
             write_atomically(self.path.with_name("config.yaml"), self._config)
 
     def _set_aside(self) -> None:
-        set_aside(self.folder, ["checkpoints", "training.json", "steer.json"], "An earlier fit had other settings")
+        set_aside(
+            self.folder, ["checkpoints", Training.filename, SteerFits.filename], "An earlier fit had other settings"
+        )
 
     def _keep_best(self) -> None:
         """Each head at the epoch at which it ordered validation responses best, with no optimiser state."""
