@@ -109,10 +109,10 @@ class ShapedGroups(Dataset[Batch]):
         responses, steps = self._responses, self._responses.step_rewards
         own = prompts[responses.ranks.rank :: responses.ranks.size]
         indices = self._indices(own)
-        tokens = [read_rows("tokens", [responses.places[index] for index in indices])] if indices else []
+        tokens = read_rows("tokens", [responses.places[index] for index in indices]) if indices else torch.zeros(0)
         return responses.batch(self._indices(prompts), indices)._replace(
             group_sizes=torch.tensor([len(self._members[prompt]) for prompt in own], dtype=torch.long),
-            token_ids=_joined(tokens).long(),
+            token_ids=tokens.long(),
             step_rewards={name: _joined([each[prompt] for prompt in own]) for name, each in steps.items()},
         )
 

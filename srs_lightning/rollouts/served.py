@@ -145,7 +145,7 @@ class Served(Sampled):
         """The response, cut at its end token or stop string as local decoding would cut it."""
         detokenizer, tokens = self._policy.detokenizer, choice["token_ids"]
         tokens = tokens[: next((i + 1 for i, token in enumerate(tokens) if token in detokenizer.end_tokens), None)]
-        while stop_index(detokenizer.text(tokens[:-1]), self._stop) is not None:
+        while self._stop and stop_index(detokenizer.text(tokens[:-1]), self._stop) is not None:
             tokens = tokens[:-1]
         text = detokenizer.text(tokens)
         cut = stop_index(text, self._stop)
