@@ -10,7 +10,7 @@ from huggingface_hub import try_to_load_from_cache
 from safetensors import safe_open
 from torch import Tensor
 from transformers.modeling_utils import load_state_dict
-from transformers.utils import cached_file
+from transformers.utils import cached_file, resolve_revision
 
 from srs_lightning.errors import SRSError
 from srs_lightning.files import digest
@@ -21,11 +21,16 @@ _HASHED_BLOCKS, _BLOCK_BYTES = 1024, 65536
 
 class Folder:
     def __init__(self, name: str, role: str, revision: str | None = None) -> None:
-        self.name, self.revision, self._role = name, revision, role
+        self.name, self._revision, self._role = name, revision, role
         self._found: dict[str, Path | None] = {}
 
+    @cached_property
+    def revision(self) -> str | None:
+        """Pinned to one commit, so that all files belong together and the hub is not asked about cached ones."""
+        return resolve_revision(self.name, self._revision)
+
     def find(self, *filenames: str) -> Path | None:
-        """The first of these files that is there. The hub is asked once for each."""
+        """The first of these files that is there."""
         for filename in filenames:
             if filename not in self._found:
                 quietly = {f"_raise_exceptions_for_{kind}": False for kind in ("missing_entries", "connection_errors")}
