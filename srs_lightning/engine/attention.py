@@ -4,8 +4,9 @@ The model gets all new tokens packed into one sequence with explicit position id
 Attention unpacks them by cache row, and masks them so that each sees its row's prefix and its own branch.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -129,6 +130,11 @@ class ForwardBatch:
     def wanted(self, device: torch.device) -> Tensor:
         return self._indices(device)["wanted"]
 
+    def next_layer(self, key: Tensor, value: Tensor, window: int | None) -> tuple[Tensor, Tensor]:
+        """The buffers of the layer whose turn it is."""
+        self.windows.append(window)
+        return self.store.layer(len(self.windows) - 1, key, value)
+
     def attend(
         self,
         query: Tensor,
@@ -141,8 +147,7 @@ class ForwardBatch:
     ) -> Tensor:
         """Write the next layer's keys and values to the cache, and attend. Tensors are (tokens, heads, head_dim)."""
         index = self._indices(query.device)
-        keys, values = self.store.layer(len(self.windows), key, value)
-        self.windows.append(window)
+        keys, values = self.next_layer(key, value, window)
         cells = (index["row"], index["slot"])
         keys.transpose(1, 2).index_put_(cells, key)
         values.transpose(1, 2).index_put_(cells, value)
@@ -203,26 +208,28 @@ def _bucket(size: int) -> int:
     return power * 3 // 4 if 64 < size <= power * 3 // 4 else power
 
 
-_running: ContextVar[tuple[ForwardBatch, bool]] = ContextVar("running")
+_attend: ContextVar[Callable[..., Tensor]] = ContextVar("attend")
 
 
 class TransformersLayers:
-    """Runs a ForwardBatch through transformers' own modeling code, with only the attention function replaced."""
+    """Runs a ForwardBatch through transformers' own modeling code, with `attend` as its attention function."""
 
-    def __init__(self, decoder: Any, packed: PrepackedLinears) -> None:
-        self._decoder, self._packed = decoder, packed
+    def __init__(
+        self, decoder: Any, packed: PrepackedLinears, attend: Callable[..., Tensor] = ForwardBatch.attend
+    ) -> None:
+        self._decoder, self._packed, self._attend = decoder, packed, attend
 
     def __call__(self, batch: ForwardBatch, tokens: Tensor) -> Tensor:
         config = self._decoder.config
         own = config._attn_implementation
-        token = _running.set((batch, own == "eager"))
+        token = _attend.set(partial(self._attend, batch, eager=own == "eager"))
         config._attn_implementation = _IMPLEMENTATION
         try:
             with self._packed.in_use():
                 output = self._decoder(input_ids=tokens[None], position_ids=batch.positions[None], use_cache=False)
         finally:
             config._attn_implementation = own
-            _running.reset(token)
+            _attend.reset(token)
         hidden = output.last_hidden_state[0]
         return hidden[batch.wanted(hidden.device)]
 
@@ -242,10 +249,9 @@ def _branching_attention(
         raise CannotBranchError("its attention takes a bias, sinks or a mask of its own")
     if not getattr(module, "is_causal", True):
         raise CannotBranchError("its attention is not causal")
-    batch, eager = _running.get()
     scale = query.shape[-1] ** -0.5 if scaling is None else scaling
     query, key, value = (part[0].transpose(0, 1) for part in (query, key, value))
-    return batch.attend(query, key, value, scale, sliding_window, softcap, eager)[None], None
+    return _attend.get()(query, key, value, scale, sliding_window, softcap)[None], None
 
 
 AttentionInterface.register(_IMPLEMENTATION, _branching_attention)

@@ -16,10 +16,10 @@ from srs_lightning.engine.attention import CannotBranchError, ForwardBatch, Tran
 from srs_lightning.engine.batching import Batcher
 from srs_lightning.engine.branching import BranchingCache, Layers
 from srs_lightning.engine.copying import CacheSupport, CopyingCache
-from srs_lightning.engine.cpu.kernels import CpuKernels, can_fuse
+from srs_lightning.engine.cpu.kernels import CpuKernels, can_fuse, fused_attend
 from srs_lightning.engine.fast_llama import FastLlamaLayers, supports_fast_llama
 from srs_lightning.engine.memory import available_host_memory
-from srs_lightning.engine.prepacking import UNPACKED, PrepackedLinears, module_version
+from srs_lightning.engine.prepacking import UNPACKED, PrepackedLinears, module_version, worth_packing
 from srs_lightning.engine.torch_kernels import TorchKernels
 from srs_lightning.engine.tree import ModelRunner, Tree
 from srs_lightning.errors import first_line
@@ -109,7 +109,8 @@ class Backbone:
             return lambda rows, reserve: CopyingCache(self.decoder, packed, cache_support, self._count)
         if self.obstacle:
             return lambda rows, reserve: _Recomputing(self)
-        layers = self._fast_llama_layers() or TransformersLayers(self.decoder, self._packed())
+        attend = fused_attend if worth_packing(self.decoder) else ForwardBatch.attend
+        layers = self._fast_llama_layers() or TransformersLayers(self.decoder, self._packed(), attend)
 
         def counted(batch: ForwardBatch, tokens: Tensor) -> Tensor:
             self._count(len(tokens))

@@ -25,7 +25,7 @@ class Prepacked:
 
     def __init__(self, *layers: Any) -> None:
         weights = [layer.weight.detach().T if type(layer) is Conv1D else layer.weight.detach() for layer in layers]
-        weight, bias = torch.cat(weights) if len(weights) > 1 else weights[0].contiguous(), None
+        weight, bias = torch.cat(weights) if len(weights) > 1 else weights[0], None
         if any(layer.bias is not None for layer in layers):
             biases = [weight.new_zeros(len(each.weight)) if each.bias is None else each.bias for each in layers]
             bias = torch.cat(biases).detach()
@@ -40,7 +40,8 @@ class Prepacked:
 
 
 def _through_onednn(weight: Tensor, bias: Tensor | None) -> Callable[[Tensor], Tensor]:
-    packed, multiply = torch.ops.mkldnn._reorder_linear_weight(weight, 256), torch.ops.mkldnn._linear_pointwise.default
+    packed = torch.ops.mkldnn._reorder_linear_weight(weight.contiguous(), 256)
+    multiply = torch.ops.mkldnn._linear_pointwise.default
     return lambda inputs: multiply(inputs, packed, bias, "none", [], "")
 
 

@@ -9,6 +9,7 @@ from test_fast_llama import load
 from trees import require_exact
 
 from srs_lightning.engine import prepacking
+from srs_lightning.engine.attention import ForwardBatch
 from srs_lightning.engine.backbone import Backbone
 from srs_lightning.engine.branching import BranchingCache
 from srs_lightning.engine.cpu import compiling, layer, matmul
@@ -148,19 +149,45 @@ def test_without_a_working_compiler_torch_does_the_work(tiny, monkeypatch, caplo
 
 
 @pytest.mark.parametrize(("saved", "dtype"), [("bfloat16", "bfloat16"), ("bfloat16", "float"), ("float", "float")])
-@pytest.mark.parametrize("outputs", [1, 64, 200])
-@pytest.mark.parametrize("tokens", [0, 1, 2, 3, 4, 5, 6, 7, 193, 1200])
-def test_the_matmul_rounds_the_exact_product(three_threads, tokens, outputs, saved, dtype):
+@pytest.mark.parametrize("outputs", [64, 65, 200])
+@pytest.mark.parametrize("lanes", [8, 16])
+def test_the_matmul_rounds_the_exact_product(monkeypatch, three_threads, lanes, outputs, saved, dtype):
+    monkeypatch.setattr(matmul, "_lanes", lambda: lanes)  # gcc splits a vector that is wider than the CPU's
     torch.manual_seed(0)
     saved, dtype = getattr(torch, saved), getattr(torch, dtype)
-    weight, bias = torch.randn(outputs, 70).to(saved).to(dtype), torch.randn(outputs).to(dtype)
+    weight, bias = torch.randn(70, outputs).to(saved).to(dtype).T, torch.randn(outputs).to(dtype)
     if not matmul.can_multiply(weight):
         pytest.skip("oneDNN multiplies on this CPU")
-    inputs, multiply = torch.randn(70, tokens, 1).to(dtype).permute(2, 1, 0), matmul.Matmul(weight, bias)
-    exact = torch.nn.functional.linear(inputs.double(), weight.double(), bias.double())
-    torch.testing.assert_close(multiply(inputs).double(), exact, rtol=torch.finfo(dtype).eps / 2, atol=1e-4)
+    assert not matmul.can_multiply(weight[:15])  # fewer rows than a panel
+    multiply = matmul.Matmul(weight, bias)
+    for tokens in [*range(10), 193, 2400]:
+        inputs = torch.randn(70, tokens, 1).to(dtype).permute(2, 1, 0)
+        exact = torch.nn.functional.linear(inputs.double(), weight.double(), bias.double())
+        torch.testing.assert_close(multiply(inputs).double(), exact, rtol=torch.finfo(dtype).eps / 2, atol=1e-4)
     with pytest.raises(ValueError, match="expected 70 inputs"):
         multiply(inputs[..., 1:])
+
+
+def test_one_weight_that_needs_float32_keeps_the_layer_in_it():
+    weight = torch.ones(600, 4)
+    weight[-1, -1] += 2**-20
+    assert torch.equal(matmul.Matmul(weight, None)(torch.eye(4)), weight.T)
+
+
+@pytest.mark.parametrize(
+    ("architecture", "config", "is_fused"),
+    [
+        ("gpt2", {"num_attention_heads": 1}, True),
+        ("gemma2", {"head_dim": 32, "attn_logit_softcapping": None}, True),  # with shared heads and a window
+        ("gemma2", {"head_dim": 32}, False),
+    ],
+)
+def test_a_model_that_runs_its_own_code_attends_in_c(tiny, monkeypatch, architecture, config, is_fused):
+    model, in_torch, attend = load(tiny, architecture, **config), [], ForwardBatch.attend
+    runner = Backbone(model, "it").runner(4)
+    monkeypatch.setattr(ForwardBatch, "attend", lambda *given: in_torch.append(1) or attend(*given))
+    require_exact(model, runner, rows=4, steps=16)
+    assert bool(in_torch) != is_fused
 
 
 def test_gpt2s_transposed_layers_are_packed(tiny):

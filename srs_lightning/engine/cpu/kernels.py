@@ -1,4 +1,4 @@
-"""The fast Llama forward's kernels on a CPU: four prepacked matmuls a layer, with fused C between them."""
+"""Fused kernels on a CPU: the fast Llama forward's, between its four prepacked matmuls, and any model's attention."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from srs_lightning.engine.attention import ForwardBatch
 from srs_lightning.engine.cpu.layer import MULTIPLE, Heads, Layout, layer_kernels
 from srs_lightning.engine.fast_llama import AddAndNorm, Attend, Project
-from srs_lightning.engine.prepacking import Prepacked, worth_packing
+from srs_lightning.engine.prepacking import Prepacked, has_fast_matmul, worth_packing
 
 
 def can_fuse(decoder: Any) -> bool:
@@ -21,6 +21,31 @@ def can_fuse(decoder: Any) -> bool:
         and not any(width % MULTIPLE for width in sizes | widths)
         and layer_kernels(decoder.dtype, *sizes) is not None
     )
+
+
+def fused_attend(
+    batch: ForwardBatch,
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    scale: float,
+    window: int | None,
+    cap: float | None,
+    eager: bool,
+) -> Tensor:
+    """`ForwardBatch.attend`, in C where that can do it. It reads only the slots that a token may see."""
+    _, heads, size = query.shape
+    is_plain = cap is None and key.shape == value.shape and query.dtype == key.dtype == value.dtype
+    library = layer_kernels(query.dtype, size) if is_plain and has_fast_matmul(query) and not size % MULTIPLE else None
+    if library is None:
+        return batch.attend(query, key, value, scale, window, cap, eager)
+    keys, values = batch.next_layer(key, value, window)
+    qkv, attended = torch.cat([query, key, value], 1).contiguous(), query.new_empty(query.shape)
+    settings = Heads(heads, key.shape[1], window or 0, scale=scale)
+    library.attend(
+        Layout(batch), settings, *map(Tensor.data_ptr, (qkv, keys, values, attended)), torch.get_num_threads()
+    )
+    return attended
 
 
 class CpuKernels:

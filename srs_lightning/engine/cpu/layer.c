@@ -85,7 +85,7 @@ typedef struct {
   const int64_t *row, *slot;         // each token's place in the cache
   const int64_t *bounds;             // the first token of each row, and then `tokens`
   const int64_t *owners, *positions; // (cache rows, slots)
-  const float *cos, *sin;            // (tokens, SIZE)
+  const float *cos, *sin;            // (tokens, SIZE), or null where the model's own code has seen to positions
 } ForwardBatch;
 
 typedef struct {
@@ -98,13 +98,17 @@ typedef struct {
 static inline void rotate(const ForwardBatch *pass, const Heads *h, int64_t token, const stored *head, const stored *gain,
                           float *restrict turned) {
   int64_t half = SIZE / 2;
-  const float *cos = pass->cos + token * SIZE, *sin = pass->sin + token * SIZE;
   float x[SIZE];
   for (int64_t i = 0; i < SIZE; i++) x[i] = load(head[i]);
   if (gain) {
     float scale = inverse_rms(x, SIZE, h->epsilon);
     for (int64_t i = 0; i < SIZE; i++) x[i] *= scale * load(gain[i]);
   }
+  if (!pass->cos) {
+    memcpy(turned, x, sizeof x);
+    return;
+  }
+  const float *cos = pass->cos + token * SIZE, *sin = pass->sin + token * SIZE;
   for (int64_t i = 0; i < half; i++) {
     turned[i] = x[i] * cos[i] - x[half + i] * sin[i];
     turned[half + i] = x[half + i] * cos[half + i] + x[i] * sin[half + i];

@@ -14,18 +14,18 @@ MULTIPLE = 32  # head_dim and the MLP's width must be multiples of this
 
 
 class Layout(Structure):
-    """Mirrors layer.c's `ForwardBatch`: where the batch's tokens go in the KV cache."""
+    """Mirrors layer.c's `ForwardBatch`: where the batch's tokens go in the KV cache, and their RoPE if any."""
 
     _fields_ = (
         *((name, c_int64) for name in ("tokens", "rows", "slots")),
         *((name, c_void_p) for name in ("row", "slot", "bounds", "owners", "positions", "cos", "sin")),
     )
 
-    def __init__(self, batch: ForwardBatch, cos: Tensor, sin: Tensor) -> None:
+    def __init__(self, batch: ForwardBatch, *cos_and_sin: Tensor) -> None:
         row, slot = batch.cells
         bounds = np.flatnonzero(np.diff(row, prepend=-1, append=-1))
         indices = [np.ascontiguousarray(array, np.int64) for array in (row, slot, bounds, *batch.slot_table[1:])]
-        self._alive = indices + [part.float().contiguous().numpy() for part in (cos, sin)]
+        self._alive = indices + [part.float().contiguous().numpy() for part in cos_and_sin]
         super().__init__(len(row), len(bounds) - 1, batch.store.slots, *(each.ctypes.data for each in self._alive))
 
 

@@ -33,7 +33,7 @@ static inline __attribute__((always_inline)) void multiply_tile(
     }
 }
 
-// out = in * transposed weights + bias. PANEL divides `outputs`, and `inputs` is even.
+// out = in * transposed weights + bias. `inputs` is even, and the last panel may overlap the one before.
 void matmul(const bfloat16 *in, const bfloat16 *weights, const float *bias, bfloat16 *out, int64_t tokens,
             int64_t inputs, int64_t outputs, int threads) {
 #pragma omp parallel num_threads(threads)
@@ -41,8 +41,9 @@ void matmul(const bfloat16 *in, const bfloat16 *weights, const float *bias, bflo
     int64_t end = first + STRETCH < tokens ? first + STRETCH : tokens, tiles = (end - first + TILE - 1) / TILE;
     int64_t pace = (2 * PANEL * sizeof(bfloat16) + tiles - 1) / tiles; // each tile fetches its share of the next panel
 #pragma omp for schedule(static) nowait
-    for (int64_t output = 0; output < outputs; output += PANEL) {
-      const bfloat16 *panel = weights + output * inputs;
+    for (int64_t packed = 0; packed < outputs; packed += PANEL) {
+      int64_t output = packed + PANEL < outputs ? packed : outputs - PANEL;
+      const bfloat16 *panel = weights + packed * inputs;
       const char *ahead = (const char *)(panel + PANEL * inputs);
       for (int64_t token = first; token < end; token += TILE, ahead += pace * inputs / 2) {
 #define CASE(count) /* a constant count keeps the sums in registers */                                          \
