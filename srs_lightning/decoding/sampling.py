@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from transformers import TopKLogitsWarper, TopPLogitsWarper
 
+from srs_lightning.engine.cpu.nucleus import cpu_nucleus
 from srs_lightning.engine.transfers import upload
 from srs_lightning.errors import require_positive, require_within
 
@@ -66,15 +67,11 @@ class Sampling:
 
 
 def nucleus(scores: Tensor, top_p: float) -> Tensor:
-    """As transformers' top-p filter, whose sort costs a CPU as much as GPT-2 does. NumPy sorts the values alone."""
+    """As transformers' top-p filter, which also decides among tokens that tie at the edge."""
     warp = TopPLogitsWarper(top_p)
     if not scores.is_cpu or scores.dtype != torch.float32 or scores.requires_grad:
         return warp(None, scores)
-    ascending = torch.from_numpy(np.sort(scores.numpy()))
-    dropped = (ascending.softmax(-1).cumsum(-1)[:, :-1] <= 1 - top_p).sum(-1, keepdim=True)
-    least = ascending.gather(-1, dropped)
-    kept = scores.masked_fill(scores < least, -torch.inf)
-    splits_a_tie = ((dropped > 0) & (ascending.gather(-1, (dropped - 1).clamp(min=0)) == least))[:, 0]
+    kept, splits_a_tie = cpu_nucleus(scores, top_p)
     if splits_a_tie.any():
         kept[splits_a_tie] = warp(None, scores[splits_a_tie])
     return kept

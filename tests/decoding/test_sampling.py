@@ -3,6 +3,13 @@ import torch
 from transformers import TopPLogitsWarper
 
 from srs_lightning.decoding.sampling import nucleus
+from srs_lightning.engine.cpu import nucleus as kernel
+
+
+@pytest.fixture(autouse=True, params=["compiled", "with no compiler"])
+def either_way(request, monkeypatch):
+    if request.param != "compiled":
+        monkeypatch.setattr(kernel, "compiled", lambda source: None)
 
 
 @pytest.mark.parametrize("top_p", [1e-9, 0.5, 0.9, 1.0])
@@ -12,3 +19,11 @@ def test_the_nucleus_is_that_of_transformers_also_among_ties(size, top_p):
     scores[4:8] = scores[4:8].round()
     scores[8:, 1::2] = -torch.inf
     assert torch.equal(nucleus(scores, top_p), TopPLogitsWarper(top_p)(None, scores))
+
+
+def test_only_ties_and_nan_are_left_to_transformers():
+    scores = torch.tensor([[0.0, 1, 2, 3], [0, 0, 0, 0], [0, 0, 5, 5], [0, torch.nan, 2, 3]])
+    kept, splits_a_tie = kernel.cpu_nucleus(scores[:3], 0.7)
+    assert splits_a_tie.tolist() == [False, True, False]
+    assert kept[::2].isfinite().tolist() == [[False, False, True, True]] * 2
+    assert nucleus(scores, 0.7)[3].isnan().any()

@@ -1,0 +1,31 @@
+// Top-p filtering with no sort. nucleus.py compiles and calls it.
+// The bits of a probability order it as its value does, so a radix select finds the least one that is kept.
+
+#include <math.h>
+#include <stdint.h>
+
+#define DIGIT 10 // bits. A probability has three such digits
+
+// Sets to minus infinity the least likely scores of each row whose chances add up to `spare` at most.
+// A row in which that would drop only some of several equal chances is marked in `splits_a_tie`.
+void nucleus(const float *scores, const float *chances, float *kept, uint8_t *splits_a_tie, int64_t rows, int64_t width,
+             float spare, int threads) {
+#pragma omp parallel for num_threads(threads)
+  for (int64_t row = 0; row < rows; row++) {
+    const float *own = chances + row * width;
+    const uint32_t *bits = (const uint32_t *)own;
+    union { uint32_t bits; float value; } least = {0};
+    double dropped = 0;
+    for (int shift = 2 * DIGIT; shift >= 0; shift -= DIGIT) {
+      double masses[1 << DIGIT] = {0};
+      for (int64_t i = 0; i < width; i++)
+        if (bits[i] >> (shift + DIGIT) == least.bits) masses[bits[i] >> shift & ((1 << DIGIT) - 1)] += own[i];
+      int digit = 0, last = (1 << DIGIT) - 1;
+      while (last && !masses[last]) last--;
+      while (digit < last && (float)(dropped + masses[digit]) <= spare) dropped += masses[digit++];
+      least.bits = least.bits << DIGIT | digit;
+    }
+    splits_a_tie[row] = (float)(dropped + least.value) <= spare;
+    for (int64_t i = 0; i < width; i++) kept[row * width + i] = own[i] < least.value ? -INFINITY : scores[row * width + i];
+  }
+}
