@@ -43,6 +43,7 @@ class Embedder:
         self.device = device
         self._kind = _kind_of(self.name)
         self._model: SentenceTransformer | None = None
+        self._latest: dict[str, torch.Tensor] = {}  # the last call's embeddings, since the next often has its prompts
 
     @property
     def is_simcse(self) -> bool:
@@ -68,14 +69,17 @@ class Embedder:
             return []
         if self._model is None:
             self._model = self._load()
-        places = {text: place for place, text in enumerate(dict.fromkeys([*prompt_texts, *responses]))}
-        vectors = self._model.encode(list(places), convert_to_tensor=True, show_progress_bar=False).float()
-        pair = (vectors[[places[text] for text in texts]] for texts in (prompt_texts, responses))
-        return torch.cosine_similarity(*pair).tolist()
+        texts = dict.fromkeys([*prompt_texts, *responses])
+        if new := [text for text in texts if text not in self._latest]:
+            vectors = self._model.encode(new, convert_to_tensor=True, show_progress_bar=False).float()
+            self._latest.update(zip(new, vectors, strict=True))
+        self._latest = {text: self._latest[text] for text in texts}
+        asked, answered = (torch.stack([self._latest[text] for text in side]) for side in (prompt_texts, responses))
+        return torch.cosine_similarity(asked, answered).tolist()
 
     def release(self) -> None:
         """Free the weights. They load again if needed."""
-        self._model = None
+        self._model, self._latest = None, {}
         free_memory()
 
     def _load(self) -> "SentenceTransformer":

@@ -79,6 +79,17 @@ def test_weights_load_on_first_use_and_again_after_release(tmp_path):
         embedder.coherence(PROMPTS, RESPONSES)
 
 
+def test_the_last_calls_texts_are_not_embedded_again(tmp_path, monkeypatch):
+    embedder = Embedder(folder := save_bert(tmp_path), device="cpu")
+    embedder.coherence(PROMPTS, ["ran", "cat", "sat"])
+    asked, encode = [], embedder._model.encode
+    monkeypatch.setattr(embedder._model, "encode", lambda texts, **more: asked.append(texts) or encode(texts, **more))
+    for _ in range(2):
+        assert embedder.coherence(PROMPTS, RESPONSES) == by_transformers(folder, lambda out: out.pooler_output)
+    embedder.coherence(["ran"], ["cat"])
+    assert asked == [[RESPONSES[0], ""], ["ran"]]
+
+
 def test_a_missing_model_is_refused_at_once(tmp_path, monkeypatch):
     monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
     for name in (tmp_path, tmp_path / "absent", "nobody/no-such-embedder"):

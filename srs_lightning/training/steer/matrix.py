@@ -4,6 +4,8 @@ The design's second moment is taken as the Kronecker product of the tokens' and 
 leaves one division for each entry of A. Up to the ridge, this is a natural policy gradient in the output layer.
 """
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -47,27 +49,20 @@ class Solver:
     def fit(self, ranks: Ranks) -> None:
         sums = self._sums
         sums.all_reduce(ranks)
-        self._states, self._preamble, choices, expected = (
+        self._states, self._preamble, self._choices, self._expected = (
             sums.pop(name) / sums.pop(("count", name)) for name in ("states", "preamble", "choices", "expected")
         )
-        self.moments = Moments(self._states.float().cpu(), choices.float().cpu())
-        variances, right = _whitening(self._states)
-        _, left = _whitening(choices)
-        lift, rotation = torch.linalg.eigh(left.T @ (self._vocabulary_spread() + expected) @ left)
-        trust = variances**_TRUST / (variances**_TRUST).mean()
-        ridge = (_RIDGE * choices.numel() / sums["responses"]).clamp(min=2) / trust
-        self._left, self._right = (left @ rotation).float(), right.float()
-        self._ridge, self._hold_down = ridge.float(), _HOLD_DOWN * lift.clamp(min=0)[:, None].float()
+        self.moments = Moments(self._states.float().cpu(), self._choices.float().cpu())
 
     def solve(self, gradient: Tensor) -> Tensor:
         """A, in no particular scale, from the sum over steps of advantage · (E_y − expected E) hᵀ."""
-        divisor = 1 + self._ridge + self._hold_down
-        return self._left @ (self._left.T @ gradient @ self._right / divisor) @ self._right.T
+        left, right, ridge, hold_down = self._factors
+        return left @ (left.T @ gradient @ right / (1 + ridge + hold_down)) @ right.T
 
     def basis(self, directions: int) -> tuple[Tensor, Tensor, Tensor]:
         """For a target with no noise: the whitenings of tokens and of the states' main directions, and the penalty."""
-        penalty = _EXACT_RIDGE * self._ridge[-directions:] + _EXACT_HOLD_DOWN * self._hold_down
-        return self._left, self._right[:, -directions:], penalty
+        left, right, ridge, hold_down = self._factors
+        return left, right[:, -directions:], _EXACT_RIDGE * ridge[-directions:] + _EXACT_HOLD_DOWN * hold_down
 
     def sparing_preambles(self, matrix: Tensor) -> Tensor:
         return self._sparing(matrix, _PREAMBLE_WEIGHT * self._preamble)
@@ -82,6 +77,15 @@ class Solver:
         total = self._states + moment
         ridge = 1e-6 * total.diagonal().mean() * torch.eye(len(total)).to(total)
         return matrix @ torch.linalg.solve(total + ridge, self._states).T.to(matrix)
+
+    @cached_property
+    def _factors(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The whitenings of tokens and of states, and the penalty on each direction of the states and of the tokens."""
+        (variances, right), (_, left) = _whitening(self._states), _whitening(self._choices)
+        lift, rotation = torch.linalg.eigh(left.T @ (self._vocabulary_spread() + self._expected) @ left)
+        trust = variances**_TRUST / (variances**_TRUST).mean()
+        ridge = (_RIDGE * self._choices.numel() / self._sums["responses"]).clamp(min=2) / trust
+        return (left @ rotation).float(), right.float(), ridge.float(), _HOLD_DOWN * lift.clamp(min=0)[:, None].float()
 
     def _vocabulary_spread(self) -> Tensor:
         sums = Sums(self.device)

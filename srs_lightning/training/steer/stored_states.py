@@ -1,6 +1,6 @@
 """What a matrix would do to the policy, estimated on stored hidden states with no decoding."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import cache, cached_property
 
@@ -15,7 +15,7 @@ from srs_lightning.models.policy import Policy
 
 _STATES, _LIKELIEST = 512, 4096
 _SPARE_NLL = 0.125  # half of what the fluency guard allows
-_ROWS_AT_ONCE = 16  # so that a CPU keeps their logits in its cache
+_ROWS_AT_ONCE = 32  # so that a CPU keeps their logits in its cache
 
 
 class StoredStates:
@@ -28,15 +28,15 @@ class StoredStates:
     def scale_finder(self, matrix: Tensor) -> Callable[[float], float]:
         """The multiple of `matrix` that spends a budget of nats a token, or that comes nearest."""
         start = 0.1 * (self._states.float().norm() / self._shifts(matrix).norm()).item()
-        steered = self._log_probs(start * matrix)
+        steered = [logits.log_softmax(-1) for logits in self._logits(start * matrix)]
 
         @cache
         def spend(scale: float) -> float:
             sums = []
-            for base, at_start in zip(self._base.split(_ROWS_AT_ONCE), steered.split(_ROWS_AT_ONCE), strict=True):
+            for base, at_start in zip(self._base, steered, strict=True):
                 ours = base.lerp(at_start, scale / start).log_softmax(-1)
-                sums.append((ours.exp() * (ours - base)).nansum())
-            return torch.stack(sums).sum().item() / len(steered)
+                sums.append(ours.exp().mul_(ours.sub_(base)).nansum())
+            return torch.stack(sums).sum().item() / len(self._states)
 
         def scale_for(budget: float) -> float:
             with suppress(OutOfReachError):
@@ -53,24 +53,26 @@ class StoredStates:
         """
         if sampling not in self._base_likelihood:
             self._base_likelihood[sampling] = self._likelihood(self._base, sampling)(0)
-        likelihood = self._likelihood(self._log_probs(matrix), sampling)
+        likelihood = self._likelihood(self._logits(matrix), sampling)
         wanted = self._base_likelihood[sampling] - (0 if fully else _SPARE_NLL)
         surplus = cache(lambda share: likelihood(share) - wanted)
         share = 0 if surplus(0) >= 0 else 1 if surplus(1) <= 0 else brentq(surplus, 0, 1, xtol=2e-3)
         return matrix + share * torch.eye(len(matrix)).to(matrix)
 
-    def _likelihood(self, log_probs: Tensor, sampling: Sampling) -> Callable[[float], float]:
+    def _likelihood(self, logits: Iterable[Tensor], sampling: Sampling) -> Callable[[float], float]:
         """A sample's expected log-probability under the base policy, once a share of that policy's logits is added."""
-        own, tokens = log_probs.topk(min(_LIKELIEST, log_probs.shape[-1]), sorted=False)
-        base = self._base.gather(-1, tokens)
+        best = [each.topk(min(_LIKELIEST, each.shape[-1]), sorted=False) for each in logits]
+        own = torch.cat([each.values for each in best])
+        base = torch.cat([whole.gather(-1, each.indices) for whole, each in zip(self._base, best, strict=True)])
         return lambda share: (sampling.log_probs(own + share * base).exp() * base).nansum(-1).mean().item()
 
     @cached_property
-    def _base(self) -> Tensor:
-        return self._policy.logits(self._states).log_softmax(-1)
+    def _base(self) -> list[Tensor]:
+        return [self._policy.logits(states).log_softmax(-1) for states in self._states.split(_ROWS_AT_ONCE)]
 
     def _shifts(self, matrix: Tensor) -> Tensor:
         return self._states.float() @ matrix.T.to(self._states.device)
 
-    def _log_probs(self, matrix: Tensor) -> Tensor:
-        return self._policy.logits((self._states + self._shifts(matrix)).to(self._states.dtype)).log_softmax(-1)
+    def _logits(self, matrix: Tensor) -> Iterator[Tensor]:
+        shifted = (self._states + self._shifts(matrix)).to(self._states.dtype)
+        return map(self._policy.logits, shifted.split(_ROWS_AT_ONCE))

@@ -76,15 +76,23 @@ class Validation:
     def decode(self, guide: Steer | None) -> list[Generation]:
         """The latest matrix's responses are kept, for each of its strengths."""
         if guide is None:
-            return self._decode(None)
+            return self._base_responses()
         if guide.head.matrix is not self._matrix:
             self._matrix, self._responses = guide.head.matrix, {}
         if guide.strength not in self._responses:
-            self._responses[guide.strength] = self._decode(Unmerged(guide.head, guide.strength))
+            self._responses[guide.strength] = self._decode(Unmerged(guide.head, guide.strength), self.prompts)
         return self._responses[guide.strength]
 
-    def _decode(self, guide: Steer | None) -> list[Generation]:
-        run, prompts = self.run, self.prompts
+    def _base_responses(self) -> list[Generation]:
+        """A greedy response that never left the base policy's choice is the base's too, and is not decoded again."""
+        steered = [] if self.run.decoding.sample else self._responses.values()
+        known = {i: replace(r, kl=None) for each in steered for i, r in enumerate(each) if not r.deviations}
+        others = [prompt for index, prompt in enumerate(self.prompts) if index not in known]
+        decoded = iter(self._decode(None, others) if others else [])
+        return [known.get(index) or next(decoded) for index in range(len(self.prompts))]
+
+    def _decode(self, guide: Steer | None, prompts: Sequence[Prompt]) -> list[Generation]:
+        run = self.run
         label = "Decoding base" if guide is None else f"Trying Steer at the strength {guide.strength:.3g}"
         params = replace(run.decoding.plan(run.max_new_tokens), measure_kl=guide is not None)
         size = min(run.decoding.batch_size, -(-len(prompts) // self.ranks.size))
