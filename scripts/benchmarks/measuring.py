@@ -1,7 +1,5 @@
 """Clocks, memory and Markdown, for all the benchmarks."""
 
-import ctypes
-import gc
 import json
 import platform
 import statistics
@@ -19,6 +17,7 @@ import psutil
 import torch
 import transformers
 
+from srs_lightning.engine.memory import free_memory
 from srs_lightning.files import write_json
 
 _FEATURES = ("avx2", "avx512f", "avx512_bf16", "amx_bf16", "bf16")
@@ -94,7 +93,7 @@ def machine() -> str:
 def watching_memory() -> Iterator[SimpleNamespace]:
     """The most that the block adds: device memory on a GPU, and on a CPU resident memory that no file backs."""
     peak, process, over = SimpleNamespace(megabytes=0.0), psutil.Process(), threading.Event()
-    gc.collect()
+    free_memory()  # or memory that earlier work freed would hide this work's
     if torch.cuda.is_available():
         torch.cuda.reset_peak_memory_stats()
         before = torch.cuda.memory_allocated()
@@ -110,8 +109,6 @@ def watching_memory() -> Iterator[SimpleNamespace]:
         while not over.wait(0.005):
             peak.megabytes = max(peak.megabytes, (resident() - before) / 1e6)
 
-    with suppress(OSError, AttributeError):
-        ctypes.CDLL("libc.so.6").malloc_trim(0)  # or memory that earlier work freed would hide this work's
     before, watcher = resident(), threading.Thread(target=watch)
     watcher.start()
     try:

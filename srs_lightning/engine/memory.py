@@ -1,6 +1,8 @@
 """Unloading models, and finding how much memory is free."""
 
+import ctypes
 import gc
+import platform
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -25,6 +27,8 @@ def forget(owner: object, *cached: str) -> None:
 
 def free_memory() -> None:
     gc.collect()
+    if platform.libc_ver()[0] == "glibc":  # it keeps freed blocks of up to 32 MB, as most of a small model's are
+        ctypes.CDLL(None).malloc_trim(0)
     if torch.cuda.is_available():
         torch.cuda.empty_cache()
 

@@ -97,7 +97,7 @@ class SteerHead:
         with torch.no_grad(), torch.autocast("cuda" if weight.is_cuda else "cpu", enabled=False):
             for block, target in zip(float_blocks(weight), result.split(TOKENS_A_BLOCK), strict=True):
                 target.copy_(torch.addmm(block, block, matrix))
-        if not result.isfinite().all():
+        if not torch.stack(result.aminmax()).isfinite().all():  # isfinite on the whole would copy it
             raise SRSError(f"at the strength {strength:g} the steered output layer overflows {weight.dtype}")
         return result
 

@@ -145,10 +145,10 @@ class Policy:
         """The next token's logits in fp32, from last hidden states of shape (rows, width)."""
         return self.projection(hidden)
 
-    def release(self) -> None:
-        """Free the weights. They load again when they are next needed."""
+    def release(self, keep_model: bool = False) -> None:
+        """Free the weights, or with `keep_model` only the engine's packed copies. They return when next needed."""
         self._tokens_before = self.tokens_run
-        forget(self, "model", "_backbone", "projection")
+        forget(self, "_backbone", "projection", *([] if keep_model else ["model"]))
 
     def _require_decoder_only(self) -> None:
         config = self.files.config

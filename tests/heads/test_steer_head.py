@@ -33,3 +33,12 @@ def test_a_head_keeps_its_run_and_its_moments(tiny, tmp_path):
 def test_a_head_without_them_is_saved_as_earlier_releases_read_it(tiny, tmp_path):
     random_steer(Policy(tiny.policy())).save_pretrained(tmp_path)
     assert not {"toward", "prompting", "decoding"} & json.loads((tmp_path / "config.json").read_text()).keys()
+
+
+@pytest.mark.parametrize("entry", [6e4, -6e4, torch.nan])
+def test_one_entry_that_overflows_is_refused(entry):
+    head, weight = SteerHead(SteerConfig("", ""), torch.eye(4)), torch.ones(9, 4).half()
+    assert head.merged(weight, 1).equal(2 * weight)
+    weight[5, 2] = entry
+    with pytest.raises(SRSError, match="overflows"):
+        head.merged(weight, 1)

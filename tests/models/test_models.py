@@ -185,6 +185,27 @@ def test_hub_ids_load_from_the_hubs_cache(tiny, tmp_path, monkeypatch):
     assert Policy("lab/sharded").identity()[1:] == local.identity()[1:]
 
 
+def test_weights_that_load_later_are_of_the_commit_that_was_opened(tiny, tmp_path, monkeypatch):
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
+    (repository := tmp_path / "models--lab--policy").joinpath("refs").mkdir(parents=True)
+    policies = []
+    for seed in (0, 9):
+        shutil.copytree(tiny.policy(seed=seed), repository / "snapshots" / (commit := str(seed) * 40))
+        (repository / "refs/main").write_text(commit)
+        policies.append(Policy("lab/policy"))
+    first, weights = policies[0], policies[0].model.lm_head.weight
+    first.release()
+    assert first.model.lm_head.weight.equal(weights) and not policies[1].model.lm_head.weight.equal(weights)
+
+
+def test_the_engine_can_be_freed_without_the_model(tiny):
+    policy = Policy(tiny.policy())
+    before, model, backbone, tokens = generate(policy, "Hi", None, 4), policy.model, policy.backbone, policy.tokens_run
+    policy.release(keep_model=True)
+    assert policy.model is model and policy.backbone is not backbone and policy.tokens_run == tokens
+    assert generate(policy, "Hi", None, 4) == before
+
+
 def without(folder, tmp_path, *patterns):
     return shutil.copytree(folder, tmp_path / "copy", ignore=shutil.ignore_patterns(*patterns))
 

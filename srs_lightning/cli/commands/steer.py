@@ -59,13 +59,15 @@ def steer(arguments: list[str]) -> None:
     if reason := guide.head.config.validation.get("nothing_learned"):
         raise SRSError(f"nothing was learned, so nothing is exported: {reason}")
     if cli.trainer.is_global_zero and not is_export_of(guide.head, model):
+        run.policy.release(keep_model=True)
         guide.export(run.policy, model, is_adapter)
         log.info("The model is in %s. Testing it", model)
-        run.release()
+    usage = how_to_serve(run.policy, guide.head, model) if cli.trainer.is_global_zero else None
+    run.release()
     method = method_name(shapers[0], "steer")
     runs.test([*arguments, f"--ckpt_path={checkpoint}"], lambda out: terminal.print_before_and_after(out, method))
-    if cli.trainer.is_global_zero:
-        print(f"{'Adapter' if is_adapter else 'Model'}: {model}\n\n{how_to_serve(run.policy, guide.head, model)}")
+    if usage:
+        print(f"{'Adapter' if is_adapter else 'Model'}: {model}\n\n{usage}")
 
 
 def _prompt_defaults(cli: RunCLI, prompts: str | None) -> list[str]:
