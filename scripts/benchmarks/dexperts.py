@@ -10,12 +10,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from grpo import Target, race
 from jsonargparse import auto_cli
 from measuring import kept, machine, seconds_to_model, srs, table
 
-from srs_lightning import Policy, generate
+from srs_lightning import Policy
 from srs_lightning.cli.lightning_cli import RunCLI
 from srs_lightning.cli.parsing import quiet_libraries
 from srs_lightning.demo.sentiment import sentiment
@@ -104,25 +103,22 @@ class Benchmark:
         """To Steer's share of positive continuations, on so many unseen rows of each kind."""
         seen = {prompt.text for prompt in (*self._data.train_prompts, *self._data.validation_prompts)}
         prompts = [row["prompt"] for row in _drawn([row for row in rows if row["prompt"] not in seen], count)]
-        target = Target(self._run, as_prompts(prompts), lambda rewards: rewards > 0)
-        return race(target, self._data.train_prompts, ours, learning_rates, most_times)
+        return race(self._target(prompts), self._data.train_prompts, ours, learning_rates, most_times)
 
-    @torch.inference_mode()
     def tuned_rows(self, folder: Path, prompts: list[str]) -> list[Row]:
         """A fine-tuned model's responses, measured as `test` measures a guide's."""
-        run, tuned, rows = self._run, Policy(folder), []
-        results = generate(tuned, prompts, None, run.max_new_tokens, 64, sample=True, top_p=run.decoding.top_p)
-        rewards = run.reward.score(prompts, [each.text for each in results]).tolist()
-        for prompt, result, reward in zip(prompts, results, rewards, strict=True):
-            tokens, length = run.policy.tokenizer.encode(prompt) + result.token_ids, len(result.token_ids)
-            base, own = (
-                p.model(torch.tensor([tokens[:-1]]), logits_to_keep=length).logits[0] for p in (run.policy, tuned)
-            )
-            base, own = base.log_softmax(-1), run.decoding.plan(length).sampling.log_probs(own)
-            nll = -base[range(length), result.token_ids].mean().item()
-            kl = (own.exp() * (own - base)).nansum().item()
-            rows.append({"prompt": prompt, "response": result.text, "reward": reward, "nll": nll, "kl": kl})
-        return rows
+        run, tuned, target = self._run, Policy(folder), self._target(prompts)
+        point, sampling = target.measure(tuned), run.decoding.plan(run.max_new_tokens).sampling
+        kl = []
+        for logits, base in zip(target.logits(tuned, point), target.logits(run.policy, point), strict=True):
+            own = sampling.log_probs(logits)
+            kl.append((own.exp() * (own - base.log_softmax(-1))).nansum().item())
+        nll = [losses.mean().item() for losses in target.losses(point)]
+        columns = {"prompt": prompts, "response": point["responses"], "reward": point["rewards"], "nll": nll, "kl": kl}
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+    def _target(self, prompts: list[str]) -> Target:
+        return Target(self._run, as_prompts(prompts), lambda rewards: rewards > 0)
 
 
 def _drawn(rows: list[Row], count: int) -> list[Row]:

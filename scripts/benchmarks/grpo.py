@@ -1,7 +1,7 @@
 """A race against TRL's GRPO with LoRA, which trains until it reaches Steer's figure. Its clock stops for each check."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -21,8 +21,6 @@ from srs_lightning import Policy, Prompt, Steer, generate
 from srs_lightning.rollouts.experiment import Experiment
 
 GROUP, PROMPTS_A_STEP, RANK = 8, 8, 16
-_FIRST_CHECK = 2  # times Steer's seconds. A check takes about half as long as a step
-
 
 Point = dict[str, Any]
 
@@ -40,40 +38,43 @@ class Target:
         options = {"sample": run.decoding.sample, "top_p": run.decoding.top_p, "seed": run.seed}
         results = generate(policy, prompts, guide, run.max_new_tokens, len(prompts), **options)
         texts = [each.text for each in results]
-        figure = self.score(run.reward.score(prompts, texts)).float().mean().item()
-        return {"figure": figure, "responses": texts, "tokens": [each.token_ids for each in results]}
+        rewards, tokens = run.reward.score(prompts, texts), [each.token_ids for each in results]
+        figure = self.score(rewards).float().mean().item()
+        return {"figure": figure, "responses": texts, "rewards": rewards.tolist(), "tokens": tokens}
 
     @torch.inference_mode()
-    def nll(self, point: Point) -> float:
-        """Of a token of the responses, under the base policy. It shows a figure that was won by spoiling the text."""
-        policy, responses = self.run.policy, point["tokens"]
+    def logits(self, policy: Policy, point: Point) -> Iterator[Tensor]:
+        """For each response, those from which the policy would choose each of its tokens."""
+        responses = point["tokens"]
         texts = [policy.chat.open_turn(p) + own[:-1] for p, own in zip(self.prompts, responses, strict=True)]
-        states = policy.backbone.recompute(texts, list(map(len, responses)))
-        losses = [
-            cross_entropy(policy.logits(each).cpu(), torch.tensor(own), reduction="none")
-            for each, own in zip(states, responses, strict=True)
-        ]
-        return torch.cat(losses).mean().item()
+        for states in policy.backbone.recompute(texts, list(map(len, responses))):
+            yield policy.logits(states).cpu()
+
+    def losses(self, point: Point) -> list[Tensor]:
+        """For each response, each token's NLL under the base policy."""
+        pairs = zip(self.logits(self.run.policy, point), point["tokens"], strict=True)
+        return [cross_entropy(logits, torch.tensor(own), reduction="none") for logits, own in pairs]
+
+    def nll(self, point: Point) -> float:
+        """It shows a figure that was won by spoiling the text."""
+        return torch.cat(self.losses(point)).mean().item()
 
 
 class _UntilTarget(TrainerCallback):
-    def __init__(self, target: Target, figure: float, near: float, seconds: Sequence[float]) -> None:
-        self._target, self._figure, self._near = target, figure, near
-        self._first_seconds, self._most_seconds = seconds
+    def __init__(self, target: Target, base: Point, figure: float, most_seconds: float) -> None:
+        self._target, self._base, self._figure, self._most_seconds = target, base, figure, most_seconds
         self._start = time.perf_counter()
-        self.curve: list[Point] = []
+
+    def on_train_begin(self, *_: Any, **__: Any) -> None:
+        self.curve = [self._base | {"steps": 0, "seconds": time.perf_counter() - self._start}]
 
     def on_step_end(self, args: Any, state: Any, control: Any, model: Any, **_: Any) -> None:
         seconds = time.perf_counter() - self._start
-        is_due = seconds > self._first_seconds
-        if self.curve and self.curve[-1]["figure"] < self._near:
-            is_due = state.global_step > self.curve[-1]["steps"] + 1
-        if is_due or seconds > self._most_seconds:
-            point = self._target.measure(Policy(model, tokenizer=self._target.run.policy.tokenizer))
-            self.curve.append(point | {"steps": state.global_step, "seconds": seconds})
-            print(f"GRPO after {state.global_step} steps and {seconds:.0f} s: {point['figure']:.3f}", flush=True)
-            control.should_training_stop = point["figure"] >= self._figure or seconds > self._most_seconds
-            self._start = time.perf_counter() - seconds
+        point = self._target.measure(Policy(model, tokenizer=self._target.run.policy.tokenizer))
+        self.curve.append(point | {"steps": state.global_step, "seconds": seconds})
+        print(f"GRPO after {state.global_step} steps and {seconds:.0f} s: {point['figure']:.3f}", flush=True)
+        control.should_training_stop = point["figure"] >= self._figure or seconds > self._most_seconds
+        self._start = time.perf_counter() - seconds
 
 
 def race(
@@ -85,8 +86,7 @@ def race(
 ) -> tuple[float, Path]:
     """Print each side's figure and seconds, from its process's start. Returns the first rate's seconds and model.
 
-    GRPO's time and NLL are interpolated between two checks. They begin once it has taken twice as long as Steer, and
-    come every second step until it has a third of Steer's gain, and then every step.
+    GRPO is checked after every step, and its time and NLL are interpolated between the last two checks.
 
     Args:
         target: Its run is fitted. That run's folder keeps finished work, with the responses at every check.
@@ -104,11 +104,10 @@ def race(
     lines = [["base", f"{base['figure']:.3f}", f"{target.nll(base):.2f}", "", ""]]
     lines += [["Steer", f"{goal:.3f}", f"{target.nll(steered):.2f}", f"{ours:.0f}", ""]]
     for rate in learning_rates:
-        folder, limits = run.out / f"grpo-{rate:g}", [times * ours - start_up for times in (_FIRST_CHECK, most_times)]
-        until = _UntilTarget(target, goal, (2 * base["figure"] + goal) / 3, limits)
+        folder, until = run.out / f"grpo-{rate:g}", _UntilTarget(target, base, goal, most_times * ours - start_up)
         curve = keep(folder.name, partial(_train, run, prompts, rate, until, folder))
         last = curve[-1]
-        bound = "over " if last["figure"] < goal else "at most " if len(curve) == 1 else ""
+        bound = "over " if last["figure"] < goal else ""
         ends = [last] if bound else curve[-2:]
         figures = [point["figure"] for point in ends]
         taken = start_up + np.interp(goal, figures, [point["seconds"] for point in ends])
