@@ -16,7 +16,6 @@ from subprocess import CompletedProcess
 from tempfile import TemporaryDirectory
 from unittest.mock import patch
 
-import jinja2
 import torch
 from runtimes import free_port
 
@@ -29,8 +28,8 @@ ENVIRONMENT = {**os.environ, "PYTHONPATH": os.pathsep.join(map(str, Path(__file_
 
 @contextmanager
 def sharing_work():
-    """Commands in one process share their parser, the report's compiled templates and the system's certificates."""
-    parsers, set_up, compile_template = {}, RunCLI.setup_parser, jinja2.Environment.compile
+    """Commands in one process share their parser and the system's certificates."""
+    parsers, set_up = {}, RunCLI.setup_parser
 
     def setup_parser(cli, add_subcommands, options, *rest):
         if options["prog"] not in parsers:
@@ -38,18 +37,8 @@ def sharing_work():
             parsers[options["prog"]] = cli.parser
         cli.parser = parsers[options["prog"]]
 
-    compiled = {}
-
-    def compile_once(environment, source, name=None, *rest, **options):
-        if name is None:  # a chat template, and no file of the report
-            return compile_template(environment, source, name, *rest, **options)
-        if (name, source) not in compiled:
-            compiled[name, source] = compile_template(environment, source, name, *rest, **options)
-        return compiled[name, source]
-
     with (
         patch.object(RunCLI, "setup_parser", setup_parser),
-        patch.object(jinja2.Environment, "compile", compile_once),
         patch.object(ssl, "create_default_context", cache(ssl.create_default_context)),
     ):
         yield

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 
 import jinja2
@@ -62,6 +63,12 @@ def _render(runs: list[Run]) -> str:
             methods = [method for method in run.results.metrics if method in methods]
         return sample_responses(run.folder, methods, max(_EXAMPLES_ON_A_PAGE // len(runs), _FEWEST_EXAMPLES_OF_A_RUN))
 
+    with plot_style():
+        return text.printable(_template().render(runs=runs, svg=svg, examples=examples))
+
+
+@cache
+def _template() -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("srs_lightning.reporting.render"),
         autoescape=True,
@@ -69,7 +76,7 @@ def _render(runs: list[Run]) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(svg=svg, describe=text.describe, keep_end=text.keep_end, heading=names.title)
+    environment.filters.update(describe=text.describe, keep_end=text.keep_end, heading=names.title)
     environment.globals.update(
         tables=tables,
         plots=plots,
@@ -78,8 +85,6 @@ def _render(runs: list[Run]) -> str:
         frontier=frontier,
         frontier_plots=frontier_plots,
         styles_for=styles_for,
-        examples=examples,
         max_characters=MAX_CHARACTERS,
     )
-    with plot_style():
-        return text.printable(environment.get_template("report.html").render(runs=runs))
+    return environment.get_template("report.html")
