@@ -52,7 +52,7 @@ def benchmark(
         slow_count: The same for ARGS, which runs the classifier on every candidate.
         race_count: On how many unseen training prompts of each kind GRPO must reach Steer's share.
         learning_rates: GRPO's. The first gives its row in the table.
-        most_times: GRPO is stopped once it has taken so many times as long as Steer.
+        most_times: GRPO trains for so many times as long as Steer took.
         race_only: Whether to stop after the race.
         seed: Of both sides. Give each seed a folder of its own.
         more: Further flags for `fit` and `test`.

@@ -1,6 +1,5 @@
-"""A race against TRL's GRPO with LoRA, which trains until it reaches Steer's figure. Its clock stops for each check."""
+"""A race against TRL's GRPO with LoRA, whose time is that of the step at which it reaches Steer's figure."""
 
-import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -10,8 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 from datasets import Dataset
-from measuring import kept, table, timed
-from peft import LoraConfig
+from measuring import kept, now, table, timed
+from peft import LoraConfig, get_peft_model_state_dict, set_peft_model_state_dict
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 from transformers import TrainerCallback
@@ -60,21 +59,19 @@ class Target:
         return torch.cat(self.losses(point)).mean().item()
 
 
-class _UntilTarget(TrainerCallback):
-    def __init__(self, target: Target, base: Point, figure: float, most_seconds: float) -> None:
-        self._target, self._base, self._figure, self._most_seconds = target, base, figure, most_seconds
-        self._start = time.perf_counter()
+class _Snapshots(TrainerCallback):
+    """Keeps each step's seconds and LoRA, to be checked afterwards: a check in between would slow the next step."""
 
-    def on_train_begin(self, *_: Any, **__: Any) -> None:
-        self.curve = [self._base | {"steps": 0, "seconds": time.perf_counter() - self._start}]
+    def __init__(self, most_seconds: float) -> None:
+        self._start, self._most_seconds = now(), most_seconds
+        self.steps: list[tuple[float, dict[str, Tensor]]] = []
 
     def on_step_end(self, args: Any, state: Any, control: Any, model: Any, **_: Any) -> None:
-        seconds = time.perf_counter() - self._start
-        point = self._target.measure(Policy(model, tokenizer=self._target.run.policy.tokenizer))
-        self.curve.append(point | {"steps": state.global_step, "seconds": seconds})
-        print(f"GRPO after {state.global_step} steps and {seconds:.0f} s: {point['figure']:.3f}", flush=True)
-        control.should_training_stop = point["figure"] >= self._figure or seconds > self._most_seconds
-        self._start = time.perf_counter() - seconds
+        seconds = now() - self._start
+        self.steps.append((seconds, {name: each.clone() for name, each in get_peft_model_state_dict(model).items()}))
+        control.should_training_stop = seconds > self._most_seconds
+
+    on_train_begin = on_step_end
 
 
 def race(
@@ -86,14 +83,14 @@ def race(
 ) -> tuple[float, Path]:
     """Print each side's figure and seconds, from its process's start. Returns the first rate's seconds and model.
 
-    GRPO is checked after every step, and its time and NLL are interpolated between the last two checks.
+    GRPO's steps are checked in order, and its time and NLL are interpolated between the last two.
 
     Args:
         target: Its run is fitted. That run's folder keeps finished work, with the responses at every check.
         prompts: Those that Steer trained on.
         ours: Steer's seconds.
         learning_rates: GRPO's. Each is a race of its own.
-        most_times: GRPO is stopped once it has taken so many times as long as Steer.
+        most_times: GRPO trains for so many times as long as Steer took.
     """
     run = target.run
     keep, guide = partial(kept, run.out), Steer.from_checkpoint(run.out / "checkpoints/last.ckpt", "vanilla")
@@ -104,8 +101,8 @@ def race(
     lines = [["base", f"{base['figure']:.3f}", f"{target.nll(base):.2f}", "", ""]]
     lines += [["Steer", f"{goal:.3f}", f"{target.nll(steered):.2f}", f"{ours:.0f}", ""]]
     for rate in learning_rates:
-        folder, until = run.out / f"grpo-{rate:g}", _UntilTarget(target, base, goal, most_times * ours - start_up)
-        curve = keep(folder.name, partial(_train, run, prompts, rate, until, folder))
+        folder, most_seconds = run.out / f"grpo-{rate:g}", most_times * ours - start_up
+        curve = keep(folder.name, partial(_curve, target, prompts, rate, most_seconds, goal, folder))
         last = curve[-1]
         bound = "over " if last["figure"] < goal else ""
         ends = [last] if bound else curve[-2:]
@@ -119,10 +116,24 @@ def race(
     return saved[0]
 
 
-def _train(
-    run: Experiment, prompts: Sequence[Prompt], learning_rate: float, until: _UntilTarget, out: Path
+def _curve(
+    target: Target, prompts: Sequence[Prompt], learning_rate: float, most_seconds: float, goal: float, out: Path
 ) -> list[Point]:
-    """The steps, seconds and figure at each check. The last check's model is saved in `out`, merged."""
+    """Each step's seconds and figure, up to the first that reaches `goal`. The last one's model is saved in `out`."""
+    snapshots, tokenizer, curve = _Snapshots(most_seconds), target.run.policy.tokenizer, []
+    model = _trained(target.run, prompts, learning_rate, snapshots, out)
+    for step, (seconds, weights) in enumerate(snapshots.steps):
+        set_peft_model_state_dict(model, weights)
+        curve.append(target.measure(Policy(model, tokenizer=tokenizer)) | {"steps": step, "seconds": seconds})
+        print(f"GRPO after {step} steps and {seconds:.0f} s: {curve[-1]['figure']:.3f}", flush=True)
+        if curve[-1]["figure"] >= goal:
+            break
+    model.merge_and_unload().save_pretrained(out)
+    tokenizer.save_pretrained(out)
+    return curve
+
+
+def _trained(run: Experiment, prompts: Sequence[Prompt], learning_rate: float, snapshots: _Snapshots, out: Path) -> Any:
     policy, is_chat = run.policy, run.policy.chat.format != "raw"
 
     def score(prompts: list, completions: list, **_: Any) -> list[float]:
@@ -152,9 +163,7 @@ def _train(
         config,
         Dataset.from_dict({"prompt": [prompt.messages if is_chat else prompt.text for prompt in prompts]}),
         peft_config=LoraConfig(r=RANK, lora_alpha=2 * RANK, target_modules="all-linear", task_type="CAUSAL_LM"),
-        callbacks=[until],
+        callbacks=[snapshots],
     )
     trainer.train()
-    trainer.model.merge_and_unload().save_pretrained(out)
-    policy.tokenizer.save_pretrained(out)
-    return until.curve
+    return trainer.model

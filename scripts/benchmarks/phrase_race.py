@@ -27,7 +27,7 @@ def benchmark(
         out: The run's folder.
         policy: A chat model.
         learning_rates: GRPO's. Each is a race of its own.
-        most_times: GRPO is stopped once it has taken so many times as long as Steer.
+        most_times: GRPO trains for so many times as long as Steer took.
         seed: Of both sides. Give each seed a folder of its own.
     """
     quiet_libraries()
