@@ -7,6 +7,7 @@ time. Prepacking does that once. It costs a second copy of the weights, so only 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache, partial
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -29,14 +30,31 @@ class Prepacked:
         if any(layer.bias is not None for layer in layers):
             biases = [weight.new_zeros(len(each.weight)) if each.bias is None else each.bias for each in layers]
             bias = torch.cat(biases).detach()
-        self._dtype = weight.dtype
+        self._dtype, self._weights = weight.dtype, weights
         self._multiply = Matmul(weight, bias) if can_multiply(weight) else _through_onednn(weight, bias)
         # Once glibc has freed a block this large, it keeps smaller ones for reuse. Until then it hands each
         # layer's activations back to the system, and the next layer faults them in again.
         torch.empty(31 << 20, dtype=torch.uint8)
 
     def __call__(self, inputs: Tensor) -> Tensor:
-        return self._multiply(inputs if inputs.dtype == self._dtype else inputs.to(self._dtype))
+        inputs = inputs if inputs.dtype == self._dtype else inputs.to(self._dtype)
+        if inputs.requires_grad:
+            return _FrozenLinear.apply(inputs, self._multiply, self._weights)
+        return self._multiply(inputs)
+
+
+class _FrozenLinear(torch.autograd.Function):
+    """Passes a gradient back to the inputs of a packed matmul, which autograd cannot see into."""
+
+    @staticmethod
+    def forward(context: Any, inputs: Tensor, multiply: Callable[[Tensor], Tensor], weights: list[Tensor]) -> Tensor:
+        context.weights = weights
+        return multiply(inputs)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        weight = torch.cat(context.weights) if len(context.weights) > 1 else context.weights[0]
+        return Prepacked(SimpleNamespace(weight=weight.T, bias=None))(gradient), None, None
 
 
 def _through_onednn(weight: Tensor, bias: Tensor | None) -> Callable[[Tensor], Tensor]:

@@ -214,8 +214,10 @@ class RewardModel(Reward):
 
         None if the model gives no gradient.
         """
+        if self.backbone is not None or not self._can_pad:
+            return None
         embeddings = self.model.get_input_embeddings()
-        if not self._can_pad or embeddings.weight.is_meta or any(map(Tensor.is_inference, self.model.parameters())):
+        if embeddings.weight.is_meta or any(map(Tensor.is_inference, self.model.parameters())):
             return None
 
         def differentiate(batch: list[Inputs]) -> list[Tensor | None]:
@@ -224,9 +226,9 @@ class RewardModel(Reward):
 
         inputs = [self.encode(*exchange) for exchange in exchanges]
         lengths = [len(each["input_ids"]) for each in inputs]
-        found = [
-            each for each in self._batcher.map(differentiate, inputs, lengths, _BACKWARD_TOKENS) if each is not None
-        ]
+        with self._packed.in_use():
+            gradients = self._batcher.map(differentiate, inputs, lengths, _BACKWARD_TOKENS)
+        found = [each for each in gradients if each is not None]
         spellings = self.tokenizer([f" {word.strip()}" for word in words], add_special_tokens=False)["input_ids"]
         return first_order_values(torch.stack(found), embeddings.weight, spellings) if found else None
 

@@ -5,6 +5,7 @@ import torch
 from transformers import AutoModelForSequenceClassification
 
 from srs_lightning import RewardModel
+from srs_lightning.engine import prepacking
 from srs_lightning.prompts.prompt import as_prompt
 from srs_lightning.rewards.gradients import embedding_gradients, first_order_values
 
@@ -40,6 +41,20 @@ def test_a_model_that_was_first_used_for_scoring_has_a_gradient_and_its_owner_ge
         found.append(reward.word_values(EXCHANGES, ["a", "the", "so"]))
     assert found[0].any() and torch.allclose(*found, atol=1e-5)
     assert all(weight.grad is None for weight in model.parameters())
+
+
+def test_packed_layers_pass_the_same_gradient_also_once_their_owner_has_changed_them(tiny, monkeypatch):
+    model = AutoModelForSequenceClassification.from_pretrained(tiny.encoder_reward(num_labels=2))
+    plain, packed, found = RewardModel(model, 1, "raw"), RewardModel(model, 1, "raw"), []
+    for _ in range(2):
+        for reward, fewest in ((plain, 1 << 30), (packed, 0)):
+            monkeypatch.setattr(prepacking, "_FEWEST_WEIGHTS", fewest)
+            found.append(reward.word_values(EXCHANGES, ["a", "the", "so"]))
+        assert torch.allclose(*found[-2:], atol=1e-4)
+        with torch.no_grad():
+            model.bert.encoder.layer[0].output.dense.weight.neg_()
+    assert not torch.allclose(found[0], found[2], atol=1e-2)
+    assert bool(packed._packed.forwards) == prepacking.has_fast_matmul(torch.zeros(1)) and not plain._packed.forwards
 
 
 def test_a_model_that_cannot_be_differentiated_says_so(tiny):
