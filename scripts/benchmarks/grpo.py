@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from datasets import Dataset
-from measuring import kept, now, table, timed
+from measuring import keep_freed_memory, kept, now, table, timed
 from peft import LoraConfig, get_peft_model_state_dict, set_peft_model_state_dict
 from torch import Tensor
 from torch.nn.functional import cross_entropy
@@ -120,6 +120,7 @@ def _curve(
     target: Target, prompts: Sequence[Prompt], learning_rate: float, most_seconds: float, goal: float, out: Path
 ) -> list[Point]:
     """Each step's seconds and figure, up to the first that reaches `goal`. The last one's model is saved in `out`."""
+    keep_freed_memory()  # or GRPO would fault gigabytes of activations in anew at every step
     snapshots, tokenizer, curve = _Snapshots(most_seconds), target.run.policy.tokenizer, []
     model = _trained(target.run, prompts, learning_rate, snapshots, out)
     for step, (seconds, weights) in enumerate(snapshots.steps):

@@ -1,5 +1,6 @@
 """Clocks, memory and Markdown, for all the benchmarks."""
 
+import ctypes
 import json
 import platform
 import statistics
@@ -21,6 +22,7 @@ from srs_lightning.engine.memory import free_memory
 from srs_lightning.files import write_json
 
 _FEATURES = ("avx2", "avx512f", "avx512_bf16", "amx_bf16", "bf16")
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # from malloc.h
 
 
 def now() -> float:
@@ -87,6 +89,14 @@ def machine() -> str:
     cpu = f"{_cpu().get('model name', platform.machine())} ({', '.join(cpu_features()) or 'features unknown'})"
     device = torch.cuda.get_device_name() if torch.cuda.is_available() else f"{cpu}, {torch.get_num_threads()} threads"
     return f"{device}, torch {torch.__version__}, transformers {transformers.__version__}"
+
+
+def keep_freed_memory() -> None:
+    """From now on glibc reuses large blocks that were freed. It begins with none, as a new process would."""
+    free_memory()
+    if platform.libc_ver()[0] == "glibc":
+        for option, value in ((_M_MMAP_MAX, 0), (_M_TRIM_THRESHOLD, -1)):
+            ctypes.CDLL(None).mallopt(option, value)
 
 
 @contextmanager
