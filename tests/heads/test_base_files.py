@@ -118,7 +118,9 @@ def test_a_model_with_code_of_its_own_keeps_it_and_says_so(base, tmp_path):
     assert "trust_remote_code=True" in card and "no custom code" not in card and (tmp_path / "model/own.py").exists()
 
 
-def test_a_quantised_policy_is_exported_as_it_ran(base, tmp_path):
+def test_a_quantised_policy_is_exported_as_it_ran(tiny, tmp_path):
+    """With AVX-512 BF16, bitsandbytes repacks the weights as they first run, and needs widths that 64 divides."""
+    base = tiny.policy(tie_word_embeddings=True, hidden_size=64, intermediate_size=64, head_dim=16)
     config = exported(Policy(base, quantization_config={"load_in_4bit": True}), tmp_path / "model")
     assert config["quantization_config"]["load_in_4bit"]
     assert torch.uint8 in {tensor.dtype for tensor in load_file(tmp_path / "model/model.safetensors").values()}
