@@ -27,6 +27,7 @@ from srs_lightning.errors import first_line
 log = logging.getLogger(__name__)
 
 _CACHE_SHARE = 0.25  # of the free memory: a reward model has a cache too, and a cache that grows is copied
+_OUTLIERS = 2  # of a trial's 11 states. After arbitrary tokens, rounding alone can change a real model's state entirely
 
 
 class Backbone:
@@ -123,8 +124,9 @@ class Backbone:
             return None
         for kernels in (CpuKernels, TorchKernels) if can_fuse(self.decoder) else (TorchKernels,):
             layers = FastLlamaLayers(self.decoder, self._windows, kernels(self.decoder))
-            if self._trial(BranchingCache(layers, self.device, rows=2, reserve=0)) < self._tolerance:
+            if self._trial(BranchingCache(layers, self.device, rows=2, reserve=0), _OUTLIERS) < self._tolerance:
                 return layers
+            log.info("Decoding is slower, since %s differed from the model's own code", kernels.__name__)
         return None
 
     def _packed(self) -> PrepackedLinears:
@@ -147,7 +149,7 @@ class Backbone:
         unpacked = TransformersLayers(self.decoder, UNPACKED)
         cache = BranchingCache(unpacked, self.device, rows=2, reserve=0)
         try:
-            error, self._windows = self._trial(cache), cache.windows
+            error, self._windows = self._trial(cache, _OUTLIERS), cache.windows
         except CannotBranchError as refusal:
             return str(refusal)
         except Exception as failure:  # an unseen architecture can fail in any way, and recomputation still serves it
@@ -177,7 +179,7 @@ class Backbone:
         limit = min(self._tolerance, 2 * min(errors.values(), default=0) + 1e-5)
         return next((cache_support for cache_support, error in errors.items() if error < limit), None)
 
-    def _trial(self, cache: ModelRunner) -> float:
+    def _trial(self, cache: ModelRunner, outliers: int = 0) -> float:
         """A runner's relative error against uncached forward passes, over three steps of two rows of unequal length."""
         size = self.decoder.get_input_embeddings().weight.shape[0]
         a, b, c, d, e, f = (size * part // 17 for part in range(3, 15, 2))
@@ -191,7 +193,9 @@ class Backbone:
             tree.prefix + branch for trees in steps for tree in trees.values() for branch in tree.branches.values()
         ]
         exact = torch.cat(self._forward([(sequence, 1) for sequence in sequences])).float()
-        return ((cached - exact).norm() / exact.norm()).item()
+        errors = (cached - exact).norm(dim=-1)
+        kept = errors.argsort()[: len(errors) - outliers * bool(errors.isfinite().all())]
+        return (errors[kept].norm() / exact[kept].norm()).item()
 
 
 class _Recomputing(ModelRunner):

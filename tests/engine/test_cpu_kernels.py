@@ -4,10 +4,12 @@ import sys
 
 import pytest
 import torch
+from hub_models import SMOLLM2
 from lightning.pytorch.plugins import HalfPrecision, MixedPrecision
 from test_fast_llama import load
 from trees import require_exact
 
+from srs_lightning import Policy
 from srs_lightning.engine import prepacking
 from srs_lightning.engine.attention import ForwardBatch
 from srs_lightning.engine.backbone import Backbone
@@ -194,3 +196,31 @@ def test_gpt2s_transposed_layers_are_packed(tiny):
     model = load(tiny, "gpt2")
     assert model.transformer.h[0].mlp.c_fc in prepacking.PrepackedLinears(model)
     require_exact(model, Backbone(model, "it").runner(2), rows=2, steps=4)
+
+
+@pytest.mark.parametrize(("fault", "is_used"), [(None, True), ("states", False), ("nan", False)])
+def test_a_kernel_is_refused_for_a_fault_but_not_for_one_stray_state(tiny, monkeypatch, fused_passes, fault, is_used):
+    model, run, passes = load(tiny, **WIDE), FastLlamaLayers.__call__, []
+
+    def straying(layers, batch, tokens):
+        states = run(layers, batch, tokens)
+        if isinstance(layers._kernels, CpuKernels) and (fault == "states" or not passes):
+            states[0] *= torch.nan if fault == "nan" else -1
+        passes.append(1)
+        return states
+
+    monkeypatch.setattr(FastLlamaLayers, "__call__", straying)
+    runner = Backbone(model, "it").runner(1)
+    fused_passes.clear()
+    runner.read({0: Tree([5, 6], {0: []})})
+    assert bool(fused_passes) == is_used
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not prepacking.has_fast_matmul(torch.zeros(1).bfloat16()), reason="the CPU lacks bfloat16")
+def test_smollm2_gets_the_kernels_in_bfloat16(hub, fused_passes):
+    """transformers' own bfloat16 is 93% off on one of the trial's states."""
+    runner = Policy(hub(SMOLLM2), dtype="bfloat16").backbone.runner(1)
+    fused_passes.clear()
+    runner.read({0: Tree([5, 6], {0: []})})
+    assert fused_passes
