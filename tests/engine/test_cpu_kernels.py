@@ -82,19 +82,21 @@ def test_any_run_of_trees_matches_recomputation(tiny, fused_passes, architecture
 
 
 @pytest.mark.parametrize("narrower", [(), ("-mno-avx512f",), ("-mno-avx",)])
-def test_long_rows_match_at_every_vector_width(tiny, monkeypatch, fused_passes, three_threads, narrower):
+@pytest.mark.parametrize("branches", [1, 11])  # a lone token, and tiles
+def test_long_rows_match_at_every_vector_width(tiny, monkeypatch, fused_passes, three_threads, narrower, branches):
     monkeypatch.setattr(layer, "compiled", lambda *given: compiling.compiled(*given, *narrower))
     model = load(tiny, "qwen2", **WIDE, sliding_window=40)
-    ours, _, truth = states_and_truth(model, model, [1, 33, 150], branches=11)
+    ours, _, truth = states_and_truth(model, model, [1, 33, 150], branches)
     assert len(fused_passes) > 20
     assert torch.allclose(ours, truth, atol=2e-4)
 
 
 @pytest.mark.skipif(not prepacking.has_fast_matmul(torch.zeros(1).bfloat16()), reason="the CPU lacks bfloat16")
 @pytest.mark.parametrize("architecture", ["llama", "qwen3"])
-def test_bfloat16_is_as_near_to_float32_as_transformers_is(tiny, fused_passes, architecture):
+@pytest.mark.parametrize("branches", [1, 9])
+def test_bfloat16_is_as_near_to_float32_as_transformers_is(tiny, fused_passes, architecture, branches):
     exact, rounded = load(tiny, architecture, **WIDE), load(tiny, architecture, **WIDE).bfloat16()
-    ours, theirs, truth = states_and_truth(rounded, exact, [5, 70], branches=9)
+    ours, theirs, truth = states_and_truth(rounded, exact, [5, 70], branches)
     assert len(fused_passes) > 20
     assert 0 < (ours - truth).norm() < 1.1 * (theirs - truth).norm()
 

@@ -229,6 +229,95 @@ static inline void attend_tile(const ForwardBatch *pass, const Heads *h, int64_t
   }
 }
 
+static inline floats widened(const stored *x) {
+  typedef stored narrow __attribute__((vector_size(sizeof(stored) * LANES), aligned(sizeof(stored))));
+#ifdef BFLOAT16
+  return (floats)(__builtin_convertvector(*(const narrow *)x, ints) << 16);
+#else
+  return *(const narrow *)x;
+#endif
+}
+
+// The sum of each of LANES vectors, in the lane of its index. `lane` counts the lanes.
+static inline floats sum_each(const floats *vectors, ints lane) {
+  floats parts[LANES];
+  for (int j = 0; j < LANES; j++) parts[j] = vectors[j];
+#pragma GCC unroll 4
+  for (int round = 1; round <= __builtin_ctz(LANES); round++)
+#pragma GCC unroll 8
+    for (int j = 0; j < LANES >> round; j++)
+      parts[j] = __builtin_shuffle(parts[2 * j], parts[2 * j + 1], 2 * lane) +
+                 __builtin_shuffle(parts[2 * j], parts[2 * j + 1], 2 * lane + 1);
+  return parts[0];
+}
+
+// The queries of one shared head at a row's only new token. They would leave a tile half empty, so slots fill the lanes.
+static inline void attend_token(const ForwardBatch *pass, const Heads *h, int64_t shared, int64_t token,
+                                const stored *qkv, const stored *keys, const stored *values, stored *out) {
+  int64_t group = h->heads / h->shared, start = pass->row[token] * pass->slots, last = pass->slot[token];
+  const int64_t *owners = pass->owners + start, *positions = pass->positions + start;
+  int64_t earliest = h->window ? positions[last] - h->window + 1 : 0;
+  floats queries[group][SIZE / LANES], sums[group][SIZE / LANES], best[group], total[group];
+  ints lane;
+  for (int j = 0; j < LANES; j++) lane[j] = j;
+  memset(sums, 0, sizeof sums);
+  for (int64_t q = 0; q < group; q++) {
+    const stored *head = qkv + (token * (h->heads + 2 * h->shared) + shared * group + q) * SIZE;
+    rotate(pass, h, token, head, h->query_gain, (float *)queries[q]);
+    best[q] = (floats){0} - 1e38f, total[q] = (floats){0};
+  }
+  for (int64_t slot = 0; slot <= last;) { // the last slot is the token's own, so no round is empty
+    int64_t seen[LANES], count = 0;
+    for (; slot <= last && count < LANES; slot++)
+      if ((owners[slot] == PREFIX || owners[slot] == owners[last]) && positions[slot] >= earliest)
+        seen[count++] = slot * SIZE;
+    for (int64_t j = count; j < LANES; j++) seen[j] = last * SIZE;
+    floats dots[group][LANES], weights[group];
+    for (int j = 0; j < LANES; j++) {
+      floats key[SIZE / LANES];
+      for (int i = 0; i < SIZE / LANES; i++) key[i] = widened(keys + seen[j] + i * LANES);
+      for (int i = 0; i < SIZE; i += 64 / sizeof(stored)) { // as in `score`
+        __builtin_prefetch(keys + seen[j] + 2 * LANES * SIZE + i);
+        __builtin_prefetch(values + seen[j] + 2 * LANES * SIZE + i);
+      }
+      for (int64_t q = 0; q < group; q++) {
+        floats dot = queries[q][0] * key[0];
+        for (int i = 1; i < SIZE / LANES; i++) dot += queries[q][i] * key[i];
+        dots[q][j] = dot;
+      }
+    }
+    for (int64_t q = 0; q < group; q++) {
+      floats logits = choose(lane < (int32_t)count, sum_each(dots[q], lane) * h->scale, (floats){0} - INFINITY);
+      floats most = choose(logits > best[q], logits, best[q]);
+      for (int step = 1; step < LANES; step *= 2) {
+        floats other = __builtin_shuffle(most, lane ^ step);
+        most = choose(other > most, other, most);
+      }
+      if (most[0] > best[q][0]) {
+        floats kept = exponential(best[q] - most);
+        for (int i = 0; i < SIZE / LANES; i++) sums[q][i] *= kept;
+        best[q] = most, total[q] *= kept;
+      }
+      total[q] += weights[q] = exponential(logits - best[q]);
+    }
+    for (int i = 0; i < SIZE / LANES; i++) {
+      floats part[LANES];
+      for (int j = 0; j < LANES; j++) part[j] = widened(values + seen[j] + i * LANES);
+      for (int64_t q = 0; q < group; q++) {
+        floats sum = sums[q][i];
+        for (int j = 0; j < LANES; j++) sum += ((const float *)&weights[q])[j] * part[j];
+        sums[q][i] = sum;
+      }
+    }
+  }
+  for (int64_t q = 0; q < group; q++) {
+    float whole = 0;
+    for (int j = 0; j < LANES; j++) whole += total[q][j];
+    stored *own = out + (token * h->heads + shared * group + q) * SIZE;
+    for (int i = 0; i < SIZE; i++) own[i] = rounded(((float *)sums[q])[i] / whole);
+  }
+}
+
 // Write the tokens' keys and values into the cache, then attend. qkv is (tokens, heads + 2 * shared, SIZE).
 void attend(const ForwardBatch *pass, const Heads *h, const stored *qkv, stored *keys, stored *values, stored *out,
             int threads) {
@@ -246,9 +335,12 @@ void attend(const ForwardBatch *pass, const Heads *h, const stored *qkv, stored 
         for (int64_t i = 0; i < SIZE; i++) keys[at + i] = rounded(turned[i]);
         memcpy(values + at, key + h->shared * SIZE, SIZE * sizeof(stored));
       }
-      for (int64_t query = first * group; query < end * group; query += LANES) {
-        int64_t stop = query + LANES < end * group ? query + LANES : end * group;
-        attend_tile(pass, h, shared, query, stop, qkv, keys + own, values + own, out);
-      }
+      if (end - first == 1)
+        attend_token(pass, h, shared, first, qkv, keys + own, values + own, out);
+      else
+        for (int64_t query = first * group; query < end * group; query += LANES) {
+          int64_t stop = query + LANES < end * group ? query + LANES : end * group;
+          attend_tile(pass, h, shared, query, stop, qkv, keys + own, values + own, out);
+        }
     }
 }
