@@ -18,7 +18,7 @@ def benchmark(
     out: Path = Path("runs/phrase-race"),
     policy: str = POLICY,
     learning_rates: tuple[float, ...] = (2e-3, 4e-3),
-    most_times: float = 10,
+    most_times: float = 8,
     seed: int = 0,
 ) -> None:
     """Print the race as Markdown. The figure is minus the uses in a greedy response to an unseen prompt.
