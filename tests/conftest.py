@@ -99,3 +99,11 @@ def finished(tiny, tmp_path_factory):
     srs("fit", run)
     srs("test", tested(run), draw=True)
     return run
+
+
+@pytest.fixture(autouse=True)
+def todays_date():
+    """A process keeps its first date, but transformers reads the clock, and the suite may run past midnight."""
+    from srs_lightning.models.dates import today
+
+    today.cache_clear()
