@@ -35,6 +35,7 @@ class KVBuffers:
     def __init__(self) -> None:
         self.layers: list[tuple[Tensor, Tensor]] = []
         self.rows = self.slots = 0
+        self.is_masked = True  # whether attention reads every slot, and masks those that it may not see
 
     def layer(self, index: int, key: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
         """A layer's buffers. They are allocated on first use, with the device, dtype and heads of `key` and `value`."""
@@ -72,8 +73,8 @@ class KVBuffers:
         return (buffer for layer in self.layers for buffer in layer)
 
     def _blank(self, like: Tensor) -> Tensor:
-        # Zeros, not empty: a masked slot still enters the product, and 0 × NaN is NaN.
-        return like.new_zeros(self.rows, like.shape[1], self.slots, like.shape[-1])
+        make = like.new_zeros if self.is_masked else like.new_empty  # 0 × NaN is NaN
+        return make(self.rows, like.shape[1], self.slots, like.shape[-1])
 
 
 class ForwardBatch:
@@ -212,17 +213,20 @@ _attend: ContextVar[Callable[..., Tensor]] = ContextVar("attend")
 
 
 class TransformersLayers:
-    """Runs a ForwardBatch through transformers' own modeling code, with `attend` as its attention function."""
+    """Runs a ForwardBatch through transformers' own modeling code, with the batch's attention or another."""
 
     def __init__(
-        self, decoder: Any, packed: PrepackedLinears, attend: Callable[..., Tensor] = ForwardBatch.attend
+        self,
+        decoder: Any,
+        packed: PrepackedLinears,
+        attention: Callable[[ForwardBatch], Callable[..., Tensor]] | None = None,
     ) -> None:
-        self._decoder, self._packed, self._attend = decoder, packed, attend
+        self._decoder, self._packed, self._attention = decoder, packed, attention
 
     def __call__(self, batch: ForwardBatch, tokens: Tensor) -> Tensor:
         config = self._decoder.config
         own = config._attn_implementation
-        token = _attend.set(partial(self._attend, batch, eager=own == "eager"))
+        token = _attend.set(partial(self._attention(batch) if self._attention else batch.attend, eager=own == "eager"))
         config._attn_implementation = _IMPLEMENTATION
         try:
             with self._packed.in_use():

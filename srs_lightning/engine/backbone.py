@@ -16,11 +16,12 @@ from srs_lightning.engine.attention import CannotBranchError, ForwardBatch, Tran
 from srs_lightning.engine.batching import Batcher
 from srs_lightning.engine.branching import BranchingCache, Layers
 from srs_lightning.engine.copying import CacheSupport, CopyingCache
-from srs_lightning.engine.cpu.kernels import CpuKernels, can_fuse, fused_attend
-from srs_lightning.engine.fast_llama import FastLlamaLayers, supports_fast_llama
+from srs_lightning.engine.cpu.attention import CpuAttention
+from srs_lightning.engine.cpu.decoder import CpuDecoder, can_run_in_c
+from srs_lightning.engine.fast_llama import FastLlamaLayers
 from srs_lightning.engine.memory import available_host_memory
 from srs_lightning.engine.prepacking import UNPACKED, PrepackedLinears, module_version, worth_packing
-from srs_lightning.engine.torch_kernels import TorchKernels
+from srs_lightning.engine.stock import is_stock_gpt2, is_stock_llama
 from srs_lightning.engine.tree import ModelRunner, Tree
 from srs_lightning.errors import first_line
 
@@ -102,7 +103,7 @@ class Backbone:
         self.tokens_run += tokens
 
     def _current_version(self) -> list[Any]:
-        return [supports_fast_llama(self.decoder), *module_version(self.decoder)]
+        return [is_stock_llama(self.decoder) or is_stock_gpt2(self.decoder), *module_version(self.decoder)]
 
     def _fastest_runner(self) -> Callable[[int, int], ModelRunner]:
         if cache_support := self.cache_support:
@@ -110,8 +111,8 @@ class Backbone:
             return lambda rows, reserve: CopyingCache(self.decoder, packed, cache_support, self._count)
         if self.obstacle:
             return lambda rows, reserve: _Recomputing(self)
-        attend = fused_attend if worth_packing(self.decoder) else ForwardBatch.attend
-        layers = self._fast_llama_layers() or TransformersLayers(self.decoder, self._packed(), attend)
+        attention = CpuAttention if worth_packing(self.decoder) else None
+        layers = self._fast_layers() or TransformersLayers(self.decoder, self._packed(), attention)
 
         def counted(batch: ForwardBatch, tokens: Tensor) -> Tensor:
             self._count(len(tokens))
@@ -119,14 +120,13 @@ class Backbone:
 
         return partial(BranchingCache, counted, self.device)
 
-    def _fast_llama_layers(self) -> Layers | None:
-        if self._compiles or not supports_fast_llama(self.decoder):
-            return None
-        for kernels in (CpuKernels, TorchKernels) if can_fuse(self.decoder) else (TorchKernels,):
-            layers = FastLlamaLayers(self.decoder, self._windows, kernels(self.decoder))
-            if self._trial(BranchingCache(layers, self.device, rows=2, reserve=0), _OUTLIERS) < self._tolerance:
-                return layers
-            log.info("Decoding is slower, since %s differed from the model's own code", kernels.__name__)
+    def _fast_layers(self) -> Layers | None:
+        for kind, suits in ((CpuDecoder, can_run_in_c), (FastLlamaLayers, is_stock_llama)):
+            if not self._compiles and suits(self.decoder):
+                layers: Layers = kind(self.decoder, self._windows)
+                if self._trial(BranchingCache(layers, self.device, rows=2, reserve=0), _OUTLIERS) < self._tolerance:
+                    return layers
+                log.info("Decoding is slower, since %s differed from the model's own code", kind.__name__)
         return None
 
     def _packed(self) -> PrepackedLinears:

@@ -1,89 +1,84 @@
-"""A fast forward pass for Llama, Mistral, Qwen2 and Qwen3, with fused QKV and in-place RoPE and residuals.
+"""A fast forward pass for Llama, Mistral, Qwen2 and Qwen3 on any device, with in-place RoPE and residuals.
 
-With few tokens in a step, kernel launches and dispatch take most of the time, on a CPU and a GPU alike. Only a model
-that is exactly as transformers builds it runs here: one with hooks, adapters or quantised layers runs its own code.
+With few tokens in a step, kernel launches and dispatch take most of the time, on a CPU and a GPU alike.
 """
 
+import math
 from collections.abc import Callable
-from typing import Any, Protocol
+from functools import partial
+from typing import Any
 
+import torch
 from torch import Tensor, nn
+from torch.linalg import vector_norm
+from torch.nn.functional import linear, rms_norm, silu
 
 from srs_lightning.engine.attention import ForwardBatch
-
-_FAMILIES = ("Llama", "Mistral", "Qwen2", "Qwen3")
-_PARTS = ("DecoderLayer", "Attention", "MLP", "RMSNorm")
-
-Project = Callable[[Tensor], Tensor]
-AddAndNorm = Callable[[Tensor, Tensor | None], Tensor]  # adds to the residual in place, and gives its RMSNorm
-Attend = Callable[[Tensor, ForwardBatch, Any], Tensor]  # from the concatenated queries, keys and values, and the RoPE
-
-
-class Kernels(Protocol):
-    """The parts that a layer is made of: `TorchKernels` on any device, or `CpuKernels` in C."""
-
-    def begin(self, batch: ForwardBatch, tokens: Tensor) -> tuple[Tensor, Any]:
-        """A residual stream that may be added to in place, and the RoPE that `attention` takes."""
-
-    def linear(self, *layers: nn.Linear) -> Project:
-        """The layers' concatenated outputs."""
-
-    def norm(self, module: Any) -> AddAndNorm: ...
-
-    def attention(self, module: Any, window: int | None, index: int) -> Attend: ...
-
-    def swiglu(self, mlp: Any) -> Project: ...
-
-
-def supports_fast_llama(decoder: Any) -> bool:
-    family, source = type(decoder).__name__.removesuffix("Model"), type(decoder).__module__
-    if family not in _FAMILIES or not source.startswith("transformers.") or decoder.config.hidden_act != "silu":
-        return False
-    stock = {(source, family + part) for part in _PARTS}
-    parts = [part for layer in decoder.layers for name, part in layer.named_modules() if name != "mlp.act_fn"]
-    return (
-        all(type(part) is nn.Linear or (type(part).__module__, type(part).__name__) in stock for part in parts)
-        and not any(map(_is_hooked, [decoder, decoder.norm, *decoder.layers.modules()]))
-        and {type(weight) for weight in decoder.parameters()} == {nn.Parameter}
-        and len({(weight.device, weight.dtype) for weight in decoder.parameters()}) == 1
-    )
-
-
-def _is_hooked(module: nn.Module) -> bool:
-    """Whether calling the module does more than its class's `forward`."""
-    everywhere = nn.modules.module._global_forward_hooks or nn.modules.module._global_forward_pre_hooks
-    return bool(everywhere or module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module))
+from srs_lightning.engine.prepacking import Prepacked, worth_packing
 
 
 class FastLlamaLayers:
-    """Runs a ForwardBatch through a decoder for which `supports_fast_llama` holds.
+    """Runs a ForwardBatch through a decoder for which `is_stock_llama` holds.
 
     Args:
         decoder: The model without its head.
         windows: The sliding window that each layer declared when the model ran its own code.
-        kernels: Made for this decoder.
     """
 
-    def __init__(self, decoder: Any, windows: list[int | None], kernels: Kernels) -> None:
-        self._kernels, self._norm = kernels, kernels.norm(decoder.norm)
-        self._layers = [_Layer(layer, windows[index], index, kernels) for index, layer in enumerate(decoder.layers)]
+    def __init__(self, decoder: Any, windows: list[int | None]) -> None:
+        fuse = Prepacked if worth_packing(decoder) else _concatenated
+        self._decoder, self._norm = decoder, _rms_norm(decoder.norm)
+        self._layers = [_Layer(layer, window, fuse) for layer, window in zip(decoder.layers, windows, strict=True)]
 
     def __call__(self, batch: ForwardBatch, tokens: Tensor) -> Tensor:
-        (residual, rope), update = self._kernels.begin(batch, tokens), None
+        residual = self._decoder.embed_tokens(tokens).clone()  # a hook may have kept the original
+        cos, sin = (part[0, :, None] for part in self._decoder.rotary_emb(residual, batch.positions[None]))
+        first, second = sin.chunk(2, -1)
+        sin, eager = torch.cat([-first, second], -1), self._decoder.config._attn_implementation == "eager"
         for layer in self._layers:
-            attended = layer.attend(layer.qkv(layer.input_norm(residual, update)), batch, rope)
+            attended = layer.attend(residual, batch, cos, sin, eager)
             if layer is self._layers[-1]:  # no later layer reads the other tokens
                 wanted = batch.wanted(residual.device)
                 residual, attended = residual[wanted], attended[wanted]
-            update = layer.down(layer.swiglu(layer.mlp_norm(residual, layer.out(attended))))
-        return self._norm(residual, update)
+            residual.add_(layer.out(attended))
+            residual.add_(layer.mlp(residual))
+        return self._norm(residual)
 
 
 class _Layer:
-    def __init__(self, layer: Any, window: int | None, index: int, kernels: Kernels) -> None:
-        attention = layer.self_attn
-        self.input_norm = kernels.norm(layer.input_layernorm)
-        self.qkv = kernels.linear(attention.q_proj, attention.k_proj, attention.v_proj)
-        self.attend, self.out = kernels.attention(attention, window, index), kernels.linear(attention.o_proj)
-        self.mlp_norm = kernels.norm(layer.post_attention_layernorm)
-        self.swiglu, self.down = kernels.swiglu(layer.mlp), kernels.linear(layer.mlp.down_proj)
+    def __init__(self, layer: Any, window: int | None, fuse: Callable[..., Callable[[Tensor], Tensor]]) -> None:
+        own, mlp = layer.self_attn, layer.mlp
+        self._input_norm, self._mlp_norm = _rms_norm(layer.input_layernorm), _rms_norm(layer.post_attention_layernorm)
+        self._head_norms = [_rms_norm(getattr(own, name)) for name in ("q_norm", "k_norm") if hasattr(own, name)]
+        self._qkv, self.out = fuse(own.q_proj, own.k_proj, own.v_proj), fuse(own.o_proj)
+        self._gate, self._up, self._down = fuse(mlp.gate_proj), fuse(mlp.up_proj), fuse(mlp.down_proj)
+        self._heads = [part.out_features // own.head_dim for part in (own.q_proj, own.k_proj, own.v_proj)]
+        self._head_size, self._scale, self._window = own.head_dim, own.scaling, window
+
+    def attend(self, residual: Tensor, batch: ForwardBatch, cos: Tensor, sin: Tensor, eager: bool) -> Tensor:
+        qkv = self._qkv(self._input_norm(residual)).view(-1, sum(self._heads), self._head_size)
+        query, key, value = qkv.split_with_sizes(self._heads, 1)
+        for part, norm in zip((query, key), self._head_norms, strict=False):
+            part.copy_(norm(part))
+        rotated = qkv[:, : -self._heads[-1]]  # queries and keys together
+        swapped = rotated.roll(self._head_size // 2, -1)
+        rotated.mul_(cos).add_(swapped.mul_(sin))
+        return batch.attend(query, key, value, self._scale, self._window, None, eager).flatten(1)
+
+    def mlp(self, residual: Tensor) -> Tensor:
+        normed = self._mlp_norm(residual)
+        return self._down(silu(self._gate(normed), inplace=True).mul_(self._up(normed)))
+
+
+def _concatenated(*layers: nn.Linear) -> Callable[[Tensor], Tensor]:
+    parts = [partial(linear, weight=layer.weight, bias=layer.bias) for layer in layers]  # no copy of the weights
+    return parts[0] if len(parts) == 1 else lambda inputs: torch.cat([part(inputs) for part in parts], -1)
+
+
+def _rms_norm(module: Any) -> Callable[[Tensor], Tensor]:
+    weight, epsilon = module.weight.detach(), module.variance_epsilon
+    if weight.dtype != torch.float32 or not weight.is_cpu:  # transformers rounds before the weight, so we do too
+        return lambda states: rms_norm(states, weight.shape, None, epsilon).mul_(weight)
+    # On a CPU, torch decomposes rms_norm into ten operations.
+    gain, floor = weight * math.sqrt(len(weight)), weight.new_tensor(math.sqrt(len(weight) * epsilon))
+    return lambda states: (states / vector_norm(states, dim=-1, keepdim=True).hypot_(floor)).mul_(gain)

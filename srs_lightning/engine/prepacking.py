@@ -31,7 +31,7 @@ class Prepacked:
             biases = [weight.new_zeros(len(each.weight)) if each.bias is None else each.bias for each in layers]
             bias = torch.cat(biases).detach()
         self._dtype, self._weights = weight.dtype, weights
-        self._multiply = Matmul(weight, bias) if can_multiply(weight) else _through_onednn(weight, bias)
+        self.multiply = Matmul(weight, bias) if can_multiply(weight) else _through_onednn(weight, bias)
         # Once glibc has freed a block this large, it keeps smaller ones for reuse. Until then it hands each
         # layer's activations back to the system, and the next layer faults them in again.
         torch.empty(31 << 20, dtype=torch.uint8)
@@ -39,8 +39,8 @@ class Prepacked:
     def __call__(self, inputs: Tensor) -> Tensor:
         inputs = inputs if inputs.dtype == self._dtype else inputs.to(self._dtype)
         if inputs.requires_grad:
-            return _FrozenLinear.apply(inputs, self._multiply, self._weights)
-        return self._multiply(inputs)
+            return _FrozenLinear.apply(inputs, self.multiply, self._weights)
+        return self.multiply(inputs)
 
 
 class _FrozenLinear(torch.autograd.Function):

@@ -6,17 +6,16 @@ import pytest
 import torch
 from hub_models import SMOLLM2
 from lightning.pytorch.plugins import HalfPrecision, MixedPrecision
-from test_fast_llama import load
+from test_fast_llama import load, state
 from trees import require_exact
 
 from srs_lightning import Policy
 from srs_lightning.engine import prepacking
-from srs_lightning.engine.attention import ForwardBatch
+from srs_lightning.engine.attention import ForwardBatch, KVBuffers
 from srs_lightning.engine.backbone import Backbone
 from srs_lightning.engine.branching import BranchingCache
-from srs_lightning.engine.cpu import compiling, layer, matmul
-from srs_lightning.engine.cpu.kernels import CpuKernels
-from srs_lightning.engine.fast_llama import FastLlamaLayers
+from srs_lightning.engine.cpu import attention, compiling, matmul
+from srs_lightning.engine.cpu.decoder import CpuDecoder
 from srs_lightning.engine.tree import Tree
 
 pytestmark = pytest.mark.skipif(
@@ -28,14 +27,24 @@ WIDE = {"head_dim": 32, "intermediate_size": 64}
 
 @pytest.fixture(autouse=True)
 def fused_passes(monkeypatch):
-    passes, run = [], CpuKernels.begin
+    passes, run = [], CpuDecoder.__call__
     monkeypatch.setattr(prepacking, "_FEWEST_WEIGHTS", 0)
-    monkeypatch.setattr(CpuKernels, "begin", lambda *given: passes.append(1) or run(*given))
+    monkeypatch.setattr(CpuDecoder, "__call__", lambda *given: passes.append(1) or run(*given))
     return passes
 
 
+@pytest.fixture(autouse=True)
+def unwritten_slots_hold_nan(monkeypatch):
+    blank = KVBuffers._blank
+    monkeypatch.setattr(KVBuffers, "_blank", lambda own, like: blank(own, like).add_(0 if own.is_masked else torch.nan))
+
+
+def load_wide(tiny, architecture, **config):
+    return load(tiny, architecture, **({"num_attention_heads": 1} if architecture == "gpt2" else WIDE) | config)
+
+
 def fused_runner(model):
-    return BranchingCache(FastLlamaLayers(model.model, [None, None], CpuKernels(model.model)), model.device, 1, 0)
+    return BranchingCache(CpuDecoder(model.model, [None, None]), model.device, 1, 0)
 
 
 @pytest.fixture
@@ -47,7 +56,7 @@ def three_threads():
 
 
 def states_and_truth(model, exact, lengths, branches, window=20):
-    """Stems of several blocks of slots, and more queries than a tile holds."""
+    """Prefixes of several blocks of slots, under branches whose slots interleave."""
     draw = torch.Generator().manual_seed(0)
     prefixes = [torch.randint(4, 200, (length,), generator=draw).tolist() for length in lengths]
     tails = torch.randint(4, 200, (branches, window), generator=draw).tolist()
@@ -56,7 +65,9 @@ def states_and_truth(model, exact, lengths, branches, window=20):
     ours = [runner.read({row: Tree(prefix, step) for row, prefix in enumerate(prefixes)}) for step in steps]
 
     def plainly(model):
-        whole = [model.model(torch.tensor([prefix + tail for tail in tails])).last_hidden_state for prefix in prefixes]
+        whole = [
+            model.base_model(torch.tensor([prefix + tail for tail in tails])).last_hidden_state for prefix in prefixes
+        ]
         return torch.cat([states[:, -window:] for states in whole])
 
     return torch.stack(ours, 1), plainly(model), plainly(exact)
@@ -70,11 +81,19 @@ def states_and_truth(model, exact, lengths, branches, window=20):
         ("llama", {"num_key_value_heads": 4}),
         ("mistral", {}),
         ("qwen2", {}),
+        ("qwen2", {"num_attention_heads": 7, "num_key_value_heads": 1, "hidden_size": 56}),
         ("qwen3", {}),
+        ("qwen3", {"head_dim": 96}),
+        ("qwen3", {"head_dim": 128}),
+        ("gpt2", {}),
+        ("gpt2", {"scale_attn_by_inverse_layer_idx": True}),
     ],
 )
-def test_any_run_of_trees_matches_recomputation(tiny, fused_passes, architecture, config):
-    model = load(tiny, architecture, **WIDE, **config)
+@pytest.mark.parametrize("our_matmul", [True, False])  # with AMX, oneDNN's runs between the steps
+def test_any_run_of_trees_matches_recomputation(tiny, monkeypatch, fused_passes, architecture, config, our_matmul):
+    if not our_matmul:
+        monkeypatch.setattr(prepacking, "can_multiply", lambda weight: False)
+    model = load_wide(tiny, architecture, **config)
     runner = Backbone(model, "it").runner(4)
     fused_passes.clear()
     require_exact(model, runner, rows=4, steps=16)
@@ -82,20 +101,22 @@ def test_any_run_of_trees_matches_recomputation(tiny, fused_passes, architecture
 
 
 @pytest.mark.parametrize("narrower", [(), ("-mno-avx512f",), ("-mno-avx",)])
-@pytest.mark.parametrize("branches", [1, 11])  # a lone token, and tiles
-def test_long_rows_match_at_every_vector_width(tiny, monkeypatch, fused_passes, three_threads, narrower, branches):
-    monkeypatch.setattr(layer, "compiled", lambda *given: compiling.compiled(*given, *narrower))
-    model = load(tiny, "qwen2", **WIDE, sliding_window=40)
-    ours, _, truth = states_and_truth(model, model, [1, 33, 150], branches)
+@pytest.mark.parametrize(("window", "branches"), [(40, 1), (130, 11)])
+def test_long_rows_match_at_every_vector_width(
+    tiny, monkeypatch, fused_passes, three_threads, narrower, window, branches
+):
+    monkeypatch.setattr(attention, "compiled", lambda *given: compiling.compiled(*given, *narrower))
+    model = load(tiny, "qwen2", **WIDE, sliding_window=window, max_position_embeddings=512)
+    ours, _, truth = states_and_truth(model, model, [1, 33, 300], branches)
     assert len(fused_passes) > 20
     assert torch.allclose(ours, truth, atol=2e-4)
 
 
 @pytest.mark.skipif(not prepacking.has_fast_matmul(torch.zeros(1).bfloat16()), reason="the CPU lacks bfloat16")
-@pytest.mark.parametrize("architecture", ["llama", "qwen3"])
+@pytest.mark.parametrize("architecture", ["llama", "qwen3", "gpt2"])
 @pytest.mark.parametrize("branches", [1, 9])
 def test_bfloat16_is_as_near_to_float32_as_transformers_is(tiny, fused_passes, architecture, branches):
-    exact, rounded = load(tiny, architecture, **WIDE), load(tiny, architecture, **WIDE).bfloat16()
+    exact, rounded = load_wide(tiny, architecture), load_wide(tiny, architecture).bfloat16()
     ours, theirs, truth = states_and_truth(rounded, exact, [5, 70], branches)
     assert len(fused_passes) > 20
     assert 0 < (ours - truth).norm() < 1.1 * (theirs - truth).norm()
@@ -124,7 +145,7 @@ def test_a_kernel_is_built_once_for_each_cpu_and_again_if_its_file_is_damaged(tm
 
     def built(*options):
         builds.clear()
-        assert compiling.compiled.__wrapped__("layer.c", "-DSIZE=32", *options).attend
+        assert compiling.compiled.__wrapped__("attention.c", "-DSIZE=32", *options).attend
         return any(builds)
 
     assert built()
@@ -144,7 +165,7 @@ def test_nan_is_not_hidden(tiny):
 @pytest.mark.parametrize("compiler", ["no-such-compiler", "false"])
 def test_without_a_working_compiler_torch_does_the_work(tiny, monkeypatch, caplog, fused_passes, compiler):
     monkeypatch.setattr(compiling, "_COMPILER", compiler)
-    monkeypatch.setattr(layer, "compiled", compiling.compiled.__wrapped__)
+    monkeypatch.setattr(attention, "compiled", compiling.compiled.__wrapped__)
     model = load(tiny, **WIDE)
     with caplog.at_level(logging.INFO, "srs_lightning"):
         require_exact(model, Backbone(model, "it").runner(2), rows=2, steps=4)
@@ -181,7 +202,7 @@ def test_one_weight_that_needs_float32_keeps_the_layer_in_it():
 @pytest.mark.parametrize(
     ("architecture", "config", "is_fused"),
     [
-        ("gpt2", {"num_attention_heads": 1}, True),
+        ("gpt2", {"num_attention_heads": 1, "activation_function": "relu"}, True),
         ("gemma2", {"head_dim": 32, "attn_logit_softcapping": None}, True),  # with shared heads and a window
         ("gemma2", {"head_dim": 32}, False),
     ],
@@ -194,6 +215,24 @@ def test_a_model_that_runs_its_own_code_attends_in_c(tiny, monkeypatch, architec
     assert bool(in_torch) != is_fused
 
 
+GPT2_CHANGES = {
+    "hook": lambda model: model.transformer.h[0].mlp.register_forward_hook(lambda m, i, out: -out),
+    "hook on the last norm": lambda model: model.transformer.ln_f.register_forward_hook(lambda m, i, out: -out),
+    "activation": lambda model: setattr(model.transformer.h[0].mlp, "act", torch.nn.Tanh()),
+    "training step": lambda model: model.transformer.h[0].ln_2.bias.sub_(1),
+}
+
+
+@pytest.mark.parametrize("change", GPT2_CHANGES)
+def test_a_change_to_gpt2_between_batches_is_honoured(tiny, change):
+    model = load_wide(tiny, "gpt2")
+    backbone = Backbone(model, "it")
+    before = state(backbone)
+    GPT2_CHANGES[change](model)
+    require_exact(model, backbone.runner(2), rows=2, steps=2)
+    assert not torch.allclose(state(backbone), before, atol=1e-3)
+
+
 def test_gpt2s_transposed_layers_are_packed(tiny):
     model = load(tiny, "gpt2")
     assert model.transformer.h[0].mlp.c_fc in prepacking.PrepackedLinears(model)
@@ -202,16 +241,16 @@ def test_gpt2s_transposed_layers_are_packed(tiny):
 
 @pytest.mark.parametrize(("fault", "is_used"), [(None, True), ("states", False), ("nan", False)])
 def test_a_kernel_is_refused_for_a_fault_but_not_for_one_stray_state(tiny, monkeypatch, fused_passes, fault, is_used):
-    model, run, passes = load(tiny, **WIDE), FastLlamaLayers.__call__, []
+    model, run, passes = load(tiny, **WIDE), CpuDecoder.__call__, []
 
     def straying(layers, batch, tokens):
         states = run(layers, batch, tokens)
-        if isinstance(layers._kernels, CpuKernels) and (fault == "states" or not passes):
+        if fault == "states" or not passes:
             states[0] *= torch.nan if fault == "nan" else -1
         passes.append(1)
         return states
 
-    monkeypatch.setattr(FastLlamaLayers, "__call__", straying)
+    monkeypatch.setattr(CpuDecoder, "__call__", straying)
     runner = Backbone(model, "it").runner(1)
     fused_passes.clear()
     runner.read({0: Tree([5, 6], {0: []})})

@@ -5,10 +5,10 @@ from peft import LoraConfig, get_peft_model
 from transformers import AutoModelForCausalLM
 from trees import require_exact
 
-from srs_lightning.engine import prepacking, torch_kernels
+from srs_lightning.engine import fast_llama, prepacking
 from srs_lightning.engine.backbone import Backbone
+from srs_lightning.engine.fast_llama import FastLlamaLayers
 from srs_lightning.engine.projection import Projection
-from srs_lightning.engine.torch_kernels import TorchKernels
 from srs_lightning.engine.tree import Tree
 
 TOKENS = [5, 9, 7, 11]
@@ -30,8 +30,8 @@ def state(backbone):
 
 @pytest.fixture
 def fast_passes(monkeypatch):
-    passes, run = [], TorchKernels.begin
-    monkeypatch.setattr(TorchKernels, "begin", lambda *given: passes.append(1) or run(*given))
+    passes, run = [], FastLlamaLayers.__call__
+    monkeypatch.setattr(FastLlamaLayers, "__call__", lambda *given: passes.append(1) or run(*given))
     return passes
 
 
@@ -68,7 +68,7 @@ def test_bfloat16_strays_from_float32_about_as_far_as_transformers_does(tiny, mo
 
 
 def test_fast_llama_layers_that_disagree_at_load_are_not_used(tiny, monkeypatch):
-    monkeypatch.setattr(torch_kernels, "silu", torch.nn.functional.relu)
+    monkeypatch.setattr(fast_llama, "silu", torch.nn.functional.relu)
     model = load(tiny)
     assert torch.allclose(state(Backbone(model, "it"))[0], oracles.last_state(model, TOKENS), atol=1e-4)
 

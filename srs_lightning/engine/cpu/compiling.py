@@ -32,7 +32,8 @@ def compiled(source: str, *options: str) -> Any:
     code, command = Path(__file__).with_name(source), [_COMPILER, *_OPTIONS, *options]
     try:
         # Nodes may share a home folder and differ in CPU. -### prints gcc's version, and what -march=native means here.
-        key = digest(code.read_text(), _run(*command, "-###", "-E", "-x", "c", os.devnull))
+        sources = [file.read_text() for file in sorted(code.parent.glob("*.[ch]"))]  # one may include another
+        key = digest(sources, _run(*command, "-###", "-E", "-x", "c", os.devnull))
         kept = user_cache() / "kernels" / f"{code.stem}-{key}.so"
         with suppress(OSError):
             return ctypes.CDLL(str(kept))

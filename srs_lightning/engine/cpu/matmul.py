@@ -1,7 +1,7 @@
-"""ctypes bindings for our matmuls, which beat oneDNN on few tokens and at least match it on many."""
+"""ctypes bindings for matmul.c, which beats oneDNN on few tokens and at least matches it on many."""
 
 import math
-from ctypes import c_int, c_int64, c_void_p
+from ctypes import c_int, c_int64, c_void_p, cast
 from typing import Any
 
 import torch
@@ -10,17 +10,16 @@ from torch import Tensor
 from srs_lightning.engine.cpu.compiling import compiled
 
 _LANES = {"AVX2": 8, "AVX512": 16}  # float32 numbers in a vector
-_BFLOAT16_PANEL = 64
 
 
 def can_multiply(weight: Tensor) -> bool:
     """Whether to use a kernel of ours. On a CPU with AMX, oneDNN is faster in bfloat16."""
     if weight.dtype == torch.bfloat16:
         has_instructions = torch.cpu._is_avx512_bf16_supported() and not torch.cpu._is_amx_tile_supported()
-        fits = has_instructions and weight.shape[1] % 2 == 0 and len(weight) >= _BFLOAT16_PANEL
+        fits = has_instructions and _lanes() == _LANES["AVX512"] and weight.shape[1] % 2 == 0
     else:
-        fits = weight.dtype == torch.float32 and 0 < 2 * _lanes() <= len(weight)
-    return fits and _library(weight.dtype) is not None
+        fits = weight.dtype == torch.float32
+    return fits and 0 < 2 * _lanes() <= len(weight) and _library(weight.dtype) is not None
 
 
 class Matmul:
@@ -29,7 +28,7 @@ class Matmul:
     def __init__(self, weight: Tensor, bias: Tensor | None) -> None:
         (self._outputs, self._inputs), library = weight.shape, _library(weight.dtype)
         if weight.dtype == torch.bfloat16:
-            self._panels = _panels(weight.unflatten(1, (-1, 2)), (_BFLOAT16_PANEL,), (0, 2, 1, 3), weight.dtype)
+            self._panels = _panels(weight.unflatten(1, (-1, 2)), (2 * _lanes(),), (0, 2, 1, 3), weight.dtype)
         elif _fits_bfloat16(weight) and (halved := _library(weight.dtype, "-DHALVED")):
             self._panels, library = _panels(weight, (2, _lanes()), (0, 3, 2, 1), torch.bfloat16), halved
         else:
@@ -37,6 +36,11 @@ class Matmul:
         self._kernel = library.matmul
         self._kernel.argtypes = [*[c_void_p] * 4, *[c_int64] * 3, c_int]
         self._bias = (weight.new_zeros(len(weight)) if bias is None else bias).float().contiguous()
+
+    @property
+    def fields(self) -> tuple[Any, ...]:
+        """Those of decoder.c's `Linear`. They hold for as long as this object lives."""
+        return cast(self._kernel, c_void_p), self._panels.data_ptr(), self._bias.data_ptr(), self._inputs, self._outputs
 
     def __call__(self, inputs: Tensor) -> Tensor:
         *leading, width = inputs.shape
@@ -53,9 +57,7 @@ def _lanes() -> int:
 
 
 def _library(dtype: torch.dtype, *options: str) -> Any:
-    if dtype == torch.bfloat16:
-        return compiled("matmul_bfloat16.c")
-    return compiled("matmul_float32.c", f"-DLANES={_lanes()}", *options)
+    return compiled("matmul.c", f"-DLANES={_lanes()}", *["-DBFLOAT16"] * (dtype == torch.bfloat16), *options)
 
 
 def _panels(weight: Tensor, shape: tuple[int, ...], order: tuple[int, ...], dtype: torch.dtype) -> Tensor:

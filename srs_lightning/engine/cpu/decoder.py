@@ -1,0 +1,99 @@
+"""The whole forward pass of a stock Llama-like model or GPT-2 in C, with a residual stream in float32."""
+
+from collections.abc import Iterator
+from ctypes import addressof, c_void_p
+from itertools import groupby
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from srs_lightning.engine.attention import ForwardBatch
+from srs_lightning.engine.cpu.attention import MULTIPLE, Heads, Layout, decoder_kernels
+from srs_lightning.engine.cpu.steps import Pass, Sequential, Step, add_and_norm, attention, by_width, linear
+from srs_lightning.engine.prepacking import Prepacked, worth_packing
+from srs_lightning.engine.stock import is_stock_gpt2, is_stock_llama
+
+
+def can_run_in_c(decoder: Any) -> bool:
+    if is_stock_llama(decoder):
+        sizes = [(layer.self_attn.head_dim, layer.mlp.up_proj.out_features) for layer in decoder.layers]
+    elif is_stock_gpt2(decoder):
+        sizes = [(block.attn.head_dim, block.mlp.c_fc.nf) for block in decoder.h]
+    else:
+        return False
+    return (
+        bool(worth_packing(decoder))
+        and all(head == sizes[0][0] and mlp % MULTIPLE == 0 for head, mlp in sizes)
+        and decoder_kernels(decoder.dtype, sizes[0][0]) is not None
+    )
+
+
+class CpuDecoder:
+    """Runs a ForwardBatch through a decoder for which `can_run_in_c` holds.
+
+    Args:
+        decoder: The model without its head.
+        windows: The sliding window that each layer declared when the model ran its own code.
+    """
+
+    def __init__(self, decoder: Any, windows: list[int | None]) -> None:
+        self._decoder, self._dtype, self._is_gpt2 = decoder, decoder.dtype, is_stock_gpt2(decoder)
+        steps = list(_gpt2_steps(decoder) if self._is_gpt2 else _llama_steps(decoder, windows))
+        attending = [
+            (at, step) for at, step in enumerate(steps) if isinstance(step, Step) and step.kernel == "attention"
+        ]
+        last_at, last = attending[-1]
+        steps.insert(last_at + 1, by_width("keep_wanted", last.width))  # no later layer reads the other tokens
+        head_size, weight = last.width // last.settings.heads, decoder.get_input_embeddings().weight
+        self._like_keys = [weight.new_empty(0, step.settings.shared, head_size) for _, step in attending]
+        self._parts: list[Any] = []
+        for in_c, group in groupby(steps, lambda step: isinstance(step, Step)):
+            part: list[Any] = list(group)
+            self._parts += [Sequential(decoder_kernels(decoder.dtype, head_size), part)] if in_c else part
+
+    def __call__(self, batch: ForwardBatch, tokens: Tensor) -> Tensor:
+        states, rope = self._decoder.get_input_embeddings()(tokens).to(self._dtype).contiguous(), ()
+        residual, wanted = torch.zeros_like(states, dtype=torch.float32), batch.wanted(tokens.device).contiguous()
+        if self._is_gpt2:
+            residual += self._decoder.wpe(batch.positions)
+        else:
+            rope = self._decoder.rotary_emb(residual, batch.positions[None])
+        layout, spare = Layout(batch, *rope), residual.new_empty(len(wanted), residual.shape[1])
+        batch.store.is_masked = False
+        buffers = [part for at, like in enumerate(self._like_keys) for part in batch.store.layer(at, like, like)]
+        cache = (c_void_p * len(buffers))(*map(Tensor.data_ptr, buffers))
+        addresses = addressof(layout), residual.data_ptr(), addressof(cache), wanted.data_ptr(), spare.data_ptr()
+        state = Pass(*addresses, len(tokens), *spare.shape, torch.get_num_threads())
+        for part in self._parts:
+            states = part(states, state) if isinstance(part, Sequential) else part(states)
+        return states.clone()  # a view would keep the steps' buffers
+
+
+def _llama_steps(decoder: Any, windows: list[int | None]) -> Iterator[Step | Prepacked]:
+    def norm(module: Any) -> Step:
+        return add_and_norm(module.weight, None, module.variance_epsilon)
+
+    for layer, window in zip(decoder.layers, windows, strict=True):
+        own, mlp, gains = layer.self_attn, layer.mlp, []
+        counts = (part.out_features // own.head_dim for part in (own.q_proj, own.k_proj))
+        heads = Heads(*counts, window or 0, scale=own.scaling)
+        if hasattr(own, "q_norm"):
+            gains, heads.epsilon = [own.q_norm.weight, own.k_norm.weight], own.q_norm.variance_epsilon
+        yield from (norm(layer.input_layernorm), linear(own.q_proj, own.k_proj, own.v_proj))
+        yield from (attention(heads, own.head_dim, gains), linear(own.o_proj))
+        yield from (norm(layer.post_attention_layernorm), linear(mlp.gate_proj, mlp.up_proj))
+        yield from (by_width("swiglu", mlp.up_proj.out_features), linear(mlp.down_proj))
+    yield norm(decoder.norm)
+
+
+def _gpt2_steps(decoder: Any) -> Iterator[Step | Prepacked]:
+    def norm(module: Any) -> Step:
+        return add_and_norm(module.weight, module.bias, module.eps)
+
+    for block in decoder.h:
+        own, mlp = block.attn, block.mlp
+        heads = Heads(own.num_heads, own.num_heads, scale=own.scaling)
+        yield from (norm(block.ln_1), linear(own.c_attn), attention(heads, own.head_dim), linear(own.c_proj))
+        yield from (norm(block.ln_2), linear(mlp.c_fc), by_width("gelu", mlp.c_fc.nf), linear(mlp.c_proj))
+    yield norm(decoder.ln_f)

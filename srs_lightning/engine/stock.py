@@ -1,0 +1,50 @@
+"""Whether a model is exactly as transformers builds it. One with hooks, adapters or quantised layers is not."""
+
+from typing import Any
+
+from torch import nn
+from transformers.activations import NewGELUActivation
+from transformers.pytorch_utils import Conv1D
+
+_LLAMA_FAMILIES = ("Llama", "Mistral", "Qwen2", "Qwen3")
+
+
+def is_stock_llama(decoder: Any) -> bool:
+    family = type(decoder).__name__.removesuffix("Model")
+    if family not in _LLAMA_FAMILIES or not _is_from_transformers(decoder) or decoder.config.hidden_act != "silu":
+        return False
+    parts = [part for layer in decoder.layers for name, part in layer.named_modules() if name != "mlp.act_fn"]
+    own = [family + name for name in ("DecoderLayer", "Attention", "MLP", "RMSNorm")]
+    return _is_made_of(decoder, [*parts, decoder.norm], own, [nn.Linear]) and not any(
+        map(_is_hooked, [decoder, decoder.norm, *decoder.layers.modules()])
+    )
+
+
+def is_stock_gpt2(decoder: Any) -> bool:
+    if type(decoder).__name__ != "GPT2Model" or not _is_from_transformers(decoder):
+        return False
+    parts = [decoder.drop, *(part for block in decoder.h for part in block.modules()), decoder.ln_f]
+    others = [Conv1D, NewGELUActivation, nn.LayerNorm, nn.Dropout]
+    return _is_made_of(decoder, parts, ["GPT2Block", "GPT2Attention", "GPT2MLP"], others) and not any(
+        _is_hooked(part) or part.training for part in [decoder, *parts]
+    )
+
+
+def _is_from_transformers(decoder: Any) -> bool:
+    return type(decoder).__module__.startswith("transformers.")
+
+
+def _is_made_of(decoder: Any, parts: list[nn.Module], own: list[str], others: list[type]) -> bool:
+    """Whether each part is of the model's `own` classes or of those `others`, with plain weights of one kind."""
+    stock = {(type(decoder).__module__, name) for name in own}
+    return (
+        all(type(part) in others or (type(part).__module__, type(part).__name__) in stock for part in parts)
+        and {type(weight) for weight in decoder.parameters()} == {nn.Parameter}
+        and len({(weight.device, weight.dtype) for weight in decoder.parameters()}) == 1
+    )
+
+
+def _is_hooked(module: nn.Module) -> bool:
+    """Whether calling the module does more than its class's `forward`."""
+    everywhere = nn.modules.module._global_forward_hooks or nn.modules.module._global_forward_pre_hooks
+    return bool(everywhere or module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module))
