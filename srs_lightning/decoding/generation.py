@@ -20,7 +20,7 @@ from srs_lightning.models.shortening import shorten_all
 from srs_lightning.progress import progress_bar
 from srs_lightning.prompts.prompt import Prompt, PromptLike, as_prompts
 
-SAMPLES_PER_ROW = 16  # each sample attends over its whole cache row, so more of them go into further rows
+SAMPLES_PER_ROW = 16  # under a mask each sample attends over its whole cache row, so more of them go into further rows
 _QUEUED_BATCHES = 8  # a queue's responses stay on the device until its end, and its first prompt sizes the batch
 
 

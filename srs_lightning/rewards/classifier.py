@@ -145,8 +145,7 @@ class RewardModel(Reward):
     @property
     def backbone(self) -> Backbone | None:
         """None unless the model is causal, with a linear head on its last token."""
-        if self.files.has_changed():  # the engine holds packed copies of some weights
-            self.release()
+        self._release_if_changed()
         return self._backbone
 
     @property
@@ -214,7 +213,8 @@ class RewardModel(Reward):
 
         None if the model gives no gradient.
         """
-        if self.backbone is not None or not self._can_pad:
+        self._release_if_changed()
+        if not self._can_pad:
             return None
         embeddings = self.model.get_input_embeddings()
         if embeddings.weight.is_meta or any(map(Tensor.is_inference, self.model.parameters())):
@@ -287,6 +287,10 @@ class RewardModel(Reward):
     @cached_property
     def _packed(self) -> PrepackedLinears:
         return PrepackedLinears(self.model) if self.is_encoder and is_stock(self.model) else UNPACKED
+
+    def _release_if_changed(self) -> None:
+        if self.files.has_changed():  # the engine holds packed copies of some weights
+            self.release()
 
     def _splicer_for(self, detokenizer: Detokenizer) -> Splicer:
         if self._splicer is None or self._splicer.detokenizer is not detokenizer:

@@ -15,7 +15,7 @@ from srs_lightning.models.policy import Policy
 
 _STATES, _LIKELIEST = 512, 4096
 _SPARE_NLL = 0.125  # half of what the fluency guard allows
-_ROWS_AT_ONCE = 32  # so that a CPU keeps their logits in its cache
+_ROWS_AT_ONCE = 32  # on a CPU, so that their logits stay in its cache
 
 
 class StoredStates:
@@ -23,6 +23,7 @@ class StoredStates:
 
     def __init__(self, policy: Policy, states: Tensor) -> None:
         self._policy, self._states = policy, states[:: -(-len(states) // _STATES)].to(output_weight(policy))
+        self._rows_at_once = _ROWS_AT_ONCE if self._states.is_cpu else _STATES
         self._base_likelihood: dict[Sampling, float] = {}
 
     def scale_finder(self, matrix: Tensor) -> Callable[[float], float]:
@@ -68,11 +69,11 @@ class StoredStates:
 
     @cached_property
     def _base(self) -> list[Tensor]:
-        return [self._policy.logits(states).log_softmax(-1) for states in self._states.split(_ROWS_AT_ONCE)]
+        return [self._policy.logits(states).log_softmax(-1) for states in self._states.split(self._rows_at_once)]
 
     def _shifts(self, matrix: Tensor) -> Tensor:
         return self._states.float() @ matrix.T.to(self._states.device)
 
     def _logits(self, matrix: Tensor) -> Iterator[Tensor]:
         shifted = (self._states + self._shifts(matrix)).to(self._states.dtype)
-        return map(self._policy.logits, shifted.split(_ROWS_AT_ONCE))
+        return map(self._policy.logits, shifted.split(self._rows_at_once))
