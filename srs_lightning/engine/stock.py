@@ -15,19 +15,17 @@ def is_stock_llama(decoder: Any) -> bool:
         return False
     parts = [part for layer in decoder.layers for name, part in layer.named_modules() if name != "mlp.act_fn"]
     own = [family + name for name in ("DecoderLayer", "Attention", "MLP", "RMSNorm")]
-    return _is_made_of(decoder, [*parts, decoder.norm], own, [nn.Linear]) and not any(
-        map(_is_hooked, [decoder, decoder.norm, *decoder.layers.modules()])
-    )
+    is_hooked = any(map(_is_hooked, [decoder, decoder.norm, *decoder.layers.modules()]))
+    return not is_hooked and _is_made_of(decoder, [*parts, decoder.norm], own, [nn.Linear])
 
 
 def is_stock_gpt2(decoder: Any) -> bool:
     if type(decoder).__name__ != "GPT2Model" or not _is_from_transformers(decoder):
         return False
     parts = [decoder.drop, *(part for block in decoder.h for part in block.modules()), decoder.ln_f]
-    others = [Conv1D, NewGELUActivation, nn.LayerNorm, nn.Dropout]
-    return _is_made_of(decoder, parts, ["GPT2Block", "GPT2Attention", "GPT2MLP"], others) and not any(
-        _is_hooked(part) or part.training for part in [decoder, *parts]
-    )
+    own, others = ["GPT2Block", "GPT2Attention", "GPT2MLP"], [Conv1D, NewGELUActivation, nn.LayerNorm, nn.Dropout]
+    is_changed = any(_is_hooked(part) or part.training for part in [decoder, *parts])  # training adds dropout
+    return not is_changed and _is_made_of(decoder, parts, own, others)
 
 
 def _is_from_transformers(decoder: Any) -> bool:

@@ -156,6 +156,15 @@ def test_a_kernel_is_built_once_for_each_cpu_and_again_if_its_file_is_damaged(tm
     assert built()
 
 
+def test_a_change_to_an_included_file_builds_the_kernel_anew(tmp_path, monkeypatch):
+    monkeypatch.setenv("SRS_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(compiling, "__file__", str(tmp_path / "compiling.py"))
+    (tmp_path / "kernel.c").write_text('#include "number.h"\nint number(void) { return NUMBER; }')
+    for number in (1, 2):
+        (tmp_path / "number.h").write_text(f"#define NUMBER {number}")
+        assert compiling.compiled.__wrapped__("kernel.c").number() == number
+
+
 def test_nan_is_not_hidden(tiny):
     model = load(tiny, **WIDE)
     model.model.layers[0].self_attn.q_proj.weight[0] = torch.nan

@@ -15,10 +15,10 @@ typedef struct {
 typedef struct {
   void (*kernel)(const void *settings, Pass *pass, const stored *in, stored *out);
   const void *settings;
-} Step;
+} Call;
 
 // The steps write to the two buffers in turn. Each must hold the widest output.
-void run(const Step *steps, int count, Pass *pass, const stored *in, stored *even, stored *odd) {
+void run(const Call *steps, int count, Pass *pass, const stored *in, stored *even, stored *odd) {
   for (int index = 0; index < count; index++) {
     stored *out = index % 2 ? odd : even;
     steps[index].kernel(steps[index].settings, pass, in, out);

@@ -1,9 +1,8 @@
 """The whole forward pass of a stock Llama-like model or GPT-2 in C, with a residual stream in float32."""
 
-from collections.abc import Iterator
 from ctypes import addressof, c_void_p
-from itertools import groupby
-from typing import Any
+from itertools import chain, groupby
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -39,18 +38,16 @@ class CpuDecoder:
 
     def __init__(self, decoder: Any, windows: list[int | None]) -> None:
         self._decoder, self._dtype, self._is_gpt2 = decoder, decoder.dtype, is_stock_gpt2(decoder)
-        steps = list(_gpt2_steps(decoder) if self._is_gpt2 else _llama_steps(decoder, windows))
-        attending = [
-            (at, step) for at, step in enumerate(steps) if isinstance(step, Step) and step.kernel == "attention"
-        ]
-        last_at, last = attending[-1]
-        steps.insert(last_at + 1, by_width("keep_wanted", last.width))  # no later layer reads the other tokens
-        head_size, weight = last.width // last.settings.heads, decoder.get_input_embeddings().weight
-        self._like_keys = [weight.new_empty(0, step.settings.shared, head_size) for _, step in attending]
+        layers, last_norm = _gpt2_steps(decoder) if self._is_gpt2 else _llama_steps(decoder, windows)
+        last, weight = layers[-1].attention, next(decoder.parameters())
+        head_size = last.width // last.settings.heads
+        self._like_keys = [weight.new_empty(0, layer.attention.settings.shared, head_size) for layer in layers]
+        steps = [*chain(*layers), last_norm]
+        steps.insert(steps.index(last) + 1, by_width("keep_wanted", last.width))  # no later layer reads other tokens
         self._parts: list[Any] = []
         for in_c, group in groupby(steps, lambda step: isinstance(step, Step)):
             part: list[Any] = list(group)
-            self._parts += [Sequential(decoder_kernels(decoder.dtype, head_size), part)] if in_c else part
+            self._parts += [Sequential(decoder_kernels(self._dtype, head_size), part)] if in_c else part
 
     def __call__(self, batch: ForwardBatch, tokens: Tensor) -> Tensor:
         states, rope = self._decoder.get_input_embeddings()(tokens).to(self._dtype).contiguous(), ()
@@ -70,30 +67,58 @@ class CpuDecoder:
         return states.clone()  # a view would keep the steps' buffers
 
 
-def _llama_steps(decoder: Any, windows: list[int | None]) -> Iterator[Step | Prepacked]:
+class _Layer(NamedTuple):
+    """A layer's steps, in order."""
+
+    input_norm: Step
+    qkv: Step | Prepacked
+    attention: Step
+    out: Step | Prepacked
+    mlp_norm: Step
+    up: Step | Prepacked
+    activation: Step
+    down: Step | Prepacked
+
+
+def _llama_steps(decoder: Any, windows: list[int | None]) -> tuple[list[_Layer], Step]:
     def norm(module: Any) -> Step:
         return add_and_norm(module.weight, None, module.variance_epsilon)
 
-    for layer, window in zip(decoder.layers, windows, strict=True):
+    def steps(layer: Any, window: int | None) -> _Layer:
         own, mlp, gains = layer.self_attn, layer.mlp, []
         counts = (part.out_features // own.head_dim for part in (own.q_proj, own.k_proj))
         heads = Heads(*counts, window or 0, scale=own.scaling)
         if hasattr(own, "q_norm"):
             gains, heads.epsilon = [own.q_norm.weight, own.k_norm.weight], own.q_norm.variance_epsilon
-        yield from (norm(layer.input_layernorm), linear(own.q_proj, own.k_proj, own.v_proj))
-        yield from (attention(heads, own.head_dim, gains), linear(own.o_proj))
-        yield from (norm(layer.post_attention_layernorm), linear(mlp.gate_proj, mlp.up_proj))
-        yield from (by_width("swiglu", mlp.up_proj.out_features), linear(mlp.down_proj))
-    yield norm(decoder.norm)
+        return _Layer(
+            norm(layer.input_layernorm),
+            linear(own.q_proj, own.k_proj, own.v_proj),
+            attention(heads, own.head_dim, gains),
+            linear(own.o_proj),
+            norm(layer.post_attention_layernorm),
+            linear(mlp.gate_proj, mlp.up_proj),
+            by_width("swiglu", mlp.up_proj.out_features),
+            linear(mlp.down_proj),
+        )
+
+    return [steps(*each) for each in zip(decoder.layers, windows, strict=True)], norm(decoder.norm)
 
 
-def _gpt2_steps(decoder: Any) -> Iterator[Step | Prepacked]:
+def _gpt2_steps(decoder: Any) -> tuple[list[_Layer], Step]:
     def norm(module: Any) -> Step:
         return add_and_norm(module.weight, module.bias, module.eps)
 
-    for block in decoder.h:
+    def steps(block: Any) -> _Layer:
         own, mlp = block.attn, block.mlp
-        heads = Heads(own.num_heads, own.num_heads, scale=own.scaling)
-        yield from (norm(block.ln_1), linear(own.c_attn), attention(heads, own.head_dim), linear(own.c_proj))
-        yield from (norm(block.ln_2), linear(mlp.c_fc), by_width("gelu", mlp.c_fc.nf), linear(mlp.c_proj))
-    yield norm(decoder.ln_f)
+        return _Layer(
+            norm(block.ln_1),
+            linear(own.c_attn),
+            attention(Heads(own.num_heads, own.num_heads, scale=own.scaling), own.head_dim),
+            linear(own.c_proj),
+            norm(block.ln_2),
+            linear(mlp.c_fc),
+            by_width("gelu", mlp.c_fc.nf),
+            linear(mlp.c_proj),
+        )
+
+    return list(map(steps, decoder.h)), norm(decoder.ln_f)

@@ -1,8 +1,9 @@
-"""ctypes bindings for decoder.c: the steps of a forward pass, and a sequence of them that runs in one call."""
+"""ctypes bindings for decoder.c, whose structures these mirror: the steps of a forward pass, and running them."""
 
 from collections.abc import Sequence
 from ctypes import Structure, addressof, byref, c_float, c_int64, c_void_p, cast
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
@@ -18,7 +19,7 @@ class Pass(Structure):
     )
 
 
-class _Step(Structure):
+class _Call(Structure):
     _fields_ = (("kernel", c_void_p), ("settings", c_void_p))
 
 
@@ -33,7 +34,8 @@ class _Norm(Structure):
     _fields_ = (("gain", c_void_p), ("bias", c_void_p), ("epsilon", c_float))
 
 
-class Step(NamedTuple):
+@dataclass(eq=False)
+class Step:
     """A kernel's name and settings, the width of its output, and whatever the settings point into."""
 
     kernel: str
@@ -75,8 +77,8 @@ class Sequential:
 
     def __init__(self, library: Any, steps: list[Step]) -> None:
         self._run, self._steps, self._widest = library.run, steps, max(step.width for step in steps)
-        self._table = (_Step * len(steps))(
-            *(_Step(cast(getattr(library, step.kernel), c_void_p), addressof(step.settings)) for step in steps)
+        self._table = (_Call * len(steps))(
+            *(_Call(cast(getattr(library, step.kernel), c_void_p), addressof(step.settings)) for step in steps)
         )
 
     def __call__(self, inputs: Tensor, state: Pass) -> Tensor:
