@@ -218,6 +218,7 @@ def test_one_weight_that_needs_float32_keeps_the_layer_in_it():
 )
 def test_a_model_that_runs_its_own_code_attends_in_c(tiny, monkeypatch, architecture, config, is_fused):
     model, in_torch, attend = load(tiny, architecture, **config), [], ForwardBatch.attend
+    model.set_attn_implementation("eager")  # older transformers' SDPA drops Gemma's cap
     runner = Backbone(model, "it").runner(4)
     monkeypatch.setattr(ForwardBatch, "attend", lambda *given: in_torch.append(1) or attend(*given))
     require_exact(model, runner, rows=4, steps=16)
