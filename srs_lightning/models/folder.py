@@ -2,11 +2,13 @@
 
 import hashlib
 import json
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from huggingface_hub import try_to_load_from_cache
+from huggingface_hub import get_cached_repo_tree, try_to_load_from_cache
+from huggingface_hub.errors import CachedRepoTreeNotFoundError
 from safetensors import safe_open
 from torch import Tensor
 from transformers.modeling_utils import load_state_dict
@@ -34,10 +36,19 @@ class Folder:
         for filename in filenames:
             if filename not in self._found:
                 quietly = {f"_raise_exceptions_for_{kind}": False for kind in ("missing_entries", "connection_errors")}
-                path = cached_file(self.name, filename, revision=self.revision, **quietly)
+                is_absent = self._listed is not None and filename not in self._listed
+                path = cached_file(self.name, filename, revision=self.revision, local_files_only=is_absent, **quietly)
                 self._found[filename] = Path(path) if path else None
             if self._found[filename]:
                 return self._found[filename]
+        return None
+
+    @cached_property
+    def _listed(self) -> set[str] | None:
+        """The pinned commit's files, if the hub's cache lists them. Asking for a missing one costs a round trip."""
+        if commit := getattr(self.revision, "resolved", None):
+            with suppress(CachedRepoTreeNotFoundError):
+                return {file.path for file in get_cached_repo_tree(self.name, revision=commit)}
         return None
 
     def file(self, *filenames: str) -> Path:

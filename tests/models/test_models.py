@@ -3,12 +3,14 @@ import shutil
 import oracles
 import pytest
 import torch
+from hub_models import SMOLLM2
 from safetensors.torch import load_file
 from tiny_models import CHATML, MARKERS, PROMPTS, make_tokenizer, real_template
 from transformers import AutoModelForSequenceClassification, LlamaConfig, LlamaModel
 
 from srs_lightning import ARGS, CD, NoisyReward, Policy, QHead, RewardModel, SRSError, WeightedReward, generate
 from srs_lightning.heads.q import QConfig
+from srs_lightning.models import folder as folder_module
 from srs_lightning.models.chat import Chat
 from srs_lightning.models.shortening import shorten
 from srs_lightning.prompts.prompt import as_prompt
@@ -246,3 +248,17 @@ def test_a_device_map_gives_the_same_tokens(tiny):
     spread = ARGS(RewardModel(tiny.reward(), device_map="auto"), None, 3)
     found = generate(Policy(tiny.policy(), device_map={"model": "cpu", "lm_head": "cpu"}), PROMPTS, spread, 6)
     assert found == generate(Policy(tiny.policy()), PROMPTS, ARGS(RewardModel(tiny.reward()), None, 3), 6)
+
+
+@pytest.mark.slow
+def test_the_hub_is_not_asked_for_a_file_that_its_cached_listing_lacks(hub, monkeypatch):
+    hub(SMOLLM2)
+    asked, find = [], folder_module.cached_file
+
+    def recording(name, filename, local_files_only, **options):
+        asked.extend([] if local_files_only else [filename])
+        return find(name, filename, local_files_only=local_files_only, **options)
+
+    monkeypatch.setattr(folder_module, "cached_file", recording)
+    assert folder_module.Folder(SMOLLM2, "policy").find("value_head.bin", "config.json").name == "config.json"
+    assert asked == ["config.json"]
