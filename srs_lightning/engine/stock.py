@@ -9,9 +9,14 @@ from transformers.pytorch_utils import Conv1D
 _LLAMA_FAMILIES = ("Llama", "Mistral", "Qwen2", "Qwen3")
 
 
+def is_stock(model: Any) -> bool:
+    """Whether its class is one of transformers' own. The checks of a family, below, also look at its parts."""
+    return type(model).__module__.startswith("transformers.")
+
+
 def is_stock_llama(decoder: Any) -> bool:
     family = type(decoder).__name__.removesuffix("Model")
-    if family not in _LLAMA_FAMILIES or not _is_from_transformers(decoder) or decoder.config.hidden_act != "silu":
+    if family not in _LLAMA_FAMILIES or not is_stock(decoder) or decoder.config.hidden_act != "silu":
         return False
     parts = [part for layer in decoder.layers for name, part in layer.named_modules() if name != "mlp.act_fn"]
     own = [family + name for name in ("DecoderLayer", "Attention", "MLP", "RMSNorm")]
@@ -20,16 +25,12 @@ def is_stock_llama(decoder: Any) -> bool:
 
 
 def is_stock_gpt2(decoder: Any) -> bool:
-    if type(decoder).__name__ != "GPT2Model" or not _is_from_transformers(decoder):
+    if type(decoder).__name__ != "GPT2Model" or not is_stock(decoder):
         return False
     parts = [decoder.drop, *(part for block in decoder.h for part in block.modules()), decoder.ln_f]
     own, others = ["GPT2Block", "GPT2Attention", "GPT2MLP"], [Conv1D, NewGELUActivation, nn.LayerNorm, nn.Dropout]
     is_changed = any(_is_hooked(part) or part.training for part in [decoder, *parts])  # training adds dropout
     return not is_changed and _is_made_of(decoder, parts, own, others)
-
-
-def _is_from_transformers(decoder: Any) -> bool:
-    return type(decoder).__module__.startswith("transformers.")
 
 
 def _is_made_of(decoder: Any, parts: list[nn.Module], own: list[str], others: list[type]) -> bool:

@@ -15,6 +15,7 @@ from srs_lightning.engine.backbone import Backbone
 from srs_lightning.engine.batching import Batcher
 from srs_lightning.engine.memory import forget
 from srs_lightning.engine.prepacking import UNPACKED, PrepackedLinears
+from srs_lightning.engine.stock import is_stock
 from srs_lightning.engine.tree import Tree
 from srs_lightning.errors import SRSError
 from srs_lightning.models.chat import Chat, Format
@@ -24,7 +25,7 @@ from srs_lightning.models.loading import LoadOptions, loads_at_once
 from srs_lightning.models.policy import Detokenizer
 from srs_lightning.prompts.prompt import Prompt, as_prompt
 from srs_lightning.rewards.candidates import RawIds, Retokenising, SharedTokens
-from srs_lightning.rewards.classifier_head import STOCK, ULTRARM, ClassifierHead, Output, is_stock
+from srs_lightning.rewards.classifier_head import STOCK, ULTRARM, ClassifierHead, Output
 from srs_lightning.rewards.exchanges import Exchanges, Inputs, RewardFormat
 from srs_lightning.rewards.functions import FunctionReward, imported
 from srs_lightning.rewards.gradients import embedding_gradients, first_order_values

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from transformers import AutoModel, AutoModelForSequenceClassification
 
+from srs_lightning.engine.stock import is_stock
 from srs_lightning.errors import SRSError
 from srs_lightning.models.folder import hash_file, hash_misses, read_tensor, tensor_shapes
 from srs_lightning.models.loaded import Loaded
@@ -205,10 +206,6 @@ class ClassifierHead:
         layer.load_state_dict({"weight": weight} | ({} if bias is None else {"bias": bias.flatten()}), assign=True)
         old = model.score.weight
         return layer.to("cpu" if old.is_meta else old.device, model.dtype).requires_grad_(False)
-
-
-def is_stock(model: Any) -> bool:
-    return type(model).__module__.startswith("transformers.")
 
 
 def _class_of_own_code(files: ModelSource) -> Any:
