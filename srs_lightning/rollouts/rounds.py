@@ -47,7 +47,7 @@ class Rounds:
 
     def __init__(self, data: "RolloutDataModule", name: str, key: str, ranks: Ranks, pilot: int | None = None) -> None:
         self._data, self._run, self._name, self._key, self._ranks = data, data.experiment, name, key, ranks
-        self.variant = self._run.steer.variants()[name]
+        self.variant, self.plan = self._run.steer.variants()[name], data.plan
         self.rewards = {REWARD: self._run.guiding_reward, **self._run.guarded_rewards}
         self.chunks: list[list[Chunk]] = []
         self.strides: dict[str, int | None] = dict.fromkeys(self.rewards)
@@ -73,7 +73,7 @@ class Rounds:
         label = f"Steer {self._name}, round {number}"
         logits: Callable[[], Logits]
         if guide is None:
-            chunks, sampling, logits = self.first, self._data.plan.sampling or Sampling(), lambda: run.policy.logits
+            chunks, sampling, logits = self.first, self.plan.sampling or Sampling(), lambda: run.policy.logits
         else:
             sampling = Sampling(run.steer.temperature)
             chunks, guide = self._sample(guide, sampling, number, f"{label}: sampling")
@@ -137,7 +137,7 @@ class Rounds:
         places = [((number - 2) * count + index) % len(self.prompts) for index in range(count)]
         prompts = run.truncate_prompts([self.prompts[place] for place in places])[0]
         key, seed = digest(self._key, number), seed_from(run.seed, "round", number)
-        params, root = replace(data.plan, sampling=sampling), data.store_root / "steered"
+        params, root = replace(self.plan, sampling=sampling), data.store_root / "steered"
         with steered_source(run, data.samples, params, guide, key, seed, data.server, root, self._ranks) as found:
             source, guide = found
             store = RolloutStore.create(root, run.policy, source, prompts, data.shard_size)

@@ -1,6 +1,5 @@
 """Turning a round's solution into heads, each of which spends a given budget on the round's stored states."""
 
-import logging
 from functools import cache, cached_property, lru_cache
 from typing import cast
 
@@ -14,18 +13,15 @@ from srs_lightning.rollouts.experiment import Experiment
 from srs_lightning.rollouts.rounds import Rounds
 from srs_lightning.training.steer.distillation import Teacher, distil
 from srs_lightning.training.steer.examples import Examples, long_examples, sampled_examples
-from srs_lightning.training.steer.gate import Said, fit_gate, said_by
+from srs_lightning.training.steer.gate import Said, fit_gate, open_gate
 from srs_lightning.training.steer.matrix import Solver
 from srs_lightning.training.steer.regression import Solution
 from srs_lightning.training.steer.stored_states import StoredStates
 from srs_lightning.training.steer.token_values import values_along
 
-log = logging.getLogger(__name__)
-
 LARGE_BUDGET = 0.1  # nats a token: above this, a head for greedy decoding also learns from its own long responses
 _LONG_BUDGET = 0.16  # at which it writes those
 _MARGIN = 1.5  # on unseen states a distilled matrix makes about 3/4 of its table's shifts, and unevenly
-_RUNAWAY_BUDGET = 1.0  # more than any head spends, so that a few responses show what the gate must stop
 
 
 class HeadMaker:
@@ -38,12 +34,20 @@ class HeadMaker:
         solver: The one that found it.
         config: The heads', but for their strength.
         is_given: Whether the user gave the budget or the strength, which then holds for late tokens too.
+        runaway: What the policy said under a strong lift of the probed direction, if there is one.
     """
 
     def __init__(
-        self, run: Experiment, rounds: Rounds, solution: Solution, solver: Solver, config: SteerConfig, is_given: bool
+        self,
+        run: Experiment,
+        rounds: Rounds,
+        solution: Solution,
+        solver: Solver,
+        config: SteerConfig,
+        is_given: bool,
+        runaway: Said | None,
     ) -> None:
-        self._run, self._solver = run, solver
+        self._run, self._solver, self._runaway = run, solver, runaway
         self.rounds, self.solution, self.config, self.is_given = rounds, solution, config, is_given
         self._sampled = Said(*rounds.sample())
         self._states = StoredStates(run.policy, self._sampled.states)
@@ -95,15 +99,10 @@ class HeadMaker:
 
     @cached_property
     def _gate(self) -> Tensor:
-        direction, device = cast(Tensor, self.solution.direction), self._solver.device
-        values = values_along(output_weight(self._run.policy), direction).cpu()
-        gate = fit_gate(values, self._sampled, None, device)
-        if "loops" not in self._run.steer.guards:
-            return gate
-        log.info("Reading strongly steered responses, so that the head does not repeat the words that it lifts")
-        lift = direction.outer(gate)
-        guide = Unmerged(SteerHead(self.config, lift), self._scale_finder(lift)(_RUNAWAY_BUDGET))
-        return fit_gate(values, self._sampled, said_by(self._run, guide, self.rounds.prompts), device)
+        if self._runaway is None or "loops" not in self._run.steer.guards:
+            return open_gate(self._sampled.states, self._solver.device)
+        values = values_along(output_weight(self._run.policy), cast(Tensor, self.solution.direction)).cpu()
+        return fit_gate(values, self._sampled, self._runaway, self._solver.device)
 
     @cached_property
     def _states_at_colons(self) -> Tensor:

@@ -33,7 +33,7 @@ from srs_lightning.training.steer.validation import Validation
 
 log = logging.getLogger(__name__)
 
-_METHOD_VERSION = 6  # raise it with any change to what a round gives, so that no saved round is taken for the new kind
+_METHOD_VERSION = 7  # raise it with any change to what a round gives, so that no saved round is taken for the new kind
 NO_LIMIT = 1000  # the `max_epochs` that Lightning gives a Trainer that has none
 _ONCE_AN_EPOCH: dict[str, Any] = {"on_step": False, "on_epoch": True, "batch_size": 1}
 
@@ -270,14 +270,15 @@ class SteerModule(LightningModule):
         validation, params = self._validations[is_chosen], run.decoding.plan(run.max_new_tokens)
         shaper, calls_before = rounds.variant.shaper.describe(), validation.reward_calls
         config = SteerConfig.of_run(run.policy, run.reward, params, run.guiding_reward, shaper=shaper, rounds=number)
-        maker = HeadMaker(run, rounds, solution, regression.solver, config, is_given=not is_chosen)
+        probed = self._probed.get(name)
+        runaway = probed.runaway if probed else None
+        maker = HeadMaker(run, rounds, solution, regression.solver, config, not is_chosen, runaway)
         search = StrengthSearch(maker, settings, name, validation)
         head, curve = search.run()
         validated = validation.reward_calls - calls_before
         calls = rounds.reward_calls() + validated + sum(figures["validated"] for _, figures in self.fitted[name])
         rewards = rounds.raw_rewards()
         figures = {"round": number, "responses": len(rewards), "sampled_reward": rewards.mean().item()}
-        probed = self._probed.get(name)
         recipe = solution.report | {"reward_calls": calls + (probed.calls if probed else 0)}
         is_noisy = not (probed and probed.suffices)
         figures["wants_more_samples"] = search.wants_more_samples(is_noisy) if head.config.strength else is_pilot

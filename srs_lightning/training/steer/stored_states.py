@@ -19,10 +19,10 @@ _ROWS_AT_ONCE = 32  # on a CPU, so that their logits stay in its cache
 
 
 class StoredStates:
-    """Up to 512 of `states`. The logits are linear in the matrix, so each matrix goes through the output layer once."""
+    """Up to `most` of `states`. The logits are linear in a matrix, so each one goes through the output layer once."""
 
-    def __init__(self, policy: Policy, states: Tensor) -> None:
-        self._policy, self._states = policy, states[:: -(-len(states) // _STATES)].to(output_weight(policy))
+    def __init__(self, policy: Policy, states: Tensor, most: int = _STATES) -> None:
+        self._policy, self._states = policy, states[:: -(-len(states) // most)].to(output_weight(policy))
         self._rows_at_once = _ROWS_AT_ONCE if self._states.is_cpu else _STATES
         self._base_likelihood: dict[Sampling, float] = {}
 

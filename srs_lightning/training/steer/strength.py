@@ -107,7 +107,8 @@ class StrengthSearch:
             return foreseen
         worthwhile = (rung for rung in _FIRST_RUNGS if BUDGETS[rung] < solution.best_of_budget)
         first, (spares, *others) = max(worthwhile, default=_FIRST_RUNGS[0]), solution.spares_preambles
-        if self._is_sampled and first > _FIRST_RUNGS[0]:  # greedy decoding magnifies a tilt, and sampling does not
+        # Greedy decoding magnifies a tilt, and sampling does not. A probed direction was tried at a stronger one.
+        if self._is_sampled and (first > _FIRST_RUNGS[0] or solution.direction is not None):
             first = len(BUDGETS) - 1
         broken_from = self._climb(spares, first)
         if True in others and broken_from is not None:

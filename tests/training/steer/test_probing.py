@@ -19,8 +19,10 @@ from srs_lightning import (
     generate,
 )
 from srs_lightning.training.steer import strength
-from srs_lightning.training.steer.gate import Said, fit_gate
+from srs_lightning.training.steer.cross_validation import CLEAR
+from srs_lightning.training.steer.gate import Said, fit_gate, open_gate
 from srs_lightning.training.steer.probing import can_probe
+from srs_lightning.training.steer.runaway import Runaway
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning.fabric.utilities.warnings.PossibleUserWarning")
 QUIET = dict.fromkeys(["logger", "enable_progress_bar", "enable_checkpointing", "enable_model_summary"], False)
@@ -80,6 +82,37 @@ def test_all_prompts_are_sampled_if_words_explain_little_or_the_rounds_are_given
 
 
 @pytest.mark.slow
+def test_a_pilot_is_enough_for_words_that_plain_samples_hardly_say(tiny, policy, tmp_path, monkeypatch):
+    def score(_, prompts, responses):
+        return [float(sum(word[0] < "h" for word in text.split() if word.isalpha()) > 4) for text in responses]
+
+    monkeypatch.setattr(Lexicon, "compute", score)
+    module, data = fit(policy, lexicon(tiny), tmp_path)
+    [(head, figures)] = module.fitted["vanilla"]
+    assert shards(data) == 1 and figures["sampled_reward"] < 0.02
+    assert head.config.validation["reward_gain"]["mean"] > 0.25
+    assert max(point["kl"] for point in figures["curve"]) > 0.4 and len(figures["curve"]) <= 2
+
+
+@pytest.mark.slow
+def test_a_pilot_is_not_enough_if_a_strong_lift_loses_what_a_slight_one_wins(tiny, policy, tmp_path, monkeypatch):
+    def score(_, prompts, responses):
+        counts = [sum(word[0] < "h" for word in text.split() if word.isalpha()) for text in responses]
+        return [float(count) if count < 5 else 0.0 for count in counts]
+
+    monkeypatch.setattr(Lexicon, "compute", score)
+    module, data = fit(policy, lexicon(tiny), tmp_path, kl=0.1)
+    assert shards(data) == 6 and module.fitted["vanilla"][0][1]["recipe"]["rho"]["probed words"]["mean"] > 0.25
+
+
+def test_a_runaway_that_always_wins_is_clear_evidence_and_one_that_ties_is_none():
+    def evidence(win):
+        return Runaway(torch.zeros(0, 3), torch.zeros(0), torch.full((25,), win)).evidence
+
+    assert evidence(1.0) == 5 > CLEAR and evidence(0.5) == 0
+
+
+@pytest.mark.slow
 def test_shapers_share_the_probes_and_each_shapes_them(tiny, policy, tmp_path):
     module, data = fit(policy, lexicon(tiny), tmp_path, shapers=("vanilla", "srs"), kl=0.1)
     assert len(list(data.store_root.glob("steps/probes-*"))) == 1
@@ -90,8 +123,12 @@ def test_shapers_share_the_probes_and_each_shapes_them(tiny, policy, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_classifier_with_no_gradient_is_learned_from_samples(tiny, policy, tmp_path, monkeypatch):
-    monkeypatch.setattr(Lexicon, "word_values", lambda *_: None)
+@pytest.mark.parametrize("value", [None, 0.0, torch.nan])
+def test_a_classifier_with_no_gradient_is_learned_from_samples(tiny, policy, tmp_path, monkeypatch, value):
+    def word_values(_, exchanges, words):
+        return None if value is None else torch.full((len(exchanges), len(words)), value)
+
+    monkeypatch.setattr(Lexicon, "word_values", word_values)
     module, data = fit(policy, lexicon(tiny), tmp_path, kl=0.1)
     assert shards(data) == 6 and "probed words" not in module.fitted["vanilla"][0][1]["recipe"]["rho"]
 
@@ -161,5 +198,5 @@ def test_the_gate_is_open_until_a_much_lifted_token_has_been_said():
         return Said(embeddings[tokens] + 0.01 * torch.randn(2000, 3, generator=random), tokens)
 
     cpu = torch.device("cpu")
-    assert embeddings[:2] @ fit_gate(values, said(2), None, cpu) == pytest.approx([1, 1], abs=0.02)
+    assert embeddings[:2] @ open_gate(said(2).states, cpu) == pytest.approx([1, 1], abs=0.02)
     assert embeddings @ fit_gate(values, said(2), said(3), cpu) == pytest.approx([1, 1, -0.25], abs=0.06)
