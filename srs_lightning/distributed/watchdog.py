@@ -50,8 +50,7 @@ def watchdog(trainer: Trainer) -> Iterator[None]:
         heartbeat.error = error
         raise
     finally:
-        heartbeat.is_over.set()
-        heartbeat.join()
+        heartbeat.finish()
 
 
 class _Heartbeat(threading.Thread):
@@ -60,12 +59,12 @@ class _Heartbeat(threading.Thread):
     def __init__(self, is_silent: bool) -> None:
         super().__init__(daemon=True)
         self.error: BaseException | None = None
-        self.is_over, self._is_silent = threading.Event(), is_silent
+        self._is_over, self._is_silent = threading.Event(), is_silent
         self._ranks = dist.new_group(backend="gloo", timeout=GROUP_TIMEOUT)
 
     def run(self) -> None:
         while True:
-            is_over, error = self.is_over.is_set(), self.error
+            is_over, error = self._is_over.is_set(), self.error
             has_failed = error is not None and not isinstance(error, RankFailure)
             states: list[Any] = [None] * dist.get_world_size()
             try:
@@ -73,7 +72,7 @@ class _Heartbeat(threading.Thread):
                     # The report travels with the beat, since rank 0 takes the store with it when it exits.
                     dist.all_gather_object(states, (is_over, reported_failure() if has_failed else None), self._ranks)
             except RankFailure as lost:
-                self.is_over.wait(1)  # Ctrl-C reaches every rank, but not in the same instant
+                self._is_over.wait(1)  # Ctrl-C reaches every rank, but not in the same instant
                 if isinstance(self.error, KeyboardInterrupt | SystemExit):
                     return
                 self._exit(str(lost))
@@ -84,6 +83,14 @@ class _Heartbeat(threading.Thread):
             if all(is_over for is_over, _ in states):
                 return
             time.sleep(_HEARTBEAT_SECONDS)
+
+    def finish(self) -> None:
+        """Also ends gloo's threads. One that frees the last beat's tensors while Python exits aborts the process."""
+        self._is_over.set()
+        self.join()
+        if dist.is_initialized():
+            dist.destroy_process_group(self._ranks)
+        del self._ranks  # its threads live as long as it does
 
     def _exit(self, reason: str) -> NoReturn:
         if not self._is_silent:

@@ -7,7 +7,9 @@ import signal
 import socket
 import time
 from datetime import timedelta
+from types import SimpleNamespace
 
+import psutil
 import pytest
 import torch
 import torch.distributed as dist
@@ -18,6 +20,7 @@ from srs_lightning.distributed import collectives, folder_lock
 from srs_lightning.distributed.collectives import Ranks, Task
 from srs_lightning.distributed.failures import RankFailure
 from srs_lightning.distributed.folder_lock import owning
+from srs_lightning.distributed.watchdog import watchdog
 from srs_lightning.evaluation.cache import DiskCache
 from srs_lightning.files import is_there, write_once
 
@@ -40,6 +43,20 @@ def exit_codes(work, folder, size):
         process.join(120)
         process.kill()
     return [process.exitcode for process in ranks]
+
+
+def leave_the_watchdog(ranks, folder):
+    launcher = SimpleNamespace(procs=[], launch=lambda _: None)
+    strategy = SimpleNamespace(launcher=launcher, cluster_environment=None, setup_environment=None)
+    before = psutil.Process().num_threads()
+    with pytest.raises(KeyboardInterrupt) as kept, watchdog(SimpleNamespace(strategy=strategy)):
+        raise KeyboardInterrupt
+    time.sleep(0.5)  # a joined thread takes a moment to vanish
+    assert psutil.Process().num_threads() == before, kept
+
+
+def test_the_watchdog_leaves_no_thread_that_could_abort_the_exit(tmp_path):
+    assert exit_codes(leave_the_watchdog, tmp_path, 2) == [0, 0]
 
 
 def tasks_in(folder, ranks, costs):
