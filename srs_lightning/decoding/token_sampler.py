@@ -81,7 +81,8 @@ class TokenSampler:
         """The KL of sampling by `scores` from the log-probabilities `base`, and the log-ratio at `choice`."""
         ours = self.params.sampling.log_probs(scores) if self.params.sampling else scores.log_softmax(-1)
         ratios = (ours - base).nan_to_num_(0, neginf=0)  # where ours is −inf
-        return [ours.exp_().mul_(ratios).sum(-1).clamp(min=0), ratios.gather(-1, choice[:, None])[:, 0]]
+        chances = ours.softmax(-1)  # a CPU's exp is several times as slow at −inf
+        return [chances.mul_(ratios).sum(-1).clamp(min=0), ratios.gather(-1, choice[:, None])[:, 0]]
 
     def note(self, sequences: list[SequenceState], logits: Tensor, tokens: Tensor, scores: Tensor | None) -> None:
         """Record the statistics of tokens drawn by `scores`. None means the base policy's own distribution."""

@@ -21,6 +21,7 @@ from srs_lightning.training.steer.token_values import values_along
 
 LARGE_BUDGET = 0.1  # nats a token: above this, a head for greedy decoding also learns from its own long responses
 _LONG_BUDGET = 0.16  # at which it writes those
+_STATES = 512  # a head for sampling gets half, since it projects them twice as often
 _MARGIN = 1.5  # on unseen states a distilled matrix makes about 3/4 of its table's shifts, and unevenly
 
 
@@ -50,8 +51,8 @@ class HeadMaker:
         self._run, self._solver, self._runaway = run, solver, runaway
         self.rounds, self.solution, self.config, self.is_given = rounds, solution, config, is_given
         self._sampled = Said(*rounds.sample())
-        self._states = StoredStates(run.policy, self._sampled.states)
         self._sampling = run.decoding.plan(run.max_new_tokens).sampling
+        self._states = StoredStates(run.policy, self._sampled.states, _STATES // 2 if self._sampling else _STATES)
         # A reward that is about length needs the same few tokens lifted again and again.
         self._lifts_once = "loops" in run.steer.guards and not (self._sampling or solution.is_about_length)
         self._matrix = cache(self._make_matrix)

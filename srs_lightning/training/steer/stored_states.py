@@ -13,7 +13,7 @@ from srs_lightning.decoding.sampling import Sampling
 from srs_lightning.heads.steer import output_weight
 from srs_lightning.models.policy import Policy
 
-_STATES, _LIKELIEST = 512, 4096
+_LIKELIEST = 4096
 _SPARE_NLL = 0.125  # half of what the fluency guard allows
 _ROWS_AT_ONCE = 32  # on a CPU, so that their logits stay in its cache
 
@@ -21,9 +21,9 @@ _ROWS_AT_ONCE = 32  # on a CPU, so that their logits stay in its cache
 class StoredStates:
     """Up to `most` of `states`. The logits are linear in a matrix, so each one goes through the output layer once."""
 
-    def __init__(self, policy: Policy, states: Tensor, most: int = _STATES) -> None:
+    def __init__(self, policy: Policy, states: Tensor, most: int) -> None:
         self._policy, self._states = policy, states[:: -(-len(states) // most)].to(output_weight(policy))
-        self._rows_at_once = _ROWS_AT_ONCE if self._states.is_cpu else _STATES
+        self._rows_at_once = _ROWS_AT_ONCE if self._states.is_cpu else most
         self._base_likelihood: dict[Sampling, float] = {}
 
     def scale_finder(self, matrix: Tensor) -> Callable[[float], float]:
@@ -65,7 +65,7 @@ class StoredStates:
         best = [each.topk(min(_LIKELIEST, each.shape[-1]), sorted=False) for each in logits]
         own = torch.cat([each.values for each in best])
         base = torch.cat([whole.gather(-1, each.indices) for whole, each in zip(self._base, best, strict=True)])
-        return lambda share: (sampling.log_probs(own + share * base).exp() * base).nansum(-1).mean().item()
+        return lambda share: (sampling.log_probs(own + share * base).softmax(-1) * base).nansum(-1).mean().item()
 
     @cached_property
     def _base(self) -> list[Tensor]:

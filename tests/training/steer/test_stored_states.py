@@ -17,7 +17,7 @@ from srs_lightning.training.steer import stored_states
 @pytest.fixture
 def stored(monkeypatch):
     monkeypatch.setattr(stored_states, "output_weight", lambda policy: OUTPUT)
-    return stored_states.StoredStates(SimpleNamespace(logits=lambda states: states @ OUTPUT.T), STATES[:500])
+    return stored_states.StoredStates(SimpleNamespace(logits=lambda states: states @ OUTPUT.T), STATES[:500], 512)
 
 
 def log_probs(matrix):
