@@ -11,11 +11,12 @@ from srs_lightning.results.intervals import Interval
 from srs_lightning.training.steer.strength import MOST_TRIALS, StrengthSearch, Trial
 
 
-def search_of(gain, is_broken, guard="loops", spares=(True,), best_of_budget=0, samples=(0, 1), sample=False):
+def search_of(gain, is_broken, guard="loops", spares=(True,), samples=(0, 1), sample=False, **solved):
     """`samples` are the mean and the best reward of a prompt's samples. Every trial's own mean reward is 0."""
     search = object.__new__(StrengthSearch)
     search._trials, search._is_sampled = [], sample
-    solution = SimpleNamespace(evidence=9, spares_preambles=spares, best_of_budget=best_of_budget, scale=None)
+    solved = {"best_of_budget": 0, "direction": None} | solved
+    solution = SimpleNamespace(evidence=9, spares_preambles=spares, scale=None, **solved)
     rounds = SimpleNamespace(mean_and_best_rewards=lambda: samples)
     search._maker = SimpleNamespace(is_given=False, rounds=rounds, solution=solution)
     search._validation = SimpleNamespace(base=[{"guiding": 9}], gain=lambda *_, **__: Interval(1, 0.5, 1.5))
@@ -82,6 +83,12 @@ def test_under_sampling_a_hard_reward_starts_at_the_top_and_descends_only_if_its
     assert searched(lambda rung: rung, lambda rung: rung == 6, **hard) == ([6, 5, 5.5], 5.5)
     assert searched(lambda rung: min(rung, 4) / 8, lambda rung: False, **hard) == ([6, 5, 4, 3], 4)
     assert searched(lambda rung: rung, lambda rung: rung > 3, **hard) == ([6, 5, 4, 3, 3.5], 3)
+
+
+@pytest.mark.parametrize(("direction", "tried"), [(None, [2, 3, 4, 5, 6]), (torch.ones(1), [6])])
+def test_under_sampling_so_does_a_probed_direction_though_a_lucky_pilot_makes_it_look_easy(direction, tried):
+    lucky = {"best_of_budget": 0.06, "sample": True, "direction": direction}
+    assert searched(lambda rung: rung, lambda rung: False, **lucky) == (tried, 6)
 
 
 @pytest.mark.parametrize(
