@@ -10,8 +10,12 @@ from transformers import AutoModelForCausalLM
 from srs_lightning import RewardModel
 
 
+def early_words(text):
+    return sum(word[0] < "h" for word in text.split() if word.isalpha())
+
+
 def early_letters(text):
-    return sum(word[0] < "h" for word in text.split() if word.isalpha()) - len(text.split()) / 4
+    return early_words(text) - len(text.split()) / 4
 
 
 RULES = {"early letters": early_letters, "checksum": lambda text: sum(map(ord, text)) % 7}

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from lexicon import Lexicon, wordy_policy
+from lexicon import Lexicon, early_words, wordy_policy
 from lightning import Trainer
 from runs import checkpoint_of, on_two_ranks, srs, write_prompts
 
@@ -84,7 +84,7 @@ def test_all_prompts_are_sampled_if_words_explain_little_or_the_rounds_are_given
 @pytest.mark.slow
 def test_a_pilot_is_enough_for_words_that_plain_samples_hardly_say(tiny, policy, tmp_path, monkeypatch):
     def score(_, prompts, responses):
-        return [float(sum(word[0] < "h" for word in text.split() if word.isalpha()) > 4) for text in responses]
+        return [float(early_words(text) > 4) for text in responses]
 
     monkeypatch.setattr(Lexicon, "compute", score)
     module, data = fit(policy, lexicon(tiny), tmp_path)
@@ -97,8 +97,7 @@ def test_a_pilot_is_enough_for_words_that_plain_samples_hardly_say(tiny, policy,
 @pytest.mark.slow
 def test_a_pilot_is_not_enough_if_a_strong_lift_loses_what_a_slight_one_wins(tiny, policy, tmp_path, monkeypatch):
     def score(_, prompts, responses):
-        counts = [sum(word[0] < "h" for word in text.split() if word.isalpha()) for text in responses]
-        return [float(count) if count < 5 else 0.0 for count in counts]
+        return [float(count) if count < 5 else 0.0 for count in map(early_words, responses)]
 
     monkeypatch.setattr(Lexicon, "compute", score)
     module, data = fit(policy, lexicon(tiny), tmp_path, kl=0.1)
