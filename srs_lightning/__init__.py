@@ -2,12 +2,8 @@
 
 import lazy_loader
 
-from srs_lightning import moved
-
 __version__ = "0.1.0"
 
 # The stub beside this file lists the public names. Each loads on first use, so that the shapers and `srs --help`
 # do not wait for transformers or Lightning.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
-
-moved.install()

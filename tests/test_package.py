@@ -12,7 +12,7 @@ from hub_models import MINILM, SMOLLM2
 from runs import generations, read
 
 ROOT = Path(__file__).parents[1]
-LAYERS = """moved errors files progress results distributed shaping prompts engine models rewards heads decoding
+LAYERS = """errors files progress results distributed shaping prompts engine models rewards heads decoding
 rollouts training evaluation reporting integrations demo cli __main__"""
 
 

@@ -1,70 +1,19 @@
-"""The two promises: programs written against a release keep working, and its files keep opening."""
+"""The files that each release wrote keep opening. tests/test_docs.py runs the programs that the manual shows."""
 
-import json
 import re
 import shutil
 from pathlib import Path
-from pkgutil import resolve_name
 
 import pytest
-import surface
 import torch
 from runs import generations, read, srs, tokens
 from transformers import AutoModelForCausalLM
 
-import srs_lightning
 from srs_lightning import CD, Policy, Steer, generate
 from srs_lightning.models.pretrained import Pretrained
 from srs_lightning.rollouts.store import RolloutStore, read_states
 
 FIXTURES = Path(__file__).parent / "fixtures"
-RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(FIXTURES.glob("signatures/*.json"))}
-# Steer's defaults may improve. No other default may change.
-FREE_DEFAULTS = {"SteerSettings"}
-
-
-def breaks(old, new, defaults_may_change=False):
-    """The released parameters that a call can no longer pass as it did, and new ones that it would have to pass."""
-    now = {name: (place, kind, default) for place, (name, kind, *default) in enumerate(new)}
-    found = []
-    for place, (name, kind, *default) in enumerate(old):
-        new_place, new_kind, new_default = now.pop(name, (None, None, []))
-        is_passable = new_kind == kind or (kind, new_kind) == ("KEYWORD_ONLY", "POSITIONAL_OR_KEYWORD")
-        has_moved = kind.startswith("POSITIONAL") and new_place != place
-        has_default = not default or new_default == default or (defaults_may_change and new_default)
-        if not is_passable or has_moved or not has_default:
-            found.append(name)
-    return found + [name for name, (_, kind, default) in now.items() if not default and not kind.startswith("VAR")]
-
-
-def test_a_broken_signature_is_noticed():
-    old = surface.parameters(lambda a, b=1, *, c=2: None)
-    assert breaks(old, surface.parameters(lambda a, b=1, c=2, d=3: None)) == []
-    assert breaks(old, surface.parameters(lambda a, d, b=1, *, c=3: None)) == ["b", "c", "d"]
-    assert breaks(old, surface.parameters(lambda a, *, c=2: None)) == ["b"]
-
-
-@pytest.mark.parametrize("release", RELEASES)
-def test_released_names_class_paths_and_signatures_hold(release):
-    broken = {}
-    for name, old in RELEASES[release]["names"].items():
-        value = getattr(srs_lightning, name)
-        assert resolve_name(old["path"]) is value
-        broken[name] = breaks(old["parameters"], surface.parameters(value), name in FREE_DEFAULTS)
-        for member, parameters in old["members"].items():
-            if not hasattr(value, member):
-                broken[f"{name}.{member}"] = ["gone"]
-            elif parameters is not None and member != "picker":  # its one argument has no public type
-                broken[f"{name}.{member}"] = breaks(parameters, surface.parameters(getattr(value, member)))
-    assert {name: causes for name, causes in broken.items() if causes} == {}
-
-
-def test_released_flags_and_config_keys_hold():
-    now = surface.flags()
-    for release in RELEASES.values():
-        assert [
-            (command, flag) for command, old in release["flags"].items() for flag in set(old) - set(now[command])
-        ] == []
 
 
 @pytest.fixture

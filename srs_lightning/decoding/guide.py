@@ -7,11 +7,9 @@ from typing import Self
 from srs_lightning.decoding.sequences import Generation
 from srs_lightning.decoding.token_sampler import DecodeContext, TokenSampler
 from srs_lightning.errors import require_within
-from srs_lightning.moved import renamed
 from srs_lightning.prompts.prompt import Prompt
 
 
-@renamed(picker="token_sampler")
 class Guide:
     """The base policy, with one response for each prompt. Subclasses change either choice.
 

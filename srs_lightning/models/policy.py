@@ -16,7 +16,6 @@ from srs_lightning.models.chat import Chat, Format
 from srs_lightning.models.loaded import Loaded, fingerprint_of_tensors, open_model
 from srs_lightning.models.loading import LoadOptions, loads_at_once
 from srs_lightning.models.source import CRITIC
-from srs_lightning.moved import renamed
 from srs_lightning.prompts.prompt import Prompt
 
 NEXT_TURN = "\n\nHuman:"  # ends a response where no chat template does
@@ -39,7 +38,6 @@ class Detokenizer:
         return (self.chat.decode_text if self.is_continuing else self.chat.decode)(self.without_end(tokens))
 
 
-@renamed(voice="detokenizer")
 class Policy:
     """A frozen causal language model. The sampling defaults in its generation config are never used.
 

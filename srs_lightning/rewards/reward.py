@@ -11,7 +11,6 @@ from torch import Tensor
 
 from srs_lightning.errors import SRSError, first_line
 from srs_lightning.models.policy import Detokenizer
-from srs_lightning.moved import renamed
 from srs_lightning.prompts.prompt import Prompt, PromptLike, as_prompts
 from srs_lightning.rewards.identity import Identified, columns_digest, mentions_columns
 
@@ -22,7 +21,6 @@ Candidates = Mapping[int, tuple[list[int], list[int]]]
 """For each row: the response so far, and the tokens that might come next. Both are the policy's ids."""
 
 
-@renamed(voice="detokenizer")
 class ScoringBatch(NamedTuple):
     """A batch that a policy is about to answer. With `raw_ids`, a reward model reads the policy's ids as they are."""
 

@@ -13,7 +13,6 @@ from srs_lightning.engine.batching import Batcher
 from srs_lightning.errors import SRSError, require_positive, require_within
 from srs_lightning.models.policy import Policy
 from srs_lightning.models.shortening import shorten_all
-from srs_lightning.moved import renamed
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.rewards.classifier import models_in
 from srs_lightning.rewards.noise import Noise
@@ -21,7 +20,6 @@ from srs_lightning.rewards.reward import Reward
 from srs_lightning.rollouts.run_date import keep_date
 
 
-@renamed(fitted="truncate_prompts")
 @dataclass
 class Experiment:
     """The models and settings of a run.

@@ -17,7 +17,6 @@ from torch import Tensor
 from srs_lightning.decoding.sequences import Choices, Generation
 from srs_lightning.distributed.collectives import Ranks, Task
 from srs_lightning.files import digest, is_there, read_versioned_json, write_atomically, write_once
-from srs_lightning.models.corrections import explain_remaking
 from srs_lightning.models.policy import Policy
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.rewards.reward import Reward
@@ -130,7 +129,6 @@ class RolloutStore:
         identity = scoring_identity(reward, [prompt for prompts in self.shards for prompt in prompts])
         key = digest(*identity)
         if ranks.rank == 0:
-            explain_remaking(identity, lambda parts: (self.folder / "rewards" / digest(*parts)).exists())
             self._announce_size(policy, source, wanted)
         tasks = [
             Task(
