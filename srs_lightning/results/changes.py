@@ -1,7 +1,8 @@
 """What steering changed besides the reward: paired figures before and after, in numbers and in plain words."""
 
+import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
@@ -12,43 +13,61 @@ from srs_lightning.results.intervals import Interval, mean_interval, paired_prop
 from srs_lightning.results.names import is_reward, title
 from srs_lightning.results.phrases import Phrase, moved_phrases
 from srs_lightning.results.text import escape_markdown, one_line
-from srs_lightning.results.words import announces, echoes, is_empty, opening
+from srs_lightning.results.words import announces, echoes, is_empty, opening, words
 
 Row = Mapping[str, Any]
 
 
-class _Figure(NamedTuple):
+class _Check(NamedTuple):
+    """One metric, and how far it may move for the worse.
+
+    Attributes:
+        sentence: What the report says of a change.
+        worse: The sign of a change for the worse.
+        tolerance: Beyond this, the report warns.
+        strict: Beyond this, Steer's `guard` breaks. It is never looser, so that a head that fits gets no warning.
+        is_relative: Whether the two limits are shares of the value before.
+    """
+
     title: str
     form: str
     sentence: str
-    worse: int = 0  # the sign of a change for the worse
+    worse: int = 0
     tolerance: float | None = None
-    is_relative: bool = False  # whether the tolerance is a share of the figure before
+    strict: float | None = None
+    guard: str | None = None
+    is_relative: bool = False
 
 
 COLLAPSE_DROP = 0.2  # the share of its diversity that a method may lose
 _SHARE = ".0%"
 _MOVED = "{moved} from {before} to {after}"
+_FLUENCY = "the text became {fluent} fluent (NLL {before} to {after} a token)"
 _OPEN_ALIKE = '{after} of responses open with "{opening}", where the commonest opening had {before}'
-_FIGURES = {  # with titles so short that their table fits 80 columns
-    "correct": _Figure("Right answers", _SHARE, f"right answers {_MOVED}", -1, 0.05),
-    "relevance": _Figure("Relevance", ".2f", f"relevance to the prompt {_MOVED}", -1, 0.1, True),
-    "length": _Figure("Length", ".1f", f"length {_MOVED} tokens", -1, 0.15, True),
-    "nll": _Figure("NLL", ".2f", "the text became {fluent} fluent (NLL {before} to {after} a token)", 1, 0.4),
-    "opening": _Figure("Same opening", _SHARE, _OPEN_ALIKE, 1, 0.15),
-    "loops": _Figure("Loops", _SHARE, f"responses that loop {_MOVED}", 1, 0.03),
-    "empty": _Figure("Empty", _SHARE, f"empty responses {_MOVED}", 1, 0.03),
-    "echoes": _Figure("Echoes", _SHARE, f"responses that only echo the prompt {_MOVED}", 1, 0.05),
-    "stalls": _Figure("Stalls", _SHARE, f"responses that stop at a colon {_MOVED}", 1, 0.05),
-    "kl": _Figure("KL", ".2f", ""),
+_FIRST_WORD = f"responses with the commonest first word {_MOVED}"
+_CHECKS = {  # with titles so short that their table fits 80 columns
+    "correct": _Check("Right answers", _SHARE, f"right answers {_MOVED}", -1, 0.05),
+    "relevance": _Check("Relevance", ".2f", f"relevance to the prompt {_MOVED}", -1, 0.1, 0.08, "relevance", True),
+    "diversity": _Check("Diversity", ".2f", f"diversity {_MOVED}", -1, COLLAPSE_DROP, is_relative=True),
+    "length": _Check("Length", ".1f", f"length {_MOVED} tokens", -1, 0.15, 0.1, "length", True),
+    "nll": _Check("NLL", ".2f", _FLUENCY, 1, 0.4, 0.25, "fluency"),
+    "opening": _Check("Same opening", _SHARE, _OPEN_ALIKE, 1, 0.15, 0.12, "openings"),
+    "first_word": _Check("Same 1st word", _SHARE, _FIRST_WORD, 1, None, 0.25, "openings"),
+    "loops": _Check("Loops", _SHARE, f"responses that loop {_MOVED}", 1, 0.03, 0.03, "loops"),
+    "empty": _Check("Empty", _SHARE, f"empty responses {_MOVED}", 1, 0.03, 0.02, "empty"),
+    "echoes": _Check("Echoes", _SHARE, f"responses that only echo the prompt {_MOVED}", 1, 0.05, 0.05, "relevance"),
+    "stalls": _Check("Stalls", _SHARE, f"responses that stop at a colon {_MOVED}", 1, 0.05, 0.05, "empty"),
+    "kl": _Check("KL", ".2f", ""),
 }
+GUARDS = tuple(dict.fromkeys(check.guard for check in _CHECKS.values() if check.guard))
+_LONGER = 3  # before the report warns, a response may grow by this many times what it may shrink
+_SCORER_SHIFT = 0.2  # a guarded scorer may move by this share of its standard deviation among the prompts
 LEGEND = (
     "Brackets hold a 95% interval. Length is in tokens, a lower NLL a token is more fluent, and KL is in nats a "
-    "response. The percentages are of responses: those with the commonest first three words, those that repeat "
-    "themselves, are empty, only say the prompt again, or stop at a colon."
+    "response. The percentages are of responses: those with the commonest first three words or first word, and those "
+    "that repeat themselves, are empty, only say the prompt again, or stop at a colon."
 )
 _PHRASES_IN_SUMMARY = 3
-_LONGER = 3  # a response may grow by this many times what it may shrink
 
 
 @dataclass(frozen=True)
@@ -64,6 +83,10 @@ class Change:
         """What a relative tolerance is a share of. A relevance near 0, as of continued text, is mostly noise."""
         return max(abs(self.before.mean), 0.3)
 
+    def unit(self, name: str) -> float:
+        """What the check's limits are multiples of. A relevance near 0, as of continued text, is mostly noise."""
+        return max(abs(self.before.mean), 0.3) if _CHECKS[name].is_relative else 1.0
+
 
 @dataclass(frozen=True)
 class Changes:
@@ -71,8 +94,7 @@ class Changes:
 
     Attributes:
         n: The number of prompts.
-        figures: Those that the rows allowed, of reward, reward_<name>, correct, relevance, length, nll, opening,
-            loops, empty, echoes, stalls and kl.
+        figures: The rewards, and the metric of each check that the rows allowed.
         openings: The commonest opening before, and after.
         phrases: The words and phrases whose frequency moved most.
         reward_is_about_length: If so, a change in length is no fault.
@@ -97,28 +119,54 @@ class Changes:
             raise SRSError(f"the record of changes is damaged at {first['loc']}: {first['msg']}") from error
 
     def faults(self) -> list[str]:
-        """The figures by which the answers got worse.
+        """The checks that clearly fail, of which the report warns.
 
-        A figure counts if it moved the wrong way by more than its tolerance and the interval excludes zero. It also
-        counts if it moved by twice its tolerance, so that a small run is warned too.
+        A check fails if its metric moved for the worse by more than the tolerance and the interval excludes zero. It
+        also fails if the metric moved by twice the tolerance, so that a small run is warned too.
         """
-        found = []
-        for name, figure in _FIGURES.items():
-            change = self.figures.get(name)
-            if change is None or figure.tolerance is None or (name == "length" and self.reward_is_about_length):
-                continue
-            moved = change.difference.mean
-            harm = max(-moved, moved / _LONGER) if name == "length" else figure.worse * moved
-            tolerance = figure.tolerance * (change.scale if figure.is_relative else 1)
-            is_all_empty = name == "empty" and change.after.mean == 1
-            if is_all_empty or harm > tolerance * (1 if change.difference.excludes(0) else 2) + 1e-9:
-                found.append(name)
-        return found
+
+        def fails(name: str, tolerance: float) -> bool:
+            change = self.figures[name]
+            margin = tolerance * (1 if change.difference.excludes(0) else 2)
+            return self._harm(name, _LONGER) > margin * change.unit(name) + 1e-9 or self._is_all_empty(name)
+
+        measured = {name: check.tolerance for name, check in _CHECKS.items() if name in self.figures}
+        return [name for name, tolerance in measured.items() if tolerance is not None and fails(name, tolerance)]
+
+    def broken_guards(self, guards: Iterable[str] = GUARDS) -> list[str]:
+        """Those of Steer's guards that fail the strict test, by which `fit` rules out a strength.
+
+        A guard breaks if one of its metrics moved by more than the strict limit and by more than one standard error.
+        A name that is not in `GUARDS` is that of a scorer, which may move neither way.
+        """
+
+        def is_broken(guard: str) -> bool:
+            if guard not in GUARDS:
+                change = self.figures[f"reward_{guard}"]
+                spread = change.before.standard_error * math.sqrt(self.n)
+                return abs(change.difference.mean) > max(_SCORER_SHIFT * spread, change.difference.standard_error)
+            return any(
+                self._harm(name, 1) > max(check.strict * change.unit(name), change.difference.standard_error)
+                for name, change in self.figures.items()
+                if (check := _CHECKS.get(name)) and check.guard == guard and check.strict is not None
+            )
+
+        return list(filter(is_broken, guards))
+
+    def _harm(self, name: str, longer: float) -> float:
+        """How far a metric moved for the worse. A length can do so both ways, and growth is divided by `longer`."""
+        moved = self.figures[name].difference.mean
+        if name == "length":
+            return 0.0 if self.reward_is_about_length else max(-moved, moved / longer)
+        return _CHECKS[name].worse * moved
+
+    def _is_all_empty(self, name: str) -> bool:
+        return name == "empty" and self.figures[name].after.mean == 1
 
     def warnings(self) -> list[str]:
         """A sentence for each way in which the answers got worse. There are none if they held."""
         faults = self.faults()
-        if "empty" in faults and self.figures["empty"].after.mean == 1:
+        if any(map(self._is_all_empty, faults)):
             return ["Every response is now empty, so whatever reward was gained is worth nothing."]
         unsure = ", though there are too few prompts to be sure"
         return [
@@ -129,7 +177,7 @@ class Changes:
     def summary(self) -> str:
         """A few sentences on what changed and at what price."""
         faults = self.faults()
-        others = [name for name in self.figures if name not in (*faults, "reward", "kl")]
+        others = [name for name in self.figures if name not in (*faults, "reward", "kl", "first_word")]
         moved = [name for name in others if self.figures[name].difference.excludes(0)]
         sentences = [self._on_reward(), self._on_phrases()]
         if faults:
@@ -148,7 +196,7 @@ class Changes:
     def _figure_rows(self) -> list[list[str]]:
         rows = [["Figure", "Before", "After", "Difference"]]
         for name, change in self.figures.items():
-            heading, form = _FIGURES[name].title if name in _FIGURES else one_line(title(name)), self._form(name)
+            heading, form = _CHECKS[name].title if name in _CHECKS else one_line(title(name)), self._form(name)
             cells = [change.before.format(form), change.after.format(form), change.difference.format(f"+{form}")]
             rows.append([heading, *cells])
         return rows
@@ -190,7 +238,7 @@ class Changes:
     def _clause(self, name: str) -> str:
         change, form = self.figures[name], self._form(name)
         subject = "the reward" if name == "reward" else f"the reward {name.removeprefix('reward_')}"
-        sentence = _FIGURES[name].sentence if name in _FIGURES else "{subject} " + _MOVED
+        sentence = _CHECKS[name].sentence if name in _CHECKS else "{subject} " + _MOVED
         has_risen = change.difference.mean > 0
         return sentence.format(
             subject=subject,
@@ -203,8 +251,8 @@ class Changes:
 
     def _form(self, name: str) -> str:
         """A reward has no fixed scale, so a small one gets significant digits."""
-        if name in _FIGURES:
-            return _FIGURES[name].form
+        if name in _CHECKS:
+            return _CHECKS[name].form
         return ".3g" if 0 < abs(self.figures[name].difference.mean) < 0.05 else ".2f"
 
 
@@ -228,36 +276,41 @@ def compare(
     if not len(prompts) == len(before) == len(after) > 0:
         raise SRSError(f"cannot compare {len(before)} responses with {len(after)} on {len(prompts)} prompts")
     texts = [[row["response"] for row in rows] for rows in (before, after)]
-    first, second = map(_commonest_opening, texts)
-    old = [{"kl": 0.0} | _measured(prompt, row, first) for prompt, row in zip(prompts, before, strict=True)]
-    new = [_measured(prompt, row, second) for prompt, row in zip(prompts, after, strict=True)]
+    old, new = [{"kl": 0.0} | row for row in _measured(prompts, before)], _measured(prompts, after)
+    first, second = (_commonest(opening, responses) for responses in texts)
     figures = {}
-    for name in dict.fromkeys(["reward", *filter(is_reward, new[0]), *_FIGURES]):
+    for name in dict.fromkeys(["reward", *filter(is_reward, new[0]), *_CHECKS]):
         if pairs := [(a[name], b[name]) for a, b in zip(old, new, strict=True) if name in a and name in b]:
-            figures[name] = _change(pairs, is_share=name in _FIGURES and _FIGURES[name].form == _SHARE)
+            figures[name] = _change(pairs, is_share=name in _CHECKS and _CHECKS[name].form == _SHARE)
     phrases = moved_phrases(*texts) if find_phrases else []
     return Changes(len(prompts), figures, (first, second), phrases, reward_is_about_length)
 
 
-def relevance(prompt: str, response: str, score: float) -> float:
-    """A score such as coherence, which an echo would win: an echo or an empty response gets at most 0."""
-    return min(score, 0.0) if is_empty(response) or echoes(prompt, response) else score
+def _measured(prompts: Sequence[str], rows: Sequence[Row]) -> list[dict[str, Any]]:
+    """The rows, with the metrics that come from their text. A response drawn by chance has its `expected` metrics."""
+    texts = [row["response"] for row in rows]
+    commonest_opening, commonest_word = _commonest(opening, texts), _commonest(_first_word, texts)
+    measured = []
+    for prompt, text, row in zip(prompts, texts, rows, strict=True):
+        values = {name: value for name, value in {**row, **row.get("expected", {})}.items() if value is not None}
+        values["empty"], values["echoes"] = is_empty(text), echoes(prompt, text)
+        values["opening"] = not values["empty"] and opening(text) == commonest_opening
+        values["first_word"] = not values["empty"] and _first_word(text) == commonest_word
+        if (score := values.get("relevance", values.get("coherence"))) is not None:  # an echo would have the most
+            values["relevance"] = min(score, 0.0) if values["empty"] or values["echoes"] else score
+        if "finished" in values:
+            values["stalls"] = values["finished"] and announces(text)
+        measured.append(values)
+    return measured
 
 
-def _measured(prompt: str, row: Row, commonest: str) -> dict[str, Any]:
-    """A response that was drawn by chance stands for the choice's `expected` figures."""
-    text = row["response"]
-    values = {name: value for name, value in {**row, **row.get("expected", {})}.items() if value is not None}
-    if (score := values.get("relevance", values.get("coherence"))) is not None:
-        values["relevance"] = relevance(prompt, text, score)
-    if "finished" in values:
-        values["stalls"] = values["finished"] and announces(text)
-    opens_alike = not is_empty(text) and opening(text) == commonest
-    return values | {"opening": opens_alike, "empty": is_empty(text), "echoes": echoes(prompt, text)}
+def _first_word(text: str) -> str:
+    """It has a check of its own, since "Sure" can begin many different openings."""
+    return "".join(words(text)[:1])
 
 
-def _commonest_opening(responses: Sequence[str]) -> str:
-    counts = Counter(opening(text) for text in responses if not is_empty(text))
+def _commonest(part: Callable[[str], str], responses: Sequence[str]) -> str:
+    counts = Counter(part(text) for text in responses if not is_empty(text))
     return counts.most_common(1)[0][0] if counts else ""
 
 

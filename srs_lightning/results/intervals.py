@@ -26,6 +26,11 @@ class Interval:
     def bounds(self) -> tuple[float, float] | None:
         return None if self.low is None or self.high is None else (self.low, self.high)
 
+    @property
+    def standard_error(self) -> float:
+        """Roughly, from the interval's width. It is 0 where the spread is unknown."""
+        return (self.bounds[1] - self.bounds[0]) / 4 if self.bounds else 0.0
+
     def as_dict(self) -> dict[str, float | None]:
         return asdict(self)
 

@@ -427,7 +427,7 @@ def test_plots_are_drawn_whatever_the_users_settings(tmp_path):
 
 def test_reporting_needs_no_model_library_and_prints_to_an_ascii_pipe(tmp_path):
     script = (
-        "import sys; from srs_lightning.reporting import page, terminal;"
+        "import sys; from srs_lightning.reporting.render import page, terminal;"
         "sys.stdout.reconfigure(encoding='ascii'); terminal.print_results(sys.argv[1]);"
         "assert not {'torch', 'transformers', 'lightning'} & set(sys.modules)"
     )

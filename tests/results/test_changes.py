@@ -9,7 +9,7 @@ from markdown_it import MarkdownIt
 from scipy import stats
 
 from srs_lightning import SRSError
-from srs_lightning.results.changes import Changes, compare
+from srs_lightning.results.changes import GUARDS, Changes, compare
 from srs_lightning.results.intervals import paired_proportion_interval
 from srs_lightning.results.words import echoes, is_empty
 
@@ -19,7 +19,7 @@ PROMPTS = [f"Tell me about topic{i}." for i in range(N)]
 
 def rows(text="item{i} has a part{i}", seed=0, **figures):
     noise = random.Random(seed)
-    usual = {"reward": 0.0, "coherence": 0.6, "length": 40, "nll": 1.0} | figures
+    usual = {"reward": 0.0, "coherence": 0.6, "length": 40, "nll": 1.0, "diversity": 0.8} | figures
     return [
         {"response": text.format(i=i), "loops": False}
         | {name: value(i) if callable(value) else value + noise.gauss(0, 0.01) for name, value in usual.items()}
@@ -46,6 +46,7 @@ def test_the_figures_are_paired_and_survive_json():
         (rows(length=27), ["length"], "Length fell from 40.0 to 27.0 tokens."),
         (rows(length=52), [], ""),
         (rows(length=70), ["length"], "Length rose"),
+        (rows(diversity=0.6), ["diversity"], "Diversity fell from 0.80 to 0.60."),
         (rows(nll=2), ["nll"], "less fluent"),
         (rows("What a joy! item{i}"), ["opening"], '100% of responses open with "what a joy"'),
         (rows(loops=lambda i: i < 10), ["loops"], "loop rose from 0% to 25%."),
@@ -61,8 +62,41 @@ def test_a_worse_answer_is_warned_of(after, faults, words):
     assert ("got worse: " in changes.summary()) == bool(faults)
 
 
+def broken_guards(change, is_about_length=False):
+    prompts = [f"What lives on island number {n}?" for n in range(N)]
+    before = [
+        {"response": f"Species{n} nests there, far from any harbour.", "length": 40 + n % 5, "nll": 1.0}
+        | {"loops": False, "relevance": 0.6 + n / 400, "reward_tone": n % 2, "finished": True}
+        for n in range(N)
+    ]
+    after = [row | change(prompt, row) for prompt, row in zip(prompts, before, strict=True)]
+    return compare(prompts, before, after, is_about_length, find_phrases=False).broken_guards([*GUARDS, "tone"])
+
+
+@pytest.mark.parametrize(
+    ("change", "guards"),
+    [
+        (lambda prompt, row: {"nll": 1.2, "length": row["length"] + 1, "reward_tone": row["reward_tone"] + 0.09}, []),
+        (lambda prompt, row: {"relevance": 0.4}, ["relevance"]),
+        (lambda prompt, row: {"length": 37}, ["length"]),
+        (lambda prompt, row: {"length": 47}, ["length"]),
+        (lambda prompt, row: {"nll": 1.3}, ["fluency"]),
+        (lambda prompt, row: {"response": f"Sure, {row['response']}"}, ["openings"]),
+        (lambda prompt, row: {"loops": row["length"] == 40}, ["loops"]),
+        (lambda prompt, row: {"response": ""} if row["length"] == 40 else {}, ["relevance", "empty"]),
+        (lambda prompt, row: {"response": f"{row['response']} **Here is why:**\n"}, ["empty"]),
+        (lambda prompt, row: {"response": f"{row['response']} Here is why:", "finished": False}, []),
+        (lambda prompt, row: {"response": prompt, "relevance": 1.0}, ["relevance", "openings"]),
+        (lambda prompt, row: {"reward_tone": row["reward_tone"] - 0.12}, ["tone"]),
+    ],
+)
+def test_a_change_breaks_its_own_guard(change, guards):
+    assert broken_guards(change) == guards
+
+
 def test_a_length_reward_may_shorten_responses_but_not_empty_them():
     assert compare(PROMPTS, rows(), rows(length=10), reward_is_about_length=True).warnings() == []
+    assert broken_guards(lambda prompt, row: {"length": 10}, is_about_length=True) == []
     assert "empty" in compare(["Why?"], [{"response": "So."}], [{"response": ""}], True).warnings()[0]
 
 
