@@ -12,6 +12,7 @@ from pydantic import ValidationError
 from srs_lightning.errors import SRSError
 from srs_lightning.files import digest, read_versioned_json, set_aside, write_atomically, write_json, write_json_lines
 from srs_lightning.results import schema
+from srs_lightning.results.own_files import open_record, own_files, write_own_file
 from srs_lightning.results.schema import FORMAT_VERSION, File
 
 log = logging.getLogger(__name__)
@@ -76,9 +77,10 @@ def write_file(folder: Path, content: File) -> None:
 
 
 def write_fit(folder: Path, kind: type[File], **fields: Any) -> None:
-    """Write a fit's figures once the schema accepts them. They stay as given, with keys that no report reads."""
+    """Write a fit's metrics once the schema accepts them. They stay as given, with keys that no report reads."""
     content = {"format_version": FORMAT_VERSION, **fields}
     kind.model_validate(content)
+    _earlier_content(folder, kind)
     write_json(folder / kind.filename, content)
 
 
@@ -89,7 +91,7 @@ def write_results(folder: Path, content: schema.Results, rows: Mapping[str, list
     if not has_file(folder, schema.Results):
         set_aside(folder, ["generations", "baselines"], reason)
     if config is not None:
-        write_atomically(folder / "config.yaml", config)
+        write_own_file(folder, "config.yaml", config)
     for name in rows:
         write_json_lines(
             folder / ("generations" if name in content.methods else "baselines") / f"{name}.jsonl", rows[name]
@@ -113,11 +115,18 @@ def as_json(content: File) -> dict[str, Any]:
     return content.model_dump(mode="json", exclude={"key"} if content.key is None else None)
 
 
+def _earlier_content(folder: Path, kind: type[File]) -> dict[str, Any] | None:
+    """What a write would replace. A user's own file of that name, or a newer release's, raises an error."""
+    open_record(folder)
+    return read_versioned_json(folder / kind.filename, FORMAT_VERSION) if has_file(folder, kind) else None
+
+
 def _set_aside_earlier(folder: Path, content: File, reason: str) -> None:
-    """If the folder has this file from other settings, move it and its related files to `earlier/`."""
-    path = folder / content.filename
-    if path.exists() and read_versioned_json(path, FORMAT_VERSION).get("key") != content.key:
-        set_aside(folder, [content.filename, *content.related_files], reason)
+    """If the folder has this file from other settings, move it and what was made from it to `earlier/`."""
+    earlier = _earlier_content(folder, type(content))
+    if earlier is not None and earlier.get("key") != content.key:
+        ours = [path.name for name in content.written_beside for path in own_files(folder, name)]
+        set_aside(folder, [content.filename, *content.related_files, *ours], reason)
 
 
 def _read_run(folder: Path, name: str) -> Run:

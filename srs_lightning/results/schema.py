@@ -23,10 +23,15 @@ class Record(BaseModel):
 
 
 class File(Record):
-    """`key` is a digest of the file's inputs. A file with another key is set aside, with its `related_files`."""
+    """`key` is a digest of the file's inputs.
+
+    A file with another key is set aside. Its `related_files` go with it, and so do those `written_beside` it, unless
+    the user wrote or edited them.
+    """
 
     filename: ClassVar[str]
     related_files: ClassVar[tuple[str, ...]] = ()
+    written_beside: ClassVar[tuple[str, ...]] = ()
 
     format_version: int = FORMAT_VERSION
     key: str | None = None
@@ -101,10 +106,8 @@ class Results(File):
     """What `srs test` measured. docs/formats.md describes each key."""
 
     filename = "results.json"
-    related_files = (
-        *("config.yaml", "generations", "baselines", "judge.json"),
-        *("report.html", "table.md", "table.csv", "table.tex"),
-    )
+    related_files = ("generations", "baselines", "judge.json")
+    written_beside = ("config.yaml", "report.html", "table.md", "table.csv", "table.tex")
 
     provenance: dict[str, Any] = {}
     notes: list[str] = []
@@ -211,7 +214,7 @@ class SweepPoint(Record):
 
 class Sweep(File):
     filename = "sweep.json"
-    related_files = ("chosen.yaml",)
+    written_beside = ("chosen.yaml",)
 
     provenance: dict[str, Any] = {}
     n: int | None = None
@@ -330,7 +333,7 @@ class ConditionCurves(Record):
 
 class Frontier(File):
     filename = "frontier.json"
-    related_files = ("frontier.png",)
+    written_beside = ("frontier.png",)
 
     provenance: dict[str, Any] = {}
     n: int | None = None

@@ -16,9 +16,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from srs_lightning.files import write_atomically
 from srs_lightning.results.intervals import Interval
 from srs_lightning.results.names import BASE, SAMPLED_BASE, split_method
+from srs_lightning.results.own_files import write_own_file
 from srs_lightning.results.text import one_line
 
 INK = "#1f2933"
@@ -167,7 +167,7 @@ def save_figure(figure: Figure, legend: dict[str, Style], path: Path) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(buffer, format="png", dpi=160)
-    write_atomically(path, buffer.getvalue())
+    write_own_file(path.parent, path.name, buffer.getvalue())
 
 
 def inline_svg(axes: Axes, unique: str) -> str:

@@ -10,12 +10,12 @@ from markupsafe import Markup
 from matplotlib.axes import Axes
 
 from srs_lightning.errors import SRSError
-from srs_lightning.files import write_atomically
 from srs_lightning.reporting.render import exports
 from srs_lightning.reporting.render.drawing import inline_svg, plot_style, styles_for
 from srs_lightning.reporting.sections import advice, findings, frontier, frontier_plots, plots, tables
 from srs_lightning.reporting.sections.responses import MAX_CHARACTERS, Example, generated_methods, sample_responses
 from srs_lightning.results import names, text
+from srs_lightning.results.own_files import write_own_file
 from srs_lightning.results.run_folder import Run, read_runs
 
 _EXAMPLES_ON_A_PAGE = 12
@@ -44,11 +44,10 @@ def write_report(runs: Sequence[Path], out: Path | None = None) -> Path:
         "table.tex": exports.to_latex(table),
         "report.html": _render(loaded),
     }
-    for name, content in contents.items():
-        write_atomically(folder / name, content)
+    written = {name: write_own_file(folder, name, content) for name, content in contents.items()}
     if len(loaded) == 1 and (traced := loaded[0].frontier) and traced.cases:
         frontier_plots.save_main_plot(traced, folder / "frontier.png")
-    return folder / "report.html"
+    return written["report.html"]
 
 
 def _render(runs: list[Run]) -> str:
