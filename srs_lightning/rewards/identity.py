@@ -1,90 +1,127 @@
-"""Naming a reward by all that determines its scores."""
+"""The one rule for every cache: stored work is reused only if its key holds all that determined it.
 
+This package's own objects are known by their settings and their weights. A user's code (a reward, a shaper, a guide or
+a network) may depend on anything: a helper module, a data file, a server. So it is known only by the `identity()` that
+it states. Where it states none, `key_of` gives None. The caller then runs that code again, keeps whatever did not
+depend on it, such as samples, and names all later work by the numbers that the code gave.
+"""
+
+import hashlib
 import inspect
-import re
-import uuid
+import json
 from collections.abc import Mapping
-from contextlib import suppress
-from functools import partial
-from pathlib import Path
+from dataclasses import fields, is_dataclass
+from functools import cache, partial
+from pathlib import PurePath
 from typing import Any
 
+import torch
+from torch import Tensor, nn
+
+from srs_lightning import __version__
 from srs_lightning.files import digest
 
-_THIS_PROCESS = uuid.uuid4().hex
-_COLUMNS = re.compile(rb"\.columns\b")
+UNSTATED = "<no identity is stated>"
+"""Stands in an identity for what cannot be seen. An identity that holds it anywhere gives no key."""
+
+
+def key_of(*parts: Any) -> str | None:
+    """The key of work that depends on `parts`, or None if that work must not be reused by a later command.
+
+    The parts are JSON values, tensors, rewards, shapers, guides, networks and dataclasses, in any lists and dicts.
+    """
+    identities = [identity_of(part) for part in parts]
+    return None if UNSTATED in json.dumps(identities) else digest(*identities)
+
+
+def identity_of(value: Any) -> Any:
+    """A JSON value that changes whenever `value` does, unless it holds UNSTATED."""
+    if isinstance(value, str | int | float | None):
+        return value
+    if isinstance(value, PurePath):
+        return str(value)
+    if isinstance(value, list | tuple):
+        return [identity_of(item) for item in value]
+    if isinstance(value, Mapping):
+        return {str(name): identity_of(item) for name, item in value.items()}
+    if isinstance(value, Tensor):
+        content = value.detach().cpu().contiguous().flatten().view(torch.uint8).numpy()
+        return [str(value.dtype), list(value.shape), hashlib.sha256(content.data).hexdigest()]
+    if type(value).__module__ == "numpy":
+        return identity_of(value.tolist())
+    if type(value) is partial and not hasattr(value, "identity"):
+        return identity_of([value.func, value.args, value.keywords])
+    if is_users(value):
+        return _stated_identity(value)
+    if hasattr(value, "identity"):
+        return identity_of(value.identity())
+    if isinstance(value, nn.Module):
+        layers = [_stated_identity(layer) for layer in value.modules() if is_users(layer)]
+        return [repr(value), layers, identity_of(value.state_dict())]
+    return _own_identity(value)
 
 
 class Identified:
     def identity(self) -> Any:
-        """All that determines the scores, as JSON values. Stored scores are reused only while it stays the same."""
-        return [source_digest(type(self)), {k: plain(v) for k, v in vars(self).items() if not k.startswith("_")}]
+        """All that determines this object's numbers, as JSON values.
+
+        Override it to let later commands reuse them. They are then computed again only if this value or the source of
+        the class changes. Without an override, a subclass's numbers are computed again by every command.
+        """
+        return _own_identity(self)
 
 
-def plain(value: Any) -> Any:
-    """A JSON value that changes when `value` does. One that cannot be seen into differs from run to run."""
-    if isinstance(value, Identified):
-        return value.identity()
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if isinstance(value, str | int | float | None):
-        return value
-    if inspect.isfunction(value):
-        captured = [cell.cell_contents for cell in value.__closure__ or ()]
-        return [source_digest(value), _described([captured, value.__defaults__, value.__kwdefaults__])]
-    if isinstance(value, partial):
-        return plain([value.func, value.args, sorted(value.keywords.items())])
-    if callable(value):
-        return [source_digest(type(value)), _described(vars(value) if _is_only_settings(value) else value)]
-    return _described(value)
+def is_users(code: Any) -> bool:
+    """Whether an object, a class or a function is defined neither in this package nor among torch's layers."""
+    definition = _definition(code)
+    # A decorator copies `__module__` from the function that it wraps, but keeps its own globals.
+    module = definition.__globals__.get("__name__", "") if inspect.isfunction(definition) else definition.__module__
+    return not module.startswith(("srs_lightning.", "torch.nn.modules."))
+
+
+def _own_identity(value: Any) -> list[Any]:
+    """Its name and its public attributes. The version is part of it, since a release may change what they mean."""
+    settings: Mapping[str, Any]
+    if inspect.ismethod(value):
+        settings = {"self": value.__self__}
+    elif inspect.isfunction(value):
+        settings = inspect.getclosurevars(value).nonlocals
+    elif is_dataclass(value):
+        settings = {each.name: getattr(value, each.name) for each in fields(value)}
+    else:
+        settings = {name: each for name, each in vars(value).items() if not name.startswith("_")}
+    return [_definition(value).__qualname__, __version__, identity_of(settings)]
+
+
+def _stated_identity(code: Any) -> list[Any]:
+    """An `identity` that a subclass inherits from this package says nothing of the subclass's own code."""
+    state = getattr(code.__self__ if inspect.ismethod(code) else code, "identity", None)
+    stated = state() if inspect.isroutine(state) and is_users(state) else None
+    definition = _definition(code)
+    return [definition.__qualname__, _source_digest(definition), UNSTATED if stated is None else identity_of(stated)]
+
+
+def _definition(code: Any) -> Any:
+    """The function or the class whose source says what `code` does."""
+    if inspect.ismethod(code):
+        return _definition(code.__func__)
+    return code if inspect.isfunction(code) or inspect.isclass(code) else type(code)
+
+
+@cache  # the file may be edited while the process goes on running what it imported
+def _source_digest(definition: Any) -> str | None:
+    try:
+        return digest(inspect.getsource(definition))
+    except (OSError, TypeError):  # a notebook's class, or compiled code
+        return None
 
 
 def columns_digest(columns: Mapping[str, Any]) -> str:
-    return digest(sorted((name, _comparable(value)) for name, value in columns.items()))
+    return key_of(columns) or UNSTATED
+
+
+plain = identity_of
 
 
 def mentions_columns(code: Any) -> bool:
-    """Whether a user's code may read `Prompt.columns`. Scores of code that cannot are kept when a column changes."""
-    while isinstance(code, partial):
-        code = code.func
-    for part in [inspect.unwrap(code)] if inspect.isroutine(code) else type(code).__mro__:
-        with suppress(OSError, TypeError):
-            if not part.__module__.startswith("srs_lightning.") and _COLUMNS.search(_source_file(part)):
-                return True
-    return False
-
-
-def _comparable(value: Any) -> Any:
-    if hasattr(value, "tolist"):  # the repr of a long array leaves out its middle
-        return _comparable(value.tolist())
-    if isinstance(value, Mapping):
-        return {str(key): _comparable(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_comparable(item) for item in value]
-    return value if isinstance(value, str | int | float | None) else _described(value)
-
-
-def _is_only_settings(value: Any) -> bool:
-    """Whether an object that does not describe itself holds only numbers and texts, as TRL's penalties do."""
-    if type(value).__repr__ is not object.__repr__ or hasattr(value, "__slots__") or not hasattr(value, "__dict__"):
-        return False
-    return all(isinstance(each, str | int | float | None) for each in vars(value).values())
-
-
-def _source_file(code: Any) -> bytes:
-    return Path(inspect.getfile(code)).read_bytes()
-
-
-def _described(value: Any) -> str:
-    """An address may recur in another process, where it means another object."""
-    return repr(value).replace(" at 0x", f" in {_THIS_PROCESS} at 0x")
-
-
-def source_digest(code: Any) -> str:
-    """Covers the whole file of a user's code, since the helpers beside it matter too. Our own goes by name."""
-    if code.__module__.startswith("srs_lightning."):
-        return code.__qualname__
-    try:
-        return digest(code.__qualname__, _source_file(code).hex(), inspect.getsource(code))
-    except (OSError, TypeError):
-        return f"{code!r} in {_THIS_PROCESS} at {id(code)}"
+    return is_users(code)
