@@ -12,6 +12,8 @@ from srs_lightning.prompts.prompt import Message, Prompt, as_prompt, as_transcri
 Format = Literal["chat", "raw", "transcript", "ultrarm"]
 
 _SEAM = "\ufdd0"  # a Unicode noncharacter: text is tokenised apart on its two sides
+BROKEN = "\ufffd"  # what a part of a character decodes to
+_RARE_CHARACTER = "\U00010348"  # which a tokenizer spells in bytes, if it can
 _OURS = re.compile(f"[{_SEAM}{MARK}]")
 
 
@@ -65,6 +67,9 @@ class Chat:
         self._anchor = self._plain("a\n")
         self._anchor_length = len(self._text(self._anchor))
         self._before, self._after = self._added_by_tokenizer()
+        self._pieces: dict[tuple[int, ...], str] = {}
+        self._settled: dict[tuple[int, ...], bool] = {}
+        self._next_tokens = [self._continuing(text)[:1] for text in ("a", _RARE_CHARACTER)]
 
     def identity(self) -> list[Any]:
         """The date counts only if it was given: a run's own is kept in the run, and samples outlive a day."""
@@ -136,6 +141,29 @@ class Chat:
     def decode_text(self, tokens: Sequence[int]) -> str:
         """The text of tokens that follow other tokens."""
         return self._text([*self._anchor, *tokens])[self._anchor_length :]
+
+    def piece(self, tokens: tuple[int, ...]) -> str:
+        """`decode_text`, remembered for single tokens."""
+        if len(tokens) != 1:
+            return self.decode_text(tokens)
+        if tokens not in self._pieces:
+            self._pieces[tokens] = self.decode_text(tokens)
+        return self._pieces[tokens]
+
+    def is_settled(self, tokens: tuple[int, ...]) -> bool:
+        """Whether these tokens and any that follow them decode apart as they do together.
+
+        They do not if they end within a character. Nor if they end with one of SentencePiece's byte tokens, since a
+        run of those is decoded as a whole, and one stray byte spoils all of it.
+        """
+        if (settled := self._settled.get(tokens)) is None:
+            text = self.piece(tokens)
+            settled = text[-1:] not in ("", BROKEN) and all(
+                self.decode_text([*tokens, *more]) == text + self.piece(tuple(more)) for more in self._next_tokens
+            )
+            if len(tokens) == 1:
+                self._settled[tokens] = settled
+        return settled
 
     def escape(self, text: str) -> str:
         """Put a seam into every control token that `text` spells out."""

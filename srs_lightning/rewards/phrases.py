@@ -1,7 +1,8 @@
 """Finding words and phrases in a text as a reader would."""
 
+import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import regex
@@ -9,47 +10,114 @@ import regex
 _SOUTHEAST_ASIAN = r"\p{Line_Break=Complex_Context}"  # Thai, Lao, Khmer, Burmese
 _UNSPACED = rf"\p{{Han}}\p{{Hiragana}}\p{{Katakana}}ー{_SOUTHEAST_ASIAN}"
 _SPACED_LETTER = rf"[[\p{{L}}\p{{M}}\p{{Nd}}]--[{_UNSPACED}]]"
-# A whole word, or any other single character. "can't" does not hold "can", though "AI's" holds "AI".
-_UNIT = regex.compile(rf"(?V1s){_SPACED_LETTER}+(?:'t\b)?|.")
 _WORD = regex.compile(rf"(?V1){_SPACED_LETTER}[^\s—–，。、{_UNSPACED}]*|{_SOUTHEAST_ASIAN}{{1,4}}|[{_UNSPACED}]")
+
+# Phrases are matched unit by unit. A unit is a whole word, or any other single character: "can't" does not hold "can",
+# though "AI's" holds "AI". A Korean word carries its particles and endings, so each of its syllables is a unit.
+_UNIT = regex.compile(rf"(?V1s)[{_SPACED_LETTER}--\p{{Hangul}}]+(?:'t\b)?|.")
+_ASCII_UNIT = re.compile(r"[a-z0-9]+(?:'t\b)?|.")  # the same, several times as fast
+# The last place at which the two sides of a text give the same units apart as together, whatever is added later.
+_LAST_CUT = regex.compile(
+    rf"(?V1r)(?<=[\p{{L}}\p{{N}}\p{{P}}\p{{S}}--\p{{Default_Ignorable_Code_Point}}])[ \n,.;:!?()/-]"
+    rf"|(?<=\p{{M}})(?<!\p{{Default_Ignorable_Code_Point}})[ \n]|(?<=[{_UNSPACED}])[[{_UNSPACED}]&&\p{{Lo}}]"
+)
+_FREELY_SPACED = regex.compile(rf"[{_UNSPACED}\p{{Hangul}}]")
+_HANGUL = regex.compile(r"\p{Hangul}")
 _LETTERS = regex.compile(r"[\p{L}\p{M}\p{Nd}]+")
 _INVISIBLE = regex.compile(r"\p{Default_Ignorable_Code_Point}")
+_SPACES = re.compile(r"\s+")
 _PLAIN = str.maketrans(
     dict.fromkeys("‘’‚‛ʼ´′＇", "'") | dict.fromkeys("“”„‟″＂", '"') | dict.fromkeys("‐‑", "-") | {"…": "...", "İ": "i"}
 )
 _EMPHASIS = frozenset("*_`")
 _END = ""
 
+Trie = dict[str, Any]
+"""From a unit to the trie of what may follow it. The key `_END` holds the phrase that ends there."""
 
-class PhraseCounter:
-    """Counts phrases in a trie of words, so that a list of thousands costs no more than a list of one."""
 
-    def __init__(self, phrases: Iterable[str]) -> None:
-        self._trie: dict[str, Any] = {}
-        for phrase in phrases:
-            node = self._trie
-            for unit in _UNIT.findall(folded(phrase)):
-                node = node.setdefault(unit, {})
-            node[_END] = True
+def trie_of(phrases: Iterable[str]) -> Trie:
+    """With a trie, a list of thousands costs no more than a list of one."""
+    root: Trie = {}
+    for phrase in phrases:
+        units = _units(folded(phrase).strip())
+        node, previous = root, ""
+        for index, unit in enumerate(units):
+            if unit == " " and _FREELY_SPACED.search(previous + units[index + 1]):
+                continue
+            child = node.setdefault(unit, {})
+            # Spaces are optional beside Chinese, Japanese, Thai and Korean. Two Korean syllables alone are one word,
+            # which a space would make into the beginnings of two others.
+            if previous and _FREELY_SPACED.search(previous + unit) and (len(units) > 2 or not _HANGUL.match(unit)):
+                node.setdefault(" ", {})[unit] = child
+            node, previous = child, unit
+        node.setdefault(_END, phrase)
+    return root
 
-    def count(self, text: str) -> int:
-        """Matches do not overlap, and of two that start together the longer counts."""
-        units = _UNIT.findall(folded(text)) if self._trie else []
-        found = free_from = 0
-        for start, unit in enumerate(units):
-            if unit in self._trie and start >= free_from and (end := self._end_of_match(units, start)):
-                found, free_from = found + 1, end
-        return found
 
-    def _end_of_match(self, units: list[str], start: int) -> int | None:
-        node, end = self._trie, None
-        for index in range(start, len(units)):
-            if units[index] in node:
-                node = node[units[index]]
-                end = index + 1 if _END in node else end
-            elif units[index] not in _EMPHASIS:  # "as an **AI**" reads "as an AI"
-                break
-        return end
+class PhraseCount:
+    """The uses of some phrases in a text that grows. Uses do not overlap, and the longer of two at one place counts."""
+
+    def __init__(self, trie: Trie) -> None:
+        self._trie, self._count = trie, 0
+        self._units = [" "]  # those in which a use may still begin, after one more for context
+        self._tail = ""  # the text after them
+
+    def add(self, text: str) -> None:
+        self._tail += text
+        if cut := _LAST_CUT.search(self._tail):
+            units = self._units + _units(folded(self._tail[: cut.start()]))
+            self._units, self._tail = units[-1:], self._tail[cut.start() :]
+            for start, phrase, may_grow in self._walks(units):
+                if may_grow:
+                    self._units = units[start - 1 :]
+                    break
+                self._count += phrase is not None
+
+    def total(self, ending: str) -> int:
+        return self._count + len(self.uses(ending))
+
+    def uses(self, ending: str) -> list[str]:
+        """The phrase of each use that `add` has not counted yet."""
+        units = self._units + _units(folded(self._tail + ending))
+        if self._trie.keys().isdisjoint(units):
+            return []
+        return [phrase for _, phrase, _ in self._walks(units) if phrase is not None]
+
+    def _walks(self, units: list[str]) -> Iterator[tuple[int, str | None, bool]]:
+        """For each place where a phrase begins: the longest that is there, and whether more text could change that."""
+        free_from = 1
+        for start, first in enumerate(units):
+            if first not in self._trie or start < free_from:
+                continue
+            if not first.isascii() and _HANGUL.match(first) and _HANGUL.match(units[start - 1]):
+                continue  # the middle of a Korean word
+            node, phrase, may_grow = self._trie, None, True
+            for index in range(start, len(units)):
+                if units[index] in node:
+                    node = node[units[index]]
+                    if _END in node:
+                        phrase, free_from = node[_END], index + 1
+                elif units[index] not in _EMPHASIS:  # "as an **AI**" reads "as an AI"
+                    may_grow = False
+                    break
+            yield start, phrase, may_grow
+
+
+class WordCount:
+    """The words of a text that grows. A Chinese or Japanese character counts as a word, as do four of Thai."""
+
+    def __init__(self) -> None:
+        self._count, self._tail = 0, ""  # the tail begins with the last word, which may still grow
+
+    def add(self, text: str) -> None:
+        text = self._tail + text
+        starts = [word.start() for word in _WORD.finditer(text)]
+        self._count += len(starts[:-1])
+        self._tail = text[starts[-1] :] if starts else ""
+
+    def total(self, ending: str) -> int:
+        return self._count + len(_WORD.findall(self._tail + ending))
 
 
 def folded(text: str) -> str:
@@ -57,9 +125,8 @@ def folded(text: str) -> str:
     if not text.isascii():
         text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).translate(_PLAIN)
         text = _LETTERS.sub(lambda letters: unicodedata.normalize("NFKC", letters[0]), text)  # "™" is not "TM"
-    return " ".join(text.casefold().split())
+    return _SPACES.sub(" ", text.casefold())
 
 
-def count_words(text: str) -> int:
-    """A Chinese or Japanese character counts as a word, as do four of Thai. Punctuation alone does not."""
-    return len(_WORD.findall(text))
+def _units(text: str) -> list[str]:
+    return (_ASCII_UNIT if text.isascii() else _UNIT).findall(text)

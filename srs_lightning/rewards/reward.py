@@ -1,18 +1,19 @@
 """What a reward is, and how ARGS asks one about next tokens."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property, partial
 from logging import getLogger
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
-from srs_lightning.errors import SRSError, first_line
+from srs_lightning.errors import SRSError, first_line, require_within
 from srs_lightning.models.policy import Detokenizer
 from srs_lightning.prompts.prompt import Prompt, PromptLike, as_prompts
 from srs_lightning.rewards.identity import Identified, columns_digest, mentions_columns
+from srs_lightning.rewards.texts import GrowingText
 
 log = getLogger(__name__)
 
@@ -31,7 +32,10 @@ class ScoringBatch(NamedTuple):
 
 
 class CandidateScorer(ABC):
-    """Scores the possible next tokens of one batch of prompts, step after step."""
+    """Scores the possible next tokens of one batch of prompts, step after step.
+
+    A row's response may grow by any number of tokens between calls, and a call may leave rows out.
+    """
 
     @abstractmethod
     def __call__(self, candidates: Candidates) -> Tensor:
@@ -42,7 +46,14 @@ class CandidateScorer(ABC):
 
 
 class Reward(Identified, ABC):
-    """Subclass this with a `compute` method to add a reward."""
+    """Subclass this with a `compute` method to add a reward.
+
+    Attributes:
+        reads_last: Set it if a score depends only on that many characters at the end of the response. ARGS and Steer
+            then hand `compute` no more than those, so a candidate costs the same however long the response is.
+    """
+
+    reads_last: int | None = None
 
     @property
     def name(self) -> str:
@@ -81,8 +92,9 @@ class Reward(Identified, ABC):
         return values
 
     def candidate_scorer(self, batch: ScoringBatch) -> CandidateScorer:
-        """How ARGS asks this reward about next tokens. By default, by scoring each candidate's whole text."""
-        _ = self._has_explained_slowness
+        """How ARGS asks this reward about next tokens. By default, by scoring each candidate's text."""
+        if self.reads_last is None:
+            _ = self._has_explained_slowness
         return WholeTexts(self, batch)
 
     def also_reads(self, prompt: Prompt) -> Any:
@@ -125,12 +137,56 @@ class Reward(Identified, ABC):
         return True
 
 
-class WholeTexts(CandidateScorer):
+class Reader(Protocol):
+    """Takes in the text of one response as it settles, and keeps what it needs of it."""
+
+    def add(self, text: str) -> None: ...
+
+
+R = TypeVar("R", bound=Reader)
+
+
+class TextScorer(CandidateScorer, Generic[R]):
+    """Decodes each row's response as it grows, into a reader of that row's own."""
+
+    def __init__(self, detokenizer: Detokenizer, new_reader: Callable[[], R]) -> None:
+        self._detokenizer, self._new_reader = detokenizer, new_reader
+        self._rows: dict[int, tuple[GrowingText, R]] = {}
+
+    def read(self, candidates: Candidates) -> Iterator[tuple[int, R, str]]:
+        """For each candidate: its row, that row's reader, and the text that follows what the reader has taken in."""
+        for row, (so_far, tokens) in candidates.items():
+            if row not in self._rows or not self._rows[row][0].is_start_of(so_far):
+                self._rows[row] = GrowingText(self._detokenizer), self._new_reader()
+            text, reader = self._rows[row]
+            if settled := text.advance(so_far):
+                reader.add(settled)
+            for ending in text.endings(tokens):
+                yield row, reader, ending
+
+
+class _Text:
+    """The text so far, or only its last characters."""
+
+    def __init__(self, last: int | None) -> None:
+        self._text, self._kept = "", slice(last and -last, None)
+
+    def add(self, text: str) -> None:
+        self._text = self.followed_by(text)
+
+    def followed_by(self, ending: str) -> str:
+        return (self._text + ending)[self._kept]
+
+
+class WholeTexts(TextScorer[_Text]):
+    """Asks the reward for the score of each candidate's text, or of as much of it as the reward reads."""
+
     def __init__(self, reward: Reward, batch: ScoringBatch) -> None:
-        self._reward, self._detokenizer, self._prompts = reward, batch.detokenizer, batch.prompts
+        require_within(1, reads_last=reward.reads_last)
+        super().__init__(batch.detokenizer, partial(_Text, reward.reads_last))
+        self._reward, self._prompts = reward, batch.prompts
         reward.pair_with(batch.detokenizer)
 
     def __call__(self, candidates: Candidates) -> Tensor:
-        prompts = [self._prompts[row] for row, (_, tokens) in candidates.items() for _ in tokens]
-        texts = [self._detokenizer.text([*so_far, token]) for so_far, tokens in candidates.values() for token in tokens]
-        return self._reward.score(prompts, texts)
+        pairs = [(self._prompts[row], text.followed_by(ending)) for row, text, ending in self.read(candidates)]
+        return self._reward.score([prompt for prompt, _ in pairs], [text for _, text in pairs])

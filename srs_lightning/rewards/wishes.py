@@ -1,23 +1,71 @@
 """Rewards for the common wishes: do not say this, and be about this long. Both can score unfinished text."""
 
 import math
+from abc import abstractmethod
+from collections import Counter
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Protocol
 
-import regex
+import torch
+from torch import Tensor
 
 from srs_lightning.errors import SRSError, require_within
 from srs_lightning.prompts.prompt import Prompt
+from srs_lightning.rewards.patterns import MatchCount, Pattern
 from srs_lightning.rewards.phrase_files import read_phrases
-from srs_lightning.rewards.phrases import PhraseCounter, count_words, folded
-from srs_lightning.rewards.reward import CandidateScorer, Reward, ScoringBatch, WholeTexts
+from srs_lightning.rewards.phrases import PhraseCount, WordCount, folded, trie_of
+from srs_lightning.rewards.reward import Candidates, CandidateScorer, Reader, Reward, ScoringBatch, TextScorer
 
 
-class _TextReward(Reward):
+class Count(Reader, Protocol):
+    """Counts something in a text that grows, and keeps only the end of the text."""
+
+    def total(self, ending: str) -> int:
+        """The count if `ending` followed the text so far, and ended it."""
+
+
+class _CountingReward(Reward):
+    """A function of one count in the response, so a candidate costs the same however long the response is."""
+
+    @abstractmethod
+    def _new_count(self) -> Count: ...
+
+    @abstractmethod
+    def _reward_for(self, count: int) -> float: ...
+
+    def compute(self, prompts: list[Prompt], responses: list[str]) -> list[float]:
+        return [self._reward_for(self._new_count().total(response)) for response in responses]
+
     def candidate_scorer(self, batch: ScoringBatch) -> CandidateScorer:
-        return WholeTexts(self, batch)  # so cheap that it needs no warning
+        if type(self).compute is not _CountingReward.compute:  # a subclass scores in its own way
+            return super().candidate_scorer(batch)
+        return _CountScorer(batch, self._new_count, self._reward_for)
 
 
-class Avoid(_TextReward):
+class _CountScorer(TextScorer[Count]):
+    def __init__(self, batch: ScoringBatch, new_count: Callable[[], Count], reward_for: Callable[[int], float]) -> None:
+        super().__init__(batch.detokenizer, new_count)
+        self._reward_for = reward_for
+
+    def __call__(self, candidates: Candidates) -> Tensor:
+        rewards = [self._reward_for(count.total(ending)) for _, count, ending in self.read(candidates)]
+        return torch.tensor(rewards, dtype=torch.float32)
+
+
+class _SumOfCounts:
+    def __init__(self, counts: list[Count]) -> None:
+        self._counts = counts
+
+    def add(self, text: str) -> None:
+        for count in self._counts:
+            count.add(text)
+
+    def total(self, ending: str) -> int:
+        return sum([count.total(ending) for count in self._counts])
+
+
+class Avoid(_CountingReward):
     """Minus the number of times that a response holds any of some phrases or patterns.
 
     Args:
@@ -39,12 +87,12 @@ class Avoid(_TextReward):
         self.phrases += [] if file is None else read_phrases(Path(file).expanduser(), encoding)
         if not self.phrases and not self.patterns:
             raise SRSError("there is nothing to avoid: give phrases, patterns or a file")
-        if blank := [phrase for phrase in self.phrases if not folded(phrase)]:
+        if blank := [phrase for phrase in self.phrases if not folded(phrase).strip()]:
             raise SRSError(
                 f"the phrase {blank[0]!r} is blank. To avoid white space or a hidden character, use a pattern"
             )
-        self._counter = PhraseCounter(self.phrases)
-        self._compiled = [_compiled(pattern) for pattern in self.patterns]
+        self._trie = trie_of(self.phrases)
+        self._compiled = [Pattern(source) for source in self.patterns]
 
     @property
     def name(self) -> str:
@@ -52,14 +100,24 @@ class Avoid(_TextReward):
         shown = [" ".join(each.split())[:40] for each in listed[:3]]
         return f"Avoid({', '.join(shown)}{f' and {len(listed) - 3} more' if listed[3:] else ''})"
 
-    def compute(self, prompts: list[Prompt], responses: list[str]) -> list[float]:
-        return [
-            -self._counter.count(response) - sum(len(pattern.findall(response)) for pattern in self._compiled)
-            for response in responses
-        ]
+    def uses(self, texts: Iterable[str]) -> Counter[str]:
+        """How often each phrase and pattern comes up in `texts`. Those that never do are left out."""
+        uses: Counter[str] = Counter()
+        for text in texts:
+            uses.update(PhraseCount(self._trie).uses(text))
+            uses.update({f"/{pattern.source}/": pattern.count(text) for pattern in self._compiled})
+        return +uses
+
+    def _new_count(self) -> Count:
+        counts: list[Count] = [PhraseCount(self._trie)] if self.phrases else []
+        counts += map(MatchCount, self._compiled)
+        return _SumOfCounts(counts) if counts[1:] else counts[0]
+
+    def _reward_for(self, count: int) -> float:
+        return -count
 
 
-class Length(_TextReward):
+class Length(_CountingReward):
     """Minus |log((words in the response + 1) / (words + 1))|: half the target is about as bad as twice the target.
 
     Args:
@@ -80,9 +138,12 @@ class Length(_TextReward):
     def is_about_length(self) -> bool:
         return True
 
-    def compute(self, prompts: list[Prompt], responses: list[str]) -> list[float]:
+    def _new_count(self) -> Count:
+        return WordCount()
+
+    def _reward_for(self, count: int) -> float:
         # A plain distance would score an empty response above any that is more than twice too long.
-        return [0 - abs(math.log((count_words(response) + 1) / (self.words + 1))) for response in responses]
+        return 0 - abs(math.log((count + 1) / (self.words + 1)))
 
 
 def _texts(given: list[str] | None, name: str) -> list[str]:
@@ -92,13 +153,3 @@ def _texts(given: list[str] | None, name: str) -> list[str]:
     if others := [text for text in texts if not isinstance(text, str)]:
         raise SRSError(f"{name} must be texts, but one is {others[0]!r}")
     return texts
-
-
-def _compiled(pattern: str) -> regex.Pattern:
-    try:
-        compiled = regex.compile(pattern, regex.MULTILINE)
-    except regex.error as error:
-        raise SRSError(f"the pattern {pattern!r} is not a regular expression: {error}") from error
-    if compiled.search(""):
-        raise SRSError(f"the pattern {pattern!r} matches an empty text, so no response could avoid it")
-    return compiled
