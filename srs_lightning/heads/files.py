@@ -15,9 +15,11 @@ from srs_lightning.files import is_there, read_versioned_json, require_format, w
 from srs_lightning.models.policy import Policy
 from srs_lightning.models.pretrained import require_location
 
+# A file has the lowest version that can hold its heads, so that earlier releases read all that they can.
 FORMAT_VERSION = 1
-ADDITIVE_VERSION = 2  # only files with an additive Q head have it, so that earlier releases still read all others
-NEWEST_VERSION = ADDITIVE_VERSION
+ADDITIVE_VERSION = 2  # with an additive Q head
+LORA_VERSION = 3  # with a LoRAHead
+NEWEST_VERSION = LORA_VERSION
 
 
 def read_checkpoint(path: str | Path) -> dict[str, Any]:
