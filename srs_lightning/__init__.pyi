@@ -3,6 +3,7 @@ from .decoding.best_of_n import BestOfN as BestOfN
 from .decoding.calibration import calibrate as calibrate
 from .decoding.cd import CD as CD
 from .decoding.generation import generate as generate
+from .decoding.guide import Guide as Guide
 from .decoding.sequences import Generation as Generation
 from .decoding.settings import ARGSSettings as ARGSSettings
 from .decoding.settings import CDSettings as CDSettings
@@ -10,6 +11,7 @@ from .decoding.settings import DecodingSettings as DecodingSettings
 from .decoding.settings import SteerSettings as SteerSettings
 from .decoding.soft_settings import SoftSettings as SoftSettings
 from .decoding.steer import Steer as Steer
+from .decoding.token_sampler import TokenSampler as TokenSampler
 from .errors import SRSError as SRSError
 from .evaluation.callbacks import Evaluation as Evaluation
 from .evaluation.judge import JudgeCallback as JudgeCallback

@@ -12,6 +12,7 @@ from srs_lightning.errors import SRSError
 from srs_lightning.models.policy import Detokenizer, Policy
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.rewards.classifier import as_reward
+from srs_lightning.rewards.counting import reward_calls
 from srs_lightning.rewards.reward import Reward, ScoringBatch
 from srs_lightning.shaping import Shaper, Vanilla
 
@@ -28,6 +29,8 @@ class ARGS(CandidateGuide):
         min_p: Score only the candidates that are at least this share as likely as the likeliest. Off by default.
     """
 
+    reward: Reward
+
     def __init__(
         self,
         reward: Reward | Callable | str,
@@ -41,9 +44,6 @@ class ARGS(CandidateGuide):
         if not isinstance(shaper, Shaper | None):
             raise SRSError(f"shaper must be a Shaper such as SRS(), not {shaper!r}")
         self.reward, self.shaper, self.raw_ids = as_reward(reward), shaper or Vanilla(), raw_ids
-
-    def fits(self, prompt: Prompt, new_tokens: int) -> bool:
-        return self.reward.fits(prompt, new_tokens)
 
     def start(self, policy: Policy, prompts: Sequence[Prompt], new_tokens: int) -> Valuer:
         value = self._value_function(policy.detokenizer, prompts, new_tokens)
@@ -75,7 +75,8 @@ class ARGS(CandidateGuide):
             undecided = sorted(self._undecided(step), key=lambda i: len(step.candidates[i]))
             if not undecided:
                 return Values(*torch.zeros(2, *step.log_probs.shape))
-            rewards = scorer({step.rows[i]: (step.responses[i], step.candidates[i]) for i in undecided})
+            with reward_calls.counting(sum(len(step.candidates[i]) for i in undecided)):
+                rewards = scorer({step.rows[i]: (step.responses[i], step.candidates[i]) for i in undecided})
             if not is_built_in:  # a user's shaper is promised finite rewards on the CPU
                 rewards = self.reward.checked(
                     rewards, [prompts[step.rows[i]] for i in undecided for _ in step.candidates[i]]

@@ -15,6 +15,7 @@ from srs_lightning.decoding.sequences import Generation
 from srs_lightning.decoding.token_sampler import DecodeContext, TokenSampler
 from srs_lightning.errors import SRSError, require_positive, require_within
 from srs_lightning.files import seed_from
+from srs_lightning.models.policy import Policy
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.rewards.classifier import as_reward
 from srs_lightning.rewards.reward import Reward
@@ -32,7 +33,9 @@ class BestOfN(Guide):
         strength: Makes the choice soft: a response is drawn by softmax(strength · shaped reward).
     """
 
+    reward: Reward
     needs_sampling = True
+    shares_rows = True
 
     def __init__(
         self,
@@ -51,21 +54,20 @@ class BestOfN(Guide):
         if shaper is not None and strength is None:
             raise SRSError("a shaper changes nothing when the best response is kept: give a strength too")
         self.reward, self.samples, self.guide = as_reward(reward), samples, guide or Guide()
-        self.shaper, self.strength, self.shares_rows = shaper or Vanilla(), strength, self.guide.shares_rows
-
-    @property
-    def refills_rows(self) -> bool:
-        return type(self).token_sampler is BestOfN.token_sampler and self.guide.refills_rows
+        self.shaper, self.strength = shaper or Vanilla(), strength
+        self.shares_rows = self.shares_rows and self.guide.shares_rows
 
     def fits(self, prompt: Prompt, new_tokens: int) -> bool:
         return self.reward.fits(prompt, new_tokens) and self.guide.fits(prompt, new_tokens)
 
+    def prepared(self, policy: Policy) -> Policy:
+        return self.guide.prepared(policy)
+
     def token_sampler(self, context: DecodeContext) -> TokenSampler:
-        self.reward.pair_with(context.policy.detokenizer)
         return self.guide.token_sampler(context)
 
     def weights(self, rewards: Tensor) -> Tensor:
-        """The chance that each response is chosen, from rewards of shape (..., N)."""
+        """The probability that each response is chosen, from rewards of shape (..., N)."""
         if self.strength is None:
             return one_hot(rewards.argmax(-1), rewards.shape[-1]).double()
         return (self.strength * self.shaper(rewards.double(), self.strength)).softmax(-1)
@@ -86,8 +88,9 @@ class BestOfN(Guide):
             stream = np.random.default_rng(seed_from("choice", seed, prompt.id, repeats[prompt.id]))
             repeats[prompt.id] += 1
             response = group[stream.choice(self.samples, p=weights.numpy())]
-            if response.kl is not None:
-                steering = weights @ weights.new_tensor([each.log_ratio for each in group])
-                response = replace(response, kl=float(self.choice_kl(weights) + steering), log_ratio=None)
-            chosen.append(response)
+            log_ratios, kl = [each.log_ratio for each in group], None
+            if None not in log_ratios:  # the KL of the choice, and that of the guide which steered the samples
+                kl = float(self.choice_kl(weights) + weights @ weights.new_tensor(log_ratios))
+            is_bound = kl is not None and (response.kl_is_bound or (self.strength is None and self.samples > 1))
+            chosen.append(replace(response, kl=kl, kl_is_bound=is_bound, log_ratio=None))
         return chosen

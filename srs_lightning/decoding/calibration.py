@@ -36,12 +36,19 @@ class OutOfReachError(SRSError):
         elif has_inner_guide:
             cause = f"the samples of its guide spend {kl:.3g} before one is chosen. Calibrate that guide to less first"
         else:
-            cause = f"sampling from its candidates or its top_k and top_p alone spends {kl:.3g}"
+            cause = f"sampling with top_k and top_p alone spends {kl:.3g}"
         super().__init__(f"no strength spends {budget:g} nats a token: {cause}")
         self.budget, self.strength, self.kl, self._has_inner_guide = budget, strength, kl, has_inner_guide
 
     def __reduce__(self) -> tuple:
         return type(self), (self.budget, self.strength, self.kl, self._has_inner_guide)
+
+
+class UnknownKLError(SRSError):
+    """A guide's KL is needed, and it has none."""
+
+    def __init__(self, message: str = "the guide forces tokens and states no KL, so it cannot be calibrated") -> None:
+        super().__init__(message)
 
 
 def calibrate(
@@ -54,12 +61,12 @@ def calibrate(
     Args:
         policy: The language model.
         prompts: Validation prompts.
-        guide: Steer, ARGS, CD, or a BestOfN whose soft choice is to be calibrated. It is left as it is.
+        guide: A guide with a strength, or a BestOfN whose soft choice is to be calibrated. It is left as it is.
         kl: The budget: the KL from the base policy, summed over all steps and divided by their number.
         **decoding: The options of `generate` that the guide will be used with, such as `sample` and `max_new_tokens`.
     """
     if not isinstance(guide, Guide):
-        raise SRSError("calibrate takes a Policy, then the prompts, then Steer, ARGS, CD or BestOfN")
+        raise SRSError("calibrate takes a Policy, then the prompts, then a guide such as Steer, ARGS, CD or BestOfN")
     if not (asked := as_prompts(prompts, decoding.get("continue_reply", False))):
         raise SRSError("calibration needs at least one prompt")
 
@@ -77,6 +84,8 @@ def strength_for(kl: float, tunable: Tunable, spend: Callable[[Tunable], float],
 
 
 def nats_a_token(results: Sequence[Generation]) -> float:
+    if any(result.kl is None for result in results):
+        raise UnknownKLError
     return sum(result.kl or 0.0 for result in results) / sum(len(result.token_ids) for result in results)
 
 

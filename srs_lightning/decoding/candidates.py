@@ -69,7 +69,6 @@ class CandidateGuide(Guide, ABC):
     """Scores each of M candidates as log π_base + strength · value."""
 
     strength: float
-    shares_rows = False
 
     def __init__(
         self, strength: float, candidates: int, sample_candidates: bool = False, min_p: float | None = None
@@ -93,12 +92,24 @@ class CandidateGuide(Guide, ABC):
         return _CandidateSampler(context, self)
 
 
+class TruncatedBase(CandidateGuide):
+    """The base policy over another guide's candidates: what that guide is at the strength 0.
+
+    Sampling among M tokens is more fluent than sampling among all, whatever the reward. So this is the fair baseline.
+    """
+
+    def __init__(self, guide: CandidateGuide) -> None:
+        super().__init__(0.0, guide.candidates, guide.sample_candidates, guide.min_p)
+
+    def start(self, policy: Policy, prompts: Sequence[Prompt], new_tokens: int) -> Valuer:
+        return lambda step, look_ahead: Values(*torch.zeros(2, *step.log_probs.shape))
+
+
 class _Proposal(NamedTuple):
-    """The base policy's M candidates a row, their log-probabilities (plain and tempered), and its argmax."""
+    """The base policy's candidates and their log-probabilities, both (rows, M), and its argmax, (rows,)."""
 
     tokens: Tensor
     log_probs: Tensor
-    tempered: Tensor
     first_choice: Tensor
 
 
@@ -158,15 +169,14 @@ class _CandidateSampler(TokenSampler):
     def _propose(self, sequences: list[SequenceState], hidden: Tensor) -> _Proposal:
         logits = self.policy.logits(hidden)
         tokens, log_probs = self._candidates(sequences, logits), logits.log_softmax(-1)
-        tempered = self.tempered(log_probs) if self.params.measure_kl else log_probs
-        return _Proposal(tokens, log_probs.gather(-1, tokens), tempered.gather(-1, tokens), best_token(logits))
+        return _Proposal(tokens, log_probs.gather(-1, tokens), best_token(logits))
 
     def _record_step(
         self, sequences: list[SequenceState], step: Step, proposal: _Proposal, values: Values, choice: Tensor
     ) -> None:
         stats = [_chosen(proposal.log_probs, choice), _chosen(proposal.tokens, choice) != proposal.first_choice]
-        if self.params.measure_kl:  # truncating to M tokens adds KL when sampling, but not when greedy
-            base = proposal.tempered if self.params.sampling else step.log_probs.log_softmax(-1)
+        if self.params.measure_kl:
+            base = self.tempered(step.log_probs.log_softmax(-1))  # the base policy over the same candidates
             stats += self.kl_and_log_ratio(self._scores(step.log_probs, values.shaped), base, choice)
         self.record(sequences, stats)
         if self.params.explain:

@@ -1,5 +1,6 @@
 """The decoding loop: a queue of prompts, from their tokens to finished responses, with continuous batching."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Sequence
 
@@ -7,11 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from srs_lightning.decoding.guide import Guide
-from srs_lightning.decoding.sequences import Choices, Generation, Request, SamplingParams, SequenceState
-from srs_lightning.decoding.token_sampler import DecodeContext
+from srs_lightning.decoding.guide import Guide, held_by
+from srs_lightning.decoding.sequences import Choices, DecodeContext, Generation, Request, SamplingParams, SequenceState
+from srs_lightning.decoding.sequences import stop_index as stop_index
 from srs_lightning.engine.transfers import upload
 from srs_lightning.models.policy import Policy
+from srs_lightning.rewards.reward import Reward
 
 _SPARE_SLOTS = 16  # for one step's candidates
 
@@ -29,6 +31,8 @@ def decode(
 
     The KV cache has so many `rows`. Further requests wait, and each takes over a row whose responses have ended.
     """
+    for reward in held_by(guide, Reward):
+        reward.pair_with(policy.detokenizer)
     return _Batch(policy, guide, params, requests, rows).run(on_finish)
 
 
@@ -36,11 +40,11 @@ class _Batch:
     def __init__(
         self, policy: Policy, guide: Guide, params: SamplingParams, requests: Sequence[Request], rows: int
     ) -> None:
-        self.policy, self.params, self.waiting = policy, params, deque(requests)
-        self.stop = (*params.stop, *policy.stop_strings)
+        self.params, self.waiting = params, deque(requests)
         reserve = params.max_new_tokens * max(len(request.seeds) for request in requests) + _SPARE_SLOTS
         self.runner, self.in_rows = policy.backbone.runner(rows, reserve), list(requests[:rows])
-        self.token_sampler = guide.token_sampler(DecodeContext(policy, params, self.in_rows, self.runner))
+        self.context = DecodeContext(policy, params, self.in_rows, self.runner)
+        self.token_sampler = guide.token_sampler(self.context)
         self.sequences: list[list[SequenceState]] = []  # each request's, in order
 
     def run(self, on_finish: Callable[[Request], None]) -> list[list[Generation]]:
@@ -82,28 +86,22 @@ class _Batch:
         return admitted
 
     def _read(self, sequences: list[SequenceState]) -> Tensor:
-        return self.runner.read(self.token_sampler.trees(sequences))
+        return self.token_sampler.read(sequences)
 
     def _append(self, sequence: SequenceState, token: int) -> bool:
         """Append a token. Returns whether the response continues."""
         result = sequence.result
         result.token_ids.append(token)
-        result.finished = token in self.policy.detokenizer.end_tokens or (
-            bool(self.stop) and stop_index(self.policy.detokenizer.text(result.token_ids), self.stop) is not None
-        )
+        result.finished = self.context.has_ended(result.token_ids)
         return not result.finished and len(result.token_ids) < self.params.max_new_tokens
 
     def _finish(self, sequence: SequenceState) -> Generation:
-        text = self.policy.detokenizer.text(sequence.result.token_ids)
-        sequence.result.text = text[: stop_index(text, self.stop)]
+        result = sequence.result
+        result.text = self.context.text(result.token_ids)
+        result.kl, result.log_ratio = (None if x is None or math.isnan(x) else x for x in (result.kl, result.log_ratio))
         if self.params.keep_states:
-            sequence.result.states = torch.stack(sequence.states).cpu()
+            result.states = torch.stack(sequence.states).cpu()
         if sequence.first_state is not None:
             likely, chances = (torch.stack(column).cpu() for column in zip(*sequence.choices, strict=True))
-            sequence.result.choices = Choices(sequence.first_state.cpu(), likely, chances)
-        return sequence.result
-
-
-def stop_index(text: str, stop: Sequence[str]) -> int | None:
-    """Where the first of the stop strings begins, if the text has any."""
-    return min((text.index(string) for string in stop if string in text), default=None)
+            result.choices = Choices(sequence.first_state.cpu(), likely, chances)
+        return result

@@ -1,13 +1,18 @@
 """Decoding's data types: requests, sampling parameters, sequence state and generations."""
 
+import math
+from collections import deque
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from srs_lightning.decoding.sampling import Sampling
+from srs_lightning.decoding.sampling import Sampling, best_token
+from srs_lightning.engine.tree import ModelRunner
 from srs_lightning.errors import SRSError, require_positive
+from srs_lightning.models.policy import Policy
 from srs_lightning.prompts.prompt import Prompt
 
 
@@ -62,8 +67,10 @@ class Generation:
         departures: Those steps in detail, if they were asked for.
         states: The policy's last hidden state at each token, if they were asked for.
         kl: If it was asked for, the sum of each step's KL from the base policy at the same temperature, in nats.
-            Greedy steps count the softmax of their scores, against the base policy over the same candidates.
-        log_ratio: With `kl`, log π(response) − log π_base(response).
+            Greedy steps count the softmax of their scores. ARGS and CD are set against the base policy over the same
+            candidates. It is None if the guide forced tokens and stated no KL for them.
+        log_ratio: With `kl`, log π(response) − log π_base(response), where that is known.
+        kl_is_bound: Whether `kl` is only an upper bound.
         choices: Internal to Steer's rollouts.
     """
 
@@ -76,6 +83,7 @@ class Generation:
     states: Tensor | None = field(default=None, repr=False, compare=False)
     kl: float | None = field(default=None, repr=False)
     log_ratio: float | None = field(default=None, repr=False)
+    kl_is_bound: bool = field(default=False, repr=False)
     choices: Choices | None = field(default=None, repr=False, compare=False)
 
     @property
@@ -106,6 +114,10 @@ class SamplingParams:
         if not all(self.stop):
             raise SRSError("a stop string is empty")
 
+    def draw(self, scores: Tensor, streams: Sequence[np.random.Generator]) -> Tensor:
+        """One index for each row of `scores`, each from that row's random stream: (rows,)."""
+        return self.sampling.draw(scores, streams) if self.sampling else best_token(scores)
+
     def identity(self) -> dict[str, Any]:
         """The fields that go into cache keys. Those that are left out change no response."""
         return {name: value for name, value in asdict(self).items() if name not in ("measure_kl", "keep_choices")}
@@ -121,20 +133,68 @@ class Request(NamedTuple):
 
 @dataclass
 class SequenceState:
-    """An unfinished response: its KV cache row, its branch in that row, and its random stream."""
+    """An unfinished response.
+
+    Attributes:
+        row: Its row of the KV cache.
+        sample: Its branch in that row.
+        stream: Its random numbers, which do not depend on the batch.
+        result: The response so far, in `token_ids`.
+        forced: The tokens that its guide has chosen already, and that come next.
+        states_ahead: The hidden states that the last look-ahead computed, by the tokens of the longer response.
+    """
 
     row: int
     sample: int
     stream: np.random.Generator
     result: Generation = field(default_factory=Generation)
     states: list[Tensor] = field(default_factory=list)
+    forced: deque[int] = field(default_factory=deque)
+    states_ahead: dict[tuple[int, ...], Tensor] = field(default_factory=dict)
     first_state: Tensor | None = None
     choices: list[tuple[Tensor, Tensor]] = field(default_factory=list)
 
     def note(self, log_prob: float, deviates: bool, kl: float | None = None, log_ratio: float = 0.0) -> None:
         """Record the next token's statistics against the base policy."""
-        result = self.result
-        result.log_probs.append(log_prob)
-        result.deviations += deviates
+        self.result.log_probs.append(log_prob)
+        self.result.deviations += deviates
         if kl is not None:
-            result.kl, result.log_ratio = (result.kl or 0.0) + kl, (result.log_ratio or 0.0) + log_ratio
+            self.add_kl(kl, log_ratio)
+
+    def add_kl(self, kl: float = math.nan, log_ratio: float = math.nan) -> None:
+        """NaN stands for a term that is not known, and so makes the sum unknown."""
+        result = self.result
+        result.kl, result.log_ratio = (result.kl or 0.0) + kl, (result.log_ratio or 0.0) + log_ratio
+
+
+class DecodeContext(NamedTuple):
+    """What a token sampler needs for one batch. `runner` holds the policy's KV cache, with a row for each request."""
+
+    policy: Policy
+    params: SamplingParams
+    requests: Sequence[Request]
+    runner: ModelRunner
+
+    def tokens_of(self, sequence: SequenceState) -> list[int]:
+        """Its prompt and its response so far."""
+        return self.requests[sequence.row].tokens + sequence.result.token_ids
+
+    def has_ended(self, response: list[int]) -> bool:
+        """Whether a response has reached an end token or a stop string."""
+        detokenizer = self.policy.detokenizer
+        if response[-1] in detokenizer.end_tokens:
+            return True
+        return bool(self._stop) and stop_index(detokenizer.text(response), self._stop) is not None
+
+    def text(self, response: list[int]) -> str:
+        text = self.policy.detokenizer.text(response)
+        return text[: stop_index(text, self._stop)]
+
+    @property
+    def _stop(self) -> tuple[str, ...]:
+        return (*self.params.stop, *self.policy.stop_strings)
+
+
+def stop_index(text: str, stop: Sequence[str]) -> int | None:
+    """Where the first of the stop strings begins, if the text has any."""
+    return min((text.index(string) for string in stop if string in text), default=None)

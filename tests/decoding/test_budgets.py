@@ -89,8 +89,9 @@ def test_a_sampled_guides_kl_is_that_of_all_its_responses(policy, q):
         logits = policy.model.lm_head(oracles.last_state(policy.model, context + so_far))
         probabilities, tokens = logits.softmax(-1).topk(3)
         values = torch.cat([q(oracles.last_state(policy.model, [*context, *so_far, t])) for t in tokens.tolist()])
-        steps = zip(tokens.tolist(), tilted_policy(probabilities, values, 2).tolist(), probabilities, strict=True)
-        return {k: v for t, p, b in steps for k, v in responses([*so_far, t], ours * p, base * float(b)).items()}
+        tilted, truncated = tilted_policy(probabilities, values, 2), probabilities / probabilities.sum()
+        steps = zip(tokens.tolist(), tilted.tolist(), truncated.tolist(), strict=True)
+        return {k: v for t, p, b in steps for k, v in responses([*so_far, t], ours * p, base * b).items()}
 
     exact = responses([], 1.0, 1.0)
     results = generate(policy, ["Hi"] * 400, CD(q, 2, 3), 3, 400, sample=True, measure_kl=True)
@@ -102,9 +103,10 @@ def test_a_sampled_guides_kl_is_that_of_all_its_responses(policy, q):
     assert abs(spent.mean() - truth) < 4 * spent.std() / 20 < 0.1 * truth
 
 
-def test_greedy_guides_spend_nothing_at_strength_zero(policy, q):
+@pytest.mark.parametrize("options", [{}, {"sample": True, "temperature": 0.7}])
+def test_guides_spend_nothing_at_strength_zero(policy, q, options):
     for guide in (None, CD(q, 0), ARGS(length, SRS(), 0, min_p=0.3), random_steer(policy, 0)):
-        assert max(result.kl for result in generate(policy, PROMPTS, guide, 4, measure_kl=True)) < 1e-4
+        assert max(result.kl for result in generate(policy, PROMPTS, guide, 4, measure_kl=True, **options)) < 1e-4
 
 
 def test_the_bound_of_best_of_n_holds_and_is_tight_on_many_outcomes():
@@ -136,8 +138,8 @@ def test_a_budget_out_of_reach_names_the_nearest(policy, q):
         find_strength(lambda strength: strength / (1 + strength), 2)
     with pytest.raises(SRSError, match="spends is 0,"):
         calibrate(policy, "Hi", ARGS(lambda prompts, texts: [1.0] * len(texts)), max_new_tokens=2)
-    with pytest.raises(SRSError, match=r"candidates .* alone spends"):
-        calibrate(policy, "Hi", CD(q, candidates=2), kl=0.01, sample=True, max_new_tokens=2)
+    with pytest.raises(SRSError, match="top_p alone spends"):
+        calibrate(policy, "Hi", CD(q), kl=0.01, sample=True, top_k=2, max_new_tokens=2)
     with pytest.raises(SRSError, match="the samples of its guide spend") as refused:
         calibrate(policy, PROMPTS, BestOfN(length, 2, random_steer(policy).at(3)), kl=0.001, max_new_tokens=4)
     assert str(pickle.loads(pickle.dumps(refused.value))) == str(refused.value)

@@ -321,8 +321,8 @@ def test_a_sampler_that_we_did_not_write_keeps_its_prompts_rows(reward):
         def token_sampler(self, context):
             return super().token_sampler(context)
 
-    assert BestOfN(reward).refills_rows
-    assert not any(guide.refills_rows for guide in (Own(), BestOfN(reward, guide=Own()), ARGS(reward)))
+    assert BestOfN(reward).shares_rows
+    assert not any(guide.shares_rows for guide in (Own(), BestOfN(reward, guide=Own()), ARGS(reward)))
 
 
 def test_seeds_and_repeats_give_other_samples(policy):
