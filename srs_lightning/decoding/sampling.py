@@ -53,8 +53,8 @@ class Sampling:
 
     def likeliest(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         """Each row's best tokens, in order, and their probabilities among themselves."""
-        best, tokens = scores.topk(min(_LIKELIEST, scores.shape[-1]))
-        return tokens, self.log_probs(best).exp()
+        tokens = top_tokens(scores, _LIKELIEST)
+        return tokens, self.log_probs(scores.gather(-1, tokens)).exp()
 
     def _filtered(self, scores: Tensor) -> Tensor:
         if self.temperature != 1:
@@ -91,8 +91,23 @@ def best_token(scores: Tensor) -> Tensor:
 
 def top_tokens(logits: Tensor, count: int) -> Tensor:
     """The best tokens of each row, best first. Ties go to the lowest id, as in argmax: bf16 has many ties."""
-    tokens = logits.topk(min(count, logits.shape[-1])).indices.sort().values
+    count = min(count, logits.shape[-1])
+    best, tokens = logits.topk(min(count + 1, logits.shape[-1]))
+    last, tokens = best[:, count - 1 : count], tokens[:, :count]  # (rows, 1), (rows, count)
+    if not logits.is_cpu or torch.compiler.is_compiling():
+        tokens = _with_lowest_tied_ids(logits, last, count)
+    elif (is_tied := (best[:, count:] == last).any(-1)).any():  # finding such rows would make a GPU wait
+        tokens[is_tied] = _with_lowest_tied_ids(logits[is_tied], last[is_tied], count)
+    tokens = tokens.sort().values
     return tokens.gather(-1, logits.gather(-1, tokens).argsort(descending=True, stable=True))
+
+
+def _with_lowest_tied_ids(logits: Tensor, last: Tensor, count: int) -> Tensor:
+    """`count` tokens of each row: all that score above `last`, and the lowest ids of those that equal it."""
+    size = logits.shape[-1]
+    ids = torch.arange(size, dtype=torch.int32, device=logits.device)
+    order = torch.where(logits == last, ids, -1).masked_fill(logits < last, size)
+    return order.topk(count, largest=False, sorted=False).indices
 
 
 def _by_block(values: Tensor, width: int, reduce: Callable[..., Tensor]) -> Tensor:
