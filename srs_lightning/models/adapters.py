@@ -1,5 +1,7 @@
 """PEFT adapters, which stay unmerged: merging would round their small updates away in 16 bits."""
 
+import hashlib
+import re
 import warnings
 from collections.abc import Mapping
 from importlib.util import find_spec
@@ -8,11 +10,15 @@ from typing import Any
 
 from srs_lightning.errors import SRSError
 from srs_lightning.files import digest
-from srs_lightning.models.folder import Folder, hash_file, tensor_shapes
+from srs_lightning.models.folder import Folder, tensor_shapes
 
 CONFIG = "adapter_config.json"
 
 _INCIDENTAL = ("base_model_name_or_path", "revision", "peft_version", "inference_mode", "auto_mapping")
+# Where peft keeps a module's own weights inside the wrappers that it puts around it.
+_WRAPPERS = re.compile(r"\.(base_layer|token_adapter|original_module|modules_to_save)(?=\.)")
+# Second copies in an adapter's file: of a whole module that was resized, and of the token rows of a tied output layer.
+_COPIES = re.compile(r"\.(original_module|modules_to_save)\.|\.trainable_tokens_delta$")
 
 
 class Adapter:
@@ -26,7 +32,9 @@ class Adapter:
     def fingerprint(self) -> str:
         # peft writes its sets of module names in any order.
         settings = {k: sorted(v, key=str) if isinstance(v, list) else v for k, v in self.settings.items()}
-        return digest({k: v for k, v in settings.items() if k not in _INCIDENTAL}, hash_file(self.file, whole=True))
+        with self.file.open("rb") as file:  # stored heads name an adapter by its size and its bytes together
+            weights = hashlib.file_digest(file, lambda: hashlib.sha256(str(self.file.stat().st_size).encode()))
+        return digest({k: v for k, v in settings.items() if k not in _INCIDENTAL}, weights.hexdigest())
 
     def apply(self, model: Any, account: dict[str, Any]) -> dict[str, Any]:
         """Put the adapter into `model`. Returns the account of missing and unexpected weights for both together."""
@@ -36,16 +44,16 @@ class Adapter:
         config.inference_mode = True
         if config.task_type != "SEQ_CLS" or model.can_generate():  # whose wrapper alone adds weights: the head's
             config.task_type = None
-        shapes = {name_in_model(name): shape for name, shape in tensor_shapes(self.file).items()}
-        _resize_embeddings(model, shapes)
+        saved = {name_in_model(name): shape for name, shape in tensor_shapes(self.file).items()}
+        shapes = {_WRAPPERS.sub("", name): shape for name, shape in saved.items() if not _COPIES.search(name)}
+        not_saved = _resize_embeddings(model, shapes)
         with warnings.catch_warnings(action="ignore"):  # of the weights that the account names too
             loaded = get_peft_model(model, config).load_adapter(str(self.file.parent), "default", torch_device="cpu")
         unwrap_saved_modules(model)
         unknown = {name for name in shapes if not _has_module(model, name.rpartition(".")[0])}
-        return {
-            "missing_keys": {*account["missing_keys"] - shapes.keys(), *map(name_in_model, loaded.missing_keys)},
-            "unexpected_keys": {*account["unexpected_keys"], *map(name_in_model, loaded.unexpected_keys), *unknown},
-        }
+        unread = {name_in_model(name) for name in loaded.unexpected_keys if not _COPIES.search(name)}
+        missing = {*account["missing_keys"] - shapes.keys(), *map(name_in_model, loaded.missing_keys), *not_saved}
+        return {"missing_keys": missing, "unexpected_keys": {*account["unexpected_keys"], *unread, *unknown}}
 
 
 def name_in_model(saved_name: str) -> str:
@@ -75,10 +83,13 @@ def _has_module(model: Any, name: str) -> bool:
         return False
 
 
-def _resize_embeddings(model: Any, shapes: dict[str, tuple[int, ...]]) -> None:
-    """An adapter that was trained with further tokens brings all the embeddings."""
+def _resize_embeddings(model: Any, shapes: dict[str, tuple[int, ...]]) -> set[str]:
+    """Make room for the tokens that an adapter added. Returns the weights that grew but are not in the adapter."""
     embeddings = model.get_input_embeddings()
     name = next(name for name, module in model.named_modules() if module is embeddings)
-    saved = shapes.get(f"{name}.weight") or shapes.get(f"{name}.base_layer.weight")
-    if saved and saved[0] != embeddings.weight.shape[0]:
-        model.resize_token_embeddings(saved[0], mean_resizing=False)
+    saved = shapes.get(f"{name}.weight")
+    if not saved or saved[0] == embeddings.weight.shape[0]:
+        return set()
+    before = {name: len(weight) for name, weight in model.named_parameters() if weight.ndim}  # tied ones come once
+    model.resize_token_embeddings(saved[0], mean_resizing=False)
+    return {name for name, rows in before.items() if len(model.get_parameter(name)) > rows} - shapes.keys()

@@ -1,17 +1,16 @@
 """A sentence encoder, for coherence: the cosine similarity of a prompt's embedding and its response's."""
 
-import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import torch
-from huggingface_hub import hf_hub_download
-from huggingface_hub.errors import EntryNotFoundError
 
 from srs_lightning.engine.memory import free_memory
 from srs_lightning.errors import SRSError, first_line
-from srs_lightning.models.folder import expanded, files_digest
+from srs_lightning.models.folder import Folder, expanded, files_digest
+from srs_lightning.models.loading import local_device
 
 if TYPE_CHECKING:
     from sentence_transformers import SentenceTransformer
@@ -35,13 +34,14 @@ class Embedder:
 
     Args:
         name: A hub id or a folder.
-        device: Where it runs. By default sentence-transformers picks the best one there is.
+        device: Where it runs. By default the rank's own device.
     """
 
     def __init__(self, name: str | Path, device: str | torch.device | None = None) -> None:
         self.name = expanded(name)
-        self.device = device
-        self._kind = _kind_of(self.name)
+        self.device, self._default_device = device, local_device()
+        self._folder = Folder(self.name, "embedder")
+        self._kind = _kind_of(self._folder)
         self._model: SentenceTransformer | None = None
         self._latest: dict[str, torch.Tensor] = {}  # the last call's embeddings, since the next often has its prompts
 
@@ -53,13 +53,19 @@ class Embedder:
     @property
     def label(self) -> str:
         """The name to show beside the figures."""
-        origin = _origin(self.name) if self._kind == "other" else None
-        return (origin or _short_name(self.name)) + _REMARKS.get(self._kind, "")
+        return _short_name(self.name) + _REMARKS.get(self._kind, "")
 
     def identity(self) -> list[str]:
-        """All that determines the figures. A hub model goes by its name."""
-        folder = Path(self.name)
-        return [self._kind, files_digest(sorted(folder.rglob("*.*"))) if folder.is_dir() else self.name]
+        """All that determines the figures. A hub model goes by its commit."""
+        if (folder := Path(self.name)).is_dir():
+            return [self._kind, files_digest(sorted(folder.rglob("*.*")))]
+        return [self._kind, self.name, str(self._folder.revision)]
+
+    def place(self, device: torch.device) -> None:
+        """Run on `device`, unless it was given a device of its own."""
+        self._default_device = device
+        if self.device is None and self._model is not None and self._model.device != device:
+            self.release()
 
     def coherence(self, prompt_texts: Sequence[str], responses: Sequence[str]) -> list[float]:
         """One cosine similarity for each prompt and its response."""
@@ -85,24 +91,30 @@ class Embedder:
     def _load(self) -> "SentenceTransformer":
         from sentence_transformers import SentenceTransformer  # takes seconds, which a run without coherence saves
 
-        device = None if self.device is None else str(self.device)
+        device, revision = str(self.device or self._default_device), self._folder.revision
         try:
             if self.is_simcse:
-                modules = _simcse_modules(self.name, use_pooler=self._kind != "unsupervised")
+                modules = _simcse_modules(self.name, revision, use_pooler=self._kind != "unsupervised")
                 return SentenceTransformer(modules=modules, device=device)
-            return SentenceTransformer(self.name, device=device)
+            modules_file: Any = self._folder.json("modules.json")
+            if any(not module["type"].startswith("sentence_transformers.") for module in modules_file):
+                raise SRSError(
+                    "it names code of its own, which is never run"
+                )  # whatever the library's version would do
+            return SentenceTransformer(self.name, device=device, revision=revision)
         except Exception as error:  # broken files surface as many types, from several libraries
             raise SRSError(f"cannot load the embedder {self.name}: {first_line(error)}") from error
 
 
-def _simcse_modules(name: str, use_pooler: bool) -> list[torch.nn.Module]:
+def _simcse_modules(name: str, revision: str | None, use_pooler: bool) -> list[torch.nn.Module]:
     from sentence_transformers.base.modules import Transformer
     from sentence_transformers.sentence_transformer.modules import Pooling
 
-    _require_weights(name, use_pooler)
+    _require_weights(name, revision, use_pooler)
     output = "pooler_output" if use_pooler else "last_hidden_state"
     encoder = Transformer(
         name,
+        model_kwargs={"revision": revision},
         max_seq_length=SIMCSE_MAX_TOKENS,
         modality_config={"text": {"method": "forward", "method_output_name": output}},
         module_output_name="sentence_embedding" if use_pooler else "token_embeddings",
@@ -110,11 +122,11 @@ def _simcse_modules(name: str, use_pooler: bool) -> list[torch.nn.Module]:
     return [encoder] if use_pooler else [encoder, Pooling(encoder.get_embedding_dimension(), "cls")]
 
 
-def _require_weights(name: str, use_pooler: bool) -> None:
+def _require_weights(name: str, revision: str | None, use_pooler: bool) -> None:
     """transformers fills in missing weights at random, and sentence-transformers does not pass that news on."""
     from transformers import AutoModel
 
-    model, report = AutoModel.from_pretrained(name, output_loading_info=True)
+    model, report = AutoModel.from_pretrained(name, revision=revision, output_loading_info=True)
     missing_pooler = {key for key in report["missing_keys"] if key.startswith("pooler.")}
     if use_pooler and (missing_pooler or getattr(model, "pooler", None) is None):
         raise SRSError("it has no pooler weights, so it is not supervised SimCSE. Save it with sentence-transformers")
@@ -122,35 +134,19 @@ def _require_weights(name: str, use_pooler: bool) -> None:
         raise SRSError(f"it lacks {len(missing)} weights, such as {min(missing)}")
 
 
-def _kind_of(name: str) -> _Kind:
-    has_own_pooling = _has_file(name, "modules.json")
-    if not has_own_pooling and not _has_file(name, "config.json"):
+def _kind_of(folder: Folder) -> _Kind:
+    name, found = folder.name, None
+    with suppress(OSError, ValueError):
+        found = folder.find("modules.json", "config.json")
+    if found is None:
         raise SRSError(f"cannot find the embedder {name}: it is not a model's folder, nor a hub model within reach")
+    has_own_pooling = found.name == "modules.json"
     words = _short_name(name).lower().replace("_", "-")
     if "unsup-simcse" in words:
         return "unsupervised"
     if "sup-simcse" in words:
         return "supervised"
     return "other" if has_own_pooling else "assumed"
-
-
-def _has_file(name: str, file: str) -> bool:
-    if Path(name).is_dir():
-        return (Path(name) / file).is_file()
-    try:
-        hf_hub_download(name, file)
-    except EntryNotFoundError:
-        return False
-    except (OSError, ValueError) as error:
-        raise SRSError(f"cannot find the embedder {name}: it is not a folder, nor a hub model within reach") from error
-    return True
-
-
-def _origin(name: str) -> str | None:
-    """A copy of a hub model may sit in a folder of any name, but its card's title still names it."""
-    card = Path(name) / "README.md"
-    title = re.search(r"^# (\S+)$", card.read_text(errors="replace"), re.MULTILINE) if card.is_file() else None
-    return title[1] if title else None
 
 
 def _short_name(name: str) -> str:

@@ -2,23 +2,30 @@
 
 import hashlib
 import json
+import logging
+import re
+import time
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from huggingface_hub import get_cached_repo_tree, try_to_load_from_cache
+from huggingface_hub import get_cached_repo_tree, resolve_revision, try_to_load_from_cache
 from huggingface_hub.errors import CachedRepoTreeNotFoundError
 from safetensors import safe_open
 from torch import Tensor
 from transformers.modeling_utils import load_state_dict
-from transformers.utils import cached_file, resolve_revision
+from transformers.utils import cached_file
 
 from srs_lightning.errors import SRSError
-from srs_lightning.files import digest
+from srs_lightning.files import digest, user_cache, write_atomically
+
+log = logging.getLogger(__name__)
 
 _WEIGHT_FILES = ("model.safetensors", "pytorch_model.bin")
-_HASHED_BLOCKS, _BLOCK_BYTES = 1024, 65536
+_SAMPLED_BLOCKS, _BLOCK_BYTES = 1024, 65536
+_LARGE_BYTES = 64 << 20
+_SHA256, _COMMIT = re.compile("[0-9a-f]{64}"), re.compile("[0-9a-f]{40}")
 
 
 class Folder:
@@ -29,7 +36,10 @@ class Folder:
     @cached_property
     def revision(self) -> str | None:
         """Pinned to one commit, so that all files belong together and the hub is not asked about cached ones."""
-        return resolve_revision(self.name, self._revision)
+        if not Path(self.name).exists():
+            with suppress(Exception):  # fetching a file then fails too, and transformers says better why
+                return resolve_revision(self.name, revision=self._revision).resolved
+        return self._revision
 
     def find(self, *filenames: str) -> Path | None:
         """The first of these files that is there."""
@@ -46,9 +56,9 @@ class Folder:
     @cached_property
     def _listed(self) -> set[str] | None:
         """The pinned commit's files, if the hub's cache lists them. Asking for a missing one costs a round trip."""
-        if commit := getattr(self.revision, "resolved", None):
+        if _COMMIT.fullmatch(self.revision or "") and not Path(self.name).exists():
             with suppress(CachedRepoTreeNotFoundError):
-                return {file.path for file in get_cached_repo_tree(self.name, revision=commit)}
+                return {file.path for file in get_cached_repo_tree(self.name, revision=self.revision)}
         return None
 
     def file(self, *filenames: str) -> Path:
@@ -70,10 +80,14 @@ class Folder:
                 return index["weight_map"]
         return {}
 
+    @property
+    def shard_names(self) -> list[str]:
+        return sorted(set(self.weight_map.values()))
+
     def weight_files(self) -> list[Path]:
         if not self.weight_map:
             raise SRSError(f"the {self._role} {self.name!r} has no weights")
-        return [self.file(part) for part in sorted(set(self.weight_map.values()))]
+        return [self.file(part) for part in self.shard_names]
 
 
 def local_weight_files(name: str) -> list[Path]:
@@ -109,30 +123,41 @@ def require_location(name: str, role: str, filename: str = "config.json") -> Non
         raise SRSError(f"cannot load the {role} {name!r}: no such folder")
 
 
-def files_digest(paths: list[Path]) -> str:
-    """Names files by their contents. One above 64 MB is sampled at even steps."""
-    return digest([hash_file(path) for path in paths if path.is_file()])
+def files_digest(paths: list[Path], sampled: bool = False) -> str:
+    """Names files by their contents."""
+    return digest([hash_file(path, sampled) for path in paths if path.is_file()])
 
 
-def hash_file(path: Path, whole: bool = False) -> str:
+def hash_file(path: Path, sampled: bool = False) -> str:
+    """A digest of every byte, or with `sampled` of about 64 MB at even steps.
+
+    Heads and stores that earlier releases wrote name their policy by the sampled one. Nothing new should.
+    """
     size = path.stat().st_size
+    if size > _LARGE_BYTES and not sampled:
+        return _sha256_of_large_file(path)
     content = hashlib.sha256(str(size).encode())
     with path.open("rb") as file:
-        for offset in range(0, size, _BLOCK_BYTES) if whole else _hashed_offsets(size):
+        for offset in range(0, size, max(_BLOCK_BYTES, size // _SAMPLED_BLOCKS)):
             file.seek(offset)
             content.update(file.read(_BLOCK_BYTES))
     return content.hexdigest()
 
 
-def hash_misses(path: Path, name: str) -> bool:
-    """Whether the samples of a large safetensors file all fall outside this tensor."""
-    if path.suffix != ".safetensors":
-        return False
+def _sha256_of_large_file(path: Path) -> str:
+    """The hub's cache names a file by it. Any other file is read once, and again whenever it has been written to."""
+    target = path.readlink() if path.is_symlink() else path
+    if target.parent.name == "blobs" and _SHA256.fullmatch(target.name):
+        return target.name
+    stat = path.stat()  # unlike the time of modification, the time of change cannot be set back
+    record = user_cache() / "digests" / digest(str(path.resolve()), stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)
+    with suppress(OSError):
+        return record.read_text()
+    log.info("Taking the fingerprint of %s (once)", path)
+    is_settled = time.time() - stat.st_ctime > 2  # on a coarse clock, a further write could get the same time
     with path.open("rb") as file:
-        length = int.from_bytes(file.read(8), "little")
-        start, stop = (8 + length + offset for offset in json.loads(file.read(length))[name]["data_offsets"])
-    return not any(start - _BLOCK_BYTES < offset < stop for offset in _hashed_offsets(path.stat().st_size))
-
-
-def _hashed_offsets(size: int) -> range:
-    return range(0, size, max(_BLOCK_BYTES, size // _HASHED_BLOCKS))
+        found = hashlib.file_digest(file, "sha256").hexdigest()
+    if is_settled:
+        with suppress(SRSError):  # a cache that cannot be written to costs only time
+            write_atomically(record, found)
+    return found

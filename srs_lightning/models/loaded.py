@@ -15,6 +15,7 @@ from transformers import AutoTokenizer, PreTrainedModel, PreTrainedTokenizerBase
 from transformers.core_model_loading import revert_weight_conversion
 from transformers.modeling_utils import load_state_dict
 
+from srs_lightning.engine.prepacking import module_version
 from srs_lightning.errors import SRSError, first_line
 from srs_lightning.files import digest
 from srs_lightning.models import adapters
@@ -23,7 +24,7 @@ from srs_lightning.models.loading import LoadOptions
 from srs_lightning.models.pretrained import Pretrained
 from srs_lightning.models.source import BESIDE_THE_TEXT, CRITIC, ModelSource, tokenizer_digest
 
-_HASHED_NUMBERS = 1 << 16  # of each tensor
+_SAMPLED_NUMBERS = 1 << 16  # of each tensor, in the fingerprints of earlier releases
 
 
 def open_model(model: Any, role: str, options: LoadOptions, tokenizer: Any = None) -> ModelSource:
@@ -49,10 +50,9 @@ class Loaded(ModelSource):
         if given := [f.name for f in fields(options) if f.name != "compile" and getattr(options, f.name) != f.default]:
             raise SRSError(f"{given[0]} says how to load a model, but this {role} is loaded already")
         self.model = model if isinstance(model, PreTrainedModel) else model.get_base_model()
-        self._adapters = getattr(model, "peft_config", {})
         self.role, self.options, self.config = role, options, self.model.config
         self.name, self.default_device = self.model.name_or_path or type(self.model).__name__, self.model.device
-        for settings in self._adapters.values():
+        for settings in getattr(model, "peft_config", {}).values():
             adapters.require_in_layers(vars(settings), f"the {role} {self.name!r}")
         self.tokenizer = tokenizer if isinstance(tokenizer, PreTrainedTokenizerBase) else self._tokenizer(tokenizer)
         self._seen, self._fingerprints = self._state(), dict[int, str]()
@@ -69,20 +69,16 @@ class Loaded(ModelSource):
     def fingerprint(self) -> str:
         """That of the files it came from while it equals them, so that the heads trained on those still fit."""
         if (state := self._state()) not in self._fingerprints:
-            found = self.fingerprint_of_files(exactly=True) or fingerprint_of_tensors(
-                self.model, self._adapters_in_use()
-            )
+            paths = self._equal_files()
+            found = files_digest(paths) if paths else tensors_digest(self.model)
             if found is None:
                 raise SRSError(f"the {self.role} {self.name!r} has offloaded weights: give its folder and a device_map")
             self._fingerprints = {state: found}
         return self._fingerprints[state]
 
-    def fingerprint_of_files(self, exactly: bool) -> str | None:
-        """None unless it equals the files that it came from. `exactly` wants them to hold just its own names."""
-        with suppress(Exception):  # files that cannot be found, read or compared are not this model's
-            if self._equals(paths := local_weight_files(self.name), exactly):
-                return files_digest(paths)
-        return None
+    @property
+    def sampled_fingerprint(self) -> str | None:
+        return files_digest(paths, sampled=True) if (paths := self._equal_files()) else None
 
     def identity(self) -> dict[str, Any]:
         config = {k: str(v) for k, v in self.config.to_dict().items() if k not in ("_name_or_path", "use_cache")}
@@ -127,25 +123,30 @@ class Loaded(ModelSource):
         return list(chain(self.model.parameters(), self.model.buffers()))
 
     def _state(self) -> int:
-        """Changes when the owner trains or moves the model, or switches its adapters."""
-        weights = tuple((w.data_ptr(), 0 if w.is_inference() else w._version) for w in self.model.parameters())
-        return hash((weights, self._adapters_in_use()))
+        """Changes when the owner trains or moves the model, or switches its adapters.
 
-    def _adapters_in_use(self) -> str:
-        layers = (layer for layer in self.model.modules() if hasattr(layer, "base_layer")) if self._adapters else ()
-        return str([(each.active_adapters, each.disable_adapters, getattr(each, "scaling", 1)) for each in layers])
+        It reads every weight, since neither a fused optimizer nor a write through `.data` raises a tensor's version.
+        """
+        plain = [tensor for tensor in self._tensors() if type(tensor) in (Tensor, nn.Parameter) and not tensor.is_meta]
+        checksums = [_checksum(tensor) for tensor in plain]
+        return hash((*module_version(self.model), *map(int, checksums), _adapters_in_use(self.model)))
 
-    def _equals(self, paths: list[Path], exactly: bool) -> bool:
-        if exactly and any(path.suffix != ".safetensors" for path in paths):
-            return False
-        ours, buffers = self.model.state_dict(), {buffer.data_ptr() for buffer in self.model.buffers()}
-        if not exactly:  # transformers renames and fuses some tensors as it loads them
-            ours = revert_weight_conversion(self.model, ours)
-        unmatched = {tensor.data_ptr() for tensor in ours.values()} - buffers
+    def _equal_files(self) -> list[Path]:
+        """The files that it was loaded from, if they still hold just its weights. Else none."""
+        with suppress(Exception):  # files that cannot be found, read or compared are not this model's
+            if self._equals(paths := local_weight_files(self.name)):
+                return paths
+        return []
+
+    def _equals(self, paths: list[Path]) -> bool:
+        # transformers renames and fuses some tensors as it loads them.
+        ours = revert_weight_conversion(self.model, self.model.state_dict())
+        unmatched = {tensor.data_ptr() for tensor in ours.values()}
+        unmatched -= {buffer.data_ptr() for buffer in self.model.buffers()}
         for path in paths:
             for name, tensor in load_state_dict(path).items():
-                own = ours.get(name, None if exactly else ours.get(f"{self.model.base_model_prefix}.{name}"))
-                if own is None and not exactly and (BESIDE_THE_TEXT.search(name) or name.startswith(CRITIC)):
+                own = ours.get(name, ours.get(f"{self.model.base_model_prefix}.{name}"))
+                if own is None and (BESIDE_THE_TEXT.search(name) or name.startswith(CRITIC)):
                     continue
                 if own is None or not torch.equal(tensor.to(own), own):
                     return False
@@ -153,12 +154,26 @@ class Loaded(ModelSource):
         return not unmatched
 
 
-def fingerprint_of_tensors(model: Any, adapters_in_use: str = "[]") -> str | None:
-    """None if some are offloaded."""
-    content = hashlib.sha256(adapters_in_use.encode())
+def tensors_digest(model: Any, sampled: bool = False) -> str | None:
+    """Names a model by every number in it, or with `sampled` as earlier releases did. None if some are offloaded."""
+    content = hashlib.sha256(_adapters_in_use(model).encode())
     for name, tensor in model.state_dict().items():
         if tensor.is_meta:
             return None
-        sample = tensor.flatten()[:: (tensor.numel() // _HASHED_NUMBERS) | 1].cpu().contiguous()
-        content.update(f"{name}{tuple(tensor.shape)}".encode() + sample.view(torch.uint8).numpy().tobytes())
+        step = (tensor.numel() // _SAMPLED_NUMBERS) | 1 if sampled else 1
+        content.update(f"{name}{tuple(tensor.shape)}".encode())
+        content.update(tensor.flatten()[::step].cpu().contiguous().view(torch.uint8).numpy())
     return content.hexdigest()[:16]
+
+
+def _adapters_in_use(model: Any) -> str:
+    layers = [layer for layer in model.modules() if hasattr(layer, "base_layer")]
+    return str([(each.active_adapters, each.disable_adapters, getattr(each, "scaling", 1)) for each in layers])
+
+
+def _checksum(tensor: Tensor) -> Tensor:
+    """The sum of its bytes as 64-bit integers, which costs one pass over it on its own device."""
+    data = tensor.detach().reshape(-1).contiguous().view(torch.uint8)
+    if len(data) % 8 or data.storage_offset() % 8 or not len(data):
+        data = torch.cat([data, data.new_zeros(8 - len(data) % 8)])
+    return data.view(torch.int64).sum()

@@ -1,5 +1,6 @@
 """How and when a model's weights are loaded."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -32,6 +33,15 @@ def deferred_loading() -> Iterator[None]:
 
 def loads_at_once() -> bool:
     return not _deferred.get()
+
+
+def local_device() -> torch.device:
+    """This process's own GPU, or else the CPU. A model made before the Trainer has only the launcher to tell it."""
+    if not torch.cuda.is_available():
+        return torch.device("cpu")
+    rank = os.environ.get("LOCAL_RANK") or os.environ.get("SLURM_LOCALID")
+    chosen = torch.cuda.is_initialized() and torch.cuda.current_device()  # asking would start CUDA on GPU 0
+    return torch.device("cuda", chosen or int(rank or 0) % torch.cuda.device_count())  # a task may see only its own
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,12 @@
 """The frozen language model."""
 
 import copy
+from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from transformers import MODEL_FOR_CAUSAL_LM_MAPPING, MODEL_FOR_MASKED_LM_MAPPING, AutoModelForCausalLM
 
@@ -13,7 +15,8 @@ from srs_lightning.engine.memory import forget
 from srs_lightning.engine.projection import Projection
 from srs_lightning.errors import SRSError
 from srs_lightning.models.chat import Chat, Format
-from srs_lightning.models.loaded import Loaded, fingerprint_of_tensors, open_model
+from srs_lightning.models.folder import files_digest
+from srs_lightning.models.loaded import Loaded, open_model, tensors_digest
 from srs_lightning.models.loading import LoadOptions, loads_at_once
 from srs_lightning.models.source import CRITIC
 from srs_lightning.prompts.prompt import Prompt
@@ -72,7 +75,7 @@ class Policy:
         listed, fallback = self.files.listed_ends(), getattr(self.files.config.get_text_config(), "eos_token_id", None)
         self.detokenizer = Detokenizer(self.chat, [fallback if listed is None else listed])
         self._tokens_before = 0
-        self._aliases: dict[str, str | None] = {}
+        self._accepted: set[tuple[str, str]] = set()
         if loads_at_once():
             _ = self.backbone
 
@@ -109,18 +112,31 @@ class Policy:
         adapter = [self.files.fingerprint] if self.files.kind == "adapter" else []
         return [self.files.identity(), self.chat.identity(), sorted(self.detokenizer.end_tokens), *adapter]
 
+    def identity_in_store(self, name: str, written: float) -> list[Any] | None:
+        """The identity that an earlier release gave it in a store of the model `name`, made at the time `written`.
+
+        That holds only a sample of the weights. So it is None unless these files have not been touched since.
+        """
+        if self.files.kind == "loaded" or name != self.name:
+            return None
+        paths = self.files.weight_files()
+        if any(path.stat().st_ctime >= written for path in paths):
+            return None
+        files, *rest = self.identity()
+        adapter = [self.files.sampled_fingerprint] if self.files.kind == "adapter" else []
+        return [files | {"weights": files_digest(paths, sampled=True)}, *rest[:2], *adapter]
+
     def has_weights(self, fingerprint: str) -> bool:
-        """Whether that names its weights, be it as they were saved or as they were loaded."""
-        if fingerprint == (own := self.files.fingerprint):
-            return True
-        if own not in self._aliases:  # it reads every weight, and is asked for each batch
-            files = self.files
-            self._aliases = {
-                own: files.fingerprint_of_files(exactly=False)
-                if isinstance(files, Loaded)
-                else fingerprint_of_tensors(self.model)
-            }
-        return fingerprint == self._aliases[own]
+        """Whether that names its weights: as saved or as loaded, and by this release or by an earlier one."""
+        pair = (own := self.files.fingerprint, fingerprint)
+        if fingerprint == own or pair in self._accepted or fingerprint in self._other_fingerprints():
+            self._accepted.add(pair)  # the others read every weight, and each batch asks
+        return pair in self._accepted
+
+    def place(self, device: torch.device) -> None:
+        """Run on `device`, unless it was given a device of its own or was loaded by the user."""
+        if self.files.place(device):
+            self.release()
 
     def record(self, prompt: Prompt) -> dict[str, Any]:
         """What a response to `prompt` depends on. Earlier releases split <think>, or a leading BOS, as text."""
@@ -147,6 +163,12 @@ class Policy:
         """Free the weights, or with `keep_model` only the engine's packed copies. They return when next needed."""
         self._tokens_before = self.tokens_run
         forget(self, "_backbone", "projection", *([] if keep_model else ["model"]))
+
+    def _other_fingerprints(self) -> Iterator[str | None]:
+        yield self.files.sampled_fingerprint
+        model = self.files.model if isinstance(self.files, Loaded) else self.model
+        yield tensors_digest(model, sampled=True)
+        yield tensors_digest(model)
 
     def _require_decoder_only(self) -> None:
         config = self.files.config

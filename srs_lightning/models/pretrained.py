@@ -19,8 +19,8 @@ from srs_lightning.errors import SRSError, first_line
 from srs_lightning.files import digest
 from srs_lightning.models import adapters
 from srs_lightning.models.folder import Folder, expanded, files_digest, hash_file, require_location, tensor_shapes
-from srs_lightning.models.loading import LoadOptions, deferred_loading
-from srs_lightning.models.source import ModelSource, tokenizer_digest
+from srs_lightning.models.loading import LoadOptions, deferred_loading, local_device
+from srs_lightning.models.source import CRITIC, ModelSource, tokenizer_digest
 
 __all__ = ["LoadOptions", "Pretrained", "SavedTensor", "deferred_loading", "files_digest", "require_location"]
 
@@ -44,7 +44,8 @@ class Pretrained(ModelSource):
 
     def __init__(self, name: str | Path, role: str, options: LoadOptions, tokenizer: Any = None) -> None:
         self.name, self.role, self.options = expanded(name), role, options
-        self.default_device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        self.default_device = local_device()
+        self._stamps: list[tuple[int, int]] | None = None
         if not (Path(self.name) / adapters.CONFIG).is_file():
             require_location(self.name, role)
         self._own = Folder(self.name, role, options.revision)
@@ -71,16 +72,15 @@ class Pretrained(ModelSource):
 
     @cached_property
     def fingerprint(self) -> str:
-        return self._weights if self._adapter is None else digest(self._weights, self._adapter_fingerprint)
+        return self._with_adapter(self._weights)
+
+    @cached_property
+    def sampled_fingerprint(self) -> str:
+        return self._with_adapter(files_digest(self.weight_files(), sampled=True))
 
     def identity(self) -> dict[str, Any]:
         quantization = {} if self._quantization is None else {"quantization": self._quantized_as}
         return {"weights": self._weights, **self._description, "dtype": str(self.dtype), **quantization}
-
-    def overlooked(self) -> dict[str, Any]:
-        found = {"its adapter was not in the fingerprint": self._adapter_fingerprint}
-        found["its own code was not in the fingerprint"] = self._code
-        return {reason: value for reason, value in found.items() if value}
 
     def load(self, auto_class: Any, **overrides: Any) -> tuple[Any, dict[str, Any]]:
         log.info("Loading the %s %s", self.role, self.name)
@@ -100,6 +100,7 @@ class Pretrained(ModelSource):
             )
             if self._adapter is not None:
                 account = self._adapter.apply(model, account)
+            self._require_same_files()
         return model.eval().requires_grad_(False), account
 
     def listed_ends(self) -> int | list[int] | None:
@@ -138,29 +139,47 @@ class Pretrained(ModelSource):
 
     @cached_property
     def _weights(self) -> str:
-        return files_digest(self.weight_files())
+        paths = self.weight_files()
+        self._require_same_files()
+        return files_digest(paths)
+
+    def _with_adapter(self, weights: str) -> str:
+        self._require_same_files()
+        return weights if self._adapter is None else digest(weights, self._adapter.fingerprint())
+
+    def _require_same_files(self) -> None:
+        """The weights are fingerprinted and loaded at different times, between which a trainer may save over them."""
+        paths = [*map(self._base.file, self._base.shard_names), *([self._adapter.file] if self._adapter else [])]
+        stamps = [(stat.st_size, stat.st_mtime_ns) for stat in map(Path.stat, paths)]
+        if self._stamps not in (None, stamps):
+            raise SRSError(f"the weights of the {self.role} {self.name!r} have changed on disk: open it again")
+        self._stamps = stamps
 
     @cached_property
-    def _adapter_fingerprint(self) -> str | None:
-        return self._adapter.fingerprint() if self._adapter else None
-
-    @cached_property
-    def _description(self) -> dict[str, str]:
+    def _description(self) -> dict[str, Any]:
         config = self._base.json("config.json")
         for incidental in ("transformers_version", "_name_or_path"):
             config.pop(incidental, None)
         if self._vocabulary is None:
-            return {"config": digest(config), "tokenizer": tokenizer_digest(self.tokenizer)}
-        rules = self._vocabulary.find("tokenizer.json", "tokenizer.model")
-        return {"config": digest(config), "tokenizer": digest(self.tokenizer.get_vocab(), rules and hash_file(rules))}
+            tokenizer = tokenizer_digest(self.tokenizer)
+        else:
+            rules = self._vocabulary.find("tokenizer.json", "tokenizer.model")
+            tokenizer = digest(self.tokenizer.get_vocab(), rules and hash_file(rules))
+        described: dict[str, Any] = {"config": digest(config), "tokenizer": tokenizer}
+        for token in ("bos_token", "eos_token"):  # a template prints the tokenizer's, which the config may not name
+            printed = getattr(self.tokenizer, f"{token}_id")
+            listed = getattr(self.config.get_text_config(), f"{token}_id", None)
+            listed = listed if isinstance(listed, list) else [listed]
+            if token in str(self.tokenizer.chat_template) and printed not in listed:
+                described[token] = printed
+        return described | ({"code": code} if (code := self._code_digest()) else {})
 
     @property
     def _quantized_as(self) -> str:
         settings: Any = self._quantization
         return digest({name: str(value) for name, value in settings.to_dict().items()})
 
-    @cached_property
-    def _code(self) -> str | None:
+    def _code_digest(self) -> str | None:
         """Names the modules that come with the model, and those that they import."""
         classes = getattr(self.config, "auto_map", None)
         if not (self.options.trust_remote_code and classes):
@@ -242,7 +261,7 @@ class Pretrained(ModelSource):
 
 
 def _is_value_head(names: Iterable[str]) -> bool:
-    return all(name.startswith(("v_head.", "value_head.")) for name in names)
+    return all(name.startswith(CRITIC) for name in names)
 
 
 def _lacks_bitsandbytes(error: Exception) -> bool:

@@ -46,13 +46,14 @@ class ModelSource(ABC):
     def fingerprint(self) -> str:
         """Names the weights, wherever they are kept."""
 
+    @property
+    @abstractmethod
+    def sampled_fingerprint(self) -> str | None:
+        """The name that earlier releases gave to the files of these weights, if there are such files."""
+
     @abstractmethod
     def identity(self) -> dict[str, Any]:
-        """The weights, configuration, vocabulary and precision. `overlooked` has the rest."""
-
-    def overlooked(self) -> dict[str, Any]:
-        """What changes the model but was not in the first release's identity, by the reason to give."""
-        return {}
+        """The weights, configuration, code, vocabulary and precision. An adapter is in `fingerprint` alone."""
 
     @abstractmethod
     def load(self, auto_class: Any, **overrides: Any) -> tuple[Any, dict[str, Any]]:
@@ -69,6 +70,11 @@ class ModelSource(ABC):
     def find(self, filename: str) -> Path | None:
         """One of the model's files, if it has it."""
         return None
+
+    def place(self, device: torch.device) -> bool:
+        """Use `device` unless the model was given one. Returns whether weights that are loaded must load again."""
+        before, self.default_device = self.device, device
+        return self.device != before
 
     def has_changed(self) -> bool:
         """Whether the weights are other than when this was last asked."""

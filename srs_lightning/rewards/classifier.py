@@ -1,7 +1,6 @@
 """Sequence classifiers as rewards."""
 
 import logging
-import re
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from pathlib import Path
@@ -19,14 +18,13 @@ from srs_lightning.engine.stock import is_stock
 from srs_lightning.engine.tree import Tree
 from srs_lightning.errors import SRSError
 from srs_lightning.models.chat import Chat, Format
-from srs_lightning.models.corrections import corrected
 from srs_lightning.models.loaded import is_model, open_model
 from srs_lightning.models.loading import LoadOptions, loads_at_once
 from srs_lightning.models.policy import Detokenizer
 from srs_lightning.prompts.prompt import Prompt, as_prompt
 from srs_lightning.rewards.candidates import RawIds, Retokenising, SharedTokens
-from srs_lightning.rewards.classifier_head import STOCK, ULTRARM, ClassifierHead, Output
-from srs_lightning.rewards.exchanges import Exchanges, Inputs, RewardFormat
+from srs_lightning.rewards.classifier_head import STOCK, ClassifierHead, Output
+from srs_lightning.rewards.exchanges import Exchanges, Inputs, RewardFormat, usual_format
 from srs_lightning.rewards.functions import FunctionReward, imported
 from srs_lightning.rewards.gradients import embedding_gradients, first_order_values
 from srs_lightning.rewards.pipelines import is_pipeline, unpack
@@ -40,7 +38,6 @@ Pool = Literal["last", "before_padding"]
 _CPU_BATCH_TOKENS = 1024  # a CPU gains nothing from a larger batch, which only holds more padding
 _BACKWARD_TOKENS = 512  # a backward pass keeps every layer's activations
 
-_ABOUT_PAIRS = re.compile("entail|equivalent|duplicate|paraphrase|relevant", re.IGNORECASE)
 _RESPONSES_A_TREE = 16  # each token attends over its whole row, so many long branches stop paying
 
 
@@ -50,10 +47,11 @@ class RewardModel(Reward):
     Args:
         name: A hub id or a folder, of a model or a PEFT adapter. Or a loaded model or a transformers pipeline,
             which is left as it is.
-        label: Which label, by name or index, if there are several.
+        label: Which label, if there are several: its name, or else its index.
         format: How it reads the exchange: chat, transcript, ultrarm, raw (joined as one text), pair (an encoder's two
-            texts) or response (that alone). By default chat if there is a template, ultrarm for that model, raw for a
-            pipeline that classifies single texts, pair for another encoder, else transcript.
+            texts) or response (that alone). By default chat if there is a template, ultrarm for that model, pair for
+            an encoder of two texts, and transcript for a causal model. A classifier of single texts gets response, or
+            raw if the policy continues text.
         keep_system: Whether the model sees a prompt's system turn. Skywork's were trained without.
         template_options: Variables for the chat template.
         token_budget: The most tokens in one batch of `score`.
@@ -62,7 +60,7 @@ class RewardModel(Reward):
         add_bos: Whether the tokenizer's BOS is added where the template writes none.
         add_eos: Whether the tokenizer's EOS is added where the exchange does not end with it.
         pool: Which token a causal model's head reads: the `last`, or as transformers does, the last `before_padding`.
-            They differ if the exchange ends with an EOS that is also the padding.
+            They differ if the exchange ends with an EOS that is also the padding. By default as its library does.
         retokenise: Whether ARGS tokenises each candidate's text anew even if it could use the policy's own ids.
         output: The label's logit, its probability, or its log_odds against the other labels. By default the logit,
             or for a pipeline what the pipeline gives.
@@ -87,17 +85,19 @@ class RewardModel(Reward):
         output: Output | None = None,
         **options: Any,
     ) -> None:
+        activation = None
         if was_pipeline := is_pipeline(name):
-            name, own_tokenizer, label, own_output = unpack(name, label)
+            name, own_tokenizer, label, own_output, activation = unpack(name, label)
             tokenizer, output = own_tokenizer if tokenizer is None else tokenizer, output or own_output
         self.files = open_model(name, "reward model", LoadOptions(**options), tokenizer)
         self.tokenizer, self.keep_system, self.retokenise = self.files.tokenizer, keep_system, retokenise
         kind = self.files.config.model_type
         self.is_encoder = kind in MODEL_FOR_MASKED_LM_MAPPING_NAMES or kind not in MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
-        self._head = ClassifierHead(self.files, self.is_encoder, label, output or "logit")
+        self._head = ClassifierHead(self.files, self.is_encoder, label, output or "logit", activation)
         self.label, self._add_bos = self._head.label, add_bos
-        self._may_misread = format is None and self._is_for_single_texts()
-        format = format or ("raw" if was_pipeline and self._may_misread else self._usual_format())
+        is_format_given = format is not None
+        format = format or usual_format(self.files, self._head, self.is_encoder, was_pipeline)
+        self._follows_policy = not is_format_given and format in ("raw", "response")
         if format not in get_args(RewardFormat):
             raise SRSError(f"format must be one of {', '.join(get_args(RewardFormat))}, but is {format!r:.40}")
         if format == "pair" and not self.is_encoder:
@@ -108,12 +108,12 @@ class RewardModel(Reward):
             raise SRSError(
                 f"{'pool' if pool else 'add_eos'} is for causal models with a linear head, not {self.name!r}"
             )
-        padding = self._padding(may_guess=True) if pool == "before_padding" else None
         written: Format = "raw" if format == "pair" or format == "response" else format
-        chat = Chat(self.tokenizer, written, template_options, add_bos, date=date, add_eos=add_eos, padding=padding)
+        make_chat = partial(Chat, self.tokenizer, written, template_options, add_bos, date=date, add_eos=add_eos)
+        chat = make_chat()
+        if (padding := self._closing_padding(chat, pool)) is not None:
+            chat = make_chat(padding=padding)
         self._exchanges = Exchanges(self.files, chat, self.is_encoder, format, keep_system)
-        if pool is None and self._head.name == STOCK:
-            self._warn_of_pooling()
         self._batcher = Batcher(batch_size=256, token_budget=token_budget)
         self._splicer: Splicer | None = None
         self._tokens_before = 0
@@ -135,7 +135,7 @@ class RewardModel(Reward):
     @property
     def classifies_single_texts(self) -> bool:
         """Whether it seems to be an encoder for sentiment, toxicity or the like."""
-        return self.is_encoder and self._is_for_single_texts()
+        return self.is_encoder and len(self._head.labels) > 1 and self._exchanges.format in ("raw", "response")
 
     @cached_property
     def model(self) -> Any:
@@ -158,29 +158,24 @@ class RewardModel(Reward):
         format = self._exchanges.format
         known = [self.files.identity(), self.chat.identity(), format == "pair", self.label, self.keep_system]
         known += [choice for choice in (format, self.output) if choice in ("response", "probability", "log_odds")]
-        corrections = self.files.overlooked() | self._head.corrections | self._exchanges.corrections()
-        return corrected(known if self._add_bos else [*known, "no BOS"], corrections)
+        further = self._head.identity | self._exchanges.identity() | ({} if self._add_bos else {"add_bos": False})
+        further |= {"adapter": self.files.fingerprint} if self.files.kind == "adapter" else {}
+        return [*known, further] if further else known
 
     def fits(self, prompt: Prompt, new_tokens: int) -> bool:
         return self._exchanges.fits(prompt, new_tokens)
 
     def place(self, device: torch.device) -> None:
-        self.files.default_device = device
+        if self.files.place(device):
+            self.release()
 
     def pair_with(self, voice: Detokenizer) -> None:
-        suitable = "raw" if voice.chat.format == "raw" else "response"
-        if self._may_misread and self._exchanges.format != suitable:
-            self._may_misread = False
-            log.warning(
-                "The reward model %s seems to classify single texts, but is given the prompt and the response in the "
-                "format %s, which may get the label wrong. Set its format (--reward_options.format) to %s to have it "
-                "read %s, or to %s if it was trained so",
-                self.name,
-                self._exchanges.format,
-                suitable,
-                "the two joined as one text" if suitable == "raw" else "the response alone",
-                self._exchanges.format,
-            )
+        self.follow_policy(continues_text=voice.chat.format == "raw")
+
+    def follow_policy(self, continues_text: bool) -> None:
+        """A classifier of single texts reads a reply alone, and a continuation with the text that it continues."""
+        if self._follows_policy:
+            self._exchanges.format = "raw" if continues_text else "response"
 
     def release(self) -> None:
         self._tokens_before = self.tokens_run
@@ -306,32 +301,24 @@ class RewardModel(Reward):
         is_encoder = self.is_encoder and is_stock(self.model)
         return "it is an encoder, in which a new token changes all others" if is_encoder else "it has its own head"
 
-    def _is_for_single_texts(self) -> bool:
-        """Cross-encoders and preference models have one label, and other models of pairs name theirs so."""
-        labels = " ".join(map(str, self.files.config.id2label.values()))
-        return self._head.label_count > 1 and not self.tokenizer.chat_template and not _ABOUT_PAIRS.search(labels)
-
-    def _usual_format(self) -> RewardFormat:
-        if self._head.name == ULTRARM:
-            return "ultrarm"
-        return "chat" if self.tokenizer.chat_template else "pair" if self.is_encoder else "transcript"
-
-    def _padding(self, may_guess: bool) -> int | None:
-        """A trainer sets it in the config, which is not saved with an adapter."""
+    def _closing_padding(self, chat: Chat, pool: Pool | None) -> int | None:
+        """The padding token, if exchanges end with it and the head reads the token before, as transformers' do."""
+        if pool == "last" or (pool is None and self._head.name != STOCK):
+            return None
+        ending = chat.closed_turn(as_prompt("Hello"), "Hello")[-1]
         padding = getattr(self.files.config.get_text_config(), "pad_token_id", None)
-        if padding is None and may_guess:
-            padding = self.tokenizer.pad_token_id
-        return self.tokenizer.eos_token_id if padding is None and may_guess else padding
-
-    def _warn_of_pooling(self) -> None:
-        ending = self._exchanges.whole_tokens(as_prompt("Hello"), "Hello")[-1]
-        if ending == self._padding(may_guess=self.files.kind == "adapter"):
-            log.warning(
-                "The exchanges of %s end with %s, which is also its padding. Its head reads that token, where "
-                "transformers reads the one before. Set pool to before_padding if it was trained so, else to last",
-                self.name,
-                self.tokenizer.convert_ids_to_tokens(ending),
+        if padding is None and (pool is not None or self.files.kind == "adapter"):
+            # A trainer takes it from the tokenizer and sets it in the config, which is not saved with an adapter.
+            padding = (
+                self.tokenizer.eos_token_id if self.tokenizer.pad_token_id is None else self.tokenizer.pad_token_id
             )
+            if pool is None and padding == ending:
+                raise SRSError(
+                    f"the exchanges of {self.name!r} end with {self.tokenizer.convert_ids_to_tokens(ending)}, and an "
+                    "adapter does not say whether that was its padding. Set pool to before_padding if it was, as "
+                    "under TRL, and else to last"
+                )
+        return padding if padding == ending else None
 
     @property
     def _can_pad(self) -> bool:
@@ -364,7 +351,7 @@ def models_in(*rewards: Reward) -> Iterator[RewardModel]:
 
 
 def steering_identity(reward: Reward) -> Any:
-    """All that determines the rewards of ARGS's candidates, which the first release misread under some templates."""
+    """All that determines the rewards of ARGS's candidates: the reward, and how its models come by their tokens."""
     ways = [
         "retokenised" if model.retokenise else "spliced"
         for model in models_in(reward)

@@ -1,5 +1,6 @@
 """A reward model's head: finding it in a checkpoint, loading all of it, and reading one number from it."""
 
+import re
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, Literal, get_args
@@ -10,12 +11,13 @@ from transformers import AutoModel, AutoModelForSequenceClassification
 
 from srs_lightning.engine.stock import is_stock
 from srs_lightning.errors import SRSError
-from srs_lightning.models.folder import hash_file, hash_misses, read_tensor, tensor_shapes
+from srs_lightning.models.folder import hash_file, read_tensor, tensor_shapes
 from srs_lightning.models.loaded import Loaded
 from srs_lightning.models.pretrained import Pretrained, SavedTensor
 from srs_lightning.models.source import ModelSource
 
 Output = Literal["logit", "probability", "log_odds"]
+Activation = Literal["softmax", "sigmoid"]
 
 STOCK, ULTRARM = "score", "regression_head"
 
@@ -38,44 +40,51 @@ _OUTPUTS = ("logits", "end_scores", "score", "scores", "rewards")
 class ClassifierHead:
     """Reads names and shapes when it is made, and weights in `load_model`.
 
+    Args:
+        activation: What turns the logits into probabilities. By default what transformers' pipeline would use.
+
     Attributes:
         name: What the checkpoint calls the head, if it is one linear layer on a causal model.
+        labels: The names of its labels.
         label: The index of the reward among the logits.
     """
 
-    def __init__(self, files: ModelSource, is_encoder: bool, label: int | str | None, output: Output) -> None:
+    def __init__(
+        self,
+        files: ModelSource,
+        is_encoder: bool,
+        label: int | str | None,
+        output: Output,
+        activation: Activation | None = None,
+    ) -> None:
         self._files, self._is_encoder, self._is_label_given = files, is_encoder, label is not None
         self._saved: dict[str, SavedTensor] = files.saved_tensors() if isinstance(files, Pretrained) else {}
         self._auto_class = _class_of_own_code(files)
         self.name = None if is_encoder or self._auto_class else self._find_linear_head()
         self._rows = self._count_rows()
+        self.labels = [str(name) for _, name in sorted(files.config.id2label.items())]
+        if self._rows is not None and self._rows != len(self.labels):
+            self.labels = [f"LABEL_{index}" for index in range(self._rows)]
         self.label, self.output = self._label_index(label), output
+        if label is None:  # a model with code of its own gives one number, whatever its config says
+            self.labels = self.labels[:1]
         if output not in get_args(Output):
             raise SRSError(f"output must be one of {', '.join(get_args(Output))}, but is {output!r}")
-        if output != "logit" and files.config.problem_type == "regression":
+        if output != "logit" and activation is None and files.config.problem_type == "regression":
             raise SRSError(f"the reward model {files.name!r} was trained by regression, so it has no {output}")
+        is_multi_label = files.config.problem_type == "multi_label_classification"
+        self._activation = activation or ("sigmoid" if is_multi_label else "softmax")
 
     @cached_property
-    def corrections(self) -> dict[str, Any]:
-        """What changes its scores but was not in the first release's identity, by the reason to give."""
-        found: dict[str, Any] = {}
+    def identity(self) -> dict[str, Any]:
+        """What decides its scores besides the model's own identity, its label and its output."""
+        found: dict[str, Any] = {"activation": self._activation} if self.output != "logit" else {}
         if self.name == STOCK and f"{STOCK}.bias" in self._saved:
-            found["its head's bias was dropped"] = True
+            found["bias"] = True
         if isinstance(self._files, Pretrained) and self.name and (path := self._files.value_head_file):
             settings = self._files.own_settings()
-            found["its value head was not in the fingerprint"] = [
-                hash_file(path),
-                settings.get("mean"),
-                settings.get("std"),
-            ]
-        elif (saved := self._saved.get(f"{self.name}.weight")) and hash_misses(saved.path, saved.name):
-            found["its head was not in the fingerprint"] = read_tensor(saved.path, saved.name).flatten().tolist()
+            found["value_head"] = [hash_file(path), *map(settings.get, ("normalize_reward", "mean", "std"))]
         return found
-
-    @property
-    def label_count(self) -> int:
-        """One if no label had to be chosen, whatever the config says."""
-        return (self._rows or self._files.config.num_labels) if self._is_label_given else 1
 
     def load_model(self) -> Any:
         overrides: dict[str, Any] = {}
@@ -107,9 +116,9 @@ class ClassifierHead:
         return self.from_logits(logits if layer.bias is None else logits + layer.bias.to(hidden.device, torch.float32))
 
     def from_logits(self, logits: Tensor) -> Tensor:
-        """The reward, from logits of shape (rows, labels). Labels compete unless a text can have several."""
-        chosen, are_rivals = logits[:, self.label], self._files.config.problem_type != "multi_label_classification"
-        if self.output != "logit" and are_rivals and logits.shape[1] > 1:
+        """The rewards, from logits of shape (rows, labels)."""
+        chosen = logits[:, self.label]
+        if self.output != "logit" and self._activation == "softmax" and logits.shape[1] > 1:
             chosen = chosen - torch.cat([logits[:, : self.label], logits[:, self.label + 1 :]], 1).logsumexp(1)
         return chosen.sigmoid() if self.output == "probability" else chosen
 
@@ -159,20 +168,22 @@ class ClassifierHead:
         return None
 
     def _label_index(self, label: int | str | None) -> int:
-        files = self._files
-        names = [str(name) for _, name in sorted(files.config.id2label.items())]
-        if self._rows not in (None, len(names)):
-            names = [f"LABEL_{index}" for index in range(self._rows or 0)]
+        """A name comes first, since the command line cannot tell the label "4" from the index 4."""
+        files, names = self._files, self.labels
         has_own_code = self._auto_class or (isinstance(files, Loaded) and not is_stock(files.model))
         is_uncounted = has_own_code and names == ["LABEL_0", "LABEL_1"]  # so its first output will tell
         if isinstance(files, Loaded) and is_stock(files.model) and "ForSequenceClass" not in type(files.model).__name__:
             raise SRSError(f"{files.name!r} is a {type(files.model).__name__}, which has no reward head")
         if label is None and (len(names) == 1 or is_uncounted):
             return 0
-        if label in names:
-            return names.index(label)
-        if str(label).isdigit() and (int(str(label)) < len(names) or is_uncounted):
-            return int(str(label))
+        if label is not None and str(label) in names:
+            return names.index(str(label))
+        if str(label).isdigit() and ((index := int(str(label))) < len(names) or is_uncounted):
+            if alike := [name for at, name in enumerate(names) if at != index and re.match(rf"{index}\b", name)]:
+                raise SRSError(
+                    f"label {label} could be {alike[0]!r} or, as an index, {names[index]!r}: set label to the name"
+                )
+            return index
         if self._rows is None and not has_own_code:
             self._explain_missing_head()
         problem = f"has {len(names)} labels" if label is None else f"has no label {label!r}"

@@ -1,20 +1,53 @@
 """A prompt and a response as one reward model's inputs."""
 
 import logging
+import re
 from bisect import bisect_left
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal
 
+from srs_lightning.errors import SRSError
 from srs_lightning.models.chat import Chat, with_whole_reply
 from srs_lightning.models.shortening import shorten
 from srs_lightning.models.source import ModelSource
 from srs_lightning.prompts.prompt import Prompt
+from srs_lightning.rewards.classifier_head import ULTRARM, ClassifierHead
 
 log = logging.getLogger(__name__)
 
 Inputs = dict[str, list[int]]
 RewardFormat = Literal["chat", "raw", "transcript", "ultrarm", "pair", "response"]
+
+# In the labels, or the GLUE task, of a model that sets one text against another.
+_ABOUT_PAIRS = re.compile(
+    r"entail|contradict|refute|equivalent|duplicate|paraphras|relevan|similar|hallucinat|chosen|prefer|reward|score"
+    r"|\b(\w?nli|mrpc|qqp|rte|stsb)\b",
+    re.IGNORECASE,
+)
+_CROSS_ENCODER_SETTINGS = ("sentence_transformers", "sbert_ce_default_activation_function")
+
+
+def usual_format(files: ModelSource, head: ClassifierHead, is_encoder: bool, is_pipeline: bool) -> RewardFormat:
+    """The format that a model's files point to. A classifier of single texts gets response, or in a pipeline raw."""
+    if head.name == ULTRARM:
+        return "ultrarm"
+    if files.tokenizer.chat_template:
+        return "chat"
+    both_texts: RewardFormat = "pair" if is_encoder else "transcript"
+    task = " ".join([*head.labels, str(getattr(files.config, "finetuning_task", ""))])
+    is_cross_encoder = any(hasattr(files.config, name) for name in _CROSS_ENCODER_SETTINGS)
+    has_named_labels = not all(re.fullmatch(r"LABEL_\d+", label) for label in head.labels)
+    gives_one_score = len(head.labels) == 1 and not (is_encoder and has_named_labels)
+    if is_cross_encoder or gives_one_score or _ABOUT_PAIRS.search(task):
+        return both_texts
+    if is_pipeline or has_named_labels:
+        return "raw" if is_pipeline else "response"
+    raise SRSError(
+        f"the labels of the reward model {files.name!r} do not say whether it reads one text or two. Set its format "
+        f"(--reward_options.format) to response for the response alone, to raw for the prompt and the response as one "
+        f"text, or to {both_texts} if it was trained on both"
+    )
 
 
 class Exchanges:
@@ -62,21 +95,11 @@ class Exchanges:
             return prompt
         return replace(prompt, messages=[message for message in prompt.messages if message["role"] != "system"])
 
-    def corrections(self) -> dict[str, Any]:
-        """What changes its tokens but was not in the first release's identity, by the reason to give."""
-        found: dict[str, Any] = {}
-        if (template := self.chat.template) is None:
-            return found
-        if tags := self.chat.tags:
-            found[f"tags such as {'<think>' if '<think>' in tags else tags[0]} were split as plain text"] = True
-        if template.prints_date:
-            found["its template printed another date each day"] = template.date
-        config = self._files.config.get_text_config()
-        for token in ("bos_token", "eos_token"):  # a template prints these, and config.json names them if they agree
-            ours, listed = getattr(self.chat.tokenizer, f"{token}_id"), getattr(config, f"{token}_id", None)
-            if token in template.source and ours not in (listed if isinstance(listed, list) else [listed]):
-                found[f"its tokenizer's {token} was not in the fingerprint"] = ours
-        return found
+    def identity(self) -> dict[str, Any]:
+        """What decides its tokens besides its format and the chat's own identity."""
+        template = self.chat.template
+        found = {"tags": self.chat.tags, "date": template.date if template and template.prints_date else None}
+        return {name: value for name, value in found.items() if value}
 
     def _inputs(self, prompt: Prompt, response: str) -> Inputs:
         if self.format == "pair":

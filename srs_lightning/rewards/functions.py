@@ -4,18 +4,16 @@ import logging
 import math
 import re
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from pkgutil import resolve_name
 from typing import Any, Literal, get_args
 
 from srs_lightning.errors import SRSError, first_line, require_within
-from srs_lightning.models.corrections import corrected
 from srs_lightning.models.loaded import is_model
 from srs_lightning.models.policy import Detokenizer
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.prompts.rows import column_key
 from srs_lightning.rewards.calling import Parameters, awaited, name_of
-from srs_lightning.rewards.identity import columns_digest, mentions_columns, plain
+from srs_lightning.rewards.identity import identity_of, is_users
 from srs_lightning.rewards.pipelines import is_pipeline
 from srs_lightning.rewards.reward import Reward
 
@@ -71,19 +69,14 @@ class FunctionReward(Reward):
         return name_of(self.function)
 
     def identity(self) -> Any:
-        known, settings = plain(self.function), [self.inputs, self.renamed, self.missing]
-        if self._is_trls:
-            return corrected([*known], {"a reward function that is written for TRL is now called as in TRL": settings})
-        return known if settings == [None, {}, None] else [known, settings]
+        return identity_of([self.function, self.inputs, self.renamed, self.missing])
 
     def also_reads(self, prompt: Prompt) -> Any:
-        given = self._columns_for(prompt)
-        if self._mentions_columns:
-            given = {**prompt.columns, **given}
-        if not self._is_trls:
-            return columns_digest(given) if given else None
+        given = self._columns_for(prompt)  # which refuses a missing column before anything is sampled
+        if not self._is_trls:  # it is given the whole Prompt
+            return identity_of(prompt.columns) if prompt.columns and is_users(self.function) else None
         tokenizer = self._detokenizer.chat.tokenizer.name_or_path if self._detokenizer and self._counts_tokens else None
-        return [self._first_inputs(prompt), columns_digest(given), tokenizer]
+        return [self._first_inputs(prompt), identity_of(given), tokenizer]
 
     def pair_with(self, voice: Detokenizer) -> None:
         self._detokenizer = voice
@@ -201,10 +194,6 @@ class FunctionReward(Reward):
     @property
     def _counts_tokens(self) -> bool:
         return self._parameters.takes("completion_ids")
-
-    @cached_property
-    def _mentions_columns(self) -> bool:
-        return mentions_columns(self.function)
 
 
 def imported(name: str) -> Any:

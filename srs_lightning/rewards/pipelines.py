@@ -4,7 +4,7 @@ import logging
 from typing import Any, NamedTuple
 
 from srs_lightning.errors import SRSError
-from srs_lightning.rewards.classifier_head import Output
+from srs_lightning.rewards.classifier_head import Activation, Output
 
 log = logging.getLogger(__name__)
 
@@ -16,6 +16,7 @@ class Unpacked(NamedTuple):
     tokenizer: Any
     label: int | str | None
     output: Output
+    activation: Activation | None
 
 
 def is_pipeline(value: Any) -> bool:
@@ -36,9 +37,12 @@ def unpack(pipeline: Any, label: int | str | None) -> Unpacked:
         raise SRSError(
             f"choose among the pipeline's labels {labels!s:.200}, as in RewardModel(pipeline, {labels[-1]!r})"
         )
-    function = getattr(pipeline._postprocess_params.get("function_to_apply"), "value", None)
-    is_raw = function == "none" or (function is None and config.problem_type == "regression")
-    return Unpacked(pipeline.model, pipeline.tokenizer, label, "logit" if is_raw else "probability")
+    function: Any = getattr(pipeline._postprocess_params.get("function_to_apply"), "value", None)
+    if function == "softmax" and config.num_labels == 1:
+        raise SRSError("the softmax of one label is always 1: set the pipeline's function_to_apply to sigmoid or none")
+    if function == "none" or (function is None and config.problem_type == "regression"):
+        return Unpacked(pipeline.model, pipeline.tokenizer, label, "logit", None)
+    return Unpacked(pipeline.model, pipeline.tokenizer, label, "probability", function)
 
 
 def _is_a(value: Any, name: str) -> bool:

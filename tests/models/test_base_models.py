@@ -63,9 +63,7 @@ def test_a_head_knows_its_weights_however_transformers_rearranged_them(tiny, tmp
     save(tiny, folder := tmp_path / "policy")
     model = AutoModelForCausalLM.from_pretrained(folder)
     named, loaded = Policy(folder), Policy(model)
-    assert named.files.fingerprint != loaded.files.fingerprint
-    for guide in (random_steer(named), random_steer(loaded)):
-        assert generate(loaded, "Hi", guide, 3) == generate(named, "Hi", guide, 3)
+    assert named.files.fingerprint == loaded.files.fingerprint
     shallower = AutoModelForCausalLM.from_pretrained(folder, num_hidden_layers=1)
     with torch.no_grad():
         max(model.base_model.parameters(), key=lambda weight: weight.ndim).add_(1)

@@ -1,26 +1,21 @@
 """Checkpoints as other tools save them, against plain transformers and peft."""
 
-import copy
 import json
-import logging
 import shutil
 
 import oracles
 import pytest
 import sentencepiece
 import torch
-from peft import IA3Config, LoraConfig, PeftModel, PromptTuningConfig, get_peft_model
-from runs import small_run, srs
+from peft import AutoPeftModelForCausalLM, IA3Config, LoraConfig, PeftModel, PromptTuningConfig, get_peft_model
 from safetensors.torch import load_file, save_file
 from tiny_models import CHATML, CORPUS, PROMPTS, random_model, real_template, template_tokenizer
 from transformers import AutoModelForCausalLM, AutoModelForSequenceClassification, AutoTokenizer, BitsAndBytesConfig
 
-from srs_lightning import ARGS, CD, Policy, QHead, RewardModel, SRSError, WeightedReward, generate
+from srs_lightning import ARGS, CD, Policy, QHead, RewardModel, SRSError, generate
 from srs_lightning.engine import prepacking
-from srs_lightning.files import digest
 from srs_lightning.heads.q import QConfig
-from srs_lightning.models import adapters, corrections, folder
-from srs_lightning.models.corrections import explain_remaking
+from srs_lightning.models import adapters
 from srs_lightning.models.policy import Detokenizer
 from srs_lightning.prompts.prompt import as_prompt
 from srs_lightning.rewards.classifier import steering_identity
@@ -180,20 +175,31 @@ def test_a_value_head_in_a_file_of_its_own_loads_and_is_in_the_identity(tiny, tm
 
 
 def test_a_closing_eos_is_an_option(tiny):
-    plain, closed = (RewardModel(tiny.reward(template=None), add_eos=add) for add in (False, True))
+    plain, closed = (RewardModel(tiny.reward(template=None), add_eos=add, pool="last") for add in (False, True))
     tokens = plain.tokenizer.encode("\n\nHuman: Hi\n\nAssistant: Yo")
     assert closed.encode(as_prompt("Hi"), "Yo")["input_ids"] == [*tokens, plain.tokenizer.eos_token_id]
     assert score(closed) != score(plain) and closed.identity() != plain.identity()
 
 
-def test_a_head_that_transformers_trained_with_eos_as_padding(tiny, caplog):
+def test_a_closing_token_that_is_also_the_padding_is_read_as_in_transformers(tiny, tmp_path):
     source = tiny.reward(template=ENDS_WITH_EOS)
-    RewardModel(tiny.reward())
-    last, before = RewardModel(source, pool="last"), RewardModel(source, pool="before_padding")
-    assert "padding" not in caplog.text
-    assert score(before) == logit(Classifier.from_pretrained(source), exchange(source)) != score(last)
-    assert RewardModel(source).identity() == last.identity() != before.identity()
-    assert caplog.text.count("Set pool to before_padding") == 1
+    tokens, model = exchange(source), Classifier.from_pretrained(source)
+    usual, last = RewardModel(source), RewardModel(source, pool="last")
+    assert score(usual) == logit(model, tokens) == score(RewardModel(model)) != score(last)
+    assert score(last) == pytest.approx(model.score(oracles.last_state(model, tokens)).item(), abs=1e-4)
+    assert usual.identity() == RewardModel(source, pool="before_padding").identity() != last.identity()
+    assert score(RewardModel(edited(source, tmp_path / "unpadded", pad_token_id=None))) == score(last)
+    value_head = edited(source, tmp_path / "value", {"value_head.weight": HEAD}, ["score.weight"])
+    assert score(RewardModel(value_head)) == by_head(model, tokens)
+
+
+def test_an_adapter_must_be_told_whether_its_closing_token_was_its_padding(tiny, tmp_path):
+    base = tiny.policy(template=ENDS_WITH_EOS, pad_token_id=None)
+    model = Classifier.from_pretrained(base, num_labels=1, pad_token_id=3)
+    adapted = with_adapter(model, tmp_path, task_type="SEQ_CLS")
+    with pytest.raises(SRSError, match="Set pool"):
+        RewardModel(tmp_path)
+    assert score(RewardModel(tmp_path, pool="before_padding")) == logit(adapted, exchange(base))
 
 
 @pytest.mark.parametrize(
@@ -239,13 +245,39 @@ def test_an_adapter_is_a_policy(tiny, tmp_path, config):
     assert policy.backbone.obstacle is None and (policy.files.kind, base.files.kind) == ("adapter", "files")
 
 
-def test_an_adapter_brings_its_further_tokens(tiny, tmp_path):
-    model, tokenizer = AutoModelForCausalLM.from_pretrained(tiny.policy()), AutoTokenizer.from_pretrained(tiny.policy())
-    tokenizer.add_tokens(["sky"])
-    model.resize_token_embeddings(len(tokenizer) + 1, mean_resizing=False)
-    adapted = with_adapter(model, tmp_path)
-    tokenizer.save_pretrained(tmp_path)
-    assert ours(Policy(tmp_path)) == greedy(adapted, tokenizer)
+def with_added_tokens(source, target, **settings):
+    model, tokenizer = AutoModelForCausalLM.from_pretrained(source), AutoTokenizer.from_pretrained(source)
+    tokenizer.add_tokens(["Why is", "sky blue"])
+    model.resize_token_embeddings(len(tokenizer), mean_resizing=False)
+    with_adapter(model, target, task_type="CAUSAL_LM", **settings)
+    tokenizer.save_pretrained(target)
+    return tokenizer
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:peft")
+@pytest.mark.parametrize("is_tied", [False, True])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"modules_to_save": ["embed_tokens", "lm_head"]},
+        {"modules_to_save": ["lm_head"]},
+        {"trainable_token_indices": [336, 337]},
+    ],
+    ids=str,
+)
+def test_an_adapter_brings_its_further_tokens(tiny, tmp_path, is_tied, settings):
+    tokenizer = with_added_tokens(tiny.policy(tie_word_embeddings=is_tied), tmp_path, **settings)
+    policy, expected = Policy(tmp_path), AutoPeftModelForCausalLM.from_pretrained(tmp_path)
+    tokens = torch.tensor([[1, 336, 337]])
+    assert ours(policy) == greedy(expected, tokenizer)
+    assert torch.allclose(policy.model(tokens).logits, expected(tokens).logits, atol=1e-5)
+
+
+def test_added_tokens_whose_output_rows_were_not_saved_are_refused(tiny, tmp_path):
+    with_added_tokens(tiny.policy(), tmp_path, target_modules=["embed_tokens"])
+    with pytest.raises(SRSError, match=r"no weights for lm_head\.weight"):
+        Policy(tmp_path)
 
 
 def test_an_adapter_is_a_reward_on_a_language_model(tiny, tmp_path):
@@ -332,14 +364,18 @@ def test_loaded_models_work_and_stay_as_they_were(tiny):
     assert generate(policy, PROMPTS, guide, 4) == generate(saved, PROMPTS, guide, 4)
 
 
-def test_a_loaded_model_is_followed_as_it_trains(tiny, monkeypatch):
+@pytest.mark.parametrize("how", ["fused AdamW", "one number through .data"])
+def test_a_loaded_model_is_followed_as_it_trains(tiny, monkeypatch, how):
     monkeypatch.setattr(prepacking, "_FEWEST_WEIGHTS", 0)
     reward = RewardModel(model := Classifier.from_pretrained(tiny.reward()))
     before, identity, tokens = score(reward), reward.identity(), exchange(tiny.reward())
-    model(torch.tensor([tokens])).logits.sum().backward()
-    torch.optim.SGD(model.parameters(), 0.01).step()
+    if how == "fused AdamW":
+        model(torch.tensor([tokens])).logits.sum().backward()
+        torch.optim.AdamW(model.parameters(), 0.01, fused=True).step()
+    else:
+        model.model.layers[0].mlp.up_proj.weight.data[3, 5] += 1
     assert before != score(reward) == logit(model, tokens) and reward.identity() != identity
-    assert RewardModel(copy.deepcopy(model)).identity() == reward.identity()
+    assert RewardModel(model).identity() == reward.identity()
 
 
 def test_bad_loaded_models_are_named(tiny):
@@ -388,12 +424,6 @@ def test_a_sentencepiece_model_alone_is_a_tokenizer(tiny, tmp_path):
     assert reward.score("Hi", "Good day").isfinite().all()
 
 
-def test_a_head_that_the_samples_of_a_large_file_miss_is_in_the_identity(tiny, tmp_path, monkeypatch):
-    monkeypatch.setattr(folder, "_HASHED_BLOCKS", 1)
-    first, second = (RewardModel(edited(tiny.reward(), tmp_path / str(k), {"score.weight": k * HEAD})) for k in (1, 2))
-    assert first.files.fingerprint == second.files.fingerprint and first.identity() != second.identity()
-
-
 def saved_with(name, target):
     tokenizer = template_tokenizer(real_template(name))
     tokenizer.save_pretrained(target)
@@ -401,47 +431,14 @@ def saved_with(name, target):
     return target
 
 
-@pytest.mark.parametrize(
-    ("make", "reason"),
-    [
-        (lambda tiny, tmp: edited(tiny.reward(), tmp / "m", {"score.bias": BIAS}), "bias was dropped"),
-        (lambda tiny, tmp: saved_with("qwen3", tmp), "<think> were split"),
-        (lambda tiny, tmp: saved_with("llama3_2", tmp), "another date"),
-        (lambda tiny, tmp: saved_with("llama3", tmp), None),
-        (lambda tiny, tmp: tiny.ultrarm(), None),
-    ],
-)
-def test_scores_from_under_a_fault_are_made_again_with_one_line(tiny, tmp_path, caplog, monkeypatch, make, reason):
-    monkeypatch.setattr(corrections, "_explained", set())
-    model = RewardModel(make(tiny, tmp_path))
-    released = ["WeightedReward", {"rewards": [model.identity()[:5]], "weights": [1.0]}]
-    identity = WeightedReward([model]).identity()
-    caplog.clear()
-    explain_remaking(identity, lambda each: False)
-    for _ in range(2):
-        explain_remaking(identity, lambda each: digest(each) == digest(released))
-    lines = [record.getMessage() for record in caplog.records if record.levelno == logging.WARNING]
-    assert (identity == released and not lines) if reason is None else (len(lines) == 1 and reason in lines[0])
-
-
-def test_only_what_a_fault_touched_has_a_new_key(tiny, tmp_path):
-    trimming, plain = RewardModel(saved_with("llama3", tmp_path / "llama")), RewardModel(tiny.reward())
-    assert steering_identity(trimming) != trimming.identity() and steering_identity(plain) == plain.identity()
-    policy = Policy(saved_with("qwen3", tmp_path / "qwen"), unused_weights=["score."])
-    usual, thoughtful = as_prompt("Hi"), as_prompt("What is <think> for?")
-    assert len(policy.identity()) == 3 and policy.record(usual) == usual.record()
+def test_what_changes_a_models_scores_or_tokens_is_in_its_identity(tiny, tmp_path):
+    biased = RewardModel(edited(tiny.reward(), tmp_path / "biased", {"score.bias": BIAS}))
+    qwen, dated = (RewardModel(saved_with(name, tmp_path / name)) for name in ("qwen3", "llama3_2"))
+    assert [list(reward.identity()[5]) for reward in (biased, qwen, dated)] == [["bias"], ["tags"], ["date"]]
+    assert steering_identity(dated) != dated.identity() and steering_identity(biased) == biased.identity()
+    policy, thoughtful = Policy(tmp_path / "qwen3", unused_weights=["score."]), as_prompt("What is <think> for?")
     assert policy.record(thoughtful) != thoughtful.record()
-
-
-@pytest.mark.slow
-def test_a_fit_keeps_its_samples_when_its_scores_are_made_again(tiny, tmp_path, monkeypatch):
-    run = small_run(tiny, tmp_path) | {"reward": edited(tiny.reward(), tmp_path / "m", {"score.bias": BIAS})}
-    monkeypatch.setattr(corrections, "_explained", set())
-    with monkeypatch.context() as released:
-        released.setattr("srs_lightning.rewards.classifier.corrected", lambda identity, corrections: identity)
-        srs("fit", run)
-    monkeypatch.setattr(Policy, "model", None)
-    said = []
-    monkeypatch.setattr(corrections.log, "warning", lambda message, why: said.append(why))
-    srs("fit", run)
-    assert said == ["its head's bias was dropped"] and len(list(run["out"].glob("rollouts/*/rewards/*"))) == 2
+    other_bos = shutil.copytree(tiny.policy(), tmp_path / "bos")
+    settings = other_bos / "tokenizer_config.json"
+    settings.write_text(json.dumps(json.loads(settings.read_text()) | {"bos_token": "<pad>"}))
+    assert Policy(other_bos).identity() != Policy(tiny.policy()).identity()

@@ -62,6 +62,12 @@ def test_a_sentence_transformers_model_keeps_its_own_pooling(tmp_path):
     assert embedder.coherence(PROMPTS, RESPONSES) == expected
 
 
+def test_code_that_an_embedder_names_is_never_run(tmp_path):
+    (save_bert(tmp_path) / "modules.json").write_text('[{"idx": 0, "name": "0", "path": "", "type": "own.Encoder"}]')
+    with pytest.raises(SRSError, match="code of its own"):
+        Embedder(tmp_path).coherence(PROMPTS, RESPONSES)
+
+
 def test_a_missing_pooler_is_never_random(tmp_path):
     with pytest.raises(SRSError, match="no pooler weights"):
         Embedder(save_bert(tmp_path, pooler=False)).coherence(PROMPTS, RESPONSES)

@@ -35,15 +35,6 @@ def test_scores_pool_the_last_token_and_see_one_bos(tiny, architecture):
     assert all(tokens.count(1) == 1 for tokens in sequences)
 
 
-def test_a_final_eos_that_is_also_the_padding_is_pooled(tiny):
-    reward = RewardModel(tiny.reward(template=CHATML.replace("<|im_end|>{{ '\n' }}", "<|im_end|>")))
-    tokens = oracles.chat_tokens(reward.tokenizer, "Hi", "Hello")
-    assert tokens[-1] == reward.model.config.pad_token_id
-    assert reward.score("Hi", "Hello") == pytest.approx(
-        reward.model.score(oracles.last_state(reward.model, tokens)), abs=1e-4
-    )
-
-
 def test_the_tokenizers_bos_is_added_where_the_template_has_none(tiny):
     reward = RewardModel(tiny.reward(template=CHATML.replace("{{ bos_token }}", "")))
     assert reward.encode(as_prompt("Hi"), "Hello")["input_ids"][:2] == [1, 2]
@@ -52,7 +43,7 @@ def test_the_tokenizers_bos_is_added_where_the_template_has_none(tiny):
 @pytest.mark.parametrize("architecture", ["bert", "deberta-v2"])
 def test_an_encoder_reads_a_pair_of_texts(tiny, architecture):
     folder = tiny.encoder_reward(architecture, num_labels=3)
-    reward, plain = RewardModel(folder, label="LABEL_1"), AutoModelForSequenceClassification.from_pretrained(folder)
+    reward, plain = RewardModel(folder, "LABEL_1", "pair"), AutoModelForSequenceClassification.from_pretrained(folder)
     pairs = [
         reward.tokenizer([as_prompt(p).text], [r], return_tensors="pt") for p, r in zip(PROMPTS, RESPONSES, strict=True)
     ]

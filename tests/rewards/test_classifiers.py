@@ -30,15 +30,19 @@ def label_scores(classify, texts, label):
     return [next(each["score"] for each in row if each["label"] == label) for row in classify(texts, top_k=None)]
 
 
-def test_sst2_scores_as_its_pipeline_does(hub, tiny, tmp_path, caplog):
+def test_sst2_scores_as_its_pipeline_does(hub, tiny, tmp_path):
     classify = pipeline("sentiment-analysis", str(hub(SST2)))
     expected = torch.tensor(label_scores(classify, JOINED, "POSITIVE"))
-    by_name = RewardModel(SST2, "POSITIVE", "raw", output="probability")
-    for reward in (by_name, BestOfN(classify).reward, WeightedReward([classify])):
-        Experiment(Policy(tiny.policy(template=None)), reward, tmp_path)
-        assert torch.allclose(reward.score(OPENINGS, ENDINGS), expected, atol=1e-5)
-    assert "single texts" not in caplog.text
+    alone = torch.tensor(label_scores(classify, ENDINGS, "POSITIVE"))
     assert torch.allclose(RewardModel(classify, "NEGATIVE").score(OPENINGS, ENDINGS), 1 - expected, atol=1e-5)
+    by_name, identities = RewardModel(SST2, "POSITIVE", output="probability"), []
+    assert torch.allclose(by_name.score(OPENINGS, ENDINGS), alone, atol=1e-5)
+    for policy, scores in ((Policy(tiny.policy(template=None)), expected), (Policy(tiny.policy()), alone)):
+        for reward in (by_name, BestOfN(classify).reward, WeightedReward([classify])):
+            Experiment(policy, reward, tmp_path)
+            assert torch.allclose(reward.score(OPENINGS, ENDINGS), scores, atol=1e-5)
+        identities.append(by_name.identity())
+    assert identities[0] != identities[1]
     assert describe_reward(by_name).endswith("(label POSITIVE, probability)")
 
 
@@ -72,23 +76,51 @@ def test_args_reads_a_causal_classifier_as_score_does(tiny, format, prompt):
     assert guided == expected != generate(policy, prompt, None, 6)
 
 
+def named(*labels):
+    return {"num_labels": len(labels), "id2label": dict(enumerate(labels))}
+
+
 @pytest.mark.parametrize(
-    ("template", "config", "options", "advice"),
+    ("config", "given", "formats"),
     [
-        (False, {"num_labels": 2}, {"label": 1}, "to raw"),
-        (True, {"num_labels": 2}, {"label": 1}, "to response"),
-        (False, {"num_labels": 2}, {"label": 1, "format": "pair"}, None),
-        (False, {"num_labels": 1}, {}, None),
-        (False, {"num_labels": 2, "id2label": {0: "entailment", 1: "neutral"}}, {"label": 0}, None),
+        (named("sad", "glad"), None, ["raw", "response"]),
+        (named("toxic"), None, ["raw", "response"]),
+        (named("sad", "glad"), "pair", ["pair", "pair"]),
+        (named("entailment", "neutral"), None, ["pair", "pair"]),
+        ({"num_labels": 1}, None, ["pair", "pair"]),
+        ({"num_labels": 2, "finetuning_task": "qqp"}, None, ["pair", "pair"]),
+        ({"num_labels": 2, "sentence_transformers": {"version": "5"}}, None, ["pair", "pair"]),
     ],
 )
-def test_a_classifier_of_single_texts_that_is_given_a_pair_warns(tiny, caplog, template, config, options, advice):
-    policy = Policy(tiny.policy() if template else tiny.policy(template=None))
-    reward = RewardModel(tiny.encoder_reward(**config), **options)
-    for guide in (ARGS(reward), BestOfN(reward, 2)):
-        generate(policy, "Hi", guide, 1)
-    warnings = [message for message in caplog.messages if "single texts" in message]
-    assert [advice in message for message in warnings] == [True] * bool(advice)
+def test_a_classifier_of_single_texts_follows_the_policy_and_others_keep_pairs(tiny, config, given, formats):
+    folder = tiny.encoder_reward(**config)
+    reward = RewardModel(folder, 0, given)
+    for source, guide, format in zip(
+        (tiny.policy(template=None), tiny.policy()), (ARGS, BestOfN), formats, strict=True
+    ):
+        generate(Policy(source), "Hi", guide(reward), 1)
+        assert reward.score("Hi", " you") == RewardModel(folder, 0, format).score("Hi", " you")
+
+
+@pytest.mark.parametrize(
+    ("function", "problem"), [("sigmoid", None), ("softmax", "multi_label_classification"), ("sigmoid", "regression")]
+)
+def test_a_pipelines_own_function_is_applied(tiny, function, problem):
+    folder = tiny.encoder_reward(num_labels=3, problem_type=problem)
+    classify = pipeline("text-classification", folder, function_to_apply=function)
+    reward, usual = RewardModel(classify, 1), RewardModel(pipeline("text-classification", folder), 1)
+    assert reward.score(OPENINGS, ENDINGS).tolist() == pytest.approx(
+        label_scores(classify, JOINED, "LABEL_1"), abs=1e-5
+    )
+    assert reward.identity() != usual.identity()
+
+
+def test_a_number_is_a_labels_name_before_it_is_an_index(tiny):
+    digits, stars = tiny.encoder_reward(**named(*"12345")), tiny.encoder_reward(**named("1 star", "2 stars", "3 stars"))
+    assert [RewardModel(digits, label).label for label in (4, "4", 5)] == [3, 3, 4]
+    assert [RewardModel(stars, label).label for label in ("2 stars", 0)] == [1, 0]
+    with pytest.raises(SRSError, match="'2 stars' or, as an index, '3 stars'"):
+        RewardModel(stars, 2)
 
 
 def test_a_pipeline_is_followed_or_refused_with_the_cure(tiny, monkeypatch):
@@ -99,6 +131,8 @@ def test_a_pipeline_is_followed_or_refused_with_the_cure(tiny, monkeypatch):
     for make, cause in [
         (lambda: ARGS(pipeline("text-classification", tiny.encoder_reward(num_labels=3))), "LABEL_2'\\)"),
         (lambda: ARGS(pipeline("text-generation", tiny.policy())), "no text classifier"),
+        (lambda: ARGS(pipeline("text-classification", tiny.encoder_reward(), function_to_apply="softmax")), "always 1"),
+        (lambda: RewardModel(tiny.encoder_reward(num_labels=3), 1), "one text or two. Set its format"),
         (lambda: FunctionReward(raw), "use RewardModel"),
         (lambda: RewardModel(tiny.reward(), format="pair"), "for encoders"),
         (lambda: RewardModel(tiny.reward(), output="odds"), "one of logit"),

@@ -9,9 +9,7 @@ import torch
 from trl import rewards as trls
 
 from srs_lightning import ARGS, BestOfN, FunctionReward, Policy, Reward, SRSError, WeightedReward, generate
-from srs_lightning.models.corrections import explain_remaking
 from srs_lightning.prompts.prompt import as_prompt
-from srs_lightning.rewards.identity import plain
 from srs_lightning.rewards.sums import _weighted_sum
 
 TEXT = as_prompt({"prompt": "2 + 2?", "answer": "4", "level": 1})
@@ -92,8 +90,6 @@ def test_trls_own_functions_give_what_they_give_in_trl(tiny):
         assert len(set(function(**given))) == 2
     with pytest.raises(SRSError, match="pair_with"):
         FunctionReward(penalties[0]).score(TEXT, "a")
-    identities = [FunctionReward(trls.get_repetition_penalty_reward(size)).identity() for size in (2, 2, 3)]
-    assert identities[0] == identities[1] != identities[2]
 
 
 def test_a_column_is_found_in_any_case_or_by_another_name_or_missed_by_name():
@@ -130,13 +126,6 @@ def test_scores_depend_on_the_columns_that_are_read():
     for reward in (FunctionReward(for_messages), WeightedReward([ours, for_text]), Reads()):
         assert changes(reward, answer="5") and not changes(reward, answer="4")
     assert FunctionReward(for_text).also_reads(TEXT) != FunctionReward(for_text).also_reads(CHAT)
-
-
-def test_scores_of_a_plain_function_keep_their_key_and_those_of_trls_are_made_again(caplog):
-    reward = FunctionReward("plugins:length")
-    assert reward.also_reads(TEXT) is None and reward.identity() == plain(reward.function)
-    explain_remaking(FunctionReward(for_text).identity(), is_stored=lambda identity: identity == plain(for_text))
-    assert "is now called as in TRL" in caplog.text
 
 
 def wants_letter(completions, letter, **kwargs):

@@ -70,7 +70,7 @@ def fit_reward(
     partial = folder.with_name(f".{folder.name}.partial")
     try:
         save_reward_model(base, layers, None, partial)
-        reader = RewardModel(partial, pool="last", **vars(replace(model_options, revision=None)))
+        reader = RewardModel(partial, **vars(replace(model_options, revision=None)))
         features, unseen_features = pair_features(reader, [*fitting, *unseen]).split([len(fitting), len(unseen)])
         reader.release()
         head, penalty = fit_head(features, fitting, spread, seed)
