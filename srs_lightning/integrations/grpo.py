@@ -14,7 +14,7 @@ from accelerate.utils import gather_object
 from srs_lightning.errors import SRSError, require_positive, require_within
 from srs_lightning.integrations.trl_rewards import RawRewards
 from srs_lightning.rewards.reward import Reward
-from srs_lightning.shaping import SRS, Shaper
+from srs_lightning.shaping import SRS, Shaper, Vanilla
 
 _BY_NAME: "WeakValueDictionary[str, GRPOReward]" = WeakValueDictionary()
 
@@ -27,9 +27,11 @@ class GRPOReward:
             or a function of `completions`, which may be async.
         num_generations: The size of a group, or the trainer's GRPOConfig.
         shaper: Shapes each group. SRS by default.
-        strength: The 1/β that the shaper finds its threshold for.
+        strength: The 1/β that the shaper finds its threshold for. By default 1 / `beta`, or 1 if that is 0.
         name: What TRL logs it as. By default `<shaper>_reward`, and the reward's own name too if that is taken.
         tokenizer: The tokenizer of a loaded reward model. By default the one that was saved with it.
+        allow_scaling: Whether TRL may divide the shaped rewards by their standard deviation, which cancels the
+            shaper's bound. Otherwise such a config is refused.
     """
 
     def __init__(
@@ -37,24 +39,38 @@ class GRPOReward:
         reward: Reward | Callable | str | Path,
         num_generations: Any,
         shaper: Shaper | None = None,
-        strength: float = 1.0,
+        strength: float | None = None,
         name: str | None = None,
         tokenizer: Any = None,
+        allow_scaling: bool = False,
     ) -> None:
+        self._config = None if isinstance(num_generations, int) else num_generations
         self._size = getattr(num_generations, "num_generations", num_generations)
         if not isinstance(self._size, int):
             raise SRSError(f"num_generations is a whole number or a GRPOConfig, not {num_generations!r}")
         require_positive(num_generations=self._size)
         require_within(0, strength=strength)
-        self._evaluation_size = getattr(num_generations, "num_generations_eval", None) or self._size
-        self._training_batch = getattr(num_generations, "generation_batch_size", None)
-        self._raw = RawRewards(reward, tokenizer, getattr(num_generations, "chat_template_kwargs", None) or {})
-        self.shaper, self.strength = shaper or SRS(), strength
+        self.shaper, self._strength, self._allow_scaling = shaper or SRS(), strength, allow_scaling
+        self._require_no_scaling()
+        self._raw = RawRewards(reward, tokenizer)
         self.__name__ = name or _free_name(f"{self.shaper.name}_reward", self._raw.name)  # TRL logs under this
         _BY_NAME[self.__name__] = self
 
+    @property
+    def strength(self) -> float:
+        beta = getattr(self._config, "beta", None)
+        return self._strength if self._strength is not None else 1 / beta if beta else 1.0
+
     def __call__(self, prompts: list, completions: list, **columns: Any) -> list[float | None]:
-        raw = self._raw(prompts, completions, columns)
+        # TRL does not pass its config, but `log_metric` is one of the trainer's methods.
+        trainer = getattr(columns.get("log_metric"), "__self__", None)
+        self._config = getattr(trainer, "args", self._config)
+        if (size := getattr(self._config, "num_generations", self._size)) != self._size:
+            raise SRSError(
+                f"GRPOReward was made for groups of {self._size}, but the trainer's num_generations is {size}"
+            )
+        self._require_no_scaling()
+        raw = self._raw(prompts, completions, columns, getattr(self._config, "chat_template_kwargs", None) or {})
         # A group is consecutive rows of the gathered batch, and can span ranks. Two groups may have the same prompt.
         shares = gather_object([(prompts, raw)])
         all_prompts, all_raw = ([item for share in shares for item in share[part]] for part in (0, 1))
@@ -67,9 +83,22 @@ class GRPOReward:
         start = sum(len(share[0]) for share in shares[: PartialState().process_index])
         return shaped[start : start + len(prompts)]
 
+    def _require_no_scaling(self) -> None:
+        if self._allow_scaling or isinstance(self.shaper, Vanilla):
+            return
+        for setting, needed in (("scale_rewards", "none"), ("multi_objective_aggregation", "sum_then_normalize")):
+            if (found := getattr(self._config, setting, needed)) != needed:
+                raise SRSError(
+                    f"with {setting}={found!r}, TRL divides the rewards by their standard deviation, which undoes the "
+                    f"scale that {self.shaper.name} gives them. Set {setting}={needed!r} in the GRPOConfig, or give "
+                    "GRPOReward allow_scaling=True"
+                )
+
     def _group_size(self, prompts: list) -> int:
         """TRL does not say whether it is training or evaluating, but a training batch has a known size."""
-        sizes = [self._size, self._evaluation_size] if len(prompts) == self._training_batch else [self._evaluation_size]
+        sizes = [getattr(self._config, "num_generations_eval", None) or self._size]
+        if len(prompts) == getattr(self._config, "generation_batch_size", None):
+            sizes.insert(0, self._size)
         for size in sizes:
             if len(prompts) % size == 0 and all(prompt == prompts[i - i % size] for i, prompt in enumerate(prompts)):
                 return size

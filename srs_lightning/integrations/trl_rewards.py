@@ -10,10 +10,10 @@ from accelerate import PartialState
 from transformers import AutoTokenizer
 
 from srs_lightning.errors import SRSError, first_line
-from srs_lightning.models.pretrained import deferred_loading
+from srs_lightning.models.loading import deferred_loading
 from srs_lightning.prompts.prompt import as_prompt, require_only_text
 from srs_lightning.rewards.calling import Parameters, awaited
-from srs_lightning.rewards.classifier import as_reward
+from srs_lightning.rewards.classifier import as_reward, models_in
 from srs_lightning.rewards.functions import FunctionReward
 from srs_lightning.rewards.reward import Reward
 
@@ -21,10 +21,10 @@ from srs_lightning.rewards.reward import Reward
 class RawRewards:
     """Gives a number for each completion, or None where the reward does not apply."""
 
-    def __init__(self, reward: Any, tokenizer: Any, template_options: dict[str, Any]) -> None:
+    def __init__(self, reward: Any, tokenizer: Any) -> None:
         self._function: Callable[..., Any]
         if isinstance(reward, torch.nn.Module) and hasattr(reward, "config"):
-            self._function = _Classifier(reward, tokenizer, template_options)
+            self._function = _Classifier(reward, tokenizer)
             self.name: str = getattr(reward.config, "name_or_path", "")
             return
         with deferred_loading():  # until the trainer has given this rank its device
@@ -35,9 +35,14 @@ class RawRewards:
             if parameters.are_trls or parameters.required == ["prompts", "completions"]:
                 self._function = ours.function
 
-    def __call__(self, prompts: list, completions: list, columns: dict[str, Any]) -> list[float | None]:
-        offered = {"prompts": prompts, "completions": completions, **columns}
-        values = awaited(self._function(**Parameters(self._function).among(offered)))
+    def __call__(
+        self, prompts: list, completions: list, columns: dict[str, Any], template_options: dict[str, Any]
+    ) -> list[float | None]:
+        if isinstance(self._function, _Classifier):
+            values = self._function(prompts, completions, template_options)
+        else:
+            offered = {"prompts": prompts, "completions": completions, **columns}
+            values = awaited(self._function(**Parameters(self._function).among(offered)))
         if len(values) != len(prompts):
             raise SRSError(f"the reward function gave {len(values)} rewards for {len(prompts)} completions")
         return [None if value is None or math.isnan(value) else float(value) for value in values]
@@ -61,6 +66,8 @@ class _RewardAdapter:
             for index, prompt in enumerate(prompts)
         ]
         self._reward.place(PartialState().device)
+        for model in models_in(self._reward):
+            model.follow_policy(continues_text=isinstance(completions[0], str))
         if type(self._reward) is FunctionReward and self._reward.missing is None:
             values = self._reward.opinions(asked, texts)
             if isinstance(values, list) and None in values:
@@ -72,7 +79,7 @@ class _RewardAdapter:
 class _Classifier:
     """A loaded model, which is given the same tokens as when it is one of the trainer's own `reward_funcs`."""
 
-    def __init__(self, model: Any, tokenizer: Any, template_options: dict[str, Any]) -> None:
+    def __init__(self, model: Any, tokenizer: Any) -> None:
         if tokenizer is None:
             try:
                 tokenizer = AutoTokenizer.from_pretrained(model.config.name_or_path)
@@ -81,14 +88,14 @@ class _Classifier:
         if tokenizer.pad_token_id is None:
             tokenizer.pad_token = tokenizer.eos_token
         model.config.get_text_config().pad_token_id = tokenizer.pad_token_id  # it pools the last non-pad token
-        self._model, self._tokenizer, self._template_options = model.eval(), tokenizer, template_options
+        self._model, self._tokenizer = model.eval(), tokenizer
 
-    def __call__(self, prompts: list, completions: list) -> list[float]:
+    def __call__(self, prompts: list, completions: list, template_options: dict[str, Any]) -> list[float]:
         if self._model.device.type == "cpu" and not getattr(self._model, "hf_device_map", None):
             self._model.to(PartialState().device)
         exchanges = [prompt + completion for prompt, completion in zip(prompts, completions, strict=True)]
         if not isinstance(exchanges[0], str):
-            exchanges = self._tokenizer.apply_chat_template(exchanges, tokenize=False, **self._template_options)
+            exchanges = self._tokenizer.apply_chat_template(exchanges, tokenize=False, **template_options)
         batch = self._tokenizer(exchanges, add_special_tokens=False, padding=True, padding_side="right")
         with torch.inference_mode():
             inputs = {name: torch.tensor(values, device=self._model.device) for name, values in batch.items()}

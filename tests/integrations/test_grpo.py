@@ -33,6 +33,7 @@ def train(policy, reward, out, rows_a_process, conversational=True):
         "bf16": False,
         "report_to": "none",
         "save_strategy": "no",
+        "scale_rewards": "none",
     }
     config = GRPOConfig(str(out), max_steps=2, learning_rate=0.01, **sizes, **plain)
     rows = [{"prompt": [{"role": "user", "content": text}] if conversational else text} for text in prompts]
@@ -77,6 +78,7 @@ def test_evaluation_can_have_its_own_group_size(tmp_path):
         num_generations=4,
         num_generations_eval=2,
         per_device_train_batch_size=4,
+        scale_rewards="none",
         use_cpu=True,
         bf16=False,
     )
@@ -86,6 +88,46 @@ def test_evaluation_can_have_its_own_group_size(tmp_path):
     assert reward(["p", "p", "q", "q"], texts) == SRS()([[1, 2], [3, 5]], 1).flatten().tolist()
     with pytest.raises(SRSError, match="groups of"):
         reward(["p", "q", "q", "q"], texts)
+
+
+def lengths(completions, **rest):
+    return list(map(len, completions))
+
+
+def small_config(folder, **settings):
+    return GRPOConfig(str(folder), num_generations=2, use_cpu=True, bf16=False, report_to="none", **settings)
+
+
+@pytest.mark.parametrize(
+    ("settings", "cure"),
+    [
+        ({}, "scale_rewards='none'"),
+        ({"scale_rewards": "batch"}, "scale_rewards='none'"),
+        ({"scale_rewards": False, "multi_objective_aggregation": "normalize_then_sum"}, "='sum_then_normalize'"),
+    ],
+)
+def test_a_config_that_would_undo_the_shaping_is_refused(tiny, tmp_path, settings, cure):
+    config, rows = small_config(tmp_path, **settings), [{"prompt": "Why?"}] * 2
+    with pytest.raises(SRSError, match=cure):
+        GRPOReward(lengths, config, Minmax())
+    trainer = GRPOTrainer(str(tiny.policy()), GRPOReward(lengths, 2), config, Dataset.from_list(rows))
+    with pytest.raises(SRSError, match=cure):
+        trainer._calculate_rewards(rows, ["Why?"] * 2, ["a", "bb"], [[1], [2]])
+    assert GRPOReward(lengths, config, Minmax(3), allow_scaling=True)(["Why?"] * 2, ["a", "bb"]) == [0, 3]
+
+
+def test_the_strength_is_one_over_the_kl_coefficient(tmp_path):
+    config, shaper = small_config(tmp_path, scale_rewards="none", beta=0.25), SRS(max_k=None)
+    found = [GRPOReward(lengths, config, shaper, given)(["a"] * 2, ["x", "xx"]) for given in (None, 1)]
+    assert found == [shaper([1, 2], strength).tolist() for strength in (4, 1)] and found[0] != found[1]
+
+
+def test_a_classifier_of_single_texts_reads_a_continuation_with_its_prompt_and_a_reply_alone(tiny):
+    folder = tiny.encoder_reward(num_labels=2, id2label={0: "sad", 1: "glad"})
+    reward = GRPOReward(RewardModel(folder, "glad"), 1, Vanilla())
+    asked, reply = [{"role": "user", "content": "Hi"}], [{"role": "assistant", "content": " you"}]
+    for format, found in (("raw", reward(["Hi"], [" you"])), ("response", reward([asked], [reply]))):
+        assert found == RewardModel(folder, "glad", format).score("Hi", " you").tolist()
 
 
 NAN = float("nan")
@@ -109,7 +151,7 @@ def test_the_parts_of_a_sum_get_the_trainers_columns():
 
 @pytest.mark.parametrize("conversational", [True, False])
 def test_a_loaded_model_scores_as_it_does_in_trl(tiny, tmp_path, conversational):
-    config = GRPOConfig(str(tmp_path), num_generations=2, use_cpu=True, bf16=False, report_to="none")
+    config = small_config(tmp_path)
     ours, theirs = (AutoModelForSequenceClassification.from_pretrained(tiny.reward()) for _ in range(2))
     prompts, completions = ["Why?"] * 2, [" So.", " Because it is so."]
     if conversational:
