@@ -128,7 +128,7 @@ class _Reading:
 
     def __init__(self, source: str | Path, part: Part, column: str | None, encoding: str | None) -> None:
         self._source, self._column = source, column
-        self._rows = read_rows(source, columns_to_read(column), part, encoding)
+        self._rows, self._encoding = read_rows(source, columns_to_read(column), part, encoding)
         self._layout: Layout | None = None
         self._joined: Counter[str] = Counter()
         self._left_out: Counter[str] = Counter()
@@ -160,8 +160,9 @@ class _Reading:
             names = " and ".join(f"{name!r} in {rows} of {self._count} rows" for name, rows in self._left_out.items())
             note += f"; left out {names}. Write what belongs to the prompt into one column, and name it with `column`"
         layout = self._layout.describe(list(self._joined))
+        encoding = f" as {self._encoding}" if self._encoding else ""
         level = logging.WARNING if note else logging.INFO
-        logger.log(level, "%s (%s): read %d %s%s", self._source, layout, count, things, note)
+        logger.log(level, "%s (%s): read %d %s%s%s", self._source, layout, count, things, encoding, note)
 
 
 def _with_all_columns(entries: list[tuple[Prompt, str | None]]) -> list[tuple[Prompt, str | None]]:

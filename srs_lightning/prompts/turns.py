@@ -4,7 +4,6 @@ import re
 from typing import Any
 
 from srs_lightning.errors import SRSError
-from srs_lightning.prompts.formats.limits import MAX_RECORD_CHARACTERS
 from srs_lightning.prompts.prompt import Message, joined_parts, require_only_text
 from srs_lightning.prompts.rows import Row, column_key
 
@@ -20,14 +19,15 @@ _ROLES_IN_EXCHANGES = {
     **dict.fromkeys(("prompt", "question", "query", "input"), "user"),
     **dict.fromkeys(("response", "answer", "output"), "assistant"),
 }
+_MAX_CHARACTERS = 16_000_000  # far above any context, so that a damaged file is refused before it is tokenised
 _SURROGATE = re.compile(r"[\ud800-\udfff]")
 
 
 def as_text(value: Any, what: str) -> str:
     if not isinstance(value, str):
         raise SRSError(f"{what} must be text, but is {type(value).__name__}: {value!r:.80}")
-    if len(value) > MAX_RECORD_CHARACTERS:
-        raise SRSError(f"{what} is longer than the limit of {MAX_RECORD_CHARACTERS:,} characters")
+    if len(value) > _MAX_CHARACTERS:
+        raise SRSError(f"{what} is longer than the limit of {_MAX_CHARACTERS:,} characters")
     if not value.isascii() and (half := _SURROGATE.search(value)):
         raise SRSError(f"{what} holds half of a character, the lone surrogate {half[0]!a}")
     return value

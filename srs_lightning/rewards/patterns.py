@@ -23,6 +23,8 @@ class Pattern:
     """A regular expression of the `regex` package, in which `^` and `$` match at every line."""
 
     def __init__(self, source: str) -> None:
+        if "\b" in source:
+            raise SRSError(rf"the pattern {source!r} holds a backspace. In quotes, a word's edge is written \\b")
         try:
             self.source, self.compiled = source, regex.compile(source, regex.MULTILINE)
         except regex.error as error:

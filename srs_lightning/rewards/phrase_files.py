@@ -1,59 +1,216 @@
-"""Reading a list of phrases from a file."""
+"""Reading lists of phrases and of patterns, as people keep them in files and type them."""
 
 import csv
 import json
 import logging
 import re
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
-from srs_lightning.errors import SRSError
-from srs_lightning.prompts.formats.text_files import read_lines
+import yaml
+
+from srs_lightning.errors import SRSError, first_line
+from srs_lightning.prompts.formats.json_files import json_values
+from srs_lightning.prompts.formats.text_files import TextFile, format_of, read_text
 
 log = logging.getLogger(__name__)
 
-_BULLET = re.compile(r"(?:[-*•]|\d+[.)])\s+(?=\S)")
-_QUOTED = re.compile(r'["“]((?:[^"“”]|"")+)["”],?')
-_CONTROL = re.compile(r"[\x00-\x1f]")
-_ONE_A_LINE = "Write one phrase on each line of a .txt file"
+_QUOTED = r""""(?:[^"\\]|\\.|"")*"|'(?:[^']|'')*'|“[^“”]*”|‘[^‘]*’"""
+_MARKED = rf"{_QUOTED}|`[^`]+`|\*\*[^*]+\*\*|\*\w[^*]*\*|__[^_]+__"  # quotes, code or emphasis around a phrase
+_ITEM = re.compile(rf"\s*(?:({_QUOTED})\s*(?:,|\Z)|([^,]+))")
+_BULLET = re.compile(r"(?:[-*+•–]|\d+[.)])\s+(?:\[[ xX]\]\s+)?|[-•]$")
+_COMMENT = re.compile(r"(?:^|\s)(?:#+|//)(?:\s|$)|\s\s#|^##+\w")  # but not "C#", "#blessed" or "Room #4"
+_RULE = re.compile(r"---+|===+|\*\*\*+|___+|```\w*")
+_REMARK = r"\s*[,;.:]?|\s*(?:[:(–—→#]|-+>?\s|=>|//).*"  # what may follow a marked phrase, such as "(use 'explore')"
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
+_PHRASE_KEYS = re.compile(r"(?i)(phrase|word|term|text|string|ngram)s?")
+_OTHER_LISTS = re.compile(r"(?i)(?<![a-z])(allow|except|whitelist|prefer|instead|replace|pattern|regex)")
+_ONE_A_LINE = "Write one phrase on each line"
 
 
 def read_phrases(path: Path, encoding: str | None = None) -> list[str]:
-    """One phrase on each line that is not blank, as an editor or a spreadsheet saves them. Or a JSON list."""
-    lines = {f"{path}, line {number}": line.strip() for number, line in read_lines(path, encoding) if line.strip()}
-    suffix, text = Path(path.name.lower().removesuffix(".gz")).suffix, "\n".join(lines.values())
-    if suffix == ".json" or re.match(r'[\[{]\s*["\[{]', text):
-        phrases = _json_list(path, text)
+    """The phrases of a text, Markdown, CSV, JSON or YAML file. Counts and weights beside them are not used."""
+    file = read_text(path, encoding)
+    if _is_data(file) or re.match(r'\s*[\[{]\s*["\[{]', file.text):
+        phrases = list(_in_data(file, _data(file), is_patterns=False))
+    elif (
+        format_of(path) in (".csv", ".tsv")
+        or "\t" in next(iter(file.text.strip().splitlines()), "").split("#")[0].strip()
+    ):
+        phrases = _in_table(file)
     else:
-        phrases = [(_only_cell if suffix == ".csv" else _line)(where, line) for where, line in lines.items()]
-    if not (phrases := list(filter(None, phrases))):
-        raise SRSError(f"{path} holds no phrases. {_ONE_A_LINE}")
-    if len(phrases) == 1 and re.search("[,;]", phrases[0]):
-        log.warning("%s is read as the one phrase %.80r. If that is a list, write one on each line", path, phrases[0])
-    if len(phrases) > 1 and all(map(_BULLET.match, phrases)):
-        log.warning("Every line of %s begins with a bullet or a number, which is left out of its phrase", path)
-        return [_BULLET.sub("", phrase, count=1) for phrase in phrases]
+        phrases = _in_lines(file)
+    if control := next((phrase for phrase in phrases if re.search(r"[\0-\b\x0e-\x1f]", phrase)), None):
+        raise SRSError(f"{path}: the phrase {control!r:.80} holds a control character")
+    return _announced(f"{path} ({file.encoding})", "phrases", [phrase.strip() for phrase in phrases if phrase.strip()])
+
+
+def read_patterns(path: Path, encoding: str | None = None) -> list[str]:
+    """The patterns of a JSON or YAML list, or of a file with one on each line. Spaces in a pattern count."""
+    file = read_text(path, encoding)
+    if _is_data(file):
+        patterns = list(_in_data(file, _data(file), is_patterns=True))
+    else:
+        patterns = [line for line in file.text.split("\n") if line.strip() and not re.match(r"#( |$)", line)]
+    return _announced(f"{path} ({file.encoding})", "patterns", patterns)
+
+
+def read_typed_list(text: str) -> list[str]:
+    """The phrases of `[a, b, "c, d"]`. All that is not a comma, or a quote around a whole phrase, is text."""
+    return _announced("the list", "phrases", _split_list(text.strip()[1:-1]))
+
+
+def _announced(source: str, things: str, items: list[str]) -> list[str]:
+    if not items:
+        raise SRSError(f"{source} holds no {things}")
+    first = ", ".join(f"{item!r:.60}" for item in items[:5])
+    log.info("%s: read %s %s to avoid: %s%s", source, f"{len(items):,}", things, first, ", …" if items[5:] else "")
+    return items
+
+
+def _in_lines(file: TextFile) -> list[str]:
+    entries = list(_entries(file))
+    # One line may end with a comma that belongs to it, as "Sure," does. Where most do, the commas part the phrases.
+    has_separators = len(entries) > 1 and 2 * sum(text.endswith((",", ";")) for _, text in entries) >= len(entries)
+    counted = [re.fullmatch(rf"(.*\D)\s*[,;:]\s*{_NUMBER}", text) for _, text in entries]
+    if len(entries) > 1 and all(counted):
+        entries = [(where, found[1]) for (where, _), found in zip(entries, counted, strict=True) if found]
+    phrases = []
+    for where, text in entries:
+        if listed := re.fullmatch(r"(?:[\w -]+[:=]\s*)\[(.*)\]|\[(.*,.*)\]", text):
+            phrases += _split_list(listed[1] or listed[2] or "")
+        elif marked := re.fullmatch(rf"((?:(?:{_MARKED})\s*[,/]\s*)*?(?:{_MARKED}))(?:{_REMARK})", text):
+            phrases += map(_unmarked, re.findall(_MARKED, marked[1]))
+        else:
+            text = text.rstrip(",;") or text if has_separators else text
+            _require_one_phrase(where, text, is_alone=len(entries) == 1)
+            phrases.append(text)
     return phrases
 
 
-def _line(where: str, line: str) -> str:
-    if control := _CONTROL.search(line):
-        found = "a tab, as between columns" if control[0] == "\t" else f"the control character {control[0]!r}"
-        raise SRSError(f"{where}: found {found}. {_ONE_A_LINE}")
-    return quoted[1].replace('""', '"') if (quoted := _QUOTED.fullmatch(line)) else line
+def _entries(file: TextFile) -> Iterator[tuple[str, str]]:
+    """The place and text of each line that holds a phrase, without its bullet and its comment."""
+    text = re.sub(r"(?s)<!--.*?-->", lambda comment: "\n" * comment[0].count("\n"), file.text)
+    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if _without_comment(line.strip())]
+    is_markdown = format_of(file.path) == ".md"
+    is_markdown_list = is_markdown and any(_BULLET.match(line.strip()) for _, line in lines)
+    for (number, line), (next_number, following) in zip(lines, [*lines[1:], (0, "")], strict=False):
+        bullet = _BULLET.match(line.strip())
+        entry = _without_comment(line.strip()[bullet.end() if bullet else 0 :])
+        opens_list = _BULLET.match(following.strip()) and (not bullet or _indent(following) > _indent(line))
+        is_underlined = not bullet and next_number == number + 1 and following.startswith("===")
+        is_heading = is_underlined or (opens_list and entry.rstrip("*").endswith(":"))
+        is_prose = is_markdown_list and not bullet
+        if entry and not (is_heading or is_prose or _RULE.fullmatch(entry)):
+            yield f"{file.path}, line {number}", entry
 
 
-def _only_cell(where: str, line: str) -> str:
-    first, *others = next(csv.reader([line]))
-    if any(cell.strip() for cell in others) or (";" in line and not line.startswith('"')):
-        raise SRSError(f"{where}: the row has several cells. {_ONE_A_LINE}")
-    return _line(where, first.strip())
+def _indent(line: str) -> int:
+    return len(line) - len(line.lstrip())
 
 
-def _json_list(path: Path, text: str) -> list[str]:
+def _without_comment(line: str) -> str:
+    quoted = re.match(_MARKED, line)
+    comment = _COMMENT.search(line, quoted.end() if quoted else 0)
+    return line[: comment.start()].rstrip() if comment else line
+
+
+def _require_one_phrase(where: str, text: str, is_alone: bool) -> None:
+    if "\t" in text or re.fullmatch(r"\|.*\w.*\|", text):
+        raise SRSError(f"{where}: found a tab or a table's bars, as between columns. {_ONE_A_LINE}")
+    parts = re.split(r"[,;，、](?!\d|$)", text)
+    if len(parts) > (1 if is_alone else 3):
+        raise SRSError(f"{where}: {text!r:.80} may be one phrase or several. {_ONE_A_LINE}, or put it in quotes")
+
+
+def _split_list(text: str) -> list[str]:
+    items = [_unmarked(quoted) if quoted else plain.strip() for quoted, plain in _ITEM.findall(text)]
+    return list(filter(None, items))
+
+
+def _unmarked(text: str) -> str:
+    """A phrase without the quotes or the emphasis around it."""
+    if text[0] in "*_":
+        inner = text.strip(text[0])
+        return _unmarked(inner) if re.fullmatch(_QUOTED, inner) else inner
+    with suppress(ValueError):
+        return json.loads(text)  # with its escapes
+    return text[1:-1].replace(text[0] * 2, text[0])
+
+
+def _in_table(file: TextFile) -> list[str]:
+    """The column that a header names as the phrases, or else each row's one cell that is no number."""
+    lines = [(number, line) for number, line in file.lines() if not re.match(r'#( |$)|"?sep=', line)]
+    delimiter = next((each for each in "\t;" if lines and each in re.sub('"[^"]*"', "", lines[0][1])), ",")
+    delimiter = delimiter if format_of(file.path) == ".csv" else "\t"
+    reader = csv.reader((line for _, line in lines), delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
-        phrases = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise SRSError(f"{path} is not valid JSON: {error}") from error
-    if not isinstance(phrases, list) or not all(isinstance(phrase, str) for phrase in phrases):
-        raise SRSError(f'{path} must be a JSON list of texts, such as ["delve", "as an AI"]')
+        rows = [(lines[reader.line_num - 1][0], cells) for cells in reader if "".join(cells).strip()]
+    except csv.Error as error:
+        raise SRSError(f"{file.path}, line {lines[reader.line_num - 1][0]}: {error}") from error
+    for index, (_, header) in enumerate(rows[:5]):  # there may be a title above it
+        named = [column for column, name in enumerate(header) if _PHRASE_KEYS.fullmatch(name.strip())]
+        if len(named) == 1 and all(len(list(filter(None, above))) < len(header) for _, above in rows[:index]):
+            if ragged := [number for number, cells in rows[index:] if "".join(cells[len(header) :]).strip()]:
+                raise SRSError(f"{file.path}, line {ragged[0]}: the row has more cells than the header")
+            return [cells[named[0]] for _, cells in rows[index:] if cells != header and cells[named[0] :]]
+    phrases = []
+    for number, cells in rows:
+        filled = [cell for cell in cells if cell.strip()]
+        texts = [cell for cell in filled if not _is_number(cell.replace(",", "."))] or filled
+        if len(texts) > 1:
+            advice = f"{_ONE_A_LINE}, or head their column `phrase`"
+            raise SRSError(f"{file.path}, line {number}: the row has several cells of text. {advice}")
+        phrases += texts
     return phrases
+
+
+def _is_data(file: TextFile) -> bool:
+    return format_of(file.path) in (".json", ".jsonl", ".yaml", ".yml")
+
+
+def _data(file: TextFile) -> Any:
+    if format_of(file.path) in (".yaml", ".yml"):
+        try:
+            return yaml.load(file.text, yaml.BaseLoader) or []  # in which `No` and `1.10` stay text
+        except (yaml.YAMLError, RecursionError) as error:
+            line = f", line {mark.line + 1}" if (mark := getattr(error, "problem_mark", None)) else ""
+            problem = getattr(error, "problem", first_line(error))
+            raise SRSError(f"{file.path}{line}: not valid YAML: {problem}. A phrase may need quotes") from error
+    values = [value for _, value in json_values(file)]
+    return values[0] if len(values) == 1 and format_of(file.path) != ".jsonl" else values
+
+
+def _in_data(file: TextFile, data: Any, is_patterns: bool) -> Iterator[str]:
+    """The texts of a list, of lists under headings, or of a mapping from each text to its count."""
+    if isinstance(data, list):
+        yield from (_item_text(file, item) for item in data)
+    elif isinstance(data, dict) and all(map(_is_number, data.values())):
+        yield from data
+    elif isinstance(data, dict) and (lists := {k: v for k, v in data.items() if isinstance(v, list | dict)}):
+        for heading, inner in lists.items():  # the other keys are such as a name or a version
+            if len(lists) > 1 and (is_patterns or _OTHER_LISTS.search(heading)):
+                raise SRSError(f"{file.path} has several lists, and {heading!r} may be of another kind. Keep just one")
+            yield from _in_data(file, inner, is_patterns)
+    else:
+        raise SRSError(f'{file.path} must hold a list of texts, such as ["delve", "as an AI"], but has {data!r:.80}')
+
+
+def _item_text(file: TextFile, item: Any) -> str:
+    """The text of `"a"`, `["a", 312]`, `{"a": 312}` or `{"phrase": "a", "count": 312}`."""
+    text = item
+    if isinstance(item, list) and item and all(map(_is_number, item[1:])):
+        text = item[0]
+    elif isinstance(item, dict):
+        named = [value for key, value in item.items() if _PHRASE_KEYS.fullmatch(key.strip()) or key == "pattern"]
+        texts = named or (list(item) if all(map(_is_number, item.values())) else [])
+        text = texts[0] if len(texts) == 1 else None
+    if not isinstance(text, str) or not text:
+        raise SRSError(f"{file.path}: the item {item!r:.80} is not one text. A phrase may need quotes")
+    return text
+
+
+def _is_number(value: Any) -> bool:
+    return re.fullmatch(_NUMBER, str(value).strip()) is not None

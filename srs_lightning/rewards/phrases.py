@@ -12,23 +12,27 @@ _UNSPACED = rf"\p{{Han}}\p{{Hiragana}}\p{{Katakana}}ー{_SOUTHEAST_ASIAN}"
 _SPACED_LETTER = rf"[[\p{{L}}\p{{M}}\p{{Nd}}]--[{_UNSPACED}]]"
 _WORD = regex.compile(rf"(?V1){_SPACED_LETTER}[^\s—–，。、{_UNSPACED}]*|{_SOUTHEAST_ASIAN}{{1,4}}|[{_UNSPACED}]")
 
+# Invisible characters, and the vowel marks and the stretching line that Hebrew and Arabic may or may not write.
+_OPTIONAL = r"[\p{Default_Ignorable_Code_Point}[\p{Mn}&&\p{Hebrew}]\u064b-\u0652\u0670\u0640]"
+_OPTIONAL_CHARACTER = regex.compile(f"(?V1){_OPTIONAL}")
 # Phrases are matched unit by unit. A unit is a whole word, or any other single character: "can't" does not hold "can",
 # though "AI's" holds "AI". A Korean word carries its particles and endings, so each of its syllables is a unit.
 _UNIT = regex.compile(rf"(?V1s)[{_SPACED_LETTER}--\p{{Hangul}}]+(?:'t\b)?|.")
 _ASCII_UNIT = re.compile(r"[a-z0-9]+(?:'t\b)?|.")  # the same, several times as fast
 # The last place at which the two sides of a text give the same units apart as together, whatever is added later.
 _LAST_CUT = regex.compile(
-    rf"(?V1r)(?<=[\p{{L}}\p{{N}}\p{{P}}\p{{S}}--\p{{Default_Ignorable_Code_Point}}])[ \n,.;:!?()/-]"
-    rf"|(?<=\p{{M}})(?<!\p{{Default_Ignorable_Code_Point}})[ \n]|(?<=[{_UNSPACED}])[[{_UNSPACED}]&&\p{{Lo}}]"
+    rf"(?V1r)(?<=[\p{{L}}\p{{M}}\p{{N}}\p{{P}}\p{{S}}--{_OPTIONAL}])[ \n,.;:!?()/-]"
+    rf"|(?<=[{_UNSPACED}])[[{_UNSPACED}]&&\p{{Lo}}]"
 )
 _FREELY_SPACED = regex.compile(rf"[{_UNSPACED}\p{{Hangul}}]")
 _HANGUL = regex.compile(r"\p{Hangul}")
 _LETTERS = regex.compile(r"[\p{L}\p{M}\p{Nd}]+")
-_INVISIBLE = regex.compile(r"\p{Default_Ignorable_Code_Point}")
 _SPACES = re.compile(r"\s+")
 _PLAIN = str.maketrans(
     dict.fromkeys("‘’‚‛ʼ´′＇", "'") | dict.fromkeys("“”„‟″＂", '"') | dict.fromkeys("‐‑", "-") | {"…": "...", "İ": "i"}
 )
+# Arabic and Hebrew join "the" and "and" to the next word, and Arabic joins prepositions to "the".
+_JOINED_WORDS = {r"\p{Arabic}{3}": ("ال", "و", "وال", "بال", "فال", "كال", "لل"), r"\p{Hebrew}{3}": ("ה", "ו", "וה")}
 _EMPHASIS = frozenset("*_`")
 _END = ""
 
@@ -40,19 +44,28 @@ def trie_of(phrases: Iterable[str]) -> Trie:
     """With a trie, a list of thousands costs no more than a list of one."""
     root: Trie = {}
     for phrase in phrases:
-        units = _units(folded(phrase).strip())
-        node, previous = root, ""
-        for index, unit in enumerate(units):
-            if unit == " " and _FREELY_SPACED.search(previous + units[index + 1]):
-                continue
-            child = node.setdefault(unit, {})
-            # Spaces are optional beside Chinese, Japanese, Thai and Korean. Two Korean syllables alone are one word,
-            # which a space would make into the beginnings of two others.
-            if previous and _FREELY_SPACED.search(previous + unit) and (len(units) > 2 or not _HANGUL.match(unit)):
-                node.setdefault(" ", {})[unit] = child
-            node, previous = child, unit
-        node.setdefault(_END, phrase)
+        text = folded(phrase).strip()
+        _insert(root, _units(text))[_END] = phrase
+        for script, prefixes in _JOINED_WORDS.items():
+            for prefix in prefixes if not text.isascii() and regex.match(script, text) else ():
+                _insert(root, _units(prefix + text)).setdefault(_END, phrase)
     return root
+
+
+def _insert(node: Trie, units: list[str]) -> Trie:
+    """Add a path to the trie, and return its last node."""
+    previous = ""
+    for index, unit in enumerate(units):
+        if unit == " " and _FREELY_SPACED.search(previous + units[index + 1]):
+            continue
+        child = node.setdefault(unit, {})
+        # Spaces are optional beside Chinese, Japanese, Thai and Korean. But two Korean syllables alone are one word,
+        # which a space would make into the beginnings of two others.
+        is_short_korean = len(units) == 2 and _HANGUL.match(unit)
+        if previous and _FREELY_SPACED.search(previous + unit) and not is_short_korean:
+            node.setdefault(" ", {})[unit] = child
+        node, previous = child, unit
+    return node
 
 
 class PhraseCount:
@@ -123,7 +136,7 @@ class WordCount:
 def folded(text: str) -> str:
     """The text without the differences that a reader overlooks: case, kinds of quotes and spaces, and ligatures."""
     if not text.isascii():
-        text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).translate(_PLAIN)
+        text = unicodedata.normalize("NFC", _OPTIONAL_CHARACTER.sub("", text)).translate(_PLAIN)
         text = _LETTERS.sub(lambda letters: unicodedata.normalize("NFKC", letters[0]), text)  # "™" is not "TM"
     return _SPACES.sub(" ", text.casefold())
 

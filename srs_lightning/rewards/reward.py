@@ -12,7 +12,8 @@ from torch import Tensor
 from srs_lightning.errors import SRSError, first_line, require_within
 from srs_lightning.models.policy import Detokenizer
 from srs_lightning.prompts.prompt import Prompt, PromptLike, as_prompts
-from srs_lightning.rewards.identity import Identified, columns_digest, mentions_columns
+from srs_lightning.rewards.counting import reward_calls
+from srs_lightning.rewards.identity import UNSTATED, Identified, is_users, key_of
 from srs_lightning.rewards.texts import GrowingText
 
 log = getLogger(__name__)
@@ -71,7 +72,8 @@ class Reward(Identified, ABC):
             raise SRSError(f"got {len(prompts)} prompts but {len(responses)} responses")
         if not all(isinstance(response, str) for response in responses):
             raise SRSError("every response must be text")
-        return self.checked(self.compute(prompts, responses), prompts) if prompts else torch.zeros(0)
+        with reward_calls.counting(len(prompts)):
+            return self.checked(self.compute(prompts, responses), prompts) if prompts else torch.zeros(0)
 
     @abstractmethod
     def compute(self, prompts: list[Prompt], responses: list[str]) -> Tensor | Sequence[float]:
@@ -99,7 +101,7 @@ class Reward(Identified, ABC):
 
     def also_reads(self, prompt: Prompt) -> Any:
         """What its scores depend on besides the prompt's record and the response, as JSON values, or None."""
-        own = [columns_digest(prompt.columns)] if self._mentions_columns else []
+        own = [key_of(prompt.columns) or UNSTATED] if is_users(self) else []
         return own + [read for part in self.parts() if (read := part.also_reads(prompt)) is not None] or None
 
     def fits(self, prompt: Prompt, new_tokens: int) -> bool:
@@ -126,10 +128,6 @@ class Reward(Identified, ABC):
 
     def _why_slow(self) -> str:
         return "it has no cache to share"
-
-    @cached_property
-    def _mentions_columns(self) -> bool:
-        return mentions_columns(self)
 
     @cached_property
     def _has_explained_slowness(self) -> bool:

@@ -146,7 +146,11 @@ def test_what_may_belong_to_the_prompt_is_never_left_out_in_silence(save, row, n
     ("row", "own_id", "line"),
     [
         ({"instruction": "a", "input": "b"}, None, "(Alpaca layout, 'instruction' + 'input'): read 1 prompts"),
-        ({"question_id": 1, "turns": ["a", "b"]}, "1", "(MT-Bench layout, 'turns'): read 1 prompts; only the first"),
+        (
+            {"question_id": 1, "turns": ["a", "b"]},
+            "1",
+            "(MT-Bench layout, 'turns'): read 1 prompts as utf-8; only the first",
+        ),
         ({"custom_id": "a", "body": {"messages": BRIEF}}, "a", "(OpenAI batch layout, 'body.messages')"),
         ({"question_id": 1, "question": "a"}, None, "('question'): read 1 prompts"),
     ],

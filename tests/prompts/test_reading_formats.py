@@ -2,6 +2,7 @@ import csv
 import gzip
 import io
 import json
+import logging
 import subprocess
 import sys
 
@@ -81,10 +82,26 @@ def test_one_column_keeps_unquoted_prose_whole(save):
     assert texts(save("a.csv", "\n".join(["prompt", *lines]))) == lines
 
 
-def test_a_guessed_code_page_is_reported_and_can_be_overridden(save, caplog):
-    assert texts(save("a.txt", "ok\ncafé".encode("cp1252"))) == ["ok", "café"]
-    assert "line 2: not UTF-8, so read as Windows-1252. If 'café'" in caplog.text
-    assert texts(save("a.txt", "Привет".encode("cp1251")), encoding="cp1251") == ["Привет"]
+@pytest.mark.parametrize(
+    ("text", "encoding", "name"),
+    [
+        ("Dağda kış nasıl geçer?", "cp1254", "Windows-1254"),
+        ("Kā tev šodien klājas?", "cp1257", "Windows-1257"),
+        ("Привет", "cp1251", "Windows-1251"),
+        ("こんにちは", "shift_jis", "CP932"),
+        ("It’s ½ a café", "cp1252", "Windows-1252"),
+        ("Is +AOk-t+AOk- a word?", "ascii", "utf-8"),
+    ],
+)
+def test_the_encoding_is_found_and_named(save, caplog, text, encoding, name):
+    with caplog.at_level(logging.INFO, "srs_lightning"):
+        assert texts(save("a.txt", f"What is a lantern?\n{text}".encode(encoding)))[1] == text
+    assert f"read 2 prompts as {name}" in caplog.text
+
+
+def test_a_given_encoding_holds_unless_the_file_is_marked(save):
+    assert texts(save("a.txt", "café".encode("mac_roman")), encoding="mac_roman") == ["café"]
+    assert texts(save("a.txt", "café".encode("utf-8-sig")), encoding="mac_roman") == ["café"]
     with pytest.raises(SRSError, match="unknown text encoding"):
         read_prompts(save("a.txt", "a"), encoding="klingon")
 
@@ -93,13 +110,13 @@ BROKEN = [
     ("a.jsonl", '{"prompt": "a"}\n\n{"prompt": "b', "line 3: not valid JSON"),
     ("a.json", '[\n{"prompt": "a"},\n{"prompt": }]', "line 3: not valid JSON"),
     ("a.json", '[\n{"prompt": "a"}', "cut short"),
-    ("a.jsonl", '["id", "prompt"]\n["1", "a"]', "line 2: .*more text follows"),
+    ("a.jsonl", '["id", "prompt"]\n["1", "a"]', "line 1: .*list of texts"),
+    ("a.jsonl", '{"prompt": "a"\n{"prompt": "b"}', "line 1: .*cut short"),
     ("a.json", '[\n{"prompt": "a"},\n{"prompt": 7}]', "line 3, item 2: 'prompt' must be text, but is int"),
     ("a.jsonl", '{"prompt": "a"}\n{"text": "b"}', "line 2: no column 'prompt'"),
     ("a.jsonl", '{"prompt": "a", "prompt": "b"}', "line 1: the key 'prompt' appears twice"),
     ("a.jsonl", '{"prompt": "a", "Prompt": "b"}', "line 1: more than one column"),
     ("a.jsonl", r'{"prompt": "a\ud83d"}', "line 1: .*lone surrogate"),
-    ("a.jsonl", '{"prompt": "a", "x": ' + "[" * 70 + "]" * 70 + "}", "line 1: .*nested deeper"),
     ("a.jsonl", '{"prompt": "a", "x": ' + "9" * 5000 + "}", "line 1: .*digits"),
     ("a.json", "[" * 100_000, "line 1: .*nested deeper"),
     ("a.jsonl", "", "has no prompts"),
@@ -118,9 +135,6 @@ BROKEN = [
     ("a.txt", "a long first line\nb\0\n", "line 2: found a NUL"),
     ("a.txt", "Human: a\n\nAssistant: b\n", "line 3: .*one prompt a line"),
     ("a.txt", "é\n".encode() + b"caf\xe9\n", "line 2: the text is not utf-8"),
-    ("a.txt", "a\nПривет".encode("cp1251"), "line 2: .*set `encoding`"),
-    ("a.txt", "こんにちは".encode("shift_jis"), "line 1: .*set `encoding`"),
-    ("a.txt", "café".encode("mac_roman"), "line 1: .*set `encoding`"),
     ("a.txt", "a\nb".encode("utf-16")[:-1], "line 2: the text is not utf-16"),
     ("a.parquet", "PAR1 and no more", "as Parquet"),
     ("a.xlsx", "PK", "unknown format"),
@@ -134,10 +148,9 @@ def test_a_broken_file_is_refused_with_its_place_and_cause(save, name, content, 
     assert name in str(refusal.value)
 
 
-@pytest.mark.parametrize("name", ["a.txt", "a.jsonl", "a.json"])
-def test_a_huge_record_is_refused(save, name):
-    with pytest.raises(SRSError, match=r"line 1: .*longer than the limit"):
-        read_prompts(save(name, json.dumps({"prompt": "a" * 16_000_001})))
+def test_a_huge_prompt_is_refused(save):
+    with pytest.raises(SRSError, match=r"line 1.*longer than the limit"):
+        read_prompts(save("a.jsonl", json.dumps({"prompt": "a" * 16_000_001})))
 
 
 def test_a_long_cell_is_read(save):

@@ -101,7 +101,7 @@ def test_repeated_and_empty_prompts_are_counted_in_one_line(save, caplog):
     values = ["a", " a\n", [user("a")], "", " ", None, float("nan"), [], "b"]
     assert [prompt.text for prompt in read_prompts(save(*({"prompt": value} for value in values)))] == ["a", "b"]
     (message,) = caplog.messages
-    assert message.endswith("read 2 prompts; dropped 2 repeated and 5 empty")
+    assert message.endswith("read 2 prompts as utf-8; dropped 2 repeated and 5 empty")
 
 
 @pytest.mark.parametrize(("ids", "used"), [([0, 5, "007"], ["0", "007"]), ([1, 2, 1], None), ([1, 2, None], None)])

@@ -29,6 +29,7 @@ BITS = [
     "…",
     "\ufe0f",
 ]
+BITS += ["\u064e", "فان"]
 PHRASES = [
     "a",
     "a b",

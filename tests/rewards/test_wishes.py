@@ -1,3 +1,4 @@
+import logging
 import math
 import random
 import re
@@ -7,6 +8,8 @@ from runs import flags, refusal, srs
 
 from srs_lightning import Avoid, FunctionReward, Length, NoisyReward, SRSError, WeightedReward
 from srs_lightning.cli.lightning_cli import RunCLI
+from srs_lightning.rewards import patterns
+from srs_lightning.rewards.wishes import avoid_from_flags
 
 
 def score(reward, text):
@@ -34,6 +37,10 @@ def score(reward, text):
         (["कम"], "कम कमी", 1),
         (["人工智能", "AI"], "作为人工智能助手和AI模型", 2),
         (["ขอโทษ"], "ฉันขอโทษครับ", 1),
+        (["등불"], "등불이 밝다. 등불, 청사등불, 사과 등 불량", 2),
+        (["할 수 있다", "인공지능", "AI"], "할수 있다, 인공 지능은 AI가", 3),
+        (["作为AI助手", "深い 霧"], "作为 AI 助手，深い霧", 2),
+        (["فانوس", "פנס"], "الفانوس وفَانُوس, הַפָּנָס", 3),
         (["❤️"], "I❤you ❤️", 2),
         (["delve"], "", 0),
     ],
@@ -58,7 +65,7 @@ def test_the_trie_counts_as_one_regular_expression_does():
     ("pattern", "text", "matches"),
     [
         (r"\p{Han}", "so 你好", 2),
-        (r"\p{Emoji_Presentation}", "1 # 😀 ©", 1),
+        (r"\p{Emoji_Presentation}|\p{Emoji}\uFE0F", "1 # 😀 © ❤️ ✔️", 3),
         (r"^ *(#+|[-*]|\d+\.) ", "# So\n1. this - that\n  - and", 3),
         ("Sure", "Sure, sure", 1),
     ],
@@ -103,6 +110,9 @@ def test_stored_scores_follow_the_phrases_and_not_their_file(tmp_path):
         (lambda: Avoid([" "]), "blank"),
         (lambda: Avoid(patterns=["(so"]), "not a regular expression"),
         (lambda: Avoid(patterns=[r"\d*"]), "empty text"),
+        (lambda: Avoid(patterns=["\bso"]), "backspace"),
+        (lambda: avoid_from_flags("delve", None), "takes a file, or a list"),
+        (lambda: avoid_from_flags("[ ]", None), "no phrases"),
         (lambda: Avoid(file="absent.txt"), "cannot read absent.txt"),
         (lambda: Length(0), "at least 1"),
         (lambda: Length("40"), "a number"),
@@ -139,42 +149,106 @@ def test_generate_avoids_a_pattern(tiny, capsys):
     assert [bool(re.search("[a-m]", response)) for response in responses] == [True, False]
 
 
-@pytest.mark.parametrize(
-    ("name", "content"),
-    [
-        ("a.txt", "\r\ncafé\r\n\r\nSure, “thing” \r\n".encode("utf-16")),
-        ("a.txt", "café\rSure, “thing”".encode("cp1252")),
-        ("a", "1. café\n2. Sure, “thing”\n".encode()),
-        ("a.txt", '“café”\n"Sure, ""thing"""\n'.encode()),
-        ("a.csv", 'café,\n,\n"Sure, ""thing""",\n'.encode("utf-8-sig")),
-        ("a.txt", '[\n "café",\n "Sure, “thing”"\n]'.encode()),
-    ],
-)
-def test_a_file_of_phrases_may_be_saved_in_any_ordinary_way(tmp_path, name, content):
-    (tmp_path / name).write_bytes(content)
-    assert [phrase.replace("“", '"').replace("”", '"') for phrase in Avoid(file=tmp_path / name).phrases] == [
-        "café",
-        'Sure, "thing"',
-    ]
+LISTS = [
+    ("a.txt", "\r\nlantern\r\n\r\nvelvet hush \r\n".encode("utf-16")),
+    ("a.txt", '# House style\n\n- lantern\n- "velvet hush"\n'),
+    ("a.txt", "lantern  # too common\n#\n# glow\nvelvet hush\t# twice\n// gone\n"),
+    ("a.txt", "lantern,\nvelvet hush\n"),
+    ("a.txt", '"lantern",\n“velvet hush”,\n'),
+    ("a.txt", "'lantern', 'velvet hush'"),
+    ("a.txt", "banned:\n  - lantern\n  - 'velvet hush'  # sic\n"),
+    ("a.txt", "banned: [lantern, velvet hush]"),
+    ("a.txt", "Words\n=====\n1. lantern\n\n---\n**Phrases:**\n2) velvet hush\n<!-- - glow\n-->"),
+    ("a.txt", "lantern\t312\nvelvet hush\t0.5\n"),
+    ("a.txt", "lantern: 312\nvelvet hush: 40\n"),
+    ("a.txt", '[\n "lantern",\n "velvet hush"\n]'),
+    ("a.md", "# Style\nNever say these.\n* Nouns:\n  * **lantern** (say lamp)\n- [ ] `velvet hush` – too soft\n"),
+    ("a.csv", 'lantern,\n,\n"velvet hush",\n'.encode("utf-8-sig")),
+    ("a.csv", "lantern,312\nvelvet hush,40\n"),
+    ("a.csv", "Our list;\nreason;Phrase\ncommon;lantern\nsoft;velvet hush\n"),
+    ("a.json", '[["lantern", 312], ["velvet hush", 0.03]]'),
+    ("a.json", '[["lantern"], ["velvet hush"]]'),
+    ("a.json", '{"lantern": 312, "velvet hush": 40}'),
+    ("a.json", '{"version": 2, "words": ["lantern"], "phrases": [{"phrase": "velvet hush", "why": "soft"}]}'),
+    ("a.jsonl", '["lantern", 312]\n{"word": "velvet hush"}\n'),
+    ("a.yaml", "name: ours\nbanned:\n  nouns: [lantern]\n  others:\n    - velvet hush  # soft\n"),
+]
+
+
+@pytest.mark.parametrize(("name", "content"), LISTS)
+def test_a_list_is_read_however_it_is_kept(tmp_path, name, content):
+    (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+    assert Avoid(file=tmp_path / name).phrases == ["lantern", "velvet hush"]
+
+
+@pytest.mark.parametrize("suffix", [".txt", ".yaml"])
+def test_what_only_looks_like_markup_stays_in_a_phrase(tmp_path, suffix):
+    phrases = ["No", "C#", "1.10", "Sure,", "Sure, here is", "'tis", "e.g.", "-ish", "and/or", "catch 22"]
+    phrases += ["#blessed", "Room #4", "Tip:", "**", "—", "[sic]", "a: b"] if suffix == ".txt" else []
+    lines = phrases if suffix == ".txt" else [f"- {phrase}".replace("'tis", '"\'tis"') for phrase in phrases]
+    (path := tmp_path / f"a{suffix}").write_text("\n".join(lines))
+    assert Avoid(file=path).phrases == phrases
 
 
 @pytest.mark.parametrize(
     ("name", "content", "cause"),
     [
-        ("a.txt", " \n", "no phrases"),
-        ("a.txt", "so\ndelve\t3\n", "line 2: found a tab"),
+        ("a.txt", " \n# none\n", "no phrases"),
+        ("a.txt", "so\ndelve\tdig\n", "line 2: found a tab"),
+        ("a.md", "| word | why |\n|---|---|\n| delve | stale |", "line 1: .*a table's bars"),
+        ("a.txt", "delve, realm", "line 1: .*one phrase or several"),
+        ("a.txt", "so\ndelve, realm, glow, hush", "line 2: .*one phrase or several"),
         ("a.txt", "\x1b[32mdelve", "control character"),
-        ("a.csv", "delve,3\n", "several cells"),
-        ("a.json", '[["delve", 0.03]]', "list of texts"),
+        ("a.csv", "delve,dig\n", "several cells"),
+        ("a.csv", "phrase\nSure, here is\n", "line 2: .*more cells"),
+        ("a.json", '[["delve", "dig"]]', "is not one text"),
+        ("a.json", '{"banned": ["delve"], "allowed": ["dig"]}', "'allowed' may be of another kind"),
         ("a.json", '["delve"', "not valid JSON"),
+        ("a.yaml", "- Tip:\n", "is not one text"),
+        ("a.yaml", "- #blessed\n", "is not one text"),
+        ("a.yaml", "- so\n- **\n", "line 2: not valid YAML"),
     ],
 )
-def test_a_file_that_is_no_list_of_phrases_is_refused(tmp_path, name, content, cause):
+def test_a_list_that_is_unclear_is_refused(tmp_path, name, content, cause):
     (tmp_path / name).write_text(content)
     with pytest.raises(SRSError, match=cause):
         Avoid(file=tmp_path / name)
 
 
-def test_a_list_on_one_line_gets_a_warning(tmp_path, caplog):
-    (path := tmp_path / "a.txt").write_text("delve, realm")
-    assert Avoid(file=path).phrases == ["delve, realm"] and "the one phrase" in caplog.text
+@pytest.mark.parametrize(
+    ("typed", "phrases"),
+    [
+        ("[Yes, No, Well]", ["Yes", "No", "Well"]),
+        ("[lantern, **, Tip:, #1, null, 1.10,]", ["lantern", "**", "Tip:", "#1", "null", "1.10"]),
+        (
+            """[I'm sorry, 'tis, "Sure, here", 'it''s', "\\"so\\""]""",
+            ["I'm sorry", "'tis", "Sure, here", "it's", '"so"'],
+        ),
+        (f"[{'a' * 300}]", ["a" * 300]),
+    ],
+)
+def test_what_is_typed_is_text(typed, phrases):
+    assert avoid_from_flags(typed, None).phrases == phrases
+
+
+def test_patterns_add_up_from_flags_and_files(tmp_path):
+    (tmp_path / "a.txt").write_text("# lists\n^- \n\n#\\w+\n[\"']\n")
+    (tmp_path / "a.json").write_text(r'["\\bso\\b"]')
+    avoid = avoid_from_flags(None, ["x", "[yz]"], [str(tmp_path / "a.txt"), str(tmp_path / "a.json")])
+    assert avoid.patterns == ["x", "[yz]", "^- ", r"#\w+", "[\"']", r"\bso\b"]
+    assert Avoid(pattern_file=tmp_path / "a.json").patterns == [r"\bso\b"]
+
+
+def test_a_pattern_that_would_hang_is_stopped(monkeypatch):
+    monkeypatch.setattr(patterns, "SECONDS_FOR_A_TEXT", 0.05)
+    with pytest.raises(SRSError, match="too many ways to try"):
+        score(Avoid(patterns=[r"^(\w|\w\w| )+$"]), "lanterns " * 12 + "!")
+
+
+def test_the_user_is_shown_what_was_read_and_what_came_up(tmp_path, caplog):
+    (path := tmp_path / "a.txt").write_bytes("Dağda kış\nnasıl geçer\nLantern\n".encode("cp1254"))
+    with caplog.at_level(logging.INFO, "srs_lightning"):
+        avoid = Avoid(patterns=[r"\d"], file=path)
+    assert "Windows-1254" in caplog.text and "read 3 phrases to avoid: 'Dağda kış', 'nasıl geçer'" in caplog.text
+    summary = avoid.summary(["a lantern, 1 LANTERN", "none"])
+    assert summary.startswith("2 of the 4 phrases and patterns to avoid came up in 2 responses: 'Lantern' (2), ")

@@ -1,12 +1,13 @@
 """Rows from Parquet files, `save_to_disk` folders and the hub. The libraries load only when they are needed."""
 
+import json
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from srs_lightning.errors import SRSError, first_line
-from srs_lightning.prompts.formats.limits import require_plausible_expansion
+from srs_lightning.prompts.formats.text_files import require_plausible_expansion
 from srs_lightning.prompts.rows import Row
 
 _BATCH_ROWS = 256
@@ -27,7 +28,7 @@ def parquet_rows(path: Path) -> Iterator[Row]:
     try:
         with pyarrow.parquet.ParquetFile(path) as file:
             groups = map(file.metadata.row_group, range(file.num_row_groups))
-            require_plausible_expansion(path, sum(group.total_byte_size for group in groups))
+            require_plausible_expansion(path, path.stat().st_size, sum(group.total_byte_size for group in groups))
             yield from _rows(str(path), file.iter_batches(_BATCH_ROWS))
     except (pyarrow.ArrowException, OSError, UnicodeError) as error:
         raise SRSError(f"cannot read {path} as Parquet: {first_line(error)}") from error
@@ -100,7 +101,9 @@ class _Cells(Mapping[str, Any]):
 
     def __getitem__(self, name: str) -> Any:
         try:
-            return self._columns[name][self._index].as_py()
+            column = self._columns[name]
+            value = column[self._index].as_py()
+            return _with_json_decoded(value, column.type) if "arrow.json" in str(column.type) else value
         except (ValueError, OverflowError) as error:
             raise SRSError(f"cannot read the column {name!r}: {first_line(error)}") from error
 
@@ -112,3 +115,12 @@ class _Cells(Mapping[str, Any]):
 
     def __reduce__(self) -> tuple[type, tuple[dict[str, Any]]]:
         return dict, (dict(self),)
+
+
+def _with_json_decoded(value: Any, arrow_type: Any) -> Any:
+    """`datasets` stores values whose shape varies, such as tools, as JSON text."""
+    if isinstance(value, dict):
+        return {name: _with_json_decoded(item, arrow_type.field(name).type) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_with_json_decoded(item, arrow_type.value_type) for item in value]
+    return json.loads(value) if isinstance(value, str) and "arrow.json" in str(arrow_type) else value

@@ -4,18 +4,16 @@ import csv
 import logging
 import re
 from collections.abc import Iterator
-from itertools import chain, islice
 from pathlib import Path
 
 from srs_lightning.errors import SRSError
-from srs_lightning.prompts.formats.limits import MAX_RECORD_CHARACTERS, require_record_size
 from srs_lightning.prompts.formats.text_files import Line
 from srs_lightning.prompts.rows import Columns, Row, column_key
 
 logger = logging.getLogger(__name__)
 
 _DELIMITERS = ",;\t|"
-_NO_DELIMITER = "\0"  # read_lines lets none through
+_NO_DELIMITER = "\0"  # read_text lets none through
 _HEADER_SEARCH_LINES = 30
 _MAX_TITLE_LINES = 5
 _EXCEL_HINT = re.compile(r'"?sep=.{1,2}\s*')
@@ -23,15 +21,13 @@ _EXCEL_HINT = re.compile(r'"?sep=.{1,2}\s*')
 _SECOND_CELL = {",": re.compile(r"(?<!\d),(?! )|,(?! |\d{3})"), "\t": re.compile(r"\t\s*\S")}
 
 
-def table_rows(path: Path, lines: Iterator[Line], columns: Columns, usual_delimiter: str) -> Iterator[Row]:
+def table_rows(path: Path, lines: list[Line], columns: Columns, usual_delimiter: str) -> Iterator[Row]:
     """A row for each record below the header."""
-    csv.field_size_limit(max(csv.field_size_limit(), MAX_RECORD_CHARACTERS))
-    head = list(islice(lines, _HEADER_SEARCH_LINES))
-    if not head:
+    if not lines:
         return
-    start, delimiter = _find_header(path, head, columns)
-    is_padded = f"{delimiter} " in head[start][1]
-    records = _records(path, chain(head[start:], lines), delimiter, is_padded)
+    csv.field_size_limit(max(csv.field_size_limit(), sum(len(line) for _, line in lines)))
+    start, delimiter = _find_header(path, lines[:_HEADER_SEARCH_LINES], columns)
+    records = _records(path, lines[start:], delimiter)
     header = _without_empty_tail(next(records)[2])
     for where, text, cells in records:
         filled = _without_empty_tail(cells)
@@ -50,7 +46,7 @@ def table_rows(path: Path, lines: Iterator[Line], columns: Columns, usual_delimi
         yield Row(dict(zip(header, cells, strict=False)), where, header=header, is_plain_text=True)
 
 
-def text_rows(path: Path, lines: Iterator[Line]) -> Iterator[Row]:
+def text_rows(path: Path, lines: list[Line]) -> Iterator[Row]:
     """A row for each line that is not blank."""
     for number, line in lines:
         if line.startswith("Assistant:"):
@@ -103,25 +99,15 @@ def _is_title(above: list[str], header: str, delimiter: str) -> bool:
     )
 
 
-def _records(
-    path: Path, lines: Iterator[Line], delimiter: str, is_padded: bool
-) -> Iterator[tuple[str, str, list[str]]]:
+def _records(path: Path, lines: list[Line], delimiter: str) -> Iterator[tuple[str, str, list[str]]]:
     """The place, first line and cells of each record."""
-    where, text, size = "", "", 0
-
-    def feed() -> Iterator[str]:
-        nonlocal where, text, size
-        for number, line in lines:
-            if size == 0:
-                where, text = f"{path}, line {number}", line
-            size += len(line)
-            require_record_size(size, where)
-            yield line
-
+    is_padded = f"{delimiter} " in lines[0][1]
+    reader = csv.reader((line for _, line in lines), delimiter=delimiter, skipinitialspace=is_padded, strict=True)
     try:
-        for cells in csv.reader(feed(), delimiter=delimiter, skipinitialspace=is_padded, strict=True):
-            yield where, text, cells
-            size = 0
+        while reader.line_num < len(lines):
+            number, line = lines[reader.line_num]
+            where = f"{path}, line {number}"
+            yield where, line, next(reader)
     except csv.Error as error:
         cause = "is never closed" if "end of data" in str(error) else "closes before its cell ends"
         raise SRSError(f'{where}: a double quote {cause}. Quote the whole cell, and write "" inside it') from error
