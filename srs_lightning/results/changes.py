@@ -3,13 +3,19 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
 from pydantic import TypeAdapter, ValidationError
 
 from srs_lightning.errors import SRSError
-from srs_lightning.results.intervals import Interval, mean_interval, paired_proportion_interval, proportion_interval
+from srs_lightning.results.intervals import (
+    Interval,
+    UpperBound,
+    mean_interval,
+    paired_proportion_interval,
+    proportion_interval,
+)
 from srs_lightning.results.names import is_reward, title
 from srs_lightning.results.phrases import Phrase, moved_phrases
 from srs_lightning.results.text import escape_markdown, one_line
@@ -102,8 +108,8 @@ class Changes:
 
     n: int
     figures: dict[str, Change]
-    openings: tuple[str, str]
-    phrases: list[Phrase]
+    openings: tuple[str, str] = ("", "")
+    phrases: list[Phrase] = field(default_factory=list)
     reward_is_about_length: bool = False
 
     def as_dict(self) -> dict[str, Any]:
@@ -218,7 +224,7 @@ class Changes:
 
     def _on_reward(self) -> str:
         prompts = f"on {self.n:,} prompt{'s' * (self.n != 1)}" if self.n else "on these prompts"
-        price = f", for a KL of {self.figures['kl'].after.mean:.2g} nats a response" if "kl" in self.figures else ""
+        price = f", for {kl_in_words(self.figures['kl'].after)}" if "kl" in self.figures else ""
         if (reward := self.figures.get("reward")) is None:
             return f"the responses were compared {prompts}{price}"
         form = self._form("reward")
@@ -250,10 +256,7 @@ class Changes:
         )
 
     def _form(self, name: str) -> str:
-        """A reward has no fixed scale, so a small one gets significant digits."""
-        if name in _CHECKS:
-            return _CHECKS[name].form
-        return ".3g" if 0 < abs(self.figures[name].difference.mean) < 0.05 else ".2f"
+        return _CHECKS[name].form if name in _CHECKS else self.figures[name].difference.form
 
 
 def compare(
@@ -284,6 +287,25 @@ def compare(
             figures[name] = _change(pairs, is_share=name in _CHECKS and _CHECKS[name].form == _SHARE)
     phrases = moved_phrases(*texts) if find_phrases else []
     return Changes(len(prompts), figures, (first, second), phrases, reward_is_about_length)
+
+
+def changes_from_means(
+    before: Mapping[str, Interval], after: Mapping[str, Interval], paired: Mapping[str, Interval]
+) -> dict[str, Change]:
+    """The `figures` of a file that holds only means, and perhaps their `paired` differences."""
+    figures = {}
+    for metric in (metric for metric in after if metric in before):
+        name, old, new = "relevance" if metric == "coherence" else metric, before[metric], after[metric]
+        moved, margin = new.mean - old.mean, 2 * math.hypot(old.standard_error, new.standard_error)
+        unpaired = Interval(moved, moved - margin, moved + margin) if old.bounds and new.bounds else Interval(moved)
+        if is_reward(name) or name in _CHECKS:
+            figures[name] = Change(old, new, paired.get(metric, unpaired))
+    return figures
+
+
+def kl_in_words(kl: Interval) -> str:
+    amount = f"{kl.mean:.2g}" if kl.mean < 10 else f"{kl.mean:,.0f}"
+    return f"a KL of {'at most ' if isinstance(kl, UpperBound) else ''}{amount} nats a response"
 
 
 def _measured(prompts: Sequence[str], rows: Sequence[Row]) -> list[dict[str, Any]]:

@@ -1,7 +1,7 @@
 """Means and proportions with their 95% intervals."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 from functools import lru_cache
 
@@ -31,6 +31,15 @@ class Interval:
         """Roughly, from the interval's width. It is 0 where the spread is unknown."""
         return (self.bounds[1] - self.bounds[0]) / 4 if self.bounds else 0.0
 
+    @property
+    def form(self) -> str:
+        """The format for a reward in a sentence. It has no fixed scale, so a small one gets significant digits."""
+        return ".3g" if 0 < abs(self.mean) < 0.05 else ".2f"
+
+    @property
+    def is_gain(self) -> bool:
+        return self.mean > 0 and self.excludes(0)
+
     def as_dict(self) -> dict[str, float | None]:
         return asdict(self)
 
@@ -43,7 +52,32 @@ class Interval:
 
 
 class UpperBound(Interval):
-    """A figure that is only known to be at most its mean."""
+    """A quantity that is only known to be at most its mean."""
+
+    def format(self, form: str) -> str:
+        return f"≤{self.mean:{form}}"
+
+
+@dataclass(frozen=True)
+class OverSeeds(Interval):
+    """A mean over seeds, with the standard deviation between them."""
+
+    std: float = 0.0
+
+
+def over_seeds(each_seed: Sequence[Interval]) -> OverSeeds:
+    """The mean of two or more seeds' results on the same prompts.
+
+    More seeds do not make those prompts more typical, so the interval keeps the width of one seed's. Student's
+    interval between the seeds is added to that as an independent error.
+    """
+    means = [one.mean for one in each_seed]
+    between, std = mean_interval(means), float(np.std(means, ddof=1))
+    bounds = [one.bounds for one in each_seed if one.bounds]
+    if len(bounds) < len(each_seed) or between.high is None:
+        return OverSeeds(between.mean, std=std)
+    below, above = np.hypot(np.mean(bounds, axis=0) - between.mean, between.high - between.mean).tolist()
+    return OverSeeds(between.mean, between.mean - below, between.mean + above, std)
 
 
 def mean_interval(values: Iterable[float]) -> Interval:
@@ -70,7 +104,7 @@ def paired_proportion_interval(gained: int, lost: int, n: int) -> Interval:
 
 def moments(values: Iterable[float]) -> tuple[int, float, float]:
     """The count, the mean, and the sum of squared deviations from it."""
-    array = np.fromiter(values, dtype=np.float64)
+    array = np.sort(np.fromiter(values, dtype=np.float64))  # any order of the values gives the same bits
     if not np.isfinite(array).all():
         raise SRSError(f"cannot average values that include {array[~np.isfinite(array)][0]}")
     if not array.size:

@@ -35,6 +35,11 @@ def unshaped(method: str) -> str | None:
     return decoder if shaper else None
 
 
+def is_base(method: str) -> bool:
+    """Whether it is the policy with no guide, such as base or sampled-base."""
+    return method == BASE or method.endswith(f"-{BASE}")
+
+
 def is_reward(metric: str) -> bool:
     return metric == "reward" or metric.startswith("reward_")
 
@@ -50,7 +55,8 @@ def order_methods(methods: Iterable[str]) -> list[str]:
     def place(method: str) -> tuple[int, int]:
         shaper, decoder = split_method(method)
         families = (BASE, SAMPLED_BASE, "best-of-n", *DECODERS, "steered-best-of-n")
-        return _place(decoder or method, families), _place(shaper, ("", *SHAPERS))
+        family = SAMPLED_BASE if is_base(method) and method != BASE else decoder or method
+        return _place(family, families), _place(shaper, ("", *SHAPERS))
 
     return sorted(dict.fromkeys(methods), key=place)
 

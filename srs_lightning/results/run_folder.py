@@ -46,6 +46,10 @@ class Run:
     steer: schema.SteerFits | None = None
     agreement: schema.Agreement | None = None
 
+    @property
+    def provenance(self) -> dict[str, Any]:
+        return next((file.provenance for file in (self.results, self.frontier, self.sweep, self.agreement) if file), {})
+
 
 def read_runs(folders: Sequence[Path]) -> list[Run]:
     """Read each folder once, and name it by as much of its path as tells it from the others."""

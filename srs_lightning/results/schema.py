@@ -1,14 +1,16 @@
 """The JSON files of a run as pydantic models, for their writers and their readers. A field is a key of the file."""
 
 import re
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from srs_lightning.results.changes import Change, Changes
+from srs_lightning.results.changes import Change, Changes, changes_from_means
 from srs_lightning.results.intervals import Interval, UpperBound
-from srs_lightning.results.names import BASE, ORDER_LOW, SAMPLED_BASE, TRAINING_CURVES, is_reward, order_methods
+from srs_lightning.results.names import BASE, ORDER_LOW, TRAINING_CURVES, is_base, order_methods
 
 FORMAT_VERSION = 1
 
@@ -139,10 +141,7 @@ class Results(File):
 
     def base_for(self, method: str) -> str:
         """The base that decodes as the method does. A base is its own."""
-        return self.base_of.get(method, method if method == SAMPLED_BASE else BASE)
-
-    def base_metrics(self, method: str) -> Metrics:
-        return self.metrics.get(self.base_for(method), {})
+        return self.base_of.get(method, method if is_base(method) else BASE)
 
     def from_base(self, method: str) -> Metrics:
         return self.difference(method, self.base_for(method))
@@ -150,25 +149,28 @@ class Results(File):
     def difference(self, method: str, baseline: str | None) -> Metrics:
         return self.differences.get(method, {}).get(baseline, {}) if baseline else {}
 
+    def faults(self, method: str) -> list[str]:
+        """The checks by which its answers are worse than its base's."""
+        return self.all_changes[method].faults() if method in self.all_changes else []
+
     @cached_property
     def all_changes(self) -> dict[str, Changes]:
-        """Each method's changes from its base. For an older file, which stores none, they come from its metrics."""
-        compared = [name for name in self.metrics if name != self.base_for(name) and self.base_metrics(name)]
-        return {name: self.changes.get(name) or self._changes_from_metrics(name) for name in compared}
+        """Each method's changes from its base. What an older file does not store comes from its means."""
+        bases = {method: self.base_for(method) for method in self.metrics}
+        return {name: self._changes(name, base) for name, base in bases.items() if name != base and base in bases}
 
-    def _changes_from_metrics(self, method: str) -> Changes:
-        before, after = dict(self.base_metrics(method)), dict(self.metrics[method])
-        old, new = (self.openings.get(name) for name in (self.base_for(method), method))
-        if old and new:
+    def _changes(self, method: str, base: str) -> Changes:
+        before, after = dict(self.metrics[base]), dict(self.metrics[method])
+        changes = Changes(self.count(method) or 0, {})
+        if (old := self.openings.get(base)) and (new := self.openings.get(method)):
             before["opening"], after["opening"] = Interval(old.share), Interval(new.share)
-        figures = {}
-        for name in (name for name in after if name in before):
-            if is_reward(name) or name in ("coherence", "length", "nll", "opening", "loops"):
-                difference = self.from_base(method).get(name, Interval(after[name].mean - before[name].mean))
-                figures["relevance" if name == "coherence" else name] = Change(before[name], after[name], difference)
-        return Changes(
-            self.count(method) or 0, figures, (old.commonest, new.commonest) if old and new else ("", ""), []
-        )
+            changes = replace(changes, openings=(old.commonest, new.commonest))
+        changes = self.changes.get(method, changes)
+        derived = changes_from_means(before, after, self.from_base(method))
+        figures = changes.figures | {name: one for name, one in derived.items() if name not in changes.figures}
+        if method in self.kl_is_bound and (kl := figures.get("kl")):
+            figures["kl"] = Change(kl.before, UpperBound(kl.after.mean), UpperBound(kl.difference.mean))
+        return replace(changes, figures=figures)
 
 
 class Comparison(Record):
@@ -202,11 +204,12 @@ class Verdicts(File):
 
 
 class SweepPoint(Record):
-    """`eligible` says that it meets the constraints, and `faults` names the figures by which its answers got worse."""
+    """`eligible` says that it meets the constraints, and `faults` names the checks that it fails against `base`."""
 
     method: str
     settings: Numbers = {}
     metrics: Metrics
+    base: str = BASE
     eligible: bool = True
     chosen: bool = False
     faults: list[str] = []
@@ -225,6 +228,12 @@ class Sweep(File):
     @property
     def methods(self) -> list[str]:
         return order_methods(point.method for point in self.points)
+
+    def faults(self, point: SweepPoint) -> list[str]:
+        """Older files list no loss of diversity, so that is also checked from the means."""
+        before = self.base if point.base == BASE else {}
+        found = Changes(self.n or 0, changes_from_means(before, point.metrics, {})).faults()
+        return [*point.faults, *({"diversity"} & set(found) - set(point.faults))]
 
 
 class PreviewPoint(Record):
@@ -259,10 +268,10 @@ class CurvePoint(Record):
     """A point of a frontier's curve.
 
     Attributes:
-        place: Its `kl` budget, or its number of `samples`.
+        place: Its `kl` budget, its number of `samples`, or nothing for a guide that has no strength.
         settings: One for each seed of the noise.
         gain: The paired differences from the base that decodes as it does.
-        sound: Whether it may be picked: it has no `faults`, which name the figures by which its answers got worse.
+        faults: The checks by which its answers got worse. A point with any is never picked.
     """
 
     place: Numbers
@@ -272,7 +281,7 @@ class CurvePoint(Record):
     cost: dict[str, float]
     openings_alike: float | None
     matching_n: Match | None
-    sound: bool
+    sound: bool | None = None
     faults: list[str] = []
 
 
@@ -431,6 +440,11 @@ class SteerFits(File):
     filename = "steer.json"
 
     heads: dict[str, SteerFit] = {}
+
+
+def relative_total(cost: Mapping[str, float]) -> float:
+    """All of a method's tokens, as a multiple of base's. Older files have only the two parts."""
+    return cost.get("relative_total", cost["relative_policy_tokens"] + cost["relative_reward_tokens"])
 
 
 def marked(metrics: Metrics, kl_is_bound: bool) -> Metrics:

@@ -3,7 +3,7 @@
 import pytest
 
 from srs_lightning.reporting.sections import findings
-from srs_lightning.reporting.sections.advice import what_to_pick
+from srs_lightning.reporting.sections.advice import headline, what_to_pick
 from srs_lightning.results.intervals import Interval
 from srs_lightning.results.schema import ConditionCurves, Pick, Results, SteerFits
 
@@ -29,7 +29,7 @@ def advice(gain, **shapers):
 @pytest.mark.parametrize(
     ("said", "expected"),
     [
-        (advice(1), "pick cd at kl 0.1: +1.00 [+0.75, +1.25] over base, for 4.0× its tokens and 5.0× its time"),
+        (advice(1), "pick cd at kl 0.1: +1.00 [+0.75, +1.25] over base, for 4.0× base's tokens and 5.0× its time"),
         (advice(1), "cannot tell it from args"),
         (advice(0.2), "cannot tell any method from base"),
         (advice(-1), "Pick base"),
@@ -42,6 +42,37 @@ def advice(gain, **shapers):
 )
 def test_advice_follows_the_intervals(said, expected):
     assert expected in said
+
+
+def headline_of(**methods):
+    """Each method is its gain, its KL, its tokens and its NLL."""
+    rows = {"base": (0, 0, 1, 1)} | methods
+    return headline(
+        Results(
+            methods={
+                name: {"reward": around(gain), "kl": Interval(kl), "nll": around(nll)}
+                for name, (gain, kl, _, nll) in rows.items()
+            },
+            cost={name: COST | {"relative_total": tokens} for name, (_, _, tokens, _) in rows.items()},
+        )
+    )
+
+
+def test_the_headline_names_the_best_for_its_kl_and_for_its_cost():
+    said = headline_of(args=(4, 64, 20, 1), cd=(3, 4, 10, 1), steer=(2, 4, 1, 1), weak=(0.5, 0.25, 1, 1))
+    assert [sentence.partition(":")[0] for sentence in said] == [
+        "args has the highest reward",
+        "cd has the largest gain for its KL",
+        "steer has the largest gain for its cost",
+    ]
+    assert "+3.00 [+2.65, +3.35] over base, for 10.0× base's tokens and 5.0× its time, and a KL of 4 nats" in said[1]
+
+
+def test_worse_answers_and_unclear_gains_earn_no_title():
+    worse, sound = headline_of(args=(9, 1, 1, 3), cd=(1, 4, 10, 1), steer=(0.2, 0.001, 1, 1))
+    assert worse.startswith("args has the highest reward:") and worse.endswith("fail on nll.")
+    assert sound.startswith("cd has the highest reward that passes the checks, the largest gain for its KL and")
+    assert headline_of(steer=(0.2, 1, 1, 1))[-1].startswith("No method clearly")
 
 
 def test_a_curve_that_ends_early_is_not_picked_over_one_that_goes_on():

@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 from html.parser import HTMLParser
+from pathlib import Path
 
 import matplotlib
 import pytest
@@ -18,6 +19,7 @@ from srs_lightning.reporting.render.page import write_report
 from srs_lightning.reporting.render.table import Column, Row, Table
 from srs_lightning.reporting.sections import findings, plots, tables
 from srs_lightning.reporting.sections.curves import sweep_curves
+from srs_lightning.reporting.sections.main_table import main_table
 from srs_lightning.reporting.sections.responses import sample_responses
 from srs_lightning.results.changes import compare
 from srs_lightning.results.intervals import Interval
@@ -142,14 +144,19 @@ def test_a_full_run_gets_every_section_on_a_page_that_stands_alone(tmp_path):
     write_generations(tmp_path, "stale", "ab")
     page = report(tmp_path)
     ids = page.values("id")
-    sections = (
-        "changes results differences divergence judge sweep preview training shaping agreement responses provenance"
-    )
+    sections = "headline changes results differences divergence judge sweep preview training "
+        "shaping agreement responses provenance"
     assert [id.removeprefix("run1-") for id in ids if id.startswith("run1-")] == sections.split()
     assert len(ids) == len(set(ids))
     assert {link.removeprefix("#") for link in page.values("href")} <= set(ids)
     assert not page.values("src")
-    for expected in ("some/policy", "were trained on", "args: reward rose", "threshold 0.7", "no better than a"):
+    for expected in (
+        "some/policy",
+        "were trained on",
+        "args: Diversity fell from 0.80 to 0.30",
+        "threshold 0.7",
+        "no better than a",
+    ):
         assert expected in page.text
     assert "base answers a" in page.text
     assert "stale answers" not in page.text
@@ -173,8 +180,7 @@ def test_files_that_hold_only_their_version(tmp_path, capsys):
 def test_several_runs_share_one_table_and_keep_apart(tmp_path):
     first = write(tmp_path / "a" / "run", "results", {"methods": {"base": {"n": 1, "reward": interval(1, None)}}})
     second = write(tmp_path / "b" / "run", "results", shaping_example=None)
-    with pytest.raises(SRSError, match="--out"):
-        write_report([first, second])
+    assert write_report([first, second]) == tmp_path / "a/report/report.html"
     assert "by run" in report(first, second, first, out=tmp_path / "out").text
     rows = csv_rows((tmp_path / "out" / "table.csv").read_text())
     assert [(row["run"], row["method"], row["reward_low"]) for row in rows] == [
@@ -230,7 +236,7 @@ def test_methods_are_ordered_and_matched_to_their_unshaped_method():
 )
 def test_differences_are_marked_unless_their_interval_excludes_zero(tmp_path, difference, text):
     results = read_results(write(tmp_path, "results", differences={"args": {"base": {"reward": difference}}}))
-    assert str(tables.reward_differences_table(results).cells()[0][1]) == text
+    assert str(tables.parts(results)["Paired differences"].cells()[0][1]) == text
 
 
 @pytest.mark.parametrize(
@@ -239,16 +245,16 @@ def test_differences_are_marked_unless_their_interval_excludes_zero(tmp_path, di
         (measured(1), True, False),
         (measured(0.5), False, False),
         (measured(9, half=None), False, False),
-        (measured(1, diversity=0.65), True, False),
-        (measured(1, diversity=0.63), False, True),
-        (measured(-0.1, diversity=0.4), False, False),
+        (measured(1, diversity=0.65, half=0.01), True, False),
+        (measured(1, diversity=0.63, half=0.01), False, True),
     ],
 )
-def test_bold_type_and_the_collapse_warning(tmp_path, args, bold, warned):
-    results = read_results(write(tmp_path, "results", {"methods": {"base": measured(0), "args": args}}))
-    markdown = exports.to_markdown(tables.results_table(results))
+def test_bold_type_and_the_warning_of_lost_diversity(tmp_path, args, bold, warned):
+    base = measured(0) | {"diversity": interval(0.8, 0.01)}
+    results = read_results(write(tmp_path, "results", {"methods": {"base": base, "args": args}}))
+    markdown = exports.to_markdown(tables.summary_table(results).only(["reward"]))
     assert ("**" in markdown) == bold
-    assert ("args‡" in markdown) == ("20% below" in markdown) == bool(findings.results_warnings(results)) == warned
+    assert ("args‡" in markdown) == ("check failed" in markdown) == bool(findings.results_warnings(results)) == warned
 
 
 def changes(text, coherence):
@@ -300,6 +306,78 @@ def test_a_steer_fit_that_learned_nothing_says_so(tmp_path, capsys):
         assert "learned nothing, and changes nothing: all rewards are equal." in text
 
 
+def test_an_older_sweep_is_warned_of_lost_diversity_unless_its_point_has_another_base(tmp_path):
+    lost = point(1, 5, 2, chosen=True) | {"metrics": measured(2, diversity=0.3)}
+    sweep = read_file(write(tmp_path, "sweep", points=[lost, lost | {"base": "top-10-base"}]), Sweep)
+    assert [sweep.faults(one) for one in sweep.points] == [["diversity"], []]
+
+
+def test_each_method_is_shown_with_its_own_base_its_calls_and_the_kl_that_it_has(tmp_path, capsys):
+    kls = {"base": {"kl": interval(0, 0)}, "args": {"kl": interval(4)}, "blocks": {"kl": interval(2.5, 0)}, "own": {}}
+    cost = {"relative_policy_tokens": 2, "relative_reward_tokens": 0, "relative_seconds": 3, "reward_calls": 640}
+    content = {
+        "methods": {name: measured(0 if name == "base" else 2) | kl for name, kl in kls.items()},
+        "baselines": {"top-10-base": measured(1)},
+        "base_of": {"args": "top-10-base", "blocks": "base", "own": "base"},
+        "differences": {"args": {"top-10-base": {"reward": interval(1)}}},
+        "kl_is_bound": ["blocks"],
+        "cost": {"args": cost},
+    }
+    page = report(write(tmp_path, "results", content))
+    terminal.print_results(tmp_path)
+    for text in (page.text, " ".join(capsys.readouterr().out.split())):
+        for expected in ("For args, the base is top-10-base", "640.0", "≤2.50", "at most 2.5 nats", "leaves out own"):
+            assert expected in text
+    assert [
+        (row["method"], row["kl"], row["reward_vs_base"]) for row in csv_rows((tmp_path / "table.csv").read_text())
+    ] == [("base", "0.0", ""), ("top-10-base", "", ""), ("args", "4.0", "1.0"), ("blocks", "2.5", ""), ("own", "", "")]
+
+
+def test_a_frontier_shows_a_guide_with_no_kl_and_no_strength(tmp_path):
+    frontier = json.loads((Path(__file__).parents[1] / "fixtures/v1-steer/frontier/frontier.json").read_text())
+    curves = frontier["cases"][0]["curves"]
+    own = curves[-1]["points"][0] | {"place": {}, "metrics": measured(1)}
+    curves.append({"method": "own", "base": "base", "kl_is_bound": False, "points": [own]})
+    assert "its own settings" in report(write(tmp_path, "frontier", frontier)).text
+
+
+def test_the_tables_methods_and_columns_can_be_chosen(tmp_path):
+    run = write(tmp_path, "results")
+    write_report([run], methods=["srs-args", "base"], columns=["settings", "length"])
+    rows = csv_rows((run / "table.csv").read_text())
+    assert [list(row.values())[:3] for row in rows] == [
+        ["srs-args", "strength 0.5, shaper (class SRS, bound 10)", "30.0"],
+        ["base", "", "30.0"],
+    ]
+    assert "Reward" not in (run / "table.tex").read_text() + (run / "table.md").read_text()
+    for choice, message in [({"methods": ["cd"]}, "no method 'cd'.* base, args"), ({"columns": ["x"]}, "n, reward")]:
+        with pytest.raises(SRSError, match=message):
+            write_report([run], **choice)
+
+
+def test_figures_are_files_that_follow_the_results_and_spare_the_users(tmp_path):
+    run = write(write(tmp_path, "preview"), "judge")
+    (run / "figures").mkdir()
+    for name in ("figures/judge.svg", "table.tex"):
+        (run / name).write_text("mine")
+    write_report([run], figures=True)
+    assert (run / "figures/preview.pdf").read_bytes().startswith(b"%PDF")
+    assert " srs</text>" in (run / "figures/preview.svg").read_text(encoding="utf-8")  # its own legend
+    (run / "preview.json").unlink()
+    write_report([run])
+    assert {path.name for path in run.glob("figures/*")} == {"judge.pdf", "judge.svg", "judge.srs.svg"}
+    assert (run / "figures/judge.svg").read_text() == (run / "table.tex").read_text() == "mine"
+
+
+def test_a_large_latex_table_is_set_in_parts_that_hold_every_number_once():
+    columns = [Column(f"c{index}", "C", decimals=2) for index in range(12)]
+    rows = [Row({"method": "m"} | {f"c{c}": Interval(100 * r + c, 0, 1) for c in range(12)}) for r in range(90)]
+    latex = exports.to_latex(Table("Title", [Column("method", "Method", label=True), *columns], rows))
+    assert sorted(map(int, re.findall(r"\$(\d+)\.00_", latex))) == [100 * r + c for r in range(90) for c in range(12)]
+    assert max(part.count(r"\\") for part in latex.split(r"\begin{table*}")) < 45
+    assert max(line.count("&") for line in latex.splitlines()) < 7
+
+
 def test_the_judge_is_warned_about_for_failures_and_bias(tmp_path):
     comparisons = [
         comparison(position_bias=interval(0.6)),
@@ -313,7 +391,7 @@ def test_the_judge_is_warned_about_for_failures_and_bias(tmp_path):
 
 def test_the_exported_win_tie_is_the_one_against_base(tmp_path):
     write(tmp_path, "judge", comparisons=[comparison(), comparison(opponent="args", win_tie=interval(0.5))])
-    row = csv_rows(exports.to_csv(tables.main_table(read_runs([write(tmp_path, "results")]))))[-1]
+    row = csv_rows(exports.to_csv(main_table(read_runs([write(tmp_path, "results")]))))[-1]
     assert (row["win_tie"], row["reward_vs_base"], row["reward_vs_unshaped"]) == ("0.7", "1.6", "0.1")
 
 
@@ -398,7 +476,7 @@ def test_the_terminal_never_cuts_a_number(tmp_path, capsys, monkeypatch, width):
     for show in (terminal.print_results, terminal.print_sweep, terminal.print_preview, terminal.print_agreement):
         show(tmp_path)
     out = capsys.readouterr().out
-    for row in tables.results_table(read_results(tmp_path)).cells():
+    for row in tables.parts(read_results(tmp_path))["Results"].cells():
         assert all(str(cell) in out for cell in row)
     for expected in ("+0.10 [-0.15, +0.35]†", "Warning: args", "Note: 2 test", "12,345", "chosen", "a" * 40):
         assert expected in out

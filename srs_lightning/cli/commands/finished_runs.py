@@ -8,6 +8,8 @@ from srs_lightning.errors import SRSError
 from srs_lightning.evaluation.judge import JudgeSettings
 from srs_lightning.reporting.render import terminal
 from srs_lightning.reporting.render.page import write_report
+from srs_lightning.reporting.sections.main_table import main_table
+from srs_lightning.results.run_folder import read_runs
 
 
 @command("runs")
@@ -32,11 +34,18 @@ def judge(runs: list[str], judge: JudgeSettings) -> None:
 
 
 @command("runs")
-def report(runs: list[str], out: str | None = None) -> None:
-    """Write the HTML report, and the table as Markdown, CSV and LaTeX.
+def report(
+    runs: list[str], out: str | None = None, methods: list[str] | None = None, columns: list[str] | None = None
+) -> None:
+    """Write the HTML report, the table as Markdown, CSV and LaTeX, and each figure as PDF and SVG.
 
     Args:
-        runs: The runs' folders.
-        out: Where to write. By default the run's own folder, if there is one run.
+        runs: The runs' folders. Runs that differ only in their seed are averaged.
+        out: Where to write. By default a single run's own folder, or else `report` beside the first run.
+        methods: The table's rows, such as [base, args, srs-args]. By default all.
+        columns: The table's columns, such as [reward, kl, relative_seconds]. By default the metrics and the gains.
     """
-    print(f"Report: {write_report([Path(run) for run in runs], None if out is None else Path(out))}")
+    folders, choice = [Path(run) for run in runs], (methods or [], columns or [])
+    page = write_report(folders, None if out is None else Path(out), *choice, figures=True)
+    terminal.print_table(main_table(read_runs(folders), *choice))
+    print(f"\nReport: {page}")

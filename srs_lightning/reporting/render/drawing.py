@@ -1,7 +1,8 @@
-"""The look of the plots, and their conversion to SVG that can sit inside a page."""
+"""The look of the plots, and their conversion to files and to SVG that can sit inside a page."""
 
 import io
 import itertools
+import math
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -17,7 +18,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from srs_lightning.results.intervals import Interval
-from srs_lightning.results.names import BASE, SAMPLED_BASE, split_method
+from srs_lightning.results.names import BASE, SAMPLED_BASE, is_base, split_method
 from srs_lightning.results.own_files import write_own_file
 from srs_lightning.results.text import one_line
 
@@ -41,12 +42,14 @@ _COLOURS = {
     "mean": "#56b4e9",
 }
 _SPARE_COLOURS = ("#332288", "#999933", "#44aa99", "#aa4499", "#8c564b", "#117733")
-_MARKERS = {BASE: "D", SAMPLED_BASE: "D", "best-of-n": "^", "steered-best-of-n": "^", "soft-best-of-n": "v"}
-_MARKERS |= {"cd": "s", "steer": "P"}
+_MARKERS = {"best-of-n": "^", "steered-best-of-n": "^", "soft-best-of-n": "v", "cd": "s", "steer": "P"}
 _GLYPHS = {"D": "◆", "^": "▲", "v": "▼", "s": "■", "P": "✚", "o": "●"}
 _LINES = {"s": "--", "P": "-.", "^": ":"}
 _SETTINGS: dict[str, Any] = {
     "text.parse_math": False,  # a $ in a name is a dollar sign
+    "svg.fonttype": "none",  # the viewer draws the text, in fonts that cover its script
+    "svg.hashsalt": "srs",  # the same ids each time
+    "pdf.fonttype": 42,  # publishers refuse the default, Type 3
     "font.size": 9,
     "text.color": INK,
     "axes.labelcolor": INK,
@@ -102,7 +105,7 @@ def styles_for(names: Iterable[str]) -> dict[str, Style]:
         shaper = (shaper or "vanilla") if decoder else name
         if shaper not in colours:
             colours[shaper] = next(spare)
-        styles[name] = Style(colours[shaper], _MARKERS.get(decoder or name, "o"))
+        styles[name] = Style(colours[shaper], "D" if is_base(name) else _MARKERS.get(decoder or name, "o"))
     return styles
 
 
@@ -113,8 +116,9 @@ def plot_style() -> Iterator[None]:
         yield
 
 
-def new_panel(x_label: str, y_label: str = "", title: str = "", size: tuple[float, float] = SMALL) -> Axes:
-    axes = Figure(figsize=size).add_subplot()
+def new_panel(name: str, x_label: str, y_label: str = "", title: str = "", size: tuple[float, float] = SMALL) -> Axes:
+    """A figure with one panel. Its files are named after `name` and `title`."""
+    axes = Figure(figsize=size).add_subplot(label=f"{name} {title}")
     axes.set(xlabel=short_label(x_label, 60), ylabel=short_label(y_label, 60))
     axes.set_title(short_label(title, 40), loc="left")
     return axes
@@ -159,25 +163,45 @@ def short_label(name: str, limit: int = 24) -> str:
 
 
 def save_figure(figure: Figure, legend: dict[str, Style], path: Path) -> None:
-    """Write a PNG file. Call it inside `plot_style`."""
+    """Write a PNG file."""
+    _add_legend(figure, legend)
+    write_own_file(path.parent, path.name, _saved(figure, "png"))
+
+
+def figure_files(axes: Axes, legend: dict[str, Style]) -> dict[str, bytes]:
+    """The panel as PDF and as SVG. The page gives a row of panels one legend, but a file needs its own."""
+    figure = cast(Figure, axes.figure)
+    _add_legend(figure, legend)
+    return {kind: _saved(figure, kind) for kind in ("pdf", "svg")}
+
+
+def _add_legend(figure: Figure, legend: dict[str, Style]) -> None:
+    """Below the panels, in a figure that grows to make room."""
+    if not legend:
+        return
     handles = [Line2D([], [], color=style.colour, marker=style.marker, linestyle="") for style in legend.values()]
     # The space keeps a name that starts with an underscore, which matplotlib would hide.
-    figure.legend(handles, [f" {short_label(name)}" for name in legend], loc="outside right center", frameon=False)
+    labels = [f" {short_label(name)}" for name in legend]
+    across = max(1, int(figure.get_figwidth() / (0.4 + 0.07 * max(map(len, labels)))))  # in inches
+    figure.set_figheight(figure.get_figheight() + 0.1 + 0.19 * math.ceil(len(labels) / across))
+    spacing: dict[str, Any] = {"handletextpad": 0, "columnspacing": 1}
+    figure.legend(handles, labels, loc="outside lower center", ncols=across, frameon=False, **spacing)
+
+
+def _saved(figure: Figure, kind: str) -> bytes:
+    """With no date in it, so that the same results give the same file."""
+    dates = {"pdf": ["CreationDate"], "svg": ["Creator", "Date", "Format", "Type"], "png": []}
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(buffer, format="png", dpi=160)
-    write_own_file(path.parent, path.name, buffer.getvalue())
+        figure.savefig(buffer, format=kind, dpi=160, metadata=dict.fromkeys(dates[kind]))
+    return buffer.getvalue()
 
 
 def inline_svg(axes: Axes, unique: str) -> str:
     """The panel as an <svg> element that scales with its box. `unique` keeps its ids apart from other panels'."""
-    buffer = io.BytesIO()
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": unique}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser draws the text, in its own fonts
-        figure = cast(Figure, axes.figure)
-        figure.savefig(buffer, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
-    root = ElementTree.fromstring(buffer.getvalue())
+    with matplotlib.rc_context({"svg.hashsalt": unique}):
+        root = ElementTree.fromstring(_saved(cast(Figure, axes.figure), "svg"))
     for element in root.iter():
         element.tag = element.tag.removeprefix(_SVG_NAMESPACE)
         if element.tag == "g":

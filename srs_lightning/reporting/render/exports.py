@@ -3,11 +3,13 @@
 import csv
 import io
 import re
+from dataclasses import replace
 
 from srs_lightning.reporting.render.table import AT_MOST, UNCLEAR, WORSE, Cell, Table, Value
-from srs_lightning.results.intervals import Interval, UpperBound
+from srs_lightning.results.intervals import Interval, OverSeeds, UpperBound
 from srs_lightning.results.text import escape_markdown, one_line
 
+_PAGE_WIDTH, _ROWS_A_PAGE = 100, 42  # in characters and lines of small type, with room for a caption
 _LATEX = str.maketrans(
     {
         **{character: f"\\{character}" for character in "&%$#_{}"},
@@ -21,6 +23,7 @@ _LATEX = str.maketrans(
         "|": r"\textbar{}",
         "–": "--",
         "α": r"$\alpha$",
+        "±": r"$\pm$",
         AT_MOST: r"$\le$",
         UNCLEAR: r"$^\dagger$",
         WORSE: r"$^\ddagger$",
@@ -41,7 +44,7 @@ def to_markdown(table: Table) -> str:
 
 
 def to_csv(table: Table) -> str:
-    """Numbers in full precision, with `_low` and `_high` columns after each mean."""
+    """Numbers in full precision, with `_low` and `_high` columns after each mean, and `_std` over seeds."""
     columns: dict[str, list[Value]] = {}
     for column in table.columns:
         values = [row.values.get(column.key) for row in table.rows]
@@ -52,9 +55,10 @@ def to_csv(table: Table) -> str:
             columns[f"{column.key}_high"] = [pair[1] if pair else None for pair in bounds]
         if any(bounded := [isinstance(value, UpperBound) for value in values]):
             columns[f"{column.key}_is_bound"] = [int(flag) for flag in bounded]
-    if "diversity" in columns:
-        columns["diversity_collapsed"] = [int(row.collapsed) for row in table.rows]
-        columns["answers_worse"] = [int(row.is_worse) for row in table.rows]
+        if any(isinstance(value, OverSeeds) for value in values):
+            columns[f"{column.key}_std"] = [value.std if isinstance(value, OverSeeds) else None for value in values]
+    if "diversity" in columns or any(row.faults for row in table.rows):
+        columns["answers_worse"] = [int(bool(row.faults)) for row in table.rows]
     buffer = io.StringIO()
     rows = [list(columns), *zip(*columns.values(), strict=True)]
     csv.writer(buffer, lineterminator="\n").writerows([_csv_value(value) for value in row] for row in rows)
@@ -62,20 +66,30 @@ def to_csv(table: Table) -> str:
 
 
 def to_latex(table: Table) -> str:
-    if not table:
-        return ""
+    """A wide table is set as several, one above the other, and what is too long for a page goes on in another float."""
+    floats = []
+    for start in range(0, len(table.rows), _ROWS_A_PAGE):
+        page = replace(table, rows=table.rows[start : start + _ROWS_A_PAGE])
+        parts = page.split(_PAGE_WIDTH, _latex_width)
+        count = max(1, _ROWS_A_PAGE // (len(page.rows) + 2))
+        floats += [parts[index : index + count] for index in range(0, len(parts), count)]
+    lines = [r"% Needs \usepackage{booktabs,graphicx}"] if floats else []
+    for index, parts in enumerate(floats):
+        notes = dict.fromkeys(note for part in parts for note in part.footnotes())
+        caption = " ".join([f"{one_line(table.title)}{', continued' if index else ''}.", *notes])
+        lines += [r"\begin{table*}", r"\centering", rf"\caption{{{caption.translate(_LATEX)}}}", r"\footnotesize"]
+        lines += [*map(_latex_tabular, parts), r"\end{table*}"]
+    return "".join(f"{line}\n" for line in lines)
+
+
+def _latex_tabular(table: Table) -> str:
     body = []
     for index, row in enumerate(table.cells()):
         if table.starts_group(index):
-            body.append(r"\midrule")
+            body.append(r"\addlinespace[2pt]")
         body.append(" & ".join(map(_latex_cell, row)) + r" \\")
-    caption = " ".join([f"{one_line(table.title)}.", *table.footnotes()])
     lines = [
-        r"% Needs \usepackage{booktabs,graphicx}",
-        r"\begin{table*}",
-        r"\centering",
-        rf"\caption{{{caption.translate(_LATEX)}}}",
-        r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
+        r"\par\medskip\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
         rf"\begin{{tabular}}{{{''.join('l' if table.is_text(column) else 'r' for column in table.columns)}}}",
         r"\toprule",
         " & ".join(column.title.translate(_LATEX) for column in table.columns) + r" \\",
@@ -83,14 +97,18 @@ def to_latex(table: Table) -> str:
         *body,
         r"\bottomrule",
         r"\end{tabular}}",
-        r"\end{table*}",
     ]
-    return "\n".join(lines) + "\n"
+    return "\n".join(lines)
+
+
+def _latex_width(cell: Cell) -> float:
+    """The interval is a subscript, and the spread a superscript above it."""
+    return len(cell.text + cell.mark) + 0.8 * max(len(cell.interval), len(cell.spread))
 
 
 def _markdown_cell(cell: Cell) -> str:
     text = escape_markdown(cell.text)
-    return f"{f'**{text}**' if cell.bold else text} {cell.interval}".rstrip() + cell.mark
+    return str(replace(cell, text=f"**{text}**" if cell.bold else text))
 
 
 def _csv_value(value: Value) -> Value:
@@ -105,4 +123,6 @@ def _latex_cell(cell: Cell) -> str:
     if not re.fullmatch(r"[+-]?\d+\.\d+", cell.text):
         return cell.text.translate(_LATEX) + mark
     mean = rf"\mathbf{{{cell.text}}}" if cell.bold else cell.text
-    return f"${mean}_{{{cell.interval}}}${mark}" if cell.bounds else f"${mean}${mark}"
+    spread = rf"^{{\pm{cell.spread.removeprefix('±')}}}" if cell.spread else ""
+    interval = f"_{{{cell.interval.replace('+', '{+}').replace('-', '{-}')}}}" if cell.interval else ""
+    return f"${mean}{spread}{interval}${mark}"

@@ -2,81 +2,65 @@
 
 import math
 import statistics
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
-from srs_lightning.reporting.sections.findings import COLLAPSE_RULE
-from srs_lightning.results import names
-from srs_lightning.results.intervals import Interval, UpperBound
-from srs_lightning.results.schema import Metrics
+from rich.cells import cell_len
+
+from srs_lightning.results.intervals import Interval, OverSeeds, UpperBound
 from srs_lightning.results.text import one_line
 
 UNCLEAR = "†"
 WORSE = "‡"
 AT_MOST = "≤"
-
-_DECIMALS = {
-    "correct": 3,
-    "diversity": 3,
-    "coherence": 3,
-    "kl": 2,
-    "nll": 2,
-    "deviation": 3,
-    "loops": 3,
-    "length": 1,
-    "win_tie": 3,
-}
+GAP = 2  # characters between two columns
 
 Value = str | int | float | Interval | None
 
 
 @dataclass(frozen=True)
 class Column:
+    """`key` finds its value in a row, and is its name in the CSV file and for `srs report --columns`."""
+
     key: str
     title: str
     label: bool = False  # names its row, so it is repeated where a table is split
     difference: bool = False
     decimals: int | None = None  # None: as many as the widths of the intervals call for
+    more_is_better: bool = False
+    note: str = ""
 
 
 METHOD = Column("method", "Method", label=True)
-COSTS = [
-    Column("relative_policy_tokens", "Policy tokens", decimals=2),
-    Column("relative_reward_tokens", "Reward model tokens", decimals=2),
-    Column("relative_seconds", "Time", decimals=2),
-]
 
 
 @dataclass(frozen=True)
 class Row:
+    """`faults` are the checks that it fails. A rule is drawn between rows of different `group`."""
+
     values: dict[str, Value]
     bold: frozenset[str] = frozenset()
-    collapsed: bool = False
     group: str = ""
     faults: Sequence[str] = ()
-
-    @property
-    def is_worse(self) -> bool:
-        return self.collapsed or bool(self.faults)
+    collapsed: bool = False
 
 
 @dataclass(frozen=True)
 class Cell:
     text: str
-    bounds: tuple[str, str] | None = None
+    interval: str = ""
+    spread: str = ""  # between seeds
     mark: str = ""
     bold: bool = False
 
-    @property
-    def interval(self) -> str:
-        return "[{}, {}]".format(*self.bounds) if self.bounds else ""
-
     def __str__(self) -> str:
-        return f"{self.text} {self.interval}".rstrip() + self.mark
+        return " ".join(filter(None, [self.text, self.spread, self.interval])) + self.mark
 
 
 @dataclass
 class Table:
+    """A column in which no row has a value is left out."""
+
     title: str
     columns: list[Column]
     rows: list[Row]
@@ -103,17 +87,56 @@ class Table:
         return [[_cell(row, *pair) for pair in zip(self.columns, decimals, strict=True)] for row in self.rows]
 
     def footnotes(self) -> list[str]:
-        """The table's own notes, then one for each mark that it uses."""
+        """A note for each kind of number and mark that the table shows, around its own and those of its columns."""
         cells = [cell for row in self.cells() for cell in row]
         marks = {cell.mark for cell in cells}
-        has_bound = any(cell.text.startswith(AT_MOST) for cell in cells)
-        legend = {
+        notes = {
+            "Means with 95% intervals.": any(cell.interval for cell in cells),
+            **dict.fromkeys([*self.notes, *(column.note for column in self.columns if column.note)], True),
             "Bold: the interval lies above that of every other method in the run.": any(cell.bold for cell in cells),
             f"{UNCLEAR} Cannot be told from zero: the interval includes it, or there is none.": UNCLEAR in marks,
-            f"{WORSE} The answers are worse than base's: a check failed, or {COLLAPSE_RULE}.": WORSE in marks,
-            f"{AT_MOST} An upper bound: choosing the best of N spends at most log N - (N - 1)/N nats.": has_bound,
+            f"{WORSE} The answers are worse than base's: a check failed.": WORSE in marks,
+            f"{AT_MOST} An upper bound. For the best of N, it is log N - (N - 1)/N nats.": any(
+                cell.text.startswith(AT_MOST) for cell in cells
+            ),
         }
-        return [one_line(note) for note in self.notes] + [note for note, used in legend.items() if used]
+        return [one_line(note) for note, applies in notes.items() if applies]
+
+    def only(self, keys: Sequence[str], title: str | None = None) -> "Table":
+        """The labels and these columns, in this order, without the rows that have no value in them."""
+        others = {column.key: column for column in self.columns if not column.label}
+        columns = [column for column in self.columns if column.label]
+        columns += [others[key] for key in dict.fromkeys(keys) if key in others]
+        rows = [row for row in self.rows if any(row.values.get(key) is not None for key in keys)]
+        return Table(title or self.title, columns, rows, self.notes)
+
+    def split(self, width: float, measure: Callable[[Cell], float] = lambda cell: cell_len(str(cell))) -> list["Table"]:
+        """Tables of as many columns as fit `width`, each with the labels and at least one more column."""
+        widths = {
+            column: GAP + max(cell_len(column.title), *map(measure, cells))
+            for column, cells in zip(self.columns, zip(*self.cells(), strict=True), strict=True)
+        }
+        labels = [column for column in self.columns if column.label]
+        parts = [list(labels)]
+        for column in (column for column in self.columns if not column.label):
+            if parts[-1] != labels and sum(widths[each] for each in [*parts[-1], column]) - GAP > width:
+                parts.append(list(labels))
+            parts[-1].append(column)
+        return [replace(self, columns=columns) for columns in parts]
+
+    def with_winners(self) -> "Table":
+        """Make a value bold if its interval lies above all others in its column, and its row fails no check."""
+        winners = {column.key: self._winner(column) for column in self.columns if column.more_is_better}
+        rows = [replace(row, bold=frozenset(key for key in winners if winners[key] is row)) for row in self.rows]
+        return replace(self, rows=rows)
+
+    def _winner(self, column: Column) -> Row | None:
+        values = [(value, row) for row in self.rows if isinstance(value := row.values.get(column.key), Interval)]
+        bounded = [(value.bounds, row) for value, row in values if value.bounds]
+        if len(bounded) < max(2, len(values)):
+            return None
+        *others, ((low, _), best) = sorted(bounded, key=lambda pair: pair[0])
+        return best if not best.faults and all(high < low for (_, high), _ in others) else None
 
     def _decimals(self, column: Column) -> int:
         if column.decimals is not None:
@@ -124,23 +147,19 @@ class Table:
         return min(max(1 - math.floor(math.log10(statistics.median(widths))), 2), 6) if widths else 2
 
 
-def metric_columns(entries: Iterable[Metrics]) -> list[Column]:
-    metrics = names.order_metrics(metric for entry in entries for metric in entry)
-    return [Column(metric, names.title(metric), decimals=_DECIMALS.get(metric)) for metric in metrics]
-
-
 def stack(tables: dict[str, Table]) -> Table:
     """One table from the same table of several runs, with a first column that names the run."""
     columns = [Column("run", "Run", label=True)]
     for table in tables.values():
         place = 0
         for column in table.columns:
-            if column not in columns:
-                columns.insert(place + 1, column)
-            place = columns.index(column)
+            keys = [each.key for each in columns]
+            place = keys.index(column.key) if column.key in keys else place + 1
+            if column.key not in keys:
+                columns.insert(place, column)
     rows = [replace(row, values={**row.values, "run": run}, group=run) for run in tables for row in tables[run].rows]
-    notes = dict.fromkeys(note for table in tables.values() for note in table.notes)
-    return Table(next(iter(tables.values())).title, columns, rows, list(notes))
+    notes = [note for table in tables.values() for note in table.notes]
+    return Table(next(iter(tables.values())).title, columns, rows, notes)
 
 
 def _cell(row: Row, column: Column, decimals: int) -> Cell:
@@ -148,15 +167,17 @@ def _cell(row: Row, column: Column, decimals: int) -> Cell:
     if value is None:
         return Cell("–")
     if isinstance(value, str):
-        return Cell(one_line(value), mark=WORSE if row.is_worse and column.key == "method" else "")
+        return Cell(one_line(value), mark=WORSE if (row.faults or row.collapsed) and column == METHOD else "")
     if not isinstance(value, Interval):
-        return Cell(f"{value:,}" if isinstance(value, int) else f"{value:g}")
+        plain = "," if isinstance(value, int) else "g"
+        return Cell(format(value, plain if column.decimals is None else f".{decimals}f"))
     form = f"{'+' if column.difference else ''}.{decimals}f"
     if isinstance(value, UpperBound):
-        return Cell(AT_MOST + format(value.mean, form))
+        return Cell(value.format(form))
     return Cell(
         format(value.mean, form),
-        (format(value.bounds[0], form), format(value.bounds[1], form)) if value.bounds else None,
+        interval=f"[{value.low:{form}}, {value.high:{form}}]" if value.bounds else "",
+        spread=f"± {value.std:.{decimals}f}" if isinstance(value, OverSeeds) else "",
         mark=UNCLEAR if column.difference and not value.excludes(0) else "",
         bold=column.key in row.bold,
     )

@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.text import Text
 
 from srs_lightning.errors import require_positive
-from srs_lightning.reporting.render.table import Table
+from srs_lightning.reporting.render.table import GAP, Cell, Table
 from srs_lightning.reporting.sections import advice, findings, frontier, tables
 from srs_lightning.reporting.sections.curves import ranked_points
 from srs_lightning.reporting.sections.responses import Response, generated_methods, sample_responses
@@ -18,7 +18,6 @@ from srs_lightning.results import schema
 from srs_lightning.results.run_folder import has_file, read_file
 from srs_lightning.results.text import one_line
 
-_GAP = 2
 _BEST_POINTS = 5
 _MOST_LEADERS = 20
 _NARROWEST_RESPONSE = 26
@@ -26,13 +25,13 @@ _NARROWEST_RESPONSE = 26
 
 def print_results(run: Path) -> None:
     results = read_file(run, schema.Results)
-    shown = [tables.results_table, tables.reward_differences_table, tables.cost_table, tables.matches_table]
-    _print_tables(*(table(results) for table in shown))
-    featured = findings.featured_methods(results)
+    parts, featured = tables.parts(results), advice.featured_methods(results)
+    print_table(*(parts[title] for title in ("Results", "Paired differences", "Cost", "Against Best-of-N")))
     if featured and (changed := tables.changes_tables(featured[0], results.all_changes[featured[0]])):
-        _print_tables(*changed)
+        print_table(*changed)
     for method in featured:
         _print_remarks(one_line(method), [results.all_changes[method].summary()])
+    _print_remarks("In short", advice.headline(results))
     _print_remarks("Warning", findings.results_warnings(results))
     _print_remarks("Note", results.notes)
     if has_file(run, schema.Verdicts):
@@ -41,14 +40,14 @@ def print_results(run: Path) -> None:
 
 def print_judge(run: Path) -> None:
     judge = read_file(run, schema.Verdicts)
-    _print_tables(tables.judge_table(judge))
+    print_table(tables.judge_table(judge))
     _print_remarks("Warning", findings.judge_warnings(judge))
 
 
 def print_sweep(folder: Path) -> None:
     sweep = read_file(folder, schema.Sweep)
     best = [point for points in ranked_points(sweep).values() for point in points[:_BEST_POINTS]]
-    _print_tables(tables.sweep_table(sweep.model_copy(update={"points": best})))
+    print_table(tables.sweep_table(sweep.model_copy(update={"points": best})))
     if len(best) < len(sweep.points):
         _print_remarks(
             "Note", [f"Each method's best {_BEST_POINTS} are shown. sweep.json has all {len(sweep.points)}."]
@@ -59,7 +58,7 @@ def print_sweep(folder: Path) -> None:
 def print_frontier(folder: Path) -> None:
     found = read_file(folder, schema.Frontier)
     leaders, matched = frontier.leaders_table(found.cases), frontier.matched_table(found.cases)
-    _print_tables(*([matched] if matched and len(leaders.rows) > _MOST_LEADERS else [leaders, matched]))
+    print_table(*([matched] if matched and len(leaders.rows) > _MOST_LEADERS else [leaders, matched]))
     _print_remarks("Note", [*found.notes, *(f"{case.name}: {note}" for case in found.cases for note in case.notes)])
     for case in found.cases:
         _print_remarks(one_line(case.name), advice.what_to_pick(case))
@@ -70,17 +69,17 @@ def print_training(folder: Path) -> None:
     has_steer = has_file(folder, schema.SteerFits)
     if not has_steer or has_file(folder, schema.Training):
         training = read_file(folder, schema.Training).curves
-        _print_tables(tables.training_table(training))
+        print_table(tables.training_table(training))
         _print_remarks("Warning", findings.training_warnings(training))
     if has_steer:
         fits = read_file(folder, schema.SteerFits)
         shown, changed = [tables.rounds_table(fits)], {name: fit.validation.changes for name, fit in fits.heads.items()}
         for name, fit in fits.heads.items():
             shown += [tables.recipes_table(name, fit), tables.strengths_table(name, fit)]
-        _print_tables(*shown, tables.steer_table(fits))
+        print_table(*shown, tables.steer_table(fits))
         for name, changes in changed.items():
             if changes:
-                _print_tables(*tables.changes_tables(name, changes))
+                print_table(*tables.changes_tables(name, changes))
                 _print_remarks(one_line(name), [changes.summary()])
         _print_remarks("Warning", findings.steer_warnings(fits))
 
@@ -88,24 +87,24 @@ def print_training(folder: Path) -> None:
 def print_strengths(folder: Path) -> None:
     """The curve that each Steer head's strength was chosen from."""
     if any(shown := [tables.strengths_table(*each) for each in read_file(folder, schema.SteerFits).heads.items()]):
-        _print_tables(*shown)
+        print_table(*shown)
 
 
 def print_before_and_after(run: Path, method: str) -> None:
     """A few responses of base and of one method, and what changed."""
     changes = read_file(run, schema.Results).all_changes[method]
     print_responses(run, ["base", method], 3)
-    _print_tables(*tables.changes_tables(method, changes))
+    print_table(*tables.changes_tables(method, changes))
     _print_remarks("In short", [changes.summary()])
     _print_remarks("Warning", changes.warnings())
 
 
 def print_preview(folder: Path) -> None:
-    _print_tables(tables.preview_table(read_file(folder, schema.Preview)))
+    print_table(tables.preview_table(read_file(folder, schema.Preview)))
 
 
 def print_agreement(folder: Path) -> None:
-    _print_tables(tables.agreement_table(read_file(folder, schema.Agreement)))
+    print_table(tables.agreement_table(read_file(folder, schema.Agreement)))
 
 
 def print_responses(run: Path, methods: Sequence[str], count: int) -> None:
@@ -126,15 +125,11 @@ def print_responses(run: Path, methods: Sequence[str], count: int) -> None:
             console.print(grid)
 
 
-def print_table(table: Table) -> None:
-    _print_tables(table)
-
-
 def _heading(response: Response) -> str:
     return one_line(response.method) + ("" if response.reward is None else f"\nreward {response.reward:.2f}")
 
 
-def _print_tables(*shown: Table) -> None:
+def print_table(*shown: Table) -> None:
     console = Console()
     shown = tuple(filter(None, shown))
     if not shown:
@@ -143,34 +138,18 @@ def _print_tables(*shown: Table) -> None:
     for table in shown:
         console.print()
         _print_wrapped(console, one_line(table.title), "bold")
-        for line in _lay_out(console, table):
-            line.rstrip()
-            console.print(line, soft_wrap=True)
+        blocks = [list(_lines(console, part)) for part in table.split(console.width)]
+        if any(line.cell_len > console.width for block in blocks for line in block):
+            blocks = [_row_as_lines(console, table, row) for row in table.cells()]  # so that no cell is cut
+        console.print(Text("\n\n").join(map(Text("\n").join, blocks)), soft_wrap=True)
         for note in table.footnotes():
             if note not in said and (console.is_terminal or not note.startswith("Bold")):  # a pipe shows no bold
                 _print_wrapped(console, note, "dim")
             said.add(note)
 
 
-def _lay_out(console: Console, table: Table) -> Iterator[Text]:
-    """The table in blocks of as many columns as fit, or row by row if none does. A cell is never cut or wrapped."""
-    columns = _padded_columns(console, table)
-    labels = [lines for column, lines in zip(table.columns, columns, strict=True) if column.label]
-    others = [lines for column, lines in zip(table.columns, columns, strict=True) if not column.label]
-    if any(_width([*labels, column]) > console.width for column in others):
-        for row in table.cells():
-            yield Text()
-            for column, cell in zip(table.columns, row, strict=True):
-                yield _text(console, f"{column.title}: {cell}", "bold" if cell.bold else "")
-        return
-    for index, block in enumerate(_blocks(labels, others, console.width)):
-        if index:
-            yield Text()
-        yield from (Text(" " * _GAP).join(parts) for parts in zip(*block, strict=True))
-
-
-def _padded_columns(console: Console, table: Table) -> list[list[Text]]:
-    """For each column its title, a rule and its cells, all of one width."""
+def _lines(console: Console, table: Table) -> Iterator[Text]:
+    """The titles, a rule and the rows. Means are aligned on their right, whatever follows them."""
     columns = []
     for column, cells in zip(table.columns, zip(*table.cells(), strict=True), strict=True):
         mean_width = 0 if table.is_text(column) else max(len(cell.text) for cell in cells)
@@ -182,20 +161,15 @@ def _padded_columns(console: Console, table: Table) -> list[list[Text]]:
         for line in lines:
             line.pad_right(width - line.cell_len)
         columns.append(lines)
-    return columns
+    for parts in zip(*columns, strict=True):
+        line = Text(" " * GAP).join(parts)
+        line.rstrip()
+        yield line
 
 
-def _blocks(labels: list[list[Text]], others: list[list[Text]], width: int) -> list[list[list[Text]]]:
-    blocks = [list(labels)]
-    for column in others:
-        if _width([*blocks[-1], column]) > width:
-            blocks.append(list(labels))
-        blocks[-1].append(column)
-    return blocks
-
-
-def _width(columns: list[list[Text]]) -> int:
-    return sum(lines[0].cell_len + _GAP for lines in columns) - _GAP
+def _row_as_lines(console: Console, table: Table, row: list[Cell]) -> list[Text]:
+    pairs = zip(table.columns, row, strict=True)
+    return [_text(console, f"{column.title}: {cell}", "bold" if cell.bold else "") for column, cell in pairs]
 
 
 def _print_remarks(kind: str, remarks: list[str]) -> None:
@@ -215,6 +189,6 @@ def _text(console: Console, text: str, style: str = "") -> Text:
     """Text that rich reads no markup in, and that the output's encoding can hold."""
     if not console.encoding.startswith("utf"):
         text = text.translate(
-            str.maketrans({"†": "~", "‡": "!", "–": "-", "α": "alpha", "ρ": "rho", "≤": "<=", "×": "x"})
+            str.maketrans({"†": "~", "‡": "!", "–": "-", "α": "alpha", "ρ": "rho", "≤": "<=", "×": "x", "±": "+-"})
         )
     return Text(text.encode(console.encoding, "replace").decode(console.encoding), style)

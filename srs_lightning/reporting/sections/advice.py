@@ -1,8 +1,12 @@
-"""A frontier's recommendations in plain sentences: which method, and which shaper."""
+"""What to pick, in plain sentences: a test's headline, and a frontier's methods and shapers."""
 
+import math
+from collections.abc import Mapping
+
+from srs_lightning.results.changes import kl_in_words
 from srs_lightning.results.intervals import Interval
-from srs_lightning.results.names import split_method
-from srs_lightning.results.schema import ConditionCurves, Matched, Pick
+from srs_lightning.results.names import is_base, split_method
+from srs_lightning.results.schema import ConditionCurves, Matched, Pick, Results, relative_total
 
 CAVEAT = (
     "A pick is the best of many points on these same prompts, so its gain is optimistic. Points whose answers are "
@@ -13,6 +17,65 @@ _MOST_OF_IT = 0.8
 _TRIFLE = 0.01  # a shaper's gain is ignored below this share of the best gain, however significant it is
 
 
+def headline(results: Results) -> list[str]:
+    """A sentence on each method that leads in reward, in reward for its KL, or in reward for its cost."""
+    titles: dict[str, list[str]] = {}
+    for title, method in _leaders(results).items():
+        titles.setdefault(method, []).append(title)
+    sentences = [f"{method} has {_listed(won)}: {_gain_and_price(results, method)}." for method, won in titles.items()]
+    gains = _sound_gains(results)
+    if sentences and not gains:
+        sentences.append("No method clearly raises the reward and also passes the checks on its answers.")
+    if 0 < len(unranked := [method for method in gains if "kl" not in results.metrics[method]]) < len(gains):
+        sentences.append(f"The ranking by KL leaves out {_listed(unranked)}, whose KL is not known.")
+    return sentences
+
+
+def featured_methods(results: Results) -> list[str]:
+    """The methods whose changes a report opens with: Steer, and those of the headline."""
+    steered = [method for method in results.all_changes if split_method(method)[1] == "steer"]
+    return list(dict.fromkeys([*steered[:1], *_leaders(results).values()]))
+
+
+def _leaders(results: Results) -> dict[str, str]:
+    """The method that has earned each title.
+
+    A gain grows about as the square root of its KL, so it is divided by that: gain over KL would always favour the
+    weakest method. Cost is in tokens, since time varies with the machine's load.
+    """
+    rewards = {method: results.metrics[method]["reward"].mean for method in _gains(results)}
+    gains, costs = _sound_gains(results), {name: relative_total(cost) for name, cost in results.cost.items()}
+    kls = {method: kl.mean for method in gains if (kl := results.metrics[method].get("kl"))}
+    rankings = {
+        "the highest reward": rewards,
+        "the highest reward that passes the checks": {method: rewards[method] for method in gains},
+        "the largest gain for its KL": {name: gains[name] / math.sqrt(max(kl, 1e-9)) for name, kl in kls.items()},
+        "the largest gain for its cost": {name: gains[name] / costs[name] for name in gains if name in costs},
+    }
+    leaders = {title: max(scores, key=scores.__getitem__) for title, scores in rankings.items() if scores}
+    if leaders.get("the highest reward") in gains:
+        del leaders["the highest reward that passes the checks"]
+    return leaders
+
+
+def _gains(results: Results) -> dict[str, Interval]:
+    figures = {method: changes.figures for method, changes in results.all_changes.items() if not is_base(method)}
+    return {method: found["reward"].difference for method, found in figures.items() if "reward" in found}
+
+
+def _sound_gains(results: Results) -> dict[str, float]:
+    """Those that are clearly above zero, of the methods that fail no check."""
+    return {name: gain.mean for name, gain in _gains(results).items() if gain.is_gain and not results.faults(name)}
+
+
+def _gain_and_price(results: Results, method: str) -> str:
+    prices = [_cost_in_words(results.cost[method])] if method in results.cost else []
+    prices += [kl_in_words(kl)] if (kl := results.metrics[method].get("kl")) else []
+    text = f"{_number(_gains(results)[method])} over {results.base_for(method)}"
+    text += f", for {', and '.join(prices)}" if prices else ""
+    return text + (f", but its answers fail on {_listed(faults)}" if (faults := results.faults(method)) else "")
+
+
 def what_to_pick(case: ConditionCurves) -> list[str]:
     families = dict.fromkeys(one.baseline for one in case.matched)
     least = _TRIFLE * abs(case.picks.best.gain.mean) if case.picks.best else 0
@@ -21,21 +84,23 @@ def what_to_pick(case: ConditionCurves) -> list[str]:
 
 
 def place_in_words(place: dict[str, float]) -> str:
-    return f"N = {place['samples']:g}" if "samples" in place else f"kl {place.get('kl', 0):g}"
+    if "samples" in place:
+        return f"N = {place['samples']:g}"
+    return f"kl {place['kl']:g}" if "kl" in place else "its own settings"
 
 
 def _on_methods(case: ConditionCurves) -> list[str]:
     best, cheap = case.picks.best, case.picks.cheap
     if best is None:
         return ["Nothing can be picked: there is no guided point whose answers hold up as base's do."]
-    if not _is_gain(best.gain):
+    if not best.gain.is_gain:
         if best.gain.excludes(0):
-            return [f"Pick base: every method lowers the true reward. The least harm is by {_figures(best)}."]
-        return [f"The data cannot tell any method from base. The highest is {_figures(best)}."]
-    sentences = [f"For the most reward, pick {_figures(best)}.{_rivals(best)}"]
+            return [f"Pick base: every method lowers the true reward. The least harm is by {_describe(best)}."]
+        return [f"The data cannot tell any method from base. The highest is {_describe(best)}."]
+    sentences = [f"For the most reward, pick {_describe(best)}.{_rivals(best)}"]
     if cheap and (cheap.method, cheap.place) != (best.method, best.place):
-        if _is_gain(cheap.gain):
-            sentences.append(f"For about the tokens of plain decoding, pick {_figures(cheap)}.{_rivals(cheap)}")
+        if cheap.gain.is_gain:
+            sentences.append(f"For about the tokens of plain decoding, pick {_describe(cheap)}.{_rivals(cheap)}")
         else:
             sentences.append("For about the tokens of plain decoding, no method is clearly better than base.")
     return sentences
@@ -48,7 +113,7 @@ def _on_shaping(family: str, comparisons: list[Matched], least: float) -> str:
     # A curve that ends early is compared over less of the range, so it ranks after those that go all the way.
     reach = {split_method(one.method)[0]: max((point.kl for point in one.points), default=0) for one in comparisons}
     ranked = sorted(found, key=lambda shaper: (reach[shaper] < _MOST_OF_IT * max(reach.values()), -found[shaper].mean))
-    better = [shaper for shaper in ranked if _is_gain(found[shaper]) and found[shaper].mean >= least]
+    better = [shaper for shaper in ranked if found[shaper].is_gain and found[shaper].mean >= least]
     worse = [shaper for shaper in ranked if found[shaper].mean < 0 and found[shaper].excludes(0)]
     level = [shaper for shaper in ranked if shaper not in (*better, *worse)]
     level.sort(key=lambda shaper: shaper != "srs")
@@ -66,23 +131,22 @@ def _on_shaping(family: str, comparisons: list[Matched], least: float) -> str:
     return f"With {family}, the data cannot tell {_listed(unclear)} from the unshaped reward ({figure}).{behind}"
 
 
-def _figures(pick: Pick) -> str:
-    tokens = pick.cost["relative_policy_tokens"] + pick.cost["relative_reward_tokens"]
-    cost = f"{tokens:.1f}× its tokens and {pick.cost['relative_seconds']:.1f}× its time"
-    return f"{pick.method} at {place_in_words(pick.place)}: {_number(pick.gain)} over base, for {cost}"
+def _describe(pick: Pick) -> str:
+    gain = f"{_number(pick.gain)} over base"
+    return f"{pick.method} at {place_in_words(pick.place)}: {gain}, for {_cost_in_words(pick.cost)}"
+
+
+def _cost_in_words(cost: Mapping[str, float]) -> str:
+    calls = f", with {cost['reward_calls']:,.0f} reward calls a prompt" if cost.get("reward_calls") else ""
+    return f"{relative_total(cost):.1f}× base's tokens and {cost['relative_seconds']:.1f}× its time{calls}"
 
 
 def _rivals(pick: Pick) -> str:
     return f" The data cannot tell it from {_listed(pick.level_with)}." if pick.level_with else ""
 
 
-def _is_gain(difference: Interval) -> bool:
-    return difference.mean > 0 and difference.excludes(0)
-
-
 def _number(value: Interval) -> str:
-    form = "+.3g" if value.bounds and 0 < value.bounds[1] - value.bounds[0] < 0.02 else "+.2f"
-    return value.format(form)
+    return value.format(f"+{value.form}")
 
 
 def _listed(names: list[str]) -> str:

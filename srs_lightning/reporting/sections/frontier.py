@@ -3,29 +3,26 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from srs_lightning.reporting.render.table import COSTS, METHOD, Column, Row, Table, Value, metric_columns
+from srs_lightning.reporting.render.table import METHOD, Column, Row, Table, Value
 from srs_lightning.reporting.sections.advice import place_in_words
-from srs_lightning.results.intervals import Interval
+from srs_lightning.reporting.sections.columns import COSTS, VERSUS_BASE, VERSUS_UNSHAPED, metric_columns
 from srs_lightning.results.names import split_method
 from srs_lightning.results.schema import ConditionCurves, Curve, CurvePoint, marked
 
 _CASE = Column("case", "Guide", label=True)
 _PLACE = Column("place", "At", label=True)
-_GAIN = Column("reward_vs_base", "Reward vs base", difference=True)
 _MATCH = Column("match", "Matches Best-of-N at")
 _FAULTS = Column("faults", "Failed checks")
-_NOTES = [
-    "Means with 95% intervals. Each point is set against the base that decodes as it does.",
-    "Tokens are multiples of base's policy tokens, and time of base's time. Below the pool's N they are estimates.",
-]
+_OWN_BASE = "Each point is set against the base that decodes as it does."
+_ESTIMATES = "Best-of-N's costs are estimates below its largest N."
 
 
 def points_table(cases: Sequence[ConditionCurves]) -> Table:
     points = [(case, curve, point) for case in cases for curve in case.ordered for point in curve.points]
     metrics = metric_columns(point.metrics for *_, point in points)
     extras = [Column("openings_alike", "Openings alike", decimals=3), Column("strength", "Strength"), *COSTS]
-    columns = [*_case_column(cases), METHOD, _PLACE, _GAIN, _MATCH, *metrics, *extras, _FAULTS]
-    return Table("Frontier", columns, [_row(*each) for each in points], _NOTES)
+    columns = [*_case_column(cases), METHOD, _PLACE, VERSUS_BASE, _MATCH, *metrics, *extras, _FAULTS]
+    return Table("Frontier", columns, [_row(*each) for each in points], [_OWN_BASE, _ESTIMATES])
 
 
 def leaders_table(cases: Sequence[ConditionCurves]) -> Table:
@@ -36,8 +33,8 @@ def leaders_table(cases: Sequence[ConditionCurves]) -> Table:
         for curve in case.ordered
     ]
     soundness = [Column("kl", "KL", decimals=2), Column("loops", "Loops", decimals=3)]
-    columns = [*_case_column(cases), METHOD, _PLACE, _GAIN, _MATCH, *soundness, _FAULTS]
-    return Table("Each method's highest point", columns, rows, _NOTES[:1])
+    columns = [*_case_column(cases), METHOD, _PLACE, VERSUS_BASE, _MATCH, *soundness, _FAULTS]
+    return Table("Each method's highest point", columns, rows, [_OWN_BASE])
 
 
 def matched_table(cases: Sequence[ConditionCurves]) -> Table:
@@ -48,35 +45,31 @@ def matched_table(cases: Sequence[ConditionCurves]) -> Table:
                 values: dict[str, Value] = {
                     "case": case.name,
                     "method": one.method,
-                    "difference": one.overall["reward"],
+                    VERSUS_UNSHAPED.key: one.overall["reward"],
                 }
                 values["kl"] = _span([point.kl for point in one.points], ".2f")
                 values["seeds"] = _span(one.by_seed, "+.2f") if len(one.by_seed) > 1 else None
                 rows.append(Row(values, group=f"{case.name} {split_method(one.method)[1]}"))
-    difference = Column("difference", "Reward vs unshaped", difference=True)
-    columns = [*_case_column(cases), METHOD, difference, Column("kl", "Over KL"), Column("seeds", "Over seeds")]
+    columns = [*_case_column(cases), METHOD, VERSUS_UNSHAPED, Column("kl", "Over KL"), Column("seeds", "Over seeds")]
     note = "The mean of the paired differences at each KL, in nats a response, that both curves reach."
     return Table("Shapers at matched KL", columns, rows, [note])
 
 
 def _row(case: ConditionCurves, curve: Curve, point: CurvePoint) -> Row:
     pool = max((int(one.points[-1].place["samples"]) for one in case.curves if one.method == "best-of-n"), default=0)
-    strength, metrics = (
-        point.settings[0].get("strength"),
-        marked(point.metrics, curve.kl_is_bound and point.place != {"samples": 1}),
-    )
+    strength = point.settings[0].get("strength")
+    metrics = marked(point.metrics, curve.kl_is_bound and point.place != {"samples": 1})
     values: dict[str, Value] = {
         "case": case.name,
         "method": curve.method,
         "place": place_in_words(point.place),
-        _GAIN.key: point.gain.get("reward"),
+        VERSUS_BASE.key: point.gain.get("reward"),
         _MATCH.key: point.matching_n.format(pool) if point.matching_n and curve.method != "best-of-n" else None,
         "strength": None if strength is None else float(f"{strength:.3g}"),
         "faults": ", ".join(point.faults) or None,
-        "openings_alike": None if point.openings_alike is None else Interval(point.openings_alike),
+        "openings_alike": point.openings_alike,
     }
-    costs = {key: Interval(value) for key, value in point.cost.items()}
-    return Row({**values, **metrics, **costs}, group=f"{case.name} {curve.method}", faults=point.faults)
+    return Row({**values, **metrics, **point.cost}, group=f"{case.name} {curve.method}", faults=point.faults)
 
 
 def _case_column(cases: Sequence[ConditionCurves]) -> list[Column]:

@@ -14,13 +14,12 @@ from srs_lightning.reporting.render.drawing import (
     Style,
     draw_band,
     new_panel,
-    plot_style,
     root_scale,
     save_figure,
     short_label,
     styles_for,
 )
-from srs_lightning.results.schema import ConditionCurves, CurvePoint, Frontier
+from srs_lightning.results.schema import ConditionCurves, CurvePoint, Frontier, relative_total
 
 _KL = "KL from the base policy, in nats a response"
 _TOKENS = "Tokens, as a multiple of base's"
@@ -28,15 +27,15 @@ _PANELS_A_ROW = 3
 
 
 def case_plot(frontier: Frontier, case: ConditionCurves) -> Plot:
-    styles = _styles(frontier)
-    by_kl, by_cost = (new_panel(x, _reward_label(frontier), size=LARGE) for x in (_KL, _TOKENS))
+    by_kl = new_panel(f"frontier {case.name} kl", _KL, _reward_label(frontier), size=LARGE)
+    by_cost = new_panel(f"frontier {case.name} cost", _TOKENS, _reward_label(frontier), size=LARGE)
     _draw_case(by_kl, frontier, case, _kl)
     root_scale(by_kl)
-    _draw_case(by_cost, frontier, case, _tokens)
+    _draw_case(by_cost, frontier, case, lambda point: relative_total(point.cost))
     by_cost.set_xscale("log")
     by_cost.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     by_cost.xaxis.set(major_formatter=FuncFormatter(lambda x, _: f"{x:g}"), minor_formatter=NullFormatter())
-    return Plot([by_kl, by_cost], {curve.method: styles[curve.method] for curve in case.ordered}, large=True)
+    return Plot([by_kl, by_cost], _legend(frontier, [case]), large=True)
 
 
 def matched_plot(frontier: Frontier) -> Plot:
@@ -45,7 +44,7 @@ def matched_plot(frontier: Frontier) -> Plot:
     for case in frontier.cases:
         if not (compared := [one for one in case.matched if one.points]):
             continue
-        axes = new_panel(_KL, "True reward over unshaped", title=case.name, size=LARGE)
+        axes = new_panel("matched", _KL, "True reward over unshaped", title=case.name, size=LARGE)
         axes.axhline(0, color=INK, linewidth=0.8)
         legend |= {one.method: styles[one.method] for one in compared}
         for one in reversed(compared):
@@ -61,45 +60,46 @@ def save_main_plot(frontier: Frontier, path: Path) -> None:
     count = len(frontier.cases)
     across = 2 if count == 4 else min(count, _PANELS_A_ROW)
     down = -(-count // across)
-    with plot_style():
-        figure = Figure(figsize=((3.2 if count > 1 else 5) * across + 1.9, 2.7 * down + 0.6))
-        for place, case in enumerate(frontier.cases, 1):
-            axes = figure.add_subplot(down, across, place, sharey=figure.axes[0] if figure.axes else None)
-            axes.set_title(short_label(case.name, 32), loc="left")
-            _draw_case(axes, frontier, case, _kl)
-            root_scale(axes)
-        figure.supxlabel(f"{_KL} (for Best-of-N, an upper bound)", size=9)
-        figure.supylabel(_reward_label(frontier), size=9)
-        save_figure(figure, _styles(frontier), Path(path))
+    figure = Figure(figsize=((3.4 if count > 1 else 6) * across + 0.4, 2.7 * down + 0.8))
+    for place, case in enumerate(frontier.cases):
+        axes = figure.add_subplot(down, across, place + 1, sharey=figure.axes[0] if figure.axes else None)
+        axes.set_title(short_label(case.name, 32), loc="left")
+        axes.set(xlabel=_KL, ylabel="" if place % across else _reward_label(frontier))
+        _draw_case(axes, frontier, case, _kl)
+        root_scale(axes)
+    save_figure(figure, _legend(frontier, frontier.cases), path)
 
 
 def _styles(frontier: Frontier) -> dict[str, Style]:
     return styles_for(curve.method for case in frontier.cases for curve in case.ordered)
 
 
-def _shares_a_base(frontier: Frontier) -> bool:
-    """If so, plots show paired gains, whose bands are narrower. Gains over different bases do not compare."""
+def _legend(frontier: Frontier, cases: list[ConditionCurves]) -> dict[str, Style]:
+    styles, curves = _styles(frontier), [curve for case in cases for curve in case.ordered]
+    return {curve.method + " (KL bound)" * curve.kl_is_bound: styles[curve.method] for curve in curves}
+
+
+def _shows_gains(frontier: Frontier) -> bool:
+    """Paired gains have narrower bands. But a gain over a greedy base does not compare with one over a sampled base."""
     bases = {curve.base for case in frontier.cases for curve in case.ordered}
     return len(bases) == 1 or frontier.provenance.get("decoding") == "sampled"
 
 
 def _reward_label(frontier: Frontier) -> str:
-    return "True reward over base" if _shares_a_base(frontier) else "True reward"
+    return "True reward over its base" if _shows_gains(frontier) else "True reward"
 
 
-def _kl(point: CurvePoint) -> float:
-    return point.metrics["kl"].mean
+def _kl(point: CurvePoint) -> float | None:
+    """A user's guide may state none."""
+    return point.metrics["kl"].mean if "kl" in point.metrics else None
 
 
-def _tokens(point: CurvePoint) -> float:
-    return point.cost["relative_policy_tokens"] + point.cost["relative_reward_tokens"]
-
-
-def _draw_case(axes: Axes, frontier: Frontier, case: ConditionCurves, x: Callable[[CurvePoint], float]) -> None:
-    styles, as_gain = _styles(frontier), _shares_a_base(frontier)
+def _draw_case(axes: Axes, frontier: Frontier, case: ConditionCurves, x: Callable[[CurvePoint], float | None]) -> None:
+    styles, as_gain = _styles(frontier), _shows_gains(frontier)
     for level in [0.0] if as_gain else [base["reward"].mean for base in frontier.bases.values()]:
         axes.axhline(level, color=INK, linewidth=0.8)
     # The first are drawn last, so that the unshaped method and SRS lie on top.
     for curve in reversed(case.ordered):
-        points = [(x(point), (point.gain if as_gain else point.metrics)["reward"]) for point in curve.points]
-        draw_band(axes, points, styles[curve.method], len(case.curves), [point.sound for point in curve.points])
+        shown = [(at, point) for point in curve.points if (at := x(point)) is not None]
+        if points := [(at, (point.gain if as_gain else point.metrics)["reward"]) for at, point in shown]:
+            draw_band(axes, points, styles[curve.method], len(case.curves), [not point.faults for _, point in shown])

@@ -1,5 +1,6 @@
 """The report's plots. Each is a row of small panels, which a page can wrap on a narrow screen."""
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
@@ -19,7 +20,7 @@ from srs_lightning.reporting.render.drawing import (
 from srs_lightning.reporting.sections.curves import sweep_curves
 from srs_lightning.results import names
 from srs_lightning.results.intervals import Interval, UpperBound
-from srs_lightning.results.schema import Preview, Results, ShapingExample, SteerFit, Sweep, TrainingCurves
+from srs_lightning.results.schema import Preview, Results, ShapingExample, SteerFit, Sweep, TrainingCurves, Verdicts
 
 _DIVERGENCES = {
     "kl": "KL from the base policy, in nats a response",
@@ -34,6 +35,12 @@ _SETTING_LABELS = {
     "candidates": "Candidates M",
     "samples": "Samples M",
 }
+_VERDICTS = {
+    "win": Style("#0072b2", "s"),
+    "tie": Style("#9cc7e0", "s"),
+    "identical": Style("#dfe4e9", "s"),
+    "loss": Style("#d55e00", "s"),
+}
 _MOST_TICKS = 7
 
 
@@ -41,7 +48,7 @@ def reward_against_divergence(results: Results) -> Plot:
     styles, panels = styles_for(results.metrics), []
     rewarded = {method: metrics for method, metrics in results.metrics.items() if "reward" in metrics}
     for name in [name for name in _DIVERGENCES if any(name in metrics for metrics in rewarded.values())][:2]:
-        panels.append(new_panel(_DIVERGENCES[name], "Reward", size=LARGE))
+        panels.append(new_panel(f"reward against {name}", _DIVERGENCES[name], "Reward", size=LARGE))
         for method, metrics in rewarded.items():
             if x := metrics.get(name):
                 _draw_point(panels[-1], x, metrics["reward"], styles[method], filled=not isinstance(x, UpperBound))
@@ -58,15 +65,28 @@ def reward_differences(results: Results) -> Plot:
         rewards = {method: metrics["reward"] for method, metrics in differences.items() if "reward" in metrics}
         if not rewards:
             continue
-        axes = new_panel("Difference in reward", title=f"From {baseline}", size=size)
+        axes = new_panel("difference", "Difference in reward", title=f"From {baseline}", size=size)
         axes.axvline(0, color=INK, linewidth=0.8)
         for row, (method, reward) in enumerate(rewards.items()):
             _draw_point(axes, reward, Interval(row), styles[method], filled=reward.excludes(0))
-        axes.set_yticks(range(len(rewards)), [short_label(method) for method in rewards], color=INK)
-        axes.set_ylim(len(rewards) - 0.4, -0.6)
-        axes.grid(False, axis="y")
+        _label_rows(axes, [short_label(method) for method in rewards])
         panels.append(axes)
     return Plot(panels, large=True)
+
+
+def verdicts_plot(judge: Verdicts) -> Plot:
+    """A bar for each comparison, divided into the shares of its verdicts."""
+    judged = [one for one in judge.ordered if one.wins + one.ties + one.losses]
+    if not judged:
+        return Plot([])
+    axes = new_panel("judge", "Share of verdicts", size=(LARGE[0], 0.7 + 0.22 * len(judged)))
+    counts = np.array([[one.wins, one.ties - one.identical, one.identical, one.losses] for one in judged])
+    shares = counts / counts.sum(1, keepdims=True)  # (comparisons, verdicts)
+    for style, widths, ends in zip(_VERDICTS.values(), shares.T, shares.cumsum(1).T, strict=True):
+        axes.barh(range(len(judged)), widths, left=ends - widths, color=style.colour)
+    _label_rows(axes, [f"{short_label(one.method)} vs {short_label(one.opponent)}" for one in judged])
+    axes.set_xlim(0, 1)
+    return Plot([axes], _VERDICTS, large=True)
 
 
 def sweep_plots(sweep: Sweep) -> dict[str, Plot]:
@@ -81,7 +101,7 @@ def sweep_plots(sweep: Sweep) -> dict[str, Plot]:
         label = _SETTING_LABELS.get(setting, names.title(setting))
         panels = []
         for metric in metrics:
-            axes = new_panel(label, title=names.title(metric), size=LARGE if large else SMALL)
+            axes = new_panel(f"sweep {setting}", label, title=names.title(metric), size=LARGE if large else SMALL)
             if metric in sweep.base:
                 axes.axhline(sweep.base[metric].mean, color=INK, linestyle=":", linewidth=1)
             for method, points in curves.items():
@@ -97,7 +117,7 @@ def sweep_plots(sweep: Sweep) -> dict[str, Plot]:
 
 def preview_plot(preview: Preview) -> Plot:
     styles = styles_for(point.shaper for point in preview.points)
-    axes = new_panel("Predicted KL from the base policy", "Predicted gain in utility", size=LARGE)
+    axes = new_panel("preview", "Predicted KL from the base policy", "Predicted gain in utility", size=LARGE)
     axes.axhline(0, color=INK, linestyle=":", linewidth=1)
     for name, style in styles.items():
         own = [point for point in preview.points if point.shaper == name]
@@ -112,7 +132,7 @@ def training_plot(training: TrainingCurves) -> Plot:
     for quantity, title in names.TRAINING_CURVES.items():
         if not (curves := training.get(quantity)):
             continue
-        axes = new_panel("Epoch", title=title)
+        axes = new_panel("q", "Epoch", title=title)
         axes.xaxis.set_major_locator(MaxNLocator(nbins=6, integer=True, min_n_ticks=1))
         if quantity == "val/explained_variance" or quantity.startswith("val/order"):
             axes.axhline(0.5 if "order" in quantity else 0, color=INK, linestyle=":", linewidth=1)
@@ -127,7 +147,9 @@ def strength_plot(name: str, fit: SteerFit) -> Plot:
     """The curve that `fit` chose a Steer head's strength from."""
     if not fit.curve:
         return Plot([])
-    axes = new_panel("KL from the base policy, in nats a token", "Reward over base", title=name, size=LARGE)
+    axes = new_panel(
+        "steer strengths", "KL from the base policy, in nats a token", "Reward over base", title=name, size=LARGE
+    )
     axes.axhline(0, color=INK, linewidth=0.8)
     styles = dict(zip(fit.curves, styles_for(["args", "srs-cd"]).values(), strict=False))
     for matrix, points in fit.curves.items():
@@ -142,7 +164,7 @@ def shaping_plot(example: ShapingExample) -> Plot:
     panels = []
     for name, style in styles_for(example.shapers).items():
         shaping = example.shapers[name]
-        axes = new_panel("Raw reward", "Shaped reward", title=name)
+        axes = new_panel("shaping", "Raw reward", "Shaped reward", title=name)
         if shaping.curve:
             axes.plot(shaping.curve.x, shaping.curve.y, color=style.colour, alpha=0.55)
         axes.plot(example.rewards, shaping.shaped, color=style.colour, marker="o", linestyle="")
@@ -160,6 +182,12 @@ def _draw_point(axes: Axes, x: Interval, y: Interval, style: Style, filled: bool
         axes.plot([x.mean] * 2, y.bounds, color=style.colour, linewidth=1.2, alpha=0.6)
     face = style.colour if filled else "white"
     axes.plot(x.mean, y.mean, color=style.colour, marker=style.marker, markerfacecolor=face, zorder=3)
+
+
+def _label_rows(axes: Axes, labels: list[str]) -> None:
+    axes.set_yticks(range(len(labels)), labels, color=INK)
+    axes.set_ylim(len(labels) - 0.4, -0.6)
+    axes.grid(False, axis="y")
 
 
 def _tick_settings(axes: Axes, values: list[float]) -> None:

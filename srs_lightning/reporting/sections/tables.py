@@ -2,14 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
-from srs_lightning.reporting.render.table import COSTS, METHOD, Column, Row, Table, Value, metric_columns, stack
-from srs_lightning.reporting.sections import frontier
-from srs_lightning.reporting.sections.findings import clear_winner, collapsed, faults
+from srs_lightning.reporting.render.table import METHOD, Column, Row, Table, Value
+from srs_lightning.reporting.sections.columns import COSTS, COUNT, VERSUS_BASE, VERSUS_UNSHAPED, metric_columns
 from srs_lightning.results import names
 from srs_lightning.results.changes import LEGEND, Changes
-from srs_lightning.results.intervals import Interval
 from srs_lightning.results.names import BASE
 from srs_lightning.results.run_folder import Run
 from srs_lightning.results.schema import (
@@ -27,71 +24,73 @@ from srs_lightning.results.schema import (
 )
 from srs_lightning.results.text import describe
 
-_COUNT = Column("n", "n")
-_VERSUS_BASE = Column("reward_vs_base", "Reward vs base", difference=True)
-_VERSUS_UNSHAPED = Column("reward_vs_unshaped", "Reward vs unshaped", difference=True)
 _HEAD, _STATUS = Column("head", "Head", label=True), Column("status", "Status")
-_INTERVALS = "Means with 95% intervals."
+_COSTS = [*COSTS, Column("seconds", "Seconds a prompt", decimals=3)]
+_ALIKE = "Openings alike is the chance that the responses to two prompts share their first three words."
+_OPENINGS = [
+    Column("openings_alike", "Openings alike", decimals=3, note=_ALIKE),
+    Column("commonest_opening", "Commonest opening"),
+    Column("opening_share", "Its share", decimals=3),
+]
+_RANGE = "The range of N runs from where Best-of-N stops being clearly worse to where it is clearly better."
+_MATCH = Column("matching_n", "Matches Best-of-N at", note=_RANGE)
+_SETTINGS = Column("settings", "Settings")
+
+ON_REQUEST = [column.key for column in (*_COSTS, *_OPENINGS, _MATCH, _SETTINGS)]
+"""The columns of `summary_table` that are exported only if the user names them."""
 
 
-def results_table(results: Results) -> Table:
-    metrics = metric_columns(results.metrics.values())
-    winners = {column.key: clear_winner(results, column.key) for column in metrics}
-    rows = [
-        replace(
-            _method_row(results, method, {"n": results.count(method), **values}),
-            bold=frozenset(metric for metric, winner in winners.items() if winner == method),
-        )
-        for method, values in results.metrics.items()
+def summary_table(results: Results, judge: Verdicts | None = None) -> Table:
+    """All that is known of each method. The page and the terminal show it in `parts`."""
+    comparisons = judge.comparisons if judge else []
+    win_tie = {one.method: one.win_tie for one in comparisons if one.opponent == results.base_for(one.method)}
+    matches = results.best_of_curve.matches if results.best_of_curve and results.best_of else {}
+    rows = []
+    for method, metrics in results.metrics.items():
+        values: dict[str, Value] = {"n": results.count(method), **metrics, **results.cost.get(method, {})}
+        values[VERSUS_BASE.key] = results.from_base(method).get("reward")
+        values[VERSUS_UNSHAPED.key] = results.difference(method, names.unshaped(method)).get("reward")
+        values["win_tie"] = win_tie.get(method)
+        values["settings"] = describe(results.settings.get(method, {})) or None
+        if method in matches and method != "best-of-n" and not names.is_base(method):
+            values[_MATCH.key] = matches[method].format(max(results.best_of))
+        if (found := results.openings.get(method)) and found.alike is not None:
+            values |= {"openings_alike": found.alike, "opening_share": found.share}
+            values["commonest_opening"] = found.commonest or "(empty)"
+        rows.append(_method_row(results, method, values))
+    columns = [METHOD, COUNT, *metric_columns(results.metrics.values())]
+    columns += [
+        replace(VERSUS_BASE, note=" ".join([VERSUS_BASE.note, *_base_notes(results)])),
+        replace(VERSUS_UNSHAPED, note=""),
     ]
-    return Table("Results", [METHOD, _COUNT, *metrics], rows, [_INTERVALS])
+    columns += [Column("win_tie", "Win-tie vs base", decimals=3), *_COSTS, *_OPENINGS, _MATCH, _SETTINGS]
+    return Table("Results", columns, rows).with_winners()
+
+
+def parts(results: Results) -> dict[str, Table]:
+    """The summary table's columns by topic, under each topic's title."""
+    table = summary_table(results)
+    topics = {
+        "Results": [COUNT, *metric_columns(results.metrics.values())],
+        "Paired differences": [VERSUS_BASE, VERSUS_UNSHAPED],
+        "Cost": _COSTS,
+        "Against Best-of-N": [_MATCH],
+        "Openings": _OPENINGS,
+        "Settings": [_SETTINGS],
+    }
+    return {title: table.only([column.key for column in columns], title) for title, columns in topics.items()}
 
 
 def differences_table(results: Results, *, from_unshaped: bool) -> Table:
     """Every metric's paired difference from base, or from the same decoder without a shaper."""
-    found = {
-        method: {metric: value for metric, value in metrics.items() if from_unshaped or metric != "kl"}
-        for method in results.metrics
-        if (
-            metrics := results.difference(method, names.unshaped(method) if from_unshaped else results.base_for(method))
-        )
-    }
+    baseline = names.unshaped if from_unshaped else results.base_for
+    found = {method: results.difference(method, baseline(method)) for method in results.metrics}
     columns = [replace(column, difference=True) for column in metric_columns(found.values())]
-    rows = [_method_row(results, method, {**metrics}) for method, metrics in found.items()]
+    rows = [_method_row(results, method, {**metrics}) for method, metrics in found.items() if metrics]
     if from_unshaped:
         return Table("Difference from the unshaped method", [METHOD, *columns], rows)
+    columns = [column for column in columns if column.key != "kl"]  # a KL is a difference from base already
     return Table("Difference from base", [METHOD, *columns], rows, _base_notes(results))
-
-
-def reward_differences_table(results: Results) -> Table:
-    found = {method: _reward_differences(results, method) for method in results.metrics}
-    rows = [_method_row(results, method, values) for method, values in found.items() if any(values.values())]
-    return Table("Paired differences", [METHOD, _VERSUS_BASE, _VERSUS_UNSHAPED], rows, _base_notes(results))
-
-
-def cost_table(results: Results) -> Table:
-    rows = [
-        _method_row(results, method, {key: Interval(value) for key, value in results.cost[method].items()})
-        for method in results.metrics
-        if method in results.cost
-    ]
-    note = "Tokens are multiples of base's policy tokens, and time of base's time, with any measuring of KL."
-    return Table("Cost", [METHOD, *COSTS, Column("seconds", "Seconds a prompt", decimals=3)], rows, [note])
-
-
-def openings_table(results: Results) -> Table:
-    rows = []
-    for method in results.metrics:
-        if (found := results.openings.get(method)) and found.alike is not None:
-            values: dict[str, Value] = {"alike": Interval(found.alike), "share": Interval(found.share)}
-            rows.append(_method_row(results, method, values | {"commonest": found.commonest or "(empty)"}))
-    columns = [
-        Column("alike", "Alike", decimals=3),
-        Column("commonest", "Commonest"),
-        Column("share", "Its share", decimals=3),
-    ]
-    note = "Alike is the chance that the responses to two prompts share their first three words."
-    return Table("Openings", [METHOD, *columns], rows, [note])
 
 
 def best_of_table(results: Results) -> Table:
@@ -99,30 +98,6 @@ def best_of_table(results: Results) -> Table:
     columns = [Column("samples", "N", label=True), *metric_columns(results.best_of.values())]
     note = "The expected best of N, over every subset of N of each prompt's samples."
     return Table("Plain Best-of-N", columns, rows, [note])
-
-
-def matches_table(results: Results) -> Table:
-    matches = results.best_of_curve.matches if results.best_of_curve else {}
-    rows = [
-        _method_row(results, method, {"match": matches[method].format(max(results.best_of))})
-        for method in results.metrics
-        if method in matches and method not in ("best-of-n", names.SAMPLED_BASE) and results.best_of
-    ]
-    note = "The range runs from where Best-of-N stops being clearly worse to where it is clearly better."
-    return Table("The N that plain Best-of-N needs to match", [METHOD, Column("match", "N")], rows, [note])
-
-
-def summary_table(results: Results, judge: Verdicts | None) -> Table:
-    """The results, the reward differences and the win-tie against base, in one table."""
-    table = results_table(results)
-    comparisons = judge.comparisons if judge else []
-    win_tie = {one.method: one.win_tie for one in comparisons if one.opponent == results.base_for(one.method)}
-    rows = [
-        replace(row, values={**row.values, **_reward_differences(results, method), "win_tie": win_tie.get(method)})
-        for method, row in zip(results.metrics, table.rows, strict=True)
-    ]
-    columns = [*table.columns, _VERSUS_BASE, _VERSUS_UNSHAPED, Column("win_tie", "Win-tie vs base", decimals=3)]
-    return Table(table.title, columns, rows, [_INTERVALS, "Differences are paired by prompt.", *_base_notes(results)])
 
 
 def across_runs_table(runs: Sequence[Run]) -> Table:
@@ -135,25 +110,14 @@ def across_runs_table(runs: Sequence[Run]) -> Table:
             rows.append(Row({"method": method, **values}, group=names.split_method(method)[1]))
     columns = [Column(key, key.removeprefix("run "), difference=True) for key in results]
     note = "Runs with different reward models are on different scales."
-    return Table("Reward difference from base, by run", [METHOD, *columns], rows, [_INTERVALS, note])
-
-
-def settings_table(results: Results) -> Table:
-    rows = [
-        _method_row(results, method, {"settings": describe(results.settings[method])})
-        for method in results.metrics
-        if results.settings.get(method)
-    ]
-    return Table(
-        "Settings", [METHOD, Column("settings", "Settings")], [replace(row, collapsed=False, faults=()) for row in rows]
-    )
+    return Table("Reward difference from base, by run", [METHOD, *columns], rows, [note])
 
 
 def judge_table(judge: Verdicts) -> Table:
     columns = [
         METHOD,
         Column("opponent", "Against", label=True),
-        _COUNT,
+        COUNT,
         *(Column(key, names.title(key)) for key in ("wins", "ties", "losses", "identical", "failures")),
         *(Column(key, names.title(key), decimals=3) for key in ("win_tie", "position_bias")),
         Column("prompt_tokens", "Tokens in"),
@@ -174,11 +138,11 @@ def sweep_table(sweep: Sweep, *, chosen_only: bool = False) -> Table:
     for point in points:
         status = None if chosen_only else "chosen" if point.chosen else "" if point.eligible else "ruled out"
         values: dict[str, Value] = {"method": point.method, **point.settings, **point.metrics, "status": status}
-        rows.append(
-            Row(values, collapsed=collapsed(point.metrics, sweep.base), group=point.method, faults=point.faults)
-        )
+        rows.append(Row(values, group=point.method, faults=sweep.faults(point)))
     metrics = metric_columns([sweep.base, *(point.metrics for point in points)])
-    notes = [_INTERVALS, "A chosen point's reward is optimistic, since it was chosen on these same prompts."]
+    notes = ["A chosen point's reward is optimistic, since it was chosen on these same prompts."]
+    if bases := sorted({point.base for point in points} - {BASE}):
+        notes.append(f"The checks set a method that samples among candidates against {' or '.join(bases)}.")
     if constraints := {name: value for name, value in sweep.constraints.items() if value is not None}:
         notes.append(f"Constraints: {describe(constraints)}.")
     title = "Chosen settings" if chosen_only else "Sweep"
@@ -197,29 +161,27 @@ def preview_table(preview: Preview) -> Table:
         Column("kl", "KL", decimals=3),
     ]
     note = "Predicted by reweighting stored rollouts, with no decoding. Compare shapers at equal KL."
-    return Table("Preview" + _on_prompts(preview), columns, rows, [_INTERVALS, note])
+    return Table("Preview" + _on_prompts(preview), columns, rows, [note])
 
 
 def agreement_table(agreement: Agreement) -> Table:
     columns = [
         Column("first", "First", label=True),
         Column("second", "Second", label=True),
-        _COUNT,
+        COUNT,
         Column("kendall_distance", "Kendall distance"),
         Column("disagreement", "Pairs in disagreement", decimals=3),
         Column("best_agreement", "Same best response", decimals=3),
     ]
     rows = [Row(dict(pair)) for pair in agreement.pairs]
-    return Table("Agreement between reward models", columns, rows, [_INTERVALS])
+    return Table("Agreement between reward models", columns, rows)
 
 
 def training_table(training: TrainingCurves) -> Table:
     training = {key: curves for key, curves in training.items() if key in names.TRAINING_CURVES}
     heads = dict.fromkeys(head for curves in training.values() for head in curves)
     rows = [
-        Row(
-            {"head": head, **{key: Interval(curves[head][-1][1]) for key, curves in training.items() if head in curves}}
-        )
+        Row({"head": head, **{key: curves[head][-1][1] for key, curves in training.items() if head in curves}})
         for head in heads
     ]
     columns = [Column("head", "Q head", label=True), *(Column(key, key, decimals=4) for key in training)]
@@ -243,16 +205,16 @@ def steer_table(fits: SteerFits) -> Table:
         columns += [Column(key, title, decimals=3) for key, title in titles.items()]
     rows = []
     for name, fit in fits.heads.items():
-        figures = _as_estimates(dict(fit.validation) | {"strength": fit.strength}, columns)
-        rows.append(Row(figures | {"head": name, "n": fit.validation.n, _VERSUS_BASE.key: fit.validation.reward_gain}))
-    return Table("Steer heads on validation", [_HEAD, _COUNT, _VERSUS_BASE, *columns], rows)
+        figures = dict(fit.validation) | {"strength": fit.strength}
+        rows.append(Row(figures | {"head": name, "n": fit.validation.n, VERSUS_BASE.key: fit.validation.reward_gain}))
+    return Table("Steer heads on validation", [_HEAD, COUNT, VERSUS_BASE, *columns], rows)
 
 
 def rounds_table(fits: SteerFits) -> Table:
     titles = {"sampled_reward": "Sampled reward", "order_quarter": "Order at 1/4", "order_half": "At 1/2"}
     columns = [Column(key, title, decimals=2) for key, title in (titles | {"order_whole": "At the end"}).items()]
     rounds = [(name, one) for name, fit in fits.heads.items() for one in fit.rounds if fit.rounds[1:] or one.order]
-    rows = [Row(dict(one) | _as_estimates(dict(one), columns) | {"head": name}, group=name) for name, one in rounds]
+    rows = [Row(dict(one) | {"head": name}, group=name) for name, one in rounds]
     note = "Order: the share of pairs of responses that the critic orders as the reward does. Chance is 0.5."
     counts = [Column("round", "Round", label=True), Column("responses", "Responses")]
     return Table("Rounds", [_HEAD, *counts, *columns], rows, [note] * any(one.order is not None for _, one in rounds))
@@ -282,45 +244,16 @@ def strengths_table(name: str, fit: SteerFit) -> Table:
     rows, has_two = [], len(fit.curves) > 1
     for matrix, points in fit.curves.items():
         for point in points:
-            values = _as_estimates(dict(point), columns) | {"matrix": matrix if has_two else None}
+            values = dict(point) | {"matrix": matrix if has_two else None}
             values |= {"broken": ", ".join(point.broken_guards) or "none", "status": _status(point.chosen)}
-            rows.append(Row(values | {_VERSUS_BASE.key: point.reward_gain}, group=matrix))
-    columns += [_VERSUS_BASE, Column("broken", "Guards broken"), _STATUS, Column("matrix", "Matrix")]
+            rows.append(Row(values | {VERSUS_BASE.key: point.reward_gain}, group=matrix))
+    columns += [VERSUS_BASE, Column("broken", "Guards broken"), _STATUS, Column("matrix", "Matrix")]
     note = "Two matrices were tried: the plain one, and one that leaves the preamble before an answer alone."
     return Table(f"{name}: strengths tried", columns, rows, [note] * has_two)
 
 
-def main_table(runs: Sequence[Run]) -> Table:
-    """The table to export: the results, or the nearest thing to them that these runs have."""
-    for tables in (
-        {run.name: summary_table(run.results, run.judge) for run in runs if run.results},
-        {run.name: frontier.points_table(run.frontier.cases) for run in runs if run.frontier},
-        {run.name: sweep_table(run.sweep) for run in runs if run.sweep},
-        {run.name: preview_table(run.preview) for run in runs if run.preview},
-        {run.name: judge_table(run.judge) for run in runs if run.judge},
-        {run.name: agreement_table(run.agreement) for run in runs if run.agreement},
-        {run.name: steer_table(run.steer) for run in runs if run.steer},
-        {run.name: training_table(run.training.curves) for run in runs if run.training},
-    ):
-        if any(tables.values()):
-            return stack(tables) if len(runs) > 1 else tables[runs[0].name]
-    return Table("Results", [], [])
-
-
 def _method_row(results: Results, method: str, values: dict[str, Value]) -> Row:
-    return Row(
-        {**values, "method": method},
-        collapsed=collapsed(results.metrics[method], results.base_metrics(method)),
-        group=names.split_method(method)[1],
-        faults=faults(results, method),
-    )
-
-
-def _reward_differences(results: Results, method: str) -> dict[str, Value]:
-    return {
-        _VERSUS_BASE.key: results.from_base(method).get("reward"),
-        _VERSUS_UNSHAPED.key: results.difference(method, names.unshaped(method)).get("reward"),
-    }
+    return Row({**values, "method": method}, group=names.split_method(method)[1], faults=results.faults(method))
 
 
 def _status(is_chosen: bool) -> str:
@@ -328,14 +261,16 @@ def _status(is_chosen: bool) -> str:
 
 
 def _base_notes(results: Results) -> list[str]:
-    sampling = [method for method, base in results.base_of.items() if base != BASE]
-    note = f"Base is greedy, so those that sample are set against {names.SAMPLED_BASE}: {', '.join(sampling)}."
-    return [note] if sampling else []
-
-
-def _as_estimates(values: dict[str, Any], columns: Sequence[Column]) -> dict[str, Value]:
-    """Only an Interval is rounded to its column's decimals, so wrap these numbers in one without bounds."""
-    return {column.key: Interval(values[column.key]) for column in columns if values[column.key] is not None}
+    notes = []
+    for base in dict.fromkeys(base for base in results.base_of.values() if base != BASE):
+        methods = ", ".join(method for method, own in results.base_of.items() if own == base)
+        why = (
+            "samples, while base is greedy"
+            if base == names.SAMPLED_BASE
+            else "samples among the same candidates with no guide"
+        )
+        notes.append(f"For {methods}, the base is {base}, which {why}.")
+    return notes
 
 
 def _setting_columns(points: Sequence[SweepPoint | PreviewPoint]) -> list[Column]:
