@@ -144,8 +144,8 @@ def test_a_full_run_gets_every_section_on_a_page_that_stands_alone(tmp_path):
     write_generations(tmp_path, "stale", "ab")
     page = report(tmp_path)
     ids = page.values("id")
-    sections = "headline changes results differences divergence judge sweep preview training "
-        "shaping agreement responses provenance"
+    sections = "headline changes results differences divergence judge sweep preview training shaping agreement "
+    sections += "responses provenance"
     assert [id.removeprefix("run1-") for id in ids if id.startswith("run1-")] == sections.split()
     assert len(ids) == len(set(ids))
     assert {link.removeprefix("#") for link in page.values("href")} <= set(ids)
