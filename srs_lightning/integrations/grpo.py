@@ -44,33 +44,23 @@ class GRPOReward:
         tokenizer: Any = None,
         allow_scaling: bool = False,
     ) -> None:
-        self._config = None if isinstance(num_generations, int) else num_generations
         self._size = getattr(num_generations, "num_generations", num_generations)
         if not isinstance(self._size, int):
             raise SRSError(f"num_generations is a whole number or a GRPOConfig, not {num_generations!r}")
         require_positive(num_generations=self._size)
         require_within(0, strength=strength)
-        self.shaper, self._strength, self._allow_scaling = shaper or SRS(), strength, allow_scaling
-        self._require_no_scaling()
-        self._raw = RawRewards(reward, tokenizer)
+        self.shaper, self._given_strength, self._allow_scaling = shaper or SRS(), strength, allow_scaling
+        self._reward, self._tokenizer = reward, tokenizer
+        self._configure(None if isinstance(num_generations, int) else num_generations)
         self.__name__ = name or _free_name(f"{self.shaper.name}_reward", self._raw.name)  # TRL logs under this
         _BY_NAME[self.__name__] = self
-
-    @property
-    def strength(self) -> float:
-        beta = getattr(self._config, "beta", None)
-        return self._strength if self._strength is not None else 1 / beta if beta else 1.0
 
     def __call__(self, prompts: list, completions: list, **columns: Any) -> list[float | None]:
         # TRL does not pass its config, but `log_metric` is one of the trainer's methods.
         trainer = getattr(columns.get("log_metric"), "__self__", None)
-        self._config = getattr(trainer, "args", self._config)
-        if (size := getattr(self._config, "num_generations", self._size)) != self._size:
-            raise SRSError(
-                f"GRPOReward was made for groups of {self._size}, but the trainer's num_generations is {size}"
-            )
-        self._require_no_scaling()
-        raw = self._raw(prompts, completions, columns, getattr(self._config, "chat_template_kwargs", None) or {})
+        if (config := getattr(trainer, "args", self._config)) is not self._config:
+            self._configure(config)
+        raw = self._raw(prompts, completions, columns)
         # A group is consecutive rows of the gathered batch, and can span ranks. Two groups may have the same prompt.
         shares = gather_object([(prompts, raw)])
         all_prompts, all_raw = ([item for share in shares for item in share[part]] for part in (0, 1))
@@ -83,11 +73,20 @@ class GRPOReward:
         start = sum(len(share[0]) for share in shares[: PartialState().process_index])
         return shaped[start : start + len(prompts)]
 
-    def _require_no_scaling(self) -> None:
-        if self._allow_scaling or isinstance(self.shaper, Vanilla):
-            return
+    def _configure(self, config: Any) -> None:
+        """Follow a GRPOConfig, or None while only the size of a group is known."""
+        if (size := getattr(config, "num_generations", self._size)) != self._size:
+            raise SRSError(f"GRPOReward was made for groups of {self._size}, but the trainer's have {size}")
+        if not (self._allow_scaling or isinstance(self.shaper, Vanilla)):
+            self._require_no_scaling(config)
+        usual_strength = 1 / (getattr(config, "beta", None) or 1)
+        self.strength = usual_strength if self._given_strength is None else self._given_strength
+        self._raw = RawRewards(self._reward, self._tokenizer, getattr(config, "chat_template_kwargs", None) or {})
+        self._config = config
+
+    def _require_no_scaling(self, config: Any) -> None:
         for setting, needed in (("scale_rewards", "none"), ("multi_objective_aggregation", "sum_then_normalize")):
-            if (found := getattr(self._config, setting, needed)) != needed:
+            if (found := getattr(config, setting, needed)) != needed:
                 raise SRSError(
                     f"with {setting}={found!r}, TRL divides the rewards by their standard deviation, which undoes the "
                     f"scale that {self.shaper.name} gives them. Set {setting}={needed!r} in the GRPOConfig, or give "

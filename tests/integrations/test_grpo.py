@@ -150,7 +150,7 @@ def test_the_parts_of_a_sum_get_the_trainers_columns():
 
 
 @pytest.mark.parametrize("conversational", [True, False])
-def test_a_loaded_model_scores_as_it_does_in_trl(tiny, tmp_path, conversational):
+def test_a_model_scores_as_it_does_in_trl(tiny, tmp_path, conversational):
     config = small_config(tmp_path)
     ours, theirs = (AutoModelForSequenceClassification.from_pretrained(tiny.reward()) for _ in range(2))
     prompts, completions = ["Why?"] * 2, [" So.", " Because it is so."]
@@ -158,10 +158,11 @@ def test_a_loaded_model_scores_as_it_does_in_trl(tiny, tmp_path, conversational)
         prompts = [[{"role": "system", "content": "Be brief."}, {"role": "user", "content": "Why?"}]] * 2
         completions = [[{"role": "assistant", "content": text}] for text in completions]
     rows = [{"prompt": prompt} for prompt in prompts]
-    functions = [GRPOReward(ours, config, Vanilla()), theirs]
+    functions = [GRPOReward(ours, config, Vanilla()), theirs, GRPOReward(str(tiny.reward()), config, Vanilla())]
     trainer = GRPOTrainer(str(tiny.policy()), functions, config, Dataset.from_list(rows))
     rewards = trainer._calculate_rewards(rows, prompts, completions, [[1], [2]])
     assert rewards[:, 0].tolist() == pytest.approx(rewards[:, 1].tolist()) and rewards[0, 0] != rewards[1, 0]
+    assert not conversational or rewards[:, 2].tolist() == pytest.approx(rewards[:, 1].tolist(), abs=1e-4)
 
 
 def test_a_named_model_loads_on_the_ranks_own_device(tiny, monkeypatch):
