@@ -11,7 +11,7 @@ from srs_lightning import CD, Policy, Prompt, QHead, RewardModel, generate
 from srs_lightning.decoding.guide import Guide
 from srs_lightning.heads.q import QConfig
 from srs_lightning.models.shortening import shorten
-from srs_lightning.rewards.head_fitting import save_reward_model
+from srs_lightning.rewards.head_fitting import as_classifier, save_reward_model
 
 M, ARGS_STRENGTH, CD_STRENGTH = 10, 0.5, 1.5
 
@@ -51,7 +51,7 @@ def random_reward(policy: Policy, dtype: str) -> RewardModel:
     """The policy at full depth under a random head."""
     head = torch.randn(1, policy.hidden_size, generator=torch.Generator().manual_seed(0)) / policy.hidden_size**0.5
     with tempfile.TemporaryDirectory() as folder:
-        save_reward_model(policy, None, 2 * head, Path(folder))
+        save_reward_model(*as_classifier(policy, None), 2 * head, Path(folder))
         return RewardModel(folder, dtype=dtype)
 
 

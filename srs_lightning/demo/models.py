@@ -14,7 +14,7 @@ from srs_lightning.files import user_cache
 from srs_lightning.models.folder import hash_file
 from srs_lightning.models.loading import deferred_loading
 from srs_lightning.models.policy import Policy
-from srs_lightning.rewards.head_fitting import save_reward_model
+from srs_lightning.rewards.head_fitting import as_classifier, save_reward_model
 
 log = logging.getLogger(__name__)
 
@@ -46,17 +46,13 @@ def embedder_folder() -> Path:
 
 def reward_folder() -> Path:
     """The policy's first layers under the shipped head. Each head gets a new folder, since old runs name theirs."""
-    folder = cache_folder() / f"preference-{hash_file(REWARD_HEAD)[:8]}"
+    folder = user_cache() / "demo" / f"preference-{hash_file(REWARD_HEAD)[:8]}"
     if not folder.exists():
         folder.parent.mkdir(parents=True, exist_ok=True)
         with FileLock(folder.with_suffix(".lock")):
             if not folder.exists():
                 _make_reward_model(folder)
     return folder
-
-
-def cache_folder() -> Path:
-    return user_cache() / "demo"
 
 
 def fastest_dtype() -> str:
@@ -91,5 +87,5 @@ def _make_reward_model(folder: Path) -> None:
     log.info("Making the preference model in %s (once)", folder)
     partial = folder.with_suffix(".partial")
     shutil.rmtree(partial, ignore_errors=True)
-    save_reward_model(policy, REWARD_LAYERS, load_file(REWARD_HEAD)["score.weight"], partial)
+    save_reward_model(*as_classifier(policy, REWARD_LAYERS), load_file(REWARD_HEAD)["score.weight"], partial)
     partial.rename(folder)

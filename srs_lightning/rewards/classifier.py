@@ -38,7 +38,7 @@ Pool = Literal["last", "before_padding"]
 _CPU_BATCH_TOKENS = 1024  # a CPU gains nothing from a larger batch, which only holds more padding
 _BACKWARD_TOKENS = 512  # a backward pass keeps every layer's activations
 
-_RESPONSES_A_TREE = 16  # each token attends over its whole row, so many long branches stop paying
+_RESPONSES_PER_TREE = 16  # each token attends over its whole row, so many long branches stop paying
 
 
 class RewardModel(Reward):
@@ -236,9 +236,9 @@ class RewardModel(Reward):
         for index, prompt in enumerate(prompts):
             by_prompt.setdefault(prompt.id, []).append(index)
         groups = [
-            members[start : start + _RESPONSES_A_TREE]
+            members[start : start + _RESPONSES_PER_TREE]
             for members in by_prompt.values()
-            for start in range(0, len(members), _RESPONSES_A_TREE)
+            for start in range(0, len(members), _RESPONSES_PER_TREE)
         ]
         trees = [Tree.of([self._exchanges.tokens(prompts[i], responses[i]) for i in group]) for group in groups]
 

@@ -1,7 +1,6 @@
 """Fitting a linear Bradley-Terry head on a frozen model's last hidden state."""
 
 import copy
-import logging
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -18,15 +17,13 @@ from srs_lightning.progress import progress_bar
 from srs_lightning.prompts.replies import Pair
 from srs_lightning.rewards.classifier import RewardModel
 
-log = logging.getLogger(__name__)
-
 _PENALTIES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
 _FOLDS = 5
-_PAIRS_A_STEP = 128
+_PAIRS_PER_BATCH = 128
 
 
-def save_reward_model(base: Policy, layers: int | None, head: Tensor | None, folder: Path) -> None:
-    """Save the first `layers` layers of `base` as a sequence classifier, under `head` or else a head of zeros."""
+def as_classifier(base: Policy, layers: int | None) -> tuple[Any, Any]:
+    """The first `layers` layers of `base` as a sequence classifier whose head is yet to be set, and its tokenizer."""
     if base.files.kind != "files":
         raise SRSError(f"a reward head is fitted on a whole model's files: merge and save {base.name!r} first")
     config = copy.deepcopy(base.files.config)
@@ -41,10 +38,14 @@ def save_reward_model(base: Policy, layers: int | None, head: Tensor | None, fol
     config.num_labels = 1
     model, account = base.files.load(AutoModelForSequenceClassification, config=config)
     base.files.require_whole({"missing_keys": set(account["missing_keys"]) - {"score.weight"}})
-    model.score.weight.copy_(torch.zeros(()) if head is None else head)
     tokenizer = copy.deepcopy(base.tokenizer)
     _pad_with_a_token_that_ends_no_turn(base, tokenizer)
     model.config.get_text_config().pad_token_id = tokenizer.pad_token_id
+    return model, tokenizer
+
+
+def save_reward_model(model: Any, tokenizer: Any, head: Tensor, folder: Path) -> None:
+    model.score.weight.copy_(head)
     model.save_pretrained(folder)
     tokenizer.save_pretrained(folder)
 
@@ -53,8 +54,8 @@ def pair_features(reward: RewardModel, pairs: Sequence[Pair]) -> Tensor:
     """The hidden states that the head will read, for chosen and rejected: (pairs, 2, width)."""
     features = []
     with progress_bar("Reading pairs", len(pairs), "pair") as bar:
-        for start in range(0, len(pairs), _PAIRS_A_STEP):
-            part = pairs[start : start + _PAIRS_A_STEP]
+        for start in range(0, len(pairs), _PAIRS_PER_BATCH):
+            part = pairs[start : start + _PAIRS_PER_BATCH]
             prompts = [pair.prompt for pair in part for _ in range(2)]
             responses = [text for pair in part for text in (pair.chosen, pair.rejected)]
             features.append(reward.last_states(prompts, responses).float().cpu().unflatten(0, (-1, 2)))
@@ -69,7 +70,7 @@ def fit_head(features: Tensor, pairs: Sequence[Pair], spread: float | None, seed
     """
     features = features.double()
     scale = features.flatten(0, 1).std(0, correction=0).clamp(min=1e-6)
-    gaps = (features[:, 0] - features[:, 1]) / scale
+    gaps = (features[:, 0] - features[:, 1]) / scale  # (pairs, width): chosen less rejected
     # Conversations with one opening are near copies, so they share a fold.
     folds = torch.tensor([seed_from(seed, pair.prompt.messages[0]) % _FOLDS for pair in pairs])
 
@@ -85,6 +86,7 @@ def fit_head(features: Tensor, pairs: Sequence[Pair], spread: float | None, seed
 
 
 def _bradley_terry(gaps: Tensor, penalty: float) -> Tensor:
+    """Logistic regression with an L2 penalty, in which every row of `gaps` is a win."""
     weights = torch.zeros(gaps.shape[1], dtype=gaps.dtype, requires_grad=True)
     optimiser = torch.optim.LBFGS([weights], max_iter=200, line_search_fn="strong_wolfe")
 

@@ -1,7 +1,6 @@
 """`srs fit-reward`."""
 
 import shutil
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,7 @@ from srs_lightning.prompts.reading import read_pairs
 from srs_lightning.prompts.splits import group_key, split_by_prompt
 from srs_lightning.results.intervals import proportion_interval
 from srs_lightning.rewards.classifier import RewardModel
-from srs_lightning.rewards.head_fitting import fit_head, pair_features, save_reward_model
+from srs_lightning.rewards.head_fitting import as_classifier, fit_head, pair_features, save_reward_model
 
 
 @command()
@@ -67,21 +66,21 @@ def fit_reward(
     with deferred_loading():
         base = Policy(model, final_channel=True, **vars(model_options))
 
+    classifier, tokenizer = as_classifier(base, layers)
+    reader = RewardModel(classifier, tokenizer=tokenizer, compile=model_options.compile)
+    features, unseen_features = pair_features(reader, [*fitting, *unseen]).split([len(fitting), len(unseen)])
+    head, penalty = fit_head(features, fitting, spread, seed)
+    wins = {
+        "accuracy": int(((unseen_features[:, 0] - unseen_features[:, 1]) @ head[0] > 0).sum()),
+        "longer_wins": sum(len(pair.chosen) > len(pair.rejected) for pair in unseen),
+    }
+    rates = {name: proportion_interval(count, len(unseen)) for name, count in wins.items()}
+    sizes = {"train_pairs": len(fitting), "held_out_pairs": len(unseen), "penalty": penalty}
+
     partial = folder.with_name(f".{folder.name}.partial")
+    shutil.rmtree(partial, ignore_errors=True)  # of a command that was killed
     try:
-        save_reward_model(base, layers, None, partial)
-        reader = RewardModel(partial, **vars(replace(model_options, revision=None)))
-        features, unseen_features = pair_features(reader, [*fitting, *unseen]).split([len(fitting), len(unseen)])
-        reader.release()
-        head, penalty = fit_head(features, fitting, spread, seed)
-        shutil.rmtree(partial)
-        save_reward_model(base, layers, head, partial)
-        wins = {
-            "accuracy": int(((unseen_features[:, 0] - unseen_features[:, 1]) @ head[0] > 0).sum()),
-            "longer_wins": sum(len(pair.chosen) > len(pair.rejected) for pair in unseen),
-        }
-        rates = {name: proportion_interval(count, len(unseen)) for name, count in wins.items()}
-        sizes = {"train_pairs": len(fitting), "held_out_pairs": len(unseen), "penalty": penalty}
+        save_reward_model(classifier, tokenizer, head, partial)
         write_json(partial / "fit.json", {"format_version": 1, **sizes, **{k: v.as_dict() for k, v in rates.items()}})
         partial.replace(folder)
     finally:
