@@ -108,6 +108,7 @@ def sample_groups(
 ) -> list[list[Generation]]:
     """Several responses for each prompt, which share its prefill and KV cache row if the guide allows."""
     guide = guide or Guide()
+    policy = guide.prepared(policy)
     per_row = SAMPLES_PER_ROW if guide.shares_rows else 1
     requests, drawn = [], Counter[str]()
     for prompt in prompts:

@@ -15,8 +15,9 @@ from srs_lightning.decoding.sequences import Candidate, Departure, SequenceState
 from srs_lightning.decoding.token_sampler import DecodeContext, TokenSampler
 from srs_lightning.errors import SRSError, require_within
 from srs_lightning.heads.export import export, require_exportable
-from srs_lightning.heads.steer import SteerHead, output_weight
+from srs_lightning.heads.steer import LoRAHead, SteerHead, output_weight
 from srs_lightning.models.policy import Policy
+from srs_lightning.models.split_policy import split, whole
 
 Logits = Callable[[Tensor], Tensor]
 
@@ -35,7 +36,7 @@ class Steer(Guide):
     strength: float
 
     def __init__(self, head: SteerHead, strength: float | None = None) -> None:
-        if not isinstance(head, SteerHead):
+        if not isinstance(head, SteerHead | LoRAHead):
             raise SRSError("Steer takes a trained head: use Steer.from_checkpoint or Steer.from_pretrained")
         require_within(0, strength=strength)
         self.head, self.strength = head, head.config.strength if strength is None else strength
@@ -72,6 +73,9 @@ class Steer(Guide):
     def refills_rows(self) -> bool:
         return type(self).token_sampler is Steer.token_sampler
 
+    def prepared(self, policy: Policy) -> Policy:
+        return split(policy) if isinstance(self.head, LoRAHead) else policy
+
     def token_sampler(self, context: DecodeContext) -> TokenSampler:
         return _SteeredSampler(context, self.logits_of(context.policy), self.strength)
 
@@ -82,11 +86,15 @@ class Steer(Guide):
         vars(self).update(state, _merged=WeakKeyDictionary())
 
     def logits_of(self, policy: Policy) -> Logits:
-        """Through the very matrix that `export` writes, so that bfloat16 rounds alike in both."""
-        self.head.require_policy(policy)
+        """From the states of the `prepared` policy to the steered logits, through the weights that `export` writes."""
+        policy, head = whole(policy), self.head.at(self.strength)
+        head.require_policy(policy)
         projection = policy.projection
-        if self._merged.get(projection, (None,))[0] != self.strength:
-            weight = self.head.merged(output_weight(policy), self.strength)
+        if isinstance(head, LoRAHead):
+            last_mlp, forwards = policy.backbone.last_mlp, head.forwards(policy.model)
+            return lambda states: projection(last_mlp(states, forwards)).to(states.device)
+        if self._merged.get(projection, (None,))[0] != self.strength:  # a whole output layer is slow to merge
+            weight = head.merged(output_weight(policy), self.strength)
             self._merged[projection] = self.strength, projection.with_weight(weight)
         return self._merged[projection][1]
 

@@ -1,9 +1,9 @@
 """Choosing a model's fastest exact runner: the branching KV cache, copies of its native cache, or no cache."""
 
 import logging
-from collections.abc import Callable, Collection, Mapping, Sequence
-from contextlib import suppress
-from functools import partial
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext, suppress
+from functools import cached_property, partial
 from itertools import product
 from typing import Any
 
@@ -14,11 +14,12 @@ from transformers import PreTrainedModel
 
 from srs_lightning.engine.attention import CannotBranchError, ForwardBatch, TransformersLayers
 from srs_lightning.engine.batching import Batcher
-from srs_lightning.engine.branching import BranchingCache, Layers
+from srs_lightning.engine.branching import BranchingCache
 from srs_lightning.engine.copying import CacheSupport, CopyingCache
 from srs_lightning.engine.cpu.attention import CpuAttention
 from srs_lightning.engine.cpu.decoder import CpuDecoder, can_run_in_c
 from srs_lightning.engine.fast_llama import FastLlamaLayers
+from srs_lightning.engine.last_mlp import LastMLP
 from srs_lightning.engine.memory import available_host_memory
 from srs_lightning.engine.prepacking import UNPACKED, PrepackedLinears, module_version, worth_packing
 from srs_lightning.engine.stock import is_stock_gpt2, is_stock_llama
@@ -59,18 +60,40 @@ class Backbone:
         elif self.obstacle:
             log.warning("%s is recomputed at every step, which is exact but slower: %s", name, self.obstacle)
         self._version = self._current_version()
-        self._make_runner = self._fastest_runner()
+        self._layers = self._fastest_layers()
 
     @property
     def device(self) -> torch.device:
         """Where the model's input goes."""
         return self.decoder.get_input_embeddings().weight.device
 
-    def runner(self, rows: int, reserve: int = 0) -> ModelRunner:
-        """A fresh runner for rows 0 to `rows` − 1, each of which will grow by about `reserve` tokens."""
+    @cached_property
+    def last_mlp(self) -> LastMLP:
+        """Raises SRSError for a model that cannot be cut there."""
+        return LastMLP(self.decoder, 2e-4 if self.decoder.dtype == torch.float32 else 0.02)
+
+    def runner(self, rows: int, reserve: int = 0, before_last_mlp: bool = False) -> ModelRunner:
+        """A fresh runner for rows 0 to `rows` − 1, each of which will grow by about `reserve` tokens.
+
+        With `before_last_mlp` it gives the states that `last_mlp` takes, in place of the last hidden states.
+        """
         if (now := self._current_version()) != self._version:  # the caller has trained, moved or wrapped the model
-            self._version, self._make_runner = now, self._fastest_runner()
-        return self._make_runner(rows, reserve)
+            self._version, self._layers = now, self._fastest_layers()
+            vars(self).pop("last_mlp", None)
+        layers, last_mlp = self._layers, self.last_mlp if before_last_mlp else None
+        if isinstance(layers, PrepackedLinears):
+            if self.cache_support is None:
+                return _Recomputing(partial(self.recompute, before_last_mlp=before_last_mlp))
+            return CopyingCache(self.decoder, partial(_running, layers, last_mlp), self.cache_support, self._count)
+
+        def run(batch: ForwardBatch, tokens: Tensor) -> Tensor:
+            self._count(len(tokens))
+            if isinstance(layers, TransformersLayers):
+                with _running(UNPACKED, last_mlp):
+                    return layers(batch, tokens)
+            return layers(batch, tokens, before_last_mlp)
+
+        return BranchingCache(run, self.device, rows, reserve)
 
     def cache_tokens_that_fit(self) -> int | None:
         """For a KV cache on a CPU, where Linux kills a process before an allocation fails. None on other devices."""
@@ -82,10 +105,14 @@ class Backbone:
             return int(_CACHE_SHARE * available_host_memory() / bytes_a_token) if self.device.type == "cpu" else None
         return None
 
-    def recompute(self, sequences: Sequence[list[int]], tails: Sequence[int]) -> list[Tensor]:
+    def recompute(
+        self, sequences: Sequence[list[int]], tails: Sequence[int], before_last_mlp: bool = False
+    ) -> list[Tensor]:
         """The hidden states at the last `tails[i]` tokens of each sequence, by plain forward passes."""
         self._count(sum(map(len, sequences)))
-        return self._batcher.map(self._forward, list(zip(sequences, tails, strict=True)), [len(s) for s in sequences])
+        pairs = list(zip(sequences, tails, strict=True))
+        with _running(UNPACKED, self.last_mlp if before_last_mlp else None):
+            return self._batcher.map(self._forward, pairs, [len(each) for each in sequences])
 
     @torch.inference_mode()
     def _forward(self, batch: list[tuple[list[int], int]]) -> list[Tensor]:
@@ -105,25 +132,17 @@ class Backbone:
     def _current_version(self) -> list[Any]:
         return [is_stock_llama(self.decoder) or is_stock_gpt2(self.decoder), *module_version(self.decoder)]
 
-    def _fastest_runner(self) -> Callable[[int, int], ModelRunner]:
-        if cache_support := self.cache_support:
-            packed = self._packed()
-            return lambda rows, reserve: CopyingCache(self.decoder, packed, cache_support, self._count)
+    def _fastest_layers(self) -> CpuDecoder | FastLlamaLayers | TransformersLayers | PrepackedLinears:
+        """The forward pass for the branching cache. A model that cannot branch runs its own, on packed weights."""
         if self.obstacle:
-            return lambda rows, reserve: _Recomputing(self)
+            return self._packed() if self.cache_support else UNPACKED
         attention = CpuAttention if worth_packing(self.decoder) else None
-        layers = self._fast_layers() or TransformersLayers(self.decoder, self._packed(), attention)
+        return self._fast_layers() or TransformersLayers(self.decoder, self._packed(), attention)
 
-        def counted(batch: ForwardBatch, tokens: Tensor) -> Tensor:
-            self._count(len(tokens))
-            return layers(batch, tokens)
-
-        return partial(BranchingCache, counted, self.device)
-
-    def _fast_layers(self) -> Layers | None:
+    def _fast_layers(self) -> CpuDecoder | FastLlamaLayers | None:
         for kind, suits in ((CpuDecoder, can_run_in_c), (FastLlamaLayers, is_stock_llama)):
             if not self._compiles and suits(self.decoder):
-                layers: Layers = kind(self.decoder, self._windows)
+                layers = kind(self.decoder, self._windows)
                 if self._trial(BranchingCache(layers, self.device, rows=2, reserve=0), _OUTLIERS) < self._tolerance:
                     return layers
                 log.info("Decoding is slower, since %s differed from the model's own code", kind.__name__)
@@ -173,7 +192,7 @@ class Backbone:
         for cache_support in ways:
             with suppress(Exception):  # an unseen architecture can fail in any way
                 errors[cache_support] = self._trial(
-                    CopyingCache(self.decoder, UNPACKED, cache_support, lambda tokens: None)
+                    CopyingCache(self.decoder, nullcontext, cache_support, lambda tokens: None)
                 )
         # A dropped state can pass bfloat16's loose tolerance, so the error must also be close to the smallest one.
         limit = min(self._tolerance, 2 * min(errors.values(), default=0) + 1e-5)
@@ -201,15 +220,21 @@ class Backbone:
 class _Recomputing(ModelRunner):
     """A ModelRunner without a KV cache: every read is a full forward pass."""
 
-    def __init__(self, backbone: Backbone) -> None:
-        self._backbone = backbone
+    def __init__(self, recompute: Callable[[list[list[int]], list[int]], list[Tensor]]) -> None:
+        self._recompute = recompute
 
     def read(self, trees: Mapping[int, Tree]) -> Tensor:
         sequences = [tree.prefix + branch for tree in trees.values() for branch in tree.branches.values()]
-        return torch.cat(self._backbone.recompute(sequences, [1] * len(sequences)))
+        return torch.cat(self._recompute(sequences, [1] * len(sequences)))
 
     def keep(self, rows: Collection[int]) -> None:
         pass
+
+
+@contextmanager
+def _running(packed: PrepackedLinears, skipped: LastMLP | None) -> Iterator[None]:
+    with packed.in_use(), nullcontext() if skipped is None else skipped.skipped():
+        yield
 
 
 def _without_head(model: Any) -> Any:

@@ -7,6 +7,7 @@ prefix, and sequences share a forward pass only if they come from one cache obje
 import copy
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,7 +16,6 @@ import torch
 from torch import Tensor
 
 from srs_lightning.engine.native_cache import State, Stepper
-from srs_lightning.engine.prepacking import PrepackedLinears
 from srs_lightning.engine.transfers import upload
 from srs_lightning.engine.tree import ModelRunner, Tree
 
@@ -59,15 +59,19 @@ class CopyingCache(ModelRunner):
 
     Args:
         decoder: A transformers model without its head.
-        packed: Prepacked copies of its linear layers.
+        running: Makes the context in which it runs, such as with prepacked copies of its linear layers.
         support: What its native cache supports.
         count: Called with the number of tokens in each forward pass.
     """
 
     def __init__(
-        self, decoder: Any, packed: PrepackedLinears, support: CacheSupport, count: Callable[[int], Any]
+        self,
+        decoder: Any,
+        running: Callable[[], AbstractContextManager],
+        support: CacheSupport,
+        count: Callable[[int], Any],
     ) -> None:
-        self._step, self._packed, self._support, self._count = Stepper(decoder), packed, support, count
+        self._step, self._running, self._support, self._count = Stepper(decoder), running, support, count
         self._device = decoder.get_input_embeddings().weight.device
         self._attends = hasattr(decoder.config.get_text_config(), "num_attention_heads")
         self._held: dict[int, list[_Entry]] = {}
@@ -176,5 +180,5 @@ class CopyingCache(ModelRunner):
         if self._attends or cache is None:  # a purely recurrent model has no use for the past's mask
             inputs["attention_mask"] = mask.astype(np.int64)
         on_device = {name: upload(values, self._device) for name, values in inputs.items()}
-        with self._packed.in_use():
+        with self._running():
             return self._step(on_device, cache)

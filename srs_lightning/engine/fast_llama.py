@@ -30,7 +30,7 @@ class FastLlamaLayers:
         self._decoder, self._norm = decoder, _rms_norm(decoder.norm)
         self._layers = [_Layer(layer, window, fuse) for layer, window in zip(decoder.layers, windows, strict=True)]
 
-    def __call__(self, batch: ForwardBatch, tokens: Tensor) -> Tensor:
+    def __call__(self, batch: ForwardBatch, tokens: Tensor, before_last_mlp: bool = False) -> Tensor:
         residual = self._decoder.embed_tokens(tokens).clone()  # a hook may have kept the original
         cos, sin = (part[0, :, None] for part in self._decoder.rotary_emb(residual, batch.positions[None]))
         first, second = sin.chunk(2, -1)
@@ -41,6 +41,8 @@ class FastLlamaLayers:
                 wanted = batch.wanted(residual.device)
                 residual, attended = residual[wanted], attended[wanted]
             residual.add_(layer.out(attended))
+            if before_last_mlp and layer is self._layers[-1]:
+                return residual
             residual.add_(layer.mlp(residual))
         return self._norm(residual)
 

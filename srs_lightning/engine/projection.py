@@ -34,6 +34,15 @@ class Projection:
             logits = self._project(hidden) if self._matches_model else self._finish_in_model(hidden)
         return logits.to(hidden.device).float()
 
+    def among(self, hidden: Tensor, tokens: Tensor) -> Tensor:
+        """The logits of these tokens alone, (rows, tokens), with a gradient for `hidden`."""
+        output, matches_model = self._model.get_output_embeddings(), self._matches_model
+        tokens = tokens.to(output.weight.device)
+        weight, bias = output.weight.detach()[tokens], None if output.bias is None else output.bias.detach()[tokens]
+        with replacing_forwards({output: lambda states: linear(states.to(weight), weight, bias)}):
+            logits = self._project(hidden) if matches_model else self._finish_in_model(hidden)
+        return logits.to(hidden.device).float()
+
     def with_weight(self, weight: Tensor) -> "Projection":
         """The same projection through another matrix of the same shape and dtype. The model stays as it is."""
         return Projection(self._model, self._decoder, self._probe, weight)

@@ -1,15 +1,27 @@
-"""The Steer head: a matrix on the policy's last hidden state, which folds into its output layer."""
+"""The Steer head: a LoRA on the policy's last MLP, and its files."""
 
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import linear
+from transformers.pytorch_utils import Conv1D
 
+from srs_lightning.engine.last_mlp import Forwards
 from srs_lightning.errors import SRSError, first_line
-from srs_lightning.heads.files import choose_head, read_checkpoint, read_shared, require_trained_on, write_shared
+from srs_lightning.heads.files import (
+    LORA_VERSION,
+    choose_head,
+    read_checkpoint,
+    read_shared,
+    require_trained_on,
+    write_shared,
+)
 from srs_lightning.heads.provenance import describe_reward, prompting_of
 from srs_lightning.models.policy import Policy
 from srs_lightning.rewards.reward import Reward
@@ -59,10 +71,6 @@ class SteerConfig:
             **fields,
         )
 
-    def record(self) -> dict[str, Any]:
-        """Without the later fields that are empty, since an earlier release refuses a field that it does not know."""
-        return {name: value for name, value in asdict(self).items() if value is not None or name == "kl"}
-
 
 class Moments(NamedTuple):
     """Second moments over a fit's steps, each (width, width). A's KL is about tr(tokens · A · states · Aᵀ) / 2.
@@ -77,43 +85,36 @@ class Moments(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class SteerHead:
-    """The value of token y after the state h is E_y · A h, where E is the output layer and A is `matrix`."""
+class _Head(ABC):
+    """A change to a policy's weights, and what it was fitted on."""
 
     config: SteerConfig
-    matrix: Tensor
-    moments: Moments | None = None
 
-    def at(self, strength: float) -> "SteerHead":
-        """The budget and the figures held for the old strength alone."""
+    @abstractmethod
+    def weights(self) -> dict[str, Tensor]:
+        """Its tensors, under the names that its files give them."""
+
+    @property
+    @abstractmethod
+    def is_idle(self) -> bool:
+        """Whether it changes nothing at any strength."""
+
+    def at(self, strength: float) -> Self:
+        """The same head at another strength. The budget and the figures held for the old one alone, and are dropped."""
         if strength == self.config.strength:
             return self
         kept = {key: value for key, value in self.config.validation.items() if key == "nothing_learned"}
         return replace(self, config=replace(self.config, strength=strength, kl=None, validation=kept))
-
-    def merged(self, weight: Tensor, strength: float) -> Tensor:
-        """E (I + strength · A), computed in fp32 a block at a time, and rounded once to E's type."""
-        matrix, result = strength * self.matrix.to(weight.device), torch.empty_like(weight)
-        with torch.no_grad(), torch.autocast("cuda" if weight.is_cuda else "cpu", enabled=False):
-            for block, target in zip(float_blocks(weight), result.split(TOKENS_A_BLOCK), strict=True):
-                target.copy_(torch.addmm(block, block, matrix))
-        if not torch.stack(result.aminmax()).isfinite().all():  # isfinite on the whole would copy it
-            raise SRSError(f"at the strength {strength:g} the steered output layer overflows {weight.dtype}")
-        return result
 
     def require_policy(self, policy: Policy) -> None:
         require_trained_on(policy, self.config.policy, self.config.policy_fingerprint, _KIND)
 
     def record(self) -> dict[str, Any]:
         """As a checkpoint holds it."""
-        return {"config": self.config.record(), **self._tensors()}
+        return {"config": asdict(self.config), **self.weights()}
 
     def save_pretrained(self, folder: str | Path) -> None:
-        write_shared(folder, self.config.record(), self._tensors())
-
-    def _tensors(self) -> dict[str, Tensor]:
-        moments = self.moments._asdict() if self.moments else {}
-        return {"matrix": self.matrix, **{name: _own(tensor) for name, tensor in moments.items()}}
+        write_shared(folder, asdict(self.config), self.weights(), LORA_VERSION)
 
     @classmethod
     def from_pretrained(cls, name: str | Path, revision: str | None = None) -> "SteerHead":
@@ -129,15 +130,113 @@ class SteerHead:
 
     @classmethod
     def from_record(cls, record: dict[str, Any], source: str | Path) -> "SteerHead":
+        head: Any
         try:
-            moments = Moments(*(_own(record[name]) for name in Moments._fields)) if "states" in record else None
-            head = cls(SteerConfig(**record["config"]), _own(record["matrix"]), moments)
+            config = SteerConfig(**record["config"])
+            if "matrix" in record:
+                moments = Moments(*(_own(record[name]) for name in Moments._fields)) if "states" in record else None
+                head = MatrixHead(config, _own(record["matrix"]), moments)
+                fits = head.matrix.shape == (len(head.matrix),) * 2
+            else:
+                names = [key.removesuffix(".lora_A") for key in record if key.endswith(".lora_A")]
+                head = LoRAHead(config, {n: (_own(record[f"{n}.lora_A"]), _own(record[f"{n}.lora_B"])) for n in names})
+                fits = bool(names) and all(a.ndim == 2 and b.shape[1:] == a.shape[:1] for a, b in head.lora.values())
         except (TypeError, KeyError) as error:
             raise SRSError(f"{source} does not hold a whole {_KIND}: {first_line(error)}") from error
-        for tensor in (head.matrix, *(moments or ())):
-            if tensor.shape != (len(head.matrix),) * 2 or not tensor.isfinite().all():
-                raise SRSError(f"the {_KIND} in {source} is damaged: its matrix is not square and finite")
+        if not fits or not all(tensor.isfinite().all() for tensor in head.weights().values()):
+            raise SRSError(f"the {_KIND} in {source} is damaged: its weights have wrong shapes, or are not finite")
         return head
+
+
+@dataclass(frozen=True, eq=False)
+class LoRAHead(_Head):
+    """A LoRA on the policy's last MLP, which makes each weight W + strength · B A.
+
+    Attributes:
+        lora: For each linear layer, by its name in the model, A of shape (rank, inputs) and B of shape (outputs, rank).
+    """
+
+    lora: dict[str, tuple[Tensor, Tensor]]
+
+    def weights(self) -> dict[str, Tensor]:
+        return {f"{name}.lora_{part}": ab["AB".index(part)] for name, ab in self.lora.items() for part in "AB"}
+
+    @property
+    def is_idle(self) -> bool:
+        return not any(b.any() for _, b in self.lora.values())
+
+    def merged(self, model: nn.Module) -> dict[str, Tensor]:
+        """The changed weights by their parameters' names, computed in fp32 and rounded once to the model's type."""
+        names, merged = {id(weight): name for name, weight in model.named_parameters()}, {}
+        for name, (a, b) in self.lora.items():
+            layer: Any = model.get_submodule(name)
+            if not can_merge_into(layer := getattr(layer, "base_layer", layer)):
+                raise SRSError(f"the layer {name} is quantised or offloaded, so a LoRA cannot be merged into it")
+            with torch.autocast("cpu", enabled=False):
+                update = self.config.strength * (b @ a)
+            update = (update.T if isinstance(layer, Conv1D) else update).to(layer.weight.device)
+            merged[names[id(layer.weight)]] = _finite((layer.weight.detach() + update).to(layer.weight.dtype))
+        return merged
+
+    def forwards(self, model: nn.Module) -> Forwards:
+        """What each changed layer computes. Where it can, it uses the very weights that an export holds."""
+        layers: dict[str, Any] = {name: model.get_submodule(name) for name in self.lora}
+        if all(map(can_merge_into, layers.values())):
+            pairs = zip(layers.values(), self.merged(model).values(), strict=True)
+            return {
+                layer: partial(linear, weight=weight.T if isinstance(layer, Conv1D) else weight, bias=layer.bias)
+                for layer, weight in pairs
+            }
+        return {
+            layers[name]: partial(with_lora, layers[name].forward, a, self.config.strength * b)
+            for name, (a, b) in self.lora.items()
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixHead(_Head):
+    """The head that release 0.1.0 fitted, which makes the output layer E (I + strength · matrix)."""
+
+    matrix: Tensor
+    moments: Moments | None = None
+
+    def weights(self) -> dict[str, Tensor]:
+        moments = self.moments._asdict() if self.moments else {}
+        return {"matrix": self.matrix, **{name: _own(tensor) for name, tensor in moments.items()}}
+
+    @property
+    def is_idle(self) -> bool:
+        return not self.matrix.any()
+
+    def merged(self, weight: Tensor, strength: float) -> Tensor:
+        """The new output layer, computed in fp32 a block at a time, and rounded once to the type of `weight`."""
+        matrix, result = strength * self.matrix.to(weight.device), torch.empty_like(weight)
+        with torch.no_grad(), torch.autocast("cuda" if weight.is_cuda else "cpu", enabled=False):
+            for block, target in zip(float_blocks(weight), result.split(TOKENS_A_BLOCK), strict=True):
+                target.copy_(torch.addmm(block, block, matrix))
+        return _finite(result)
+
+
+SteerHead = MatrixHead
+
+
+def with_lora(forward: Callable[[Tensor], Tensor], a: Tensor, b: Tensor, inputs: Tensor) -> Tensor:
+    """A linear layer's output, plus that of a LoRA beside it."""
+    outputs = forward(inputs)
+    return outputs + linear(linear(inputs.to(a.dtype), a.to(inputs.device)), b.to(inputs.device)).to(outputs)
+
+
+def can_merge_into(layer: Any) -> bool:
+    """Whether a linear layer is a plain matrix: not quantised, offloaded or wrapped."""
+    if type(layer) not in (nn.Linear, Conv1D):
+        return False
+    return layer.weight.dtype.itemsize > 1 and type(layer.weight) is nn.Parameter and not layer.weight.is_meta
+
+
+def _finite(weight: Tensor) -> Tensor:
+    if not torch.stack(weight.aminmax()).isfinite().all():  # isfinite on the whole would copy it
+        raise SRSError(f"at this strength a steered layer overflows {weight.dtype}")
+    return weight
 
 
 def steer_heads(checkpoint: dict[str, Any], source: str | Path = "the checkpoint") -> dict[str, SteerHead]:

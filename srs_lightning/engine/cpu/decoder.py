@@ -44,12 +44,11 @@ class CpuDecoder:
         self._like_keys = [weight.new_empty(0, layer.attention.settings.shared, head_size) for layer in layers]
         steps = [*chain(*layers), last_norm]
         steps.insert(steps.index(last) + 1, by_width("keep_wanted", last.width))  # no later layer reads other tokens
-        self._parts: list[Any] = []
-        for in_c, group in groupby(steps, lambda step: isinstance(step, Step)):
-            part: list[Any] = list(group)
-            self._parts += [Sequential(decoder_kernels(self._dtype, head_size), part)] if in_c else part
+        kernels = decoder_kernels(self._dtype, head_size)
+        self._whole = _grouped(kernels, steps)
+        self._to_last_mlp = _grouped(kernels, steps[: steps.index(layers[-1].mlp_norm) + 1])
 
-    def __call__(self, batch: ForwardBatch, tokens: Tensor) -> Tensor:
+    def __call__(self, batch: ForwardBatch, tokens: Tensor, before_last_mlp: bool = False) -> Tensor:
         states, rope = self._decoder.get_input_embeddings()(tokens).to(self._dtype).contiguous(), ()
         residual, wanted = torch.zeros_like(states, dtype=torch.float32), batch.wanted(tokens.device).contiguous()
         if self._is_gpt2:
@@ -62,9 +61,20 @@ class CpuDecoder:
         cache = (c_void_p * len(buffers))(*map(Tensor.data_ptr, buffers))
         addresses = addressof(layout), residual.data_ptr(), addressof(cache), wanted.data_ptr(), spare.data_ptr()
         state = Pass(*addresses, len(tokens), *spare.shape, torch.get_num_threads())
-        for part in self._parts:
+        for part in self._to_last_mlp if before_last_mlp else self._whole:
             states = part(states, state) if isinstance(part, Sequential) else part(states)
+        if before_last_mlp:
+            return spare.to(self._dtype)  # the residual stream of the wanted tokens
         return states.clone()  # a view would keep the steps' buffers
+
+
+def _grouped(kernels: Any, steps: list[Any]) -> list[Any]:
+    """Each run of steps that C can do becomes one call."""
+    parts: list[Any] = []
+    for in_c, group in groupby(steps, lambda step: isinstance(step, Step)):
+        part = list(group)
+        parts += [Sequential(kernels, part)] if in_c else part
+    return parts
 
 
 class _Layer(NamedTuple):
