@@ -7,7 +7,7 @@ from functools import partial
 
 from tqdm.auto import tqdm
 
-from srs_lightning.decoding.guide import Guide
+from srs_lightning.decoding.guide import Guide, selected
 from srs_lightning.decoding.loop import decode
 from srs_lightning.decoding.sampling import Sampling
 from srs_lightning.decoding.sequences import Generation, Request, SamplingParams
@@ -93,7 +93,9 @@ def respond(
     guide = guide or Guide()
     if guide.needs_sampling:
         params = replace(params, sampling=params.sampling or Sampling())
-    return guide.select(prompts, sample_groups(policy, prompts, guide.samples, params, batcher, seed, guide, bar), seed)
+    return selected(
+        guide, prompts, sample_groups(policy, prompts, guide.samples, params, batcher, seed, guide, bar), seed
+    )
 
 
 def sample_groups(
@@ -128,7 +130,7 @@ def sample_groups(
             bar.update(len(prompts) / len(requests) if samples > per_row else 1)
 
     lengths = [len(request.tokens) + len(request.seeds) * params.max_new_tokens for request in requests]
-    queued = _QUEUED_BATCHES if guide.refills_rows and policy.backbone.obstacle is None else 1
+    queued = _QUEUED_BATCHES if guide.shares_rows and policy.backbone.obstacle is None else 1
     run = partial(decode, policy, guide, params, on_finish=count)
     rows = batcher.map_queues(run, requests, lengths, policy.backbone.cache_tokens_that_fit(), queued)
     flat = [response for responses in rows for response in responses]

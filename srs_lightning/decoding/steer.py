@@ -11,8 +11,8 @@ from torch import Tensor
 from srs_lightning.decoding.guide import Guide
 from srs_lightning.decoding.low_rank import low_rank
 from srs_lightning.decoding.sampling import top_tokens
-from srs_lightning.decoding.sequences import Candidate, Departure, SequenceState
-from srs_lightning.decoding.token_sampler import DecodeContext, TokenSampler
+from srs_lightning.decoding.sequences import Candidate, DecodeContext, Departure, SequenceState
+from srs_lightning.decoding.token_sampler import TokenSampler
 from srs_lightning.errors import SRSError, require_within
 from srs_lightning.heads.export import export, require_exportable
 from srs_lightning.heads.steer import LoRAHead, SteerHead, output_weight
@@ -34,6 +34,7 @@ class Steer(Guide):
     """
 
     strength: float
+    shares_rows = True
 
     def __init__(self, head: SteerHead, strength: float | None = None) -> None:
         if not isinstance(head, SteerHead | LoRAHead):
@@ -68,10 +69,6 @@ class Steer(Guide):
         head = self.head.at(self.strength)
         require_exportable(policy, head, Path(folder), adapter, rank)
         export(policy, head, Path(folder), low_rank(policy, head, rank) if adapter else None)
-
-    @property
-    def refills_rows(self) -> bool:
-        return type(self).token_sampler is Steer.token_sampler
 
     def prepared(self, policy: Policy) -> Policy:
         return split(policy) if isinstance(self.head, LoRAHead) else policy

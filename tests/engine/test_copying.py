@@ -20,7 +20,9 @@ def test_any_run_of_trees_matches_recomputation(name):
 
 def test_a_cache_that_can_neither_pad_nor_stride_is_exact_too():
     model = hybrid("lfm2")
-    require_exact(model, CopyingCache(model.model, PrepackedLinears(model).in_use, CacheSupport(False, False), int), 4, 14)
+    require_exact(
+        model, CopyingCache(model.model, PrepackedLinears(model).in_use, CacheSupport(False, False), int), 4, 14
+    )
 
 
 @pytest.mark.parametrize("name", ["mamba", "jamba", "lfm2", "qwen3_5_text", "recurrent_gemma", "rwkv"])
