@@ -64,6 +64,7 @@ class Chat:
         self.tags = sorted(text for text in named - markers if len(text) > 1)  # such as Qwen3's <think>
         controls = any_of(text for text in self.control_tokens.values() if len(text) > 1)
         self._before_control = re.compile(f"(?=(?:{controls}))(.)", re.DOTALL)
+        # Tokenizers treat the start of a text apart, so text that follows other text is read after these tokens.
         self._anchor = self._plain("a\n")
         self._anchor_length = len(self._text(self._anchor))
         self._before, self._after = self._added_by_tokenizer()
@@ -81,6 +82,8 @@ class Chat:
 
     def open_turn(self, prompt: Prompt) -> list[int]:
         """The tokens after which a policy writes its response."""
+        if prompt.template_options:
+            self._require_writable(prompt.template_options)
         if start := self.written_start(prompt):
             rest = self._encode(self.escape(prompt.text.removeprefix(start)))
             return self._begin([self.tokenizer.convert_tokens_to_ids(start), *rest])
@@ -129,7 +132,15 @@ class Chat:
                 f"{self.template} has channels, whose names and reasoning would land in the response: "
                 "set final_channel to have the model answer at once"
             )
-        if self.template and self.template.thinks_in_a_channel:
+        self._require_writable({})
+
+    def _require_writable(self, options: dict[str, Any]) -> None:
+        if self.template is None and "tools" in options:
+            raise SRSError(
+                f"a prompt has tools, which only a chat template can write, but the format is {self.format}. "
+                "To leave them out, name the prompt's `column`"
+            )
+        if self.template and self.template.thinks_in_a_channel(options):
             raise SRSError(
                 f"{self.template} thinks in a channel that would land in the response: unset enable_thinking"
             )
@@ -166,7 +177,7 @@ class Chat:
         return settled
 
     def escape(self, text: str) -> str:
-        """Put a seam into every control token that `text` spells out."""
+        """Put a seam into every control token that `text` spells out, so that it is tokenised as plain text."""
         return self._before_control.sub(rf"\1{_SEAM}", _OURS.sub("\ufffd", text))
 
     def encode_text(self, text: str) -> list[int]:
@@ -174,15 +185,16 @@ class Chat:
         return self._continuing(self.escape(text))
 
     def render(self, prompt: Prompt, response: str | None = None) -> str:
-        messages = [{**message, "content": self.escape(message["content"])} for message in prompt.messages]
+        """The text of a prompt with its turn left open, or of the whole exchange if there is a response."""
+        messages, options = self._escaped(prompt.messages), self._escaped(prompt.template_options)
         if response is None and messages[-1]["role"] == "assistant":
             if self.template is not None:
-                return self.template.apply(messages, open_turn=False, continue_final_message=True)
+                return self.template.apply(messages, False, options | {"continue_final_message": True})
             return self.render(replace(prompt, messages=prompt.messages[:-1]), messages[-1]["content"])
         if self.template is not None:
             if response is None:
-                return self.apply_template(messages, open_turn=True)
-            return self.apply_template([*messages, {"role": "assistant", "content": response}], open_turn=False)
+                return self.template.apply(messages, True, options) + self._header
+            return self.template.apply([*messages, {"role": "assistant", "content": response}], False, options)
         if self._is_verbatim(prompt):
             return messages[0]["content"] + (response or "")
         if self.format == "ultrarm":
@@ -194,6 +206,14 @@ class Chat:
     def apply_template(self, messages: list[Message], open_turn: bool) -> str:
         assert self.template is not None
         return self.template.apply(messages, open_turn) + (self._header if open_turn else "")
+
+    def _escaped(self, value: Any) -> Any:
+        """`escape` for every text in a JSON value."""
+        if isinstance(value, dict):
+            return {self.escape(key): self._escaped(item) for key, item in value.items()}
+        if isinstance(value, list):
+            return [self._escaped(item) for item in value]
+        return self.escape(value) if isinstance(value, str) else value
 
     def _split(self, prompt: Prompt, response: str) -> tuple[str, str]:
         before, found, after = self.render(prompt, response).partition(MARK)

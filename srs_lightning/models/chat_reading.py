@@ -40,7 +40,10 @@ def untemplated(chat: Chat, prompts: Sequence[Prompt]) -> list[Prompt]:
             messages = read_back(chat, text) or _read_loosely(chat, text)
             read += messages is not None
             unread += messages is None and controls.match(text.lstrip()) is not None
-        result.append(prompt if messages is None else replace(prompt, messages=messages))
+        if messages is not None:  # any tools are in those messages already
+            options = {name: value for name, value in prompt.template_options.items() if name != "tools"}
+            prompt = replace(prompt, messages=messages, template_options=options)
+        result.append(prompt)
     texts = (prompt.text.removeprefix(chat.written_start(prompt) or "") for prompt in prompts if chat.format == "raw")
     if spelt := [found[0] for found in map(controls.search, texts) if found]:
         log.warning(

@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -50,28 +50,34 @@ class Template:
 
         return "strftime_now" in self.source and on("2024-01-01") != on("2025-02-02")
 
-    def apply(self, messages: list[Message], open_turn: bool, date: str | None = None, **options: Any) -> str:
-        if "strftime_now" in self.source:
-            options["chat_template"] = with_date(self.source, date or self.date)
+    def apply(
+        self, messages: list[Message], open_turn: bool, options: Mapping[str, Any] = {}, date: str | None = None
+    ) -> str:
+        """The conversation as text. `options` are more arguments of `apply_chat_template`, such as a row's tools."""
+        arguments = {**self._variables, **options}
+        # A tokenizer may have a second template, for conversations with tools.
+        source = self._tokenizer.get_chat_template(arguments.get("chat_template"), arguments.get("tools"))
+        if "strftime_now" in source:
+            arguments["chat_template"] = with_date(source, date or self.date)
         try:
             return self._tokenizer.apply_chat_template(
-                messages, tokenize=False, add_generation_prompt=open_turn, **self._variables | options
+                messages, tokenize=False, add_generation_prompt=open_turn, **arguments
             )
         except Exception as error:  # a template is a program, and can fail in any way
             if [message["role"] for message in messages[:2]] == ["system", "user"]:  # Gemma takes no system turn
                 joined = {"role": "user", "content": f"{messages[0]['content']}\n\n{messages[1]['content']}"}
-                return self.apply([joined, *messages[2:]], open_turn, date, **options)
+                return self.apply([joined, *messages[2:]], open_turn, options, date)
             if empty := [turn for turn in messages if turn["role"] == "assistant" and not turn["content"].strip()]:
                 # Mistral's rejects an empty reply, which a policy may write all the same.
                 marked = [turn | {"content": turn["content"] + MARK} if turn in empty else turn for turn in messages]
-                return self.apply(marked, open_turn, date, **options).replace(MARK, "")
+                return self.apply(marked, open_turn, options, date).replace(MARK, "")
             beginning = messages[0]["content"][:40]
             raise SRSError(f"{self} rejects the prompt that begins {beginning!r}: {first_line(error)}") from error
 
     def delimiters(self, *roles: str, open_turn: bool = False, date: str | None = None) -> list[str]:
         """What it writes before, between and after turns of these roles. Nothing, if it rejects them."""
         try:
-            return self.apply([{"role": role, "content": MARK} for role in roles], open_turn, date).split(MARK)
+            return self.apply([{"role": role, "content": MARK} for role in roles], open_turn, date=date).split(MARK)
         except SRSError:
             return []
 
@@ -122,10 +128,9 @@ class Template:
         header = closed[1].removeprefix(opened[1])
         return header if _HARMONY.search(header) else ""
 
-    @property
-    def thinks_in_a_channel(self) -> bool:
+    def thinks_in_a_channel(self, options: Mapping[str, Any]) -> bool:
         """Gemma 4 does when thinking is on, and its text then shows no end to the thinking."""
-        return bool(self._variables.get("enable_thinking")) and "<|channel>" in self.source
+        return bool({**self._variables, **options}.get("enable_thinking")) and "<|channel>" in self.source
 
     @cached_property
     def _frame(self) -> list[str]:

@@ -1,18 +1,32 @@
 """`Prompt`, a list of chat messages with an id, and conversion from strings, transcripts and rows."""
 
+import json
+import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from srs_lightning.errors import SRSError
 from srs_lightning.files import digest
+from srs_lightning.prompts.rows import Row, column_key
 
 Message = dict[str, str]
 
+ROLES = {
+    **dict.fromkeys(("system", "developer"), "system"),
+    **dict.fromkeys(("user", "human", "prompter"), "user"),
+    **dict.fromkeys(("assistant", "gpt", "chatgpt", "bing", "bard", "bot", "model"), "assistant"),
+}
+_ROLE_KEYS = ("role", "from", "speaker")
+_CONTENT_KEYS = ("content", "value", "text")
 _SPEAKERS = {"user": "Human", "assistant": "Assistant"}
-_ROLES = ("system", *_SPEAKERS)
 _BESIDES_TEXT = ("tool_calls", "function_call", "images", "audio")
+_MAX_CHARACTERS = 16_000_000  # far above any context, so that a damaged file is refused before it is tokenised
+_SURROGATE = re.compile(r"[\ud800-\udfff]")
+# Arguments of `apply_chat_template` that would change what kind of text it writes. They are no variables of a template.
+_RESERVED_OPTIONS = {"chat_template", "add_generation_prompt", "continue_final_message", "tokenize", "conversation"}
 _OPENS_AS_TRANSCRIPT = re.compile(r"\s*Human:")
 _TURN = re.compile(r"(?:\A\s*|\n\n)(Human|Assistant):")
 _TURN_ON_ANY_LINE = re.compile(r"(?:\A\s*|\n)(Human|Assistant):")
@@ -28,6 +42,7 @@ class Prompt:
         is_transcript: Whether it was written as `Human:`/`Assistant:` text, which raw-text mode restores.
         columns: The row that it was read from, for a reward that needs more of it, such as a reference answer.
         is_conversational: Whether it was given as a list of messages, which TRL's reward functions are then given too.
+        template_options: What its row hands to a chat template: its `tools`, and its `chat_template_kwargs`.
     """
 
     id: str
@@ -35,6 +50,7 @@ class Prompt:
     is_transcript: bool = False
     columns: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)
     is_conversational: bool = field(default=False, compare=False, repr=False)
+    template_options: dict[str, Any] = field(default_factory=dict, repr=False)
 
     @property
     def text(self) -> str:
@@ -43,7 +59,8 @@ class Prompt:
 
     def record(self) -> dict[str, Any]:
         """The fields that a policy's response can depend on, as written to stores and cache keys."""
-        return {"id": self.id, "messages": self.messages, "is_transcript": self.is_transcript}
+        options = {"template_options": self.template_options} if self.template_options else {}
+        return {"id": self.id, "messages": self.messages, "is_transcript": self.is_transcript, **options}
 
     def __str__(self) -> str:
         return self.text
@@ -62,9 +79,13 @@ def as_prompt(prompt: PromptLike, continue_reply: bool = False) -> Prompt:
     if isinstance(prompt, Mapping):
         if "prompt" not in prompt:
             raise SRSError(f"a row needs a 'prompt', but has {list(prompt)!r:.200}")
-        return replace(as_prompt(prompt["prompt"], continue_reply), columns=dict(prompt))
+        asked = as_prompt(prompt["prompt"], continue_reply)
+        return replace(with_template_options(asked, prompt), columns=dict(prompt))
+    if not isinstance(prompt, Sequence):
+        raise SRSError(f"a prompt is text or a list of messages, not {type(prompt).__name__}")
     turns = parse_transcript(prompt) if isinstance(prompt, str) else None
-    messages = turns or ([{"role": "user", "content": prompt}] if isinstance(prompt, str) else _checked(prompt))
+    given = turns or [{"role": "user", "content": prompt}] if isinstance(prompt, str) else prompt
+    messages = [as_message(message) for message in given]
     if messages and messages[-1]["role"] == "assistant" and not messages[-1]["content"].strip():
         messages = messages[:-1]
     if prompt != "" and not any(message["content"].strip() for message in messages):  # a base model can go on from ""
@@ -85,6 +106,71 @@ def as_prompts(prompts: Iterable[PromptLike] | PromptLike, continue_reply: bool 
     if given and all(isinstance(item, Mapping) and ("role" in item or "prompt" not in item) for item in given):
         return [as_prompt(given, continue_reply)]
     return [as_prompt(item, continue_reply) for item in given]
+
+
+def with_template_options(prompt: Prompt, row: Mapping[str, Any] | Row) -> Prompt:
+    """The prompt with a row's `tools` and `chat_template_kwargs`, either of which may be written as JSON text.
+
+    A column `tools` that holds no schemas, such as the names of a carpenter's tools, is not meant for a template.
+    """
+    tools, variables = (_from_json(row.get(name)) for name in ("tools", "chat_template_kwargs"))
+    if not isinstance(variables := variables or {}, Mapping):
+        raise SRSError(f"'chat_template_kwargs' must map names to values, but is {variables!r:.80}")
+    if reserved := _RESERVED_OPTIONS.intersection(variables):
+        raise SRSError(f"'chat_template_kwargs' may hold a template's variables, but not {min(reserved)!r}")
+    # Parquet gives each row the variables of all the others, as nulls.
+    options = {name: value for name, value in variables.items() if value is not None}
+    if tools and isinstance(tools, list) and all(isinstance(tool, Mapping) or callable(tool) for tool in tools):
+        options = {"tools": [_schema(tool) if callable(tool) else tool for tool in tools]} | options
+    if not options:
+        return prompt
+    try:
+        written = json.dumps(prompt.template_options | options)  # unsorted, since a template keeps the keys' order
+    except (TypeError, ValueError) as error:
+        raise SRSError(f"'tools' and 'chat_template_kwargs' must hold JSON values: {error}") from error
+    return replace(prompt, id=digest(prompt.messages, written), template_options=json.loads(written))
+
+
+def _from_json(value: Any) -> Any:
+    if isinstance(value, float) and math.isnan(value):  # pandas' missing value
+        return None
+    with suppress(TypeError, ValueError):
+        return json.loads(value)
+    return value
+
+
+def _schema(function: Callable) -> dict[str, Any]:
+    from transformers.utils import get_json_schema
+
+    return get_json_schema(function)
+
+
+def as_text(value: Any, what: str) -> str:
+    if not isinstance(value, str):
+        raise SRSError(f"{what} must be text, but is {type(value).__name__}: {value!r:.80}")
+    if len(value) > _MAX_CHARACTERS:
+        raise SRSError(f"{what} is longer than the limit of {_MAX_CHARACTERS:,} characters")
+    if not value.isascii() and (half := _SURROGATE.search(value)):
+        raise SRSError(f"{what} holds half of a character, the lone surrogate {half[0]!a}")
+    return value
+
+
+def is_message(value: Any) -> bool:
+    keys = set(map(column_key, value)) if isinstance(value, Mapping) else set()
+    return not keys.isdisjoint(_ROLE_KEYS) and not keys.isdisjoint(_CONTENT_KEYS)
+
+
+def as_message(value: Any) -> Message:
+    """A message as OpenAI, TRL or ShareGPT writes it, whose content is text or a list of text parts."""
+    if isinstance(value, Mapping):
+        require_only_text(value)
+    if not is_message(value):
+        raise SRSError(f"a message needs a role and a content, but got {value!r:.80}")
+    fields = Row(value)
+    speaker, content = _first_given(fields, _ROLE_KEYS), _first_given(fields, _CONTENT_KEYS)
+    if (role := ROLES.get(str(speaker).strip().lower())) is None:
+        raise SRSError(f"a message's role is system, user or assistant, not {speaker!r:.80}")
+    return {"role": role, "content": as_text(joined_parts(content), "a message's content")}
 
 
 def require_only_text(message: Mapping[str, Any]) -> None:
@@ -126,14 +212,6 @@ def as_transcript(messages: Sequence[Message], separator: str = "\n\n") -> str:
     )
 
 
-def _checked(messages: object) -> list[Message]:
-    if not isinstance(messages, Sequence):
-        raise SRSError(f"a prompt is text or a list of messages, not {type(messages).__name__}")
-    for message in messages:
-        if isinstance(message, Mapping):
-            require_only_text(message)
-        if not isinstance(message, Mapping) or not isinstance(joined_parts(message.get("content")), str):
-            raise SRSError(f"a message needs a role and text as its content, but got {message!r:.80}")
-        if message.get("role") not in _ROLES:
-            raise SRSError(f"a message's role is one of {', '.join(_ROLES)}, not {message.get('role')!r}")
-    return [{"role": message["role"], "content": joined_parts(message["content"])} for message in messages]
+def _first_given(fields: Row, keys: tuple[str, ...]) -> Any:
+    """Parquet gives each message the fields of all the others, as nulls."""
+    return next((value for key in keys if (value := fields.get(key)) is not None), None)

@@ -19,8 +19,6 @@ from srs_lightning.prompts.replies import Pair, Response
 from srs_lightning.prompts.rows import Row
 from srs_lightning.prompts.splits import content_key
 
-__all__ = ["Pair", "Response", "read_pairs", "read_prompts", "read_responses"]
-
 logger = logging.getLogger(__name__)
 
 Parsed = TypeVar("Parsed")

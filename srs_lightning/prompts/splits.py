@@ -13,8 +13,10 @@ Item = TypeVar("Item")
 
 
 def content_key(prompt: PromptLike) -> str:
-    """The same for prompts with the same turns, whatever their ids, line ends, Unicode form or outer spaces."""
-    return digest([(turn["role"], _canonical(turn["content"])) for turn in as_prompt(prompt).messages])
+    """The same for prompts with the same turns and tools, whatever their ids, line ends, Unicode form or spaces."""
+    prompt = as_prompt(prompt)
+    turns = [(turn["role"], _canonical(turn["content"])) for turn in prompt.messages]
+    return digest(turns, prompt.template_options) if prompt.template_options else digest(turns)
 
 
 def opening_key(prompt: PromptLike) -> str:

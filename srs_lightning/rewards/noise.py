@@ -66,10 +66,9 @@ class NoisyReward(WeightedReward):
         outliers: float = 0.0,
         outlier_std: float = 20.0,
     ) -> None:
-        Noise(std, degrees_of_freedom, outliers, outlier_std)
-        everywhere = _Noise(seed) if degrees_of_freedom is None else _HeavyTails(seed, degrees_of_freedom)
-        errors = {everywhere: std} if std or not outliers else {}
-        errors |= {_Outliers(seed, outliers): outlier_std} if outliers else {}
+        Noise(std, degrees_of_freedom, outliers, outlier_std)  # which checks them
+        errors = {_Errors(seed, degrees_of_freedom=degrees_of_freedom): std} if std or not outliers else {}
+        errors |= {_Errors(seed, share=outliers): outlier_std} if outliers else {}
         super().__init__([reward, *errors], [1.0, *errors.values()])
 
     @property
@@ -78,62 +77,33 @@ class NoisyReward(WeightedReward):
 
     def added_to(self, clean: Tensor, prompts: list[Prompt], responses: list[str]) -> Tensor:
         """The noisy scores from the clean ones, so that another seed runs no model."""
-        parts = [_Known(clean), *self.rewards[1:]]
-        return WeightedReward(parts, self.weights).score(prompts, responses)
+        return self._total([clean, *(part.score(prompts, responses) for part in self.rewards[1:])])
 
 
-class _Known(Reward):
-    def __init__(self, scores: Tensor) -> None:
-        self._scores = scores
+@dataclass(eq=False)
+class _Errors(Reward):
+    """Standard normal or Student's t draws, on every text or on only a share of them."""
 
-    def compute(self, prompts: list[Prompt], responses: list[str]) -> Tensor:
-        return self._scores
-
-
-class _Noise(Reward):
-    _stream = "noise"
-
-    def __init__(self, seed: int) -> None:
-        self.seed = seed
+    seed: int
+    degrees_of_freedom: float | None = None
+    share: float | None = None
 
     @property
     def name(self) -> str:
-        return "N(0, 1)"
+        law = "N(0, 1)" if self.degrees_of_freedom is None else f"t({self.degrees_of_freedom:g})"
+        return law if self.share is None else f"{law} on {100 * self.share:g}% of texts"
 
     def compute(self, prompts: list[Prompt], responses: list[str]) -> list[float]:
-        return [
-            self._draw(np.random.default_rng(seed_from(self._stream, self.seed, prompt.id, response)))
-            for prompt, response in zip(prompts, responses, strict=True)
-        ]
+        return [self._draw(prompt, response) for prompt, response in zip(prompts, responses, strict=True)]
 
     def candidate_scorer(self, batch: ScoringBatch) -> CandidateScorer:
-        return WholeTexts(self, batch)
+        return WholeTexts(self, batch)  # with no warning of slowness, since a text is only hashed
 
-    def _draw(self, stream: np.random.Generator) -> float:
-        return stream.standard_normal()
-
-
-class _HeavyTails(_Noise):
-    def __init__(self, seed: int, degrees_of_freedom: float) -> None:
-        self.seed, self.degrees_of_freedom = seed, float(degrees_of_freedom)
-
-    @property
-    def name(self) -> str:
-        return f"t({self.degrees_of_freedom:g})"
-
-    def _draw(self, stream: np.random.Generator) -> float:
+    def _draw(self, prompt: Prompt, response: str) -> float:
+        kind = "noise" if self.share is None else "outliers"
+        stream = np.random.default_rng(seed_from(kind, self.seed, prompt.id, response))
+        if self.share is not None and stream.random() >= self.share:
+            return 0.0
+        if self.degrees_of_freedom is None:
+            return stream.standard_normal()
         return stream.standard_t(self.degrees_of_freedom)
-
-
-class _Outliers(_Noise):
-    _stream = "outliers"
-
-    def __init__(self, seed: int, share: float) -> None:
-        self.seed, self.share = seed, float(share)
-
-    @property
-    def name(self) -> str:
-        return f"N(0, 1) on {100 * self.share:g}% of texts"
-
-    def _draw(self, stream: np.random.Generator) -> float:
-        return stream.standard_normal() if stream.random() < self.share else 0.0

@@ -116,10 +116,10 @@ class Reward(Identified, ABC):
         for part in self.parts():
             part.place(device)
 
-    def pair_with(self, voice: Detokenizer) -> None:
+    def pair_with(self, detokenizer: Detokenizer) -> None:
         """Say which policy writes the responses, for a reward that counts in that policy's tokens."""
         for part in self.parts():
-            part.pair_with(voice)
+            part.pair_with(detokenizer)
 
     def release(self) -> None:
         """Free any weights. They load again when they are next needed."""

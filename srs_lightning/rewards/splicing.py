@@ -11,13 +11,12 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 
 from srs_lightning.engine.tree import Tree
-from srs_lightning.models.chat import Chat
+from srs_lightning.models.chat import BROKEN, Chat
 from srs_lightning.models.policy import Detokenizer
 from srs_lightning.models.template import any_of
 from srs_lightning.prompts.prompt import Prompt, as_prompt
 
 _ANY_PROMPT = as_prompt("Hello")
-_BROKEN = "\ufffd"  # a token's text, if it holds part of a character
 _REMEMBERED = 1 << 16
 
 
@@ -35,6 +34,9 @@ class Frame:
 class Splicer:
     """Writes one policy's replies in one reward model's tokens.
 
+    A reply's head is its tokens up to the end of the first word, and its tail is those after the last word. A trigger
+    is a text, such as `</think>`, that makes the template treat the whole reply in another way.
+
     Attributes:
         shares_vocabulary: Whether the policy's ids mean the same to the reward model, added tokens apart.
         obstacle: Why its trees cannot be used, if they cannot.
@@ -51,7 +53,7 @@ class Splicer:
         texts = {*(triggers or ()), *chat.tags, *chat.control_tokens.values()}
         texts |= {token for token in foreign.values() if self.shares_vocabulary}
         self._longest = 4 * max(map(len, texts), default=1)
-        self._trigger = re.compile(re.sub(r"[^\x00-\x7f]", rf"(?:\g<0>|{_BROKEN}+)", any_of(texts))).search
+        self._trigger = re.compile(re.sub(r"[^\x00-\x7f]", rf"(?:\g<0>|{BROKEN}+)", any_of(texts))).search
         added = chat.tokenizer.added_tokens_decoder
         self._nothing_merges_with_closing = not self._closing or self._closing[0] in added
         self._piece = lru_cache(None)(self._piece_of)
@@ -62,7 +64,9 @@ class Splicer:
         """A branch for each candidate: the whole exchange, if the reply ended there."""
         reply = [token for token in so_far if self._piece(token)]
         text = "".join(map(self._piece, reply))
-        has_trigger, recent = self._trigger(text), text[-self._longest :]
+        # What the template does to a reply was tried without a row's own options, so with them it writes every reply.
+        has_trigger = bool(frame.prompt.template_options or self._trigger(text))
+        recent = text[-self._longest :]
         start = self._head_length(reply)
         prefix = None if has_trigger or start is None else self._through_head(frame, reply[:start]) + reply[start:]
         branches, others = {}, {}
@@ -93,14 +97,14 @@ class Splicer:
     def _tail_start(self, reply: list[int]) -> int | None:
         if reply and self._closes_plainly(reply[-1]):
             return len(reply)
-        is_broken = reply and self._piece(reply[-1]).endswith(_BROKEN) and self._nothing_merges_with_closing
+        is_broken = reply and self._piece(reply[-1]).endswith(BROKEN) and self._nothing_merges_with_closing
         if is_broken and not self.detokenizer.chat.decode_text(reply[-4:])[-1:].isspace():
             return len(reply)
         return next((index for index in range(len(reply) - 1, 0, -1) if self._is_after_a_word(reply, index)), None)
 
     def _is_after_a_word(self, reply: list[int], index: int) -> bool:
         following = self._piece(reply[index])[0]
-        return self._piece(reply[index - 1])[-1].isalnum() and not following.isalnum() and following != _BROKEN
+        return self._piece(reply[index - 1])[-1].isalnum() and not following.isalnum() and following != BROKEN
 
     def _through_head(self, frame: Frame, head: list[int]) -> list[int]:
         if not head:
@@ -120,23 +124,23 @@ class Splicer:
         Under a template that leaves edges alone, so do we. Under any, only the ids hold a character that is unfinished.
         """
         text = self.detokenizer.chat.decode_text(tokens)
-        may_keep = not self._rewrites_edges or _BROKEN in text
+        may_keep = not self._rewrites_edges or BROKEN in text
         is_same = may_keep and written == before + self.chat.encode_text(text) + after
         return before + tokens + after if is_same else written
 
     def _piece_of(self, token: int) -> str:
         """Empty for a token that is no part of the response's text."""
-        return "" if token in self.detokenizer.end_tokens else self.detokenizer.chat.decode_text([token])
+        return "" if token in self.detokenizer.end_tokens else self.detokenizer.chat.piece((token,))
 
     def _can_open(self, token: int) -> bool:
-        if not (words := self._piece(token).strip()) or words.startswith(_BROKEN):
+        if not (words := self._piece(token).strip()) or words.startswith(BROKEN):
             return False
         written = self.chat.opening(_ANY_PROMPT, self.detokenizer.text([token]))
         return written == self._opening + self.chat.encode_text(self._piece(token))
 
     def _can_close(self, token: int) -> bool:
         piece = self._piece(token)
-        if not piece or piece[-1].isspace() or piece[-1] == _BROKEN:
+        if not piece or piece[-1].isspace() or piece[-1] == BROKEN:
             return False
         return self._nothing_merges_with_closing or self._from_tail((token,)) == [token, *self._closing]
 

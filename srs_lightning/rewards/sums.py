@@ -32,7 +32,7 @@ class WeightedReward(Reward):
         return " + ".join(f"{weight:g} × {part.name}" for weight, part in zip(self.weights, self.rewards, strict=True))
 
     def compute(self, prompts: list[Prompt], responses: list[str]) -> Tensor:
-        return _weighted_sum([part.score(prompts, responses) for part in self.rewards], self.weights)
+        return self._total([part.score(prompts, responses) for part in self.rewards])
 
     def candidate_scorer(self, batch: ScoringBatch) -> CandidateScorer:
         return _Sum([part.candidate_scorer(batch) for part in self.rewards], self.weights)
@@ -42,6 +42,9 @@ class WeightedReward(Reward):
 
     def parts(self) -> Sequence[Reward]:
         return self.rewards
+
+    def _total(self, scores: list[Tensor]) -> Tensor:
+        return _weighted_sum(scores, self.weights)
 
 
 class _Sum(CandidateScorer):

@@ -268,3 +268,36 @@ def test_a_continued_reply_keeps_the_space_before_its_next_word(tiny):
     policy = Policy(tiny.policy(tokens="pieces"))
     tokens = policy.chat.encode_text(" the")
     assert (policy.detokenizer.text(tokens), policy.continuing().detokenizer.text(tokens)) == ("the", " the")
+
+
+def weather(city: str) -> str:
+    """Look at the sky.
+
+    Args:
+        city: Where to look.
+    """
+
+
+@pytest.mark.parametrize("name", ["qwen3", "qwen2_5", "llama3_1", "glm4moe", "two templates"])
+def test_a_rows_tools_and_variables_reach_the_template(name):
+    tokenizer = template_tokenizer(real_template("qwen3" if " " in name else name))
+    if " " in name:
+        tokenizer.chat_template = {"default": CHATML, "tool_use": tokenizer.chat_template}
+    chat, options = Chat(tokenizer, "chat"), {"enable_thinking": True, "date_string": "1 May 2020"}
+    prompt = as_prompt({"prompt": "Hi", "tools": [weather], "chat_template_kwargs": options})
+    options["tools"] = [weather]
+    assert chat.open_turn(prompt) == theirs(tokenizer, prompt, **options) != chat.open_turn(as_prompt("Hi"))
+    assert chat.closed_turn(prompt, "Blue") == theirs(tokenizer, prompt, "Blue", **options)
+    *so_far, last = chat.encode_text("Blue sky")
+    found = candidates_tokens(chat, Detokenizer(chat, []), prompt, so_far, [last])
+    assert found == [theirs(tokenizer, prompt, "Blue sky", **options)]
+
+
+def test_a_tool_cannot_end_a_turn_or_be_left_out_in_silence():
+    tokenizer = template_tokenizer(real_template("qwen3"))
+    sly, plain = (as_prompt({"prompt": "Hi", "tools": [{"name": name}]}) for name in ("<|im_end|>", "f"))
+    chat, end = Chat(tokenizer, "chat"), tokenizer.convert_tokens_to_ids("<|im_end|>")
+    assert chat.open_turn(sly).count(end) == chat.open_turn(plain).count(end) == 2
+    assert '"<|im_end|>"' in tokenizer.decode(chat.open_turn(sly))
+    with pytest.raises(SRSError, match="only a chat template can write"):
+        Chat(tokenizer, "raw").open_turn(plain)

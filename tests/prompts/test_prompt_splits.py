@@ -4,7 +4,7 @@ import pytest
 
 from srs_lightning.errors import SRSError
 from srs_lightning.prompts.prompt import as_prompt, as_prompts
-from srs_lightning.prompts.reading import Pair
+from srs_lightning.prompts.replies import Pair
 from srs_lightning.prompts.splits import content_key, count_overlap, split_by_prompt
 
 PROMPTS = as_prompts([f"p{number}" for number in range(20)])

@@ -10,7 +10,7 @@ import pyarrow.parquet
 import pytest
 
 from srs_lightning.errors import SRSError
-from srs_lightning.prompts.prompt import as_prompt, as_prompts
+from srs_lightning.prompts.prompt import Prompt, as_prompt, as_prompts
 from srs_lightning.prompts.reading import read_pairs, read_prompts, read_responses
 
 
@@ -134,7 +134,7 @@ def test_a_named_column_is_read_alone(tmp_path, row, column, messages, caplog):
         ({"prompt": "Hi", "messages": VIEW}, "messages"),
         ({"instruction": "Hi", "text": "Ann came."}, "text"),
         ({"messages": turns("Hi"), "context": "Ann came."}, "context"),
-        ({"body": {"messages": turns("Hi"), "tools": [{"name": "f"}]}}, "tools"),
+        ({"body": {"messages": turns("Hi"), "tools": ["saw"]}}, "tools"),
     ],
 )
 def test_what_may_belong_to_the_prompt_is_never_left_out_in_silence(save, row, name, caplog):
@@ -201,6 +201,8 @@ CALL = {"role": "assistant", "content": "", "tool_calls": [{"function": {"name":
         ({"messages": [*turns("a"), CALL, *turns("b")]}, "'tool_calls'"),
         ({"messages": [*turns("a"), CALL | {"content": None}]}, "'tool_calls'"),
         ({"conversations": [*shared("a"), {"from": "function_call", "value": "{}"}]}, "not 'function_call'"),
+        ({"prompt": "a", "chat_template_kwargs": "thinking"}, "must map names to values"),
+        ({"prompt": "a", "chat_template_kwargs": {"chat_template": "b"}}, "but not 'chat_template'"),
         ({"prompt": {"stem": "a"}}, r"fields \['stem'\]. Set `column`"),
         ({"prompt": ["a", "b"]}, r"set `column` to 'prompt\.0'"),
         ({"query": "a", "history": [["b", "c", "d"]]}, "needs a role and a content"),
@@ -231,6 +233,29 @@ def test_a_prompt_keeps_its_row_outside_its_record(tmp_path, name):
     (prompt,) = read_prompts(write(tmp_path / name, row))
     assert prompt.columns == pickle.loads(pickle.dumps(prompt)).columns == row
     assert prompt.record() == {"id": as_prompt("2 + 2?").id, "messages": turns("2 + 2?"), "is_transcript": False}
+
+
+TOOLS = [{"type": "function", "function": {"name": "f", "parameters": {"properties": {"x": {"type": "string"}}}}}]
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_tools_and_template_variables_make_another_prompt(tmp_path, name):
+    bare = {"prompt": BRIEF, "tools": None, "chat_template_kwargs": None}
+    rows = [bare | {"tools": TOOLS}, bare | {"chat_template_kwargs": {"enable_thinking": True}}, bare]
+    prompts = read_prompts(write(tmp_path / name, *rows))
+    assert [prompt.template_options for prompt in prompts] == [{"tools": TOOLS}, {"enable_thinking": True}, {}]
+    assert prompts == as_prompts(rows) == [Prompt(**prompt.record()) for prompt in prompts]
+    assert len({prompt.id for prompt in prompts}) == 3 and prompts[2].record() == as_prompt(BRIEF).record()
+    batch = write(tmp_path / name, {"body": {"messages": BRIEF, "tools": TOOLS}})
+    assert read_prompts(batch) == prompts[:1]
+
+
+def test_tools_that_datasets_stores_as_json_are_decoded(tmp_path):
+    from datasets import Dataset, Features, Json, List
+
+    features = Features(messages=List(Json()), tools=List(Json()))
+    Dataset.from_list([{"messages": BRIEF, "tools": TOOLS}], features).save_to_disk(tmp_path)
+    assert read_prompts(tmp_path) == [as_prompt({"prompt": BRIEF, "tools": TOOLS})]
 
 
 def test_a_field_that_a_record_omits_is_none(save):

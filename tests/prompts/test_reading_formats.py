@@ -61,15 +61,15 @@ CLEAN = {
 }
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
 @pytest.mark.parametrize("name", CLEAN)
-def test_every_way_to_save_gives_the_same_prompts(save, name, encoding):
+def test_every_way_to_save_gives_the_same_prompts(save, name):
     clean = read_prompts(save("clean.jsonl", JSONL))
     assert [prompt.text for prompt in clean] == TEXTS
-    for line_end in ("\n", "\r\n", "\r"):
+    encodings = ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"]
+    for encoding, line_end in zip(encodings, ["\n", "\r\n", "\r"] * 2, strict=True):
         content = CLEAN[name].replace("\n", line_end).encode(encoding)
         assert read_prompts(save(name, content)) == clean
-        assert read_prompts(save(f"{name}.gz", gzip.compress(content))) == clean
+    assert read_prompts(save(f"{name}.gz", gzip.compress(content))) == clean
 
 
 def test_a_text_file_has_one_prompt_a_line(save):

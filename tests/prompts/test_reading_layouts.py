@@ -4,7 +4,8 @@ import pytest
 
 from srs_lightning.errors import SRSError
 from srs_lightning.prompts.prompt import as_prompt
-from srs_lightning.prompts.reading import Response, read_pairs, read_prompts, read_responses
+from srs_lightning.prompts.reading import read_pairs, read_prompts, read_responses
+from srs_lightning.prompts.replies import Response
 
 
 def user(content):

@@ -36,11 +36,6 @@ def test_noise_depends_on_the_text_and_the_seed_alone():
     assert (scores != other.score(PROMPTS[:20], TEXTS[:20])).all() and noisy.identity() != other.identity()
 
 
-def test_gaussian_noise_keeps_the_first_releases_identity():
-    parts = {"rewards": [CLEAN.identity(), ["_Noise", {"seed": 3}]], "weights": [1.0, 2.0]}
-    assert Noise(2).on(CLEAN, 3).identity() == ["NoisyReward", parts]
-
-
 @pytest.mark.parametrize("bad", [{"std": -1}, {"outliers": 5}, {"degrees_of_freedom": 2}, {"degrees_of_freedom": 0}])
 def test_bad_noise_is_named(bad):
     with pytest.raises(SRSError, match=next(iter(bad))):

@@ -7,8 +7,8 @@ from typing import Any
 
 from srs_lightning.errors import SRSError, first_line
 from srs_lightning.prompts.formats.text_files import TextFile
+from srs_lightning.prompts.prompt import is_message
 from srs_lightning.prompts.rows import Columns, Row, column_key
-from srs_lightning.prompts.turns import is_message
 
 _NEXT_VALUE = re.compile(r"[^\s,]")
 _LIST_KEYS = ("prompts", "data", "rows")

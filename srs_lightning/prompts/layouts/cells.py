@@ -6,14 +6,18 @@ import re
 from typing import Any
 
 from srs_lightning.errors import SRSError
-from srs_lightning.prompts.prompt import Message
-from srs_lightning.prompts.rows import Row
-from srs_lightning.prompts.turns import as_dialogue, as_message, as_text, as_turns, is_message
+from srs_lightning.prompts.prompt import ROLES, Message, as_message, as_text, is_message
+from srs_lightning.prompts.rows import Row, column_key
 
 DIALOGUE_COLUMNS = ("conversations", "conversation", "dialog", "dialogue", "chat")
 
 _LIST_COLUMNS = ("messages", "conversations", "turns", "responses", "completions", "outputs", "token_ids")
 _MAYBE_LIST_COLUMNS = (*DIALOGUE_COLUMNS, "history", "chat_history", "context", "contexts", "passages", "documents")
+_ROLES_IN_EXCHANGES = {
+    **ROLES,
+    **dict.fromkeys(("prompt", "question", "query", "input"), "user"),
+    **dict.fromkeys(("response", "answer", "output"), "assistant"),
+}
 _JSON_MESSAGES = re.compile(r"""\s*\[\s*\{\s*["'](role|content|from)["']\s*:""")
 _JSON_LIST = re.compile(r"""\s*\[\s*(\]\s*$|[\[{]\s*["']|["'].*["']\s*\]\s*$)""", re.DOTALL)
 _JSON_RECORD = re.compile(r"""\s*\{.*["'](text|messages|from|role)["']\s*:.*\}\s*$""", re.DOTALL)
@@ -50,19 +54,35 @@ def text_or_turns(row: Row, key: str) -> str | list[Message]:
                 f"a message needs a role and a content, but {key!r} is a list of texts. "
                 f"To read the first of them, set `column` to '{key}.0'"
             )
-        return as_turns(value)
+        return _as_turns(value)
     if is_message(value):
         return [as_message(value)]
     return "" if value is None else as_text(value, repr(key))
 
 
-def reply_text(reply: str | list[Message]) -> str:
-    if isinstance(reply, str):
-        return reply
-    if len(reply) > 1 or any(turn["role"] != "assistant" for turn in reply):
-        roles = [turn["role"] for turn in reply]
-        raise SRSError(f"a reply must be one message by the assistant, but its roles are {roles!r:.80}")
-    return reply[0]["content"] if reply else ""
+def _as_turns(items: list[Any]) -> list[Message]:
+    """Messages, or exchanges such as `{"human": ..., "assistant": ...}`."""
+    return [turn for item in items for turn in _exchange(item) or [as_message(item)]]
+
+
+def as_dialogue(items: list[Any]) -> list[Message]:
+    """As `_as_turns`, for a column that can only be a dialogue. It also takes text pairs and alternating texts."""
+    if all(isinstance(item, list) and len(item) == 2 for item in items):
+        items = [each for pair in items for each in pair]
+    if items and all(isinstance(item, str) for item in items):
+        items = [{"role": "assistant" if index % 2 else "user", "content": text} for index, text in enumerate(items)]
+    return _as_turns(items)
+
+
+def _exchange(item: Any) -> list[Message] | None:
+    if not isinstance(item, dict):
+        return None
+    given = {name: text for name, text in item.items() if text is not None}
+    said = {_ROLES_IN_EXCHANGES.get(column_key(name)): text for name, text in given.items()}
+    if "user" not in said or None in said or len(said) < len(given):
+        return None
+    roles = [role for role in ("system", "user", "assistant") if role == "user" or said.get(role)]
+    return [{"role": role, "content": as_text(said[role], "a message's content")} for role in roles]
 
 
 def _looks_like_json(text: str, key: str) -> bool:

@@ -5,10 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from srs_lightning.errors import SRSError
-from srs_lightning.prompts.layouts.cells import DIALOGUE_COLUMNS, cell
-from srs_lightning.prompts.prompt import Message, joined_parts, parse_transcript
+from srs_lightning.prompts.layouts.cells import DIALOGUE_COLUMNS, as_dialogue, cell
+from srs_lightning.prompts.prompt import Message, as_text, is_message, joined_parts, parse_transcript
 from srs_lightning.prompts.rows import Row
-from srs_lightning.prompts.turns import as_dialogue, as_text, is_message
 
 SYSTEM_COLUMNS = ("system", "system_prompt", "system_message", "system_instruction")
 CONTEXT_COLUMNS = ("context", "contexts", "passage", "passages")
@@ -22,7 +21,7 @@ _AMBIGUOUS_TEXT = (
     *("background", "evidence", "knowledge", "hint", "table", "schema", "starter_code"),
 )
 _AMBIGUOUS_DATA = (
-    *("choices", "options", "instances", "examples", "tools", "functions"),
+    *("choices", "options", "instances", "examples", "functions"),
     *("image", "images", "audio", "video", "videos"),
 )
 _MIN_QUOTE_LENGTH = 30

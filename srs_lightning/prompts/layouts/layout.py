@@ -6,7 +6,6 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from srs_lightning.errors import SRSError
-from srs_lightning.prompts.layouts import pairs
 from srs_lightning.prompts.layouts.cells import DIALOGUE_COLUMNS, cell, nested_row, text_or_turns
 from srs_lightning.prompts.layouts.context_columns import (
     CONTEXT_COLUMNS,
@@ -16,11 +15,17 @@ from srs_lightning.prompts.layouts.context_columns import (
     past_turns,
     with_context_columns,
 )
-from srs_lightning.prompts.layouts.responses import responses
-from srs_lightning.prompts.prompt import Message, Prompt, as_prompt, parse_transcript
-from srs_lightning.prompts.replies import Response
+from srs_lightning.prompts.prompt import (
+    Message,
+    Prompt,
+    as_prompt,
+    as_text,
+    is_message,
+    parse_transcript,
+    with_template_options,
+)
+from srs_lightning.prompts.replies import Response, has_implicit_prompt, pair_in, responses_in, split_shared_opening
 from srs_lightning.prompts.rows import Columns, Row, column_key
-from srs_lightning.prompts.turns import as_text, is_message
 
 ReadBack = Callable[[str], list[Message] | None]
 
@@ -102,7 +107,7 @@ class Layout:
 
     def pair(self, row: Row, usage: ColumnUsage) -> tuple[Prompt | None, str, str]:
         """The prompt, the preferred reply and the other reply."""
-        chosen, rejected = pairs.replies(row, self.key)
+        chosen, rejected = pair_in(row, self.key)
         prompt, prefill = self._read(row, usage)
         # A few HH rows end with two assistant turns in a row. The first is the start of both replies.
         return prompt, chosen and f"{prefill}\n\n{chosen}".strip(), rejected and f"{prefill}\n\n{rejected}".strip()
@@ -113,7 +118,9 @@ class Layout:
         layout = Layout("messages") if not self.is_named and row.get("messages") else self
         value = cell(row, layout.key)
         if isinstance(value, str) and (turns := read_back(value)):
-            return replace(as_prompt(turns), columns=row.columns), responses(row)
+            # Any tools are in those turns already.
+            asked = with_template_options(as_prompt(turns), {"chat_template_kwargs": row.get("chat_template_kwargs")})
+            return replace(asked, columns=row.columns), responses_in(row)
         if not self.is_named and isinstance(value, str) and value[:1] in "<[" and _TEMPLATE_MARKERS.search(value):
             raise SRSError(
                 "the prompt already has a chat template applied. Save the conversation in a `messages` column, "
@@ -122,7 +129,7 @@ class Layout:
         prompt, prefill = layout._read(row, usage)
         if prefill:
             raise SRSError("the prompt ends with the assistant's words, so it is unclear what the response answers")
-        return prompt, responses(row)
+        return prompt, responses_in(row)
 
     def _read(self, row: Row, usage: ColumnUsage, path: str = "") -> tuple[Prompt | None, str]:
         """The prompt, or None if the user says nothing, and any assistant text that follows it."""
@@ -148,11 +155,16 @@ class Layout:
         if not _has_words(turns):
             return None, ""
         prompt = replace(as_prompt(turns), is_transcript=bool(transcript), is_conversational=is_conversational)
+        if not self.is_named:
+            prompt = with_template_options(prompt, row)
+            prompt = prompt if inner is None else with_template_options(prompt, inner)
+            if "tools" not in prompt.template_options and row.get("tools") not in (None, "", "[]", []):
+                usage.left_out.append("tools")
         return replace(prompt, columns=row.columns), prefill
 
     def _value(self, row: Row, usage: ColumnUsage) -> str | list[Message]:
-        if not (self.is_named and self.key == "instruction") and pairs.has_implicit_prompt(row, self.key):
-            return pairs.split_shared_opening(row)[0]
+        if not (self.is_named and self.key == "instruction") and has_implicit_prompt(row, self.key):
+            return split_shared_opening(row)[0]
         if self.key == "turns" and isinstance(asked := cell(row, "turns"), list) and not any(map(is_message, asked)):
             usage.has_later_turns = len(asked) > 1
             first = asked[0] if asked else ""
