@@ -39,7 +39,7 @@ class Splicer:
 
     Attributes:
         shares_vocabulary: Whether the policy's ids mean the same to the reward model, added tokens apart.
-        obstacle: Why its trees cannot be used, if they cannot.
+        why_unusable: Why its trees cannot be used, if they cannot.
     """
 
     def __init__(self, chat: Chat, detokenizer: Detokenizer) -> None:
@@ -49,7 +49,8 @@ class Splicer:
         self.shares_vocabulary = foreign.keys() <= theirs.added_tokens_decoder.keys()
         self._opening, self._closing = chat.around_response(_ANY_PROMPT)
         triggers = chat.template.triggers if chat.template else set()
-        self.obstacle, self._rewrites_edges = self._obstacle(triggers), rewrites_edges(chat)
+        self.why_unusable, self._rewrites_edges = self._why_unusable(triggers), rewrites_edges(chat)
+        self.obstacle = self.why_unusable
         texts = {*(triggers or ()), *chat.tags, *chat.control_tokens.values()}
         texts |= {token for token in foreign.values() if self.shares_vocabulary}
         self._longest = 4 * max(map(len, texts), default=1)
@@ -144,7 +145,7 @@ class Splicer:
             return False
         return self._nothing_merges_with_closing or self._from_tail((token,)) == [token, *self._closing]
 
-    def _obstacle(self, triggers: set[str] | None) -> str | None:
+    def _why_unusable(self, triggers: set[str] | None) -> str | None:
         if not self.shares_vocabulary:
             return "its vocabulary is not the policy's"
         if triggers is None:

@@ -51,7 +51,7 @@ def models(source, **options):
 
 def candidates_tokens(chat, detokenizer, prompt, so_far, tokens):
     splicer = Splicer(chat, detokenizer)
-    assert splicer.obstacle is None
+    assert splicer.why_unusable is None
     tree = splicer.tree(Frame(prompt, *chat.around_response(prompt), partial(chat.closed_turn, prompt)), so_far, tokens)
     return [tree.prefix + branch for branch in tree.branches.values()]
 
@@ -65,7 +65,7 @@ def test_a_model_reads_the_tokens_of_the_template(name):
         return
     chat = Chat(tokenizer, "chat")
     splicer = Splicer(chat, detokenizer := Detokenizer(chat, []))
-    assert splicer.obstacle is None
+    assert splicer.why_unusable is None
 
     def text():
         return "".join(draw.choices(WORDS * 3 + THOUGHTS, k=draw.randint(1, 6)))
