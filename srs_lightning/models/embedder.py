@@ -53,7 +53,8 @@ class Embedder:
     @property
     def label(self) -> str:
         """The name to show beside the figures."""
-        return _short_name(self.name) + _REMARKS.get(self._kind, "")
+        name = self.name if self.is_simcse else str(Path(self.name).resolve())  # a link may have any name
+        return _short_name(name) + _REMARKS.get(self._kind, "")
 
     def identity(self) -> list[str]:
         """All that determines the figures. A hub model goes by its commit."""

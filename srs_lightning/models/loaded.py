@@ -2,9 +2,11 @@
 
 import copy
 import hashlib
+import inspect
+import uuid
 from contextlib import suppress
 from dataclasses import fields
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -19,11 +21,12 @@ from srs_lightning.engine.prepacking import module_version
 from srs_lightning.errors import SRSError, first_line
 from srs_lightning.files import digest
 from srs_lightning.models import adapters
-from srs_lightning.models.folder import files_digest, local_weight_files
+from srs_lightning.models.folder import files_digest, hash_file, local_weight_files
 from srs_lightning.models.loading import LoadOptions
 from srs_lightning.models.pretrained import Pretrained
 from srs_lightning.models.source import BESIDE_THE_TEXT, CRITIC, ModelSource, tokenizer_digest
 
+_LIBRARIES = ("torch.", "transformers.", "peft.")
 _SAMPLED_NUMBERS = 1 << 16  # of each tensor, in the fingerprints of earlier releases
 
 
@@ -83,7 +86,9 @@ class Loaded(ModelSource):
     def identity(self) -> dict[str, Any]:
         config = {k: str(v) for k, v in self.config.to_dict().items() if k not in ("_name_or_path", "use_cache")}
         described = {"config": digest(config), "tokenizer": self._tokenizer_digest, "dtype": str(self.dtype)}
-        return {"weights": self.fingerprint, **described}
+        classes = {type(module) for module in self.model.modules()}
+        code = sorted(_code_digest(each) for each in classes if not each.__module__.startswith(_LIBRARIES))
+        return {"weights": self.fingerprint, **described, **({"code": digest(code)} if code else {})}
 
     def load(self, auto_class: Any, **overrides: Any) -> tuple[Any, dict[str, Any]]:
         shared: dict[int, Any] = {id(tensor): tensor for tensor in self._tensors()}
@@ -164,6 +169,14 @@ def tensors_digest(model: Any, sampled: bool = False) -> str | None:
         content.update(f"{name}{tuple(tensor.shape)}".encode())
         content.update(tensor.flatten()[::step].cpu().contiguous().view(torch.uint8).numpy())
     return content.hexdigest()[:16]
+
+
+@cache  # the file may be edited while the process goes on running what it imported
+def _code_digest(module_class: type) -> str:
+    try:
+        return hash_file(Path(inspect.getfile(module_class)))
+    except (OSError, TypeError):  # a notebook's class, which no later process can be shown to share
+        return uuid.uuid4().hex
 
 
 def _adapters_in_use(model: Any) -> str:

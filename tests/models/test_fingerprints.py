@@ -1,6 +1,7 @@
 """A fingerprint covers every byte of the weights, and heads from earlier releases still know their policy."""
 
 import hashlib
+import importlib
 import os
 import shutil
 import time
@@ -59,6 +60,18 @@ def test_every_number_of_a_loaded_model_counts_and_its_heads_fit_it_once_it_is_s
     model.save_pretrained(tmp_path / "saved")
     for same in (policy, Policy(tmp_path / "saved", tokenizer=policy.tokenizer)):
         assert same.has_weights(policy.files.fingerprint) and same.has_weights(released.hexdigest()[:16])
+
+
+def test_a_loaded_models_own_layers_are_in_its_identity(tiny, tmp_path, monkeypatch):
+    model, identities = AutoModelForCausalLM.from_pretrained(tiny.policy()), []
+    monkeypatch.syspath_prepend(tmp_path)
+    for index, factor in enumerate((2, 2, 3)):
+        source = f"import torch\nclass Scale(torch.nn.Module):\n    def forward(self, x): return {factor} * x"
+        (tmp_path / f"own_layer_{index}.py").write_text(source)
+        importlib.invalidate_caches()
+        model.model.layers[0].mlp.act_fn = importlib.import_module(f"own_layer_{index}").Scale()
+        identities.append(Policy(model).identity())
+    assert identities[0] == identities[1] != identities[2]
 
 
 def test_a_large_file_is_read_once_until_it_is_written_to(tmp_path, monkeypatch):
