@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -33,7 +32,7 @@ class RawRewards:
         self._function, self.name = partial(_score, ours), ours.name
         if isinstance(ours, FunctionReward) and ours is not reward:
             parameters = Parameters(ours.function)
-            if parameters.are_trls or parameters.required == ["prompts", "completions"]:
+            if parameters.follow_trl or parameters.required == ["prompts", "completions"]:
                 self._function = ours.function
 
     def __call__(self, prompts: list, completions: list, columns: dict[str, Any]) -> list[float | None]:
@@ -53,14 +52,14 @@ def _score(reward: Reward, /, prompts: list, completions: list, **columns: Any) 
     texts = [each if isinstance(each, str) else each[0]["content"] for each in completions]
     of_rows = {name: each for name, each in columns.items() if isinstance(each, list) and len(each) == len(prompts)}
     asked = [
-        replace(as_prompt(prompt), columns={name: values[index] for name, values in of_rows.items()})
+        as_prompt({name: values[index] for name, values in of_rows.items()} | {"prompt": prompt})
         for index, prompt in enumerate(prompts)
     ]
     reward.place(PartialState().device)
     for model in models_in(reward):
         model.follow_policy(continues_text=isinstance(completions[0], str))
     if type(reward) is FunctionReward and reward.missing is None:
-        values = reward.opinions(asked, texts)
+        values = reward.raw_scores(asked, texts)
         return values if isinstance(values, list) and None in values else reward.checked(values, asked).tolist()
     return reward.score(asked, texts).tolist()
 

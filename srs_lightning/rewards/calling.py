@@ -33,7 +33,7 @@ class Parameters:
         self._takes_many = any(p.kind is _Kind.VAR_POSITIONAL for p in found)
 
     @property
-    def are_trls(self) -> bool:
+    def follow_trl(self) -> bool:
         """Whether it uses TRL's names, or could not be called with two lists by position."""
         if self.positional[1:2] == ["completions"] and len(self.required) == 2 and not self.takes_any:
             return False  # TRL could not call it without **kwargs, so it is our kind under other names

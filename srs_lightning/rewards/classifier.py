@@ -169,8 +169,8 @@ class RewardModel(Reward):
         if self.files.place(device):
             self.release()
 
-    def pair_with(self, voice: Detokenizer) -> None:
-        self.follow_policy(continues_text=voice.chat.format == "raw")
+    def pair_with(self, detokenizer: Detokenizer) -> None:
+        self.follow_policy(continues_text=detokenizer.chat.format == "raw")
 
     def follow_policy(self, continues_text: bool) -> None:
         """A classifier of single texts reads a reply alone, and a continuation with the text that it continues."""
@@ -263,12 +263,8 @@ class RewardModel(Reward):
         encoders = [partial(self._exchanges.tokens, prompt) for prompt in batch.prompts]
         is_continuing = any(prompt.messages[-1]["role"] == "assistant" for prompt in batch.prompts)
         has_no_opening = not all(self._exchanges.visible(prompt).text for prompt in batch.prompts)
-        if (
-            self.retokenise
-            or is_continuing
-            or has_no_opening
-            or (splicer := self._splicer_for(batch.detokenizer)).obstacle
-        ):
+        needs_text = self.retokenise or is_continuing or has_no_opening
+        if needs_text or (splicer := self._splicer_for(batch.detokenizer)).why_unusable:
             return Retokenising(runner, self.head, batch, encoders)
         seen = map(self._exchanges.visible, batch.prompts)
         frames = [Frame(p, *self.chat.around_response(p), encode) for p, encode in zip(seen, encoders, strict=True)]
@@ -291,7 +287,7 @@ class RewardModel(Reward):
     def _splicer_for(self, detokenizer: Detokenizer) -> Splicer:
         if self._splicer is None or self._splicer.detokenizer is not detokenizer:
             earlier, self._splicer = self._splicer, Splicer(self.chat, detokenizer)
-            if (reason := self._splicer.obstacle) and reason != (earlier and earlier.obstacle):
+            if (reason := self._splicer.why_unusable) and reason != (earlier and earlier.why_unusable):
                 log.warning(
                     "The reward model %s tokenises each candidate's text anew, which is slower: %s", self.name, reason
                 )
@@ -309,9 +305,8 @@ class RewardModel(Reward):
         padding = getattr(self.files.config.get_text_config(), "pad_token_id", None)
         if padding is None and (pool is not None or self.files.kind == "adapter"):
             # A trainer takes it from the tokenizer and sets it in the config, which is not saved with an adapter.
-            padding = (
-                self.tokenizer.eos_token_id if self.tokenizer.pad_token_id is None else self.tokenizer.pad_token_id
-            )
+            pad, eos = self.tokenizer.pad_token_id, self.tokenizer.eos_token_id
+            padding = eos if pad is None else pad
             if pool is None and padding == ending:
                 raise SRSError(
                     f"the exchanges of {self.name!r} end with {self.tokenizer.convert_ids_to_tokens(ending)}, and an "

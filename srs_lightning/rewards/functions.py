@@ -62,7 +62,7 @@ class FunctionReward(Reward):
         self._parameters = Parameters(function)
         self._detokenizer: Detokenizer | None = None
         self._announced: set[Inputs] = set()
-        self._is_trls = self._parameters.are_trls if inputs is None else inputs != "prompts"
+        self._follows_trl = self._parameters.follow_trl if inputs is None else inputs != "prompts"
 
     @property
     def name(self) -> str:
@@ -73,16 +73,16 @@ class FunctionReward(Reward):
 
     def also_reads(self, prompt: Prompt) -> Any:
         given = self._columns_for(prompt)  # which refuses a missing column before anything is sampled
-        if not self._is_trls:  # it is given the whole Prompt
+        if not self._follows_trl:  # it is given the whole Prompt
             return identity_of(prompt.columns) if prompt.columns and is_users(self.function) else None
         tokenizer = self._detokenizer.chat.tokenizer.name_or_path if self._detokenizer and self._counts_tokens else None
         return [self._first_inputs(prompt), identity_of(given), tokenizer]
 
-    def pair_with(self, voice: Detokenizer) -> None:
-        self._detokenizer = voice
+    def pair_with(self, detokenizer: Detokenizer) -> None:
+        self._detokenizer = detokenizer
 
     def compute(self, prompts: list[Prompt], responses: list[str]) -> Any:
-        rewards = self.opinions(prompts, responses)
+        rewards = self.raw_scores(prompts, responses)
         if not isinstance(rewards, list) or len(rewards) != len(prompts):
             return rewards  # `checked` says what is wrong with it
         if self.missing is None and None in rewards:
@@ -92,14 +92,15 @@ class FunctionReward(Reward):
             )
         return [self.missing if reward is None else reward for reward in rewards]
 
-    def opinions(self, prompts: list[Prompt], responses: list[str]) -> Any:
+    def raw_scores(self, prompts: list[Prompt], responses: list[str]) -> Any:
         """The function's results, with None wherever it has no opinion."""
         kinds = [self._first_inputs(prompt) for prompt in prompts]
         if len(set(kinds)) == 1:
             return _with_none_for_nan(self._call_as_it_needs(kinds[0], prompts, responses))
         # What a row is given as must not depend on the rows beside it.
         return [
-            self._only(self.opinions([prompt], [response])) for prompt, response in zip(prompts, responses, strict=True)
+            self._only(self.raw_scores([prompt], [response]))
+            for prompt, response in zip(prompts, responses, strict=True)
         ]
 
     def _only(self, rewards: Any) -> Any:
@@ -109,7 +110,7 @@ class FunctionReward(Reward):
 
     def _first_inputs(self, prompt: Prompt) -> Inputs:
         """As its annotation says, or else as TRL would have it for this row."""
-        if self.inputs is not None or not self._is_trls:
+        if self.inputs is not None or not self._follows_trl:
             return self.inputs or "prompts"
         completions = self._parameters.named.get("completions")
         annotation = str(completions.annotation).lower() if completions else ""
@@ -140,7 +141,7 @@ class FunctionReward(Reward):
         arguments: dict[str, Any] = {name: [row.get(name) for row in rows] for name in names}
         if inputs == "prompts":
             return awaited(self.function(prompts, responses, **arguments))
-        arguments |= self._parameters.among(self._trls_arguments(inputs, prompts, responses))
+        arguments |= self._parameters.among(self._trl_arguments(inputs, prompts, responses))
         try:
             rewards = awaited(self.function(**arguments))
         except KeyError as error:
@@ -152,7 +153,7 @@ class FunctionReward(Reward):
             log.info("The reward %s is called as in TRL, with %s and the columns %s", self.name, inputs, list(names))
         return rewards
 
-    def _trls_arguments(self, inputs: Inputs, prompts: list[Prompt], responses: list[str]) -> dict[str, Any]:
+    def _trl_arguments(self, inputs: Inputs, prompts: list[Prompt], responses: list[str]) -> dict[str, Any]:
         from transformers import TrainerState  # it imports PEFT, which would slow every command's start
 
         arguments: dict[str, Any] = {
@@ -176,11 +177,11 @@ class FunctionReward(Reward):
     def _columns_for(self, prompt: Prompt) -> dict[str, Any]:
         """What the function is given of this prompt's row, by the names of its parameters."""
         parameters, row = self._parameters, prompt.columns
-        filled = _NOT_FROM_THE_ROW if self._is_trls else parameters.positional[:2]
+        filled = _NOT_FROM_THE_ROW if self._follows_trl else parameters.positional[:2]
         needed = [name for name in (*parameters.required, *self.renamed) if name not in filled]
-        offered = [*row] if self._is_trls and parameters.takes_any else []
+        offered = [*row] if self._follows_trl and parameters.takes_any else []
         names = {name: name for name in offered if name not in (*filled, "prompt", "completion")}
-        for parameter in (*needed, *(parameters.named if self._is_trls else ())):
+        for parameter in (*needed, *(parameters.named if self._follows_trl else ())):
             wanted = self.renamed.get(parameter, parameter)
             if parameter not in filled and (column := _column_named(wanted, list(row))) is not None:
                 names[parameter] = column

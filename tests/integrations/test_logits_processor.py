@@ -132,4 +132,4 @@ def test_right_padding_and_unreadable_chats_are_refused(user):
 def test_real_templates_are_read_back(name):
     chat = Chat(make_tokenizer(template=real_template(name), specials=MARKERS[name]), "chat")
     for messages in CHATS[:-1] if name == "gemma" else CHATS:
-        assert read_back(chat, chat.apply_template(messages, open_turn=True)) == messages
+        assert read_back(chat, chat.render(as_prompt(messages))) == messages
