@@ -2,9 +2,11 @@
 
 import json
 from dataclasses import replace
+from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from srs_lightning.cli.foreign_config import settings_beside
 from srs_lightning.cli.lightning_cli import RunCLI
 from srs_lightning.cli.options import PolicyOptions
 from srs_lightning.decoding.steer import Steer
@@ -18,17 +20,25 @@ from srs_lightning.training.steer.validation import Validation
 _ONE_PROCESS = {"accelerator": "auto", "strategy": "auto", "devices": 1, "num_nodes": 1, "logger": False}
 
 
-def remeasured(head: SteerHead, policy: Policy, options: PolicyOptions, config: str, kl: float | None) -> SteerHead:
-    """The head at the strength that spends `kl`, or else at its own, with figures from the prompts of `config`."""
+def remeasured(
+    head: SteerHead, policy: Policy, options: PolicyOptions, config: str | None, checkpoint: Path, kl: float | None
+) -> SteerHead:
+    """The head at the strength that spends `kl`, or else at its own, with new figures.
+
+    The prompts and the reward are those of `config`, or by default of the config beside the head's checkpoint.
+    """
+    settings = config or json.dumps(settings_beside(checkpoint, options.trust_remote_code))
     with TemporaryDirectory() as out:  # the run's own folder may have moved, and is not ours to write in
         own = {"policy": policy.name, "policy_options": vars(options) | (head.config.prompting or {}), "out": out}
         own_run: dict[str, Any] = own | {"ckpt_path": None, "trainer": _ONE_PROCESS}
         try:
-            cli = RunCLI("export", "", ["--config", config, "--config", json.dumps(own_run)])
+            cli = RunCLI("export", "", ["--config", settings, "--config", json.dumps(own_run)])
             run, count = replace(cli.experiment, policy=policy), cli.evaluation_options["validation_prompts"]
             validation = Validation.of(cli.new_data(run), count, cli.guard_embedder(), Ranks())
         except SRSError as error:
-            raise SRSError(f"cannot measure the copy as {config} says: {error}") from error
+            raise SRSError(
+                f"cannot measure the copy as {config or checkpoint.with_name('config.yaml')} says: {error}"
+            ) from error
     if changes := changes_of(head):  # the fit may have found that out from its samples
         validation.reward_is_about_length |= changes.reward_is_about_length
 

@@ -9,12 +9,11 @@ import torch
 from torch import Tensor
 
 from srs_lightning.decoding.guide import Guide
-from srs_lightning.decoding.low_rank import low_rank
 from srs_lightning.decoding.sampling import top_tokens
 from srs_lightning.decoding.sequences import Candidate, DecodeContext, Departure, SequenceState
 from srs_lightning.decoding.token_sampler import TokenSampler
 from srs_lightning.errors import SRSError, require_within
-from srs_lightning.heads.export import export, require_exportable
+from srs_lightning.heads.export import export
 from srs_lightning.heads.steer import LoRAHead, SteerHead, output_weight
 from srs_lightning.models.policy import Policy
 from srs_lightning.models.split_policy import split, whole
@@ -58,17 +57,15 @@ class Steer(Guide):
         self.head.at(self.strength).save_pretrained(folder)
 
     def export(self, policy: Policy, folder: str | Path, adapter: bool = False, rank: int | None = None) -> None:
-        """Write the steered model for transformers, vLLM and Ollama. A warning names any runtime that would lose it.
+        """Write the steered model for transformers, vLLM and Ollama.
 
         Args:
             policy: The model that the head was fitted on.
             folder: A new or empty folder.
-            adapter: Whether to write a LoRA adapter on the output layer, in place of the whole model.
-            rank: The adapter's rank. By default the least of vLLM's ranks that keeps 95% of the head's KL.
+            adapter: Whether to write a PEFT LoRA adapter, in place of the whole model.
+            rank: A lower rank for the adapter than the head's own, which makes it smaller and less exact.
         """
-        head = self.head.at(self.strength)
-        require_exportable(policy, head, Path(folder), adapter, rank)
-        export(policy, head, Path(folder), low_rank(policy, head, rank) if adapter else None)
+        export(policy, self.head.at(self.strength), Path(folder), adapter, rank)
 
     def prepared(self, policy: Policy) -> Policy:
         return split(policy) if isinstance(self.head, LoRAHead) else policy

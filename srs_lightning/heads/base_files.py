@@ -1,38 +1,54 @@
 """The base model's own files in an export.
 
 transformers saves a model in its newest layout, which other runtimes and its own older versions misread. So only the
-weights are kept from what it writes.
+weights are kept from what it writes, and they go back into the base's shards.
 """
 
 import json
 import logging
 import re
 import shutil
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import torch
 from huggingface_hub import snapshot_download, try_to_load_from_cache
 from huggingface_hub.repocard import metadata_load
 from safetensors.torch import save_file
 from transformers import AutoConfig, AutoTokenizer
+from transformers.dynamic_module_utils import get_relative_imports
+from transformers.modeling_utils import load_state_dict
 
 from srs_lightning.errors import first_line
 from srs_lightning.files import write_json
-from srs_lightning.models.folder import Folder, read_tensor, tensor_shapes
+from srs_lightning.models.folder import Folder, tensor_shapes
 from srs_lightning.models.policy import Policy
-from srs_lightning.models.source import NON_TEXT_PART, tokenizer_rules
+from srs_lightning.models.source import BESIDE_THE_TEXT, tokenizer_rules
 
 log = logging.getLogger(__name__)
 
-_WEIGHTS = (
-    *(".safetensors", ".bin", ".pt", ".pth", ".ckpt", ".distcp", ".pkl", ".npz", ".h5", ".keras", ".msgpack", ".ot"),
-    *(".onnx", ".onnx_data", ".gguf", ".ggml", ".llamafile", ".tflite", ".mlmodel", ".nemo", ".engine", ".index.json"),
+# A base's folder may also hold its owner's data, logs and keys, so a file is copied only if it is named here.
+_TOKENIZER = (
+    *("tokenizer.json", "tokenizer_config.json", "special_tokens_map.json", "added_tokens.json", "tekken.json"),
+    *("tokenizer.model", "tokenizer.model.v[0-9]", "spiece.model", "vocab.json", "merges.txt"),
+    *("chat_template.jinja", "chat_template.json", "additional_chat_templates/*.jinja"),
 )
-_LARGEST_OTHER_FILE = 100_000_000  # above this it is weights, whatever its name. The largest tokenizers take 35 MB
-_TEMPLATES = "additional_chat_templates"
-_TOKENIZER = re.compile(r"token|vocab|merges|spiece|sentencepiece|tekken|chat_template")
+_PROCESSOR = ("preprocessor_config.json", "processor_config.json", "video_preprocessor_config.json")
+_QUANTISATION = ("quantize_config.json", "quant_config.json", "hf_quant_config.json")
+_LICENCE_NAMES = (
+    *("LICENSE", "LICENCE", "COPYING", "NOTICE", "USE_POLICY", "MODEL_LICENSE"),
+    *("LICENSE-MODEL", "LICENSE-CODE", "LICENSE-APACHE", "LICENSE-MIT"),
+)
+_LICENCE = tuple(
+    spelling + suffix
+    for name in _LICENCE_NAMES
+    for spelling in (name, name.title(), name.lower())
+    for suffix in ("", ".md", ".txt", ".pdf")
+)
+_INDEX = "model.safetensors.index.json"
 _INCIDENTAL = ("_name_or_path", "transformers_version", "dtype", "use_cache")
 
 
@@ -42,51 +58,51 @@ class BaseFiles:
     def __init__(self, policy: Policy) -> None:
         self._policy, self._name = policy, policy.files.config.name_or_path
         self._trust = {"trust_remote_code": policy.files.options.trust_remote_code}
+        self._tokenizer_files = (*_TOKENIZER, *policy.tokenizer.vocab_files_names.values())
 
-    def restore(self, target: Path, model: Any) -> None:
+    def restore(self, target: Path, model: Any, dtype: torch.dtype) -> None:
         """Turn what `model.save_pretrained` wrote into the base's own files, with what differs in `model`."""
         config = json.loads((target / "config.json").read_bytes())
-        for path in self._files():
-            if not _TOKENIZER.search(path.name) and path.name not in ("config.json", "adapter_config.json"):
-                shutil.copyfile(path, target / ("README.base.md" if path.name.lower() == "readme.md" else path.name))
-        self.copy_tokenizer(target)
         if self.folder is not None:
-            own, loaded = self._own_config()
-            is_text_part = loaded.model_type != model.config.model_type
-            if self._add_unloaded_parts(target) or not is_text_part:
-                text = own.get("text_config", own) if is_text_part else own
+            self._copy([*_PROCESSOR, *_QUANTISATION, *self._code_named_in("config.json", *_PROCESSOR)], target)
+            base = Folder(str(self.folder), "policy")
+            loaded = AutoConfig.from_pretrained(self.folder, **self._trust)
+            is_text_part = loaded.model_type != model.config.model_type  # of a model that also sees or hears
+            if _restore_shards(target, base, model.base_model_prefix) or not is_text_part:
+                config = base.json("config.json")
+                text = config.get("text_config", config) if is_text_part else config
                 _update(text, _as_json(loaded.get_text_config() if is_text_part else loaded), _as_json(model.config))
                 if is_text_part:
                     text.pop("architectures", None)
-                    own["architectures"] = loaded.architectures
-                config = own
+                    config["architectures"] = loaded.architectures
         for part in (config, config.get("text_config") or config):
-            part["tie_word_embeddings"] = False
-            for key in part.keys() & {"dtype", "torch_dtype"}:
-                part[key] = str(model.dtype).removeprefix("torch.")
+            if not getattr(model.config, "tie_word_embeddings", True):
+                part["tie_word_embeddings"] = False
+            for key in part.keys() & {"dtype", "torch_dtype"} or ["dtype"]:
+                part[key] = str(dtype).removeprefix("torch.")
             _add_older_rope_keys(part)
         config.pop("task_specific_params", None)  # GPT-2's make `pipeline` sample, whatever the generation config says
         write_json(target / "config.json", config)
 
     def copy_tokenizer(self, target: Path) -> None:
         """The base's files, unless the policy was given another tokenizer."""
-        ours = self._policy.tokenizer
-        if self.folder is None or not self._holds_tokenizer(ours):
-            ours.save_pretrained(target)
-            return
-        for path in self._files():
-            if _TOKENIZER.search(path.name):
-                shutil.copyfile(path, target / path.name)
-        for path in self.folder.glob(f"{_TEMPLATES}/*.jinja"):
-            (target / _TEMPLATES).mkdir(exist_ok=True)
-            shutil.copyfile(path, target / _TEMPLATES / path.name)
+        if self.folder is not None and self._holds_the_policys_tokenizer():
+            self._copy([*self._tokenizer_files, *self._code_named_in("tokenizer_config.json")], target)
+        else:
+            self._policy.tokenizer.save_pretrained(target)
 
-    def licence(self) -> dict[str, Any]:
-        """What the head of the base's card says of it."""
+    def copy_licence(self, target: Path) -> dict[str, Any]:
+        """Copy the licence's files, and the base's card if it states the licence. Returns what that card states."""
+        if self.folder is None:
+            return {}
+        self._copy(_LICENCE, target)
+        card, stated = self.folder / "README.md", {}
         with suppress(Exception):  # there may be no card, and its YAML can be wrong in any way
-            found = metadata_load(self.folder / "README.md") or {}  # type: ignore[operator]
-            return {key: value for key, value in found.items() if key in ("license", "license_name", "license_link")}
-        return {}
+            metadata = metadata_load(card) or {}
+            stated = {key: metadata[key] for key in ("license", "license_name", "license_link") if key in metadata}
+        if stated:
+            shutil.copyfile(card, target / "README.base.md")
+        return stated
 
     @cached_property
     def folder(self) -> Path | None:
@@ -100,8 +116,8 @@ class BaseFiles:
             return None
         snapshot = Path(cached).parent  # named by its commit
         try:
-            skipped = [*(f"*{suffix}" for suffix in _WEIGHTS), "*/*", ".*"]
-            snapshot_download(self._name, revision=snapshot.name, ignore_patterns=skipped)
+            wanted = [*self._tokenizer_files, *_PROCESSOR, *_QUANTISATION, *_LICENCE, "README.md", "*.py"]
+            snapshot_download(self._name, revision=snapshot.name, allow_patterns=wanted)
         except Exception as error:  # its HTTP client's errors have no common class
             log.warning(
                 "Only the cached files of %s are exported, which may lack its licence: %s",
@@ -110,46 +126,68 @@ class BaseFiles:
             )
         return snapshot
 
-    def _files(self) -> list[Path]:
-        """Subfolders hold other formats and a trainer's checkpoints, and Ollama would read their configs too."""
-        paths = sorted(self.folder.iterdir()) if self.folder else []
-        paths = [path for path in paths if path.is_file() and not path.name.startswith(".")]
-        return [p for p in paths if not p.name.endswith(_WEIGHTS) and p.stat().st_size <= _LARGEST_OTHER_FILE]
+    def _copy(self, patterns: Iterable[str], target: Path) -> None:
+        assert self.folder is not None
+        for pattern in patterns:
+            for path in filter(Path.is_file, self.folder.glob(pattern)):
+                copy = target / path.relative_to(self.folder)
+                copy.parent.mkdir(exist_ok=True)
+                shutil.copyfile(path, copy)
 
-    def _own_config(self) -> tuple[dict[str, Any], Any]:
-        """As it is written, and as transformers reads it."""
-        return Folder(str(self.folder), "policy").json("config.json"), AutoConfig.from_pretrained(
-            self.folder, **self._trust
-        )
+    def _code_named_in(self, *configs: str) -> set[str]:
+        """The base's Python files that the `auto_map` of these configs names, and those that they import."""
+        base, files = Folder(str(self.folder), "policy"), set()
+        references = json.dumps([base.json(config).get("auto_map") for config in configs])
+        modules = re.findall(r'"(\w+)\.\w+"', references)  # "module.Class"
+        while modules:
+            if (name := f"{modules.pop()}.py") not in files and (path := base.find(name)):
+                files.add(name)
+                modules += get_relative_imports(path)
+        return files
 
-    def _holds_tokenizer(self, ours: Any) -> bool:
+    def _holds_the_policys_tokenizer(self) -> bool:
         try:
-            return tokenizer_rules(AutoTokenizer.from_pretrained(self.folder, **self._trust)) == tokenizer_rules(ours)
+            own = AutoTokenizer.from_pretrained(self.folder, **self._trust)
         except Exception:  # the loader raises a dozen unrelated types for a folder with no tokenizer
             return False
+        return tokenizer_rules(own) == tokenizer_rules(self._policy.tokenizer)
 
-    def _add_unloaded_parts(self, target: Path) -> bool:
-        """Copy the weights that text never passes through, such as a vision tower. False if there are none to add."""
-        base = Folder(str(self.folder), "policy")
-        shards = sorted(target.glob("*.safetensors"))
-        written = {name for shard in shards for name in tensor_shapes(shard)}
-        names = [name for name in base.weight_map if name not in written and NON_TEXT_PART.search(name)]
-        if not names or len(written - base.weight_map.keys()) > 1:  # more than the output layer: the names differ
-            return False
-        for number, filename in enumerate(sorted({base.weight_map[name] for name in names})):
-            held = [name for name in names if base.weight_map[name] == filename]
-            shards.append(target / f"unloaded-{number}.safetensors")
-            save_file({name: read_tensor(base.file(filename), name) for name in held}, shards[-1], {"format": "pt"})
-        shards = [
-            shard.rename(target / f"model-{number:05}-of-{len(shards):05}.safetensors")
-            for number, shard in enumerate(shards, 1)
-        ]
-        index = {
-            "metadata": {"total_size": sum(shard.stat().st_size for shard in shards)},
-            "weight_map": {name: shard.name for shard in shards for name in tensor_shapes(shard)},
-        }
-        write_json(target / "model.safetensors.index.json", index)
-        return True
+
+def _restore_shards(target: Path, base: Folder, prefix: str) -> bool:
+    """Give each tensor in `target` its name and its shard in `base`, and add the parts that were never loaded.
+
+    Those are the parts that text does not pass through, such as a vision tower. Returns False, and changes nothing, if
+    the base does not name the tensors as they were saved, as after a quantisation.
+    """
+    saved = sorted(target.glob("*.safetensors"))
+    sources = {}  # for each name in the base: the file that now holds the tensor, and its name there
+    for path in saved:
+        for name in tensor_shapes(path):
+            bare = name.removeprefix(f"{prefix}.")  # GPT-2's files, for one, leave it out
+            sources[bare if bare in base.weight_map else name] = path, name
+    if not base.weight_map or len(sources.keys() - base.weight_map.keys()) > 1:  # an untied output layer may be new
+        return False
+    for name in filter(BESIDE_THE_TEXT.search, base.weight_map.keys() - sources.keys()):
+        sources[name] = base.file(base.weight_map[name]), name
+
+    last = max(base.weight_map.values())
+    shards: dict[str, list[str]] = {}
+    for name in sources:
+        shards.setdefault(base.weight_map.get(name, last), []).append(name)
+    for number, (_, names) in enumerate(sorted(shards.items()), 1):
+        files = {path: load_state_dict(path) for path in {sources[name][0] for name in names}}
+        tensors = {name: files[sources[name][0]][sources[name][1]].contiguous() for name in names}
+        save_file(tensors, target / f"model-{number:05}-of-{len(shards):05}.new", {"format": "pt"})
+    for path in [*saved, target / _INDEX]:
+        path.unlink(missing_ok=True)
+    written = [path.rename(path.with_suffix(".safetensors")) for path in sorted(target.glob("*.new"))]
+    if len(written) == 1:
+        written[0].rename(target / "model.safetensors")
+    else:
+        weight_map = {name: path.name for path in written for name in tensor_shapes(path)}
+        size = sum(path.stat().st_size for path in written)
+        write_json(target / _INDEX, {"metadata": {"total_size": size}, "weight_map": weight_map})
+    return True
 
 
 def _as_json(config: Any) -> dict[str, Any]:
@@ -173,6 +211,10 @@ def _update(own: dict[str, Any], before: dict[str, Any], after: dict[str, Any]) 
 def _add_older_rope_keys(config: dict[str, Any]) -> None:
     """Ollama and transformers 4 ignore `rope_parameters`, and would run with a default base in silence."""
     rope = config.get("rope_parameters") or {}
+    if config.get("model_type") in ("gemma3_text", "gemma3n_text") and "sliding_attention" in rope:
+        config.setdefault("rope_local_base_freq", rope["sliding_attention"]["rope_theta"])
+    if config.get("model_type") in ("gemma3_text", "gemma3n_text", "olmo3"):  # they have a set for each kind of layer
+        rope = rope.get("full_attention", rope)
     if "rope_theta" in rope and "rope_theta" not in config:
         config["rope_theta"] = rope["rope_theta"]
         if "partial_rotary_factor" in rope:

@@ -12,8 +12,8 @@ from transformers.utils import cached_file
 
 from srs_lightning.errors import SRSError, first_line
 from srs_lightning.files import is_there, read_versioned_json, require_format, write_atomically, write_json
+from srs_lightning.models.folder import require_location
 from srs_lightning.models.policy import Policy
-from srs_lightning.models.pretrained import require_location
 
 # A file has the lowest version that can hold its heads, so that earlier releases read all that they can.
 FORMAT_VERSION = 1

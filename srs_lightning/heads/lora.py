@@ -1,72 +1,32 @@
-"""A Steer head as a LoRA adapter on the output layer: E (I + s · left · right) is E + (s · E · left) · right."""
+"""A Steer head as a PEFT LoRA adapter, which adds lora_B · lora_A to the weight of each of its layers."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 
 import torch
 from safetensors.torch import save_file
-from torch import Tensor
+from torch import Tensor, nn
+from transformers.pytorch_utils import Conv1D
 
-from srs_lightning.errors import SRSError
+from srs_lightning.errors import SRSError, require_positive
 from srs_lightning.files import write_json
-from srs_lightning.heads.steer import Moments, float_blocks, output_weight
+from srs_lightning.heads import matrix_export
+from srs_lightning.heads.steer import LoRAHead, SteerHead
 from srs_lightning.models.folder import files_digest, local_weight_files
 from srs_lightning.models.policy import Policy
 
-_RANKS = (1, 8, 16, 32, 64, 128, 256, 320, 512)  # those that vLLM's --max-lora-rank takes
-_KEPT_SHARE = 0.95
 
-
-@dataclass(frozen=True, eq=False)
-class LowRank:
-    """The matrix of its rank, `left` · `right`, that is nearest to a head's in KL.
-
-    Attributes:
-        share: How much of the head's KL from the base policy it keeps, to second order.
-        states: Which states that KL is a mean over, in words for the card.
-    """
-
-    left: Tensor
-    right: Tensor
-    share: float
-    states: str
-
-    @classmethod
-    def of(cls, matrix: Tensor, moments: Moments, states: str, rank: int | None = None) -> "LowRank":
-        """By default the least of vLLM's ranks that keeps 95%.
-
-        KL is the squared norm of the matrix whitened on both sides, so an SVD of that orders its directions.
-        """
-        matrix, on_left, on_right = matrix.double(), _root(moments.tokens).T, _root(moments.states)
-        u, values, vt = torch.linalg.svd(on_left @ matrix @ on_right)
-        if not values[0] > 0:
-            raise SRSError("this head changes nothing on the states that it was measured on")
-        shares = values.square().cumsum(0) / values.square().sum()
-        most = int((values > 1e-6 * values[0]).sum())
-        rank = rank or next((r for r in _RANKS if r >= most or shares[r - 1] >= _KEPT_SHARE), _RANKS[-1])
-        rank = min(rank, most)
-        # Undoing the whitening through the matrix itself needs no inverse of a moment, which may be singular.
-        left, right = matrix @ on_right @ vt[:rank].T / values[:rank], u[:, :rank].T @ on_left @ matrix
-        return cls(left.float(), right.float(), shares[rank - 1].item(), states)
-
-    @property
-    def rank(self) -> int:
-        return len(self.right)
-
-    @property
-    def matrix(self) -> Tensor:
-        return self.left @ self.right
-
-
-@torch.no_grad()
-def moments_of(policy: Policy, states: Tensor, tokens: Tensor) -> Moments:
-    """From steps that the base policy sampled at temperature 1: the state before each token, and the token."""
-    weight, choices = output_weight(policy), []
-    for hidden, chosen in zip(states.to(weight).split(256), tokens.to(weight.device).split(256), strict=True):
-        expected = policy.logits(hidden).softmax(-1).to(weight) @ weight
-        choices.append(weight[chosen].float() - expected.float())
-    return Moments(*(rows.T @ rows / len(rows) for rows in (states.cpu().double(), torch.cat(choices).cpu().double())))
+def with_rank(head: SteerHead, rank: int | None) -> SteerHead:
+    """The nearest head of at most this rank. One that was cut loses the figures that were measured on the whole."""
+    require_positive(rank=rank)
+    if not isinstance(head, LoRAHead):
+        cut = matrix_export.with_rank(head, rank)
+    elif rank is None or rank >= _rank(head.lora):
+        cut = head
+    else:
+        cut = replace(head, lora={name: _truncated(*factors, rank) for name, factors in head.lora.items()})
+    return head if cut is head else replace(cut, config=replace(head.config, kl=None, validation={}))
 
 
 def adapter_base(policy: Policy) -> str:
@@ -84,40 +44,50 @@ def adapter_base(policy: Policy) -> str:
     return name
 
 
-def write_adapter(policy: Policy, low_rank: LowRank, strength: float, folder: Path) -> None:
-    """In PEFT's format, but without the copy of the whole output layer that PEFT's own save adds."""
-    weight, layer = output_weight(policy), policy.model.get_output_embeddings()
-    name = next(name for name, module in policy.model.named_modules() if module is layer)
-    left = strength * low_rank.left.to(weight.device)
-    with torch.autocast("cuda" if weight.is_cuda else "cpu", enabled=False):
-        up = torch.cat([(block @ left).cpu() for block in float_blocks(weight)])
-    # Factors of equal size stay within the range of float16, to which a server may round them.
-    balance = (up.abs().amax(0) / low_rank.right.abs().amax(1)).sqrt()
-    factors = {"lora_A": low_rank.right * balance[:, None], "lora_B": up / balance}
-    if not all(factor.isfinite().all() for factor in factors.values()):
+def write_adapter(policy: Policy, head: SteerHead, folder: Path) -> None:
+    """Write PEFT's two files. The head's strength goes into lora_B, so that the adapter's own scale is 1."""
+    model, strength = policy.model, head.config.strength
+    if isinstance(head, LoRAHead) and model.config.model_type != policy.files.config.model_type:
+        raise SRSError(
+            f"transformers loads only the text part of {policy.name!r}, and vLLM names its layers otherwise, so one of "
+            "them would ignore an adapter in silence: export the whole model"
+        )
+    lora = head.lora if isinstance(head, LoRAHead) else matrix_export.as_lora(policy, head)
+    tensors = {}
+    for name, (lora_a, lora_b) in lora.items():
+        tensors[f"base_model.model.{name}.lora_A.weight"] = lora_a.contiguous()  # (rank, in)
+        tensors[f"base_model.model.{name}.lora_B.weight"] = (strength * lora_b).contiguous()  # (out, rank)
+    if not all(tensor.isfinite().all() for tensor in tensors.values()):
         raise SRSError(f"at the strength {strength:g} the adapter's weights are out of float32's range")
-    tensors = {f"base_model.model.{name}.{key}.weight": factor.contiguous() for key, factor in factors.items()}
     save_file(tensors, folder / "adapter_model.safetensors", {"format": "pt"})
     config = {
         "peft_type": "LORA",
         "task_type": "CAUSAL_LM",
         "base_model_name_or_path": adapter_base(policy),
         "revision": policy.files.options.revision,
-        "target_modules": [name],
-        "r": low_rank.rank,
-        "lora_alpha": low_rank.rank,
+        "target_modules": list(lora),
+        "r": _rank(lora),
+        "lora_alpha": _rank(lora),
+        "fan_in_fan_out": any(is_transposed(model.get_submodule(name)) for name in lora),
         "bias": "none",
         "inference_mode": True,
     }
     write_json(folder / "adapter_config.json", config)
 
 
-def served_rank(rank: int) -> int | None:
-    """The --max-lora-rank that an adapter of this rank needs in vLLM, or None if it is too large."""
-    return next((allowed for allowed in _RANKS if allowed >= rank), None)
+def is_transposed(layer: nn.Module) -> bool:
+    """Whether its weight has the shape (in, out), as GPT-2's have."""
+    return isinstance(layer, Conv1D)
 
 
-def _root(moment: Tensor) -> Tensor:
-    """A matrix R with R · Rᵀ = moment."""
-    variances, axes = torch.linalg.eigh(moment.double())
-    return axes * variances.clamp(min=0).sqrt()
+def _rank(lora: dict[str, tuple[Tensor, Tensor]]) -> int:
+    [rank] = {len(lora_a) for lora_a, _ in lora.values()}
+    return rank
+
+
+def _truncated(lora_a: Tensor, lora_b: Tensor, rank: int) -> tuple[Tensor, Tensor]:
+    """The factors of lora_B · lora_A's leading singular vectors. A QR saves forming that (out, in) product."""
+    q, r = torch.linalg.qr(lora_b)
+    u, values, vt = torch.linalg.svd(r @ lora_a, full_matrices=False)
+    roots = values[:rank].sqrt()
+    return roots[:, None] * vt[:rank], q @ u[:, :rank] * roots

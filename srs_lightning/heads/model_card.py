@@ -3,18 +3,16 @@
 import hashlib
 import json
 import re
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from srs_lightning import __version__
 from srs_lightning.files import digest
-from srs_lightning.heads.lora import LowRank
 from srs_lightning.heads.provenance import public_name
 from srs_lightning.heads.serving import ServingDefaults
-from srs_lightning.heads.steer import SteerConfig, SteerHead
-from srs_lightning.heads.usage import has_own_code
+from srs_lightning.heads.steer import LoRAHead, SteerConfig, SteerHead
+from srs_lightning.heads.usage import has_own_code, how_to_serve
 from srs_lightning.models.policy import Policy
 from srs_lightning.results.changes import Changes
 from srs_lightning.results.intervals import Interval
@@ -30,28 +28,26 @@ _FIGURES = {
 
 
 def model_card(
-    head: SteerHead,
     policy: Policy,
+    head: SteerHead,
+    folder: Path,
     name: str,
     defaults: ServingDefaults,
     licence: dict[str, Any],
     warnings: list[str],
-    usage: str,
-    low_rank: LowRank | None = None,
 ) -> str:
-    config, base = head.config, public_name(policy.name)
-    metadata = {"library_name": "peft" if low_rank else "transformers", "pipeline_tag": "text-generation", **licence}
+    """The card of the export in `folder`, which will be known as `name`."""
+    config, base, adapter_config = head.config, public_name(policy.name), folder / "adapter_config.json"
+    rank = json.loads(adapter_config.read_bytes())["r"] if adapter_config.exists() else None
+    metadata = {"library_name": "peft" if rank else "transformers", "pipeline_tag": "text-generation", **licence}
     if policy.files.config.name_or_path and not Path(policy.name).exists() and base == policy.name:
         metadata["base_model"] = base
-    metadata["tags"] = ["srs-lightning", "steered", *(["lora"] if low_rank else [])]
+    metadata["tags"] = ["srs-lightning", "steered", *(["lora"] if rank else [])]
     shaper = ", ".join(f"{key} {value}" if key != "class" else str(value) for key, value in config.shaper.items())
-    if low_rank:
-        what = f"This is a LoRA adapter on the output layer of {_code(base)}, made of a Steer head"
-    else:
-        what = f"This is {_code(base)} with one change: a Steer head was folded into its output layer"
-    needs = " and no custom code."
+    what = f"a LoRA adapter for {_code(base)}" if rank else f"a fine-tuned copy of {_code(base)}"
+    needs = "It needs no reward model and no custom code."
     if has_own_code(policy):
-        needs = ". It runs the base's own code, so it needs `trust_remote_code`."
+        needs = "It needs no reward model. It runs the base's own code, so it needs `trust_remote_code`."
     label = "" if config.toward else ". If that has several labels, the head does not say which it steers toward"
     settings = [
         f"- Reward: {_code(config.toward or public_name(config.reward))}{label}",
@@ -59,21 +55,22 @@ def model_card(
         f"- Rounds of training: {config.rounds}",
         f"- Strength: {config.strength:.4g}",
         f"- Budget: {_budget(config)}",
-        *([f"- Rank: {low_rank.rank}. {_share(low_rank)}"] if low_rank else []),
+        *([f"- Rank: {rank}"] if rank else []),
         *_defaults(defaults),
         _head_line(head),
     ]
     blocks = [
         "\n".join(["---", *(f"{key}: {json.dumps(value, default=str)}" for key, value in metadata.items()), "---"]),
         f"# {_code(name)}",
-        f"{what} by srs-lightning {__version__}. It steers the model toward a reward.\n"
-        f"It needs no reward model{needs} The base model's licence applies.",
+        f"This is {what}. srs-lightning {__version__} trained it to earn more of a reward while it stays close to the "
+        f"base model. {_what_is_changed(head)}",
+        f"{needs} The base model's licence applies.",
         *(f"**Warning:** {warning}" for warning in warnings),
         "## What changed",
-        *_figures(head, is_cut=low_rank is not None and not torch.equal(head.matrix, low_rank.matrix)),
+        *_figures(head),
         "More reward is not always a better answer: read some responses before you rely on it.",
         "## Use",
-        usage,
+        how_to_serve(policy, head, folder, published_as=name),
         "## Settings",
         "\n".join(settings),
     ]
@@ -92,8 +89,19 @@ def is_export_of(head: SteerHead, folder: Path) -> bool:
 
 
 def _head_line(head: SteerHead) -> str:
-    matrix = hashlib.sha256(head.matrix.cpu().numpy().tobytes()).hexdigest()
-    return f"- Digest of the head and its settings: `{digest(head.config.record(), matrix)}`"
+    content = hashlib.sha256()
+    for _, tensor in sorted(head.weights().items()):
+        content.update(tensor.cpu().numpy().tobytes())
+    return f"- Digest of the head and its settings: `{digest(asdict(head.config), content.hexdigest())}`"
+
+
+def _what_is_changed(head: SteerHead) -> str:
+    if not isinstance(head, LoRAHead):
+        return "Only the output layer was trained."
+    return (
+        "Only the last layer's feed-forward network was trained, by a low-rank update (LoRA) of "
+        f"{', '.join(map(_code, head.lora))}."
+    )
 
 
 def _budget(config: SteerConfig) -> str:
@@ -102,13 +110,6 @@ def _budget(config: SteerConfig) -> str:
     if (missed := config.validation.get("missed_kl")) is not None:
         return f"no strength spent the {missed:g} nats a token that were asked for, and this one came nearest"
     return "none was set"
-
-
-def _share(low_rank: LowRank) -> str:
-    return (
-        f"It keeps {low_rank.share:.1%} of the whole head's KL from the base policy, to second order, on "
-        f"{low_rank.states}. That is not a share of the reward's gain"
-    )
 
 
 def _defaults(defaults: ServingDefaults) -> list[str]:
@@ -126,7 +127,7 @@ def _defaults(defaults: ServingDefaults) -> list[str]:
         prompts = "plain text, which the model continues"
     else:
         prompts = "chat messages, which the template writes as the fit's `Human:` and `Assistant:` transcripts"
-    settings = ", ".join(f"{key} {value}" for key, value in (defaults.sampling or {}).items() if value is not None)
+    settings = ", ".join(f"{key} {value}" for key, value in (defaults.sampling or {}).items())
     return [
         f"- Prompts: {prompts}",
         f"- Decoding: {f'sampling with {_code(settings)}' if settings else 'greedy'}, with no repetition penalty",
@@ -134,7 +135,7 @@ def _defaults(defaults: ServingDefaults) -> list[str]:
     ]
 
 
-def _figures(head: SteerHead, is_cut: bool) -> list[str]:
+def _figures(head: SteerHead) -> list[str]:
     figures = head.config.validation
     if not figures.keys() >= {"n", "prompts", "decoding", "max_new_tokens"}:
         return ["Nothing was measured with these settings. `srs export --kl` measures the copy that it writes."]
@@ -143,7 +144,6 @@ def _figures(head: SteerHead, is_cut: bool) -> list[str]:
         f"tokens, scored by {_code(public_name(head.config.reward))}."
     )
     method += f" The KL from the base policy was {figures['kl']:.3g} nats a token." if "kl" in figures else ""
-    method += " These figures are the whole head's, before its rank was cut." * is_cut
     method += " Longer responses were not checked."
     if changes := changes_of(head):
         return [changes.markdown().rstrip(), method]

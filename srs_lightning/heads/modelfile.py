@@ -6,25 +6,32 @@ from pathlib import Path
 
 from srs_lightning.errors import SRSError
 from srs_lightning.heads.serving import ServingDefaults
+from srs_lightning.models.policy import Policy
 
 _TRIALS = [[*system, *["user", "assistant"] * turns, "user"] for system in ([], ["system"]) for turns in (0, 1, 2)]
+_OLLAMA_CANNOT_CONVERT = ("qwen3", "qwen3_moe", "mistral", "granite", "gpt2")
 
 
-def modelfile(defaults: ServingDefaults, folder: Path, from_gguf: bool = False) -> tuple[str, list[str]]:
-    """The text for the export in `folder`, and warnings of what it cannot say."""
+def ollama_needs_gguf(policy: Policy) -> bool:
+    """Whether Ollama runs this architecture only from a file that llama.cpp has converted."""
+    return policy.files.config.get_text_config().model_type in _OLLAMA_CANNOT_CONVERT
+
+
+def write_modelfile(policy: Policy, defaults: ServingDefaults, folder: Path) -> list[str]:
+    """Write it for the export in `folder`. Returns warnings of what a Modelfile cannot say."""
     template, warnings = _template(defaults, folder)
-    lines = ["FROM ./model.gguf" if from_gguf else "FROM .", *([f'TEMPLATE """{template}"""'] if template else [])]
-    lines += [f"PARAMETER {name} {value}" for name, value in (defaults.decoding | {"repeat_penalty": 1.0}).items()]
+    lines = ["FROM ./model.gguf" if ollama_needs_gguf(policy) else "FROM ."]
+    lines += [f'TEMPLATE """{template}"""'] if template else []
+    parameters = (defaults.sampling or {"temperature": 0.0}) | {"repeat_penalty": 1.0}
+    lines += [f"PARAMETER {name} {value}" for name, value in parameters.items()]
     added = defaults.chat.tokenizer.added_tokens_decoder
     for stop in [*(added[token].content for token in defaults.end_tokens if token in added), *defaults.stop]:
         if '"""' in stop or not all(char.isprintable() or char in "\n\t" for char in stop):
             warnings.append("A Modelfile cannot spell one of the run's stop strings: give it with each request.")
         else:
             lines.append(f'PARAMETER stop """{stop}"""')
-    config = json.loads((folder / "config.json").read_bytes())
-    if (text := config.get("text_config") or config).get("rope_parameters") and "rope_theta" not in text:
-        warnings.append("The base's config has `rope_parameters` for each kind of layer, which Ollama may not read.")
-    return "\n".join(lines) + "\n", list(dict.fromkeys(warnings))
+    (folder / "Modelfile").write_text("\n".join(lines) + "\n", encoding="utf-8")
+    return list(dict.fromkeys(warnings))
 
 
 def _template(defaults: ServingDefaults, folder: Path) -> tuple[str | None, list[str]]:

@@ -13,6 +13,7 @@ from srs_lightning.models.chat import Chat
 from srs_lightning.models.policy import NEXT_TURN, Detokenizer, Policy
 from srs_lightning.prompts.prompt import Prompt, as_prompt
 
+VLLM_RANKS = (1, 8, 16, 32, 64, 128, 256, 320, 512)  # the values that vLLM's --max-lora-rank takes
 _WORDS = "\ue000"  # a private-use character, which stands for the words of a turn
 
 
@@ -22,7 +23,10 @@ class ServingDefaults:
 
     Attributes:
         options: The template options that the chat template reads.
-        sampling: The temperature, top_k and top_p. None is greedy.
+        sampling: The temperature, top_k and top_p, each spelled out since runtimes have other defaults. None is greedy.
+        stop: The run's stop strings.
+        end_tokens: The ids that end a response.
+        inherited: What is kept of the base's generation config: its special ids and its way of sampling.
         warnings: Where a runtime's defaults cannot be made the run's.
     """
 
@@ -31,7 +35,7 @@ class ServingDefaults:
     sampling: dict[str, Any] | None
     stop: list[str]
     end_tokens: list[int]
-    special_ids: dict[str, int]
+    inherited: dict[str, Any]
     warnings: list[str]
 
     @classmethod
@@ -58,24 +62,22 @@ class ServingDefaults:
                 "transformers and vLLM take no stop strings from a model's files: give the run's with each request."
             )
         ends = policy.detokenizer.end_tokens | Detokenizer(chat, []).end_tokens
-        own = getattr(policy.model, "generation_config", None)
-        listed = {key: getattr(own, key, None) for key in ("bos_token_id", "pad_token_id")}
-        ids = {key: value for key, value in listed.items() if isinstance(value, int) and value >= 0}
-        return cls(chat, options, decoding["sampling"], stop, sorted(e for e in ends if e >= 0), ids, warnings)
-
-    @property
-    def decoding(self) -> dict[str, Any]:
-        """Every setting is spelled out, since each runtime has other defaults. vLLM reads no `do_sample`."""
-        if self.sampling is None:
-            return {"temperature": 0.0}
-        temperature, top_k, top_p = (self.sampling[key] for key in ("temperature", "top_k", "top_p"))
-        return {"temperature": float(temperature), "top_k": top_k or 0, "top_p": float(top_p or 1)}
+        sampling = decoding["sampling"] and {
+            "temperature": float(decoding["sampling"]["temperature"]),
+            "top_k": decoding["sampling"]["top_k"] or 0,
+            "top_p": float(decoding["sampling"]["top_p"] or 1),
+        }
+        # A greedy export keeps the base's way of sampling for a caller who asks for `do_sample=True`.
+        keys = ["bos_token_id", "pad_token_id", *([] if sampling else ["temperature", "top_k", "top_p", "min_p"])]
+        own = {key: getattr(getattr(policy.model, "generation_config", None), key, None) for key in keys}
+        inherited = {key: value for key, value in own.items() if isinstance(value, int | float) and value >= 0}
+        return cls(chat, options, sampling, stop, sorted(end for end in ends if end >= 0), inherited, warnings)
 
     def write(self, folder: Path) -> None:
         """The generation config, and the chat template where the tokenizer's files in `folder` have another."""
-        generation = {"do_sample": self.sampling is not None, **self.decoding, "repetition_penalty": 1.0}
+        generation = {"do_sample": self.sampling is not None, **(self.sampling or {}), "repetition_penalty": 1.0}
         ends = {"eos_token_id": self.end_tokens} if self.end_tokens else {}
-        write_json(folder / "generation_config.json", generation | self.special_ids | ends)
+        write_json(folder / "generation_config.json", generation | self.inherited | ends)
         if (template := self.chat_template()) is not None:
             _set_chat_template(folder, template)
 

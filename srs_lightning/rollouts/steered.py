@@ -3,16 +3,14 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from pathlib import Path
 
-from srs_lightning.decoding.low_rank import low_rank
 from srs_lightning.decoding.sequences import SamplingParams
 from srs_lightning.decoding.steer import Steer
 from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.errors import SRSError
-from srs_lightning.heads.lora import LowRank, write_adapter
-from srs_lightning.heads.runtimes import vllm_refusal
+from srs_lightning.heads.lora import with_rank, write_adapter
+from srs_lightning.heads.steer import SteerHead
 from srs_lightning.models.server import Server
 from srs_lightning.rollouts.experiment import Experiment
 from srs_lightning.rollouts.served import Served
@@ -41,7 +39,7 @@ def steered_source(
     if server is None or served is None:
         yield Sampled(run, samples, params, Steering(guide, key, seed)), guide
         return
-    guide = Steer(replace(guide.head, matrix=served.matrix), guide.strength)
+    guide = Steer(served)
     try:
         yield Served(run, samples, params, server, name, Steering(guide, key, seed)), guide
     finally:
@@ -50,13 +48,11 @@ def steered_source(
                 server.post("/v1/unload_lora_adapter", {"lora_name": name})
 
 
-def _load(server: Server, run: Experiment, guide: Steer, name: str, folder: Path) -> LowRank | None:
+def _load(server: Server, run: Experiment, guide: Steer, name: str, folder: Path) -> SteerHead | None:
     try:
-        if refusal := vllm_refusal(run.policy, _RANK):
-            raise SRSError(refusal)
-        served = low_rank(run.policy, guide.head, _RANK)
+        served = with_rank(guide.head.at(guide.strength), _RANK)
         folder.mkdir(parents=True, exist_ok=True)
-        write_adapter(run.policy, served, guide.strength, folder)
+        write_adapter(run.policy, served, folder)
         if name not in server.models():  # a fit that was killed leaves it loaded
             server.post("/v1/load_lora_adapter", {"lora_name": name, "lora_path": str(folder)})
     except SRSError as error:

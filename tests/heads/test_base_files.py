@@ -5,12 +5,15 @@ import shutil
 
 import pytest
 import torch
-from safetensors.torch import load_file
-from steering import random_steer
+from safetensors.torch import load_file, save_file
+from steering import random_lora
 from tiny_models import ARCHITECTURES, PROMPTS, make_tokenizer, random_model
 from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForImageTextToText, AutoTokenizer
 
-from srs_lightning import Policy, generate
+from srs_lightning import Policy, SRSError, generate
+
+PRIVATE = ("train.jsonl", "run.log", "hf_token.txt", "tokens.json", "vocab_notes.txt", "license_key.txt", "train.py")
+PRIVATE += ("trainer_state.json", "optimizer.pt", "m.gguf", ".env", "checkpoint-5/config.json")
 
 
 def edit(path, without=(), **changes):
@@ -21,7 +24,7 @@ def edit(path, without=(), **changes):
 
 def exported(policy, folder):
     """The export's config, once it has given Steer's tokens."""
-    guide = random_steer(policy)
+    guide = random_lora(policy)
     guide.export(policy, folder)
     again = Policy(folder, trust_remote_code=policy.files.options.trust_remote_code)
     tokens = [
@@ -37,7 +40,7 @@ def base(tiny, tmp_path):
 
 
 @pytest.mark.parametrize("is_loaded", [False, True])
-def test_a_base_of_transformers_4_keeps_its_files(base, tmp_path, is_loaded):
+def test_a_base_of_transformers_4_keeps_its_files_and_no_others(base, tmp_path, is_loaded):
     rope = {"rope_theta": 500.0, "rope_scaling": {"rope_type": "linear", "factor": 2.0}}
     config = edit(base / "config.json", ["rope_parameters", "dtype"], torch_dtype="float32", note=[1], **rope)
     edit(base / "tokenizer_config.json", chat_template=(base / "chat_template.jinja").read_text())
@@ -45,17 +48,46 @@ def test_a_base_of_transformers_4_keeps_its_files(base, tmp_path, is_loaded):
     for name in ("LICENSE", "tokenizer.model.v3", "preprocessor_config.json"):
         (base / name).write_text("{}")
     kept = {path.name for path in base.iterdir()} - {"model.safetensors", "config.json", "generation_config.json"}
-    for name in ("flax_model.msgpack", "optimizer.pt", "m.gguf", ".env", "checkpoint-5/config.json"):
+    for name in PRIVATE:
         (base / name).parent.mkdir(exist_ok=True)
         (base / name).write_text("{}")
     (base / "README.md").write_text("---\nlicense: mit\n---\nThe base.")
 
     out, policy = tmp_path / "model", Policy(AutoModelForCausalLM.from_pretrained(base) if is_loaded else base)
-    assert exported(policy, out) == config | {"tie_word_embeddings": False}
+    assert exported(policy, out) == config
     assert all((out / name).read_bytes() == (base / name).read_bytes() for name in kept)
     ours = {"model.safetensors", "config.json", "generation_config.json", "Modelfile", "README.md", "README.base.md"}
     assert {path.name for path in out.iterdir()} == kept | ours
     assert 'license: "mit"' in (out / "README.md").read_text()
+
+
+def test_an_adapter_holds_no_private_file_of_its_base(base, tmp_path):
+    for name in ("LICENSE.txt", "README.md", *PRIVATE[:-1]):
+        (base / name).write_text("private")
+    random_lora(Policy(base)).export(Policy(base), tmp_path / "adapter", adapter=True)
+    assert [path.name for path in (tmp_path / "adapter").iterdir() if path.read_bytes() == b"private"] == [
+        "LICENSE.txt"
+    ]
+
+
+def test_the_weights_keep_the_bases_shards(base, tmp_path):
+    AutoModelForCausalLM.from_pretrained(base).save_pretrained(base, max_shard_size="30KB")
+    (base / "model.safetensors").unlink(missing_ok=True)
+    exported(Policy(base), tmp_path / "model")
+    own, ours = (
+        {path.name: set(load_file(path)) for path in each.glob("*.safetensors")} for each in (base, tmp_path / "model")
+    )
+    assert ours == own and len(own) > 2
+
+
+@pytest.mark.parametrize("filename", ["model.safetensors", "pytorch_model.bin"])
+def test_the_weights_keep_the_bases_names(tiny, tmp_path, filename):
+    base = shutil.copytree(tiny.policy("gpt2", tie_word_embeddings=True), tmp_path / "base")
+    bare = {k.removeprefix("transformer."): v.clone() for k, v in load_file(base / "model.safetensors").items()}
+    (base / "model.safetensors").unlink()
+    (torch.save if filename.endswith("bin") else save_file)(bare, base / filename)
+    exported(Policy(base), tmp_path / "model")
+    assert load_file(tmp_path / "model/model.safetensors").keys() == bare.keys()
 
 
 def test_a_base_of_transformers_5_gains_the_rope_keys_that_others_read(base, tmp_path):
@@ -107,15 +139,21 @@ def test_a_model_that_also_sees_keeps_its_vision_tower(tmp_path, kind):
     again, account = AutoModelForImageTextToText.from_pretrained(tmp_path / "model", output_loading_info=True)
     assert not any(account.values())
     changed = [name for name, each in again.state_dict().items() if not torch.equal(each, whole.state_dict()[name])]
-    assert changed == ["lm_head.weight"]
+    assert len(changed) == 3 and all(".language_model.layers.1.mlp." in name for name in changed)
+    if kind == "qwen3_5":
+        with pytest.raises(SRSError, match="ignore an adapter in silence"):
+            random_lora(Policy(tmp_path / "base")).export(Policy(tmp_path / "base"), tmp_path / "adapter", adapter=True)
 
 
 def test_a_model_with_code_of_its_own_keeps_it_and_says_so(base, tmp_path):
-    (base / "own.py").write_text("from transformers import LlamaForCausalLM\nclass Own(LlamaForCausalLM): pass\n")
+    (base / "own.py").write_text("from .parts import LlamaForCausalLM\nclass Own(LlamaForCausalLM): pass\n")
+    for name in ("parts.py", "train.py"):
+        (base / name).write_text("from transformers import LlamaForCausalLM\n")
     edit(base / "config.json", auto_map={"AutoModelForCausalLM": "own.Own"}, architectures=["Own"])
     assert exported(Policy(base, trust_remote_code=True), tmp_path / "model")["architectures"] == ["Own"]
     card = (tmp_path / "model/README.md").read_text()
-    assert "trust_remote_code=True" in card and "no custom code" not in card and (tmp_path / "model/own.py").exists()
+    assert "trust_remote_code=True" in card and "no custom code" not in card
+    assert {path.name for path in (tmp_path / "model").glob("*.py")} == {"own.py", "parts.py"}
 
 
 def test_a_quantised_policy_is_exported_as_it_ran(tiny, tmp_path):

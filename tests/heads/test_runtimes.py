@@ -1,4 +1,4 @@
-"""Exports of real models, in real runtimes that are given no option but the length.
+"""Exports of real and of tiny models, in real runtimes that are given no option but the length.
 
 transformers always runs, and `scripts/floors` has its oldest version. The others need
 `scripts/test --vllm -m vllm` and `scripts/test --ollama -m ollama`.
@@ -9,50 +9,90 @@ import shlex
 import shutil
 import subprocess
 import sys
-from dataclasses import replace
 from functools import cache
-from itertools import takewhile
 from pathlib import Path
 from types import SimpleNamespace
-from urllib.error import HTTPError
 
 import pytest
-import torch
+import sentencepiece
 from hub_models import SMOLLM2
 from runtimes import ONE_THREAD, Ollama, serving
-from steering import random_steer
-from tiny_models import ARCHITECTURES, TinyModels, real_template, template_tokenizer
-from transformers import pipeline
+from steering import random_lora
+from tiny_models import CORPUS, random_model, real_template, template_tokenizer
+from transformers import AutoModelForCausalLM, GemmaTokenizer
 
-from srs_lightning import Policy, Steer, generate
-from srs_lightning.heads.modelfile import modelfile
-from srs_lightning.heads.runtimes import loses_steering, ollama_needs_gguf
+from srs_lightning import Policy, generate
+from srs_lightning.heads.modelfile import write_modelfile
 from srs_lightning.heads.serving import ServingDefaults
 from srs_lightning.models.server import Server
 from srs_lightning.prompts.prompt import as_prompt
 
 pytestmark = pytest.mark.slow
 
-GPT2, LENGTH = "openai-community/gpt2", 12
+GPT2, GEMMA, QWEN, LENGTH = "openai-community/gpt2", "gemma3_text", "qwen2", 12
 TURNS = [{"role": role, "content": text} for role, text in (("user", "Hi"), ("assistant", "Hello"), ("user", "Why"))]
 CHATS = [TURNS[:1], TURNS, [{"role": "system", "content": "Be brief"}, *TURNS]]
 PROMPTS = {
     SMOLLM2: [*CHATS, [{"role": "user", "content": "How do I boil an egg?"}]],
     GPT2: ["The weather today is", "She opened the door and", "In the beginning"],
+    GEMMA: CHATS,
+    QWEN: CHATS,
 }
+STRENGTHS = {SMOLLM2: 0.3, GPT2: 0.05, GEMMA: 0.1, QWEN: 0.1}
+
+
+def gemma_tokenizer(folder):
+    """Ollama reads a Gemma's vocabulary from SentencePiece's own file."""
+    markers = ["<start_of_turn>", "<end_of_turn>"]
+    ids = {"pad_id": 0, "eos_id": 1, "bos_id": 2, "unk_id": 3, "eos_piece": "<eos>", "bos_piece": "<bos>"}
+    as_written = {"normalization_rule_name": "identity", "add_dummy_prefix": False, "remove_extra_whitespaces": False}
+    with (folder / "tokenizer.model").open("wb") as file:
+        sentencepiece.SentencePieceTrainer.train(
+            sentence_iterator=iter([*CORPUS, "Be brief"]),
+            model_writer=file,
+            model_type="bpe",
+            vocab_size=384,
+            byte_fallback=True,
+            user_defined_symbols=[*markers, "\n"],
+            minloglevel=2,
+            **ids | as_written,
+        )
+    return GemmaTokenizer.from_pretrained(folder, extra_special_tokens=markers, chat_template=real_template("gemma3"))
+
+
+def tiny_base(kind, folder):
+    """A tied model of sizes that the runtimes' kernels take."""
+    is_gemma = kind == GEMMA
+    tokenizer = gemma_tokenizer(folder) if is_gemma else template_tokenizer(real_template("qwen2_5"), [("t", "h")])
+    sizes = {"hidden_size": 128, "intermediate_size": 256, "num_attention_heads": 2, "head_dim": 64}
+    sizes |= {"max_position_embeddings": 4096, "sliding_window": 512, "tie_word_embeddings": True}
+    if is_gemma:  # the bases are not the defaults, so that a runtime that misses them gives other tokens
+        bases = {"full_attention": 500.0, "sliding_attention": 50.0}
+        rope = {layer: {"rope_type": "default", "rope_theta": base} for layer, base in bases.items()}
+        sizes |= {"query_pre_attn_scalar": 64, "rope_parameters": rope}
+    else:
+        sizes |= {"use_sliding_window": False, "layer_types": None}
+    model = random_model(AutoModelForCausalLM, tokenizer, 0, kind, initializer_range=0.1, **sizes)
+    for token, row in enumerate(model.get_input_embeddings().weight.data):
+        text = tokenizer.decode([token])  # Ollama answers in text, so only letters may be likely
+        row *= 0.1 if text.isascii() and text.strip().isalpha() else 0.01
+    for part in (model, tokenizer):
+        part.save_pretrained(folder)
+    return folder
 
 
 @pytest.fixture(scope="module")
 def case(hub, tmp_path_factory):
-    """A head of rank 4 on a model from the hub, its export, and what Steer gives."""
-    policy_of = cache(lambda name: hub(name) and Policy(name))
+    """A random head on a model, its export, and what Steer and the base give."""
 
     @cache
-    def make(name, adapter=False, seed=0):
+    def policy_of(name):
+        return Policy(tiny_base(name, tmp_path_factory.mktemp(name)) if name in (GEMMA, QWEN) else hub(name) and name)
+
+    @cache
+    def make(name, adapter=False):
         policy, folder = policy_of(name), tmp_path_factory.mktemp("export") / "steered"
-        left, right = torch.randn(2, policy.hidden_size, 4, generator=torch.Generator().manual_seed(seed))
-        head = replace(random_steer(policy).head, matrix=left @ right.T / policy.hidden_size)
-        guide = Steer(head, {SMOLLM2: 3.0, GPT2: 0.5}[name])
+        guide = random_lora(policy, STRENGTHS[name], rank=32)
         guide.export(policy, folder, adapter)
         steered, base = (generate(policy, PROMPTS[name], each, LENGTH) for each in (guide, None))
         assert sum(ours.text != own.text for ours, own in zip(steered, base, strict=True)) > len(base) / 2
@@ -61,12 +101,15 @@ def case(hub, tmp_path_factory):
     return make
 
 
-@pytest.mark.parametrize("name", PROMPTS)
-def test_pipeline_gives_steers_tokens(case, name):
-    made = case(name)
-    steered = pipeline("text-generation", str(made.folder))
+@pytest.mark.parametrize(("name", "adapter"), [(SMOLLM2, False), (SMOLLM2, True), (GPT2, False), (GEMMA, False)])
+def test_pipeline_gives_steers_tokens(case, monkeypatch, name, adapter):
+    made, namespace = case(name, adapter), {}
+    monkeypatch.chdir(made.folder.parent)
+    card = (made.folder / "README.md").read_text().splitlines()
+    exec("\n".join(line.strip() for line in card if line.startswith(("    from", "    steered"))), namespace)
+    namespace["steered"].model.float()  # as the policy runs on a CPU. An adapter's base loads in its saved type
     for prompt, wanted in zip(PROMPTS[name], made.steered, strict=True):
-        [row] = steered(prompt, max_new_tokens=LENGTH, return_tensors=True)
+        [row] = namespace["steered"](prompt, max_new_tokens=LENGTH, return_tensors=True)
         assert row["generated_token_ids"] == made.policy.chat.open_turn(as_prompt(prompt)) + wanted.token_ids
 
 
@@ -96,15 +139,14 @@ def test_vllm_gives_steers_tokens(case, tmp_path, monkeypatch, name):
 
 
 @pytest.mark.vllm
-def test_one_vllm_server_holds_two_steers_and_their_base(case, tmp_path, monkeypatch):
-    first, second = case(SMOLLM2, True, 0), case(SMOLLM2, True, 1)
-    monkeypatch.chdir(first.folder.parent)
-    base, *options = cards_command(first.folder)
-    options.insert(options.index("--lora-modules") + 1, f"other={second.folder}")
-    wanted = {"steered": first.steered, "other": second.steered, SMOLLM2: first.base}
-    with serving(base, tmp_path / "vllm.log", "--dtype=float32", *options, "--max-loras=3") as url:
-        for model, results in wanted.items():
-            assert served_tokens(url, model, PROMPTS[SMOLLM2]) == [each.token_ids for each in results]
+@pytest.mark.parametrize("name", [SMOLLM2, GEMMA, QWEN])
+def test_vllm_serves_an_adapter_beside_its_base(case, tmp_path, monkeypatch, name):
+    made = case(name, adapter=True)
+    monkeypatch.chdir(made.folder.parent)
+    _, *options = cards_command(made.folder)  # the card gives a local base's name, and not its path
+    with serving(made.policy.name, tmp_path / "vllm.log", "--dtype=float32", *options) as url:
+        for model, results in (("steered", made.steered), (made.policy.name, made.base)):
+            assert served_tokens(url, model, PROMPTS[name]) == [each.token_ids for each in results]
 
 
 @pytest.fixture(scope="module")
@@ -116,23 +158,11 @@ def ollama(case, tmp_path_factory):
 
 
 @pytest.mark.ollama
-def test_ollama_gives_steers_words_in_16_bits(case, ollama):
-    texts = [ollama.chat("steered", chat, LENGTH)["message"]["content"] for chat in PROMPTS[SMOLLM2]]
-    assert texts == [each.text for each in case(SMOLLM2).steered]
-
-
-@pytest.mark.ollama
-@pytest.mark.parametrize("quantisation", ["q8_0", "q4_K_M"])
-def test_a_quantised_export_is_nearer_to_steer_than_to_the_base(case, ollama, quantisation):
-    made = case(SMOLLM2)
-    ollama.create("small", made.folder, "-q", quantisation)
-    texts = [ollama.chat("small", chat, LENGTH)["message"]["content"] for chat in PROMPTS[SMOLLM2]]
-
-    def shared(results):
-        pairs = (zip(text, each.text, strict=False) for text, each in zip(texts, results, strict=True))
-        return sum(len(list(takewhile(lambda pair: pair[0] == pair[1], letters))) for letters in pairs)
-
-    assert shared(made.steered) > shared(made.base)
+@pytest.mark.parametrize("name", [SMOLLM2, GEMMA, QWEN])
+def test_ollama_gives_steers_words(case, ollama, name):
+    ollama.create("model", case(name).folder)
+    texts = [ollama.chat("model", chat, LENGTH)["message"]["content"] for chat in PROMPTS[name]]
+    assert [text.strip() for text in texts] == [each.text.strip() for each in case(name).steered]
 
 
 @pytest.mark.ollama
@@ -148,38 +178,6 @@ def test_ollama_gives_steers_words_from_a_converted_gpt2(case, ollama, tmp_path)
 
 
 @pytest.mark.ollama
-@pytest.mark.parametrize("kind", ["qwen2", "lfm2", "cohere", "qwen3"])
-def test_the_card_knows_what_ollama_does_with_an_architecture(ollama, tmp_path, monkeypatch, kind):
-    sizes = {"hidden_size": 128, "intermediate_size": 128, "num_hidden_layers": 2, "max_position_embeddings": 4096}
-    sizes |= {"num_attention_heads": 2, "num_key_value_heads": 2, "head_dim": 64, "tie_word_embeddings": True}
-    monkeypatch.setitem(
-        ARCHITECTURES, kind, sizes | ({"layer_types": ["conv", "full_attention"]} if kind == "lfm2" else {})
-    )
-    policy = Policy(TinyModels(tmp_path).policy(kind, initializer_range=0.1, pad_token_id=0))
-    opposite = replace(random_steer(policy).head, matrix=-2 * torch.eye(128))  # it likes best what the base likes least
-    Steer(opposite).export(policy, tmp_path / "steered")
-    if ollama_needs_gguf(policy):
-        (tmp_path / "steered/Modelfile").write_text("FROM .")
-        with pytest.raises(AssertionError, match="unsupported architecture"):
-            ollama.create(kind, tmp_path / "steered")
-        return
-    ollama.create(kind, tmp_path / "steered")
-    try:
-        reply = ollama.post(
-            "generate", model=kind, prompt="the sky", raw=True, options=ONE_THREAD | {"num_predict": 4}
-        )["response"]
-    except HTTPError as error:
-        assert b"wrong number of tensors" in error.read() and loses_steering(policy, "Ollama")
-        return
-    shutil.copy(tmp_path / "steered/Modelfile", policy.name)
-    ollama.create("base", Path(policy.name))
-    own = ollama.post("generate", model="base", prompt="the sky", raw=True, options=ONE_THREAD | {"num_predict": 4})[
-        "response"
-    ]
-    assert (reply == own) == loses_steering(policy, "Ollama")
-
-
-@pytest.mark.ollama
 @pytest.mark.parametrize("template", ["smollm2", "qwen3", "llama3_1", "gemma3", "phi3", "mistral", "deepseekv3", None])
 def test_ollama_writes_the_prompts_that_the_fit_wrote(case, ollama, template):
     made = case(SMOLLM2)
@@ -188,9 +186,10 @@ def test_ollama_writes_the_prompts_that_the_fit_wrote(case, ollama, template):
         tokenizer=template_tokenizer(real_template(template or "smollm2")),
         format=None if template else "raw",
     )
-    defaults = ServingDefaults.of(policy, random_steer(made.policy).head.config)
-    text, warnings = modelfile(defaults, made.folder)
-    (ollama.home / "Modelfile").write_text(text.replace("FROM .", "FROM steered"))
+    defaults = ServingDefaults.of(policy, random_lora(made.policy).head.config)
+    shutil.copy(made.folder / "tokenizer_config.json", ollama.home)
+    warnings, file = write_modelfile(policy, defaults, ollama.home), ollama.home / "Modelfile"
+    file.write_text(file.read_text().replace("FROM .", "FROM steered"))
     ollama.create("templated", ollama.home)
     assert not warnings
     for chat in CHATS:

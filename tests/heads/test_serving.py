@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 from runs import srs
-from steering import random_steer
+from steering import random_lora
 from tiny_models import PROMPTS, TEMPLATES, random_model, real_template, template_tokenizer
 from transformers import AutoModelForCausalLM, AutoTokenizer, pipeline
 
@@ -22,7 +22,7 @@ CONVERSATIONS.append([{"role": "system", "content": "Be brief."}, *CONVERSATIONS
 
 
 def fitted(policy, **decoding):
-    return random_steer(policy, prompting=prompting_of(policy), decoding={"sampling": None, "stop": []} | decoding)
+    return random_lora(policy, prompting=prompting_of(policy), decoding={"sampling": None, "stop": []} | decoding)
 
 
 def piped(folder):
@@ -66,7 +66,7 @@ def test_every_real_template_writes_the_fits_prompts_by_default(tiny):
     policy, checked = Policy(tiny.policy()), 0
     options = {"enable_thinking": False, "reasoning_effort": "low", "model_identity": 'It\'s "{{ me }}" \\ 😀\n%}'}
     prompting = {"format": "chat", "template_options": options, "date": None, "final_channel": True}
-    config = random_steer(policy, prompting=prompting).head.config
+    config = random_lora(policy, prompting=prompting).head.config
     for path in sorted(TEMPLATES.glob("*.jinja")):
         if "training" in path.stem or "_v" in path.stem:
             continue
@@ -103,29 +103,25 @@ def test_the_card_warns_of_a_template_that_ollama_cannot_follow_over_several_tur
     assert "only a single user turn" in (tmp_path / "README.md").read_text()
 
 
-@pytest.mark.parametrize("sampling", [Sampling(), Sampling(0.7, 5), Sampling(1.5, None, 0.8)])
-def test_a_run_that_sampled_gives_an_export_with_its_distribution(tiny, tmp_path, sampling):
+@pytest.mark.parametrize("sampling", [Sampling(), Sampling(0.7, 5), Sampling(1.5, None, 0.8), None])
+def test_an_export_samples_as_its_run_did_or_else_on_request_as_its_base_does(tiny, tmp_path, sampling):
     policy = Policy(tiny.policy())
-    fitted(policy, sampling=vars(sampling)).export(policy, tmp_path / "model")
-    output = AutoModelForCausalLM.from_pretrained(tmp_path / "model").generate(
-        torch.tensor([[1, 40, 50]]),
-        max_new_tokens=1,
-        output_scores=True,
-        output_logits=True,
-        return_dict_in_generate=True,
-    )
-    assert torch.allclose(output.scores[0].softmax(-1), sampling.log_probs(output.logits[0]).exp(), atol=1e-6)
+    fitted(policy, sampling=sampling and vars(sampling)).export(policy, tmp_path / "model")
+    asked = {"max_new_tokens": 1} | ({} if sampling else {"do_sample": True})
+    outputs = {"output_scores": True, "output_logits": True, "return_dict_in_generate": True}
+    model = AutoModelForCausalLM.from_pretrained(tmp_path / "model")
+    output = model.generate(torch.tensor([[1, 40, 50]]), **asked, **outputs)
+    wanted = (sampling or Sampling(0.1, 50, 0.5)).log_probs(output.logits[0]).exp()
+    assert torch.allclose(output.scores[0].softmax(-1), wanted, atol=1e-6)
+    assert pipeline("text-generation", str(tmp_path / "model"))(CONVERSATIONS[0], **asked)
 
 
 def test_a_greedy_export_says_so_in_the_words_of_each_runtime(tiny, tmp_path):
     policy = Policy(tiny.policy())
     fitted(policy, stop=['"""\nSYSTEM x', "END"]).export(policy, tmp_path)
-    generation, lines = (
-        json.loads((tmp_path / "generation_config.json").read_text()),
-        (tmp_path / "Modelfile").read_text(),
-    )
-    assert (generation["do_sample"], generation["temperature"]) == (False, 0.0)
-    assert lines.splitlines()[2:] == [
+    assert json.loads((tmp_path / "generation_config.json").read_text())["do_sample"] is False
+    assert """--override-generation-config '{"temperature": 0}'""" in (tmp_path / "README.md").read_text()
+    assert (tmp_path / "Modelfile").read_text().splitlines()[2:] == [
         "PARAMETER temperature 0.0",
         "PARAMETER repeat_penalty 1.0",
         'PARAMETER stop """<|im_end|>"""',
@@ -137,11 +133,11 @@ def test_a_greedy_export_says_so_in_the_words_of_each_runtime(tiny, tmp_path):
 def test_other_options_than_the_fits_become_the_defaults_and_void_its_figures(qwen3, tmp_path):
     policy, thinking = Policy(qwen3), Policy(qwen3, template_options={"enable_thinking": True})
     figures = {"n": 5, "prompts": "validation", "decoding": "greedy", "max_new_tokens": 8}
-    random_steer(policy, prompting=prompting_of(policy), validation=figures).save_pretrained(tmp_path / "head")
+    random_lora(policy, prompting=prompting_of(policy), validation=figures).save_pretrained(tmp_path / "head")
     for name, asked in (("same", policy), ("other", thinking)):
         options = {"policy_options.template_options": prompting_of(asked)["template_options"]}
         srs("export", {"ckpt_path": tmp_path / "head", "out": tmp_path / name} | options)
-        assert piped(tmp_path / name) == steered(asked, random_steer(policy))
+        assert piped(tmp_path / name) == steered(asked, random_lora(policy))
         assert ("On 5 validation prompts" in (tmp_path / name / "README.md").read_text()) == (name == "same")
 
 

@@ -1,28 +1,26 @@
 """`srs export`."""
 
-import re
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from srs_lightning.cli.config_files import config_text
 from srs_lightning.cli.options import PolicyOptions
 from srs_lightning.cli.parsing import command, quiet_libraries
 from srs_lightning.cli.precedence import PROMPTING, portable
-from srs_lightning.decoding.low_rank import low_rank
 from srs_lightning.decoding.settings import DecodingSettings
 from srs_lightning.decoding.steer import Steer
 from srs_lightning.errors import SRSError, first_line, require_positive
 from srs_lightning.heads.export import export as write_export
 from srs_lightning.heads.export import require_exportable
 from srs_lightning.heads.files import is_checkpoint, read_checkpoint
+from srs_lightning.heads.lora import with_rank
 from srs_lightning.heads.provenance import prompting_of, public_name
 from srs_lightning.heads.steer import SteerHead
 from srs_lightning.heads.usage import how_to_serve
+from srs_lightning.models.loading import deferred_loading
 from srs_lightning.models.policy import Policy
-from srs_lightning.models.pretrained import deferred_loading
 from srs_lightning.results.changes import Changes
 
 
@@ -49,11 +47,12 @@ def export(
         head: Which of the checkpoint's heads. By default its only one, or else srs.
         policy: The language model, if it is no longer where `fit` found it.
         strength: The weight of the head's values. By default the one that `fit` calibrated.
-        adapter: true writes a LoRA adapter on the output layer, in place of the whole model.
-        rank: The adapter's rank. By default the least of vLLM's ranks that keeps 95% of the head's KL.
+        adapter: true writes a PEFT LoRA adapter, in place of the whole model.
+        rank: A lower rank for the adapter than the head's own, which makes it smaller and less exact.
         kl: In place of strength: the nats to spend on a token. The strength for that is found on the run's validation
             prompts, and the card gives this copy's own figures.
-        config: The prompts and the reward on which to measure this copy. With kl, by default those of the fit.
+        config: The prompts and the reward on which to measure this copy. With kl, by default those of the fit,
+            unless they name code to run.
     """
     quiet_libraries()
     require_positive(kl=kl)
@@ -68,30 +67,14 @@ def export(
     model, trained = _prompted(policy or trained.config.policy, policy_options, trained)
     trained = trained.at(Steer(trained, strength).strength if kl is None else trained.config.strength or 1.0)
     require_exportable(model, trained, Path(out), bool(adapter), rank)
-    if kl is not None and config is None:
-        config = _config_beside(ckpt_path, policy_options.trust_remote_code)
-    cut = low_rank(model, trained, rank) if adapter else None
-    if config is not None:
+    trained = with_rank(trained, rank) if adapter else trained
+    if kl is not None or config is not None:
         from srs_lightning.cli.remeasuring import remeasured  # a plain export need not wait for Lightning
 
-        copy = trained if cut is None else replace(trained, matrix=cut.matrix)
-        trained = remeasured(copy, model, policy_options, config, kl)
+        trained = remeasured(trained, model, policy_options, config, Path(ckpt_path), kl)
         print(Changes.from_dict(trained.config.validation["changes"]).summary(), end="\n\n")
-    write_export(model, trained, Path(out), cut)
+    write_export(model, trained, Path(out), bool(adapter), rank)
     print(f"{'Adapter' if adapter else 'Model'}: {out}\n\n{how_to_serve(model, trained, Path(out).expanduser())}")
-
-
-def _config_beside(checkpoint: str, trusts_code: bool) -> str:
-    """The config of a checkpoint's fit. The user did not name it, so it may not switch remote code on."""
-    path = Path(checkpoint).with_name("config.yaml") if is_checkpoint(checkpoint) else None
-    if path is None or not path.is_file():
-        raise SRSError(
-            f"--kl needs the prompts and the reward of the run, and no config.yaml lies beside {checkpoint}: "
-            "give that config with --config, or give --strength in place of --kl"
-        )
-    if not trusts_code and re.search(r"trust_remote_code(?!: false\b)", config_text(path)):
-        raise SRSError(f"{path} lets a model's own code run. If you trust it, name it with --config")
-    return str(path)
 
 
 def _prompted(name: str, options: PolicyOptions, head: SteerHead) -> tuple[Policy, SteerHead]:

@@ -1,0 +1,133 @@
+"""A steered policy as an ordinary transformers checkpoint: the base's files, with the head merged into its weights."""
+
+import copy
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers import GenerationConfig
+
+from srs_lightning.errors import SRSError
+from srs_lightning.heads import matrix_export
+from srs_lightning.heads.base_files import BaseFiles
+from srs_lightning.heads.lora import is_transposed
+from srs_lightning.heads.steer import LoRAHead, SteerHead
+from srs_lightning.models.policy import Policy
+
+_SHARD_SIZE = "2GB"  # saving copies one shard to the host at a time
+_MOST_ROUNDING = 0.25  # the error that rounding may add to a head's change of the weights, as a share of that change
+
+# For these values of model_type, at least one of vLLM, SGLang, llama.cpp and Ollama takes the input embeddings for the
+# output layer, whatever the files hold.
+_ALWAYS_TIED = (
+    *("cohere", "cohere2", "cohere2_moe", "gemma", "gemma2", "gemma3_text", "gemma3n_text"),
+    *("gpt2", "gpt_bigcode", "lfm2", "lfm2_moe", "zamba2"),
+)
+
+
+def write_model(policy: Policy, head: SteerHead, base: BaseFiles, folder: Path) -> None:
+    """Write the weights and the config. Memory holds the policy once, and a copy of the layers that change."""
+    model = _sharing_weights(policy.model)
+    model.config = copy.deepcopy(model.config)
+    model.generation_config = GenerationConfig()  # the base's may be one that transformers refuses to save
+
+    # A policy that is itself an adapter ran unmerged. In 16 bits most of its update would round away, so the layers
+    # that change are stored in float32, and the config has the whole model loaded so.
+    has_adapter = _merge_adapters(model, policy)
+    vars(model).pop("peft_config", None)
+    model._hf_peft_config_loaded = False
+
+    if isinstance(head, LoRAHead):
+        _dequantise(model, list(head.lora))
+        for name in head.lora if has_adapter else ():
+            model.set_submodule(name, copy.deepcopy(model.get_submodule(name)).float())
+    changed = head.merged(model) if isinstance(head, LoRAHead) else matrix_export.merged(policy, head)
+    _require_change(model, head, changed)
+    for name, weight in changed.items():
+        model.get_submodule(name.removesuffix(".weight")).weight = nn.Parameter(weight, requires_grad=False)
+    _untie_if_changed(model, policy)
+    model.save_pretrained(folder, max_shard_size=_SHARD_SIZE)
+    base.restore(folder, model, torch.float32 if has_adapter else policy.model.dtype)
+
+
+def _dequantise(model: Any, names: list[str]) -> None:
+    """Make plain layers of those of `names` that bitsandbytes has quantised. The rest of the model stays quantised."""
+    settings: Any = getattr(model.config, "quantization_config", None)
+    if getattr(settings, "quant_method", None) != "bitsandbytes":
+        return
+    for name in names:
+        if getattr(layer := model.get_submodule(name), "source_cls", None) is nn.Linear:
+            # What a layer makes of the identity matrix is its weight, however that is stored.
+            identity = torch.eye(layer.in_features, dtype=model.dtype, device=layer.weight.device)
+            plain = nn.Linear(layer.in_features, layer.out_features, bias=False, device="meta")
+            with torch.no_grad():
+                weight = layer(identity) - (0 if layer.bias is None else layer.bias)
+            plain.weight, plain.bias = nn.Parameter(weight.T.contiguous(), requires_grad=False), layer.bias
+            model.set_submodule(name, plain)
+    settings.llm_int8_skip_modules = [name for name, layer in model.named_modules() if type(layer) is nn.Linear]
+
+
+def _require_change(model: Any, head: SteerHead, changed: dict[str, Tensor]) -> None:
+    """Refuse a head whose change is lost when the weights are rounded to their type."""
+    strength, before = head.config.strength, {name: model.get_parameter(name) for name in changed}
+    if isinstance(head, LoRAHead):
+        errors = sizes = 0.0
+        for module, (lora_a, lora_b) in head.lora.items():
+            wanted = strength * lora_b @ lora_a  # (out, in)
+            found = (changed[f"{module}.weight"].float() - before[f"{module}.weight"].float()).cpu()
+            found = found.T if is_transposed(model.get_submodule(module)) else found
+            errors, sizes = errors + (found - wanted).square().sum().item(), sizes + wanted.square().sum().item()
+        is_lost = errors >= _MOST_ROUNDING**2 * sizes
+    else:
+        is_lost = all(torch.equal(changed[name], before[name]) for name in changed)
+    if is_lost:
+        raise SRSError(
+            f"at the strength {strength:g} this head changes nothing, or too little to survive rounding to "
+            f"{model.dtype}: export an adapter, load the policy in a wider dtype, or raise the strength"
+        )
+
+
+def _merge_adapters(module: nn.Module, policy: Policy) -> bool:
+    """Put a merged float32 copy in the place of each PEFT layer. Returns whether there was one."""
+    found = False
+    for name, layer in module.named_children():
+        is_wrapper = hasattr(layer, "unload_and_optionally_merge_module")  # as for trainable_token_indices
+        if not is_wrapper and not (hasattr(layer, "base_layer") and hasattr(layer, "merge")):
+            found |= _merge_adapters(layer, policy)
+            continue
+        if getattr(policy.model, "is_quantized", False):
+            raise SRSError(f"{policy.name!r} is an adapter on quantised weights: export it without quantization_config")
+        own, is_on, found = copy.deepcopy(layer).float(), not layer.disable_adapters, True
+        if is_wrapper:
+            setattr(module, name, own.unload_and_optionally_merge_module(is_on, False, None))
+            continue
+        if is_on and not own.merged:
+            own.merge()
+        setattr(module, name, own.get_base_layer())
+    return found
+
+
+def _untie_if_changed(model: Any, policy: Policy) -> None:
+    """A matrix head changes the output layer, and an adapter that is the policy may. A LoRA head never does."""
+    output, inputs = model.get_output_embeddings().weight, model.get_input_embeddings().weight
+    is_tied, kind = getattr(model.config, "tie_word_embeddings", False), model.config.get_text_config().model_type
+    if output is inputs or (is_tied and torch.equal(output, inputs)):  # an adapter may have changed both alike
+        model.get_output_embeddings().weight = inputs
+        return
+    is_new = output is not getattr(policy.model.get_output_embeddings(), "weight", None)
+    if kind in _ALWAYS_TIED and (is_new or is_tied):
+        raise SRSError(
+            f"this export needs an output layer of its own, and for a {kind} model some runtimes would ignore that in "
+            "silence. If the head is from an earlier release, export it as an adapter, or fit it again"
+        )
+    for config in (model.config, model.config.get_text_config()):
+        config.tie_word_embeddings = False
+
+
+def _sharing_weights(module: Any) -> Any:
+    """A copy whose parts can be replaced without touching `module`."""
+    twin = copy.copy(module)
+    twin._parameters = dict(module._parameters)
+    twin._modules = {name: None if part is None else _sharing_weights(part) for name, part in module._modules.items()}
+    return twin

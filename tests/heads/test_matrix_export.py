@@ -1,0 +1,54 @@
+"""The heads on the output layer that earlier releases fitted still export."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from steering import random_steer
+from tiny_models import PROMPTS
+
+from srs_lightning import Policy, SRSError, generate
+from srs_lightning.heads.lora import with_rank
+from srs_lightning.heads.steer import Moments
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*tie_word_embeddings")
+
+
+def tokens(policy, guide=None):
+    return [result.token_ids for result in generate(policy, PROMPTS, guide, 6)]
+
+
+@pytest.mark.parametrize(
+    ("kind", "adapter"), [("llama", False), ("opt", False), ("mamba", False), ("qwen3", True), ("gpt2", True)]
+)
+def test_the_export_gives_the_heads_tokens(tiny, tmp_path, kind, adapter):
+    policy = Policy(tiny.policy(kind, tie_word_embeddings=True))
+    guide = random_steer(policy, 0.7)
+    guide.export(policy, tmp_path, adapter)
+    assert tokens(Policy(tmp_path)) == tokens(policy, guide) != tokens(policy)
+    assert ("Do not merge" in (tmp_path / "README.md").read_text()) == adapter
+
+
+@pytest.mark.parametrize("kind", ["gpt2", "gemma2"])
+def test_an_output_layer_that_a_runtime_would_ignore_is_refused(tiny, tmp_path, kind):
+    policy = Policy(tiny.policy(kind, tie_word_embeddings=True))
+    with pytest.raises(SRSError, match=r"ignore that in silence.*export it as an adapter"):
+        random_steer(policy).export(policy, tmp_path / "model")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_lower_rank_keeps_more_of_the_kl_than_a_plain_svd(tiny):
+    torch.manual_seed(0)
+    scales = torch.logspace(0, -2, 32)
+    states, rows = torch.randn(20, 32) * scales, torch.randn(200, 32) * scales.flip(0)  # too few states to invert
+    plain = random_steer(Policy(tiny.policy())).head
+    head = replace(plain, moments=Moments(states.T @ states, rows.T @ rows))
+
+    def lost(cut):
+        return (rows @ (head.matrix - cut.matrix) @ states.T).square().sum() / (
+            rows @ head.matrix @ states.T
+        ).square().sum()
+
+    assert lost(with_rank(head, 3)) < 0.5 * lost(with_rank(plain, 3)) and with_rank(plain, None) is plain
+    rank = int(torch.linalg.matrix_rank(with_rank(head, None).matrix))
+    assert lost(with_rank(head, rank)) <= 0.05 < lost(with_rank(head, 1))
