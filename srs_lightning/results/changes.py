@@ -139,20 +139,23 @@ class Changes:
         measured = {name: check.tolerance for name, check in _CHECKS.items() if name in self.figures}
         return [name for name, tolerance in measured.items() if tolerance is not None and fails(name, tolerance)]
 
-    def broken_guards(self, guards: Iterable[str] = GUARDS) -> list[str]:
+    def broken_guards(self, guards: Iterable[str] = GUARDS, standard_errors: float = 1) -> list[str]:
         """Those of Steer's guards that fail the strict test, by which `fit` rules out a strength.
 
-        A guard breaks if one of its metrics moved by more than the strict limit and by more than one standard error.
+        A guard breaks if one of its metrics moved by more than the strict limit and by more than `standard_errors`.
         A name that is not in `GUARDS` is that of a scorer, which may move neither way.
         """
+
+        def exceeds(harm: float, limit: float, change: Change) -> bool:
+            return harm > max(limit, standard_errors * change.difference.standard_error)
 
         def is_broken(guard: str) -> bool:
             if guard not in GUARDS:
                 change = self.figures[f"reward_{guard}"]
                 spread = change.before.standard_error * math.sqrt(self.n)
-                return abs(change.difference.mean) > max(_SCORER_SHIFT * spread, change.difference.standard_error)
+                return exceeds(abs(change.difference.mean), _SCORER_SHIFT * spread, change)
             return any(
-                self._harm(name, 1) > max(check.strict * change.unit(name), change.difference.standard_error)
+                exceeds(self._harm(name, 1), check.strict * change.unit(name), change)
                 for name, change in self.figures.items()
                 if (check := _CHECKS.get(name)) and check.guard == guard and check.strict is not None
             )

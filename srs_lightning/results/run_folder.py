@@ -13,7 +13,7 @@ from srs_lightning.errors import SRSError
 from srs_lightning.files import digest, read_versioned_json, set_aside, write_atomically, write_json, write_json_lines
 from srs_lightning.results import schema
 from srs_lightning.results.own_files import open_record, own_files, write_own_file
-from srs_lightning.results.schema import FORMAT_VERSION, File
+from srs_lightning.results.schema import File
 
 log = logging.getLogger(__name__)
 
@@ -69,7 +69,7 @@ def read_file(folder: Path, kind: type[Kind]) -> Kind:
         raise SRSError(f"{folder} has no {kind.filename}")
     path = Path(folder) / kind.filename
     try:
-        return kind.model_validate(read_versioned_json(path, FORMAT_VERSION))
+        return kind.model_validate(read_versioned_json(path, kind.newest_version))
     except ValidationError as error:
         first = error.errors()[0]
         raise SRSError(f"{path} is damaged at {'.'.join(map(str, first['loc']))}: {first['msg']}") from error
@@ -82,7 +82,7 @@ def write_file(folder: Path, content: File) -> None:
 
 def write_fit(folder: Path, kind: type[File], **fields: Any) -> None:
     """Write a fit's metrics once the schema accepts them. They stay as given, with keys that no report reads."""
-    content = {"format_version": FORMAT_VERSION, **fields}
+    content = {"format_version": kind.newest_version, **fields}
     kind.model_validate(content)
     _earlier_content(folder, kind)
     write_json(folder / kind.filename, content)
@@ -107,7 +107,7 @@ def write_verdicts(folder: Path, content: schema.Verdicts) -> None:
     """Verdicts under other judge settings stay beside the generations that they judged, as `judge.<digest>.json`."""
     path, is_same = folder / content.filename, False
     with suppress(SRSError):
-        is_same = read_versioned_json(path, FORMAT_VERSION).get("settings") == content.settings
+        is_same = read_versioned_json(path, content.newest_version).get("settings") == content.settings
     if path.exists() and not is_same:
         kept = path.with_name(f"judge.{digest(path.read_bytes().hex())[:8]}.json")
         write_atomically(kept, path.read_bytes())
@@ -122,7 +122,7 @@ def as_json(content: File) -> dict[str, Any]:
 def _earlier_content(folder: Path, kind: type[File]) -> dict[str, Any] | None:
     """What a write would replace. A user's own file of that name, or a newer release's, raises an error."""
     open_record(folder)
-    return read_versioned_json(folder / kind.filename, FORMAT_VERSION) if has_file(folder, kind) else None
+    return read_versioned_json(folder / kind.filename, kind.newest_version) if has_file(folder, kind) else None
 
 
 def _set_aside_earlier(folder: Path, content: File, reason: str) -> None:

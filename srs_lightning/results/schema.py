@@ -12,8 +12,6 @@ from srs_lightning.results.changes import Change, Changes, changes_from_means
 from srs_lightning.results.intervals import Interval, UpperBound
 from srs_lightning.results.names import BASE, ORDER_LOW, TRAINING_CURVES, is_base, order_methods
 
-FORMAT_VERSION = 1
-
 Metrics = dict[str, Interval]
 Numbers = dict[str, int | float]
 TrainingCurves = dict[str, dict[str, list[tuple[float, float]]]]
@@ -32,10 +30,11 @@ class File(Record):
     """
 
     filename: ClassVar[str]
+    newest_version: ClassVar[int] = 1
     related_files: ClassVar[tuple[str, ...]] = ()
     written_beside: ClassVar[tuple[str, ...]] = ()
 
-    format_version: int = FORMAT_VERSION
+    format_version: int = 1
     key: str | None = None
 
 
@@ -372,11 +371,18 @@ class Training(File):
 
 
 class Round(Record):
-    """`order` is the share of pairs of responses that a critic orders as the reward does, where there was one."""
+    """One round of sampling and training.
+
+    Attributes:
+        learned: The share of the KL between the base policy and the target that training removed.
+        order: Version 1. The share of pairs of responses that a critic ordered as the reward does.
+    """
 
     round: int
     responses: int
     sampled_reward: float
+    learned: float | None = None
+    learned_held_out: float | None = None
     order: float | None = None
     order_low: float | None = None
     order_quarter: float | None = None
@@ -384,22 +390,30 @@ class Round(Record):
     order_whole: float | None = None
 
 
-class Validation(Record):
-    """`prompts` is "training" where there were no validation prompts. `kl` is in nats a token."""
+class Trial(Record):
+    """A Steer head against the base policy, on `n` prompts. `kl` is in nats a token."""
 
     n: int | None = None
-    prompts: str | None = None
+    max_new_tokens: int | None = None
     reward_gain: Interval | None = None
     kl: float | None = None
     nll: float | None = None
     loops: float | None = None
     base_loops: float | None = None
+    broken_guards: list[str] = []
+
+
+class Validation(Trial):
+    """`prompts` is "training" where there were no validation prompts. `long` has trials on longer responses."""
+
+    prompts: str | None = None
     changes: Changes | None = None
+    long: dict[str, Trial] = {}  # by decoding: greedy or sampled
     nothing_learned: str | None = None  # the reason, if so
 
 
 class Recipe(Record):
-    """`rho` is each recipe's cross-validated correlation with the reward. `shares` make up a `chosen` blend."""
+    """Version 1 blended several estimates of a token's value. `rho` is each one's correlation with the reward."""
 
     chosen: str | None = None
     shares: dict[str, float] = {}
@@ -408,7 +422,7 @@ class Recipe(Record):
 
 
 class StrengthPoint(Record):
-    """A strength that `fit` tried."""
+    """A strength that `fit` tried. Version 1 also tried a head that leaves a response's first words alone."""
 
     strength: float
     kl: float
@@ -419,25 +433,24 @@ class StrengthPoint(Record):
 
 
 class SteerFit(Record):
-    """How one Steer head was trained."""
+    """How one Steer head was trained. `values` says where the tokens' values came from: reward, gradient or critic."""
 
     strength: float
+    values: str | None = None
+    reward_calls: int | None = None
     validation: Validation = Validation()
     rounds: list[Round] = []
-    recipe: Recipe | None = None
     curve: list[StrengthPoint] = []
+    recipe: Recipe | None = None
 
     @property
-    def curves(self) -> dict[str, list[StrengthPoint]]:
-        """The points of each matrix that was tried, by strength."""
-        curves: dict[str, list[StrengthPoint]] = {}
-        for point in sorted(self.curve, key=lambda point: (point.spares_preambles, point.strength)):
-            curves.setdefault("spares preambles" if point.spares_preambles else "plain", []).append(point)
-        return curves
+    def tried(self) -> list[StrengthPoint]:
+        return sorted(self.curve, key=lambda point: (point.spares_preambles, point.strength))
 
 
 class SteerFits(File):
     filename = "steer.json"
+    newest_version = 2
 
     heads: dict[str, SteerFit] = {}
 

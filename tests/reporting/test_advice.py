@@ -2,7 +2,7 @@
 
 import pytest
 
-from srs_lightning.reporting.sections import findings
+from srs_lightning.reporting.sections import findings, steer
 from srs_lightning.reporting.sections.advice import headline, what_to_pick
 from srs_lightning.results.intervals import Interval
 from srs_lightning.results.schema import ConditionCurves, Pick, Results, SteerFits
@@ -90,9 +90,7 @@ def test_a_head_is_at_chance_by_its_best_epoch():
 def steer_warnings(order_low=0.6, gain=1, loops=0.06):
     rounds = [{"round": 1, "responses": 9, "sampled_reward": 0, "order": 0.7, "order_low": order_low}]
     validation = {"reward_gain": around(gain), "loops": loops, "base_loops": 0.01}
-    return findings.steer_warnings(
-        SteerFits(heads={"srs": {"strength": 1, "rounds": rounds, "validation": validation}})
-    )
+    return steer.warnings(SteerFits(heads={"srs": {"strength": 1, "rounds": rounds, "validation": validation}}))
 
 
 def test_a_steer_head_is_warned_of_for_each_fault():

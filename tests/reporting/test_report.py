@@ -278,7 +278,7 @@ def test_the_page_opens_with_the_price_and_a_worse_answer_is_never_bold(tmp_path
     assert [row["answers_worse"] for row in csv_rows((tmp_path / "table.csv").read_text())] == ["0", "1"]
 
 
-def test_a_steer_fit_shows_its_recipes_its_curve_and_its_changes(tmp_path, capsys):
+def test_a_version_1_steer_fit_shows_its_estimates_its_curve_and_its_changes(tmp_path, capsys):
     curve = [
         {"strength": 1, "kl": 0.01, "reward_gain": interval(1), "broken_guards": [], "chosen": True},
         {"strength": 2, "kl": 0.04, "reward_gain": interval(2), "broken_guards": ["length", "loops"], "chosen": False},
@@ -293,9 +293,31 @@ def test_a_steer_fit_shows_its_recipes_its_curve_and_its_changes(tmp_path, capsy
     for text in (page.text, " ".join(capsys.readouterr().out.split())):
         for expected in ("[0.40, 0.44]", "4,321", "length, loops", "the reward rose from 0.50 to 3.00", "<i>great"):
             assert expected in text
-        assert "93%" in text and text.index("length, loops") < text.index("[+0.25, +0.75]")
+        assert "0.93" in text and text.index("length, loops") < text.index("[+0.25, +0.75]")
         assert "Steer head vanilla: 100% of responses open with" in text and "critic" not in text
     assert "vanilla, Reward over base, KL from the base policy, in nats a token" in page.values("aria-label")
+
+
+def test_a_steer_fit_shows_what_was_learned_and_how_long_responses_fared(tmp_path, capsys):
+    long = {"n": 8, "max_new_tokens": 256, "reward_gain": interval(7), "loops": 0.5, "broken_guards": ["loops"]}
+    rounds = [{"round": 1, "responses": 128, "sampled_reward": -0.4, "learned": 0.83, "learned_held_out": 0.71}]
+    head = {"strength": 1, "values": "gradient", "reward_calls": 4321, "rounds": rounds}
+    head["validation"] = {"long": {"sampled": long}}
+    page = report(write(tmp_path, "steer", {"heads": {"vanilla": head}}, format_version=2))
+    terminal.print_training(tmp_path)
+    for text in (page.text, " ".join(capsys.readouterr().out.split())):
+        for expected in ("the reward's gradient", "4,321", "0.71", "+7.00", "responses of up to 256 tokens: loops."):
+            assert expected in text
+        assert "critic" not in text and "Estimate" not in text
+
+
+def test_before_and_after_is_short_and_shows_where_the_responses_part(tmp_path, capsys):
+    for method in ("base", "args"):
+        write_generations(tmp_path, method, "abcde", response="same " * 100 + "now {method} " + "more " * 100)
+    terminal.print_before_and_after(write(tmp_path, "results"), "args")
+    out = capsys.readouterr().out
+    assert len(out.splitlines()) <= 25 and out.count("now base") == out.count("now args") == 3
+    assert "Warning: Diversity fell" in out
 
 
 def test_a_steer_fit_that_learned_nothing_says_so(tmp_path, capsys):

@@ -94,6 +94,11 @@ def test_a_change_breaks_its_own_guard(change, guards):
     assert broken_guards(change) == guards
 
 
+def test_a_guard_can_ask_for_more_evidence():
+    changes = compare(PROMPTS, rows(), rows(nll=lambda i: 1.3 + (-1) ** i * 1.2))
+    assert (changes.broken_guards(), changes.broken_guards(standard_errors=2)) == (["fluency"], [])
+
+
 def test_a_length_reward_may_shorten_responses_but_not_empty_them():
     assert compare(PROMPTS, rows(), rows(length=10), reward_is_about_length=True).warnings() == []
     assert broken_guards(lambda prompt, row: {"length": 10}, is_about_length=True) == []

@@ -9,7 +9,7 @@ from srs_lightning.reporting.render.table import AT_MOST, UNCLEAR, WORSE, Cell, 
 from srs_lightning.results.intervals import Interval, OverSeeds, UpperBound
 from srs_lightning.results.text import escape_markdown, one_line
 
-_PAGE_WIDTH, _ROWS_A_PAGE = 100, 42  # in characters and lines of small type, with room for a caption
+_PAGE_WIDTH, _ROWS_A_PAGE = 100, 40  # in characters and lines of small type, with room for a caption
 _LATEX = str.maketrans(
     {
         **{character: f"\\{character}" for character in "&%$#_{}"},
@@ -78,7 +78,7 @@ def to_latex(table: Table) -> str:
         notes = dict.fromkeys(note for part in parts for note in part.footnotes())
         caption = " ".join([f"{one_line(table.title)}{', continued' if index else ''}.", *notes])
         lines += [r"\begin{table*}", r"\centering", rf"\caption{{{caption.translate(_LATEX)}}}", r"\footnotesize"]
-        lines += [*map(_latex_tabular, parts), r"\end{table*}"]
+        lines += [r"\setlength{\tabcolsep}{4pt}", *map(_latex_tabular, parts), r"\end{table*}"]
     return "".join(f"{line}\n" for line in lines)
 
 
@@ -90,7 +90,7 @@ def _latex_tabular(table: Table) -> str:
         body.append(" & ".join(map(_latex_cell, row)) + r" \\")
     lines = [
         r"\par\medskip\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
-        rf"\begin{{tabular}}{{{''.join('l' if table.is_text(column) else 'r' for column in table.columns)}}}",
+        rf"\begin{{tabular}}{{{'l' * len(table.columns)}}}",
         r"\toprule",
         " & ".join(column.title.translate(_LATEX) for column in table.columns) + r" \\",
         r"\midrule",
@@ -102,8 +102,8 @@ def _latex_tabular(table: Table) -> str:
 
 
 def _latex_width(cell: Cell) -> float:
-    """The interval is a subscript, and the spread a superscript above it."""
-    return len(cell.text + cell.mark) + 0.8 * max(len(cell.interval), len(cell.spread))
+    """The interval is a subscript, in smaller type."""
+    return len(cell.text + cell.spread + cell.mark) + 0.7 * len(cell.interval)
 
 
 def _markdown_cell(cell: Cell) -> str:
@@ -123,6 +123,6 @@ def _latex_cell(cell: Cell) -> str:
     if not re.fullmatch(r"[+-]?\d+\.\d+", cell.text):
         return cell.text.translate(_LATEX) + mark
     mean = rf"\mathbf{{{cell.text}}}" if cell.bold else cell.text
-    spread = rf"^{{\pm{cell.spread.removeprefix('±')}}}" if cell.spread else ""
+    spread = cell.spread.replace("± ", r"{\pm}")
     interval = f"_{{{cell.interval.replace('+', '{+}').replace('-', '{-}')}}}" if cell.interval else ""
     return f"${mean}{spread}{interval}${mark}"

@@ -14,7 +14,7 @@ from srs_lightning.errors import SRSError
 from srs_lightning.reporting.render import exports
 from srs_lightning.reporting.render.drawing import Style, figure_files, inline_svg, plot_style, styles_for
 from srs_lightning.reporting.render.table import Table
-from srs_lightning.reporting.sections import advice, findings, frontier, frontier_plots, plots, tables
+from srs_lightning.reporting.sections import advice, findings, frontier, frontier_plots, plots, steer, tables
 from srs_lightning.reporting.sections.main_table import main_table
 from srs_lightning.reporting.sections.responses import MAX_CHARACTERS, Example, generated_methods, sample_responses
 from srs_lightning.results import names, text
@@ -102,6 +102,7 @@ def _template() -> jinja2.Template:
     environment.globals.update(
         tables=tables,
         plots=plots,
+        steer=steer,
         findings=findings,
         advice=advice,
         frontier=frontier,

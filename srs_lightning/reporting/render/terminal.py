@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Iterator, Sequence
+from os.path import commonprefix
 from pathlib import Path
 
 import rich.box
@@ -11,10 +12,11 @@ from rich.text import Text
 
 from srs_lightning.errors import require_positive
 from srs_lightning.reporting.render.table import GAP, Cell, Table
-from srs_lightning.reporting.sections import advice, findings, frontier, tables
+from srs_lightning.reporting.sections import advice, findings, frontier, steer, tables
 from srs_lightning.reporting.sections.curves import ranked_points
 from srs_lightning.reporting.sections.responses import Response, generated_methods, sample_responses
 from srs_lightning.results import schema
+from srs_lightning.results.names import BASE
 from srs_lightning.results.run_folder import has_file, read_file
 from srs_lightning.results.text import one_line
 
@@ -73,30 +75,42 @@ def print_training(folder: Path) -> None:
         _print_remarks("Warning", findings.training_warnings(training))
     if has_steer:
         fits = read_file(folder, schema.SteerFits)
-        shown, changed = [tables.rounds_table(fits)], {name: fit.validation.changes for name, fit in fits.heads.items()}
+        print_table(*steer.training_tables(fits), steer.heads_table(fits))
         for name, fit in fits.heads.items():
-            shown += [tables.recipes_table(name, fit), tables.strengths_table(name, fit)]
-        print_table(*shown, tables.steer_table(fits))
-        for name, changes in changed.items():
-            if changes:
+            if changes := fit.validation.changes:
                 print_table(*tables.changes_tables(name, changes))
                 _print_remarks(one_line(name), [changes.summary()])
-        _print_remarks("Warning", findings.steer_warnings(fits))
+        _print_remarks("Warning", steer.warnings(fits))
 
 
 def print_strengths(folder: Path) -> None:
     """The curve that each Steer head's strength was chosen from."""
-    if any(shown := [tables.strengths_table(*each) for each in read_file(folder, schema.SteerFits).heads.items()]):
+    if any(shown := [steer.strengths_table(*each) for each in read_file(folder, schema.SteerFits).heads.items()]):
         print_table(*shown)
 
 
 def print_before_and_after(run: Path, method: str) -> None:
-    """A few responses of base and of one method, and what changed."""
+    """Three prompts with the responses of base and of one method, what changed, and the warnings, in a few lines."""
+    console = Console()
+    room = max(2 * console.width - 30, 40)  # two lines, after the label
+    for example in sample_responses(Path(run), [BASE, method], 3):
+        console.print()
+        _print_wrapped(console, f"Prompt: {_shortened(one_line(example.prompt), room // 2)}", "bold")
+        texts = [one_line(response.text) for response in example.responses]
+        # Steering often leaves the beginning as it was, so both are shown from a little before they part.
+        shared = commonprefix(texts) if len(set(texts)) > 1 else ""
+        start = shared.rfind(" ", 0, len(shared) - room // 4) + 1 if len(shared) > room // 2 else 0
+        for response, text in zip(example.responses, texts, strict=True):
+            shown = "(the same)" if response.same_as_base else _shortened("... " * bool(start) + text[start:], room)
+            _print_wrapped(console, f"{one_line(response.method)}: {shown or '(empty)'}")
     changes = read_file(run, schema.Results).all_changes[method]
-    print_responses(run, ["base", method], 3)
-    print_table(*tables.changes_tables(method, changes))
     _print_remarks("In short", [changes.summary()])
-    _print_remarks("Warning", changes.warnings())
+    of_the_fit = steer.warnings(read_file(run, schema.SteerFits)) if has_file(run, schema.SteerFits) else []
+    _print_remarks("Warning", [*changes.warnings(), *of_the_fit])
+
+
+def _shortened(text: str, limit: int) -> str:
+    return text if len(text) <= limit else f"{text[:limit]} ..."
 
 
 def print_preview(folder: Path) -> None:

@@ -1,9 +1,7 @@
 """The report's warnings."""
 
 from srs_lightning.results.names import ORDER_LOW
-from srs_lightning.results.schema import Results, SteerFits, Sweep, TrainingCurves, Verdicts
-
-_MORE_LOOPS = 0.05
+from srs_lightning.results.schema import Results, Sweep, TrainingCurves, Verdicts
 
 
 def is_worse(results: Results, method: str) -> bool:
@@ -48,7 +46,7 @@ def training_warnings(training: TrainingCurves) -> list[str]:
     for head, curve in orders.items():
         epoch, best = max(curve, key=lambda point: point[1])
         if dict(training.get(ORDER_LOW, {}).get(head, [])).get(epoch, 0) <= 0.5:
-            warnings.append(_chance_warning(f"Q head {head}", best))
+            warnings.append(chance_warning(f"Q head {head}", best))
     return warnings + [
         f"Q head {head} ends no better than a constant on validation (explained variance {curve[-1][1]:.2f})."
         for head, curve in training.get("val/explained_variance", {}).items()
@@ -56,26 +54,7 @@ def training_warnings(training: TrainingCurves) -> list[str]:
     ]
 
 
-def steer_warnings(fits: SteerFits) -> list[str]:
-    warnings = []
-    for name, fit in fits.heads.items():
-        subject, found, last = f"Steer head {name}", fit.validation, fit.rounds[-1] if fit.rounds else None
-        if found.nothing_learned:
-            warnings.append(f"{subject} learned nothing, and changes nothing: {found.nothing_learned}.")
-        if last and last.order is not None and (last.order_low or 0) <= 0.5:
-            warnings.append(_chance_warning(f"The critic of Steer head {name}", last.order))
-        if (gain := found.reward_gain) and not gain.is_gain:
-            warnings.append(f"{subject} does not clearly raise the reward: it changed it by {gain.mean:+.3g}.")
-        if found.changes:
-            warnings += [f"{subject}: {sentence}" for sentence in found.changes.warnings()]
-        elif (loops := found.loops or 0) > (usual := found.base_loops or 0) + _MORE_LOOPS + 1e-9:
-            warnings.append(f"{subject}: {loops:.0%} of responses loop, against {usual:.0%} of base's.")
-        if found.prompts == "training":
-            warnings.append(f"{subject} was measured on training prompts, since there are no validation prompts.")
-    return warnings
-
-
-def _chance_warning(subject: str, order: float) -> str:
+def chance_warning(subject: str, order: float) -> str:
     return (
         f"{subject} cannot be told from chance: it orders {order:.0%} of pairs of responses as the reward does, "
         "where a coin gets 50%. Give it more training prompts, or more validation prompts to tell."

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from srs_lightning.errors import SRSError
 from srs_lightning.reporting.render.table import Table, stack
-from srs_lightning.reporting.sections import frontier, seeds, tables
+from srs_lightning.reporting.sections import frontier, seeds, steer, tables
 from srs_lightning.results.run_folder import Run
 
 # The first of these that any run has.
@@ -16,7 +16,7 @@ _KINDS: list[Callable[[Run], Table | None]] = [
     lambda run: run.preview and tables.preview_table(run.preview),
     lambda run: run.judge and tables.judge_table(run.judge),
     lambda run: run.agreement and tables.agreement_table(run.agreement),
-    lambda run: run.steer and tables.steer_table(run.steer),
+    lambda run: run.steer and steer.heads_table(run.steer),
     lambda run: run.training and tables.training_table(run.training.curves),
 ]
 

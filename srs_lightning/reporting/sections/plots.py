@@ -13,14 +13,13 @@ from srs_lightning.reporting.render.drawing import (
     Style,
     draw_band,
     new_panel,
-    root_scale,
     short_label,
     styles_for,
 )
 from srs_lightning.reporting.sections.curves import sweep_curves
 from srs_lightning.results import names
 from srs_lightning.results.intervals import Interval, UpperBound
-from srs_lightning.results.schema import Preview, Results, ShapingExample, SteerFit, Sweep, TrainingCurves, Verdicts
+from srs_lightning.results.schema import Preview, Results, ShapingExample, Sweep, TrainingCurves, Verdicts
 
 _DIVERGENCES = {
     "kl": "KL from the base policy, in nats a response",
@@ -141,22 +140,6 @@ def training_plot(training: TrainingCurves) -> Plot:
             axes.plot(*zip(*curve, strict=True), color=styles[head].colour, marker=marker, markersize=3)
         panels.append(axes)
     return Plot(panels, styles)
-
-
-def strength_plot(name: str, fit: SteerFit) -> Plot:
-    """The curve that `fit` chose a Steer head's strength from."""
-    if not fit.curve:
-        return Plot([])
-    axes = new_panel(
-        "steer strengths", "KL from the base policy, in nats a token", "Reward over base", title=name, size=LARGE
-    )
-    axes.axhline(0, color=INK, linewidth=0.8)
-    styles = dict(zip(fit.curves, styles_for(["args", "srs-cd"]).values(), strict=False))
-    for matrix, points in fit.curves.items():
-        filled, ringed = [not point.broken_guards for point in points], [point.chosen for point in points]
-        draw_band(axes, [(point.kl, point.reward_gain) for point in points], styles[matrix], 1, filled, ringed)
-    root_scale(axes)
-    return Plot([axes], styles if len(styles) > 1 else {}, large=True)
 
 
 def shaping_plot(example: ShapingExample) -> Plot:

@@ -13,10 +13,7 @@ from srs_lightning.results.schema import (
     Agreement,
     Preview,
     PreviewPoint,
-    Recipe,
     Results,
-    SteerFit,
-    SteerFits,
     Sweep,
     SweepPoint,
     TrainingCurves,
@@ -24,7 +21,6 @@ from srs_lightning.results.schema import (
 )
 from srs_lightning.results.text import describe
 
-_HEAD, _STATUS = Column("head", "Head", label=True), Column("status", "Status")
 _COSTS = [*COSTS, Column("seconds", "Seconds a prompt", decimals=3)]
 _ALIKE = "Openings alike is the chance that the responses to two prompts share their first three words."
 _OPENINGS = [
@@ -146,7 +142,7 @@ def sweep_table(sweep: Sweep, *, chosen_only: bool = False) -> Table:
     if constraints := {name: value for name, value in sweep.constraints.items() if value is not None}:
         notes.append(f"Constraints: {describe(constraints)}.")
     title = "Chosen settings" if chosen_only else "Sweep"
-    columns = [METHOD, *_setting_columns(points), _STATUS, *metrics]
+    columns = [METHOD, *_setting_columns(points), Column("status", "Status"), *metrics]
     return Table(title + _on_prompts(sweep), columns, rows, notes)
 
 
@@ -198,66 +194,8 @@ def changes_tables(subject: str, changes: Changes) -> list[Table]:
     return shown
 
 
-def steer_table(fits: SteerFits) -> Table:
-    columns = [Column("strength", "Strength", decimals=2), Column("kl", "KL a token", decimals=3)]
-    if not any(fit.validation.changes for fit in fits.heads.values()):  # or else those show them, with intervals
-        titles = {"nll": "NLL", "loops": "Loops", "base_loops": "Base's loops"}
-        columns += [Column(key, title, decimals=3) for key, title in titles.items()]
-    rows = []
-    for name, fit in fits.heads.items():
-        figures = dict(fit.validation) | {"strength": fit.strength}
-        rows.append(Row(figures | {"head": name, "n": fit.validation.n, VERSUS_BASE.key: fit.validation.reward_gain}))
-    return Table("Steer heads on validation", [_HEAD, COUNT, VERSUS_BASE, *columns], rows)
-
-
-def rounds_table(fits: SteerFits) -> Table:
-    titles = {"sampled_reward": "Sampled reward", "order_quarter": "Order at 1/4", "order_half": "At 1/2"}
-    columns = [Column(key, title, decimals=2) for key, title in (titles | {"order_whole": "At the end"}).items()]
-    rounds = [(name, one) for name, fit in fits.heads.items() for one in fit.rounds if fit.rounds[1:] or one.order]
-    rows = [Row(dict(one) | {"head": name}, group=name) for name, one in rounds]
-    note = "Order: the share of pairs of responses that the critic orders as the reward does. Chance is 0.5."
-    counts = [Column("round", "Round", label=True), Column("responses", "Responses")]
-    return Table("Rounds", [_HEAD, *counts, *columns], rows, [note] * any(one.order is not None for _, one in rounds))
-
-
-def recipes_table(name: str, fit: SteerFit) -> Table:
-    recipe = fit.recipe or Recipe()
-    shares = {each: f"{share:.0%}" for each, share in recipe.shares.items()}
-    rows = [
-        Row({"recipe": each, "rho": rho, "share": shares.get(each), "status": _status(each == recipe.chosen)})
-        for each, rho in recipe.rho.items()
-    ]
-    notes = ["ρ is how well a head follows the reward on unseen prompts: 0 is not at all, and 1 the best."]
-    if recipe.reward_calls is not None:
-        notes.append(f"The reward scored {recipe.reward_calls:,} texts.")
-    columns = [
-        Column("recipe", "Recipe", label=True),
-        Column("rho", "ρ", decimals=2),
-        Column("share", "Share"),
-        _STATUS,
-    ]
-    return Table(f"{name}: recipes for crediting tokens", columns, rows, notes)
-
-
-def strengths_table(name: str, fit: SteerFit) -> Table:
-    columns = [Column("strength", "Strength", label=True, decimals=2), Column("kl", "KL a token", decimals=3)]
-    rows, has_two = [], len(fit.curves) > 1
-    for matrix, points in fit.curves.items():
-        for point in points:
-            values = dict(point) | {"matrix": matrix if has_two else None}
-            values |= {"broken": ", ".join(point.broken_guards) or "none", "status": _status(point.chosen)}
-            rows.append(Row(values | {VERSUS_BASE.key: point.reward_gain}, group=matrix))
-    columns += [VERSUS_BASE, Column("broken", "Guards broken"), _STATUS, Column("matrix", "Matrix")]
-    note = "Two matrices were tried: the plain one, and one that leaves the preamble before an answer alone."
-    return Table(f"{name}: strengths tried", columns, rows, [note] * has_two)
-
-
 def _method_row(results: Results, method: str, values: dict[str, Value]) -> Row:
     return Row({**values, "method": method}, group=names.split_method(method)[1], faults=results.faults(method))
-
-
-def _status(is_chosen: bool) -> str:
-    return "chosen" if is_chosen else ""
 
 
 def _base_notes(results: Results) -> list[str]:
