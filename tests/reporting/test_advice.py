@@ -95,7 +95,7 @@ def steer_warnings(order_low=0.6, gain=1, loops=0.06):
 
 def test_a_steer_head_is_warned_of_for_each_fault():
     assert steer_warnings() == []
-    for words, fault in {"chance": {"order_low": 0.5}, "not clearly": {"gain": 0.2}, "loop": {"loops": 0.07}}.items():
+    for words, fault in {"chance": {"order_low": 0.5}, "not clearly": {"gain": 0.2}, "loop": {"loops": 0.08}}.items():
         [warning] = steer_warnings(**fault)
         assert words in warning
 

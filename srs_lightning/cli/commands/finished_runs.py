@@ -47,5 +47,6 @@ def report(
     """
     folders, choice = [Path(run) for run in runs], (methods or [], columns or [])
     page = write_report(folders, None if out is None else Path(out), *choice, figures=True)
-    terminal.print_table(main_table(read_runs(folders), *choice))
-    print(f"\nReport: {page}")
+    if len(runs) > 1:
+        terminal.print_table(main_table(read_runs(folders), *choice))
+    print(f"Report: {page}")

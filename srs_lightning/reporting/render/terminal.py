@@ -98,7 +98,7 @@ def print_before_and_after(run: Path, method: str) -> None:
         _print_wrapped(console, f"Prompt: {_shortened(one_line(example.prompt), room // 2)}", "bold")
         texts = [one_line(response.text) for response in example.responses]
         # Steering often leaves the beginning as it was, so both are shown from a little before they part.
-        shared = commonprefix(texts) if len(set(texts)) > 1 else ""
+        shared = commonprefix(texts) if len(set(texts)) > 1 else ""  # noqa: RUF071 (these are no paths)
         start = shared.rfind(" ", 0, len(shared) - room // 4) + 1 if len(shared) > room // 2 else 0
         for response, text in zip(example.responses, texts, strict=True):
             shown = "(the same)" if response.same_as_base else _shortened("... " * bool(start) + text[start:], room)

@@ -10,14 +10,14 @@ from srs_lightning.results.run_folder import Run
 
 # The first of these that any run has.
 _KINDS: list[Callable[[Run], Table | None]] = [
-    lambda run: run.results and tables.summary_table(run.results, run.judge),
-    lambda run: run.frontier and frontier.points_table(run.frontier.cases),
-    lambda run: run.sweep and tables.sweep_table(run.sweep),
-    lambda run: run.preview and tables.preview_table(run.preview),
-    lambda run: run.judge and tables.judge_table(run.judge),
-    lambda run: run.agreement and tables.agreement_table(run.agreement),
-    lambda run: run.steer and steer.heads_table(run.steer),
-    lambda run: run.training and tables.training_table(run.training.curves),
+    lambda run: tables.summary_table(run.results, run.judge) if run.results else None,
+    lambda run: frontier.points_table(run.frontier.cases) if run.frontier else None,
+    lambda run: tables.sweep_table(run.sweep) if run.sweep else None,
+    lambda run: tables.preview_table(run.preview) if run.preview else None,
+    lambda run: tables.judge_table(run.judge) if run.judge else None,
+    lambda run: tables.agreement_table(run.agreement) if run.agreement else None,
+    lambda run: steer.heads_table(run.steer) if run.steer else None,
+    lambda run: tables.training_table(run.training.curves) if run.training else None,
 ]
 
 

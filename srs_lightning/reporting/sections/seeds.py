@@ -67,11 +67,11 @@ def pooled(tables: Sequence[Table]) -> Table:
 
 
 def _pooled_value(each_seed: Sequence[Value]) -> Value:
-    """A value that some seed lacks is left out, since a mean of fewer seeds would pass for one of all."""
+    """A number that some seed lacks is left out, since a mean of fewer seeds would pass for one of all."""
+    if texts := [value for value in each_seed if isinstance(value, str)]:
+        return "; ".join(dict.fromkeys(filter(None, texts)))
     if None in each_seed:
         return None
-    if isinstance(each_seed[0], str):
-        return "; ".join(dict.fromkeys(filter(None, cast(list[str], each_seed))))
     if isinstance(each_seed[0], int) and len(set(each_seed)) == 1:
         return each_seed[0]
     intervals = [value if isinstance(value, Interval) else Interval(cast(float, value)) for value in each_seed]

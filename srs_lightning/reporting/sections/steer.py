@@ -4,9 +4,10 @@ from srs_lightning.reporting.render.drawing import INK, LARGE, Plot, draw_band, 
 from srs_lightning.reporting.render.table import Column, Row, Table, Value
 from srs_lightning.reporting.sections.columns import COUNT, VERSUS_BASE
 from srs_lightning.reporting.sections.findings import chance_warning
+from srs_lightning.results.changes import Changes, changes_from_means
+from srs_lightning.results.intervals import Interval
 from srs_lightning.results.schema import SteerFit, SteerFits, Trial
 
-_MORE_LOOPS = 0.05
 _HEAD = Column("head", "Head", label=True)
 _KL = Column("kl", "KL a token", decimals=3)
 _LOOPS = [Column("loops", "Loops", decimals=3), Column("base_loops", "Base's loops", decimals=3)]
@@ -71,10 +72,7 @@ def warnings(fits: SteerFits) -> list[str]:
             found.append(chance_warning(f"The critic of {subject}", last.order))
         if (gain := validation.reward_gain) and not gain.is_gain:
             found.append(f"{subject} does not clearly raise the reward: it changed it by {gain.mean:+.3g}.")
-        if validation.changes:
-            found += [f"{subject}: {sentence}" for sentence in validation.changes.warnings()]
-        elif (loops := validation.loops or 0) > (usual := validation.base_loops or 0) + _MORE_LOOPS + 1e-9:
-            found.append(f"{subject}: {loops:.0%} of responses loop, against {usual:.0%} of base's.")
+        found += [f"{subject}: {sentence}" for sentence in (validation.changes or _loops(validation)).warnings()]
         for decoding, trial in validation.long.items():
             if trial.broken_guards:
                 responses = f"{decoding} responses of up to {trial.max_new_tokens} tokens"
@@ -82,6 +80,12 @@ def warnings(fits: SteerFits) -> list[str]:
         if validation.prompts == "training":
             found.append(f"{subject} was measured on training prompts, since there are no validation prompts.")
     return found
+
+
+def _loops(trial: Trial) -> Changes:
+    """The one check that the oldest files allow."""
+    before, after = ({"loops": Interval(share or 0)} for share in (trial.base_loops, trial.loops))
+    return Changes(trial.n or 0, changes_from_means(before, after, {}))
 
 
 def _rounds_table(fits: SteerFits) -> Table:
