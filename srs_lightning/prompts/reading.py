@@ -19,7 +19,7 @@ from srs_lightning.prompts.replies import Pair, Response
 from srs_lightning.prompts.rows import Row
 from srs_lightning.prompts.splits import content_key
 
-logger = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 Parsed = TypeVar("Parsed")
 
@@ -160,7 +160,7 @@ class _Reading:
         layout = self._layout.describe(list(self._joined))
         encoding = f" as {self._encoding}" if self._encoding else ""
         level = logging.WARNING if note else logging.INFO
-        logger.log(level, "%s (%s): read %d %s%s%s", self._source, layout, count, things, encoding, note)
+        log.log(level, "%s (%s): read %d %s%s%s", self._source, layout, count, things, encoding, note)
 
 
 def _with_all_columns(entries: list[tuple[Prompt, str | None]]) -> list[tuple[Prompt, str | None]]:

@@ -23,10 +23,14 @@ _ITEM = re.compile(rf"\s*(?:({_QUOTED})\s*(?:,|\Z)|([^,]+))")
 _BULLET = re.compile(r"(?:[-*+•–]|\d+[.)])\s+(?:\[[ xX]\]\s+)?|[-•]$")
 _COMMENT = re.compile(r"(?:^|\s)(?:#+|//)(?:\s|$)|\s\s#|^##+\w")  # but not "C#", "#blessed" or "Room #4"
 _RULE = re.compile(r"---+|===+|\*\*\*+|___+|```\w*")
-_REMARK = r"\s*[,;.:]?|\s*(?:[:(–—→#]|-+>?\s|=>|//).*"  # what may follow a marked phrase, such as "(use 'explore')"
+_AFTER_MARKED = r"\s*[,;.:]?|\s*(?:[:(–—→#]|-+>?\s|=>|//).*"  # punctuation, or a remark
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
+_ASIDE = r"(?<=\S)\s+(?:\(.*\)|(?:->|=>|→)\s.*)$"  # "utilise (say use)" or "utilise -> use"
+_HABITS = (r"(?<=\S)[,;]$", rf"(?<=\D)[,;:]\s*{_NUMBER}$", r"(?<=\S)(?::|\s+[-–—])\s.*")  # a comma, a count, a remark
 _PHRASE_KEYS = re.compile(r"(?i)(phrase|word|term|text|string|ngram)s?")
-_OTHER_LISTS = re.compile(r"(?i)(?<![a-z])(allow|except|whitelist|prefer|instead|replace|pattern|regex)")
+_OTHER_KINDS = r"allow(?:ed)?|exceptions|whitelist|prefer(?:red)?|(?:use|say).instead|replacements|patterns|regex(?:es)?"
+_OTHER_HEADING = re.compile(rf"(?im)^(?=#|.*:\**$)[#* -]*(?:{_OTHER_KINDS})(?: words| phrases| terms)?[:* ]*$")
+_ONE_KIND = "Keep the phrases to avoid in a file of their own, and patterns in another"
 _ONE_A_LINE = "Write one phrase on each line"
 
 
@@ -35,10 +39,7 @@ def read_phrases(path: Path, encoding: str | None = None) -> list[str]:
     file = read_text(path, encoding)
     if _is_data(file) or re.match(r'\s*[\[{]\s*["\[{]', file.text):
         phrases = list(_in_data(file, _data(file), is_patterns=False))
-    elif (
-        format_of(path) in (".csv", ".tsv")
-        or "\t" in next(iter(file.text.strip().splitlines()), "").split("#")[0].strip()
-    ):
+    elif format_of(path) in (".csv", ".tsv") or re.match(r"\s*\w[^\n#]*\t[^\s#]", file.text):
         phrases = _in_table(file)
     else:
         phrases = _in_lines(file)
@@ -71,20 +72,26 @@ def _announced(source: str, things: str, items: list[str]) -> list[str]:
 
 
 def _in_lines(file: TextFile) -> list[str]:
+    if heading := _OTHER_HEADING.search(file.text):
+        raise SRSError(f"{file.where(heading.start())}: the list {heading[0]!r} may be of another kind. {_ONE_KIND}")
     entries = list(_entries(file))
-    # One line may end with a comma that belongs to it, as "Sure," does. Where most do, the commas part the phrases.
-    has_separators = len(entries) > 1 and 2 * sum(text.endswith((",", ";")) for _, text in entries) >= len(entries)
-    counted = [re.fullmatch(rf"(.*\D)\s*[,;:]\s*{_NUMBER}", text) for _, text in entries]
-    if len(entries) > 1 and all(counted):
-        entries = [(where, found[1]) for (where, _), found in zip(entries, counted, strict=True) if found]
+
+    def is_habit(ending: str) -> bool:
+        """One line may end as "Sure," or "Note: this" does. What most lines end with is the list's own layout."""
+        return len(entries) > 1 and 2 * sum(bool(re.search(ending, text)) for _, text in entries) >= len(entries)
+
+    endings = [_ASIDE, *filter(is_habit, _HABITS)]
     phrases = []
     for where, text in entries:
-        if listed := re.fullmatch(r"(?:[\w -]+[:=]\s*)\[(.*)\]|\[(.*,.*)\]", text):
+        if listed := re.fullmatch(r"[\w -]+[:=]\s*\[(.*)\]|\[(.*,.*)\]", text):
             phrases += _split_list(listed[1] or listed[2] or "")
-        elif marked := re.fullmatch(rf"((?:(?:{_MARKED})\s*[,/]\s*)*?(?:{_MARKED}))(?:{_REMARK})", text):
+        elif re.match(r"[\w *]+:\** +[^(\"“]+,.", text):
+            raise SRSError(f"{where}: {text!r:.80} may be a phrase or a heading with its list. {_ONE_A_LINE}")
+        elif marked := re.fullmatch(rf"((?:(?:{_MARKED})\s*[,/]\s*)*?(?:{_MARKED}))(?:{_AFTER_MARKED})", text):
             phrases += map(_unmarked, re.findall(_MARKED, marked[1]))
         else:
-            text = text.rstrip(",;") or text if has_separators else text
+            for ending in endings:
+                text = re.sub(ending, "", text)
             _require_one_phrase(where, text, is_alone=len(entries) == 1)
             phrases.append(text)
     return phrases
@@ -94,13 +101,13 @@ def _entries(file: TextFile) -> Iterator[tuple[str, str]]:
     """The place and text of each line that holds a phrase, without its bullet and its comment."""
     text = re.sub(r"(?s)<!--.*?-->", lambda comment: "\n" * comment[0].count("\n"), file.text)
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if _without_comment(line.strip())]
-    is_markdown = format_of(file.path) == ".md"
-    is_markdown_list = is_markdown and any(_BULLET.match(line.strip()) for _, line in lines)
+    is_markdown_list = format_of(file.path) == ".md" and any(_BULLET.match(line.strip()) for _, line in lines)
     for (number, line), (next_number, following) in zip(lines, [*lines[1:], (0, "")], strict=False):
         bullet = _BULLET.match(line.strip())
         entry = _without_comment(line.strip()[bullet.end() if bullet else 0 :])
         opens_list = _BULLET.match(following.strip()) and (not bullet or _indent(following) > _indent(line))
-        is_underlined = not bullet and next_number == number + 1 and following.startswith("===")
+        underline = following if not bullet and next_number == number + 1 else ""
+        is_underlined = underline.startswith("===") or underline == "-" * len(entry)
         is_heading = is_underlined or (opens_list and entry.rstrip("*").endswith(":"))
         is_prose = is_markdown_list and not bullet
         if entry and not (is_heading or is_prose or _RULE.fullmatch(entry)):
@@ -150,6 +157,8 @@ def _in_table(file: TextFile) -> list[str]:
         rows = [(lines[reader.line_num - 1][0], cells) for cells in reader if "".join(cells).strip()]
     except csv.Error as error:
         raise SRSError(f"{file.path}, line {lines[reader.line_num - 1][0]}: {error}") from error
+    if rows and rows[-1][1][0] == "Total" and any(map(_is_number, rows[-1][1])):  # a spreadsheet's sum of the counts
+        rows.pop()
     for index, (_, header) in enumerate(rows[:5]):  # there may be a title above it
         named = [column for column, name in enumerate(header) if _PHRASE_KEYS.fullmatch(name.strip())]
         if len(named) == 1 and all(len(list(filter(None, above))) < len(header) for _, above in rows[:index]):
@@ -191,8 +200,8 @@ def _in_data(file: TextFile, data: Any, is_patterns: bool) -> Iterator[str]:
         yield from data
     elif isinstance(data, dict) and (lists := {k: v for k, v in data.items() if isinstance(v, list | dict)}):
         for heading, inner in lists.items():  # the other keys are such as a name or a version
-            if len(lists) > 1 and (is_patterns or _OTHER_LISTS.search(heading)):
-                raise SRSError(f"{file.path} has several lists, and {heading!r} may be of another kind. Keep just one")
+            if len(lists) > 1 if is_patterns else re.search(f"(?i)(?<![a-z])(?:{_OTHER_KINDS})", heading):
+                raise SRSError(f"{file.path}: the list {heading!r} may be of another kind. {_ONE_KIND}")
             yield from _in_data(file, inner, is_patterns)
     else:
         raise SRSError(f'{file.path} must hold a list of texts, such as ["delve", "as an AI"], but has {data!r:.80}')

@@ -13,7 +13,7 @@ from srs_lightning.prompts.formats.tables import header_delimiter, table_rows, t
 from srs_lightning.prompts.formats.text_files import TextFile, format_of, read_text
 from srs_lightning.prompts.rows import Columns, Row, column_key
 
-logger = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 _HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*", re.ASCII)
 _FILE_SUFFIX = re.compile(r"\.[A-Za-z][A-Za-z0-9]{0,7}")  # not the ".1" of "name-v0.1"
@@ -61,7 +61,7 @@ def _txt_rows(file: TextFile, columns: Columns) -> Iterator[Row]:
     lines = file.lines()
     opening = lines[0][1].strip() if lines else ""
     if column_key(opening) in columns.prompt:
-        logger.warning("%s, line %d: skipped %r as a header", file.path, lines[0][0], opening)
+        log.warning("%s, line %d: skipped %r as a header", file.path, lines[0][0], opening)
         return text_rows(file.path, lines[1:])
     if opening in ("[", "{") or _is_json_container(opening):
         return json_rows(file, columns)

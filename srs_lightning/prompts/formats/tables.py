@@ -10,7 +10,7 @@ from srs_lightning.errors import SRSError
 from srs_lightning.prompts.formats.text_files import Line
 from srs_lightning.prompts.rows import Columns, Row, column_key
 
-logger = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 _DELIMITERS = ",;\t|"
 _NO_DELIMITER = "\0"  # read_text lets none through
@@ -73,7 +73,7 @@ def _find_header(path: Path, head: list[Line], columns: Columns) -> tuple[int, s
             above = [text for _, text in head[:index] if not _EXCEL_HINT.fullmatch(text)]
             if delimiter is not None and _is_title(above, line, delimiter):
                 if title := next((text.strip() for text in above if not _is_blank(text)), None):
-                    logger.warning("%s: the header is line %d. Skipped the title above it: %.80r", path, number, title)
+                    log.warning("%s: the header is line %d. Skipped the title above it: %.80r", path, number, title)
                 return index, delimiter
     number, line = head[0]
     example = "prompt" if "prompt" in columns.prompt else max(columns.prompt, key=len)

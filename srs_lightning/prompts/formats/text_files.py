@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import logging
 import re
 import zlib
 from pathlib import Path
@@ -12,6 +13,8 @@ import chardet
 
 from srs_lightning.errors import SRSError, first_line
 
+log = logging.getLogger(__name__)
+
 _MAX_EXPANSION = 200
 _ALWAYS_UNPACKED_BYTES = 32_000_000
 _BYTE_ORDER_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
@@ -20,11 +23,7 @@ Line = tuple[int, str]
 
 
 class TextFile(NamedTuple):
-    """A file's text, in which every kind of line end is a line feed.
-
-    Attributes:
-        encoding: The name of its encoding, for the user. For a guessed code page it quotes a word as it was read.
-    """
+    """A file's text, in which every kind of line end is a line feed, and the name of the encoding that it was in."""
 
     path: Path
     text: str
@@ -53,12 +52,11 @@ def read_text(path: Path, encoding: str | None = None) -> TextFile:
         # chardet finds a code page for anything, also for UTF-8 with a few bad bytes, all of which it would garble.
         as_utf8 = data.decode("utf-8", "replace")
         if 2 * as_utf8.count("\ufffd") <= len(re.findall(r"[^\0-\x7f]", as_utf8)):
-            _decoded(path, data, "utf-8")
-        encoding = f"{encoding}, guessed: set `encoding` if {word[0]!r} is wrong"
+            _decoded(path, data, "utf-8")  # which names the line of the first one
+        log.warning("%s is not UTF-8, and is read as %s. If %r is wrong, set `encoding`", path, encoding, word[0])
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
     # Concatenated files have byte-order marks in the middle, and DOS tools end a file with Ctrl-Z.
-    text = (
-        text.replace("\r\n", "\n").replace("\r", "\n").replace("\n\ufeff", "\n").lstrip("\ufeff").removesuffix("\x1a")
-    )
+    text = text.replace("\n\ufeff", "\n").lstrip("\ufeff").removesuffix("\x1a")
     file = TextFile(path, text, encoding)
     if (position := text.find("\0")) >= 0:
         raise SRSError(f"{file.where(position)}: found a NUL byte, so the file is binary, damaged or not {encoding}")
