@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args
 
 from srs_lightning.errors import SRSError
 from srs_lightning.models.template import MARK, Template, any_of
-from srs_lightning.prompts.prompt import Message, Prompt, as_prompt, as_transcript
+from srs_lightning.prompts.prompt import Prompt, as_prompt, as_transcript
 
 Format = Literal["chat", "raw", "transcript", "ultrarm"]
 
@@ -202,10 +202,6 @@ class Chat:
         else:
             text = as_transcript(messages) + "\n\nAssistant:"
         return text + (f" {response}" if response and not response[0].isspace() else response or "")
-
-    def apply_template(self, messages: list[Message], open_turn: bool) -> str:
-        assert self.template is not None
-        return self.template.apply(messages, open_turn) + (self._header if open_turn else "")
 
     def _escaped(self, value: Any) -> Any:
         """`escape` for every text in a JSON value."""

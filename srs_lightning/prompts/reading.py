@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,7 +13,7 @@ from srs_lightning.files import seed_from
 from srs_lightning.prompts.formats.arrow import Part
 from srs_lightning.prompts.formats.sources import read_rows
 from srs_lightning.prompts.layouts.context_columns import ColumnUsage
-from srs_lightning.prompts.layouts.layout import Layout, columns_to_read
+from srs_lightning.prompts.layouts.layout import Layout, prompt_keys
 from srs_lightning.prompts.prompt import Message, Prompt
 from srs_lightning.prompts.replies import Pair, Response
 from srs_lightning.prompts.rows import Row
@@ -61,7 +61,7 @@ def read_prompts(
     reading.report(len(distinct), "prompts", {"repeated": repeated, "empty": empty})
 
     # Ids are settled before the limit, so that a prompt has the same one in a trial and in the full run.
-    prompts = dict(zip(distinct, _with_own_ids(_with_all_columns(list(distinct.values()))), strict=True))
+    prompts = dict(zip(distinct, _completed(distinct.values()), strict=True))
     ranked = list(prompts) if seed is None else sorted(prompts, key=lambda key: seed_from("limit", seed, key))
     kept = set(ranked[:limit])
     return [prompt for key, prompt in prompts.items() if key in kept]
@@ -118,7 +118,7 @@ def read_responses(
         distinct.setdefault(key, (prompt, own_id))
         groups.setdefault(key, []).extend(responses)
     reading.report(len(groups), "prompts with responses", {"rows with an empty prompt or no response": empty})
-    return list(zip(_with_own_ids(_with_all_columns(list(distinct.values()))), groups.values(), strict=True))
+    return list(zip(_completed(distinct.values()), groups.values(), strict=True))
 
 
 class _Reading:
@@ -126,7 +126,7 @@ class _Reading:
 
     def __init__(self, source: str | Path, part: Part, column: str | None, encoding: str | None) -> None:
         self._source, self._column = source, column
-        self._rows, self._encoding = read_rows(source, columns_to_read(column), part, encoding)
+        self._rows, self._encoding = read_rows(source, prompt_keys(column), part, encoding)
         self._layout: Layout | None = None
         self._joined: Counter[str] = Counter()
         self._left_out: Counter[str] = Counter()
@@ -163,21 +163,21 @@ class _Reading:
         log.log(level, "%s (%s): read %d %s%s%s", self._source, layout, count, things, encoding, note)
 
 
-def _with_all_columns(entries: list[tuple[Prompt, str | None]]) -> list[tuple[Prompt, str | None]]:
-    """A JSON record may omit a field. It gets None for it, as it would in Parquet or from `datasets`."""
+def _completed(entries: Collection[tuple[Prompt, str | None]]) -> list[Prompt]:
+    """The prompts, under the source's ids if each has its own.
+
+    A field that a JSON record omits becomes None, as it would in Parquet or from `datasets`.
+    """
     blank = dict.fromkeys(name for prompt, _ in entries for name in prompt.columns)
+    has_own_ids = len({own_id for _, own_id in entries} - {None}) == len(entries)
     return [
-        (prompt if len(prompt.columns) == len(blank) else replace(prompt, columns={**blank, **prompt.columns}), own_id)
+        replace(
+            prompt,
+            id=own_id if has_own_ids and own_id else prompt.id,
+            columns=prompt.columns if len(prompt.columns) == len(blank) else {**blank, **prompt.columns},
+        )
         for prompt, own_id in entries
     ]
-
-
-def _with_own_ids(entries: list[tuple[Prompt, str | None]]) -> list[Prompt]:
-    """The prompts under the source's ids if each has its own, else under their digests."""
-    named = {own_id: prompt for prompt, own_id in entries if own_id is not None}
-    if len(named) < len(entries):
-        return [prompt for prompt, _ in entries]
-    return [replace(prompt, id=own_id) for own_id, prompt in named.items()]
 
 
 def _require_count(limit: int | None) -> None:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -13,19 +12,6 @@ from srs_lightning.errors import SRSError
 def column_key(name: str) -> str:
     """The same for `Human Ref A`, ` human-ref-a` and `human_ref_A`."""
     return re.sub(r"[\s_-]+", "_", name.strip().casefold())
-
-
-@dataclass(frozen=True)
-class Columns:
-    """The column keys that a reader looks for.
-
-    Attributes:
-        prompt: Those that can hold the prompt. One of them marks a table's header.
-        shared: Those that a JSON file can state once, beside its list of rows.
-    """
-
-    prompt: frozenset[str]
-    shared: frozenset[str]
 
 
 class Row:

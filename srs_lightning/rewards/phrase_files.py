@@ -28,7 +28,7 @@ _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 _ASIDE = r"(?<=\S)\s+(?:\(.*\)|(?:->|=>|→)\s.*)$"  # "utilise (say use)" or "utilise -> use"
 _HABITS = (r"(?<=\S)[,;]$", rf"(?<=\D)[,;:]\s*{_NUMBER}$", r"(?<=\S)(?::|\s+[-–—])\s.*")  # a comma, a count, a remark
 _PHRASE_KEYS = re.compile(r"(?i)(phrase|word|term|text|string|ngram)s?")
-_OTHER_KINDS = r"allow(?:ed)?|exceptions|whitelist|prefer(?:red)?|(?:use|say).instead|replacements|patterns|regex(?:es)?"
+_OTHER_KINDS = r"allow(?:ed)?|exceptions|whitelist|prefer(?:red)?|(?:use|say).instead|replacements|patterns|regexe?s?"
 _OTHER_HEADING = re.compile(rf"(?im)^(?=#|.*:\**$)[#* -]*(?:{_OTHER_KINDS})(?: words| phrases| terms)?[:* ]*$")
 _ONE_KIND = "Keep the phrases to avoid in a file of their own, and patterns in another"
 _ONE_A_LINE = "Write one phrase on each line"

@@ -50,7 +50,6 @@ class Splicer:
         self._opening, self._closing = chat.around_response(_ANY_PROMPT)
         triggers = chat.template.triggers if chat.template else set()
         self.why_unusable, self._rewrites_edges = self._why_unusable(triggers), rewrites_edges(chat)
-        self.obstacle = self.why_unusable
         texts = {*(triggers or ()), *chat.tags, *chat.control_tokens.values()}
         texts |= {token for token in foreign.values() if self.shares_vocabulary}
         self._longest = 4 * max(map(len, texts), default=1)

@@ -279,5 +279,5 @@ def test_a_data_set_with_configurations_and_folders(tmp_path, monkeypatch):
     (tmp_path / "set" / "README.md").write_text(f"---\nconfigs:\n{configs}---\n")
     for source in ("owner/set", tmp_path / "set"):
         assert [prompt.text for prompt in read_prompts(source, config_name="socratic")] == ["socratic"]
-    with pytest.raises(SRSError, match=r"Set `config_name` to one of \['main', 'socratic'\]"):
-        read_prompts("owner/set")
+        with pytest.raises(SRSError, match=r"Set `config_name` to one of \['main', 'socratic'\]"):
+            read_prompts(source)

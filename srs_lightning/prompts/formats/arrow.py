@@ -36,7 +36,8 @@ def parquet_rows(path: Path) -> Iterator[Row]:
 
 def folder_rows(path: Path, part: Part) -> Iterator[Row]:
     if not any((path / name).is_file() for name in ("state.json", "dataset_dict.json")):
-        if part.config_name is None and part.data_dir is None:
+        has_card = (card := path / "README.md").is_file() and card.read_bytes().startswith(b"---")
+        if not has_card and part.config_name is None and part.data_dir is None:
             raise SRSError(
                 f"{path} is a folder that `save_to_disk` did not write. Name a file in it, "
                 "or set `config_name` or `data_dir` if it is a copy of a hub data set"

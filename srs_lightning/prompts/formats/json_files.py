@@ -7,14 +7,16 @@ from typing import Any
 
 from srs_lightning.errors import SRSError, first_line
 from srs_lightning.prompts.formats.text_files import TextFile
+from srs_lightning.prompts.layouts.context_columns import CONTEXT_COLUMNS, SYSTEM_COLUMNS
 from srs_lightning.prompts.prompt import is_message
-from srs_lightning.prompts.rows import Columns, Row, column_key
+from srs_lightning.prompts.rows import Row, column_key
 
 _NEXT_VALUE = re.compile(r"[^\s,]")
 _LIST_KEYS = ("prompts", "data", "rows")
+_SHARED_KEYS = (*SYSTEM_COLUMNS, *CONTEXT_COLUMNS, "instruction", "query")  # a file may state them once, for all rows
 
 
-def json_rows(file: TextFile, columns: Columns) -> Iterator[Row]:
+def json_rows(file: TextFile, prompt_keys: frozenset[str]) -> Iterator[Row]:
     """A row for each record, each item of the file's one list, or each item of the list in `{"data": [...]}`."""
     values = list(json_values(file))
     records = [(f"{file.path}, line {line}", value) for line, value in values]
@@ -22,10 +24,10 @@ def json_rows(file: TextFile, columns: Columns) -> Iterator[Row]:
         items = json_values(file, file.text.index("[") + 1, file.text.rindex("]"))  # again, for each item's line
         records = [(f"{file.path}, line {line}, item {index}", item) for index, (line, item) in enumerate(items, 1)]
     for where, value in records:
-        if (wrapped := _wrapped_list(value, columns)) is None:
+        if (wrapped := _wrapped_list(value, prompt_keys)) is None:
             yield _as_row(value, where)
         else:
-            shared = {key: each for key, each in value.items() if column_key(key) in columns.shared}
+            shared = {key: each for key, each in value.items() if column_key(key) in _SHARED_KEYS}
             yield from (_as_row(item, f"{where}, item {index}", shared) for index, item in enumerate(wrapped, 1))
 
 
@@ -45,9 +47,10 @@ def json_values(file: TextFile, start: int = 0, stop: int | None = None) -> Iter
             elif error.colno == 1 and error.lineno == line + 1 and text[position] == "{":  # the next record's start
                 position, cause = counted, "the record is cut short"
             raise SRSError(f"{file.where(position)}: not valid JSON: {cause}") from error
-        except (ValueError, RecursionError) as error:
-            cause = "the JSON is nested deeper than can be read" if isinstance(error, RecursionError) else None
-            raise SRSError(f"{file.path}, line {line}: {cause or first_line(error)}") from error
+        except RecursionError as error:
+            raise SRSError(f"{file.path}, line {line}: the JSON is nested deeper than can be read") from error
+        except ValueError as error:
+            raise SRSError(f"{file.path}, line {line}: {first_line(error)}") from error
         yield line, value
 
 
@@ -65,7 +68,7 @@ def _is_one_conversation(items: list[Any], text: str) -> bool:
     return bool(items) and is_message(items[0]) and "text" not in items[0] and "\n" not in text.strip()
 
 
-def _wrapped_list(value: Any, columns: Columns) -> list[Any] | None:
+def _wrapped_list(value: Any, prompt_keys: frozenset[str]) -> list[Any] | None:
     """The rows in a record such as `{"version": 1, "data": [...]}`. None if the record is itself a row."""
     if not isinstance(value, dict):
         return None
@@ -73,9 +76,9 @@ def _wrapped_list(value: Any, columns: Columns) -> list[Any] | None:
     if len(lists) != 1:
         return None
     items = value[lists[0]]
-    own = columns.prompt.intersection(column_key(key) for key in value if key not in lists)
+    own = prompt_keys.intersection(column_key(key) for key in value if key not in lists)
     first = items[0] if items and isinstance(items[0], dict) else {}
-    if column_key(lists[0]) == "prompts" or columns.prompt.intersection(map(column_key, first)):
+    if column_key(lists[0]) == "prompts" or prompt_keys.intersection(map(column_key, first)):
         own &= {"prompt", "messages", "history", "question", "chosen", "text"}  # other keys are the list's metadata
     return None if own else items
 

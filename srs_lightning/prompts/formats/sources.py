@@ -11,7 +11,7 @@ from srs_lightning.prompts.formats.arrow import Part, folder_rows, hub_rows, par
 from srs_lightning.prompts.formats.json_files import json_rows
 from srs_lightning.prompts.formats.tables import header_delimiter, table_rows, text_rows
 from srs_lightning.prompts.formats.text_files import TextFile, format_of, read_text
-from srs_lightning.prompts.rows import Columns, Row, column_key
+from srs_lightning.prompts.rows import Row, column_key
 
 log = logging.getLogger(__name__)
 
@@ -20,7 +20,7 @@ _FILE_SUFFIX = re.compile(r"\.[A-Za-z][A-Za-z0-9]{0,7}")  # not the ".1" of "nam
 
 
 def read_rows(
-    source: str | Path, columns: Columns, part: Part, encoding: str | None
+    source: str | Path, prompt_keys: frozenset[str], part: Part, encoding: str | None
 ) -> tuple[Iterator[Row], str | None]:
     """The rows of a file, a `save_to_disk` folder or a hub data set, and the encoding if it is a text file."""
     if not str(source).strip():
@@ -31,7 +31,7 @@ def read_rows(
     except (OSError, RuntimeError) as error:
         raise SRSError(f"cannot read {source!s:.200}: {getattr(error, 'strerror', error)}") from error
     if is_file:
-        return _file_rows(path, columns, encoding)
+        return _file_rows(path, prompt_keys, encoding)
     if is_folder:
         return folder_rows(path, part), None
     if exists:
@@ -42,7 +42,7 @@ def read_rows(
     raise SRSError(f"{source}: no such file")
 
 
-def _file_rows(path: Path, columns: Columns, encoding: str | None) -> tuple[Iterator[Row], str | None]:
+def _file_rows(path: Path, prompt_keys: frozenset[str], encoding: str | None) -> tuple[Iterator[Row], str | None]:
     suffix = format_of(path)
     if suffix in (".parquet", ".pq"):
         return parquet_rows(path), None
@@ -50,24 +50,24 @@ def _file_rows(path: Path, columns: Columns, encoding: str | None) -> tuple[Iter
         raise SRSError(f"{path}: unknown format. The name must end in .jsonl, .json, .csv, .tsv, .txt or .parquet")
     file = read_text(path, encoding)
     if suffix == ".txt":
-        return _txt_rows(file, columns), file.encoding
+        return _txt_rows(file, prompt_keys), file.encoding
     if "json" in suffix:
-        return json_rows(file, columns), file.encoding
-    return table_rows(path, file.lines(), columns, "," if suffix == ".csv" else "\t"), file.encoding
+        return json_rows(file, prompt_keys), file.encoding
+    return table_rows(path, file.lines(), prompt_keys, "," if suffix == ".csv" else "\t"), file.encoding
 
 
-def _txt_rows(file: TextFile, columns: Columns) -> Iterator[Row]:
+def _txt_rows(file: TextFile, prompt_keys: frozenset[str]) -> Iterator[Row]:
     """Spreadsheets and scripts also save tables and JSON as .txt, and those lines are not prompts."""
     lines = file.lines()
     opening = lines[0][1].strip() if lines else ""
-    if column_key(opening) in columns.prompt:
+    if column_key(opening) in prompt_keys:
         log.warning("%s, line %d: skipped %r as a header", file.path, lines[0][0], opening)
         return text_rows(file.path, lines[1:])
     if opening in ("[", "{") or _is_json_container(opening):
-        return json_rows(file, columns)
-    delimiter = header_delimiter(opening, columns)
+        return json_rows(file, prompt_keys)
+    delimiter = header_delimiter(opening, prompt_keys)
     if delimiter is not None and f"{delimiter} " not in opening:
-        return table_rows(file.path, lines, columns, "\t")
+        return table_rows(file.path, lines, prompt_keys, "\t")
     return text_rows(file.path, lines)
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from srs_lightning.errors import SRSError
 from srs_lightning.prompts.formats.text_files import Line
-from srs_lightning.prompts.rows import Columns, Row, column_key
+from srs_lightning.prompts.rows import Row, column_key
 
 log = logging.getLogger(__name__)
 
@@ -21,12 +21,12 @@ _EXCEL_HINT = re.compile(r'"?sep=.{1,2}\s*')
 _SECOND_CELL = {",": re.compile(r"(?<!\d),(?! )|,(?! |\d{3})"), "\t": re.compile(r"\t\s*\S")}
 
 
-def table_rows(path: Path, lines: list[Line], columns: Columns, usual_delimiter: str) -> Iterator[Row]:
+def table_rows(path: Path, lines: list[Line], prompt_keys: frozenset[str], usual_delimiter: str) -> Iterator[Row]:
     """A row for each record below the header."""
     if not lines:
         return
     csv.field_size_limit(max(csv.field_size_limit(), sum(len(line) for _, line in lines)))
-    start, delimiter = _find_header(path, lines[:_HEADER_SEARCH_LINES], columns)
+    start, delimiter = _find_header(path, lines[:_HEADER_SEARCH_LINES], prompt_keys)
     records = _records(path, lines[start:], delimiter)
     header = _without_empty_tail(next(records)[2])
     for where, text, cells in records:
@@ -55,19 +55,19 @@ def text_rows(path: Path, lines: list[Line]) -> Iterator[Row]:
             yield Row({"prompt": line}, f"{path}, line {number}", is_plain_text=True)
 
 
-def header_delimiter(line: str, columns: Columns) -> str | None:
+def header_delimiter(line: str, prompt_keys: frozenset[str]) -> str | None:
     """The delimiter under which this line names a prompt column, if there is one."""
     splits = {delimiter: _split(line, delimiter) for delimiter in _DELIMITERS}
-    naming = [delimiter for delimiter, cells in splits.items() if columns.prompt & set(map(column_key, cells))]
+    naming = [delimiter for delimiter, cells in splits.items() if prompt_keys & set(map(column_key, cells))]
     if not naming:
         return None
     delimiter = max(naming, key=lambda delimiter: len(splits[delimiter]))
     return delimiter if len(splits[delimiter]) > 1 else _NO_DELIMITER
 
 
-def _find_header(path: Path, head: list[Line], columns: Columns) -> tuple[int, str]:
+def _find_header(path: Path, head: list[Line], prompt_keys: frozenset[str]) -> tuple[int, str]:
     # "Prompts" is as often a title as a column's name, so any other name goes first.
-    for wanted in (Columns(columns.prompt - {"prompts"}, columns.shared), columns):
+    for wanted in (prompt_keys - {"prompts"}, prompt_keys):
         for index, (number, line) in enumerate(head):
             delimiter = header_delimiter(line, wanted)
             above = [text for _, text in head[:index] if not _EXCEL_HINT.fullmatch(text)]
@@ -76,7 +76,7 @@ def _find_header(path: Path, head: list[Line], columns: Columns) -> tuple[int, s
                     log.warning("%s: the header is line %d. Skipped the title above it: %.80r", path, number, title)
                 return index, delimiter
     number, line = head[0]
-    example = "prompt" if "prompt" in columns.prompt else max(columns.prompt, key=len)
+    example = "prompt" if "prompt" in prompt_keys else max(prompt_keys, key=len)
     raise SRSError(
         f"{path}, line {number}: found no header that names a prompt column (such as {example}) "
         f"in {line.strip()!r:.120}. Set `column`, add a header, or use a .txt file with one prompt a line"

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from srs_lightning.errors import SRSError
 from srs_lightning.prompts.layouts.cells import DIALOGUE_COLUMNS, cell, nested_row, text_or_turns
 from srs_lightning.prompts.layouts.context_columns import (
-    CONTEXT_COLUMNS,
     HISTORY_COLUMNS,
     SYSTEM_COLUMNS,
     ColumnUsage,
@@ -25,7 +24,7 @@ from srs_lightning.prompts.prompt import (
     with_template_options,
 )
 from srs_lightning.prompts.replies import Response, has_implicit_prompt, pair_in, responses_in, split_shared_opening
-from srs_lightning.prompts.rows import Columns, Row, column_key
+from srs_lightning.prompts.rows import Row, column_key
 
 ReadBack = Callable[[str], list[Message] | None]
 
@@ -55,13 +54,12 @@ _ID_COLUMNS = {"turns": ("question_id", "id", "uid"), "body": ("custom_id", "id"
 _TEMPLATE_MARKERS = re.compile(r"<\|im_start\|>assistant|<\|start_header_id\|>assistant|<start_of_turn>model|\[/INST\]")
 
 
-def columns_to_read(column: str | None) -> Columns:
-    if column is not None:
-        steps = column_key(column).split(".")
-        return Columns(frozenset(".".join(steps[: end + 1]) for end in range(len(steps))), frozenset())
-    names = {name for rank in _PROMPT_COLUMNS for name in rank}
-    shared = (*SYSTEM_COLUMNS, *CONTEXT_COLUMNS, "instruction", "query")
-    return Columns(frozenset(names.union(_FLATTENED)), frozenset(shared))
+def prompt_keys(column: str | None) -> frozenset[str]:
+    """The keys of the columns that could hold the prompt. One of them marks a table's header."""
+    if column is None:
+        return frozenset(_FLATTENED).union(*_PROMPT_COLUMNS)
+    steps = column_key(column).split(".")
+    return frozenset(".".join(steps[: end + 1]) for end in range(len(steps)))
 
 
 @dataclass(frozen=True)
