@@ -4,8 +4,6 @@ from collections.abc import Mapping
 
 from srs_lightning.demo.equal_kl import TOLERANCE
 from srs_lightning.reporting.render.table import METHOD, Column, Row, Table, Value
-from srs_lightning.reporting.sections.findings import is_worse
-from srs_lightning.results.intervals import Interval
 from srs_lightning.results.names import BASE, unshaped
 from srs_lightning.results.schema import Results
 
@@ -28,7 +26,7 @@ def summary_table(runs: Mapping[str, Results]) -> Table:
     notes = ["KL is in nats a token, and cost is decoding time as a multiple of base's."]
     if sampling := [method for method, base in first.base_of.items() if base != BASE]:
         notes.append(f"Decoding is greedy, but {sampling[0]} samples, and is set against one sample.")
-    return Table(f"{first.count(BASE)} unseen prompts, with 95% intervals", _COLUMNS, rows, notes)
+    return Table(f"{first.count(BASE)} unseen prompts", _COLUMNS, rows, notes)
 
 
 def shaping_verdicts(runs: Mapping[str, Results]) -> list[str]:
@@ -50,7 +48,7 @@ def _row(guide: str, run: Results, method: str) -> Row:
     means = {name: metrics[name].mean for name in ("diversity", "coherence")}
     means |= {"kl": _kl(run, method), "cost": run.cost[method]["relative_seconds"]}
     values: dict[str, Value] = {"guide": guide, "method": method, "gain": run.from_base(method).get("reward")}
-    return Row(values | {name: Interval(mean) for name, mean in means.items()}, collapsed=is_worse(run, method))
+    return Row(values | means, faults=run.faults(method))
 
 
 def _kl(run: Results, method: str) -> float:

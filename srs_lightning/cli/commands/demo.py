@@ -19,12 +19,13 @@ from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.errors import require_within
 from srs_lightning.evaluation.evaluator import Evaluator
 from srs_lightning.evaluation.methods import configured_methods
-from srs_lightning.files import set_aside, write_json_lines
+from srs_lightning.files import set_aside
 from srs_lightning.heads.model_card import is_export_of
 from srs_lightning.models.loading import deferred_loading
 from srs_lightning.models.policy import Policy
 from srs_lightning.reporting.render import terminal
 from srs_lightning.reporting.render.page import write_report
+from srs_lightning.results.own_files import write_own_file
 from srs_lightning.results.run_folder import read_file
 from srs_lightning.results.schema import Results
 
@@ -66,8 +67,8 @@ def demo(out: str = "runs/demo", max_new_tokens: int = 32, limit: int | None = N
     if reward != "sentiment":  # it may be too slow to score every candidate and every prefix
         settings |= {"args.min_p": 0.1, "model.prefix_stride": "null"}
     for part, questions in (("train", prompts.TRAIN), ("test", prompts.TEST)):
-        settings[f"data.{part}"] = path = folder / "prompts" / f"{part}.jsonl"
-        write_json_lines(path, [{"prompt": text} for text in questions[:limit]])
+        rows = "".join(json.dumps({"prompt": text}) + "\n" for text in questions[:limit])
+        settings[f"data.{part}"] = write_own_file(folder, f"prompts/{part}.jsonl", rows)
     arguments = [f"--{key}={value}" for key, value in settings.items()]
     log.info("Part 1 of 2: the guides see the exact reward")
     exact = _fit_and_test(arguments, folder)
