@@ -72,6 +72,7 @@ class JudgeServer(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.answer = answer
         self.requests = []
+        self.root = None  # where it says that it loaded the model from
         self.url = f"http://127.0.0.1:{self.server_port}/v1"
 
     def settings(self, **changes):
@@ -87,6 +88,9 @@ class JudgeServer(ThreadingHTTPServer):
 
 
 class _Handler(BaseHTTPRequestHandler):
+    def do_GET(self):
+        self._send(Reply({"data": [{"id": MODEL, "root": self.server.root}]}))
+
     def do_POST(self):
         request = Request(json.loads(self.rfile.read(int(self.headers["Content-Length"]))), self.path, self.headers)
         self.server.requests.append(request)
@@ -98,6 +102,9 @@ class _Handler(BaseHTTPRequestHandler):
             reply = error(404, f"There is no model {request.body['model']}", code="model_not_found")
         else:
             reply = self.server.answer(request)
+        self._send(reply)
+
+    def _send(self, reply):
         body = reply.body if isinstance(reply.body, bytes) else json.dumps(reply.body).encode()
         try:
             self.send_response(reply.status)

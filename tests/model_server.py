@@ -27,7 +27,7 @@ class ModelServer(ThreadingHTTPServer):
         self.names, self.pooling, self.tamper = names or [str(folder)], pooling, tamper
         self.model = (AutoModelForSequenceClassification if pooling else AutoModelForCausalLM).from_pretrained(folder)
         self.tokenizer = AutoTokenizer.from_pretrained(folder)
-        self.requests, self.keys = [], set()
+        self.requests, self.keys, self.headers = [], set(), []
         self.folder, self.takes_adapters, self.adapters = folder, takes_adapters, {}
 
     def __enter__(self):
@@ -101,6 +101,7 @@ class _Handler(BaseHTTPRequestHandler):
         request = json.loads(self.rfile.read(int(self.headers.get("Content-Length", 0))) or "{}")
         self.server.requests.append(request)
         self.server.keys.add(self.headers["Authorization"])
+        self.server.headers.append(self.headers)
         status, reply = self.server.answer(self.path, request)
         if self.server.tamper is not None:
             status, reply = self.server.tamper(self.path, request, reply) or (status, reply)

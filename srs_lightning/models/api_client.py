@@ -1,14 +1,20 @@
 """The client for OpenAI-compatible APIs, which the judge and vLLM's server share. openai does the backing off."""
 
+import logging
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
-from urllib.parse import urlsplit
+from urllib.parse import parse_qsl, quote_plus, urlencode, urlsplit
 
 from srs_lightning.errors import SRSError, first_line
 
 Reply = TypeVar("Reply")
+
+BLANKED = "not-saved"
+"""Takes the place of a value in an address's query, wherever the address is written down."""
+
+_HARMLESS_PARAMETERS = ("api-version",)
 
 
 class RequestError(Exception):
@@ -25,12 +31,51 @@ class RequestError(Exception):
 
 
 class APIClient:
-    """Wraps `openai.OpenAI`, which takes the `options`."""
+    """Wraps `openai.OpenAI`, and sends a server nothing that is meant for another.
 
-    def __init__(self, key: str, **options: Any) -> None:
+    Args:
+        url: The API's address, without a query.
+        key: Sent as the bearer token.
+        retries: How often a request that fails is sent again.
+        timeout: The seconds that one request may take.
+        query: Goes with every request. Any of its values may be a key.
+        headers: Go with every request.
+        is_ambient: Whether this is the server that the environment's OPENAI_* variables are for.
+    """
+
+    def __init__(
+        self,
+        url: str,
+        key: str,
+        retries: int,
+        timeout: float,
+        query: Mapping[str, str] | None = None,
+        headers: Mapping[str, str] | None = None,
+        is_ambient: bool = False,
+    ) -> None:
         import openai  # it takes a second, and most runs use no API
 
-        self._key, self._api = key, openai.OpenAI(api_key=key or "none", **options)
+        values = [value for name, value in (query or {}).items() if name not in _HARMLESS_PARAMETERS]
+        self._secrets = sorted(filter(None, {key, *values, *map(quote_plus, values)}), key=len, reverse=True)
+        for library in ("httpx", "httpx2") if values else ():  # they log each request's whole address
+            logging.getLogger(library).addFilter(_blank_queries)
+        key = key or "none"
+        own: dict[str, Any] = {}
+        if not is_ambient:  # openai adds these from the environment, whatever the address
+            custom = [
+                line.partition(":")[0].strip() for line in os.environ.get("OPENAI_CUSTOM_HEADERS", "").split("\n")
+            ]
+            own = {name: openai.Omit() for name in ("OpenAI-Organization", "OpenAI-Project", *custom) if name}
+            own["Authorization"] = f"Bearer {key}"
+        self._api = openai.OpenAI(
+            api_key=key,
+            base_url=url,
+            max_retries=retries,
+            timeout=timeout,
+            default_query=query,
+            default_headers=own | dict(headers or {}),
+            http_client=openai.DefaultHttpxClient(follow_redirects=False),  # a redirect would carry headers elsewhere
+        )
 
     def request(self, send: Callable[[Any], Reply]) -> Reply:
         """`send(api)`, whose failures become RequestErrors."""
@@ -53,9 +98,11 @@ class APIClient:
         raise failure  # out here, so that the library's error, which can quote the key, is not chained to it
 
     def scrubbed(self, text: str) -> str:
-        # A stand-in key such as "x" must not eat letters out of words.
-        pattern = re.escape(self._key) if len(self._key) >= 8 else rf"(?<!\w){re.escape(self._key)}(?!\w)"
-        return re.sub(pattern, "[key]", text) if self._key else text
+        for secret in self._secrets:
+            # A stand-in key such as "x" must not eat letters out of words.
+            pattern = re.escape(secret) if len(secret) >= 8 else rf"(?<!\w){re.escape(secret)}(?!\w)"
+            text = re.sub(pattern, "[key]", text)
+        return text
 
     def close(self) -> None:
         self._api.close()
@@ -67,6 +114,24 @@ def read_key(variable: str, description: str) -> str:
     if not (key.isascii() and key.isprintable()):
         raise SRSError(f"the environment variable {description} holds characters that cannot be part of a key")
     return key
+
+
+def without_secrets(url: str) -> str:
+    """The address as it may be saved or shown: with no user part, and with its query's values blanked."""
+    address, _, query = url.partition("#")[0].partition("?")
+    pairs = parse_qsl(query, keep_blank_values=True)
+    # A parameter without a value may itself be the key.
+    kept = [
+        (name, value if name in _HARMLESS_PARAMETERS else BLANKED) if value else (BLANKED, BLANKED)
+        for name, value in pairs
+    ]
+    return re.sub(r"(?<=//)[^/]*@", "", address) + (f"?{urlencode(kept)}" if kept else "")
+
+
+def _blank_queries(record: logging.LogRecord) -> bool:
+    if isinstance(record.args, tuple):
+        record.args = tuple(without_secrets(str(each)) if hasattr(each, "query") else each for each in record.args)
+    return True
 
 
 def is_plain_url(url: str) -> bool:

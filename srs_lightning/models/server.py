@@ -23,15 +23,26 @@ class Server:
         concurrency: The most requests in flight.
         timeout: The seconds that one request may take.
         retries: How often a request that fails is sent again.
+        key_variable: The environment variable that holds its key.
     """
 
-    def __init__(self, url: str, concurrency: int = 32, timeout: float = 600.0, retries: int = 6) -> None:
+    def __init__(
+        self,
+        url: str,
+        concurrency: int = 32,
+        timeout: float = 600.0,
+        retries: int = 6,
+        key_variable: str = KEY_VARIABLE,
+    ) -> None:
         require_positive(concurrency=concurrency, timeout=timeout)
         require_within(0, retries=retries)
-        if not is_plain_url(url) or "?" in url:
-            raise SRSError(f"a server's address looks like http://host:8000/v1, and its key goes in {KEY_VARIABLE}")
+        if not (key_variable.isidentifier() and key_variable.isupper()):  # not quoted, since it may be the key itself
+            raise SRSError("a server's api_key_env is the name of an environment variable, in capitals")
+        self._key_variable = key_variable
+        if not is_plain_url(url) or "?" in url or "#" in url:
+            raise SRSError(f"a server's address looks like http://host:8000/v1, and its key goes in {key_variable}")
         self.url = url.rstrip("/").removesuffix("/v1")
-        self._concurrency, self._timeout, self._retries = concurrency, timeout, retries
+        self.concurrency, self._timeout, self._retries = concurrency, timeout, retries
 
     def __str__(self) -> str:
         return f"the server at {self.url}"
@@ -65,7 +76,7 @@ class Server:
                 failures.append(error)
                 raise
 
-        pool = ThreadPoolExecutor(self._concurrency)
+        pool = ThreadPoolExecutor(self.concurrency)
         try:
             return list(pool.map(unless_failed, items))
         finally:
@@ -83,8 +94,8 @@ class Server:
 
     @cached_property
     def _client(self) -> APIClient:
-        key = read_key(KEY_VARIABLE, KEY_VARIABLE)
-        return APIClient(key, base_url=self.url, max_retries=self._retries, timeout=self._timeout)
+        key = read_key(self._key_variable, self._key_variable)
+        return APIClient(self.url, key, self._retries, self._timeout)
 
     def _request(self, verb: str, path: str, **body: Any) -> Any:
         try:
@@ -94,7 +105,7 @@ class Server:
 
     def _meaning(self, error: RequestError, path: str) -> str:
         if error.status in (401, 403):
-            return f"wants another key in the environment variable {KEY_VARIABLE}"
+            return f"wants another key in the environment variable {self._key_variable}"
         if error.status in (429, 503):
             return "is overloaded: send fewer requests at once"
         if error.status == 404:

@@ -3,20 +3,20 @@
 import re
 import threading
 import time
+from contextlib import closing, suppress
 from dataclasses import replace
 from typing import Any
 
 from srs_lightning.errors import SRSError
-from srs_lightning.evaluation.judge.address import Address
-from srs_lightning.evaluation.judge.completions import BrokenOffError, read_completion
-from srs_lightning.evaluation.judge.question import Question
-from srs_lightning.evaluation.judge.settings import JudgeSettings
-from srs_lightning.evaluation.judge.verdict import Verdict
+from srs_lightning.evaluation.judge.question import BrokenOffError, Question, Verdict, read_completion
+from srs_lightning.evaluation.judge.settings import Address, JudgeSettings
+from srs_lightning.files import digest
 from srs_lightning.models import api_client
 from srs_lightning.models.api_client import APIClient, RequestError
 
 MAX_ERRORS_IN_A_ROW = 8
 FIRST_WAIT, LONGEST_WAIT = 0.5, 8.0  # seconds, as the openai client has them
+_SECONDS_TO_LIST_MODELS = 10.0
 
 _ERRORS_OF_ONE_PAIR = {"content_filter": "refused", "invalid_prompt": "refused", "context_length_exceeded": "too_long"}
 _SETTING_OF_PARAMETER = {
@@ -41,6 +41,25 @@ def read_key(variable: str) -> str:
     raise SRSError(f"the judge needs a key: {advice}")
 
 
+def served_weights(settings: JudgeSettings) -> str | None:
+    """A digest of where the server loaded the judge from, if it says so, as vLLM does. The question costs nothing."""
+    if Address.of(settings.base_url).is_openais:
+        return None
+    with (
+        closing(_connect(settings, 0, min(settings.timeout, _SECONDS_TO_LIST_MODELS))) as client,
+        suppress(RequestError, LookupError, TypeError),  # many servers list no models, or not in this form
+    ):
+        listed = client.request(lambda api: api.get("/models", cast_to=object))["data"]
+        return next((digest(each["root"]) for each in listed if each["id"] == settings.model and each["root"]), None)
+    return None
+
+
+def _connect(settings: JudgeSettings, retries: int, timeout: float) -> APIClient:
+    key, address = read_key(settings.api_key_env), Address.of(settings.base_url)
+    headers = {"api-key": key} if "api-version" in address.query else {}  # Azure
+    return APIClient(address.url, key, retries, timeout, address.query, headers, address.is_ambient)
+
+
 class JudgeClient:
     """Thread-safe. A failed request gives a Verdict with its cause, or an SRSError if all others would fail too.
 
@@ -52,15 +71,7 @@ class JudgeClient:
     def __init__(self, settings: JudgeSettings, known_to_work: bool) -> None:
         self.settings = settings
         self._known_to_work = known_to_work
-        key, self._address = read_key(settings.api_key_env), Address.of(settings.base_url)
-        self._api = APIClient(
-            key,
-            base_url=self._address.url,
-            default_query=self._address.query,
-            default_headers={"api-key": key} if "api-version" in self._address.query else None,  # Azure
-            max_retries=settings.retries,
-            timeout=settings.timeout,
-        )
+        self._api = _connect(settings, settings.retries, settings.timeout)
         self._takes_system_turn = True
         self.findings: set[str] = set()  # about the server, for the user
         self._lock = threading.Lock()
@@ -133,7 +144,6 @@ class JudgeClient:
             reply=self._api.scrubbed(verdict.reply or ""),
             max_tokens=limit,
             model=verdict.model and self._api.scrubbed(verdict.model),
-            server=self._address.digest,
         )
 
     def _note_error(self, cause: str, detail: str, advice: str | None) -> None:

@@ -5,17 +5,16 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import closing
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from srs_lightning.errors import SRSError
-from srs_lightning.evaluation.judge.address import Address
 from srs_lightning.evaluation.judge.cache import VerdictCache
-from srs_lightning.evaluation.judge.client import JudgeClient, read_key
+from srs_lightning.evaluation.judge.client import JudgeClient, read_key, served_weights
 from srs_lightning.evaluation.judge.outcomes import count_outcomes
-from srs_lightning.evaluation.judge.question import Question, read_rubric
-from srs_lightning.evaluation.judge.settings import JudgeSettings
-from srs_lightning.evaluation.judge.verdict import Verdict
+from srs_lightning.evaluation.judge.question import Question, Verdict, read_rubric
+from srs_lightning.evaluation.judge.settings import Address, JudgeSettings
 from srs_lightning.files import seed_from
 from srs_lightning.progress import progress_bar
 from srs_lightning.results.intervals import proportion_interval
@@ -33,14 +32,21 @@ class Judge:
     def __init__(self, settings: JudgeSettings) -> None:
         self.settings = settings
         self._has_replied = False
-        self._origins: set[tuple[str | None, str | None]] = set()
-        self._warnings: set[str] = set()
+        self._replying: set[str] = set()  # the models that new replies have named
+        self._counted: set[str] = set()  # and those whose verdicts were counted, stored ones too
+        self._findings: set[str] = set()
+
+    @property
+    def has_counted_another_model(self) -> bool:
+        """Whether a later reply showed that an earlier comparison's stored verdicts are no longer this judge's."""
+        return bool(self._replying and self._counted - self._replying)
 
     def check(self) -> None:
-        """Refuse a missing model, key or rubric, without a request."""
+        """Refuse a missing model, key or rubric, or a bad address, without a request."""
         if self.settings.model is None:
             raise SRSError("there is no judge: set judge.model")
         read_key(self.settings.api_key_env)
+        Address.of(self.settings.base_url)
         read_rubric(self.settings.rubric)
 
     def compare(
@@ -51,28 +57,17 @@ class Judge:
         rubric = read_rubric(self.settings.rubric)
         matches = [self._match(ours, theirs, rubric) for ours, theirs in self._chosen(rows, opponent_rows)]
         questions = [question for match in matches for question in match.values()]
-        verdicts = self._verdicts(questions, VerdictCache(cache_dir, self.settings), label)
-        self._origins |= {(verdict.model, verdict.server) for verdict in verdicts.values() if verdict.server}
-        if warning := self._mixed_models_warning():
-            self._warn_once(f"{warning}. Different models need a judge.cache each, and this one is {cache_dir}")
+        cache = VerdictCache(cache_dir, self.settings, self._weights, self._replying)
+        verdicts = self._verdicts(questions, cache, label)
+        if self._replying:  # the name may now stand for another model than the one whose verdicts were stored
+            void = [question for question, each in verdicts.items() if each.model not in (None, *self._replying)]
+            verdicts |= self._verdicts(void, cache, label)
+        self._counted |= {verdict.model for verdict in verdicts.values() if verdict.model}
         return _tally(matches, verdicts)
 
-    def _warn_once(self, message: str) -> None:
-        if message not in self._warnings:
-            self._warnings.add(message)
-            log.warning("%s", message)
-
-    def _mixed_models_warning(self) -> str | None:
-        """A warning if the verdicts may be of several models. The cache is keyed by name, which servers can reuse."""
-        name, here = self.settings.model, Address.of(self.settings.base_url).digest
-        models = sorted({model for model, _ in self._origins if model is not None})
-        if len(models) > 1:
-            return f"The verdicts of {name} are a mix from different models: {', '.join(models)}"
-        # A server that only repeats the name that it was asked for says nothing of its model.
-        confirmed = {model for model, server in self._origins if server == here} - {name, None}
-        if any(server != here and model not in confirmed for model, server in self._origins):
-            return f"Cached verdicts of {name} came from another address, and are wrong if that served another model"
-        return None
+    @cached_property
+    def _weights(self) -> str | None:
+        return served_weights(self.settings)
 
     def _chosen(self, rows: Iterable[Row], opponent_rows: Iterable[Row]) -> list[tuple[Row, Row]]:
         ours, theirs = rows_by_id(rows), rows_by_id(opponent_rows)
@@ -112,8 +107,9 @@ class Judge:
                 finally:
                     pool.shutdown(cancel_futures=True)  # requests in flight are paid for, so they reach the cache
                 client.require_a_reply()
-            for finding in sorted(client.findings):  # now that the progress bar is gone
-                self._warn_once(f"The judge {self.settings.model} {finding}")
+            for finding in sorted(client.findings - self._findings):  # now that the progress bar is gone
+                log.warning("The judge %s %s", self.settings.model, finding)
+            self._findings |= client.findings
         self._has_replied |= any(verdict.reply is not None for verdict in verdicts.values())
         return verdicts
 

@@ -1,11 +1,13 @@
-"""What the judge is asked, and how its scores are read from the reply."""
+"""What the judge is asked, and how a verdict is read from its reply."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from srs_lightning.errors import SRSError
 from srs_lightning.files import digest
+from srs_lightning.models.api_client import RequestError
 
 LOWEST_SCORE, HIGHEST_SCORE = 1, 10
 
@@ -36,6 +38,7 @@ VERDICT {code}: <score of response 1>, <score of response 2>"""
 
 _SCORE = r"(-?[0-9]+(?:\.[0-9]+)?)(?: */ *10)?"
 _MARKDOWN = re.compile(r"[*`#]")
+_BROKEN_OFF = ("error", "abort", "aborted", "network_error", "insufficient_system_resource")
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,29 @@ class Question:
         return (float(found[1]), float(found[2])) if found else None
 
 
+@dataclass(frozen=True)
+class Verdict:
+    """Two scores, or the cause for which there are none.
+
+    Attributes:
+        margin: The score of the response shown first, minus that of the second.
+        failure: Why there is no margin.
+        reply: The judge's words, or None if the request got no reply and so cost nothing.
+        max_tokens: The limit under which the judge wrote.
+        model: The model that the reply named, if it named one.
+        weights: A digest of where the server said that it had loaded the model from, if it said.
+    """
+
+    margin: float | None = None
+    failure: str | None = None
+    reply: str | None = None
+    prompt_tokens: int = 0
+    completion_tokens: int = 0
+    max_tokens: int | None = None
+    model: str | None = None
+    weights: str | None = None
+
+
 def read_rubric(path: Path | None) -> str:
     if path is None:
         return RUBRIC
@@ -88,3 +114,62 @@ def read_rubric(path: Path | None) -> str:
     if not rubric:
         raise SRSError(f"the rubric {path} is empty")
     return rubric
+
+
+class BrokenOffError(RequestError):
+    """The server failed after it had answered with status 200."""
+
+
+def read_completion(question: Question, completion: Any) -> Verdict:
+    """Raises RequestError unless it is a whole completion. The openai client does not validate what it receives."""
+    try:
+        if error := getattr(completion, "error", None) or getattr(completion.choices[0], "error", None):
+            raise BrokenOffError("server_error", f"the server broke off its reply: {error}")
+        choice = completion.choices[0]
+        if choice.finish_reason in _BROKEN_OFF:
+            raise BrokenOffError(
+                "server_error", f"the server broke off its reply, with the finish_reason {choice.finish_reason}"
+            )
+        content = choice.message.content
+        refusal = choice.message.refusal or "".join(_parts(content, "refusal"))
+        reply = refusal or _text(question, content)
+        refused = bool(refusal) or choice.finish_reason == "content_filter"
+        return replace(
+            _read(question, reply, refused, cut_off=choice.finish_reason in ("length", "model_length")),
+            reply=reply,
+            prompt_tokens=int(getattr(completion.usage, "prompt_tokens", None) or 0),
+            completion_tokens=int(getattr(completion.usage, "completion_tokens", None) or 0),
+            model=completion.model if isinstance(completion.model, str) and completion.model else None,
+        )
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        raise RequestError("server_error", "the reply is not a chat completion") from error
+
+
+def _text(question: Question, content: Any) -> str:
+    """The text parts alone, since a verdict in the judge's thinking is only a draft."""
+    if not isinstance(content, list):
+        return content or ""
+    parts = _parts(content, "text")
+    lines = "\n".join(parts)
+    return lines if question.scores_in(lines) else "".join(parts)  # some servers cut a reply within a line
+
+
+def _parts(content: Any, kind: str) -> list[str]:
+    parts = content if isinstance(content, list) else []
+    typed = [{"text": part} if isinstance(part, str) else part for part in parts]
+    return [part[kind] for part in typed if part.get("type", "text") in (kind, f"output_{kind}")]
+
+
+def _read(question: Question, reply: str, refused: bool, cut_off: bool) -> Verdict:
+    if refused:
+        return Verdict(failure="refused")
+    if cut_off:  # even with a verdict line: its "1" may be the start of "10"
+        return Verdict(failure="cut_off")
+    if not reply.strip():
+        return Verdict(failure="empty")
+    scores = question.scores_in(reply)
+    if scores is None:
+        return Verdict(failure="unparsable")
+    if not all(LOWEST_SCORE <= score <= HIGHEST_SCORE for score in scores):
+        return Verdict(failure="out_of_range")
+    return Verdict(margin=round(scores[0] - scores[1], 6))  # rounded so that equal decimal margins cancel exactly

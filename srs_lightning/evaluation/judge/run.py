@@ -8,7 +8,7 @@ from typing import Any
 from srs_lightning.errors import SRSError
 from srs_lightning.evaluation.judge.comparison import Judge, Row, rows_by_id
 from srs_lightning.evaluation.judge.question import read_rubric
-from srs_lightning.evaluation.judge.settings import JudgeSettings, split_pair
+from srs_lightning.evaluation.judge.settings import Address, JudgeSettings, split_pair
 from srs_lightning.files import digest, read_json_lines
 from srs_lightning.results.run_folder import as_json, read_file, write_verdicts
 from srs_lightning.results.schema import Results, Verdicts
@@ -31,12 +31,16 @@ def judge_run(run: Path, settings: JudgeSettings) -> dict[str, Any]:
     rows = {name: _generations(files[name]) for name in dict.fromkeys(chain(*pairs))}
     recorded = {name: getattr(settings, name) for name in _SETTINGS_THAT_MATTER}
     recorded["rubric"] = digest(read_rubric(settings.rubric))
+    recorded["address"] = digest(Address.of(settings.base_url).identity())
     cache = settings.cache or run / "verdicts"
-    comparisons = [
-        {"method": method, "opponent": opponent}
-        | judge.compare(rows[method], rows[opponent], cache, label=f"judging {method} against {opponent}")
-        for method, opponent in pairs
-    ]
+
+    def compare(method: str, opponent: str) -> dict[str, Any]:
+        tally = judge.compare(rows[method], rows[opponent], cache, label=f"judging {method} against {opponent}")
+        return {"method": method, "opponent": opponent} | tally
+
+    comparisons = [compare(*pair) for pair in pairs]
+    if judge.has_counted_another_model:
+        comparisons = [compare(*pair) for pair in pairs]
     content = Verdicts.model_validate({"model": settings.model, "settings": recorded, "comparisons": comparisons})
     write_verdicts(run, content)
     return as_json(content)

@@ -1,14 +1,56 @@
 """The `judge` section of the config."""
 
+import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
+from urllib.parse import parse_qsl, urlsplit
 
 from srs_lightning.errors import SRSError, require_positive, require_within
-from srs_lightning.models.api_client import is_plain_url
+from srs_lightning.models.api_client import BLANKED, is_plain_url, without_secrets
 
 LimitField = Literal["max_completion_tokens", "max_tokens"]
+
+_OPENAI = "https://api.openai.com/v1"
+_CREDENTIAL = re.compile("key|token|secret|auth|sig|pass|code", re.I)  # in the name of a query's parameter
+
+
+class Address(NamedTuple):
+    """A base URL apart from its query, since the openai client would append its path to the query."""
+
+    url: str
+    query: dict[str, str]
+
+    @classmethod
+    def of(cls, base_url: str | None) -> "Address":
+        """By default OPENAI_BASE_URL, or else OpenAI's own."""
+        given = base_url or os.environ.get("OPENAI_BASE_URL") or _OPENAI
+        if not is_plain_url(given):
+            raise SRSError("OPENAI_BASE_URL must be an http:// or https:// address with no user name or password")
+        parts = urlsplit(given)
+        path = parts.path.rstrip("/").removesuffix("/chat/completions")  # Azure's portal shows the whole address
+        query = dict(parse_qsl(parts.query, keep_blank_values=True))
+        if BLANKED in query.values():
+            raise SRSError(
+                "judge.base_url was saved without the values in its query, which may be keys. "
+                "Give --judge.base_url again, or set it to null and keep the address in OPENAI_BASE_URL"
+            )
+        return cls(parts._replace(path=path, query="", fragment="").geturl(), query)
+
+    @property
+    def is_openais(self) -> bool:
+        return self.url == _OPENAI
+
+    @property
+    def is_ambient(self) -> bool:
+        """Whether this is the server that the openai client would take from the environment."""
+        ambient = os.environ.get("OPENAI_BASE_URL") or _OPENAI
+        return is_plain_url(ambient) and urlsplit(self.url)[:2] == urlsplit(ambient)[:2]
+
+    def identity(self) -> list[object]:
+        """What may choose the model. A new key does not."""
+        return [self.url, {name: value for name, value in self.query.items() if not _CREDENTIAL.search(name)}]
 
 
 @dataclass
@@ -17,7 +59,8 @@ class JudgeSettings:
 
     Args:
         model: The judge's name at the API. Without one, nothing is judged.
-        base_url: The API's address, with any query. By default it is OPENAI_BASE_URL, or else OpenAI's own.
+        base_url: The API's address, with any query. By default it is OPENAI_BASE_URL, or else OpenAI's own. The
+            query's values are not saved with a run, except for api-version.
         api_key_env: The name of the environment variable that holds the key.
         rubric: A text file that says what to score, in place of the built-in rubric.
         prompts: How many prompts to judge for each pair of methods.
@@ -70,6 +113,10 @@ class JudgeSettings:
             raise SRSError("judge.pairs is empty: name a pair, or give null for the default ones")
         for pair in self.pairs or []:
             split_pair(pair)
+
+    def __repr__(self) -> str:
+        shown = vars(self) | {"base_url": self.base_url and without_secrets(self.base_url)}
+        return f"JudgeSettings({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
 
 
 def split_pair(pair: str) -> tuple[str, str]:

@@ -8,7 +8,7 @@ import threading
 from pathlib import Path
 
 import pytest
-from judge_server import KEY, KEY_ENV, MODEL, JudgeServer, completion, error, prefer_longer
+from judge_server import KEY, KEY_ENV, MODEL, JudgeServer, Reply, completion, error, prefer_longer
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.loggers import CSVLogger
 from torch.utils.data import DataLoader
@@ -135,6 +135,21 @@ def test_verdicts_of_format_1_are_still_hit(server, tmp_path):
     cache = shutil.copytree(FIXTURE, tmp_path / "shared")
     [comparison] = judge_run(write_run(tmp_path / "run", n=2), server.settings(cache=cache))["comparisons"]
     assert (comparison["wins"], comparison["tokens"]["prompt"], server.requests) == (2, 200, [])
+    with JudgeServer() as other:  # they note no address, and now belong to the first
+        for each in (server, other):
+            judge_run(tmp_path / "run", each.settings(cache=cache))
+    assert (len(server.requests), len(other.requests)) == (0, 2)
+
+
+def test_a_change_of_model_that_a_later_pair_shows_voids_the_earlier_pairs(server, run):
+    def answer_as(model, first, second):
+        server.answer = lambda request: Reply(completion(request.verdict(first, second)).body | {"model": model})
+
+    answer_as("llama", 9, 1)
+    judge_run(run, server.settings())
+    answer_as("qwen", 5, 5)
+    comparisons = judge_run(run, server.settings(pairs=["args:base", "base:args"]))["comparisons"]
+    assert [each["ties"] for each in comparisons] == [6, 6]
 
 
 def test_a_kill_loses_only_the_request_in_flight(server, run, tmp_path):

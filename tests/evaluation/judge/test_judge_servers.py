@@ -1,12 +1,15 @@
 """The ways in which servers that call themselves OpenAI-compatible differ."""
 
-import json
+import logging
 
 import pytest
-from judge_server import KEY, KEY_ENV, MODEL, JudgeServer, Reply, completion, error, prefer_longer
+from judge_server import KEY, KEY_ENV, JudgeServer, Reply, completion, error, prefer_longer
+from model_server import ModelServer
 
 from srs_lightning.errors import SRSError
 from srs_lightning.evaluation.judge import Judge, client
+from srs_lightning.models.api_client import without_secrets
+from srs_lightning.models.server import Server
 
 
 @pytest.fixture
@@ -113,29 +116,65 @@ def test_the_limit_can_be_sent_as_max_tokens(server, compare, caplog):
         compare(4)
 
 
-@pytest.mark.parametrize(
-    ("first", "second", "prompts", "warning"),
-    [
-        ("llama", "qwen", 3, "a mix from different models: llama, qwen"),
-        ("llama", "qwen", 2, "came from another address"),
-        (MODEL, MODEL, 3, "came from another address"),
-        ("llama", "llama", 3, None),
-    ],
-)
-def test_two_servers_with_one_name_and_one_cache(server, compare, caplog, first, second, prompts, warning):
-    server.answer = named(first)
-    compare(2)
-    compare(2)
-    assert not caplog.messages
-    with JudgeServer(named(second)) as other:
-        assert compare(prompts, other)["wins"] == prompts and len(other.requests) == prompts - 2
-    assert [warning in message for message in caplog.messages] == ([True] if warning else [])
+def prefer_shorter(request):
+    return completion(request.verdict(*((9, 2) if request.first == "s" else (2, 9))))
 
 
-def test_entries_without_an_origin_still_count(server, compare, tmp_path, caplog):
+def test_two_judges_of_one_name_share_no_verdict(server, compare):
+    with JudgeServer(prefer_shorter) as other:
+        assert [compare(3, at)["wins"] for at in (server, other, server, other)] == [3, 0, 3, 0]
+    assert len(server.requests) == len(other.requests) == 3
+
+
+def test_a_server_that_restarts_with_other_weights_is_asked_again(server, compare):
+    server.root = "/models/a"
+    assert compare()["wins"] == compare()["wins"] == 3 and len(server.requests) == 3
+    server.root, server.answer = "/models/b", prefer_shorter
+    assert compare()["wins"] == 0
+
+
+def test_a_name_that_now_stands_for_another_model_keeps_none_of_its_verdicts(server, compare):
+    server.answer = named("llama")
     compare(2)
-    for path in tmp_path.glob("*.json"):
-        path.write_text(json.dumps({k: v for k, v in json.loads(path.read_text()).items() if k != "origin"}))
-    with JudgeServer(named("qwen")) as other:
-        assert compare(3, other)["wins"] == 3 and len(other.requests) == 1
-    assert not caplog.messages
+    server.answer = lambda request: Reply(prefer_shorter(request).body | {"model": "qwen"})
+    assert compare(3)["losses"] == compare(3)["losses"] == 3 and len(server.requests) == 5
+
+
+def test_a_key_in_the_query_reaches_the_server_and_nothing_else(server, compare, tmp_path, caplog):
+    secret, url = "s3cret/0123456789", f"{server.url}?key=s3cret%2F0123456789&api-version=1"
+    server.answer = lambda request: completion(f"{request.path} {secret}\n{request.verdict(5, 5)}")
+    with caplog.at_level(logging.INFO):
+        compare(1, base_url=url)
+        with pytest.raises(SRSError, match="no path") as caught:
+            compare(1, base_url=url.replace("/v1", "/v2"))
+    assert "key=s3cret" in server.requests[0].path and "HTTP Request" in caplog.text
+    written = [path.read_text() for path in tmp_path.glob("*.json")]
+    assert "s3cret" not in f"{written} {caplog.text} {caught.value} {server.settings(base_url=url)}"
+    compare(1, base_url=url.replace("s3cret", "a-new-key"))
+    assert len(server.requests) == 2  # the verdict is still this judge's
+    assert without_secrets(url) == f"{server.url}?key=not-saved&api-version=1"
+    with pytest.raises(SRSError, match=r"Give --judge\.base_url again"):
+        compare(1, base_url=without_secrets(url))
+
+
+@pytest.mark.parametrize("authorization", ["Authorization", "authorization"])
+def test_openais_variables_reach_only_the_server_that_they_are_for(server, compare, monkeypatch, tiny, authorization):
+    private = {"OPENAI_ORG_ID": "private-org", "OPENAI_PROJECT_ID": "private-project", "OPENAI_API_KEY": "private-key"}
+    private["OPENAI_CUSTOM_HEADERS"] = f"X-Gateway: private-header\n{authorization}: Bearer private-token"
+    for name, value in private.items():
+        monkeypatch.setenv(name, value)
+    with ModelServer(tiny.policy()) as vllm:
+        Server(vllm.url).models()
+    compare(1)
+    assert "private" not in f"{vllm.headers[0]} {server.requests[0].headers}"
+    monkeypatch.setenv("OPENAI_CUSTOM_HEADERS", "X-Gateway: private-header")
+    monkeypatch.setenv("OPENAI_BASE_URL", server.url)
+    compare(2, base_url=None)
+    assert str(server.requests[1].headers).count("private") == 3
+
+
+def test_a_redirect_carries_nothing_to_another_server(server, compare):
+    with JudgeServer() as other, pytest.raises(SRSError, match="HTTP 307"):
+        server.answer = lambda request: Reply({}, 307, {"Location": f"{other.url}/chat/completions"})
+        compare(1, base_url=f"{server.url}?api-version=1")
+    assert not other.requests
