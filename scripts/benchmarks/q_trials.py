@@ -52,7 +52,7 @@ class Trials:
     def fit(self, model: dict[str, Any], shaper: str = "srs", prompts: int | None = None) -> Fitted:
         data, module = RolloutDataModule(replace(self.run, cd=CDSettings([shaper])), **self.data), QModule(**model)
         data.train_prompts = data.train_prompts[:prompts]
-        key = digest(data.identity(), module.identity(), len(data.train_prompts))
+        key = digest(data.fit_key(prefix_stride=module.prefix_stride), module.identity(), len(data.train_prompts))
         checkpoint = RunCheckpoint(self.run.out / "heads" / key)
         if not checkpoint.best_path.exists() or read_checkpoint(checkpoint.path)["epoch"] < EPOCHS - 1:
             trainer = Trainer(devices=1, max_epochs=EPOCHS, callbacks=[checkpoint], num_sanity_val_steps=0, **_QUIET)

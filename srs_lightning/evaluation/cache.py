@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.files import digest, write_atomically
+from srs_lightning.progress import progress_bar
 
 log = logging.getLogger(__name__)
 
@@ -16,11 +17,18 @@ Item = TypeVar("Item")
 
 
 class DiskCache:
-    """Values by key, in a folder that is named for whatever else determines them. The folder is read once."""
+    """Values by key, in a folder that is named for whatever else determines them. The folder is read once.
 
-    def __init__(self, folder: Path, ranks: Ranks, batch_size: int) -> None:
+    Without a folder the values are kept in memory alone, for work that a later command must not reuse.
+    """
+
+    def __init__(self, folder: Path | None, ranks: Ranks, batch_size: int) -> None:
         self._folder, self._ranks, self._batch_size = folder, ranks, batch_size
         self._own: dict[str, Any] = {}
+
+    @property
+    def is_on_disk(self) -> bool:
+        return self._folder is not None
 
     def complete(
         self, items: Mapping[str, Item], compute: Callable[[list[Item]], list], label: str, unit: str = "prompt"
@@ -39,10 +47,16 @@ class DiskCache:
             known.update(values)
         return {key: values[key] for key in items}
 
-    def complete_alone(self, items: Mapping[str, Item], compute: Callable[[list[Item]], list]) -> dict[str, Any]:
+    def complete_alone(
+        self, items: Mapping[str, Item], compute: Callable[[list[Item]], list], label: str, unit: str
+    ) -> dict[str, Any]:
         """The same for items that only this rank has. It waits for no other."""
-        for batch in self._batches([key for key in items if key not in self._values], 1):
-            self._values.update(self._record({key: items[key] for key in batch}, compute))
+        missing = [key for key in items if key not in self._values]
+        batches = self._batches(missing, 1)
+        with progress_bar(label, len(missing), unit, disable=self._ranks.rank > 0 or len(batches) < 2) as bar:
+            for batch in batches:
+                self._values.update(self._record({key: items[key] for key in batch}, compute))
+                bar.update(len(batch))
         values = {key: self._values[key] for key in items}
         self._own |= values
         return values
@@ -53,13 +67,14 @@ class DiskCache:
 
     def _record(self, batch: dict[str, Item], compute: Callable[[list[Item]], list]) -> dict[str, Any]:
         text = json.dumps(dict(zip(batch, compute(list(batch.values())), strict=True)))
-        write_atomically(self._folder / f"{digest(list(batch))}.json", text)
+        if self._folder is not None:
+            write_atomically(self._folder / f"{digest(list(batch))}.json", text)
         return json.loads(text)  # so that a new value has the types of a stored one
 
     @cached_property
     def _values(self) -> dict[str, Any]:
         values: dict[str, Any] = {}
-        for path in sorted(self._folder.glob("*.json"), reverse=True):
+        for path in sorted(self._folder.glob("*.json"), reverse=True) if self._folder else ():
             try:
                 values |= json.loads(path.read_bytes())
             except (ValueError, TypeError, FileNotFoundError):  # another rank may have found it damaged first

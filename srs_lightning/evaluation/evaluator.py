@@ -1,17 +1,18 @@
 """Decodes prompts with each method and scores the responses, through a disk cache that all ranks share."""
 
-import logging
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import torch
 
+from srs_lightning.decoding.args import ARGS
 from srs_lightning.decoding.generation import SAMPLES_PER_ROW, sample_groups
+from srs_lightning.decoding.guide import Guide
 from srs_lightning.decoding.repetition import loops
 from srs_lightning.decoding.sequences import Generation, SamplingParams
 from srs_lightning.distributed.collectives import Ranks
@@ -20,54 +21,54 @@ from srs_lightning.evaluation.methods import Method, Proposal
 from srs_lightning.evaluation.metrics.cost import Cost, mean_cost, metered
 from srs_lightning.evaluation.metrics.means import diversity
 from srs_lightning.evaluation.pools import Outcome, Pool, Row
+from srs_lightning.evaluation.replay import Replays
 from srs_lightning.evaluation.selection import Selection
 from srs_lightning.files import digest
 from srs_lightning.models.embedder import Embedder
 from srs_lightning.prompts.prompt import Prompt
+from srs_lightning.rewards.identity import UNSTATED, identity_of, key_of
 from srs_lightning.rewards.noise import NoisyReward
 from srs_lightning.rewards.reward import Reward
 from srs_lightning.rollouts.experiment import Experiment
 
-log = logging.getLogger(__name__)
-
 Exchange = tuple[Prompt, str]
 
 _TEXT_METRICS: dict[str, Callable[[str], float]] = {"diversity": diversity}
-_CACHE_VERSION = 2
+_CACHE_VERSION = 3
 _EXCHANGES_A_BATCH = 8  # for each prompt of a decoding batch
 
 
 class Evaluator:
-    """Every rank makes the same calls and gets the same answers, except inside `on_own_prompts`."""
+    """Every rank makes the same calls and gets the same answers, except inside `on_own_prompts`.
+
+    Responses and scores are kept on disk if `key_of` gives them a key. Otherwise they last as long as this Evaluator.
+    """
 
     def __init__(self, run: Experiment, embedder: Embedder | None, ranks: Ranks, measure_kl: bool = True) -> None:
         self._run, self._embedder, self._ranks, self._measure_kl = run, embedder, ranks, measure_kl
         self._pools: dict[str, Pool] = {}
         self._caches: dict[str, DiskCache] = {}
-        self._is_alone = False
-        cache = run.cache or run.out / "cache"
-        self._folder = cache / f"v{_CACHE_VERSION}"
-        if (cache / "v1").exists() and not self._folder.exists():
-            log.info("The responses in %s were kept without their KL and cost, so they are made again", cache / "v1")
+        self._unstated: dict[int, object] = {}
+        self._is_alone, self._with_scorers = False, True
+        self._folder = (run.cache or run.out / "cache") / f"v{_CACHE_VERSION}"
 
     @contextmanager
-    def on_own_prompts(self) -> Iterator[None]:
-        """Work on this rank's own batch, and wait for no other rank.
+    def on_own_prompts(self, with_scorers: bool = False) -> Iterator[None]:
+        """Work on this rank's own prompts, and wait for no other rank.
 
-        Rewards that guide nothing are left out, since each would have to take the policy's place in memory.
+        Rewards that guide nothing are left out unless asked for, since they may take the policy's place in memory.
         """
-        self._is_alone, pools, self._pools = True, self._pools, {}
+        self._is_alone, self._with_scorers, pools, self._pools = True, with_scorers, self._pools, {}
         try:
-            with self._ranks.reporting_failure():
-                yield
+            yield
         finally:
-            self._is_alone, self._pools = False, pools
+            self._is_alone, self._with_scorers, self._pools = False, True, pools
 
     @property
     def rewards(self) -> dict[str, Reward]:
         run = self._run
         rewards = {"reward": run.reward, **{f"reward_{name}": each for name, each in run.scorers.items()}}
-        return {name: each for name, each in rewards.items() if not (self._is_alone and self._only_scores(name))}
+        return {name: each for name, each in rewards.items() if self._with_scorers or not self._only_scores(name)}
 
     @property
     def metrics(self) -> list[str]:
@@ -125,13 +126,14 @@ class Evaluator:
                 pool.columns[name][row, column] = value
 
     def scores(self, exchanges: Sequence[Exchange]) -> dict[str, list[float]]:
-        """The noise-free reward and each scorer. Other models are unloaded while one that guides nothing runs."""
+        """The noise-free reward and each scorer. Where the models do not fit in memory together, they take turns."""
         columns = {}
         for name, reward in self.rewards.items():
-            if only_scores := self._only_scores(name):
+            takes_turns = self._only_scores(name) and not self._run.models_fit_together
+            if takes_turns:
                 self._run.release()
             columns[name], _ = self._score(name, reward, exchanges)
-            if only_scores:
+            if takes_turns:
                 reward.release()
         return columns
 
@@ -157,18 +159,24 @@ class Evaluator:
     def _sample(
         self, proposal: Proposal, prompts: Sequence[Prompt], count: int, plan: SamplingParams, label: str
     ) -> Pool:
-        run = self._run
-        decoding = [run.policy.identity(), plan.identity(), plan.measure_kl, run.seed]
-        key = digest(decoding, count, proposal.settings, proposal.identity)
-        keys = [digest(run.policy.record(prompt), *_also_read(proposal.reward, prompt)) for prompt in prompts]
+        run, guide = self._run, proposal.guide
+        decoding = [self._policy_identity, plan.identity(), plan.measure_kl, run.seed, count]
+        called = [proposal.reward, guide.shaper if isinstance(guide, ARGS) else None]
+        identity = identity_of([decoding, proposal.settings, proposal.identity, called])
+        prompt_identities = [[run.policy.record(prompt), *_also_read(proposal.reward, prompt)] for prompt in prompts]
+        keys = [digest(*each) for each in prompt_identities]
+        name, cache = self._cache(identity, prompt_identities, guide, run.decoding.batch_size)
 
-        def sample(batch: list[Prompt]) -> list[tuple[list[Row], Cost]]:
-            work = partial(sample_groups, run.policy, batch, count, plan, run.batcher, run.seed, proposal.guide)
+        def decode(batch: list[Prompt], guide: Guide = guide) -> list[tuple[list[Row], Cost]]:
+            work = partial(sample_groups, run.policy, batch, count, plan, run.batcher, run.seed, guide)
             return [(list(map(_record, group)), cost) for group, cost in metered(work, run.policy, proposal.reward)]
 
-        if (whole := digest(key, keys)) not in self._pools:
+        sample: Callable[[list[Prompt]], list] = decode
+        if not cache.is_on_disk and type(guide) is ARGS and count == 1:
+            sample = Replays(self._folder / digest(identity), run.policy, guide, plan.max_new_tokens, decode)
+        if (whole := digest(name, keys)) not in self._pools:
             longest_first = dict(sorted(zip(keys, prompts, strict=True), key=lambda item: -len(item[1].text)))
-            found = self._cached(key, run.decoding.batch_size, longest_first, sample, label, "prompt")
+            found = self._complete(cache, longest_first, sample, label, "prompt")
             pool = Pool(prompts, [found[key][0] for key in keys], mean_cost([found[key][1] for key in keys]))
             recorded = ["nll", "deviation", "loops", "length", *["kl", "log_ratio"] * plan.measure_kl]
             pool.columns = {name: pool.recorded(name) for name in recorded}
@@ -176,7 +184,7 @@ class Evaluator:
         return self._pools[whole]
 
     def _pool_scores(self, pool: Pool, reward: Reward) -> tuple[np.ndarray, Cost]:
-        if (key := digest(reward.identity())) not in pool.scores:
+        if (key := self._name(identity_of(reward), reward)) not in pool.scores:
             prompts = [prompt for prompt in pool.prompts for _ in range(pool.shape[1])]
             texts = [response["response"] for group in pool.responses for response in group]
             if isinstance(reward, NoisyReward):
@@ -193,32 +201,49 @@ class Evaluator:
         def score(prompts: list[Prompt], responses: list[str]) -> list[tuple[float, Cost]]:
             return metered(lambda: reward.score(prompts, responses).tolist(), None, reward)
 
-        scored = self._for_each(exchanges, reward.identity(), score, f"Scoring {name}", reward)
+        scored = self._for_each(exchanges, reward, score, f"Scoring {name}")
         return [value for value, _ in scored], mean_cost([cost for _, cost in scored])
 
     def _coherence(self, embedder: Embedder, exchanges: Sequence[Exchange]) -> list[float]:
         def measure(prompts: list[Prompt], responses: list[str]) -> list[float]:
             return embedder.coherence([prompt.text for prompt in prompts], responses)
 
-        return self._for_each(exchanges, embedder.identity(), measure, "Measuring coherence")
+        return self._for_each(exchanges, embedder, measure, "Measuring coherence")
 
-    def _for_each(
-        self, exchanges: Sequence[Exchange], identity: Any, measure: Callable, label: str, reward: Reward | None = None
-    ) -> list:
+    def _for_each(self, exchanges: Sequence[Exchange], model: Reward | Embedder, measure: Callable, label: str) -> list:
         """Equal responses are measured once, so that their paired difference is exactly 0."""
-        keys = [digest(prompt.record(), response, *_also_read(reward, prompt)) for prompt, response in exchanges]
+        reads = [_also_read(model if isinstance(model, Reward) else None, prompt) for prompt, _ in exchanges]
+        keys = [digest(p.record(), response, *read) for (p, response), read in zip(exchanges, reads, strict=True)]
         by_prompt = sorted(zip(keys, exchanges, strict=True), key=lambda item: (-len(item[1][0].text), item[1][0].id))
 
         def compute(batch: list[Exchange]) -> list:
             return measure([prompt for prompt, _ in batch], [response for _, response in batch])
 
-        size = self._run.decoding.batch_size * _EXCHANGES_A_BATCH
-        values = self._cached(digest(identity), size, dict(by_prompt), compute, label, "response")
+        _, cache = self._cache(identity_of(model), reads, model, self._run.decoding.batch_size * _EXCHANGES_A_BATCH)
+        values = self._complete(cache, dict(by_prompt), compute, label, "response")
         return [values[key] for key in keys]
 
-    def _cached(self, key: str, size: int, items: Mapping[str, Any], compute: Callable, label: str, unit: str) -> dict:
-        cache = self._caches.setdefault(key, DiskCache(self._folder / key, self._ranks, size))
-        return cache.complete_alone(items, compute) if self._is_alone else cache.complete(items, compute, label, unit)
+    def _cache(self, identity: Any, of_items: Any, source: object, batch_size: int) -> tuple[str, DiskCache]:
+        """The cache of what `source` gives, and its name. It is on disk unless it or an item is of unknown origin."""
+        is_reusable = key_of(identity, of_items) is not None
+        name = digest(identity) if is_reusable else self._name([identity, UNSTATED], source)
+        if name not in self._caches:
+            self._caches[name] = DiskCache(self._folder / name if is_reusable else None, self._ranks, batch_size)
+        return name, self._caches[name]
+
+    def _name(self, identity: Any, source: object) -> str:
+        """Two objects that state no identity may look alike and differ, so each goes by its address."""
+        if (key := key_of(identity)) is not None:
+            return key
+        self._unstated[id(source)] = source  # kept alive, so that no other object gets that address
+        return digest(identity, id(source))
+
+    def _complete(self, cache: DiskCache, items: Mapping[str, Any], compute: Callable, label: str, unit: str) -> dict:
+        return (cache.complete_alone if self._is_alone else cache.complete)(items, compute, label, unit)
+
+    @cached_property
+    def _policy_identity(self) -> Any:
+        return self._run.policy.identity()
 
 
 def _also_read(reward: Reward | None, prompt: Prompt) -> list[Any]:

@@ -114,14 +114,3 @@ def _source_digest(definition: Any) -> str | None:
         return digest(inspect.getsource(definition))
     except (OSError, TypeError):  # a notebook's class, or compiled code
         return None
-
-
-def columns_digest(columns: Mapping[str, Any]) -> str:
-    return key_of(columns) or UNSTATED
-
-
-plain = identity_of
-
-
-def mentions_columns(code: Any) -> bool:
-    return is_users(code)

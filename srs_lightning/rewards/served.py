@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from srs_lightning.errors import SRSError
+from srs_lightning.models.loading import deferred_loading
 from srs_lightning.models.policy import Detokenizer
-from srs_lightning.models.pretrained import deferred_loading
-from srs_lightning.models.server import Server
+from srs_lightning.models.server import KEY_VARIABLE, Server
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.rewards.classifier import RewardModel
+from srs_lightning.rewards.identity import UNSTATED
 from srs_lightning.rewards.reward import Reward
 
 _TEXTS_A_REQUEST = 16
@@ -28,6 +29,9 @@ class ServedReward(Reward):
         concurrency: The most requests in flight.
         timeout: The seconds that one request may take.
         retries: How often a request that fails is sent again.
+        version: Any text that you change whenever the served weights do. We cannot see them, so without it every
+            command has the responses scored again.
+        api_key_env: The name of the environment variable that holds this server's key.
         **options: How it reads an exchange: the arguments of `RewardModel`, such as `label` and `format`.
     """
 
@@ -39,9 +43,12 @@ class ServedReward(Reward):
         concurrency: int = 32,
         timeout: float = 600.0,
         retries: int = 6,
+        version: str | None = None,
+        api_key_env: str = KEY_VARIABLE,
         **options: Any,
     ) -> None:
-        self._server, self._given_model = Server(server, concurrency, timeout, retries), model
+        self._server = Server(server, concurrency, timeout, retries, api_key_env)
+        self._given_model, self._version = model, version
         with deferred_loading():
             self._reader = RewardModel(name, **options)
 
@@ -50,7 +57,7 @@ class ServedReward(Reward):
         return self._reader.name
 
     def identity(self) -> Any:
-        return ["served", self._given_model, self._reader.identity()]
+        return ["served", self._given_model, self._reader.identity(), self._version or UNSTATED]
 
     def fits(self, prompt: Prompt, new_tokens: int) -> bool:
         return self._reader.fits(prompt, new_tokens)

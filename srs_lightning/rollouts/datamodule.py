@@ -1,12 +1,14 @@
 """The LightningDataModule: prompts in, shaped Monte Carlo batches out."""
 
 import logging
+from collections.abc import Callable
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
-from lightning import LightningDataModule
+from lightning import LightningDataModule, Trainer
 from lightning.pytorch.plugins.environments import SLURMEnvironment
+from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler
 
 from srs_lightning.decoding.sampling import Sampling
@@ -18,17 +20,27 @@ from srs_lightning.models.chat_reading import read_back, untemplated
 from srs_lightning.models.server import Server
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.prompts.reading import read_prompts, read_responses
+from srs_lightning.prompts.replies import Response
 from srs_lightning.prompts.splits import content_key, split_by_prompt
-from srs_lightning.rollouts.batches import ShapedGroups, ShapedResponses, WholeBatches, shaped_step_rewards
+from srs_lightning.rewards.identity import is_users, key_of
+from srs_lightning.rollouts.batches import (
+    ShapedGroups,
+    ShapedResponses,
+    WholeBatches,
+    shaped_rewards,
+    shaped_step_rewards,
+)
 from srs_lightning.rollouts.experiment import Experiment
 from srs_lightning.rollouts.prompt_batches import prompt_batches
 from srs_lightning.rollouts.rounds import LearnsInRounds, steps_loader
 from srs_lightning.rollouts.served import Served
 from srs_lightning.rollouts.sources import Imported, Sampled, Source
-from srs_lightning.rollouts.steps import chunks_of, stored_step_rewards
 from srs_lightning.rollouts.store import Group, RolloutStore, scoring_identity
 
 log = logging.getLogger(__name__)
+
+Recipe = tuple[Source, list[Prompt]]
+"""Where a store's responses come from, and its prompts."""
 
 
 class RolloutDataModule(LightningDataModule):
@@ -44,8 +56,8 @@ class RolloutDataModule(LightningDataModule):
         validation_split: The split of `validation`, if it has splits.
         test_split: The split of `test`, if it has splits.
         train_limit: Use only the first so many prompts of `train`, counting those held out.
-        validation_limit: Use only so many prompts of `validation`, drawn by the seed.
-        test_limit: Use only so many prompts of `test`, drawn by the seed.
+        validation_limit: Use only so many prompts of `validation`, drawn by `split_seed`.
+        test_limit: Use only so many prompts of `test`, drawn by `split_seed`.
         held_out: Without `validation`, how many prompts of `train` take its place: a count, or a share below 1.
         column: The column that holds the prompt. By default it is recognised.
         encoding: The files' text encoding. By default it is recognised.
@@ -62,10 +74,12 @@ class RolloutDataModule(LightningDataModule):
         data_dir: The folder within the hub data sets, or one for each of train, validation and test.
         server: The address of a vLLM server that has the policy, and samples the responses in its place.
         server_model: That server's name for the policy. By default it is found.
-        server_concurrency: How many requests each rank has in flight, one for each prompt of a shard.
+        server_concurrency: How many requests each rank has in flight, one for each prompt.
         server_timeout: The seconds that one request may take.
         server_retries: How often a request that fails is sent again.
         test_held_out: Without `test`, how many prompts of `train` take its place: a count, or a share below 1.
+        split_seed: Picks the prompts that are held out, and those that a limit keeps. The run's own seed does not,
+            so runs with different seeds are tested on the same prompts.
     """
 
     def __init__(
@@ -100,6 +114,7 @@ class RolloutDataModule(LightningDataModule):
         server_timeout: float = 600.0,
         server_retries: int = 6,
         test_held_out: int | float = 0,
+        split_seed: int = 0,
     ) -> None:
         super().__init__()
         require_positive(train_limit=train_limit, validation_limit=validation_limit, test_limit=test_limit)
@@ -120,7 +135,7 @@ class RolloutDataModule(LightningDataModule):
         for option, value in self._subsets.items():
             if isinstance(value, dict) and not value.keys() <= self.sources.keys():
                 raise SRSError(f"data.{option} takes the keys train, validation and test, not {', '.join(value)}")
-        self._responses, self._held_out = responses, held_out
+        self._responses, self._held_out, self._split_seed = responses, held_out, split_seed
         self._test_held_out = test_held_out if test is None else 0
         self._reading: dict[str, Any] = {"column": column, "encoding": encoding}
         self.samples = samples
@@ -132,6 +147,7 @@ class RolloutDataModule(LightningDataModule):
         self._has_own_checkpoint = False
         self._test_instead: list[Prompt] | None = None
         self._stores: dict[tuple[int, int | None], dict[str, Group]] = {}
+        self._step_rewards: dict[int, dict[str, Tensor]] = {}
         self.store_root = experiment.out / "rollouts" if store is None else Path(store)
         self.shard_size, self.batch_size, self._num_workers = shard_size, batch_size, num_workers
 
@@ -148,7 +164,7 @@ class RolloutDataModule(LightningDataModule):
     def validation_prompts(self) -> list[Prompt]:
         if self.sources["validation"] is not None:
             return self._read("validation")
-        return split_by_prompt(self._pool, self._held_out, self.experiment.seed)[1]
+        return split_by_prompt(self._pool, self._held_out, self._split_seed)[1]
 
     @cached_property
     def untested_prompts(self) -> list[Prompt]:
@@ -177,8 +193,27 @@ class RolloutDataModule(LightningDataModule):
         """Read and shorten the training prompts now, so that a bad file fails before anything is started."""
         _ = self.train_prompts, self._origins()
 
+    def fit_key(self, trainer: Trainer | None = None, prefix_stride: int | None = None) -> str:
+        """A digest of all that determines the training and validation batches. Every rank must call it.
+
+        A user's shaper, and a reward that states no identity, are known by the numbers that they give. For those the
+        rollouts are sampled and scored now, on the ranks of `trainer`.
+        """
+        if trainer is not None:  # before `fit`, Lightning has not attached it yet
+            self.trainer = trainer
+            self.experiment.place(trainer.strategy.root_device)
+        run, (models, *prompts) = self.experiment, self._origins()
+        heads = {name: [head.shaper.describe(), float(head.strength)] for name, head in self.heads.items()}
+        key = key_of([*models, self.batch_size], *prompts, heads)
+        if key is not None and not any(is_users(head.shaper) for head in self.heads.values()):
+            return key
+        groups = [group for part in self.groups for group in part]
+        shaped = [shaped_rewards(groups, head) for head in self.heads.values()]
+        steps = None if prefix_stride is None else self._shaped_step_rewards(prefix_stride)
+        numbers = key_of([group.rewards for group in groups], shaped, steps)
+        return digest(run.policy.identity(), run.seed, self.batch_size, *prompts, heads, numbers)
+
     def identity(self) -> str:
-        """All that determines the training and validation batches."""
         models, *prompts = self._origins()
         heads = {name: [head.shaper.describe(), float(head.strength)] for name, head in self.heads.items()}
         return digest([*models, self.batch_size], *prompts, heads)
@@ -190,30 +225,55 @@ class RolloutDataModule(LightningDataModule):
     def setup(self, stage: str) -> None:
         if self.trainer is not None:
             self.experiment.place(self.trainer.strategy.root_device)
-        if stage == "validate" or (stage == "fit" and self._steer_module is None):  # Steer asks for what it needs
-            ranks, (train, validation) = Ranks.of(self.trainer), self.groups
-            self.train_set = ShapedResponses(train, self.heads, ranks)
-            self.validation_set = ShapedResponses(validation, self.heads, ranks) if validation else None
+        if stage not in ("fit", "validate") or self._own_batches is not None:
+            return
+        if stage == "fit" and self._steer_module is not None:
+            return
+        ranks = Ranks.of(self.trainer)
+        if stage == "fit":
+            self.train_set = ShapedResponses(self.train_groups, self.heads, ranks)
+        validation = self.validation_groups
+        self.validation_set = ShapedResponses(validation, self.heads, ranks) if validation else None
+        self.experiment.release()
 
-    @cached_property
+    def teardown(self, stage: str) -> None:
+        """Forget what a reward without an identity gave, since it may change before this DataModule is used again."""
+        if stage in ("fit", "validate"):
+            self._step_rewards.clear()
+            if key_of(self.experiment.guiding_reward) is None:
+                self._stores.clear()
+
+    @property
     def groups(self) -> tuple[list[Group], list[Group]]:
         """The training and the validation rollouts. The models are freed once these are on disk."""
-        train, stored = self.train_groups, self.stored(len(self.recipes) - 1)
+        groups = self.train_groups, self.validation_groups
         self.experiment.release()
-        return train, [stored[prompt.id] for prompt in self.validation_prompts]
+        return groups
 
-    @cached_property
+    @property
+    def validation_groups(self) -> list[Group]:
+        stored = self.stored(0 if self.sources["validation"] is None else 1)
+        return [stored[prompt.id] for prompt in self.validation_prompts]
+
+    @property
     def train_groups(self) -> list[Group]:
         stored = self.stored(0)
         return [stored[prompt.id] for prompt in self.train_prompts]
 
     def add_step_rewards(self, stride: int) -> None:
         """Score every `stride`-th prefix of the training responses, and serve Q the shaped changes with them."""
-        run, groups = self.experiment, self.train_groups
-        chunks = chunks_of(self.recipes[0][1], groups, self.store_root / "steps", run.seed)
-        raw = stored_step_rewards(run, chunks, stride, Ranks.of(self.trainer))
-        run.release()
-        self.train_set.step_rewards = {
+        self.train_set.step_rewards = self._shaped_step_rewards(stride)
+
+    def _shaped_step_rewards(self, stride: int) -> dict[str, list[Tensor]]:
+        run, groups = self.experiment, self.groups[0]
+        if stride not in self._step_rewards:
+            reward, ranks = run.guiding_reward, Ranks.of(self.trainer)
+            self._step_rewards[stride] = self._store(0).step_rewards(
+                groups, reward, run.policy.detokenizer, stride, ranks
+            )
+            run.release()
+        raw = self._step_rewards[stride]
+        return {
             name: [shaped_step_rewards(group, raw[group.prompt_id], variant) for group in groups]
             for name, variant in self.heads.items()
         }
@@ -225,19 +285,31 @@ class RolloutDataModule(LightningDataModule):
         self._has_own_checkpoint = state_dict == self.state_dict()
 
     def train_dataloader(self) -> DataLoader:
-        """Q's batches of shaped responses, or the steps of Steer's rounds, as the Trainer's module needs."""
+        """Q's batches of shaped responses, unless the Trainer's module brings its own."""
         self._refuse_a_stray_checkpoint()
+        if self._own_batches is not None:
+            return self._own_batches("train")
         if (module := self._steer_module) is not None:
             return steps_loader(module.rounds)
         return self._loader(self.train_set, shuffle=True)
 
     def val_dataloader(self) -> DataLoader | list:
+        self._refuse_a_stray_checkpoint()
+        if self._own_batches is not None:
+            return self._own_batches("validation")
         return [] if self.validation_set is None else self._loader(self.validation_set, shuffle=False)
 
     def test_dataloader(self) -> DataLoader:
         """This rank's PromptBatches, of at most `decoding.batch_size` prompts each."""
+        return self._prompt_loader(1.0 if self.trainer is None else self.trainer.limit_test_batches)
+
+    def predict_dataloader(self) -> DataLoader:
+        """The same prompts as `test_dataloader`."""
+        return self._prompt_loader(1.0 if self.trainer is None else self.trainer.limit_predict_batches)
+
+    def _prompt_loader(self, limit: int | float) -> DataLoader:
         self._refuse_a_stray_checkpoint()
-        run, limit = self.experiment, 1.0 if self.trainer is None else self.trainer.limit_test_batches
+        run = self.experiment
         prompts, _ = run.truncate_prompts(self.test_prompts if self._test_instead is None else self._test_instead)
         batches: Any = prompt_batches(prompts, run.decoding.batch_size, Ranks.of(self.trainer), limit)
         # Given any other sampler, Lightning would put in its own, which pads with repeats.
@@ -249,6 +321,11 @@ class RolloutDataModule(LightningDataModule):
         self.sources["test"], self._test_instead = None, prompts
 
     @property
+    def _own_batches(self) -> Callable[[str], DataLoader] | None:
+        """A module that samples for itself, as Steer's does, has `batches(stage)` for "train" and "validation"."""
+        return None if self.trainer is None else getattr(self.trainer.lightning_module, "batches", None)
+
+    @property
     def _steer_module(self) -> LearnsInRounds | None:
         module = None if self.trainer is None else self.trainer.lightning_module
         return module if isinstance(module, LearnsInRounds) else None
@@ -256,11 +333,13 @@ class RolloutDataModule(LightningDataModule):
     def stored(self, recipe: int, enough: int | None = None) -> dict[str, Group]:
         """By prompt id, the rollouts of one of `recipes`, or of about `enough` of its prompts."""
         if (recipe, enough) not in self._stores:
-            run, (source, prompts) = self.experiment, self.recipes[recipe]
-            store = RolloutStore.create(self.store_root, run.policy, source, prompts, self.shard_size)
+            run, (source, _), store = self.experiment, self._recipe(recipe), self._store(recipe)
             groups = store.fill(run.policy, source, run.guiding_reward, Ranks.of(self.trainer), enough=enough)
             self._stores[recipe, enough] = {group.prompt_id: group for group in groups}
         return self._stores[recipe, enough]
+
+    def _store(self, recipe: int) -> RolloutStore:
+        return RolloutStore.create(self.store_root, self.experiment.policy, *self._recipe(recipe), self.shard_size)
 
     def _refuse_a_stray_checkpoint(self) -> None:
         """Under SLURM, a Trainer that is given no checkpoint loads any `hpc_ckpt_*` that it finds."""
@@ -280,24 +359,37 @@ class RolloutDataModule(LightningDataModule):
             dataset = ShapedGroups(responses)
             size = dataset.prompts_for(self.batch_size)
         sampler = WholeBatches(dataset, size, self.experiment.seed, epoch if shuffle else None)
-        return DataLoader(dataset, batch_size=None, sampler=sampler, num_workers=self._num_workers)
+        pinned = self.trainer is not None and self.trainer.strategy.root_device.type == "cuda"
+        return DataLoader(dataset, batch_size=None, sampler=sampler, num_workers=self._num_workers, pin_memory=pinned)
+
+    def source(self, run: Experiment, params: SamplingParams) -> Source:
+        """Where the training responses come from, for the policy of `run`, which may be a variant of the run's own."""
+        if self._responses is not None:
+            return Imported(run.policy, self._given_responses)
+        return self._sampled(run, params)
+
+    def _sampled(self, run: Experiment, params: SamplingParams) -> Source:
+        if self.server is None:
+            return Sampled(run, self.samples, params)
+        return Served(run, self.samples, params, self.server, self._server_model)
+
+    @property
+    def recipes(self) -> list[Recipe]:
+        """One for each store. Held-out prompts share the training store, so that another split samples nothing."""
+        return [self._recipe(index) for index in range(1 + (self.sources["validation"] is not None))]
+
+    def _recipe(self, index: int) -> Recipe:
+        return self._validation_recipe if index else self._training_recipe
 
     @cached_property
-    def recipes(self) -> list[tuple[Source, list[Prompt]]]:
-        """One for each store. Held-out prompts share the training store, so that another split samples nothing."""
-        run = self.experiment
-        sampled = Sampled(run, self.samples, self.plan)
-        if self.server is not None:
-            sampled = Served(run, self.samples, self.plan, self.server, self._server_model)
-        recipes: list[tuple[Source, list[Prompt]]] = [
-            (
-                self._imported or sampled,
-                run.truncate_prompts(self._pool, self._imported.longest if self._imported else None)[0],
-            )
-        ]
-        if self.sources["validation"] is not None:
-            recipes.append((sampled, run.truncate_prompts(self.validation_prompts)[0]))
-        return recipes
+    def _training_recipe(self) -> Recipe:
+        source = self.source(self.experiment, self.plan)
+        longest = source.longest if isinstance(source, Imported) else None
+        return source, self.experiment.truncate_prompts(self._pool, longest)[0]
+
+    @cached_property
+    def _validation_recipe(self) -> Recipe:
+        return self._sampled(self.experiment, self.plan), self.experiment.truncate_prompts(self.validation_prompts)[0]
 
     def _origins(self) -> list[list[Any]]:
         run = self.experiment
@@ -309,26 +401,26 @@ class RolloutDataModule(LightningDataModule):
         ]
 
     @cached_property
-    def _imported(self) -> Imported | None:
+    def _given_responses(self) -> list[tuple[Prompt, list[Response]]]:
         if self._responses is None:
-            return None
-        policy = self.experiment.policy
-        groups = read_responses(self._responses, read_back=partial(read_back, policy.chat), **self._reading)
-        return Imported(policy, groups[: self._limits["train"]])
+            return []
+        reader = partial(read_back, self.experiment.policy.chat)
+        return read_responses(self._responses, read_back=reader, **self._reading)[: self._limits["train"]]
 
     @cached_property
     def _pool(self) -> list[Prompt]:
-        return self._imported.prompts if self._imported else self._train_file[0]
+        """The prompts of the training store, with those that are held out to validate on."""
+        return self._train_file[0] if self._responses is None else [prompt for prompt, _ in self._given_responses]
 
     @cached_property
     def _train_file(self) -> tuple[list[Prompt], list[Prompt]]:
         """Its prompts to sample for, and those that are held out to test on."""
-        return split_by_prompt(self._read("train"), self._test_held_out, seed_from("test", self.experiment.seed))
+        return split_by_prompt(self._read("train"), self._test_held_out, seed_from("test", self._split_seed))
 
     def _read(self, part: str) -> list[Prompt]:
         if (source := self.sources[part]) is None:
             raise SRSError(f"there are no {part} prompts: give --data.{part}")
-        seed = None if part == "train" else self.experiment.seed
+        seed = None if part == "train" else self._split_seed
         subset = {name: value.get(part) if isinstance(value, dict) else value for name, value in self._subsets.items()}
         options = self._reading | subset
         prompts = read_prompts(source, split=self._splits[part], limit=self._limits[part], seed=seed, **options)

@@ -1,5 +1,6 @@
 """The models and settings that a run's DataModule, LightningModule and Callbacks share."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -7,17 +8,22 @@ from pathlib import Path
 
 import torch
 
+from srs_lightning.decoding.guide import Guide, held_by
 from srs_lightning.decoding.settings import GUARDS, ARGSSettings, CDSettings, DecodingSettings, SteerSettings
 from srs_lightning.decoding.soft_settings import SoftSettings
 from srs_lightning.engine.batching import Batcher
+from srs_lightning.engine.memory import available_host_memory
 from srs_lightning.errors import SRSError, require_positive, require_within
 from srs_lightning.models.policy import Policy
 from srs_lightning.models.shortening import shorten_all
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.rewards.classifier import models_in
+from srs_lightning.rewards.identity import is_users
 from srs_lightning.rewards.noise import Noise
 from srs_lightning.rewards.reward import Reward
 from srs_lightning.rollouts.run_date import keep_date
+
+_SHARE_FOR_WEIGHTS = 0.7  # of a device's memory. The rest is for KV caches and activations
 
 
 @dataclass
@@ -30,7 +36,7 @@ class Experiment:
         out: The run's folder.
         max_new_tokens: The longest response.
         max_prompt_tokens: Longer prompts lose their beginning. By default only the models' contexts limit them.
-        seed: Fixes every split, sample and shuffle.
+        seed: Fixes every sample and shuffle. `data.split_seed` picks the prompts that are held out.
         reward_noise: Guidance sees the reward plus Gaussian noise of this size, or plus a `Noise`. Results use the
             clean reward.
         scorers: Further rewards by name, which only score, and are reported as `reward_<name>`.
@@ -41,6 +47,7 @@ class Experiment:
         soft: The shapers for soft Best-of-N.
         proxy: Guides in place of `reward`, which then only scores.
         cache: The folder for decoded responses and their scores, which runs can share. By default `cache` in `out`.
+        guides: Guides of your own by name. Each gets a row in a test, and a curve in a frontier.
     """
 
     policy: Policy
@@ -58,6 +65,7 @@ class Experiment:
     soft: SoftSettings = field(default_factory=SoftSettings)
     proxy: Reward | None = None
     cache: Path | None = None
+    guides: dict[str, Guide] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         require_positive(max_new_tokens=self.max_new_tokens, max_prompt_tokens=self.max_prompt_tokens)
@@ -98,15 +106,28 @@ class Experiment:
         def fits(prompt: Prompt) -> bool:
             if self.max_prompt_tokens is not None and len(self.policy.chat.open_turn(prompt)) > self.max_prompt_tokens:
                 return False
-            return all(model.fits(prompt, room) for model in (self.policy, self.reward, self.proxy) if model)
+            models = (self.policy, self.reward, self.proxy, *self.guides.values())
+            return all(model.fits(prompt, room) for model in models if model)
 
         return shorten_all(prompts, fits)
 
     def place(self, device: torch.device) -> None:
         """Use the rank's device for every model that was given none."""
-        self.policy.files.default_device = device
+        self.policy.place(device)
         for reward in self._rewards:
             reward.place(device)
+            reward.pair_with(self.policy.detokenizer)  # another Experiment may share the reward
+
+    @cached_property
+    def models_fit_together(self) -> bool:
+        """Whether all the run's models, the scorers among them, can stay in memory at once."""
+        if any(map(_holds_unknown_weights, self._rewards)):
+            return False
+        needed: Counter[torch.device] = Counter()
+        for files in (self.policy.files, *(model.files for model in models_in(*self._rewards))):
+            growth = max(1, files.dtype.itemsize // 2)  # files in 16 bits may be loaded in 32
+            needed[files.device] += growth * sum(path.stat().st_size for path in files.weight_files())
+        return all(size <= _SHARE_FOR_WEIGHTS * _memory_of(device) for device, size in needed.items())
 
     def release(self) -> None:
         """Unload all weights. Each model loads again on its next use."""
@@ -120,4 +141,14 @@ class Experiment:
 
     @property
     def _rewards(self) -> list[Reward]:
-        return [self.reward, *self.scorers.values(), *([self.proxy] if self.proxy else [])]
+        of_guides = [reward for guide in self.guides.values() for reward in held_by(guide, Reward)]
+        return [self.reward, *self.scorers.values(), *([self.proxy] if self.proxy else []), *of_guides]
+
+
+def _holds_unknown_weights(reward: Reward) -> bool:
+    """A user's reward that can release its weights has some, and we cannot know their size."""
+    return is_users(reward.release) or any(map(_holds_unknown_weights, reward.parts()))
+
+
+def _memory_of(device: torch.device) -> int:
+    return torch.cuda.get_device_properties(device).total_memory if device.type == "cuda" else available_host_memory()

@@ -7,9 +7,8 @@ from typing import Any
 
 import torch
 
-from srs_lightning.decoding.loop import stop_index
 from srs_lightning.decoding.sampling import Sampling
-from srs_lightning.decoding.sequences import Generation, SamplingParams
+from srs_lightning.decoding.sequences import Generation, SamplingParams, stop_index
 from srs_lightning.errors import SRSError
 from srs_lightning.files import seed_from
 from srs_lightning.models.server import Server
@@ -25,7 +24,7 @@ _MAX_LOG_PROB_GAP = 0.1  # the mean absolute difference of log-probabilities, in
 
 
 class Served(Sampled):
-    """Samples from a server, once its log-probabilities have been checked against the local policy's.
+    """Samples from a server, whose log-probabilities are checked against the local policy's.
 
     `model` is the server's name for the policy. By default it is looked up in the server's list of models.
     """
@@ -42,7 +41,7 @@ class Served(Sampled):
         super().__init__(experiment, samples, params, steering)
         self._policy, self._server, self._given_model = experiment.policy, server, model
         self._stop = [*params.stop, *self._policy.stop_strings]
-        self._is_checked = False
+        self.batch_size, self._has_logged_check = server.concurrency, False
 
     def identity(self) -> Any:
         # A seed gives other samples on a server. Its address is left out, since it may restart on another node.
@@ -50,9 +49,7 @@ class Served(Sampled):
 
     def responses(self, prompts: Sequence[Prompt]) -> list[list[Generation]]:
         contexts = [self._policy.chat.open_turn(prompt) for prompt in prompts]
-        if not self._is_checked:
-            self._check_served_model(contexts[-1])
-            self._is_checked = True
+        self._check_served_model(contexts[-1])  # each time, since it may restart with another model
         sampling, length = self._params.sampling or Sampling(), self._params.max_new_tokens
 
         def sample(index: int) -> list[dict[str, Any]]:
@@ -96,7 +93,9 @@ class Served(Sampled):
                 f"{self._model!r} on {self._server} is not the policy {self._policy.name!r}: their log-probabilities "
                 f"differ by {gap:.2f} nats a token. Serve the same weights, and do not quantise them"
             )
-        log.info("The server's model is the policy: their log-probabilities differ by %.3f nats a token", gap)
+        if not self._has_logged_check:
+            log.info("The server's model is the policy: their log-probabilities differ by %.3f nats a token", gap)
+            self._has_logged_check = True
 
     def _choices(
         self, context: list[int], samples: int, length: int, sampling: Sampling, **more: Any

@@ -16,7 +16,13 @@ from srs_lightning.rollouts.experiment import Experiment
 
 
 class Source(Protocol):
-    """Gives a rollout store its responses."""
+    """Gives a rollout store its responses.
+
+    Attributes:
+        batch_size: How many prompts it should be given at once, if there are so many.
+    """
+
+    batch_size: int
 
     def identity(self) -> Any:
         """This source's part of the store's key: all that determines the responses, but the policy and prompts."""
@@ -44,6 +50,7 @@ class Sampled:
     ) -> None:
         self._experiment, self._samples, self._params, self._steering = experiment, samples, params, steering
         self._seed = experiment.seed if steering is None else steering.seed
+        self.batch_size = experiment.decoding.batch_size
 
     def identity(self) -> Any:
         params, sampling = self._params, self._params.sampling
@@ -69,9 +76,10 @@ class Sampled:
 class Imported:
     """Responses from a file. One without token ids is tokenised, and gets an end token unless it was cut off."""
 
+    batch_size = 1  # the policy batches the responses of one shard by their tokens
+
     def __init__(self, policy: Policy, groups: Sequence[tuple[Prompt, Sequence[Response]]]) -> None:
         self._policy = policy
-        self.prompts = [prompt for prompt, _ in groups]
         self._given = {prompt.id: [self._generation(prompt, r) for r in responses] for prompt, responses in groups}
         self.longest = max(len(response.token_ids) for group in self._given.values() for response in group)
 

@@ -15,9 +15,9 @@ from torch.nn.functional import embedding_bag
 
 from srs_lightning.decoding.sampling import Sampling
 from srs_lightning.decoding.sequences import Choices
-from srs_lightning.distributed.collectives import Ranks, Task
+from srs_lightning.distributed.collectives import Task
 from srs_lightning.engine.tree import Tree
-from srs_lightning.errors import SRSError, first_line
+from srs_lightning.errors import first_line
 from srs_lightning.files import digest, is_there, seed_from, write_atomically
 from srs_lightning.models.policy import Detokenizer, Policy
 from srs_lightning.prompts.prompt import Prompt
@@ -216,23 +216,6 @@ def chunks_of(prompts: Sequence[Prompt], groups: Sequence[Group], folder: Path, 
             key = digest([(group.shard.parent.name, group.prompt_id) for group in part], _tokens(part).tolist())
             chunks.append(Chunk([by_id[g.prompt_id] for g in part], part, fold, folder / f"{key}.safetensors"))
     return chunks
-
-
-def stored_step_rewards(run: Experiment, chunks: Sequence[Chunk], stride: int, ranks: Ranks) -> dict[str, Tensor]:
-    """By prompt id, the change that each token made to the guiding reward, response after response."""
-    reward = run.guiding_reward
-    found: dict[str, Tensor] = {}
-    tasks = [chunk.scores_task(run.policy.detokenizer, reward, stride, is_stored=True) for chunk in chunks]
-    ranks.finish(tasks, "Scoring prefixes", "prompt")
-    for chunk in chunks:
-        if "steps" not in (kept := load_file(chunk.scores_path(reward, stride))):
-            raise SRSError(
-                f"the reward {reward.name} failed on unfinished text: give model.prefix_stride null, "
-                f"or delete {chunk.path.parent} to try again"
-            )
-        parts = kept["steps"].split([end - start for start, end in (group.rows for group in chunk.groups)])
-        found |= {group.prompt_id: part for group, part in zip(chunk.groups, parts, strict=True)}
-    return found
 
 
 def preamble_length(detokenizer: Detokenizer, prompt: Prompt, tokens: list[int]) -> int:

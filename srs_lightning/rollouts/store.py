@@ -3,7 +3,8 @@
 import json
 import logging
 import shutil
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from itertools import accumulate, groupby, pairwise
 from pathlib import Path
@@ -16,9 +17,12 @@ from torch import Tensor
 
 from srs_lightning.decoding.sequences import Choices, Generation
 from srs_lightning.distributed.collectives import Ranks, Task
+from srs_lightning.errors import SRSError, first_line
 from srs_lightning.files import digest, is_there, read_versioned_json, write_atomically, write_once
-from srs_lightning.models.policy import Policy
+from srs_lightning.models.policy import Detokenizer, Policy
 from srs_lightning.prompts.prompt import Prompt
+from srs_lightning.rewards.identity import UNSTATED, identity_of, key_of
+from srs_lightning.rewards.prefixes import step_rewards
 from srs_lightning.rewards.reward import Reward
 from srs_lightning.rollouts.sources import Source
 
@@ -79,7 +83,7 @@ def read_choices(group: Group) -> Choices | None:
 def scoring_identity(reward: Reward, prompts: Sequence[Prompt]) -> list[Any]:
     """The cache key's parts for a reward's scores: the reward, and any data set columns that it reads."""
     reads = {prompt.id: read for prompt in prompts if (read := reward.also_reads(prompt)) is not None}
-    return [reward.identity(), *([digest(reads)] if reads else [])]
+    return [identity_of(reward), *([key_of(reads) or UNSTATED] if reads else [])]
 
 
 class RolloutStore:
@@ -101,8 +105,11 @@ class RolloutStore:
     ) -> "RolloutStore":
         """Open the store for these rollouts under `root`, which is empty if they were never made."""
         recipe = {"policy": policy.identity(), "source": source.identity()}
-        folder = root / digest(recipe, [policy.record(prompt) for prompt in prompts])
+        records = [policy.record(prompt) for prompt in prompts]
+        folder = root / digest(recipe, records)
         if not is_there(folder / "manifest.json"):
+            if earlier := _released_store(root, policy, recipe, records):
+                return cls(earlier, prompts)
             ordered = [p.record() for p in sorted(prompts, key=lambda prompt: -len(policy.chat.open_turn(prompt)))]
             shards = [ordered[start : start + shard_size] for start in range(0, len(ordered), shard_size)]
             manifest = {"format_version": FORMAT_VERSION, "policy": policy.name, "recipe": recipe, "shards": shards}
@@ -118,7 +125,7 @@ class RolloutStore:
         label: str = "Sampling and scoring",
         enough: int | None = None,
     ) -> list[Group]:
-        """Sample and score any missing or damaged shard, across the ranks. Returns every prompt's group.
+        """Sample any missing or damaged shard and score the responses, across the ranks. Returns each prompt's group.
 
         With `enough`, only the shards for about that many prompts, spread from the longest prompts to the shortest.
         A larger number takes the same shards, and more.
@@ -127,61 +134,135 @@ class RolloutStore:
         count = total if enough is None else max(round(enough / len(self.shards[0])), 1)
         wanted = sorted(_bisection_order(total)[:count])
         identity = scoring_identity(reward, [prompt for prompts in self.shards for prompt in prompts])
-        key = digest(*identity)
+        missing = ranks.on_rank_zero(lambda: [index for index in wanted if _stamp(self._shard(index)) is None])
         if ranks.rank == 0:
-            self._announce_size(policy, source, wanted)
-        tasks = [
-            Task(
-                is_done=partial(self._is_scored, index, key),
-                do=partial(self._make, index, source, reward, key),
-                size=len(self.shards[index]),
-                cost=sum(map(source.most_tokens, self.shards[index])),  # ties keep the longest prompts first
-            )
-            for index in wanted
-        ]
-        ranks.finish(tasks, label, "prompt")
-        return self.groups(key, wanted)
+            self._announce_size(policy, source, missing)
+        scored: dict[int, Tensor] = {}
 
-    def groups(self, reward_key: str, shards: Sequence[int] | None = None) -> list[Group]:
+        def score(index: int) -> Tensor:
+            texts = self.texts(index)
+            prompts = [prompt for prompt, group in zip(self.shards[index], texts, strict=True) for _ in group]
+            return reward.score(prompts, [text for group in texts for text in group])
+
+        def sample_and_score(indices: list[int]) -> None:
+            """Scoring at once shows a reward's failure before hours of sampling."""
+            self._sample(indices, source)
+            scored.update({index: self._write_scores(index, identity, score) for index in indices})
+
+        # Shards are sampled together until they fill a decoding batch, as long as that leaves no rank idle.
+        together = max(1, min(-(-source.batch_size // len(self.shards[0])), len(missing) // ranks.size))
+        tasks = []
+        for start in range(0, len(missing), together):
+            indices = missing[start : start + together]
+            prompts = [prompt for index in indices for prompt in self.shards[index]]
+            cost = sum(map(source.most_tokens, prompts))  # ties keep the longest prompts first
+            tasks.append(
+                Task(partial(self._are_whole, indices), partial(sample_and_score, indices), len(prompts), cost)
+            )
+        ranks.finish(tasks, label, "prompt")
+        return self._groups(self._scores(wanted, identity, score, ranks, f"Scoring with {reward.name}", scored))
+
+    def step_rewards(
+        self, groups: Sequence[Group], reward: Reward, detokenizer: Detokenizer, stride: int, ranks: Ranks
+    ) -> dict[str, Tensor]:
+        """By prompt id, the change that each token made to the reward, response after response: (tokens,).
+
+        `groups` are some of those that `fill` gave for this reward. Every `stride`-th prefix of theirs is scored.
+        """
+        by_id = {group.prompt_id: group for group in groups}
+        members = [[(p, by_id[p.id]) for p in prompts if p.id in by_id] for prompts in self.shards]
+        identity = [*scoring_identity(reward, [p for shard in members for p, _ in shard]), stride, sorted(by_id)]
+
+        def score(index: int) -> Tensor:
+            prompts = [prompt for prompt, group in members[index] for _ in group.spans]
+            spans = [span for _, group in members[index] for span in group.spans]
+            tokens = _read(self._shard(index), "tokens")
+            responses = [tokens[start:end].tolist() for start, end in spans]
+            final_rewards = torch.cat([group.rewards for _, group in members[index]])
+            try:
+                return step_rewards(reward, detokenizer, prompts, responses, final_rewards, stride)
+            except Exception as error:  # a user's function may raise anything at text that it never expected
+                raise SRSError(
+                    f"the reward {reward.name} failed on unfinished text ({first_line(error):.200}). "
+                    "Run this again if that was a passing failure, or else give model.prefix_stride null"
+                ) from error
+
+        wanted, changes = [index for index, shard in enumerate(members) if shard], {}
+        for index, scores in self._scores(wanted, identity, score, ranks, "Scoring prefixes", {}).items():
+            parts = scores.split([group.rows[1] - group.rows[0] for _, group in members[index]])
+            changes |= {prompt.id: part for (prompt, _), part in zip(members[index], parts, strict=True)}
+        return changes
+
+    def groups(self, reward_key: str) -> list[Group]:
+        """Every prompt's group, with the rewards that were last written under `rewards/<reward_key>`."""
+        paths = [self._scores_path(index, reward_key) for index in range(len(self.shards))]
+        return self._groups({index: _read(path, "rewards") for index, path in enumerate(paths)})
+
+    def texts(self, index: int) -> list[list[str]]:
+        """The responses to each prompt of a shard."""
+        return json.loads(_read(self._shard(index), "texts").numpy().tobytes())
+
+    def _groups(self, rewards: Mapping[int, Tensor]) -> list[Group]:
         groups = []
-        for index in range(len(self.shards)) if shards is None else shards:
-            with (
-                safe_open(self._shard(index), "pt") as shard,
-                safe_open(self._scores(index, reward_key), "pt") as scores,
-            ):
-                spans = list(pairwise(accumulate(shard.get_tensor("lengths").tolist(), initial=0)))
-                members = pairwise(accumulate(shard.get_tensor("group_sizes").tolist(), initial=0))
-                rewards = scores.get_tensor("rewards").clone()
+        for index, scores in rewards.items():
+            shard = self._shard(index)
+            spans = list(pairwise(accumulate(_read(shard, "lengths").tolist(), initial=0)))
+            members = pairwise(accumulate(_read(shard, "group_sizes").tolist(), initial=0))
             groups += [
-                Group(prompt.id, self._shard(index), spans[first:last], rewards[first:last], place)
+                Group(prompt.id, shard, spans[first:last], scores[first:last], place)
                 for place, (prompt, (first, last)) in enumerate(zip(self.shards[index], members, strict=True))
             ]
         return groups
 
-    def texts(self, index: int) -> list[list[str]]:
-        """The responses to each prompt of a shard."""
-        with safe_open(self._shard(index), "pt") as shard:
-            return json.loads(shard.get_tensor("texts").numpy().tobytes())
+    def _are_whole(self, indices: list[int]) -> bool:
+        return all(_stamp(self._shard(index)) is not None for index in indices)
 
-    def _make(self, index: int, source: Source, reward: Reward, key: str) -> None:
-        shard = self._shard(index)
-        if _stamp(shard) is None:
-            if is_damaged := shard.exists():
+    def _sample(self, indices: list[int], source: Source) -> None:
+        missing = [index for index in indices if not self._are_whole([index])]  # runs may share the store
+        responses = iter(
+            source.responses([prompt for index in missing for prompt in self.shards[index]]) if missing else ()
+        )
+        for index in missing:
+            shard, content = self._shard(index), _serialised([next(responses) for _ in self.shards[index]])
+            if shard.exists() and _stamp(shard) is None:
                 log.warning("The shard %s is damaged, and is made again", shard)
-            write = write_atomically if is_damaged else write_once  # runs may share the store
-            write(shard, _serialised(source.responses(self.shards[index])))
-        texts = self.texts(index)
-        prompts = [prompt for prompt, group in zip(self.shards[index], texts, strict=True) for _ in group]
-        rewards = reward.score(prompts, [text for group in texts for text in group]).clone()
-        write_atomically(self._scores(index, key), save({"rewards": rewards}, {"stamp": str(_stamp(shard))}))
+                write_atomically(shard, content)
+            else:
+                write_once(shard, content)
 
-    def _is_scored(self, index: int, key: str) -> bool:
-        """Scores carry a hash of their shard's texts, since a shard that is resampled in bf16 may differ."""
-        stamp = _stamp(self._shard(index))
-        return stamp is not None and stamp == _stamp(self._scores(index, key))
+    def _scores(
+        self,
+        wanted: list[int],
+        identity: list[Any],
+        score: Callable[[int], Tensor],
+        ranks: Ranks,
+        label: str,
+        scored: dict[int, Tensor],
+    ) -> dict[int, Tensor]:
+        """`score` of each wanted shard, on every rank. `scored` are those that this rank has just computed.
+
+        Stored scores are read only if `identity` gives a key, and if their stamp matches the shard's: a shard that
+        was sampled again in bfloat16 may hold other texts.
+        """
+        if ranks.rank == 0 and (key := key_of(*identity)) is not None:
+            paths = {index: self._scores_path(index, key) for index in wanted if index not in scored}
+            current = [index for index, path in paths.items() if _stamp(path) == _stamp(self._shard(index))]
+            scored = scored | {index: _read(paths[index], "rewards") for index in current}
+        found = {index: scores for share in ranks.gather(scored) for index, scores in share.items()}
+        missing = [index for index in wanted if index not in found]
+        jobs = [partial(self._write_scores, index, identity, score) for index in missing]
+        sizes, done = [len(self.shards[index]) for index in missing], sum(len(self.shards[index]) for index in found)
+        found |= zip(missing, ranks.share(jobs, sizes, label, "prompt", done), strict=True)
+        return {index: found[index] for index in wanted}
+
+    def _write_scores(self, index: int, identity: list[Any], score: Callable[[int], Tensor]) -> Tensor:
+        """Scores that no later command may reuse are written too, as the record of what the last one gave."""
+        scores, stamp = score(index).clone(), str(_stamp(self._shard(index)))
+        write_atomically(self._scores_path(index, digest(*identity)), save({"rewards": scores}, {"stamp": stamp}))
+        return scores
 
     def _announce_size(self, policy: Policy, source: Source, shards: Sequence[int]) -> None:
-        missing = [prompt for index in shards if _stamp(self._shard(index)) is None for prompt in self.shards[index]]
+        missing = [prompt for index in shards for prompt in self.shards[index]]
         if not missing:
             log.info("Reusing the rollouts in %s", self.folder)
             return
@@ -200,8 +281,19 @@ class RolloutStore:
     def _shard(self, index: int) -> Path:
         return self.folder / f"shard-{index:05}.safetensors"
 
-    def _scores(self, index: int, key: str) -> Path:
+    def _scores_path(self, index: int, key: str) -> Path:
         return self.folder / "rewards" / key / self._shard(index).name
+
+
+def _released_store(root: Path, policy: Policy, recipe: dict[str, Any], records: list[Any]) -> Path | None:
+    """The store of these rollouts from a release that named large weights by a sample of their bytes."""
+    for path in root.glob("*/manifest.json"):
+        with suppress(SRSError):  # a newer release's store, or a damaged one, is another run's concern
+            name = read_versioned_json(path, FORMAT_VERSION)["policy"]
+            earlier = policy.identity_in_store(name, path.stat().st_mtime)
+            if earlier and path.parent.name == digest(recipe | {"policy": earlier}, records):
+                return path.parent
+    return None
 
 
 def _bisection_order(count: int) -> list[int]:
@@ -225,6 +317,11 @@ def _serialised(groups: list[list[Generation]]) -> bytes:
         tensors["likely"] = torch.cat([each.likely for each in choices]).int()
         tensors["chances"] = torch.cat([each.chances for each in choices])
     return save(tensors, {"stamp": digest(texts)})
+
+
+def _read(path: Path, name: str) -> Tensor:
+    with safe_open(path, "pt") as file:
+        return file.get_tensor(name).clone()  # a copy, so that the file does not stay mapped
 
 
 def _stamp(path: Path) -> str | None:

@@ -1,6 +1,7 @@
 """The shapers: each maps the M rewards of a group to M shaped rewards."""
 
 import math
+import re
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -35,11 +36,7 @@ class Shaper(ABC):
 
     def describe(self) -> dict[str, Any]:
         """The class and its settings, as checkpoints and results record them."""
-        plain = {
-            key: value if isinstance(value, int | float | str | None) else repr(value)
-            for key, value in vars(self).items()
-        }
-        return {"class": type(self).__name__, **{key: _as_float(value) for key, value in plain.items()}}
+        return {"class": type(self).__name__, **{name: _described(value) for name, value in vars(self).items()}}
 
 
 @dataclass(frozen=True)
@@ -212,6 +209,8 @@ def _divide(values: Tensor, scale: Tensor) -> Tensor:
     return torch.where(scale > 0, values / scale, 0.0)
 
 
-def _as_float(value: Any) -> Any:
-    """So that a bound of 10 and one of 10.0 give the same cache key."""
-    return float(value) if isinstance(value, int) else value
+def _described(value: Any) -> Any:
+    """The same in every process, and for a bound of 10 as for one of 10.0, so that a checkpoint can be compared."""
+    if isinstance(value, int | float):
+        return float(value)
+    return value if isinstance(value, str | None) else re.sub(r" at 0x[0-9a-f]+", "", repr(value))

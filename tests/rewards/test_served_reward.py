@@ -4,6 +4,7 @@ from model_server import ModelServer
 from tiny_models import PROMPTS
 
 from srs_lightning import ARGS, Policy, RewardModel, SRSError, generate
+from srs_lightning.rewards.identity import key_of
 from srs_lightning.rewards.served import ServedReward
 
 RESPONSES = ["Blue.", "", "<|im_end|> in water", "The Nile"]
@@ -20,7 +21,8 @@ def test_it_scores_as_the_model_does_here(tiny, labels, options):
         served = ServedReward(folder, server.url, **options)
         assert torch.allclose(served.score(prompts, responses), local.score(prompts, responses), atol=1e-4)
     assert "model" not in vars(served._reader)
-    assert served.identity() == ServedReward(folder, "http://127.0.0.1:1", **options).identity() != local.identity()
+    keys = [key_of(ServedReward(folder, server.url, version=version, **options)) for version in (None, "a", "b")]
+    assert keys[0] is None and len({*keys, key_of(local)}) == 4
 
 
 def test_it_guides_args(tiny):

@@ -12,6 +12,7 @@ from srs_lightning.prompts.prompt import as_prompt
 from srs_lightning.rollouts.batches import ShapedResponses, WholeBatches
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.rollouts.experiment import Experiment
+from srs_lightning.rollouts.sources import Sampled
 from srs_lightning.rollouts.store import RolloutStore, read_states, read_tokens
 
 
@@ -77,11 +78,19 @@ def test_the_key_covers_all_that_decides_the_contents(make, tiny, tmp_path):
     assert folder_of(make(shard_size=5, held_out=1, reward=RewardModel(tiny.reward(seed=9)))) == folder_of(make())
 
 
-def test_functions_that_differ_only_in_what_they_captured_are_scored_apart(make):
-    def constant(value):
-        return FunctionReward(lambda prompts, responses: [value] * len(responses))
+def test_the_seed_changes_no_split(make):
+    def splits(**options):
+        data = make(test_held_out=1, **options)
+        return [[p.id for p in part] for part in (data.train_prompts, data.validation_prompts, data.test_prompts)]
 
-    assert [make(reward=constant(value)).groups[0][0].rewards[0] for value in (1.0, 2.0)] == [1, 2]
+    assert splits() == splits(seed=1) != splits(split_seed=1)
+
+
+def test_small_shards_are_sampled_in_one_batch(make, monkeypatch):
+    sizes, sample = [], Sampled.responses
+    monkeypatch.setattr(Sampled, "responses", lambda self, prompts: sizes.append(len(prompts)) or sample(self, prompts))
+    make(shard_size=1)
+    assert sizes == [6]
 
 
 def test_a_changed_column_rescores_and_samples_nothing(make, tmp_path):
@@ -94,7 +103,7 @@ def test_a_changed_column_rescores_and_samples_nothing(make, tmp_path):
         (tmp_path / "rows.jsonl").write_text("\n".join(map(json.dumps, rows)))
         made.append(make(reward=FunctionReward(by_answer), train=str(tmp_path / "rows.jsonl"), held_out=0))
         assert [group.rewards.tolist() for group in made[-1].groups[0]] == [[row["answer"]] * 3 for row in rows]
-    assert folder_of(made[0]) == folder_of(made[1]) and made[0].identity() != made[1].identity()
+    assert folder_of(made[0]) == folder_of(made[1]) and made[0].fit_key() != made[1].fit_key()
 
 
 def test_the_shard_size_changes_no_rollout(make, tmp_path):
@@ -111,8 +120,8 @@ def test_a_truncated_file_is_made_again_alone(make, pattern, kept):
     [victim], others = folder.glob(pattern), {path: path.stat().st_mtime_ns for path in folder.rglob("shard-0000[02]*")}
     whole = victim.read_bytes()
     victim.write_bytes(whole[:kept])
-    make()
-    assert victim.read_bytes() == whole and others == {path: path.stat().st_mtime_ns for path in others}
+    check_against_recomputation(make())
+    assert victim.stat().st_size == len(whole) and others == {path: path.stat().st_mtime_ns for path in others}
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 7])
