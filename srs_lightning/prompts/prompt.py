@@ -4,7 +4,6 @@ import json
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -84,7 +83,7 @@ def as_prompt(prompt: PromptLike, continue_reply: bool = False) -> Prompt:
     if not isinstance(prompt, Sequence):
         raise SRSError(f"a prompt is text or a list of messages, not {type(prompt).__name__}")
     turns = parse_transcript(prompt) if isinstance(prompt, str) else None
-    given = turns or [{"role": "user", "content": prompt}] if isinstance(prompt, str) else prompt
+    given = (turns or [{"role": "user", "content": prompt}]) if isinstance(prompt, str) else prompt
     messages = [as_message(message) for message in given]
     if messages and messages[-1]["role"] == "assistant" and not messages[-1]["content"].strip():
         messages = messages[:-1]
@@ -134,9 +133,12 @@ def with_template_options(prompt: Prompt, row: Mapping[str, Any] | Row) -> Promp
 def _from_json(value: Any) -> Any:
     if isinstance(value, float) and math.isnan(value):  # pandas' missing value
         return None
-    with suppress(TypeError, ValueError):
+    if not (isinstance(value, str) and re.match(r"\s*(\[\s*)?\{", value)):
+        return value
+    try:
         return json.loads(value)
-    return value
+    except (ValueError, RecursionError) as error:
+        raise SRSError(f"a row's tools or template variables are not valid JSON: {value!r:.80}") from error
 
 
 def _schema(function: Callable) -> dict[str, Any]:

@@ -203,6 +203,7 @@ CALL = {"role": "assistant", "content": "", "tool_calls": [{"function": {"name":
         ({"conversations": [*shared("a"), {"from": "function_call", "value": "{}"}]}, "not 'function_call'"),
         ({"prompt": "a", "chat_template_kwargs": "thinking"}, "must map names to values"),
         ({"prompt": "a", "chat_template_kwargs": {"chat_template": "b"}}, "but not 'chat_template'"),
+        ({"prompt": "a", "tools": "[{'name': 'f'}]"}, "not valid JSON"),
         ({"prompt": {"stem": "a"}}, r"fields \['stem'\]. Set `column`"),
         ({"prompt": ["a", "b"]}, r"set `column` to 'prompt\.0'"),
         ({"query": "a", "history": [["b", "c", "d"]]}, "needs a role and a content"),
