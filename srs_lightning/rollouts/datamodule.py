@@ -237,11 +237,16 @@ class RolloutDataModule(LightningDataModule):
         self.experiment.release()
 
     def teardown(self, stage: str) -> None:
-        """Forget what a reward without an identity gave, since it may change before this DataModule is used again."""
         if stage in ("fit", "validate"):
-            self._step_rewards.clear()
-            if key_of(self.experiment.guiding_reward) is None:
-                self._stores.clear()
+            self._forget_scores()
+
+    def on_exception(self, exception: BaseException) -> None:
+        self._forget_scores()
+
+    def _forget_scores(self) -> None:
+        """In a notebook the reward may change before this DataModule is used again, so the store must decide anew."""
+        self._stores.clear()
+        self._step_rewards.clear()
 
     @property
     def groups(self) -> tuple[list[Group], list[Group]]:
@@ -265,7 +270,7 @@ class RolloutDataModule(LightningDataModule):
         self.train_set.step_rewards = self._shaped_step_rewards(stride)
 
     def _shaped_step_rewards(self, stride: int) -> dict[str, list[Tensor]]:
-        run, groups = self.experiment, self.groups[0]
+        run, groups = self.experiment, self.train_groups
         if stride not in self._step_rewards:
             reward, ranks = run.guiding_reward, Ranks.of(self.trainer)
             self._step_rewards[stride] = self._store(0).step_rewards(

@@ -1,5 +1,6 @@
 import json
 import logging
+import math
 
 import oracles
 import pytest
@@ -8,6 +9,7 @@ from runs import write_prompts
 
 from srs_lightning import SRS, FunctionReward, Policy, RewardModel, SRSError
 from srs_lightning.distributed.collectives import Ranks
+from srs_lightning.models import folder
 from srs_lightning.prompts.prompt import as_prompt
 from srs_lightning.rollouts.batches import ShapedResponses, WholeBatches
 from srs_lightning.rollouts.datamodule import RolloutDataModule
@@ -91,6 +93,30 @@ def test_small_shards_are_sampled_in_one_batch(make, monkeypatch):
     monkeypatch.setattr(Sampled, "responses", lambda self, prompts: sizes.append(len(prompts)) or sample(self, prompts))
     make(shard_size=1)
     assert sizes == [6]
+
+
+def test_a_datamodule_that_is_used_again_scores_again(make):
+    outside = {"reward": 1.0}
+    data = make(reward=FunctionReward(lambda prompts, responses: [outside["reward"]] * len(responses)))
+    data.teardown("fit")
+    outside["reward"] = 2.0
+    data.setup("fit")
+    assert data.train_set.rewards["vanilla"].unique().tolist() == [2]
+
+
+def test_validation_needs_no_training_prompts(make, tmp_path):
+    data = RolloutDataModule(make().experiment, validation=str(tmp_path / "train.jsonl"), samples=2)
+    data.setup("validate")
+    assert len(data.validation_set) == 12
+
+
+def test_a_store_that_a_release_named_by_a_sample_of_the_weights_is_found(make, tiny, monkeypatch):
+    monkeypatch.setattr(folder, "_LARGE_BYTES", 0)
+    released = Policy(tiny.policy())
+    identity = released.identity_in_store(released.name, math.inf)
+    assert identity != released.identity()
+    released.identity = lambda: identity
+    assert folder_of(make(policy=released)) == folder_of(make())
 
 
 def test_a_changed_column_rescores_and_samples_nothing(make, tmp_path):
