@@ -14,6 +14,7 @@ from .decoding.steer import Steer as Steer
 from .decoding.token_sampler import TokenSampler as TokenSampler
 from .errors import SRSError as SRSError
 from .evaluation.callbacks import Evaluation as Evaluation
+from .evaluation.callbacks import ResponseWriter as ResponseWriter
 from .evaluation.judge import JudgeCallback as JudgeCallback
 from .evaluation.judge import JudgeSettings as JudgeSettings
 from .evaluation.judge.win_tie import WinTie as WinTie

@@ -11,13 +11,13 @@ from pathlib import Path
 import pytest
 from hub_models import MINILM, SMOLLM2, download
 from judge_server import KEY, KEY_ENV, MODEL, JudgeServer
+from manual import ROOT, blocks
 from runs import ENVIRONMENT, flags, run_together, small_run, srs, tested
 from safetensors.torch import load_file, save_file
 from tiny_models import SPECIALS
 
 import srs_lightning
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # `.ci/run` is scripts/test, test_package.py runs scripts/demo, and the key is set below.
 RUN_ELSEWHERE = ("scripts/test", "scripts/demo", "export OPENAI_API_KEY")
@@ -30,10 +30,6 @@ SMALL_SCRIPTS = {
     "store.py": {"prompts": 1, "width": 32, "tokens": 2},
     "prepare_study.py": {"pairs": 16},
 }
-
-
-def blocks(page):
-    return re.findall(r"^```(python|sh|yaml)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
 @pytest.fixture(scope="module")

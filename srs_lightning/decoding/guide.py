@@ -38,10 +38,6 @@ class Guide:
         nearest = next(vars(each) for each in cls.__mro__ if vars(each).keys() & {"token_sampler", "shares_rows"})
         cls.shares_rows = nearest.get("shares_rows", False)
 
-    @property
-    def refills_rows(self) -> bool:
-        return self.shares_rows
-
     def at(self, strength: float) -> Self:
         """The same guide at another strength."""
         require_within(0, strength=strength)

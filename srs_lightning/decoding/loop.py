@@ -10,7 +10,6 @@ from torch import Tensor
 
 from srs_lightning.decoding.guide import Guide, held_by
 from srs_lightning.decoding.sequences import Choices, DecodeContext, Generation, Request, SamplingParams, SequenceState
-from srs_lightning.decoding.sequences import stop_index as stop_index
 from srs_lightning.engine.transfers import upload
 from srs_lightning.models.policy import Policy
 from srs_lightning.rewards.reward import Reward

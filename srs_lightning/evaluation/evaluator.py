@@ -1,28 +1,24 @@
 """Decodes prompts with each method and scores the responses, through a disk cache that all ranks share."""
 
-import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 
 from srs_lightning.decoding.args import ARGS
-from srs_lightning.decoding.generation import SAMPLES_PER_ROW, sample_groups
 from srs_lightning.decoding.guide import Guide
-from srs_lightning.decoding.repetition import loops
-from srs_lightning.decoding.sequences import Generation, SamplingParams
+from srs_lightning.decoding.sequences import SamplingParams
 from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.evaluation.cache import DiskCache
 from srs_lightning.evaluation.methods import Method, Proposal
 from srs_lightning.evaluation.metrics.cost import Cost, mean_cost, metered
 from srs_lightning.evaluation.metrics.means import diversity
-from srs_lightning.evaluation.pools import Outcome, Pool, Row
+from srs_lightning.evaluation.pools import Outcome, Pool, Row, sample_pool
 from srs_lightning.evaluation.replay import Replays
-from srs_lightning.evaluation.selection import Selection
 from srs_lightning.files import digest
 from srs_lightning.models.embedder import Embedder
 from srs_lightning.prompts.prompt import Prompt
@@ -75,37 +71,12 @@ class Evaluator:
         coherence, kl = ["coherence"] * bool(self._embedder), ["kl"] * self._measure_kl
         return [*self.rewards, *_TEXT_METRICS, *coherence, *kl, "nll", "deviation", "loops", "length"]
 
-    def key(self, method: Method) -> str:
-        """A digest of all that determines a method's response to a prompt."""
-        run, plan = self._run, self._plan(method.choice)
-        return digest(run.policy.identity(), plan.identity(), run.seed, method.settings, method.identity)
-
-    def measures_key(self, prompts: Sequence[Prompt]) -> str:
-        """A digest of all that determines the scores of given responses."""
-        embedder = self._embedder and self._embedder.identity()
-        read = [_also_read(reward, p) for reward in (*self.rewards.values(), self._run.guiding_reward) for p in prompts]
-        return digest({name: reward.identity() for name, reward in self.rewards.items()}, embedder, *filter(None, read))
-
-    def outcomes(self, methods: Mapping[Any, Method], prompts: Sequence[Prompt]) -> dict[Any, Outcome]:
-        """Each method's outcome, with every metric. All decode before any is measured, so no model loads twice."""
-        outcomes = {key: self.outcome(method, prompts) for key, method in methods.items()}
-        self.measure(list(outcomes.values()))
-        return outcomes
-
     def outcome(self, method: Method, prompts: Sequence[Prompt]) -> Outcome:
         """Decode with one method. The outcome has only the metrics that decoding records, until `measure` is called."""
         choice = method.choice
         pool = self._pool(method, prompts)
         scores, scoring = self._pool_scores(pool, choice.reward) if choice.reward else (np.zeros(pool.shape), Cost())
-        chances = choice.weights(torch.tensor(scores))
-        weights, kl = chances.numpy(), None
-        if self._measure_kl:
-            # The steps' KLs are expectations under the proposal, so after a choice the sampled log-ratios are needed.
-            proposing = pool.columns["kl" if choice.samples == 1 else "log_ratio"]
-            kl = choice.kl(chances).numpy() + (weights * proposing).sum(-1)
-        passes = math.ceil(choice.samples / SAMPLES_PER_ROW) / math.ceil(choice.pool / SAMPLES_PER_ROW)
-        cost = np.add(pool.cost_of(choice.samples, passes), np.multiply(scoring, choice.samples))
-        return Outcome(pool, weights, kl, choice.is_bound, Cost(*cost.tolist()))
+        return Outcome.of(pool, choice, scores, scoring)
 
     def measure(self, outcomes: Sequence[Outcome]) -> None:
         """Add the rewards, text metrics and coherence of each response that one of the outcomes may choose."""
@@ -146,15 +117,15 @@ class Evaluator:
         """Whether the reward of this column is a metric alone, and guides no method."""
         return name != "reward" or self._run.proxy is not None
 
-    def _plan(self, choice: Selection) -> SamplingParams:
-        plan = self._run.decoding.plan(self._run.max_new_tokens, sample=choice.needs_sampling)
+    def _plan(self, method: Method) -> SamplingParams:
+        plan = self._run.decoding.plan(self._run.max_new_tokens, sample=method.needs_sampling)
         return replace(plan, measure_kl=self._measure_kl)
 
     def _pool(self, method: Method, prompts: Sequence[Prompt]) -> Pool:
         label = f"Decoding {method.name}"
         if method.needs_calibration:
             label = f"Calibrating {method.name} (strength {method.strength:.3g})"
-        return self._sample(method.proposal, prompts, method.choice.pool, self._plan(method.choice), label)
+        return self._sample(method.proposal, prompts, method.choice.pool, self._plan(method), label)
 
     def _sample(
         self, proposal: Proposal, prompts: Sequence[Prompt], count: int, plan: SamplingParams, label: str
@@ -168,8 +139,7 @@ class Evaluator:
         name, cache = self._cache(identity, prompt_identities, guide, run.decoding.batch_size)
 
         def decode(batch: list[Prompt], guide: Guide = guide) -> list[tuple[list[Row], Cost]]:
-            work = partial(sample_groups, run.policy, batch, count, plan, run.batcher, run.seed, guide)
-            return [(list(map(_record, group)), cost) for group, cost in metered(work, run.policy, proposal.reward)]
+            return sample_pool(run, guide, batch, count, plan)
 
         sample: Callable[[list[Prompt]], list] = decode
         if not cache.is_on_disk and type(guide) is ARGS and count == 1:
@@ -177,10 +147,8 @@ class Evaluator:
         if (whole := digest(name, keys)) not in self._pools:
             longest_first = dict(sorted(zip(keys, prompts, strict=True), key=lambda item: -len(item[1].text)))
             found = self._complete(cache, longest_first, sample, label, "prompt")
-            pool = Pool(prompts, [found[key][0] for key in keys], mean_cost([found[key][1] for key in keys]))
-            recorded = ["nll", "deviation", "loops", "length", *["kl", "log_ratio"] * plan.measure_kl]
-            pool.columns = {name: pool.recorded(name) for name in recorded}
-            self._pools[whole] = pool
+            responses, costs = zip(*(found[key] for key in keys), strict=True)
+            self._pools[whole] = Pool(prompts, list(responses), mean_cost(costs))
         return self._pools[whole]
 
     def _pool_scores(self, pool: Pool, reward: Reward) -> tuple[np.ndarray, Cost]:
@@ -250,17 +218,3 @@ def _also_read(reward: Reward | None, prompt: Prompt) -> list[Any]:
     """The prompt's extra columns that the reward reads, if any, which belong in its cache key."""
     read = None if reward is None else reward.also_reads(prompt)
     return [] if read is None else [read]
-
-
-def _record(result: Generation) -> Row:
-    return {
-        "response": result.text,
-        "token_ids": result.token_ids,
-        "finished": result.finished,
-        "length": len(result.token_ids),
-        "nll": result.nll,
-        "deviation": result.deviation,
-        "loops": loops(result.token_ids),
-        "kl": result.kl,
-        "log_ratio": result.log_ratio,
-    }

@@ -1,27 +1,30 @@
 """The decoding methods that a run compares, built from its config and its heads."""
 
-import hashlib
-from collections.abc import Iterable, Iterator, Mapping
+import copy
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from torch import Tensor
-
 from srs_lightning.decoding.args import ARGS
 from srs_lightning.decoding.best_of_n import BestOfN
+from srs_lightning.decoding.candidates import CandidateGuide, TruncatedBase
 from srs_lightning.decoding.cd import CD
-from srs_lightning.decoding.guide import Guide
+from srs_lightning.decoding.guide import Guide, held_by
 from srs_lightning.decoding.settings import FamilySettings, Variant
 from srs_lightning.decoding.steer import Steer
 from srs_lightning.errors import SRSError
 from srs_lightning.evaluation.selection import Selection
 from srs_lightning.heads.q import QHead
 from srs_lightning.heads.steer import SteerHead
-from srs_lightning.rewards.classifier import steering_identity
+from srs_lightning.results.names import SAMPLED_BASE, is_base
+from srs_lightning.rewards.classifier import models_in
+from srs_lightning.rewards.identity import identity_of
 from srs_lightning.rewards.reward import Reward
 from srs_lightning.rollouts.experiment import Experiment
 
 BEST_OF_N, SOFT, STEERED = "best-of-n", "soft-best-of-n", "steered-best-of-n"
+FAMILIES = (BEST_OF_N, SOFT, "args", "cd", "steer", STEERED)
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,8 @@ class Proposal:
 
     Attributes:
         settings: Shown in the results. With `identity`, they are the responses' key in the cache.
-        identity: Whatever else determines the responses, such as a digest of a head's weights.
+        identity: Whatever else determines the responses, such as a digest of a head's weights. By default the guide's
+            own, and None for the base policy.
         reward: The reward that the guide calls while it decodes, if any.
     """
 
@@ -41,7 +45,7 @@ class Proposal:
 
     def __post_init__(self) -> None:
         if type(self.guide) is not Guide and self.identity is None:
-            raise SRSError("a guide's Proposal needs an identity, or the cache would give it the base's responses")
+            object.__setattr__(self, "identity", [identity_of(self.guide), _rewards_identity(self.guide)])
 
     def at(self, strength: float) -> "Proposal":
         return replace(self, guide=self.guide.at(strength), settings=self.settings | {"strength": float(strength)})
@@ -74,9 +78,9 @@ class Method:
         return self.proposal.settings | self.choice.settings() | ({} if self.budget is None else {"kl": self.budget})
 
     @property
-    def identity(self) -> Any:
-        parts = [self.proposal.identity, self.choice.reward and self.choice.reward.identity()]
-        return parts if None not in parts else parts[0] or parts[1]
+    def needs_sampling(self) -> bool:
+        """Whether it samples even in a greedy run."""
+        return self.choice.needs_sampling or self.proposal.guide.needs_sampling
 
     @property
     def needs_calibration(self) -> bool:
@@ -103,13 +107,29 @@ def method_name(shaper: str, family: str) -> str:
     return family if shaper == "vanilla" else f"{shaper}-{family}"
 
 
-def sampled_base(run: Experiment, methods: Iterable[Method]) -> Method | None:
-    """In a greedy run, the baseline for methods that sample. It reuses the first of Best-of-N's samples."""
-    choices = [(method.proposal.identity is None, method.choice) for method in methods if method.choice.needs_sampling]
-    if run.decoding.sample or not choices:
-        return None
-    pool = max(choice.pool if is_plain else 1 for is_plain, choice in choices)
-    return Method("sampled-base", choice=Selection(pool, needs_sampling=True))
+def base_of(run: Experiment, method: Method, pool: int = 1) -> Method:
+    """The base policy, decoded as the method is: sampled if that samples, and from the same candidates.
+
+    In a greedy run the plain sampled base is the first of a `pool` of samples, which Best-of-N has drawn anyway.
+    """
+    guide = method.proposal.guide
+    guide = guide.guide if isinstance(guide, BestOfN) else guide
+    prefix = "sampled-" if method.needs_sampling and not run.decoding.sample else ""
+    if isinstance(guide, CandidateGuide) and (run.decoding.sample or prefix or guide.sample_candidates):
+        kind, pruned = "drawn" if guide.sample_candidates else "top", f"-min-p-{guide.min_p:g}" if guide.min_p else ""
+        name, choice = f"{prefix}{kind}-{guide.candidates}{pruned}-base", Selection(1, method.needs_sampling)
+        return Method(name, proposal=Proposal(TruncatedBase(guide)), choice=choice)
+    return Method(SAMPLED_BASE, choice=Selection(pool, needs_sampling=True)) if prefix else BASE
+
+
+def bases_of(run: Experiment, methods: Sequence[Method], also_sampled: Iterable[Method] = ()) -> dict[str, Method]:
+    """Each method's base, by the method's name. `also_sampled` are further methods whose samples a base can share."""
+    pool = max(method.choice.pool if method.proposal.identity is None else 1 for method in (*methods, *also_sampled))
+    return {method.name: base_of(run, method, pool) for method in methods if method.name != BASE.name}
+
+
+def base_names(run: Experiment, methods: Sequence[Method]) -> dict[str, str]:
+    return {name: base.name for name, base in bases_of(run, methods).items()}
 
 
 def best_of_n_method(run: Experiment, samples: int, pool: int | None = None) -> Method:
@@ -127,7 +147,7 @@ def args_method(run: Experiment, name: str, variant: Variant, budget: float | No
     reward = run.guiding_reward
     guide = ARGS(reward, *variant, raw_ids=run.args.raw_ids, min_p=run.args.min_p)
     settings = variant.describe() | _switched_on(run.args, "raw_ids", "min_p")
-    return Method("args", name, Proposal(guide, settings, steering_identity(reward), reward), budget=budget)
+    return Method("args", name, Proposal(guide, settings, _rewards_identity(guide), reward), budget=budget)
 
 
 def cd_method(run: Experiment, name: str, head: QHead, variant: Variant, budget: float | None = None) -> Method:
@@ -138,14 +158,14 @@ def cd_method(run: Experiment, name: str, head: QHead, variant: Variant, budget:
         "candidates": variant.candidates,
     } | _switched_on(run.cd, "sample_candidates", "min_p")
     guide = CD(head, variant.strength, variant.candidates, run.cd.sample_candidates, run.cd.min_p)
-    return Method("cd", name, Proposal(guide, settings, _fingerprint(head.state_dict().values())), budget=budget)
+    return Method("cd", name, Proposal(guide, settings, identity_of(head)), budget=budget)
 
 
 def steer_method(run: Experiment, name: str, head: SteerHead, strength: float | None, budget: float | None) -> Method:
     """A `strength` takes the budget's place. With neither, the head keeps the strength that `fit` chose."""
     guide = Steer(head, strength)
     settings = {"shaper": head.config.shaper, "rounds": head.config.rounds, "strength": float(guide.strength)}
-    proposal = Proposal(guide, settings, _fingerprint([head.matrix]))
+    proposal = Proposal(guide, settings, identity_of(head))
     unreachable = head.config.validation.get("missed_kl")  # no strength spends this, so `fit` kept the nearest
     if strength is not None or budget in (None, unreachable):
         return Method("steer", name, proposal)
@@ -154,6 +174,30 @@ def steer_method(run: Experiment, name: str, head: SteerHead, strength: float | 
 
 def steered_best_of_n_method(run: Experiment, steer: Method, samples: int, pool: int | None = None) -> Method:
     return replace(steer, family=STEERED, shaper="vanilla", choice=best_of_n_method(run, samples, pool).choice)
+
+
+def own_methods(run: Experiment) -> Iterator[Method]:
+    """A method for each of the user's `guides`. One without a reward of its own is given the run's."""
+    sections = {SOFT: run.soft, "args": run.args, "cd": run.cd, "steer": run.steer}
+    taken = {*FAMILIES, *(method_name(shaper, family) for family, each in sections.items() for shaper in each.names())}
+    for name, guide in run.guides.items():
+        if not re.fullmatch(r"[A-Za-z0-9][\w.-]*", name, re.ASCII):
+            raise SRSError(f"the guide {name!r} needs a name for its file: use letters, digits, '-', '_' and '.'")
+        if name in taken or is_base(name):
+            raise SRSError(f"the name {name} is kept for a built-in method or a base: give that guide another")
+        if not isinstance(guide, Guide):
+            raise SRSError(f"guides.{name} must be an instance of a subclass of Guide, not {guide!r}")
+        if guide.samples > 1 and type(guide).select is Guide.select:
+            raise SRSError(f"guides.{name} has {guide.samples} `samples`, but no `select` to choose among them")
+        if guide.reward is None:
+            guide = copy.copy(guide)
+            guide.reward = run.guiding_reward
+        kind = type(guide)
+        attributes = {key: value for key, value in vars(guide).items() if not key.startswith("_")}
+        settings = {key: value for key, value in attributes.items() if isinstance(value, str | int | float)}
+        settings["guide"] = f"{kind.__module__}.{kind.__qualname__}"
+        reward = guide.reward if isinstance(guide.reward, Reward) else None
+        yield Method(name, proposal=Proposal(guide, settings, reward=reward))
 
 
 def tunable_methods(
@@ -181,6 +225,7 @@ def configured_methods(
     steered = [method for method in methods if method.family == "steer"]
     if steered and run.steer.best_of is not None:
         methods.append(steered_best_of_n_method(run, steered[0], run.steer.best_of))
+    methods += own_methods(run)
     names = [method.name for method in methods]
     if unknown := [name for name in only or () if name not in names]:
         hint = ". CD needs --ckpt_path" if unknown[0].endswith("cd") and not heads else ""
@@ -209,8 +254,11 @@ def _switched_on(family: FamilySettings, *options: str) -> dict[str, Any]:
     return {option: getattr(family, option) for option in options if getattr(family, option)}
 
 
-def _fingerprint(tensors: Iterable[Tensor]) -> str:
-    weights = hashlib.sha256()
-    for tensor in tensors:
-        weights.update(tensor.cpu().numpy().tobytes())
-    return weights.hexdigest()
+def _rewards_identity(guide: Guide) -> Any:
+    """With `retokenise`, which a reward's identity omits because it changes the scores of candidates alone."""
+    rewards = held_by(guide, Reward)
+    return identity_of([rewards, [model.retokenise for model in models_in(*rewards)]])
+
+
+def sampled_base(run: Experiment, methods: Sequence[Method]) -> dict[str, str]:
+    return base_names(run, methods)

@@ -1,21 +1,59 @@
 """A pool of sampled responses with their metrics, and a method's outcome: its probability of choosing each."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 
-from srs_lightning.evaluation.metrics.cost import Cost
-from srs_lightning.evaluation.metrics.openings import compare_openings
+from srs_lightning.decoding.calibration import UnknownKLError
+from srs_lightning.decoding.generation import SAMPLES_PER_ROW, sample_groups
+from srs_lightning.decoding.guide import Guide, selected
+from srs_lightning.decoding.repetition import loops
+from srs_lightning.decoding.sequences import Generation, SamplingParams
+from srs_lightning.evaluation.metrics.cost import Cost, metered
+from srs_lightning.evaluation.selection import Selection
 from srs_lightning.files import seed_from
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.results.answers import is_right, references
-from srs_lightning.results.schema import Openings
 from srs_lightning.results.words import opening
+from srs_lightning.rollouts.experiment import Experiment
 
 Row = dict[str, Any]
+Table = dict[str, np.ndarray]
+"""Each metric's value for each prompt."""
+
+_KL_FIELDS = ("kl", "log_ratio", "kl_is_bound")
+
+
+def sample_pool(
+    run: Experiment, guide: Guide, prompts: Sequence[Prompt], count: int, plan: SamplingParams
+) -> list[tuple[list[Row], Cost]]:
+    """`count` of the guide's responses to each prompt, and what they cost together."""
+
+    def decode() -> list[list[Row]]:
+        repeated, size = [prompt for prompt in prompts for _ in range(count)], guide.samples
+        groups = sample_groups(run.policy, prompts, count * size, plan, run.batcher, run.seed, guide)
+        choices = [group[start : start + size] for group in groups for start in range(0, len(group), size)]
+        rows = list(map(_row, selected(guide, repeated, choices, run.seed)))
+        return [rows[start : start + count] for start in range(0, len(rows), count)]
+
+    return metered(decode, run.policy, guide)
+
+
+def _row(result: Generation) -> Row:
+    return {
+        "response": result.text,
+        "token_ids": result.token_ids,
+        "finished": result.finished,
+        "length": len(result.token_ids),
+        "nll": result.nll,
+        "deviation": result.deviation,
+        "loops": loops(result.token_ids),
+    } | {name: getattr(result, name) for name in _KL_FIELDS}
 
 
 @dataclass(eq=False)
@@ -31,8 +69,11 @@ class Pool:
     prompts: Sequence[Prompt]
     responses: list[list[Row]]
     cost: Cost
-    columns: dict[str, np.ndarray] = field(default_factory=dict)
+    columns: dict[str, np.ndarray] = field(init=False)
     scores: dict[str, tuple[np.ndarray, Cost]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.columns = {name: self.recorded(name) for name in ("nll", "deviation", "loops", "length")}
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -43,14 +84,16 @@ class Pool:
         return [[opening(response["response"]) for response in group] for group in self.responses]
 
     def recorded(self, name: str) -> np.ndarray:
+        """A number that decoding recorded for each response, or NaN where it recorded None."""
         return np.array([[response[name] for response in group] for group in self.responses], dtype=float)
 
-    def cost_of(self, samples: int, passes: float) -> Cost:
-        """The estimated cost of fewer samples. `passes` is their share of the pool's prefill passes."""
-        if samples == self.shape[1]:
+    def cost_of(self, samples: int) -> Cost:
+        """An estimate for fewer samples. Decoding shrinks with their number, and prefill with their cache rows."""
+        if samples == (size := self.shape[1]):
             return self.cost
         decoding = min((self.columns["length"] - 1).sum(-1).mean() / self.cost.policy_tokens, 1)
-        share = decoding * samples / self.shape[1] + (1 - decoding) * passes
+        prefills = math.ceil(samples / SAMPLES_PER_ROW) / math.ceil(size / SAMPLES_PER_ROW)
+        share = decoding * samples / size + (1 - decoding) * prefills
         return Cost(*(float(share * part) for part in self.cost))
 
 
@@ -59,8 +102,8 @@ class Outcome:
     """One method on some prompts.
 
     Attributes:
-        weights: The probability that it chooses each response of the pool.
-        kl: The nats that it spent on each prompt, unless they were not measured.
+        weights: The probability that it chooses each response of the pool: (prompts, responses).
+        kl: The nats that it spent on each prompt. None if they were not measured, or are not known.
         is_bound: Whether those are an upper bound.
         cost: For one prompt.
     """
@@ -71,39 +114,46 @@ class Outcome:
     is_bound: bool
     cost: Cost
 
-    def values(self, metric: str) -> np.ndarray:
-        """The metric's expected value for each prompt."""
-        if metric == "kl":
-            assert self.kl is not None
-            return self.kl
-        column = self.pool.columns[metric]
-        # Summing offsets from the likeliest response's value keeps the mean of equal values exact.
-        anchor = np.take_along_axis(column, self.weights.argmax(-1)[:, None], -1)
-        return anchor[:, 0] + np.where(self.weights > 0, self.weights * (column - anchor), 0).sum(-1)
+    @classmethod
+    def of(cls, pool: Pool, choice: Selection, rewards: np.ndarray, scoring: Cost) -> "Outcome":
+        """The choice among the pool, by `rewards` of shape (prompts, responses). `scoring` is what one reward cost."""
+        weights = choice.weights(torch.tensor(rewards))
+        # The steps' KLs are expectations under the proposal, so after a choice the sampled log-ratios are needed.
+        steering = pool.recorded("kl" if choice.samples == 1 else "log_ratio")
+        kl = choice.kl(weights).numpy() + (weights.numpy() * steering).sum(-1)
+        is_bound = choice.is_bound or bool(pool.recorded("kl_is_bound").any())
+        cost = np.add(pool.cost_of(choice.samples), np.multiply(scoring, choice.samples))
+        return cls(pool, weights.numpy(), None if np.isnan(kl).any() else kl, is_bound, Cost(*cost.tolist()))
 
-    def table(self, metrics: Sequence[str]) -> dict[str, np.ndarray]:
-        return {metric: self.values(metric) for metric in metrics}
-
-    @property
-    def openings(self) -> Openings:
-        return compare_openings(self.pool.openings, self.weights)
+    def table(self) -> Table:
+        """The expected value for each prompt of every metric that has been measured."""
+        table = {} if self.kl is None else {"kl": self.kl}
+        for name, column in self.pool.columns.items():
+            # Summing offsets from the likeliest response's value keeps the mean of equal values exact.
+            anchor = np.take_along_axis(column, self.weights.argmax(-1)[:, None], -1)
+            table[name] = anchor[:, 0] + np.where(self.weights > 0, self.weights * (column - anchor), 0).sum(-1)
+        return table
 
     @property
     def kl_a_token(self) -> float:
-        return float(self.values("kl").sum() / self.values("length").sum())
+        if self.kl is None:
+            raise UnknownKLError
+        return float(self.kl.sum() / self.table()["length"].sum())
 
-    def rows(self, metrics: Sequence[str], seed: int) -> list[Row]:
+    def rows(self, seed: int) -> list[Row]:
         """The response that `generate` gives to each prompt. If it was drawn by chance, `expected` has the means."""
-        table, rows = self.table(metrics), []
+        table, rows = self.table(), []
         for index, (prompt, weights) in enumerate(zip(self.pool.prompts, self.weights, strict=True)):
             drawn = np.random.default_rng(seed_from("choice", seed, prompt.id, 0)).choice(len(weights), p=weights)
-            expected = {metric: float(values[index]) for metric, values in table.items()}
-            own = {name: float(column[index, drawn]) for name, column in self.pool.columns.items()}
-            row = {"id": prompt.id, "prompt": prompt.text, **self.pool.responses[index][drawn]}
-            row |= {name: value for name, value in own.items() if name not in row}
-            del row["kl"], row["log_ratio"]  # those are the proposal's, without the choice
-            row |= {"kl": expected["kl"]} if "kl" in expected else {}
+            response = self.pool.responses[index][drawn]
+            row = {"id": prompt.id, "prompt": prompt.text, **response}
+            row |= {name: float(column[index, drawn]) for name, column in self.pool.columns.items() if name not in row}
+            row = {name: value for name, value in row.items() if name not in _KL_FIELDS}  # they lack the choice
+            if self.kl is not None:
+                row["kl"] = float(self.kl[index])
             if answers := references(prompt.columns):
                 row["correct"] = is_right(prompt.text, row["response"], answers)
-            rows.append(row | ({"expected": expected} if np.count_nonzero(weights) > 1 else {}))
+            if np.count_nonzero(weights) > 1:
+                row["expected"] = {name: float(values[index]) for name, values in table.items()}
+            rows.append(row)
         return rows

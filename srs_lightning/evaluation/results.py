@@ -1,22 +1,19 @@
-"""Aggregates each method's per-prompt metrics into the means, intervals and differences of `results.json`."""
+"""Puts the methods' measurements, their paired differences and the run's provenance into the results' schema."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from datetime import UTC, datetime
 from importlib.metadata import version
 from typing import Any
 
-import numpy as np
 import torch
 
 from srs_lightning import __version__
 from srs_lightning.decoding.settings import Variant
 from srs_lightning.evaluation.matching import matching_n
+from srs_lightning.evaluation.measurements import Measurement, differences
 from srs_lightning.evaluation.methods import BASE, Method
-from srs_lightning.evaluation.pools import Outcome, Row
 from srs_lightning.heads.steer import SteerHead
-from srs_lightning.results.changes import Changes, compare
-from srs_lightning.results.intervals import mean_interval, proportion_interval
 from srs_lightning.results.schema import (
     BestOfCurve,
     BestOfPoint,
@@ -33,29 +30,6 @@ from srs_lightning.shaping import SRS
 
 _CURVE_POINTS = 81
 
-Table = Mapping[str, np.ndarray]
-"""Each metric's value for each prompt."""
-
-
-def summary(table: Table) -> Metrics:
-    """Each metric's mean. Loops are rare, so they get Wilson's interval, which keeps a width where none were seen."""
-    if len(looping := table["loops"]) == 1:
-        return means(table)
-    counted = proportion_interval(round(looping.sum()), len(looping))
-    return means(table) | {"loops": replace(counted, mean=float(looping.mean()))}
-
-
-def means(table: Table) -> Metrics:
-    return {metric: mean_interval(values) for metric, values in table.items()}
-
-
-def difference(table: Table, baseline: Table) -> Metrics:
-    return means({metric: values - baseline[metric] for metric, values in table.items()})
-
-
-def changes(before: Sequence[Row], after: Sequence[Row], about_length: bool, find_phrases: bool = True) -> Changes:
-    return compare([row["prompt"] for row in before], before, after, about_length, find_phrases)
-
 
 def is_about_length(run: Experiment, steer_heads: Mapping[str, SteerHead]) -> bool:
     """Whether the reward says so itself, or the fit of a Steer head to this reward found it to be."""
@@ -64,66 +38,47 @@ def is_about_length(run: Experiment, steer_heads: Mapping[str, SteerHead]) -> bo
     return is_found or any(reward and reward.is_about_length for reward in (run.reward, run.proxy))
 
 
-def bases_of(methods: Sequence[Method], sampled_base: Method | None) -> dict[str, str]:
-    """The name of the base that decodes as each method does."""
-    return {
-        m.name: (sampled_base if sampled_base and m.choice.needs_sampling else BASE).name for m in methods if m != BASE
-    }
-
-
 def comparison(
-    run: Experiment,
     methods: Sequence[Method],
-    outcomes: Mapping[str, Outcome],
-    metrics: Sequence[str],
-    sampled_base: Method | None = None,
+    bases: Mapping[str, Method],
+    measured: Mapping[str, Measurement],
     about_length: bool = False,
 ) -> Results:
-    """Every method's figures and paired differences.
+    """Every method's figures, and its paired differences from base, from its own base and from its unshaped form.
 
-    In a greedy run, methods that sample are compared with `sampled_base`. They keep their difference from the greedy
-    base too, which the first release's readers look for.
+    `bases` has the base that decodes as each method does, and `measured` has both the methods and those bases.
     """
-    tables = {name: outcome.table(metrics) for name, outcome in outcomes.items()}
-    rows = {name: outcome.rows(metrics, run.seed) for name, outcome in outcomes.items()}
-    bases = bases_of(methods, sampled_base)
-    changed = {name: changes(rows[base], rows[name], about_length) for name, base in bases.items()}
+    names, base_of = [method.name for method in methods], {name: base.name for name, base in bases.items()}
+    changes = {name: measured[name].changes_from(measured[base], about_length) for name, base in base_of.items()}
+    figures = {name: Measured(n=len(each.rows), **each.intervals) for name, each in measured.items()}
 
-    def measured(method: Method) -> Measured:
-        graded = [row["correct"] for row in rows[method.name] if "correct" in row]
-        correct = {"correct": proportion_interval(sum(graded), len(graded))} if graded else {}
-        return Measured(n=len(rows[method.name]), **summary(tables[method.name]), **correct)
-
-    def differences(method: Method) -> dict[str, Metrics]:
+    def paired(method: Method) -> dict[str, Metrics]:
         name = method.name
-        others = [other for other in (BASE.name, bases[name], method.family) if other in tables and other != name]
-        found = {other: difference(tables[name], tables[other]) for other in others}
-        if correct := changed[name].figures.get("correct"):
-            found[bases[name]]["correct"] = correct.difference
+        others = [other for other in (BASE.name, base_of[name], method.family) if other in measured and other != name]
+        found = {other: differences(measured[name].table, measured[other].table) for other in others}
+        if correct := changes[name].figures.get("correct"):
+            found[base_of[name]]["correct"] = correct.difference
         return found
 
     return Results(
-        methods={method.name: measured(method) for method in methods},
-        baselines={sampled_base.name: measured(sampled_base)} if sampled_base else {},
-        base_of=bases,
-        differences={method.name: differences(method) for method in methods if method != BASE},
-        changes=changed,
-        kl_is_bound=[m.name for m in methods if outcomes[m.name].is_bound and "kl" in metrics],
-        openings={name: outcome.openings for name, outcome in outcomes.items()},
-        cost={m.name: outcomes[m.name].cost.describe(outcomes[BASE.name].cost) for m in methods},
+        methods={name: figures[name] for name in names},
+        baselines={name: figures[name] for name in measured if name not in names},
+        base_of=base_of,
+        differences={method.name: paired(method) for method in methods if method.name in base_of},
+        changes=changes,
+        kl_is_bound=[name for name in names if measured[name].kl_is_bound],
+        openings={name: each.openings for name, each in measured.items()},
+        cost={name: measured[name].cost.describe(measured[BASE.name].cost) for name in names},
         settings={method.name: method.settings for method in methods},
     )
 
 
-def best_of_curve(curve: Mapping[int, Outcome], outcomes: Mapping[str, Outcome], metrics: Sequence[str]) -> BestOfCurve:
-    """The expected best of each N, and the N that matches each of the `outcomes`."""
-    rewards = {count: outcome.values("reward") for count, outcome in curve.items()}
+def best_of_curve(curve: Mapping[int, Measurement], measured: Mapping[str, Measurement]) -> BestOfCurve:
+    """The expected best of each N, and the N that matches each of the `measured` methods."""
+    rewards = {count: each.table["reward"] for count, each in curve.items()}
     return BestOfCurve(
-        points=[
-            BestOfPoint(samples=n, metrics=summary(one.table(metrics)), openings=one.openings)
-            for n, one in curve.items()
-        ],
-        matches={name: matching_n(outcome.values("reward"), rewards) for name, outcome in outcomes.items()},
+        points=[BestOfPoint(samples=n, metrics=each.intervals, openings=each.openings) for n, each in curve.items()],
+        matches={name: matching_n(each.table["reward"], rewards) for name, each in measured.items()},
     )
 
 
@@ -165,3 +120,7 @@ def shaping_example(
             curve=Line(x=grid.tolist(), y=curve.tolist()) if torch.allclose(again, shaped, atol=1e-4) else None,
         )
     return ShapingExample(prompt=prompt, strength=strength, rewards=rewards, shapers=shapers)
+
+
+def bases_of(methods: Sequence[Method], names: dict[str, str]) -> dict[str, str]:
+    return names

@@ -260,7 +260,7 @@ def vowels(prompts, responses):
         lambda tiny: RewardModel(tiny.reward(tokens="pieces")),
         lambda tiny: RewardModel(tiny.ultrarm()),
         lambda tiny: RewardModel(tiny.encoder_reward("bert")),
-        lambda tiny: RewardModel(tiny.encoder_reward("deberta-v2", num_labels=3), label=2),
+        lambda tiny: RewardModel(tiny.encoder_reward("deberta-v2", num_labels=3), label=2, format="pair"),
         lambda tiny: vowels,
         lambda tiny: WeightedReward([RewardModel(tiny.reward(tokens="pieces"))], [-2]),
         lambda tiny: NoisyReward(RewardModel(tiny.encoder_reward("bert"))),

@@ -22,9 +22,7 @@ from srs_lightning import (
     SteerSettings,
     generate,
 )
-from srs_lightning.decoding.guide import Guide
 from srs_lightning.distributed.collectives import Ranks
-from srs_lightning.evaluation.methods import Proposal
 from srs_lightning.evaluation.results import is_about_length
 from srs_lightning.prompts.prompt import as_prompts
 from srs_lightning.rollouts.prompt_batches import prompt_batches
@@ -117,8 +115,3 @@ def test_ranks_get_each_prompt_of_one_rank_once_in_equally_many_batches(size, li
     alone = sorted(index for batch in served(Ranks()) for index in batch.indices)
     assert sorted(index for share in shares for batch in share for index in batch.indices) == alone
     assert alone == list(range(len(alone))) and alone and len(set(map(len, shares))) == 1
-
-
-def test_a_guide_without_an_identity_cannot_take_the_bases_place_in_the_cache():
-    with pytest.raises(SRSError, match="needs an identity"):
-        Proposal(type("Own", (Guide,), {})())

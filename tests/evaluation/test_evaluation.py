@@ -8,12 +8,13 @@ from itertools import combinations
 import numpy as np
 import pytest
 import torch
-from runs import checkpoint_of, generations, read, refusal, small_run, srs, tested, write_prompts
+from runs import checkpoint_of, generations, on_two_ranks, read, refusal, small_run, srs, tested, write_prompts
 
 from srs_lightning import (
     ARGS,
     SRS,
     BestOfN,
+    Experiment,
     Policy,
     RewardModel,
     Steer,
@@ -23,7 +24,8 @@ from srs_lightning import (
     read_prompts,
     tilted_policy,
 )
-from srs_lightning.evaluation import evaluator
+from srs_lightning.evaluation import pools
+from srs_lightning.files import read_json_lines
 from srs_lightning.models.pretrained import Pretrained
 from srs_lightning.results.answers import is_right
 from srs_lightning.results.words import words
@@ -89,6 +91,42 @@ def test_rows_that_sample_are_set_against_a_base_that_samples(run, pool):
     assert [method for method, row in table.items() if row["kl_is_bound"] == "1"] == ["best-of-n"]
 
 
+def test_sampled_args_is_set_against_a_base_with_the_same_candidates(run, models, tmp_path):
+    policy, _, prompts = models
+    run = run | {"out": tmp_path, "reward": "plugins:length", "decoding.sample": True, "decoding.best_of": None}
+    run |= {"args.shapers": ["vanilla", "srs"], "args.kl": None, "args.min_p": None, "args.candidates": 3}
+    run |= {"args.per_shaper": {"vanilla": {"strength": 0}}, "soft.shapers": [], "evaluation.best_of_curve": False}
+    srs("test", {key: value for key, value in run.items() if key != "args.strength"})
+    results = read(tmp_path)
+    assert results["base_of"] == {"args": "top-3-base", "srs-args": "top-3-base"}
+    # At the strength 0, all that ARGS does is to truncate.
+    assert results["differences"]["args"]["base"]["nll"]["high"] < 0
+    assert {one["mean"] for one in results["differences"]["args"]["top-3-base"].values()} == {0}
+    assert {one["difference"]["mean"] for one in results["changes"]["args"]["figures"].values()} == {0}
+    assert results["methods"]["args"]["kl"]["high"] < 1e-5 < results["methods"]["srs-args"]["kl"]["mean"]
+    for prompt, row in zip(prompts, read_json_lines(tmp_path / "baselines/top-3-base.jsonl"), strict=True):
+        context = policy.chat.open_turn(prompt)
+        logits = policy.model(input_ids=torch.tensor([context + row["token_ids"]])).logits[0, len(context) - 1 : -1]
+        assert (logits.topk(3).indices == torch.tensor(row["token_ids"])[:, None]).any(-1).all()
+    cost, length = results["cost"]["srs-args"], results["methods"]["srs-args"]["length"]["mean"]
+    assert (cost["reward_calls"], cost["reward_tokens"]) == (pytest.approx(3 * length), 0)
+    assert cost["relative_total"] > cost["relative_policy_tokens"] and results["cost"]["base"]["reward_calls"] == 0
+
+
+@pytest.mark.slow
+def test_two_ranks_report_what_one_does_even_where_one_has_no_prompt(run, tmp_path):
+    run = run | {"scorers": {"long": "plugins:length"}, "proxy": "plugins:length", "args.shapers": []}
+    for count in (5, 1):
+        own = run | {"data.test": write_prompts(tmp_path / "test.jsonl", count, "test")}
+        srs("test", own | {"out": tmp_path / "one"})
+        done = on_two_ranks("test", own | {"out": tmp_path / "two"})
+        assert done.returncode == 0, done.stderr
+        one, two = (read(tmp_path / name) for name in ("one", "two"))
+        for key in ("key", "methods", "baselines", "differences", "changes", "openings", "best_of_curve"):
+            assert one[key] == two[key]
+        assert generations(tmp_path / "one") == generations(tmp_path / "two")
+
+
 def test_a_budget_is_met_on_validation_prompts(run, models):
     (policy, reward, prompts), results = models, read(run["out"])
     guide = ARGS(reward, strength=2, min_p=0.01)
@@ -106,6 +144,7 @@ def test_cost_counts_the_tokens_through_each_model(run, models):
     assert written < cost["base"]["policy_tokens"] <= whole + 1e-6 and cost["base"]["reward_tokens"] == 0
     assert cost["base"]["relative_seconds"] == 1 < cost["best-of-n"]["relative_policy_tokens"] < N
     assert cost["soft-best-of-n"] == cost["best-of-n"] and cost["args"]["reward_tokens"] > whole
+    assert cost["best-of-n"]["reward_calls"] == N
     logged = next(csv.reader(next(run["out"].glob("logs/*/metrics.csv")).read_text().splitlines()))
     names = ["best-of-n/kl_bound", "args/kl", "args/loops", "args/relative_seconds", "args/openings_alike"]
     assert {f"test/{name}" for name in [*names, "best-of-n_vs_sampled-base/reward"]} <= set(logged)
@@ -120,8 +159,8 @@ def test_another_run_with_other_noise_shares_the_pool_and_its_scores(run, tmp_pa
 
 
 @pytest.mark.slow
-def test_one_scorer_is_in_memory_at_a_time_and_none_while_decoding(run, tiny, tmp_path, monkeypatch):
-    alive, seen, load, sample = weakref.WeakValueDictionary(), [], Pretrained.load, evaluator.sample_groups
+def test_where_memory_is_short_one_scorer_is_loaded_at_a_time(run, tiny, tmp_path, monkeypatch):
+    alive, seen, load, sample = weakref.WeakValueDictionary(), [], Pretrained.load, pools.sample_groups
 
     def loading(files, *arguments, **options):
         model, account = load(files, *arguments, **options)
@@ -130,7 +169,8 @@ def test_one_scorer_is_in_memory_at_a_time_and_none_while_decoding(run, tiny, tm
         return model, account
 
     monkeypatch.setattr(Pretrained, "load", loading)
-    monkeypatch.setattr(evaluator, "sample_groups", lambda *a: seen.append(set(alive)) or sample(*a))
+    monkeypatch.setattr(Experiment, "models_fit_together", False)
+    monkeypatch.setattr(pools, "sample_groups", lambda *a: seen.append(set(alive)) or sample(*a))
     scorers = {"one": str(tiny.reward(seed=8)), "two": str(tiny.reward(seed=9))}
     srs("test", run | {"out": tmp_path, "cache": None, "scorers": scorers, "evaluation.methods": ["best-of-n"]})
     with_scorer = [names for names in seen if names & set(scorers.values())]

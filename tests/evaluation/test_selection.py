@@ -8,9 +8,8 @@ import pytest
 import torch
 
 from srs_lightning.evaluation.matching import matching_n, sample_counts
+from srs_lightning.evaluation.measurements import compare_openings
 from srs_lightning.evaluation.metrics.cost import Cost
-from srs_lightning.evaluation.metrics.openings import compare_openings
-from srs_lightning.evaluation.results import summary
 from srs_lightning.evaluation.selection import best_of_weights
 from srs_lightning.evaluation.studies.curves import Point, at_matched_kl, picks
 from srs_lightning.results.words import opening
@@ -56,27 +55,22 @@ def test_alike_openings_are_counted_between_prompts_alone():
     assert opening("你好你好") == opening("你好你们")
 
 
-def test_no_loop_seen_is_no_certainty():
-    loops = summary({"loops": np.zeros(24)})["loops"]
-    assert loops.as_dict() == pytest.approx({"mean": 0, "low": 0, "high": 1.96**2 / (24 + 1.96**2)}, abs=1e-4)
-
-
 def table(kl, reward):
     return {"kl": np.full(4, kl), "reward": reward}
 
 
-def point(method, kl, gain, tokens=1, faults=()):
-    return Point(method, {"kl": kl}, [table(kl, PROMPTS + gain)], table(0, PROMPTS), Cost(tokens, 0, 1), faults)
+def point(method, kl, gain, tokens=1, faults=(), calls=0):
+    return Point(method, {"kl": kl}, [table(kl, PROMPTS + gain)], table(0, PROMPTS), Cost(tokens, 0, 1, calls), faults)
 
 
 def test_a_longer_step_along_the_same_curve_is_no_gain_at_matched_kl():
     unshaped = [point("cd", kl, 2 * kl) for kl in (1, 2, 4)]
-    further = at_matched_kl([point("srs-cd", kl, 2 * kl) for kl in (1.5, 3, 6)], unshaped, ["reward"])
+    further = at_matched_kl([point("srs-cd", kl, 2 * kl) for kl in (1.5, 3, 6)], unshaped)
     assert [one.kl for one in further.points] == [1.5, 3, 4]
     assert further.overall["reward"].mean == pytest.approx(0)
-    higher = at_matched_kl([point("srs-cd", kl, 2 * kl + 0.5) for kl in (1.5, 3)], unshaped, ["reward"])
+    higher = at_matched_kl([point("srs-cd", kl, 2 * kl + 0.5) for kl in (1.5, 3)], unshaped)
     assert higher.by_seed == pytest.approx([0.5])
-    assert at_matched_kl([point("srs-cd", 5, 0)], unshaped, ["reward"]).points == []
+    assert at_matched_kl([point("srs-cd", 5, 0)], unshaped).points == []
 
 
 def test_a_pick_passes_over_loops_and_names_what_it_cannot_be_told_from():
@@ -84,6 +78,7 @@ def test_a_pick_passes_over_loops_and_names_what_it_cannot_be_told_from():
         point("args", 9, 9, faults=["loops"]),
         point("cd", 1, 3, tokens=8),
         point("srs-cd", 1, 2.9 + np.array([1, -1, 0, 0]), tokens=8),
+        point("srs-args", 1, 2, calls=10),
         point("steer", 1, 1),
     ]
     found = picks(points, Cost(1, 0, 1))

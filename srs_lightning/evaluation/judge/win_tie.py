@@ -1,44 +1,42 @@
 """The win-tie rate as a torchmetrics Metric."""
 
-from collections.abc import Sequence
-from typing import Any
-
+import numpy as np
 import torch
 from torch import Tensor
-from torchmetrics import Metric
 
 from srs_lightning.errors import SRSError
-from srs_lightning.evaluation.judge.outcomes import Outcomes, count_outcomes
+from srs_lightning.evaluation.metrics.means import PromptShare, Values
+from srs_lightning.results.intervals import Interval
 
-Scores = Tensor | Sequence[float] | float
 
+class WinTie(PromptShare):
+    """The share of prompts, over all ranks, on which a response scores at least as high as its opponent's.
 
-class WinTie(Metric):
-    """The share of prompts, over all ranks, on which a response scores at least as high as its opponent's."""
+    `compute` gives its `mean`, and the `low` and `high` of Wilson's 95% interval.
+    """
 
-    is_differentiable = False
     higher_is_better = True
-    full_state_update = False
-    counts: Tensor
 
-    def __init__(self, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        self.add_state("counts", torch.zeros(3, dtype=torch.long), dist_reduce_fx="sum")
-
-    def update(self, scores: Scores, opponent_scores: Scores | None = None) -> None:
+    def update(self, scores: Values, opponent_scores: Values | None = None) -> None:  # type: ignore[override]
         """Take both sides' scores, from a judge or a reward, or their differences alone."""
         margins = _flat(scores)
         if opponent_scores is not None:
             if len(theirs := _flat(opponent_scores)) != len(margins):
                 raise SRSError(f"cannot pair {len(margins)} scores with {len(theirs)} of the opponent")
             margins = margins - theirs
-        self.counts = self.counts + self.counts.new_tensor(count_outcomes(margins.tolist()))
+        if margins.isnan().any():
+            raise SRSError("a margin is NaN. Leave out a comparison that failed, since it is no tie")
+        self._add(margins)
 
-    def compute(self) -> dict[str, Tensor]:
-        """`mean`, and the `low` and `high` of Wilson's 95% interval, in float64."""
-        rate = Outcomes(*self.counts.tolist()).win_tie.as_dict()
-        return {name: self.counts.new_tensor(value, dtype=torch.float64) for name, value in rate.items()}
+    def outcomes(self) -> dict[str, int]:
+        margins = self.all_values()
+        return {"wins": int((margins > 0).sum()), "ties": int((margins == 0).sum()), "losses": int((margins < 0).sum())}
+
+    def _interval(self, values: np.ndarray) -> Interval:
+        if not len(values):
+            raise SRSError("there are no comparisons to take a win-tie rate of")
+        return super()._interval(values >= 0)
 
 
-def _flat(scores: Scores) -> Tensor:
+def _flat(scores: Values) -> Tensor:
     return torch.as_tensor(scores, dtype=torch.float64, device="cpu").flatten()

@@ -1,30 +1,41 @@
-"""What decoding costs: tokens through the models, and time."""
+"""What decoding costs: tokens through the models, calls to rewards, and time."""
 
 import time
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from srs_lightning.decoding.guide import Guide, held_by
 from srs_lightning.models.policy import Policy
 from srs_lightning.rewards.classifier import models_in
+from srs_lightning.rewards.counting import reward_calls
+from srs_lightning.rewards.identity import is_users
 from srs_lightning.rewards.reward import Reward
 
 Result = TypeVar("Result")
 
 
 class Cost(NamedTuple):
-    """For one prompt or one response. A reward that is no RewardModel takes time, but counts no tokens."""
+    """For one prompt or one response. `reward_calls` are the texts that a reward scored, be it a model or not."""
 
     policy_tokens: float = 0.0
     reward_tokens: float = 0.0
     seconds: float = 0.0
+    reward_calls: float = 0.0
+
+    @property
+    def total(self) -> float:
+        """In tokens. A call to a reward that runs no model counts as one."""
+        return self.policy_tokens + max(self.reward_tokens, self.reward_calls)
 
     def describe(self, base: "Cost") -> dict[str, float]:
-        """With multiples of base's cost. Base runs no reward model, so all tokens are set against its policy's."""
+        """With multiples of base's cost. Base calls no reward, so all tokens are set against its policy's."""
         relative = {
             "relative_policy_tokens": self.policy_tokens / base.policy_tokens,
             "relative_reward_tokens": self.reward_tokens / base.policy_tokens,
+            "relative_total": self.total / base.policy_tokens,
             "relative_seconds": self.seconds / base.seconds,
         }
         return self._asdict() | relative
@@ -36,17 +47,51 @@ def mean_cost(costs: Sequence[Sequence[float]]) -> Cost:
 
 
 def metered(
-    work: Callable[[], list[Result]], policy: Policy | None, reward: Reward | None
+    work: Callable[[], list[Result]], policy: Policy | None, user: Guide | Reward | None
 ) -> list[tuple[Result, Cost]]:
-    """Each result of a batch, with an equal share of what the batch cost. Loading the models is not counted."""
-    readers = list({id(model): model for model in models_in(reward)}.values()) if reward else []
-    _ = policy and policy.projection, [(reader.model, reader.backbone) for reader in readers]
+    """Each result of a batch, with an equal share of what the batch cost. Loading the models is not counted.
+
+    It counts the tokens of `policy`, and of the models in the guide or the reward that does the work.
+    """
+    is_guide = isinstance(user, Guide)
+    policies = {policy, *(held_by(user, Policy) if isinstance(user, Guide) else ())} - {None}
+    rewards = held_by(user, Reward) if isinstance(user, Guide) else [user] if user else []
+    reward_models = list({id(model): model for model in models_in(*rewards)}.values())
+    _ = [each.projection for each in policies], [(each.model, each.backbone) for each in reward_models]
+    direct: list[int] = []
 
     def reading() -> np.ndarray:
-        tokens = sum(reader.tokens_run for reader in readers)
-        return np.array([policy.tokens_run if policy else 0, tokens, time.perf_counter()])
+        policy_tokens = sum(each.tokens_run for each in policies) + sum(direct)
+        reward_tokens = sum(each.tokens_run for each in reward_models)
+        return np.array(Cost(policy_tokens, reward_tokens, time.perf_counter(), reward_calls.total))
 
-    before = reading()
-    results = work()  # plain Python values, so a GPU has finished by now
+    with ExitStack() as hooks:
+        for each in policies if is_guide and is_users(user) else ():
+            hooks.enter_context(_counting_direct_calls(each.model, direct))
+        before = reading()
+        results = work()  # plain Python values, so a GPU has finished by now
     share = Cost(*((reading() - before) / len(results)).tolist())
     return [(result, share) for result in results]
+
+
+@contextmanager
+def _counting_direct_calls(model: Any, counts: list[int]) -> Iterator[None]:
+    """Count the tokens of a user's own calls to the transformers model, such as `generate`, which bypass the engine.
+
+    The engine calls only the model's inner parts, so the embedding layer is watched only while the whole model runs.
+    """
+    model = model.get_base_model() if hasattr(model, "get_base_model") else model  # PEFT's `generate` calls that
+    is_running = False
+
+    def set_running(value: bool) -> None:
+        nonlocal is_running
+        is_running = value
+
+    with (
+        model.register_forward_pre_hook(lambda *_: set_running(True)),
+        model.register_forward_hook(lambda *_: set_running(False), always_call=True),
+        model.get_input_embeddings().register_forward_pre_hook(
+            lambda _, inputs: counts.append(inputs[0].numel() if is_running else 0)
+        ),
+    ):
+        yield

@@ -2,22 +2,26 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torchmetrics import Metric
+from torchmetrics.utilities import dim_zero_cat
 
 from srs_lightning.errors import SRSError
 from srs_lightning.models.embedder import SIMCSE, Embedder
 from srs_lightning.prompts.prompt import PromptLike, as_prompts
-from srs_lightning.results.intervals import interval_from_moments, moments
+from srs_lightning.results.intervals import Interval, mean_interval, proportion_interval
 from srs_lightning.rewards.classifier import as_reward
 from srs_lightning.rewards.reward import Reward
 
-Values = Tensor | Sequence[float] | float
+Values = Tensor | np.ndarray | Sequence[float] | float
 Texts = Iterable[str] | str
+Prompts = Iterable[PromptLike] | PromptLike
 
 
 def diversity(text: str) -> float:
@@ -31,54 +35,75 @@ def diversity(text: str) -> float:
     return math.prod(len(set(found)) / (len(found) + 1) for found in grams)
 
 
-class _IntervalMetric(Metric):
+class PromptMean(Metric):
+    """The mean of one value for each prompt, with Student's t interval.
+
+    Its state is the values themselves, so that two methods that saw the same prompts can be paired.
+    """
+
     is_differentiable = False
     full_state_update = False
-    moments: Tensor
+    values: Any  # a list of each update's values, and one tensor while it is synced
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        # A state of fixed shape and type gathers the same way from a rank that saw no data.
-        self.add_state("moments", torch.zeros(3, dtype=torch.float64), dist_reduce_fx=_pooled)
+        self.add_state("values", [], dist_reduce_fx="cat")
 
-    def _add(self, values: Values) -> None:
-        self.moments = _pooled(torch.stack([self.moments, self.moments.new_tensor(moments(_flat(values).tolist()))]))
+    @property
+    def dtype(self) -> torch.dtype:
+        """A rank that saw no data syncs an empty tensor of this type."""
+        return torch.float64
+
+    def update(self, known: Values) -> None:
+        self._add(known)
 
     def compute(self) -> dict[str, Tensor]:
         """`mean`, `low` and `high` in float64. The bounds are NaN for a single value."""
-        n, mean, squared_deviations = self.moments.tolist()
-        interval = interval_from_moments(round(n), mean, squared_deviations).as_dict()
-        return {name: self.moments.new_tensor(math.nan if value is None else value) for name, value in interval.items()}
+        interval = self._interval(self._own_values())
+        parts = {name: math.nan if value is None else value for name, value in interval.as_dict().items()}
+        return {name: torch.tensor(value, dtype=self.dtype, device=self.device) for name, value in parts.items()}
+
+    def interval(self) -> Interval:
+        """What `compute` gives, in plain numbers."""
+        return Interval(**{name: None if part.isnan() else part.item() for name, part in self.compute().items()})
+
+    def all_values(self) -> np.ndarray:
+        """The values of all ranks, rank after rank."""
+        with self.sync_context(self.dist_sync_fn, should_sync=self.sync_on_compute):
+            return self._own_values()
+
+    def _interval(self, values: np.ndarray) -> Interval:
+        return mean_interval(values)
+
+    def _own_values(self) -> np.ndarray:
+        return dim_zero_cat(self.values).cpu().numpy() if len(self.values) else np.zeros(0)
+
+    def _add(self, values: Values) -> None:
+        self.values.append(torch.as_tensor(values, dtype=self.dtype, device=self.device).detach().flatten().clone())
 
 
-class MeanInterval(_IntervalMetric):
-    """The mean of all values on all ranks, with Student's t interval."""
+class PromptShare(PromptMean):
+    """The share of prompts on which something happened, with Wilson's interval, which keeps a width at 0 and at 1.
 
-    def update(self, values: Values) -> None:
-        self._add(values)
+    A value between 0 and 1 is the probability that it happened.
+    """
 
-
-class PairedDifference(_IntervalMetric):
-    """The mean of value − baseline, where both were measured on the same prompts, with Student's t interval."""
-
-    def update(self, values: Values, baseline: Values) -> None:
-        values, baseline = _flat(values), _flat(baseline)
-        if len(values) != len(baseline):
-            raise SRSError(f"cannot pair {len(values)} values with {len(baseline)} of the baseline")
-        self._add(values - baseline)
+    def _interval(self, values: np.ndarray) -> Interval:
+        total = math.fsum(values)  # exact, so that the order in which ranks saw the prompts changes no digit
+        return replace(proportion_interval(round(total), len(values)), mean=total / len(values))
 
 
-class Diversity(_IntervalMetric):
+class Diversity(PromptMean):
     """The mean `diversity` of responses."""
 
     higher_is_better = True
 
-    def update(self, responses: Texts, known: Values | None = None) -> None:
+    def update(self, responses: Texts = (), known: Values | None = None) -> None:  # type: ignore[override]
         """`known` holds each response's value, if that has been measured already."""
         self._add(list(map(diversity, _texts(responses))) if known is None else known)
 
 
-class Coherence(_IntervalMetric):
+class Coherence(PromptMean):
     """The mean cosine similarity of each prompt's embedding and its response's.
 
     Args:
@@ -91,14 +116,14 @@ class Coherence(_IntervalMetric):
         super().__init__(**kwargs)
         self.embedder = embedder if isinstance(embedder, Embedder) else Embedder(embedder)
 
-    def update(self, prompts: Iterable[PromptLike] | PromptLike, responses: Texts, known: Values | None = None) -> None:
+    def update(self, prompts: Prompts = (), responses: Texts = (), known: Values | None = None) -> None:  # type: ignore[override]
         """`known` holds each response's value, if that has been measured already."""
         if known is None:
             known = self.embedder.coherence([prompt.text for prompt in as_prompts(prompts)], _texts(responses))
         self._add(known)
 
 
-class MeanReward(_IntervalMetric):
+class MeanReward(PromptMean):
     """The mean raw reward of responses. A reward model's weights stay out of the module's checkpoints.
 
     Args:
@@ -111,7 +136,7 @@ class MeanReward(_IntervalMetric):
         super().__init__(**kwargs)
         self.reward = as_reward(reward)
 
-    def update(self, prompts: Iterable[PromptLike] | PromptLike, responses: Texts, known: Values | None = None) -> None:
+    def update(self, prompts: Prompts = (), responses: Texts = (), known: Values | None = None) -> None:  # type: ignore[override]
         """`known` holds each response's value, if that has been measured already."""
         self._add(self.reward.score(prompts, _texts(responses)) if known is None else known)
 
@@ -121,15 +146,3 @@ def _texts(responses: Texts) -> list[str]:
     if not all(isinstance(text, str) for text in texts):
         raise SRSError("every response must be text: of a Generation, give its `text`")
     return texts
-
-
-def _flat(values: Values) -> Tensor:
-    return torch.as_tensor(values, dtype=torch.float64, device="cpu").flatten()
-
-
-def _pooled(parts: Tensor) -> Tensor:
-    """The moments of the union of several samples, from one row of moments for each."""
-    counts, means, squared_deviations = parts.unbind(-1)
-    n = counts.sum()
-    mean = (counts / n.clamp(min=1) * means).sum()
-    return torch.stack([n, mean, (squared_deviations + counts * (means - mean) ** 2).sum()])

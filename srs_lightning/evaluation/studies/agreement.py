@@ -1,6 +1,6 @@
 """How far reward models agree on the order of the same responses."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from itertools import combinations
 
 import numpy as np
@@ -29,51 +29,38 @@ class AgreementStudy(Study):
         groups = self._evaluator.samples(prompts, data.samples, data.plan)
         exchanges = [(prompt, text) for prompt, group in zip(prompts, groups, strict=True) for text in group]
         scores = {
-            name.removeprefix("reward_"): np.reshape(column, (-1, data.samples)).tolist()
+            name.removeprefix("reward_"): np.reshape(column, (-1, data.samples))
             for name, column in self._evaluator.scores(exchanges).items()
         }
-        content = Agreement(key=digest(scores), provenance=provenance(run), pairs=reward_agreement(scores))
+        key = digest({name: column.tolist() for name, column in scores.items()})
+        content = Agreement(key=key, provenance=provenance(run), pairs=reward_agreement(scores))
         self._ranks.on_rank_zero(lambda: write_file(run.out, content))
 
 
-def reward_agreement(scores: Mapping[str, Sequence[Sequence[float]]]) -> list[RewardPair]:
-    """Compare each pair of reward models, given `scores[name][prompt][sample]`.
+def reward_agreement(scores: Mapping[str, np.ndarray]) -> list[RewardPair]:
+    """Compare each pair of rewards, given each one's scores of shape (prompts, samples).
 
-    Each entry names the `first` and `second` model and gives three means over `n` prompts, with 95% intervals:
+    Each entry names the `first` and `second` reward and gives three means over `n` prompts, with 95% intervals:
 
     - `kendall_distance`: the number of pairs of responses that the two order differently. A pair that only one
-      model ties counts a half; a pair that both tie, as they do with a repeated response, is an agreement.
+      reward ties counts a half; a pair that both tie, as they do with a repeated response, is an agreement.
     - `disagreement`: that number as a share of the prompt's pairs.
     - `best_agreement`: whether some response has the top score of both.
-
-    A prompt with fewer than two responses has no order, and is left out.
     """
-    if len(scores) < 2:
-        raise SRSError(f"agreement needs at least two reward models, but got {len(scores)}")
-    groups = {name: [np.asarray(group, dtype=np.float64) for group in prompts] for name, prompts in scores.items()}
-    for name, prompts in groups.items():
-        if not all(np.isfinite(group).all() for group in prompts):
-            raise SRSError(f"the reward model {name} gave a score that is not finite")
-    return [_agreement(first, second, groups) for first, second in combinations(groups, 2)]
+    pairs = []
+    for (first, ours), (second, theirs) in combinations(scores.items(), 2):
+        discord = np.abs(_pair_orders(ours) - _pair_orders(theirs)) / 2  # (prompts, pairs)
+        is_best = (ours == ours.max(1, keepdims=True)) & (theirs == theirs.max(1, keepdims=True))
+        metrics = {
+            "kendall_distance": mean_interval(discord.sum(1)),
+            "disagreement": mean_interval(discord.mean(1)),
+            "best_agreement": proportion_interval(int(is_best.any(1).sum()), len(ours)),
+        }
+        pairs.append(RewardPair(first=first, second=second, n=len(ours), **metrics))
+    return pairs
 
 
-def _agreement(first: str, second: str, groups: Mapping[str, list[np.ndarray]]) -> RewardPair:
-    if [len(group) for group in groups[first]] != [len(group) for group in groups[second]]:
-        raise SRSError(f"{first} and {second} did not score the same number of prompts and responses")
-    ranked = [(ours, theirs) for ours, theirs in zip(groups[first], groups[second], strict=True) if len(ours) > 1]
-    if not ranked:
-        raise SRSError("agreement needs a prompt with at least two responses")
-    discord = [np.abs(_pair_orders(ours) - _pair_orders(theirs)) / 2 for ours, theirs in ranked]
-    same_best = sum(bool(((ours == ours.max()) & (theirs == theirs.max())).any()) for ours, theirs in ranked)
-    metrics = {
-        "kendall_distance": mean_interval(pairs.sum() for pairs in discord),
-        "disagreement": mean_interval(pairs.mean() for pairs in discord),
-        "best_agreement": proportion_interval(same_best, len(ranked)),
-    }
-    return RewardPair(first=first, second=second, n=len(ranked), **metrics)
-
-
-def _pair_orders(group: np.ndarray) -> np.ndarray:
-    """1, 0 or −1 for each pair of responses."""
-    earlier, later = np.triu_indices(len(group), k=1)
-    return np.sign(group[earlier] - group[later])
+def _pair_orders(scores: np.ndarray) -> np.ndarray:
+    """1, 0 or −1 for each pair of a prompt's responses."""
+    earlier, later = np.triu_indices(scores.shape[1], k=1)
+    return np.sign(scores[:, earlier] - scores[:, later])

@@ -6,12 +6,14 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from srs_lightning.errors import SRSError
-from srs_lightning.evaluation.methods import BEST_OF_N, SOFT, STEERED
+from srs_lightning.evaluation.methods import BEST_OF_N, SOFT, STEERED, own_methods
 from srs_lightning.evaluation.studies.frontier_settings import FrontierSettings, Proxy
 from srs_lightning.heads.q import QHead
 from srs_lightning.heads.steer import SteerHead
 from srs_lightning.rewards.reward import Reward
+from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.rollouts.experiment import Experiment
+from srs_lightning.rollouts.held_out import calibration_prompts
 
 log = logging.getLogger(__name__)
 
@@ -42,27 +44,40 @@ def conditions_of(run: Experiment, settings: FrontierSettings, load: Callable[[s
     return conditions
 
 
+def families_to_trace(condition: RewardCondition, settings: FrontierSettings, data: RolloutDataModule) -> list[str]:
+    """The families and guides that will be traced. One that was asked for by name and cannot run is refused."""
+    families = check_families(condition, settings, data.has_training_data)
+    with_strength = [name for name, guide in condition.run.guides.items() if guide.strength is not None]
+    if set(families) & {"args", "cd", "steer", STEERED, *with_strength}:
+        calibration_prompts(data, 1)
+    return families
+
+
 def check_families(condition: RewardCondition, settings: FrontierSettings, can_train: bool) -> list[str]:
-    """The families that will be traced. One that was asked for by name and cannot run is refused."""
     run, to_train = condition.run, "give --data.train or --ckpt_path"
     no_pool = run.decoding.best_of is None and "decoding.best_of is null"
     no_steer = (
         "steer.shapers is empty" if not run.steer.shapers else not (can_train or condition.steer_heads) and to_train
     )
-    obstacles = {
+    own = {method.name: method for method in own_methods(run)}
+    why_not = {
         BEST_OF_N: no_pool,
         SOFT: no_pool or (not run.soft.shapers and "frontier.shapers is empty"),
         "args": not run.args.shapers and "args.shapers is empty",
         "cd": "cd.shapers is empty" if not run.cd.shapers else not (can_train or condition.heads) and to_train,
         "steer": no_steer,
         STEERED: no_steer or (run.steer.best_of is None and "steer.best_of is null"),
-    }
-    for family, obstacle in obstacles.items():
-        if obstacle and family in (settings.families or ()):
-            raise SRSError(f"frontier.families lists {family}, which cannot run: {obstacle}")
-        if obstacle == to_train:
+    } | dict.fromkeys(own, False)
+    with_budgets = [SOFT, "args", "cd", "steer", *(name for name, method in own.items() if method.strength is not None)]
+    for key, known in (("families", why_not), ("per_family", with_budgets)):
+        if unknown := [name for name in getattr(settings, key) or () if name not in known]:
+            raise SRSError(f"frontier.{key} names {unknown[0]!r}: use {', '.join(known)}")
+    for family, reason in why_not.items():
+        if reason and family in (settings.families or ()):
+            raise SRSError(f"frontier.families lists {family}, which cannot run: {reason}")
+        if reason == to_train:
             log.info("There are no heads, so %s is left out: %s", family, to_train)
-    if not (families := [family for family, obstacle in obstacles.items() if settings.wants(family) and not obstacle]):
+    if not (families := [family for family, reason in why_not.items() if settings.wants(family) and not reason]):
         raise SRSError("there is no method to trace: set decoding.best_of, or list some shapers")
     return families
 

@@ -2,16 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from srs_lightning.evaluation.metrics.cost import Cost
-from srs_lightning.evaluation.results import Table, difference, means
+from srs_lightning.evaluation.pools import Table
 from srs_lightning.results.intervals import mean_interval
 from srs_lightning.results.schema import Matched, MatchedPoint, Pick, Picks
 
 _NEAR = 0.1  # KLs within this share of each other count as the same
-_CHEAP = 1.5  # the most tokens of the cheap pick, as a multiple of base's
+_CHEAP = 1.5  # the highest total cost of the cheap pick, as a multiple of base's
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +20,7 @@ class Point:
     """One method at one budget or N, with each prompt's metrics.
 
     Attributes:
-        place: Its `kl` budget, or its number of `samples`.
+        place: Its `kl` budget or its number of `samples`. It is empty for a guide that has neither.
         tables: One for each seed of the noise.
         base: The table of the base that decodes as it does.
         faults: The figures by which its answers are worse than that base's.
@@ -32,17 +33,18 @@ class Point:
     cost: Cost
     faults: Sequence[str] = ()
 
-    @property
+    @cached_property
     def table(self) -> Table:
         """Each prompt's mean over the seeds."""
         first = self.tables[0]
-        return {name: first[name] + np.mean([one[name] - first[name] for one in self.tables], 0) for name in first}
+        shared = [name for name in first if all(name in table for table in self.tables)]
+        return {name: first[name] + np.mean([one[name] - first[name] for one in self.tables], 0) for name in shared}
 
     def mean(self, metric: str) -> float:
-        return float(np.mean([table[metric] for table in self.tables]))
+        return float(self.table[metric].mean())
 
 
-def at_matched_kl(shaped: Sequence[Point], unshaped: Sequence[Point], metrics: Sequence[str]) -> Matched:
+def at_matched_kl(shaped: Sequence[Point], unshaped: Sequence[Point]) -> Matched:
     """The paired differences between two curves at each budget, and their mean. It has no points if they share no KL.
 
     A budget is only met roughly, so both curves are read at one KL, by a straight line between their nearest points.
@@ -57,13 +59,13 @@ def at_matched_kl(shaped: Sequence[Point], unshaped: Sequence[Point], metrics: S
     places = [kl for kl, before in zip(places, [-1.0, *places], strict=False) if kl > (1 + _NEAR) * before]
     gaps = {  # (places, seeds, prompts)
         metric: np.array([_read(shaped, metric, kl) - _read(unshaped, metric, kl) for kl in places])
-        for metric in metrics
+        for metric in shaped[0].table
     }
     matched.points = [
-        MatchedPoint(kl=kl, difference=means({metric: gap[index].mean(0) for metric, gap in gaps.items()}))
+        MatchedPoint(kl=kl, difference={metric: mean_interval(gap[index].mean(0)) for metric, gap in gaps.items()})
         for index, kl in enumerate(places)
     ]
-    matched.overall = means({metric: gap.mean((0, 1)) for metric, gap in gaps.items()})
+    matched.overall = {metric: mean_interval(gap.mean((0, 1))) for metric, gap in gaps.items()}
     matched.by_seed = gaps["reward"].mean((0, 2)).tolist()
     return matched
 
@@ -71,8 +73,7 @@ def at_matched_kl(shaped: Sequence[Point], unshaped: Sequence[Point], metrics: S
 def picks(points: Sequence[Point], base_cost: Cost) -> Picks:
     """The point with the most reward whose answers held, and the same among those that cost little more than base."""
     sound = [point for point in points if not point.faults and point.place != {"samples": 1}]
-    most_tokens = _CHEAP * base_cost.policy_tokens
-    cheap = [point for point in sound if point.cost.policy_tokens + point.cost.reward_tokens <= most_tokens]
+    cheap = [point for point in sound if point.cost.total <= _CHEAP * base_cost.total]
     return Picks(best=_pick(sound, base_cost), cheap=_pick(cheap, base_cost))
 
 
@@ -87,8 +88,8 @@ def _pick(points: Sequence[Point], base_cost: Cost) -> Pick | None:
     return Pick(
         method=best.method,
         place=best.place,
-        gain=difference(best.table, best.base)["reward"],
-        kl=best.mean("kl"),
+        gain=mean_interval(best.table["reward"] - best.base["reward"]),
+        kl=best.mean("kl") if "kl" in best.table else None,
         cost=best.cost.describe(base_cost),
         level_with=[method for method, gap in differences.items() if gap.low is None or gap.low <= 0],
     )

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from lightning import LightningModule, Trainer
 
-from srs_lightning.decoding.calibration import OutOfReachError
+from srs_lightning.decoding.calibration import OutOfReachError, UnknownKLError
 from srs_lightning.evaluation import methods, results
 from srs_lightning.evaluation.matching import matching_n, sample_counts
+from srs_lightning.evaluation.measurements import Measurement, differences, intervals
 from srs_lightning.evaluation.methods import BASE, BEST_OF_N, SOFT, STEERED, Method, best_of_n_method
 from srs_lightning.evaluation.metrics.cost import mean_cost
 from srs_lightning.evaluation.pools import Outcome
@@ -20,7 +21,6 @@ from srs_lightning.evaluation.studies.curves import Point, at_matched_kl, picks
 from srs_lightning.evaluation.studies.frontier_settings import FrontierSettings
 from srs_lightning.evaluation.study import Study
 from srs_lightning.prompts.prompt import Prompt
-from srs_lightning.results.changes import COLLAPSE_DROP
 from srs_lightning.results.names import SAMPLED_BASE
 from srs_lightning.results.run_folder import write_file
 from srs_lightning.results.schema import ConditionCurves, Curve, CurvePoint, Frontier
@@ -33,7 +33,6 @@ class _Decoded(NamedTuple):
 
     place: dict[str, float]
     settings: dict[str, Any]
-    key: str
     outcome: Outcome
 
 
@@ -43,7 +42,7 @@ class _Trace:
 
     name: str
     family: str
-    base: str
+    base: Method
     points: list[_Decoded] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
@@ -67,29 +66,27 @@ class FrontierStudy(Study):
 
     def _conclude(self, trainer: Trainer, pl_module: LightningModule, prompts: list[Prompt]) -> None:
         """Point by point and not batch by batch, so that one Q head is in memory at a time."""
-        run, evaluator, self._prompts = self._run, self._evaluator, prompts
-        bases, traced = {BASE.name: evaluator.outcome(BASE, prompts)}, []
+        self._prompts, traced = prompts, []
         for condition in self._conditions:
             condition.run.place(trainer.strategy.root_device)
             traced.append((condition, list(self._traces(condition))))
             if condition.run.proxy is not None:
                 condition.run.proxy.release()
-        if any(trace.base == SAMPLED_BASE for _, traces in traced for trace in traces):
-            # The mean of the whole pool, if there is one, is steadier than one sample.
-            pool = run.decoding.best_of if {BEST_OF_N, SOFT} & set(self._families) else 1
-            bases[SAMPLED_BASE] = evaluator.outcome(best_of_n_method(run, 1, pool), prompts)
-        points = [point for _, traces in traced for trace in traces for point in trace.points]
-        evaluator.measure([*bases.values(), *(point.outcome for point in points)])
+        traces = [trace for _, own in traced for trace in own]
+        points = [point for trace in traces for point in trace.points]
+        bases = {base.name: base for base in (BASE, *(trace.base for trace in traces))}
+        outcomes: dict[Any, Outcome] = {name: self._evaluator.outcome(base, prompts) for name, base in bases.items()}
+        measured = self._measured(outcomes | {point.outcome: point.outcome for point in points})
 
         def write() -> None:
             by_name = groupby(traced, lambda each: each[0].name)
             content = Frontier(
-                **self._header([point.key for point in points], self._trained_on),
+                **self._header([point.settings for point in points], measured.values(), self._trained_on),
                 n=len(prompts),
-                bases={name: results.summary(outcome.table(evaluator.metrics)) for name, outcome in bases.items()},
-                cases=[_condition_curves(list(seeds), bases, evaluator.metrics) for _, seeds in by_name],
+                bases={name: measured[name].intervals for name in bases},
+                cases=[_condition_curves(list(seeds), measured) for _, seeds in by_name],
             )
-            write_file(run.out, content)
+            write_file(self._run.out, content)
 
         self._ranks.on_rank_zero(write)
 
@@ -103,77 +100,90 @@ class FrontierStudy(Study):
             if method.family in self._families:
                 yield self._along_kl(method)
         if steer and STEERED in self._families:
-            steer, pool = self._calibrate.required(steer), run.steer.best_of or 1
+            steer, pool = self._at_its_budget(steer), run.steer.best_of or 1
             yield self._along_n([methods.steered_best_of_n_method(run, steer, n, pool) for n in sample_counts(pool)])
+        for method in methods.own_methods(run):
+            if method.name in self._families:
+                yield self._as_given(method) if method.strength is None else self._along_kl(method)
+
+    def _as_given(self, method: Method, *notes: str) -> _Trace:
+        return _Trace(method.name, method.family, self._base_of(method), [self._decode({}, method)], list(notes))
 
     def _along_n(self, ladder: Sequence[Method]) -> _Trace:
         points = [self._decode({"samples": method.choice.samples}, method) for method in ladder]
-        return _Trace(ladder[0].name, ladder[0].family, SAMPLED_BASE, points)
+        return _Trace(ladder[0].name, ladder[0].family, self._base_of(ladder[0]), points)
 
-    def _along_kl(self, method: Method) -> _Trace:
+    def _along_kl(self, given: Method) -> _Trace:
         """Soft Best-of-N is calibrated on the test prompts' own samples, since its KL needs only the guide's scores."""
-        is_soft, last = method.family == SOFT, None
-        trace = _Trace(method.name, method.family, SAMPLED_BASE if is_soft else BASE.name)
-        options: dict[str, Any] = {"prompts": self._prompts} if is_soft else {"tolerance": _LOOSE_TOLERANCE}
+        method, last = given, None
+        trace = _Trace(method.name, method.family, self._base_of(method))
+        options: Any = {"prompts": self._prompts} if method.family == SOFT else {"tolerance": _LOOSE_TOLERANCE}
         for budget in self._settings.budgets(method.family):
             if last is not None:  # KL grows about as the square of the strength
                 method = method.at((method.strength or 1.0) * math.sqrt(budget / last))
             method = replace(method, budget=budget, is_calibrated=False)
             try:
-                method, last = self._calibrate(method, **options), budget
+                method, last = self._calibrated(method, **options), budget
+            except UnknownKLError as error:
+                if not trace.points:
+                    return self._as_given(given, f"{method.name} has one point, since {error}.")
+                trace.notes.append(f"{method.name}'s curve ends early, since at higher strengths {error}.")
+                break
             except OutOfReachError as error:
                 if error.kl > budget:
                     trace.notes.append(f"{method.name} has no point at {budget:g}, since {error}.")
                     last = None
                     continue
                 trace.notes.append(f"{method.name}'s curve ends early, since {error}.")
-                trace.points.append(
-                    self._decode({"kl": budget}, replace(method.at(error.strength), is_calibrated=True))
-                )
+                strongest = replace(method.at(error.strength), is_calibrated=True)
+                trace.points.append(self._decode({"kl": budget}, strongest))
                 break
             trace.points.append(self._decode({"kl": budget}, method))
         return trace
 
+    def _base_of(self, method: Method) -> Method:
+        """For a method that samples, the mean of Best-of-N's whole pool is steadier than one sample."""
+        base = methods.base_of(self._run, method)
+        if not method.needs_sampling or base.proposal.identity is not None:
+            return base
+        pool = self._run.decoding.best_of if {BEST_OF_N, SOFT} & set(self._families) else 1
+        return replace(best_of_n_method(self._run, 1, pool), family=SAMPLED_BASE)
+
     def _decode(self, place: dict[str, float], method: Method) -> _Decoded:
-        evaluator = self._evaluator
-        return _Decoded(place, method.settings, evaluator.key(method), evaluator.outcome(method, self._prompts))
+        return _Decoded(place, method.settings, self._evaluator.outcome(method, self._prompts))
 
 
 def _condition_curves(
-    seeds: Sequence[tuple[RewardCondition, list[_Trace]]], bases: Mapping[str, Outcome], metrics: Sequence[str]
+    seeds: Sequence[tuple[RewardCondition, list[_Trace]]], measured: Mapping[Any, Measurement]
 ) -> ConditionCurves:
-    """One guiding reward's curves, averaged over the seeds of its noise."""
-    condition, base_cost = seeds[0][0], bases[BASE.name].cost
-    seed, about_length = condition.run.seed, results.is_about_length(condition.run, condition.steer_heads)
-    base_rows = {name: outcome.rows(metrics, seed) for name, outcome in bases.items()}
+    """One guiding reward's curves, averaged over the seeds of its noise.
+
+    `measured` has each base under its name, and each point under its outcome.
+    """
+    condition, base_cost = seeds[0][0], measured[BASE.name].cost
+    about_length = results.is_about_length(condition.run, condition.steer_heads)
     by_method = {traces[0].name: traces for traces in zip(*(traces for _, traces in seeds), strict=True)}
     shared = {name: places for name, traces in by_method.items() if (places := _shared_points(traces))}
 
     def averaged(trace: _Trace, each_seed: Sequence[_Decoded]) -> Point:
-        outcomes, base = [one.outcome for one in each_seed], bases[trace.base].table(metrics)
-        tables, cost = [one.table(metrics) for one in outcomes], mean_cost([one.cost for one in outcomes])
-        point = Point(trace.name, each_seed[0].place, tables, base, cost)
-        changed = [
-            results.changes(base_rows[trace.base], one.rows(metrics, seed), about_length, False) for one in outcomes
-        ]
-        faults = [name for changes in changed for name in changes.faults()]
-        faults += ["diversity"] * bool(point.mean("diversity") < (1 - COLLAPSE_DROP) * base["diversity"].mean())
-        return replace(point, faults=list(dict.fromkeys(faults)))
+        own, base = [measured[one.outcome] for one in each_seed], measured[trace.base.name]
+        faults = [name for one in own for name in one.changes_from(base, about_length, find_phrases=False).faults()]
+        tables, cost = [one.table for one in own], mean_cost([one.cost for one in own])
+        return Point(trace.name, each_seed[0].place, tables, base.table, cost, list(dict.fromkeys(faults)))
 
     curves = {name: [averaged(by_method[name][0], each) for each in places] for name, places in shared.items()}
     best_of = {int(point.place["samples"]): point.table["reward"] for point in curves.get(BEST_OF_N, [])}
 
     def describe(point: Point, each_seed: Sequence[_Decoded]) -> CurvePoint:
-        alike = [share for one in each_seed if (share := one.outcome.openings.alike) is not None]
+        alike = [share for one in each_seed if (share := measured[one.outcome].openings.alike) is not None]
         return CurvePoint(
             place=point.place,
             settings=[one.settings for one in each_seed],
-            metrics=results.summary(point.table),
-            gain=results.difference(point.table, point.base),
+            metrics=intervals(point.table),
+            gain=differences(point.table, point.base),
             cost=point.cost.describe(base_cost),
             openings_alike=float(np.mean(alike)) if alike else None,
             matching_n=matching_n(point.table["reward"], best_of) if best_of else None,
-            sound=not point.faults,
             faults=list(point.faults),
         )
 
@@ -187,13 +197,13 @@ def _condition_curves(
         curves=[
             Curve(
                 method=name,
-                base=by_method[name][0].base,
-                kl_is_bound=any(each_seed[0].outcome.is_bound for each_seed in shared[name]),
+                base=by_method[name][0].base.name,
+                kl_is_bound=any(measured[each_seed[0].outcome].kl_is_bound for each_seed in shared[name]),
                 points=list(map(describe, points, shared[name])),
             )
             for name, points in curves.items()
         ],
-        matched=[at_matched_kl(curves[name], curves[family], metrics) for name, family in pairs],
+        matched=[at_matched_kl(curves[name], curves[family]) for name, family in pairs],
         picks=picks([point for points in curves.values() for point in points], base_cost),
     )
 

@@ -1,14 +1,10 @@
 """The configuration of a frontier: which curves to trace, and under which wrong rewards."""
 
 from dataclasses import dataclass, field, fields, replace
-from typing import Literal, get_args
 
 from srs_lightning.errors import SRSError, require_positive
+from srs_lightning.evaluation.methods import FAMILIES
 from srs_lightning.rewards.noise import Noise
-
-Family = Literal["best-of-n", "soft-best-of-n", "args", "cd", "steer", "steered-best-of-n"]
-
-_WITH_BUDGETS = ("soft-best-of-n", "args", "cd", "steer")
 
 
 @dataclass
@@ -32,7 +28,8 @@ class FrontierSettings:
     """The curves of `srs frontier`.
 
     Args:
-        families: The kinds of method to trace. By default all that can run.
+        families: The kinds of method to trace: any of best-of-n, soft-best-of-n, args, cd, steer, steered-best-of-n
+            and the names in `guides`. By default all that can run.
         shapers: The shapers of every family. By default each section's own, and vanilla and srs for soft Best-of-N.
         kl: The budgets, in nats a token, at which a curve has its points.
         per_family: Other budgets for single families: {steer: [0.1, 0.25, 0.5]}.
@@ -41,7 +38,7 @@ class FrontierSettings:
         noise_seeds: Trace each noisy reward once for each of these, and average. By default only once.
     """
 
-    families: list[Family] | None = None
+    families: list[str] | None = None
     shapers: list[str] | None = None
     kl: list[float] = field(default_factory=lambda: [0.01, 0.03, 0.1, 0.25, 0.5])
     per_family: dict[str, list[float]] = field(default_factory=dict)
@@ -50,9 +47,7 @@ class FrontierSettings:
 
     def __post_init__(self) -> None:
         if self.families == []:
-            raise SRSError(f"frontier.families is empty: list some of {', '.join(get_args(Family))}")
-        if unknown := [name for name in self.per_family if name not in _WITH_BUDGETS]:
-            raise SRSError(f"frontier.per_family names {unknown[0]!r}: use {', '.join(_WITH_BUDGETS)}")
+            raise SRSError(f"frontier.families is empty: list some of {', '.join(FAMILIES)}")
         if len(set(self.noise_seeds)) < len(self.noise_seeds):
             raise SRSError("frontier.noise_seeds lists a seed twice")
         for budgets in (self.kl, *self.per_family.values()):

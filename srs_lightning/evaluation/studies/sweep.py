@@ -2,14 +2,15 @@
 
 import logging
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from lightning import LightningModule, Trainer
 
 from srs_lightning.decoding.calibration import OutOfReachError
 from srs_lightning.evaluation import results
 from srs_lightning.evaluation.judge import Judge, JudgeSettings
-from srs_lightning.evaluation.methods import BASE, Method, args_method, cd_method, method_name, steer_method
+from srs_lightning.evaluation.measurements import Measurement
+from srs_lightning.evaluation.methods import BASE, Method, args_method, base_of, cd_method, steer_method
 from srs_lightning.evaluation.pools import Outcome
 from srs_lightning.evaluation.studies.grid import GridPoint, SweepSettings, grid_points, preview, steer_points
 from srs_lightning.evaluation.study import Study
@@ -39,6 +40,15 @@ class PreviewStudy(Study):
         self._ranks.on_rank_zero(lambda: write_file(run.out, content))
 
 
+class _Tried(NamedTuple):
+    """A point that was decoded, with its method's family and name, and the name of its base."""
+
+    point: GridPoint
+    family: str
+    method: str
+    base: str
+
+
 class SweepStudy(Study):
     """Decodes the served prompts at every point, writes `sweep.json`, and keeps each method's best in `chosen`.
 
@@ -60,14 +70,19 @@ class SweepStudy(Study):
 
     def _conclude(self, trainer: Trainer, pl_module: LightningModule, prompts: list[Prompt]) -> None:
         log.info("Sweeping on %d validation prompts", len(prompts))
-        base, tried = self._evaluator.outcome(BASE, prompts), []
+        outcomes: dict[str | int, Outcome] = {BASE.name: self._evaluator.outcome(BASE, prompts)}
+        tried: list[_Tried] = []
         for point, method in self._methods():
             try:
-                tried.append((method.family, point, self._evaluator.outcome(self._calibrate(method), prompts)))
+                outcomes[len(tried)] = self._evaluator.outcome(self._calibrated(method), prompts)
             except OutOfReachError as error:
                 log.warning("%s at %s is left out: %s", method.name, point.settings, error)
-        self._evaluator.measure([base, *(outcome for *_, outcome in tried)])
-        self._ranks.on_rank_zero(lambda: self._choose(base, tried))
+                continue
+            base = base_of(self._run, method)
+            outcomes[base.name] = self._evaluator.outcome(base, prompts)
+            tried.append(_Tried(point, method.family, method.name, base.name))
+        measured = self._measured(outcomes)
+        self._ranks.on_rank_zero(lambda: self._choose(tried, measured))
 
     def _methods(self) -> Iterator[tuple[GridPoint, Method]]:
         """Lazily, so that one Q head is in memory at a time."""
@@ -80,25 +95,24 @@ class SweepStudy(Study):
             effort = point.settings.get("strength"), point.settings.get("kl", run.steer.kl)
             yield point, steer_method(run, point.shaper, self._steer_heads[point.shaper], *effort)
 
-    def _choose(self, base: Outcome, tried: list[tuple[str, GridPoint, Outcome]]) -> None:
-        run, metrics = self._run, self._evaluator.metrics
-        points, base_rows, about_length = (
-            [],
-            base.rows(metrics, run.seed),
-            results.is_about_length(run, self._steer_heads),
-        )
+    def _choose(self, tried: list[_Tried], measured: Mapping[str | int, Measurement]) -> None:
+        """`measured` has each point under its index in `tried`, and each base under its name."""
+        run, points = self._run, []
+        about_length = results.is_about_length(run, self._steer_heads)
         best: dict[str, SweepPoint] = {}
-        for family, point, outcome in tried:
-            figures, rows = results.summary(outcome.table(metrics)), outcome.rows(metrics, run.seed)
+        for index, (point, family, method, base) in enumerate(tried):
+            figures = dict(measured[index].intervals)
             if self._judge.model is not None:
-                verdicts = Judge(self._judge).compare(rows, base_rows, self._judge.cache or run.out / "verdicts")
+                cache = self._judge.cache or run.out / "verdicts"
+                verdicts = Judge(self._judge).compare(measured[index].rows, measured[base].rows, cache)
                 figures |= {"win_tie": Interval(**verdicts["win_tie"])} if verdicts["win_tie"] else {}
             entry = SweepPoint(
-                method=method_name(point.shaper, family),
+                method=method,
                 settings={name: value for name, value in point.settings.items() if value is not None},
+                base=base,
                 metrics=figures,
                 eligible=self._settings.allows(figures),
-                faults=results.changes(base_rows, rows, about_length, find_phrases=False).faults(),
+                faults=measured[index].changes_from(measured[base], about_length, find_phrases=False).faults(),
             )
             points.append(entry)
             leader = best.get(entry.method)
@@ -109,8 +123,8 @@ class SweepStudy(Study):
         content = Sweep(
             key=digest([point.model_dump(exclude={"faults"}) for point in points]),
             provenance=results.provenance(run),
-            n=len(base_rows),
-            base=results.summary(base.table(metrics)),
+            n=len(measured[BASE.name].rows),
+            base=measured[BASE.name].intervals,
             points=points,
             constraints={name: getattr(self._settings, name) for name in ("min_diversity", "max_nll", "max_deviation")},
         )

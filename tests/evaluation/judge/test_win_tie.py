@@ -1,9 +1,6 @@
-import json
-
 import pytest
 import torch
 from lightning import LightningModule, Trainer
-from runs import processes
 from scipy import stats
 
 from srs_lightning.errors import SRSError
@@ -23,7 +20,7 @@ def test_scores_or_their_differences_in_any_batches():
     assert metric(OURS[:2], THEIRS[:2])["mean"] == 1
     metric.update([])
     metric.update(torch.tensor(OURS[2:]) - torch.tensor(THEIRS[2:]))
-    assert floats(metric.compute()) == EXPECTED
+    assert floats(metric.compute()) == EXPECTED and metric.outcomes() == {"wins": 2, "ties": 1, "losses": 2}
 
 
 @pytest.mark.parametrize(("scores", "message"), [(([1, 2], [1]), "cannot pair"), (([float("nan")],), "no tie")])
@@ -47,20 +44,3 @@ def test_in_a_lightning_module():
     trainer = Trainer(accelerator="cpu", logger=False, enable_progress_bar=False)
     loader = torch.utils.data.DataLoader(list(zip(OURS, THEIRS, strict=True)), batch_size=2)
     assert trainer.test(Mine(), loader, verbose=False) == [EXPECTED]
-
-
-def measure_on_rank(rank, folder):
-    torch.distributed.init_process_group("gloo", init_method=f"file://{folder}/group", rank=rank, world_size=2)
-    uneven, one_sided = WinTie(), WinTie()
-    uneven.update(OURS[rank::2], THEIRS[rank::2])
-    if rank == 0:
-        one_sided.update(OURS, THEIRS)
-    (folder / f"{rank}.json").write_text(json.dumps([floats(uneven.compute()), floats(one_sided.compute())]))
-    torch.distributed.destroy_process_group()
-
-
-@pytest.mark.slow
-def test_two_processes_agree_with_one_also_where_a_rank_has_no_data(tmp_path):
-    torch.multiprocessing.start_processes(measure_on_rank, (tmp_path,), 2, start_method=processes().get_start_method())
-    for rank in range(2):
-        assert json.loads((tmp_path / f"{rank}.json").read_text()) == [EXPECTED, EXPECTED]

@@ -9,14 +9,8 @@ from runs import processes
 from scipy import stats
 
 from srs_lightning.errors import SRSError
-from srs_lightning.evaluation.metrics.means import (
-    Coherence,
-    Diversity,
-    MeanInterval,
-    MeanReward,
-    PairedDifference,
-    diversity,
-)
+from srs_lightning.evaluation.judge.win_tie import WinTie
+from srs_lightning.evaluation.metrics.means import Coherence, Diversity, MeanReward, PromptMean, PromptShare, diversity
 from srs_lightning.models.embedder import Embedder
 from srs_lightning.results.intervals import Interval, mean_interval, proportion_interval
 
@@ -35,7 +29,7 @@ def test_the_mean_interval_is_students():
 
 def test_one_value_claims_no_interval():
     assert mean_interval([2.0]) == Interval(2.0, None, None)
-    result = floats(MeanInterval()([2.0]))
+    result = floats(PromptMean()([2.0]))
     assert result["mean"] == 2 and math.isnan(result["low"]) and math.isnan(result["high"])
 
 
@@ -54,9 +48,7 @@ def test_the_proportion_interval_is_wilsons(successes, n):
         (lambda: mean_interval([1, math.inf]), "inf"),
         (lambda: proportion_interval(0, 0), "not a proportion"),
         (lambda: proportion_interval(3, 2), "not a proportion"),
-        (lambda: MeanInterval().update([1, math.nan]), "nan"),
-        (lambda: PairedDifference().update([math.inf], [math.inf]), "nan"),
-        (lambda: PairedDifference().update([1, 2], [1]), "cannot pair 2 values with 1"),
+        (lambda: PromptMean()([1, math.nan]), "nan"),
     ],
 )
 def test_bad_values_are_refused(call, message):
@@ -80,19 +72,16 @@ def test_diversity(text, expected):
 
 def test_batching_changes_nothing_even_far_from_zero():
     values = (1e8 + np.random.default_rng(0).normal(size=50)).tolist()
-    metric = MeanInterval().to("cpu")
+    metric = PromptMean().to("cpu")
     for batch in (values[0], [], values[1:20], torch.tensor(values[20:], dtype=torch.float64)):
         metric.update(batch)
     assert {value.dtype for value in metric.compute().values()} == {torch.float64}
     assert floats(metric.compute()) == pytest.approx(mean_interval(values).as_dict(), rel=0, abs=1e-6)
 
 
-def test_the_paired_difference_is_the_paired_t_interval():
-    metric = PairedDifference()
-    metric(VALUES[:2], BASELINE[:2])
-    metric(VALUES[2:], BASELINE[2:])
-    low, high = stats.ttest_rel(VALUES, BASELINE).confidence_interval()
-    assert floats(metric.compute()) == pytest.approx({"mean": 0.49, "low": low, "high": high})
+def test_no_loop_seen_is_no_certainty():
+    expected = {"mean": 0, "low": 0, "high": 1.96**2 / (24 + 1.96**2)}
+    assert floats(PromptShare()(np.zeros(24))) == pytest.approx(expected, abs=1e-4)
 
 
 QUESTIONS = ["Why?", "What is an egg?", "Why?"]
@@ -117,14 +106,13 @@ def test_the_metrics_of_text_are_the_means_of_their_functions(tiny):
 
 def measure_on_rank(rank, folder, embedder):
     torch.distributed.init_process_group("gloo", init_method=f"file://{folder}/group", rank=rank, world_size=2)
-    uneven, one_sided, local = MeanInterval(), PairedDifference(), MeanInterval(sync_on_compute=False)
+    uneven, one_sided, local = PromptMean(), WinTie(), PromptMean(sync_on_compute=False)
     uneven.update(VALUES[rank::2])
     local.update(VALUES[rank::2])
     if rank == 0:
         one_sided.update(VALUES, BASELINE)
-    results = [floats(metric.compute()) for metric in (uneven, one_sided, local)] + of_texts(
-        embedder, slice(rank, None, 2)
-    )
+    results = [floats(metric.compute()) for metric in (uneven, one_sided, local)]
+    results += of_texts(embedder, slice(rank, None, 2))
     (folder / f"{rank}.json").write_text(json.dumps(results))
     torch.distributed.destroy_process_group()
 
@@ -136,6 +124,6 @@ def test_two_processes_agree_with_one_also_where_a_rank_has_no_data(tiny, tmp_pa
     for rank in range(2):
         uneven, one_sided, local, *texts = json.loads((tmp_path / f"{rank}.json").read_text())
         assert texts == [pytest.approx(alone, abs=1e-5) for alone in of_texts(tiny.embedder())]
-        assert uneven == pytest.approx(mean_interval(VALUES).as_dict())
-        assert one_sided == pytest.approx(mean_interval(np.subtract(VALUES, BASELINE)).as_dict())
+        assert uneven == mean_interval(VALUES).as_dict()
+        assert one_sided == pytest.approx(proportion_interval(4, 5).as_dict())
         assert local == pytest.approx(mean_interval(VALUES[rank::2]).as_dict())

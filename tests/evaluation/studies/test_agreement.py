@@ -1,10 +1,7 @@
-import math
-
 import numpy as np
 import pytest
 from scipy import stats
 
-from srs_lightning.errors import SRSError
 from srs_lightning.evaluation.studies.agreement import reward_agreement
 
 
@@ -20,13 +17,13 @@ def test_the_distance_matches_kendalls_tau():
     assert entry.disagreement.low < share < entry.disagreement.high
 
 
-def test_each_pair_of_models_is_compared_on_groups_of_any_size():
-    up, down = [[1, 2, 3], [1, 2], [7]], [[3, 2, 1], [2, 1], [7]]
+def test_each_pair_of_models_is_compared():
+    up, down = np.array([[[1, 2, 3], [1, 2, 7]], [[3, 2, 1], [9, 2, 1]]])
     entries = reward_agreement({"up": up, "same": up, "down": down})
     assert [(entry.first, entry.second, entry.n, *means(entry)) for entry in entries] == [
         ("up", "same", 2, 0, 0, 1),
-        ("up", "down", 2, 2, 1, 0),
-        ("same", "down", 2, 2, 1, 0),
+        ("up", "down", 2, 3, 1, 0),
+        ("same", "down", 2, 3, 1, 0),
     ]
 
 
@@ -34,18 +31,4 @@ def test_each_pair_of_models_is_compared_on_groups_of_any_size():
     ("second", "expected"), [([5, 5], [0, 0, 1]), ([1, 2], [0.5, 0.5, 1]), ([2, 1], [0.5, 0.5, 1])]
 )
 def test_a_tie_in_one_model_is_half_a_disagreement(second, expected):
-    assert means(reward_agreement({"a": [[1, 1]], "b": [second]})[0]) == expected
-
-
-@pytest.mark.parametrize(
-    ("scores", "message"),
-    [
-        ({"a": [[1, 2]]}, "two reward models"),
-        ({"a": [[1, 2]], "b": [[1, 2, 3]]}, "same number"),
-        ({"a": [[1, 2]], "b": [[1, math.nan]]}, "b gave a score that is not finite"),
-        ({"a": [[1]], "b": [[1]]}, "two responses"),
-    ],
-)
-def test_bad_scores_are_refused(scores, message):
-    with pytest.raises(SRSError, match=message):
-        reward_agreement(scores)
+    assert means(reward_agreement({"a": np.array([[1, 1]]), "b": np.array([second])})[0]) == expected

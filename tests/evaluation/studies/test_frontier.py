@@ -98,13 +98,16 @@ def test_two_ranks_trace_what_one_does_and_a_second_run_trains_and_decodes_nothi
 
 
 @pytest.mark.slow
-def test_a_checkpoints_heads_need_no_training_data_and_budgets_below_a_floor_are_named(finished, tmp_path, capsys):
+def test_a_checkpoints_heads_need_no_training_data_and_sampled_cd_has_a_truncated_base(finished, tmp_path, capsys):
     run = tested(finished) | {"out": tmp_path / "run", "data.validation": write_prompts(tmp_path / "v.jsonl", 2, "val")}
     run |= {"cd.shapers": ["srs"], "cd.candidates": 2, "max_new_tokens": 3, "embedder": None}
     run |= {"data.train": None, "frontier.families": ["cd"], "frontier.kl": [0.1]}
     srs("frontier", run)
     assert list(curves(run["out"])) == ["srs-cd"] and not (run["out"] / "sweep").exists()
-    srs("frontier", run | {"decoding.sample": True})  # two candidates of a random model hold little of its mass
+    srs("frontier", run | {"decoding.sample": True})
+    [point], bases = curves(run["out"])["srs-cd"], read(run["out"], "frontier.json")["bases"]
+    assert point["gain"]["nll"]["mean"] == pytest.approx(means([point], "nll")[0] - bases["top-2-base"]["nll"]["mean"])
+    srs("frontier", run | {"decoding.sample": True, "decoding.top_k": 1})
     assert not curves(run["out"]) and "srs-cd has no point at 0.1" in " ".join(capsys.readouterr().out.split())
     assert "one reward" in refusal(capsys, "frontier", run | {"frontier.proxies": PROXIES})
 
@@ -115,6 +118,8 @@ def test_a_checkpoints_heads_need_no_training_data_and_budgets_below_a_floor_are
         ({"frontier.families": ["cd"]}, "give --data.train or --ckpt_path"),
         ({"frontier.families": ["args"]}, "needs validation prompts"),
         ({"frontier.families": ["steer"]}, "steer.shapers is empty"),
+        ({"frontier.families": ["mine"]}, "families names 'mine'"),
+        ({"frontier.per_family": {"best-of-n": [1]}}, "per_family names 'best-of-n'"),
         ({"decoding.best_of": None}, "decoding.best_of is null"),
         ({"frontier.kl": [0]}, "frontier.kl must be"),
         ({"frontier.shapers": ["src"]}, "no shaper 'src'"),
