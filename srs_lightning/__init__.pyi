@@ -8,8 +8,8 @@ from .decoding.sequences import Generation as Generation
 from .decoding.settings import ARGSSettings as ARGSSettings
 from .decoding.settings import CDSettings as CDSettings
 from .decoding.settings import DecodingSettings as DecodingSettings
+from .decoding.settings import SoftSettings as SoftSettings
 from .decoding.settings import SteerSettings as SteerSettings
-from .decoding.soft_settings import SoftSettings as SoftSettings
 from .decoding.steer import Steer as Steer
 from .decoding.token_sampler import TokenSampler as TokenSampler
 from .errors import SRSError as SRSError

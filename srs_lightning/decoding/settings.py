@@ -1,4 +1,4 @@
-"""The configuration of decoding: the `args`, `cd`, `steer` and `decoding` sections."""
+"""The configuration of decoding: the `args`, `cd`, `soft`, `steer` and `decoding` sections."""
 
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
@@ -113,6 +113,22 @@ class CDSettings(FamilySettings):
     strength: float = 1.5
     range_scale: float | None = 1.5
     sample_candidates: bool = False
+
+
+@dataclass
+class SoftSettings(FamilySettings):
+    """The shapers to run soft Best-of-N with. It chooses among the `decoding.best_of` samples that Best-of-N sees.
+
+    Args:
+        shapers: As for `args`. None by default.
+        strength: 1/β: a response is drawn by softmax(strength · shaped reward).
+    """
+
+    shapers: list[str | Shaper] = field(default_factory=list)
+    strength: float = 1.0
+    range_scale: float | None = 1.5
+    candidates: int = field(default=1, init=False)
+    min_p: float | None = field(default=None, init=False)
 
 
 @dataclass
