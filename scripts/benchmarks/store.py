@@ -19,7 +19,7 @@ from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 from srs_lightning import FunctionReward, Generation, Policy
 from srs_lightning.cli.parsing import quiet_libraries
 from srs_lightning.demo.models import policy_folder
-from srs_lightning.models.pretrained import deferred_loading
+from srs_lightning.models.loading import deferred_loading
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.rollouts.experiment import Experiment
 from srs_lightning.rollouts.sources import Sampled

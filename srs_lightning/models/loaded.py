@@ -86,7 +86,7 @@ class Loaded(ModelSource):
     def identity(self) -> dict[str, Any]:
         config = {k: str(v) for k, v in self.config.to_dict().items() if k not in ("_name_or_path", "use_cache")}
         described = {"config": digest(config), "tokenizer": self._tokenizer_digest, "dtype": str(self.dtype)}
-        classes = {type(module) for module in self.model.modules()}
+        classes: set[type] = {type(module) for module in self.model.modules()}
         code = sorted(_code_digest(each) for each in classes if not each.__module__.startswith(_LIBRARIES))
         return {"weights": self.fingerprint, **described, **({"code": digest(code)} if code else {})}
 

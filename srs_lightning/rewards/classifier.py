@@ -29,7 +29,7 @@ from srs_lightning.rewards.functions import FunctionReward, imported
 from srs_lightning.rewards.gradients import embedding_gradients, first_order_values
 from srs_lightning.rewards.pipelines import is_pipeline, unpack
 from srs_lightning.rewards.reward import CandidateScorer, Reward, ScoringBatch
-from srs_lightning.rewards.splicing import Frame, Splicer, rewrites_edges
+from srs_lightning.rewards.splicing import Frame, Splicer
 
 log = logging.getLogger(__name__)
 
@@ -343,13 +343,3 @@ def models_in(*rewards: Reward) -> Iterator[RewardModel]:
         if isinstance(reward, RewardModel):
             yield reward
         yield from models_in(*reward.parts())
-
-
-def steering_identity(reward: Reward) -> Any:
-    """All that determines the rewards of ARGS's candidates: the reward, and how its models come by their tokens."""
-    ways = [
-        "retokenised" if model.retokenise else "spliced"
-        for model in models_in(reward)
-        if not model.is_encoder and (model.retokenise or rewrites_edges(model.chat))
-    ]
-    return [reward.identity(), ways] if ways else reward.identity()

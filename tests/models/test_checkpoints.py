@@ -18,7 +18,6 @@ from srs_lightning.heads.q import QConfig
 from srs_lightning.models import adapters
 from srs_lightning.models.policy import Detokenizer
 from srs_lightning.prompts.prompt import as_prompt
-from srs_lightning.rewards.classifier import steering_identity
 from srs_lightning.rewards.reward import ScoringBatch
 
 Classifier = AutoModelForSequenceClassification
@@ -435,7 +434,6 @@ def test_what_changes_a_models_scores_or_tokens_is_in_its_identity(tiny, tmp_pat
     biased = RewardModel(edited(tiny.reward(), tmp_path / "biased", {"score.bias": BIAS}))
     qwen, dated = (RewardModel(saved_with(name, tmp_path / name)) for name in ("qwen3", "llama3_2"))
     assert [list(reward.identity()[5]) for reward in (biased, qwen, dated)] == [["bias"], ["tags"], ["date"]]
-    assert steering_identity(dated) != dated.identity() and steering_identity(biased) == biased.identity()
     policy, thoughtful = Policy(tmp_path / "qwen3", unused_weights=["score."]), as_prompt("What is <think> for?")
     assert policy.record(thoughtful) != thoughtful.record()
     other_bos = shutil.copytree(tiny.policy(), tmp_path / "bos")
