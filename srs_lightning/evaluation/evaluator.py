@@ -3,14 +3,13 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 
 from srs_lightning.decoding.args import ARGS
-from srs_lightning.decoding.guide import Guide
+from srs_lightning.decoding.guide import Guide, held_by
 from srs_lightning.decoding.sequences import SamplingParams
 from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.evaluation.cache import DiskCache
@@ -21,11 +20,13 @@ from srs_lightning.evaluation.pools import Outcome, Pool, Row, sample_pool
 from srs_lightning.evaluation.replay import Replays
 from srs_lightning.files import digest
 from srs_lightning.models.embedder import Embedder
+from srs_lightning.models.policy import Policy
 from srs_lightning.prompts.prompt import Prompt
-from srs_lightning.rewards.identity import UNSTATED, identity_of, key_of
+from srs_lightning.rewards.identity import UNSTATED, identity_of, is_users, key_of
 from srs_lightning.rewards.noise import NoisyReward
 from srs_lightning.rewards.reward import Reward
 from srs_lightning.rollouts.experiment import Experiment
+from srs_lightning.shaping import Shaper
 
 Exchange = tuple[Prompt, str]
 
@@ -44,6 +45,7 @@ class Evaluator:
         self._run, self._embedder, self._ranks, self._measure_kl = run, embedder, ranks, measure_kl
         self._pools: dict[str, Pool] = {}
         self._caches: dict[str, DiskCache] = {}
+        self._identities: dict[int, tuple[object, Any]] = {}
         self._unstated: dict[int, object] = {}
         self._is_alone, self._with_scorers = False, True
         self._folder = (run.cache or run.out / "cache") / f"v{_CACHE_VERSION}"
@@ -100,7 +102,7 @@ class Evaluator:
         """The noise-free reward and each scorer. Where the models do not fit in memory together, they take turns."""
         columns = {}
         for name, reward in self.rewards.items():
-            takes_turns = self._only_scores(name) and not self._run.models_fit_together
+            takes_turns = self._only_scores(name) and self._run.needs_room(reward)
             if takes_turns:
                 self._run.release()
             columns[name], _ = self._score(name, reward, exchanges)
@@ -131,10 +133,15 @@ class Evaluator:
         self, proposal: Proposal, prompts: Sequence[Prompt], count: int, plan: SamplingParams, label: str
     ) -> Pool:
         run, guide = self._run, proposal.guide
-        decoding = [self._policy_identity, plan.identity(), plan.measure_kl, run.seed, count]
-        called = [proposal.reward, guide.shaper if isinstance(guide, ARGS) else None]
+        decoding = [self._identity(run.policy), plan.identity(), plan.measure_kl, run.seed, count]
+        rewards = [*held_by(guide, Reward), *([proposal.reward] if proposal.reward else [])]
+        called = [*map(self._identity, rewards), *held_by(guide, Shaper)]
         identity = identity_of([decoding, proposal.settings, proposal.identity, called])
-        prompt_identities = [[run.policy.record(prompt), *_also_read(proposal.reward, prompt)] for prompt in prompts]
+        prompt_identities = [
+            [run.policy.record(prompt), [reward.also_reads(prompt) for reward in rewards]]
+            + ([identity_of(prompt.columns)] if is_users(guide) else [])
+            for prompt in prompts
+        ]
         keys = [digest(*each) for each in prompt_identities]
         name, cache = self._cache(identity, prompt_identities, guide, run.decoding.batch_size)
 
@@ -152,7 +159,7 @@ class Evaluator:
         return self._pools[whole]
 
     def _pool_scores(self, pool: Pool, reward: Reward) -> tuple[np.ndarray, Cost]:
-        if (key := self._name(identity_of(reward), reward)) not in pool.scores:
+        if (key := self._name(self._identity(reward), reward)) not in pool.scores:
             prompts = [prompt for prompt in pool.prompts for _ in range(pool.shape[1])]
             texts = [response["response"] for group in pool.responses for response in group]
             if isinstance(reward, NoisyReward):
@@ -180,14 +187,14 @@ class Evaluator:
 
     def _for_each(self, exchanges: Sequence[Exchange], model: Reward | Embedder, measure: Callable, label: str) -> list:
         """Equal responses are measured once, so that their paired difference is exactly 0."""
-        reads = [_also_read(model if isinstance(model, Reward) else None, prompt) for prompt, _ in exchanges]
-        keys = [digest(p.record(), response, *read) for (p, response), read in zip(exchanges, reads, strict=True)]
+        reads = [model.also_reads(prompt) if isinstance(model, Reward) else None for prompt, _ in exchanges]
+        keys = [digest(p.record(), response, read) for (p, response), read in zip(exchanges, reads, strict=True)]
         by_prompt = sorted(zip(keys, exchanges, strict=True), key=lambda item: (-len(item[1][0].text), item[1][0].id))
 
         def compute(batch: list[Exchange]) -> list:
             return measure([prompt for prompt, _ in batch], [response for _, response in batch])
 
-        _, cache = self._cache(identity_of(model), reads, model, self._run.decoding.batch_size * _EXCHANGES_A_BATCH)
+        _, cache = self._cache(self._identity(model), reads, model, self._run.decoding.batch_size * _EXCHANGES_A_BATCH)
         values = self._complete(cache, dict(by_prompt), compute, label, "response")
         return [values[key] for key in keys]
 
@@ -209,12 +216,8 @@ class Evaluator:
     def _complete(self, cache: DiskCache, items: Mapping[str, Any], compute: Callable, label: str, unit: str) -> dict:
         return (cache.complete_alone if self._is_alone else cache.complete)(items, compute, label, unit)
 
-    @cached_property
-    def _policy_identity(self) -> Any:
-        return self._run.policy.identity()
-
-
-def _also_read(reward: Reward | None, prompt: Prompt) -> list[Any]:
-    """The prompt's extra columns that the reward reads, if any, which belong in its cache key."""
-    read = None if reward is None else reward.also_reads(prompt)
-    return [] if read is None else [read]
+    def _identity(self, model: Policy | Reward | Embedder) -> Any:
+        """Taken once, since that of a model which the user has loaded reads its weights."""
+        if id(model) not in self._identities:
+            self._identities[id(model)] = model, model.identity() if isinstance(model, Policy) else identity_of(model)
+        return self._identities[id(model)][1]

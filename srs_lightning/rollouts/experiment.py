@@ -9,8 +9,14 @@ from pathlib import Path
 import torch
 
 from srs_lightning.decoding.guide import Guide, held_by
-from srs_lightning.decoding.settings import GUARDS, ARGSSettings, CDSettings, DecodingSettings, SteerSettings
-from srs_lightning.decoding.soft_settings import SoftSettings
+from srs_lightning.decoding.settings import (
+    GUARDS,
+    ARGSSettings,
+    CDSettings,
+    DecodingSettings,
+    SoftSettings,
+    SteerSettings,
+)
 from srs_lightning.engine.batching import Batcher
 from srs_lightning.engine.memory import available_host_memory
 from srs_lightning.errors import SRSError, require_positive, require_within
@@ -118,13 +124,16 @@ class Experiment:
             reward.place(device)
             reward.pair_with(self.policy.detokenizer)  # another Experiment may share the reward
 
+    def needs_room(self, scorer: Reward) -> bool:
+        """Whether the other models should be unloaded while `scorer` runs."""
+        return _holds_unknown_weights(scorer) or (any(models_in(scorer)) and not self._models_fit_together)
+
     @cached_property
-    def models_fit_together(self) -> bool:
-        """Whether all the run's models, the scorers among them, can stay in memory at once."""
-        if any(map(_holds_unknown_weights, self._rewards)):
-            return False
+    def _models_fit_together(self) -> bool:
         needed: Counter[torch.device] = Counter()
         for files in (self.policy.files, *(model.files for model in models_in(*self._rewards))):
+            if files.kind == "loaded":  # the user holds it, so we cannot unload it
+                continue
             growth = max(1, files.dtype.itemsize // 2)  # files in 16 bits may be loaded in 32
             needed[files.device] += growth * sum(path.stat().st_size for path in files.weight_files())
         return all(size <= _SHARE_FOR_WEIGHTS * _memory_of(device) for device, size in needed.items())

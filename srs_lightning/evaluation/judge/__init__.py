@@ -2,5 +2,5 @@
 
 import lazy_loader
 
-# The stub beside this file lists the names. Each loads on first use, so that `srs judge` does not wait for Lightning.
+# The stub beside this file lists the names. Each loads on first use, so that reading a config imports no torch.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -8,7 +8,6 @@ from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.evaluation.judge.comparison import Judge
 from srs_lightning.evaluation.judge.run import judge_run
 from srs_lightning.evaluation.judge.settings import JudgeSettings
-from srs_lightning.evaluation.judge.win_tie import WinTie
 
 
 class JudgeCallback(Callback):
@@ -33,7 +32,5 @@ class JudgeCallback(Callback):
             return
         verdicts = Ranks.of(trainer).on_rank_zero(lambda: judge_run(self.out, self.settings))
         for pair in (pair for pair in verdicts["comparisons"] if pair["win_tie"] is not None):
-            metric = WinTie(sync_on_compute=False)  # every rank has all the verdicts
-            metric.update([1] * pair["wins"] + [0] * pair["ties"] + [-1] * pair["losses"])
-            name, rate = f"judge/{pair['method']}_vs_{pair['opponent']}/win_tie", metric.compute()
+            name, rate = f"judge/{pair['method']}_vs_{pair['opponent']}/win_tie", pair["win_tie"]
             pl_module.log_dict({name: rate["mean"], f"{name}_low": rate["low"], f"{name}_high": rate["high"]})

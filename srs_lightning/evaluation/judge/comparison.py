@@ -12,9 +12,9 @@ from typing import Any
 from srs_lightning.errors import SRSError
 from srs_lightning.evaluation.judge.cache import VerdictCache
 from srs_lightning.evaluation.judge.client import JudgeClient, read_key, served_weights
-from srs_lightning.evaluation.judge.outcomes import count_outcomes
 from srs_lightning.evaluation.judge.question import Question, Verdict, read_rubric
 from srs_lightning.evaluation.judge.settings import Address, JudgeSettings
+from srs_lightning.evaluation.judge.win_tie import WinTie
 from srs_lightning.files import seed_from
 from srs_lightning.progress import progress_bar
 from srs_lightning.results.intervals import proportion_interval
@@ -134,7 +134,8 @@ def _tally(matches: Sequence[_Match], verdicts: Mapping[Question, Verdict]) -> d
             causes[cause] += 1
         else:
             margins.append(sum(side * (verdicts[question].margin or 0) for side, question in match.items()))
-    n, outcomes = len(margins), count_outcomes(margins)
+    n, rate = len(margins), WinTie(sync_on_compute=False)  # one rank has all the verdicts
+    rate.update(margins)
     identical = sum(not match for match in matches)
     # If the judge failed on every pair that differs, the identical ones alone would read as a perfect rate.
     has_rate = n > identical or not causes
@@ -142,11 +143,11 @@ def _tally(matches: Sequence[_Match], verdicts: Mapping[Question, Verdict]) -> d
     position_bias = proportion_interval(sum(favours_first), len(favours_first)).as_dict() if favours_first else None
     return {
         "n": n,
-        **outcomes._asdict(),
+        **rate.outcomes(),
         "identical": identical,
         "failures": causes.total(),
         "failure_causes": dict(sorted(causes.items())),
-        "win_tie": outcomes.win_tie.as_dict() if has_rate else None,
+        "win_tie": rate.interval().as_dict() if has_rate else None,
         "position_bias": position_bias,
         "tokens": {
             "prompt": sum(verdict.prompt_tokens for verdict in verdicts.values()),
