@@ -88,8 +88,8 @@ def fit_and_test(run):
 @pytest.fixture
 def decoded(monkeypatch):
     """The kinds of guide that the policy has run under."""
-    kinds, sample, respond = set(), evaluator.sample_groups, Sampled.responses
-    monkeypatch.setattr(evaluator, "sample_groups", lambda *given: kinds.add(type(given[6]).__name__) or sample(*given))
+    kinds, sample, respond = set(), evaluator.sample_pool, Sampled.responses
+    monkeypatch.setattr(evaluator, "sample_pool", lambda *given: kinds.add(type(given[1]).__name__) or sample(*given))
     monkeypatch.setattr(Sampled, "responses", lambda *given: kinds.add("rollouts") or respond(*given))
     return kinds
 
