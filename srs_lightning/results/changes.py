@@ -1,4 +1,4 @@
-"""What steering changed besides the reward: paired figures before and after, in numbers and in plain words."""
+"""What steering changed besides the reward: paired metrics before and after, in numbers and in plain words."""
 
 import math
 from collections import Counter
@@ -78,7 +78,7 @@ _PHRASES_IN_SUMMARY = 3
 
 @dataclass(frozen=True)
 class Change:
-    """One figure on the same prompts before and after, and the paired difference."""
+    """One metric on the same prompts before and after, and the paired difference."""
 
     before: Interval
     after: Interval
@@ -199,11 +199,11 @@ class Changes:
         return " ".join(map(_sentence, filter(None, sentences)))
 
     def tables(self) -> list[list[list[str]]]:
-        """The figures, and the phrases if any moved. Each table is a row of headings, then rows of text."""
-        return [rows for rows in (self._figure_rows(), self._phrase_rows()) if len(rows) > 1]
+        """The metrics, and the phrases if any moved. Each table is a row of headings, then rows of text."""
+        return [rows for rows in (self._metric_rows(), self._phrase_rows()) if len(rows) > 1]
 
-    def _figure_rows(self) -> list[list[str]]:
-        rows = [["Figure", "Before", "After", "Difference"]]
+    def _metric_rows(self) -> list[list[str]]:
+        rows = [["Metric", "Before", "After", "Difference"]]
         for name, change in self.figures.items():
             heading, form = _CHECKS[name].title if name in _CHECKS else one_line(title(name)), self._form(name)
             cells = [change.before.format(form), change.after.format(form), change.difference.format(f"+{form}")]
@@ -273,7 +273,7 @@ def compare(
 
     Args:
         prompts: The prompts' texts.
-        before: The base policy's rows, as in `generations/*.jsonl`. Only `response` is required. A figure is given
+        before: The base policy's rows, as in `generations/*.jsonl`. Only `response` is required. A metric is given
             for the prompts whose rows both have a value for it.
         after: The steered policy's rows, in the same order.
         reward_is_about_length: If so, a change in length is no fault.

@@ -351,7 +351,7 @@ class Frontier(File):
 
 
 class Training(File):
-    """Q's figures for each epoch, under keys such as `val/order/srs`."""
+    """Q's metrics for each epoch, under keys such as `val/order/srs`."""
 
     filename = "training.json"
 

@@ -273,7 +273,7 @@ def test_the_page_opens_with_the_price_and_a_worse_answer_is_never_bold(tmp_path
     for text in (page.text, " ".join(capsys.readouterr().out.split())):
         assert "steer: Relevance to the prompt fell from 0.6" in text and "steer‡" in text
         assert ('More responses say "is great" (0% to 100%)' in text) == is_stored
-    assert re.search("Figure Before After Difference", text)  # on one line of 80 columns
+    assert re.search("Metric Before After Difference", text)  # on one line of 80 columns
     assert page.text.index("got worse: relevance") < page.text.index("Means with 95%") and "strong" not in page.tags
     assert [row["answers_worse"] for row in csv_rows((tmp_path / "table.csv").read_text())] == ["0", "1"]
 
@@ -372,7 +372,11 @@ def test_the_tables_methods_and_columns_can_be_chosen(tmp_path):
         ["base", "", "30.0"],
     ]
     assert "Reward" not in (run / "table.tex").read_text() + (run / "table.md").read_text()
-    for choice, message in [({"methods": ["cd"]}, "no method 'cd'.* base, args"), ({"columns": ["x"]}, "n, reward")]:
+    for choice, message in [
+        ({"methods": ["cd"]}, "no method 'cd'.* base, args"),
+        ({"columns": ["x"]}, "n, reward"),
+        ({"methods": ["base"], "columns": ["reward_vs_base"]}, "nothing was measured for base"),
+    ]:
         with pytest.raises(SRSError, match=message):
             write_report([run], **choice)
 

@@ -41,7 +41,7 @@ def judge_warnings(judge: Verdicts) -> list[str]:
 
 
 def training_warnings(training: TrainingCurves) -> list[str]:
-    """Warn of a Q head whose pairwise accuracy is at chance or, without that figure, that explains no variance."""
+    """Warn of a Q head whose pairwise accuracy is at chance or, where that was not measured, that explains no variance."""
     orders, warnings = training.get("val/order", {}), []
     for head, curve in orders.items():
         epoch, best = max(curve, key=lambda point: point[1])

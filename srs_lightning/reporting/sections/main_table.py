@@ -42,7 +42,10 @@ def main_table(runs: Sequence[Run], methods: Sequence[str] = (), columns: Sequen
     _require_known("column", columns, keys)
     if kind is _KINDS[0]:
         keys = [key for key in keys if key not in tables.ON_REQUEST]
-    return (_only_methods(table, methods) if methods else table).only(columns or keys)
+    chosen = (_only_methods(table, methods) if methods else table).only(columns or keys)
+    if table and not chosen:
+        raise SRSError(f"nothing was measured for {', '.join(methods)} in the columns {', '.join(columns)}")
+    return chosen
 
 
 def _only_methods(table: Table, methods: Sequence[str]) -> Table:

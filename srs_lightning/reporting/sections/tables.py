@@ -185,7 +185,7 @@ def training_table(training: TrainingCurves) -> Table:
 
 
 def changes_tables(subject: str, changes: Changes) -> list[Table]:
-    """The figures before and after, and the phrases that moved."""
+    """The metrics before and after, and the phrases that moved."""
     shown, titles = [], {"before and after": [LEGEND], "words and phrases that moved most": []}
     for title, (headings, *rows) in zip(titles, changes.tables(), strict=False):
         columns = [Column(heading, heading, label=heading == headings[0]) for heading in headings]
