@@ -45,7 +45,6 @@ class _Check(NamedTuple):
     is_relative: bool = False
 
 
-COLLAPSE_DROP = 0.2  # the share of its diversity that a method may lose
 _SHARE = ".0%"
 _MOVED = "{moved} from {before} to {after}"
 _FLUENCY = "the text became {fluent} fluent (NLL {before} to {after} a token)"
@@ -54,7 +53,7 @@ _FIRST_WORD = f"responses with the commonest first word {_MOVED}"
 _CHECKS = {  # with titles so short that their table fits 80 columns
     "correct": _Check("Right answers", _SHARE, f"right answers {_MOVED}", -1, 0.05),
     "relevance": _Check("Relevance", ".2f", f"relevance to the prompt {_MOVED}", -1, 0.1, 0.08, "relevance", True),
-    "diversity": _Check("Diversity", ".2f", f"diversity {_MOVED}", -1, COLLAPSE_DROP, is_relative=True),
+    "diversity": _Check("Diversity", ".2f", f"diversity {_MOVED}", -1, 0.2, is_relative=True),
     "length": _Check("Length", ".1f", f"length {_MOVED} tokens", -1, 0.15, 0.1, "length", True),
     "nll": _Check("NLL", ".2f", _FLUENCY, 1, 0.4, 0.25, "fluency"),
     "opening": _Check("Same opening", _SHARE, _OPEN_ALIKE, 1, 0.15, 0.12, "openings"),

@@ -82,7 +82,16 @@ def over_seeds(each_seed: Sequence[Interval]) -> OverSeeds:
 
 def mean_interval(values: Iterable[float]) -> Interval:
     """The mean, with Student's t interval."""
-    return interval_from_moments(*moments(values))
+    array = np.sort(np.fromiter(values, dtype=np.float64))  # so that any order of the values gives the same bits
+    if not array.size:
+        raise SRSError("there are no values to average")
+    if not np.isfinite(array).all():
+        raise SRSError(f"cannot average values that include {array[~np.isfinite(array)][0]}")
+    mean, n = float(array.mean()), array.size
+    if n == 1:
+        return Interval(mean)
+    margin = float(special.stdtrit(n - 1, _UPPER)) * math.sqrt(array.var(ddof=1) / n)
+    return Interval(mean, mean - margin, mean + margin)
 
 
 @lru_cache(4096)  # SciPy's distributions are slow to call, and a frontier asks for thousands of intervals
@@ -100,22 +109,3 @@ def paired_proportion_interval(gained: int, lost: int, n: int) -> Interval:
     error = math.sqrt(gained + lost + 1 - (gained - lost) * centre) / (n + 2)
     margin = float(special.ndtri(_UPPER)) * error
     return Interval((gained - lost) / n, max(centre - margin, -1.0), min(centre + margin, 1.0))
-
-
-def moments(values: Iterable[float]) -> tuple[int, float, float]:
-    """The count, the mean, and the sum of squared deviations from it."""
-    array = np.sort(np.fromiter(values, dtype=np.float64))  # any order of the values gives the same bits
-    if not np.isfinite(array).all():
-        raise SRSError(f"cannot average values that include {array[~np.isfinite(array)][0]}")
-    if not array.size:
-        return 0, 0.0, 0.0
-    return array.size, float(array.mean()), float(array.var() * array.size)
-
-
-def interval_from_moments(n: int, mean: float, squared_deviations: float) -> Interval:
-    if n == 0:
-        raise SRSError("there are no values to average")
-    if n == 1:
-        return Interval(mean, None, None)
-    margin = float(special.stdtrit(n - 1, _UPPER)) * math.sqrt(squared_deviations / (n - 1) / n)
-    return Interval(mean, mean - margin, mean + margin)

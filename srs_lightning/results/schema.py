@@ -280,7 +280,6 @@ class CurvePoint(Record):
     cost: dict[str, float]
     openings_alike: float | None
     matching_n: Match | None
-    sound: bool | None = None
     faults: list[str] = []
 
 
@@ -361,10 +360,14 @@ class Training(File):
     def curves(self) -> TrainingCurves:
         curves: TrainingCurves = {}
         for epoch in self.epochs:
-            for key, value in epoch.items():
+            values = {}
+            # CD's gain over a base that is truncated as CD is comes last, and replaces that over the plain base.
+            for key in sorted(epoch, key=lambda key: key.endswith("-base/reward")):
                 quantity, _, head = key.rpartition("/")
-                if decoded := re.fullmatch(r"val/(?:(.+)-)?cd_vs_base/reward", key):
+                if decoded := re.fullmatch(r"val/(?:(.+)-)?cd_vs_(?:.+-)?base/reward", key):
                     quantity, head = "val/reward_vs_base", decoded[1] or "vanilla"
+                values[quantity, head] = epoch[key]
+            for (quantity, head), value in values.items():
                 if quantity in (*TRAINING_CURVES, ORDER_LOW) and value is not None:
                     curves.setdefault(quantity, {}).setdefault(head, []).append((epoch.get("epoch") or 0, value))
         return curves

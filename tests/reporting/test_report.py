@@ -25,7 +25,7 @@ from srs_lightning.results.changes import compare
 from srs_lightning.results.intervals import Interval
 from srs_lightning.results.names import order_methods, unshaped
 from srs_lightning.results.run_folder import read_file, read_runs
-from srs_lightning.results.schema import Results, Sweep, Verdicts
+from srs_lightning.results.schema import Results, Sweep, Training, Verdicts
 
 AWKWARD = r"=<script>x</script> & $\nosuch$ [red]a|b_c* 50% {#}"
 
@@ -402,6 +402,11 @@ def test_a_large_latex_table_is_set_in_parts_that_hold_every_number_once():
     assert sorted(map(int, re.findall(r"\$(\d+)\.00_", latex))) == [100 * r + c for r in range(90) for c in range(12)]
     assert max(part.count(r"\\") for part in latex.split(r"\begin{table*}")) < 45
     assert max(line.count("&") for line in latex.splitlines()) < 7
+
+
+def test_cds_gain_in_training_is_over_the_base_that_is_truncated_alike():
+    epoch = {"val/srs-cd_vs_top-10-base/reward": 1, "val/srs-cd_vs_base/reward": 5, "val/cd_vs_base/reward": 2}
+    assert Training(epochs=[epoch]).curves == {"val/reward_vs_base": {"srs": [(0, 1)], "vanilla": [(0, 2)]}}
 
 
 def test_the_judge_is_warned_about_for_failures_and_bias(tmp_path):

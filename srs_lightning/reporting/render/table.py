@@ -42,7 +42,6 @@ class Row:
     bold: frozenset[str] = frozenset()
     group: str = ""
     faults: Sequence[str] = ()
-    collapsed: bool = False
 
 
 @dataclass(frozen=True)
@@ -167,7 +166,7 @@ def _cell(row: Row, column: Column, decimals: int) -> Cell:
     if value is None:
         return Cell("–")
     if isinstance(value, str):
-        return Cell(one_line(value), mark=WORSE if (row.faults or row.collapsed) and column == METHOD else "")
+        return Cell(one_line(value), mark=WORSE if row.faults and column == METHOD else "")
     if not isinstance(value, Interval):
         plain = "," if isinstance(value, int) else "g"
         return Cell(format(value, plain if column.decimals is None else f".{decimals}f"))

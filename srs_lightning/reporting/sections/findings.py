@@ -4,10 +4,6 @@ from srs_lightning.results.names import ORDER_LOW
 from srs_lightning.results.schema import Results, Sweep, TrainingCurves, Verdicts
 
 
-def is_worse(results: Results, method: str) -> bool:
-    return bool(results.faults(method))
-
-
 def results_warnings(results: Results) -> list[str]:
     warnings = {method: changes.warnings() for method, changes in results.all_changes.items()}
     return [f"{method}: {' '.join(sentences)}" for method, sentences in warnings.items() if sentences]
@@ -41,7 +37,7 @@ def judge_warnings(judge: Verdicts) -> list[str]:
 
 
 def training_warnings(training: TrainingCurves) -> list[str]:
-    """Warn of a Q head whose pairwise accuracy is at chance or, where that was not measured, that explains no variance."""
+    """Warn of a Q head that orders pairs at chance or, where that was not measured, that explains no variance."""
     orders, warnings = training.get("val/order", {}), []
     for head, curve in orders.items():
         epoch, best = max(curve, key=lambda point: point[1])
