@@ -1,6 +1,11 @@
-"""The one error that bad input raises, and the range checks that raise it."""
+"""The one error that bad input raises, the range checks that raise it, and what a command says of an error."""
 
 import math
+import os
+import site
+import sysconfig
+import traceback
+from pathlib import Path
 
 
 class SRSError(ValueError):
@@ -27,8 +32,32 @@ def first_line(error: BaseException) -> str:
     return next(iter(str(error).strip().splitlines()), type(error).__name__)
 
 
-def bad_input(error: BaseException | None) -> BaseException | None:
-    """The bad input behind `error`, or None if it is a bug. The parser and Lightning wrap our errors in their own."""
-    if isinstance(error, SRSError) or (isinstance(error, OSError) and error.errno):
-        return error
-    return error and bad_input(error.__cause__)
+def is_interrupt(error: BaseException | None) -> bool:
+    """Whether Ctrl-C caused `error`. A Trainer turns the KeyboardInterrupt into a SystemExit."""
+    return isinstance(error.__context__ if isinstance(error, SystemExit) else error, KeyboardInterrupt)
+
+
+def short_report(error: BaseException) -> str | None:
+    """The message of bad input, or the user's own frames if their code raised. None calls for the whole traceback."""
+    if os.environ.get("SRS_TRACEBACK"):
+        return None
+    cause: BaseException | None = error
+    while cause is not None and not isinstance(cause, SRSError):  # the parser and Lightning wrap our errors
+        cause = cause.__cause__
+    if cause is not None:
+        return str(cause)
+    if frames := list(filter(_is_users, traceback.extract_tb(error.__traceback__))):
+        lines = [*traceback.format_list(frames), *traceback.format_exception_only(error)]
+        return f"an exception arose in your code. SRS_TRACEBACK=1 shows all frames.\n{''.join(lines).rstrip()}"
+    return str(error) if isinstance(error, OSError) and error.errno else None
+
+
+def _is_users(frame: traceback.FrameSummary) -> bool:
+    libraries = [
+        Path(__file__).parent,
+        sysconfig.get_path("stdlib"),
+        *site.getsitepackages(),
+        site.getusersitepackages(),
+    ]
+    path = Path(frame.filename)
+    return path.is_file() and not any(path.is_relative_to(folder) for folder in libraries)

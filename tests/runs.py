@@ -172,15 +172,15 @@ def read(out, name="results.json"):
     return json.loads((out / name).read_text())
 
 
-def generations(out):
+def generations(out, folder="generations"):
     return {
         path.stem: [json.loads(line) for line in path.read_text().splitlines()]
-        for path in (out / "generations").glob("*.jsonl")
+        for path in (out / folder).glob("*.jsonl")
     }
 
 
-def tokens(out):
-    return {method: [(row["id"], row["token_ids"]) for row in rows] for method, rows in generations(out).items()}
+def tokens(out, folder="generations"):
+    return {name: [(row["id"], row["token_ids"]) for row in rows] for name, rows in generations(out, folder).items()}
 
 
 def logged(out):

@@ -2,20 +2,23 @@
 
 import argparse
 import gc
-import os
+import signal
 import sys
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from pkgutil import resolve_name
 
 from srs_lightning import __version__
-from srs_lightning.cli.messages import showing_messages
-from srs_lightning.errors import bad_input
+from srs_lightning.cli.messages import is_first_rank, showing_messages
+from srs_lightning.errors import is_interrupt, short_report
 
 _COMMANDS = {
     "demo": ("demo:demo", "compare every method on a small real model, with no GPU or key"),
     "steer": ("steer:steer", "go from a wish to a steered model: fit, test and export"),
     "generate": ("generate:generate", "steer responses with ARGS, or with a checkpoint's Q head or Steer head"),
     "fit": ("fit:fit", "sample and score responses, then train Q heads and Steer heads"),
+    "validate": ("runs:validate", "measure a checkpoint's Q heads on the validation responses"),
+    "predict": ("runs:predict", "decode the test prompts with every method, and measure nothing"),
     "export": ("export:export", "merge a Steer head into the policy, for transformers or vLLM to load"),
     "test": ("runs:test", "decode with every method, measure, and write the report"),
     "sweep": ("runs:sweep", "choose strength, B, α and M on validation prompts"),
@@ -40,18 +43,21 @@ def main(arguments: Sequence[str] | None = None) -> int:
         commands.add_parser(name, help=summary)
     command = parser.parse_args(arguments[:1] or ["--help"]).command
 
-    if "" not in sys.path:
-        sys.path.append("")  # so that a reward function or shaper can be in the working folder
+    # A user's module may be in the working folder, or beside a config: the parser enters its folder to read it.
+    sys.path += [folder for folder in (str(Path.cwd()), "") if folder not in sys.path]
+    on_interrupt = signal.getsignal(signal.SIGINT)
     try:
         with showing_messages():
             _imported(command)(arguments[1:])
-    except KeyboardInterrupt:
-        print("srs: interrupted. Finished work is kept", file=sys.stderr)
-        return 130
-    except Exception as error:
-        if (cause := bad_input(error)) is None or os.environ.get("SRS_TRACEBACK"):
+    except BaseException as error:
+        if is_interrupt(error):
+            signal.signal(signal.SIGINT, on_interrupt)  # a Trainer ignores it from the first one on
+            if is_first_rank():
+                print("srs: interrupted. Finished work is kept", file=sys.stderr)
+            return 130
+        if isinstance(error, SystemExit) or (report := short_report(error)) is None:
             raise
-        print(f"srs {command}: error: {cause}", file=sys.stderr)
+        print(f"srs {command}: error: {report}", file=sys.stderr)
         return 1
     return 0
 

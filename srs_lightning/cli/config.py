@@ -1,11 +1,12 @@
-"""The configuration that `fit`, `test`, `sweep`, `frontier` and `agreement` all read."""
+"""The configuration that `fit`, `validate`, `test`, `predict` and the studies all read."""
 
 from lightning import Trainer
 from lightning.pytorch.cli import LightningArgumentParser
 
 from srs_lightning.cli.options import PolicyOptions, RewardOptions
-from srs_lightning.decoding.settings import ARGSSettings, CDSettings, DecodingSettings, SteerSettings
-from srs_lightning.decoding.soft_settings import SoftSettings
+from srs_lightning.cli.parsing import add_text_options
+from srs_lightning.decoding.guide import Guide
+from srs_lightning.decoding.settings import ARGSSettings, CDSettings, DecodingSettings, SoftSettings, SteerSettings
 from srs_lightning.evaluation.callbacks import Evaluation
 from srs_lightning.evaluation.judge import JudgeSettings
 from srs_lightning.evaluation.studies.frontier_settings import FrontierSettings
@@ -16,7 +17,11 @@ from srs_lightning.rewards.reward import Reward
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.training.q.module import QModule
 
-TRAINER_DEFAULTS = {"max_epochs": 30, "num_sanity_val_steps": 0, "enable_model_summary": False}
+TRAINER_DEFAULTS = {"num_sanity_val_steps": 0, "enable_model_summary": False}
+_MODEL_HELP = (
+    "QModule, or a subclass of your own. Its arguments are flags too, such as --model.learning_rate and "
+    "--model.additive, and `--model.help QModule` describes them all."
+)
 _SECTIONS = {
     "policy_options": PolicyOptions,
     "reward_options": RewardOptions,
@@ -33,8 +38,9 @@ _SECTIONS = {
 
 def add_configuration(parser: LightningArgumentParser) -> None:
     parser.add_function_arguments(_top_level)
+    add_text_options(parser)
     parser.add_class_arguments(RolloutDataModule, "data", skip={"experiment"}, instantiate=False)
-    parser.add_class_arguments(QModule, "model", instantiate=False)
+    parser.add_subclass_arguments(QModule, "model", help=_MODEL_HELP, fail_untyped=False)
     parser.add_class_arguments(Evaluation, "evaluation", skip={"embedder", "config"}, instantiate=False)
     for key, section in _SECTIONS.items():
         parser.add_class_arguments(section, key)
@@ -45,8 +51,6 @@ def add_configuration(parser: LightningArgumentParser) -> None:
 def _top_level(
     policy: str | None = None,
     reward: str | Reward | None = None,
-    avoid: list[str] | str | None = None,
-    avoid_pattern: str | None = None,
     words: int | None = None,
     out: str = "runs/default",
     ckpt_path: str | None = None,
@@ -57,17 +61,17 @@ def _top_level(
     scorers: dict[str, str | Reward] | None = None,
     proxy: str | Reward | None = None,
     cache: str | None = None,
+    guides: dict[str, Guide] | None = None,
 ) -> None:
     """The run.
 
     Args:
         policy: The language model: a hub id or a folder. By default the checkpoint's.
         reward: A reward model's hub id or folder, a function as module:name, or the class_path of a Reward.
-        avoid: Phrases to avoid: a file with one on each line, or a list. Each use takes 1 off the reward.
-        avoid_pattern: A regular expression to avoid. Each match takes 1 off the reward.
         words: The length to aim at. Half or twice as many words take about 0.7 off the reward.
         out: The run's folder.
-        ckpt_path: The heads to test. `fit` resumes from the one in its own folder without being told.
+        ckpt_path: A checkpoint, or best or last for the one in `out`. `fit` resumes its own without being told, and
+            takes another only from the flag.
         max_new_tokens: The longest response.
         max_prompt_tokens: Longer prompts lose their beginning. By default only the models' contexts limit them.
         embedder: The sentence encoder for coherence. null leaves that metric out.
@@ -76,4 +80,6 @@ def _top_level(
         scorers: Further rewards by name, which only score, and are reported as reward_<name>.
         proxy: A reward that guides in place of `reward`, which then only scores.
         cache: The folder for decoded responses and their scores, which runs can share. By default in the run's folder.
+        guides: Guides of your own by name, each a class_path. Each gets a row in `test` and `predict`, and a curve in
+            `frontier`.
     """

@@ -1,34 +1,35 @@
-"""Reading a YAML config as people save it."""
+"""Reading a YAML config as people save it, and writing one that is safe to share."""
 
 from collections.abc import Collection
+from functools import cache
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from typing import Any
 
 import yaml
 
+from srs_lightning.cli.parsing import TEXT_OPTIONS
 from srs_lightning.errors import SRSError, first_line
-from srs_lightning.prompts.formats.text_files import read_lines
+from srs_lightning.models.api_client import without_secrets
+from srs_lightning.prompts.formats.text_files import read_text
 
 _NULL, _TEXT = "tag:yaml.org,2002:null", "tag:yaml.org,2002:str"
+_RELEASED_MODEL_KEYS = ["hidden_sizes", "learning_rate", "td_lambda", "td_loss", "additive", "prefix_stride"]
+
+_read_pipe = cache(read_text)  # it can be read only once, and a command may parse its arguments again
 
 
 def config_text(path: Path) -> str:
     """In any encoding that a prompt file may have."""
-    if not path.is_file():  # a pipe can be read only once
-        with TemporaryDirectory() as folder:
-            (copy := Path(folder) / path.name).write_bytes(path.read_bytes())
-            return config_text(copy)
     try:
-        lines = list(read_lines(path, None))
+        return (read_text if path.is_file() else _read_pipe)(path).text
     except SRSError as error:
         raise SRSError(str(error).removesuffix(", or set `encoding`")) from None
-    return "\n" * (lines[0][0] - 1) + "".join(line for _, line in lines) if lines else ""
 
 
-def without_empty_sections(text: str, sections: Collection[str], source: str) -> str:
-    """A section with nothing under it sets nothing. Other keys keep their null, which may turn something off."""
+def normalised(text: str, sections: Collection[str], source: str) -> str:
+    """The config as the parser needs it. It is edited as YAML nodes, so that each value stays as it was written."""
     try:
-        root = yaml.compose(text, yaml.SafeLoader)  # as nodes, so that the parser reads each value as it was written
+        root = yaml.compose(text, yaml.SafeLoader)
     except yaml.YAMLError as error:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", first_line(error))
         raise SRSError(f"{source}{f', line {mark.line + 1}' if mark else ''}: not valid YAML: {problem}") from None
@@ -37,13 +38,45 @@ def without_empty_sections(text: str, sections: Collection[str], source: str) ->
     if not isinstance(root, yaml.MappingNode):
         raise SRSError(f"{source} must hold keys and their values, such as `max_new_tokens: 64`")
     for key, value in root.value:
-        if str(key.value) in sections and not isinstance(value, yaml.MappingNode) and value.tag not in (_NULL, _TEXT):
-            raise SRSError(f"{source}, line {key.start_mark.line + 1}: {key.value} is a section: put keys under it")
+        name = str(key.value)
+        if name in sections and not isinstance(value, yaml.MappingNode) and value.tag not in (_NULL, _TEXT):
+            raise SRSError(f"{source}, line {key.start_mark.line + 1}: {name} is a section: put keys under it")
+        if name in TEXT_OPTIONS and value.tag != _NULL:
+            _quote(value)
+        if name == "model" and isinstance(value, yaml.MappingNode):
+            _drop_unused_defaults(value)
+            if any(each.value == "class_path" for each, _ in value.value):  # as `--model` does
+                value.value += yaml.compose("prior_init_args: keep").value
     _drop_empty(root, {*sections, "init_args"})
     return yaml.serialize(root, allow_unicode=True)
 
 
+def without_secret_addresses(value: Any) -> Any:
+    """The same nested values, with the keys and passwords taken out of every web address."""
+    if isinstance(value, dict):
+        return {key: each if key in TEXT_OPTIONS else without_secret_addresses(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return list(map(without_secret_addresses, value))
+    is_address = isinstance(value, str) and value.lower().startswith(("http://", "https://"))
+    return without_secrets(value) if is_address else value
+
+
+def _quote(node: yaml.Node) -> None:
+    """In a list of phrases, `No` and `1.10` are text."""
+    for item in node.value if isinstance(node, yaml.SequenceNode) else [node]:
+        if isinstance(item, yaml.ScalarNode):
+            item.tag, item.style = _TEXT, '"'
+
+
+def _drop_unused_defaults(model: yaml.MappingNode) -> None:
+    """Version 0.1.0 saved every key, and its additive Q ignored the first three, which would now take effect."""
+    values = {key.value: value.value for key, value in model.value}
+    if values.keys() == set(_RELEASED_MODEL_KEYS) and values["additive"] == "true" and values["td_lambda"] != "null":
+        model.value = [(key, value) for key, value in model.value if key.value not in _RELEASED_MODEL_KEYS[:3]]
+
+
 def _drop_empty(node: yaml.Node, keys: Collection[str]) -> None:
+    """A section with nothing under it sets nothing. Other keys keep their null, which may turn something off."""
     if isinstance(node, yaml.MappingNode):
         node.value = [(key, value) for key, value in node.value if value.tag != _NULL or str(key.value) not in keys]
         for _, value in node.value:

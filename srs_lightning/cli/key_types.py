@@ -39,6 +39,8 @@ def _one(hint: Any) -> str:
         return f"one of {', '.join(map(str, arguments))}"
     if origin in (list, tuple, Sequence):
         return f"a list in brackets (each item {_described(arguments[0])})" if arguments else "a list in brackets"
+    if origin is type:
+        return "a class_path"
     if origin is dict:
         return "{key: value} pairs"
     if dataclasses.is_dataclass(origin):

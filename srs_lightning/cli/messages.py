@@ -32,6 +32,10 @@ class _OncePerCommand(logging.Filter):
         return is_new or record.levelno > logging.INFO
 
 
+def is_first_rank() -> bool:
+    return all(os.environ.get(name, "0") == "0" for name in ("LOCAL_RANK", "NODE_RANK", "RANK", "SLURM_PROCID"))
+
+
 @contextmanager
 def showing_messages() -> Iterator[None]:
     """Ours go to standard error, from the first rank alone unless they are errors."""
@@ -39,8 +43,7 @@ def showing_messages() -> Iterator[None]:
     handlers, level = logger.handlers, logger.level
     logger.handlers = [logging.StreamHandler(_AboveBars())]
     logger.handlers[0].addFilter(_OncePerCommand())
-    is_first = all(os.environ.get(name, "0") == "0" for name in ("LOCAL_RANK", "NODE_RANK", "RANK", "SLURM_PROCID"))
-    logger.setLevel(logging.INFO if is_first else logging.ERROR)
+    logger.setLevel(logging.INFO if is_first_rank() else logging.ERROR)
     show, last_resort = warnings.showwarning, logging.lastResort
 
     def show_above_bars(*arguments: Any, **keywords: Any) -> None:

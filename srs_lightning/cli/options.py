@@ -1,10 +1,8 @@
 """The `policy_options` and `reward_options` sections, and the keys that stand for a reward."""
 
 from dataclasses import KW_ONLY, dataclass
-from pathlib import Path
 from typing import Any
 
-from srs_lightning.errors import SRSError
 from srs_lightning.models.chat import Format
 from srs_lightning.models.loading import LoadOptions
 from srs_lightning.models.policy import Policy
@@ -13,7 +11,7 @@ from srs_lightning.rewards.classifier_head import Output
 from srs_lightning.rewards.exchanges import RewardFormat
 from srs_lightning.rewards.reward import Reward
 from srs_lightning.rewards.sums import WeightedReward
-from srs_lightning.rewards.wishes import Avoid, Length
+from srs_lightning.rewards.wishes import Length, avoid_from_flags
 
 
 @dataclass(frozen=True)
@@ -44,16 +42,18 @@ class RewardOptions(LoadOptions):
     """How a reward model that is given by name is loaded and read.
 
     Args:
-        label: Which label is the reward, by name or index, if there are several.
-        format: How the exchange is written. By default chat if there is a template, pair for an encoder, else
-            transcript. A classifier of single texts wants raw, which joins the two, or response.
+        label: Which label is the reward, if there are several: its name, or else its index.
+        format: How the exchange is written. By default chat if there is a template, pair for an encoder of two texts,
+            and transcript for a causal model. A classifier of single texts gets response, or raw if the policy
+            continues text.
         keep_system: Whether the reward model sees a prompt's system turn.
         template_options: Variables for the chat template.
         tokenizer: Where to find the tokenizer. By default it is the model's own.
         date: The day for a template that prints today's, as 2025-12-31. By default the day that the run began.
         add_bos: Whether the tokenizer's BOS is added where the template writes none.
         add_eos: Whether the tokenizer's EOS is added where the exchange does not end with it.
-        pool: Which token a causal model's head reads. transformers reads the last before_padding.
+        pool: Which token a causal model's head reads. By default as its library does: before_padding for
+            transformers' classifiers, and last for value heads.
         retokenise: Whether ARGS tokenises each candidate's text anew even if it could use the policy's own ids.
         output: The label's logit (the default), its probability, or its log_odds against the other labels.
     """
@@ -80,15 +80,14 @@ class RewardOptions(LoadOptions):
 
 
 def with_wishes(
-    reward: Reward | None, avoid: list[str] | str | None, avoid_pattern: str | None, words: int | None
+    reward: Reward | None,
+    avoid: list[str] | str | None,
+    avoid_pattern: list[str] | str | None,
+    avoid_pattern_file: list[str] | str | None,
+    words: int | None,
 ) -> Reward | None:
     """The sum of whichever of these are given."""
-    parts = [] if reward is None else [reward]
-    if avoid is not None or avoid_pattern is not None:
-        phrases, file = (None, avoid) if isinstance(avoid, str) else (avoid, None)
-        if file is not None and not Path(file).expanduser().exists():
-            raise SRSError(f"there is no file {file!r}. --avoid takes a file, or a list such as '[delve, as an AI]'")
-        parts.append(Avoid(phrases, None if avoid_pattern is None else [avoid_pattern], file))
+    parts = [part for part in (reward, avoid_from_flags(avoid, avoid_pattern, avoid_pattern_file)) if part is not None]
     if words is not None:
         parts.append(Length(words))
     return WeightedReward(parts) if len(parts) > 1 else next(iter(parts), None)

@@ -1,5 +1,6 @@
-"""Turning a typed function into a subcommand."""
+"""The parser of every command, and turning a typed function into a subcommand."""
 
+import argparse
 import functools
 import inspect
 import re
@@ -17,6 +18,13 @@ from srs_lightning.errors import SRSError
 # Where a key has several types, the parser lists why a value is none of them. Most lines only name a type.
 _OTHER_REASON = re.compile(r"^\s*- (?!Expected a)(.*?)(?=^\s*(?:- Expected a|Given value))", re.MULTILINE | re.DOTALL)
 
+TEXT_OPTIONS = {
+    "avoid": "Phrases to avoid: a file, or a list such as '[delve, as an AI]'. Each use takes 1 off the reward.",
+    "avoid_pattern": "A regular expression to avoid. Each match takes 1 off the reward.",
+    "avoid_pattern_file": "A file with such an expression on each line.",
+}
+"""The options whose values are never read as YAML, with their help."""
+
 
 class ShortErrors(ArgumentParser):
     """Says what is wrong without first printing a hundred lines of usage."""
@@ -27,9 +35,13 @@ class ShortErrors(ArgumentParser):
             cause = cause.__cause__
         raise SRSError(_on_one_line(str(cause or self._in_plain_words(message)))[:600]) from None
 
-    def parse_args(self, *arguments: Any, **options: Any) -> Any:
+    def parse_args(self, arguments: Any = None, *rest: Any, **options: Any) -> Any:
+        self.typed: dict[str, list[str]] = {}
+        words = iter(arguments)  # joined to its flag, a text may begin with a dash
+        flags = [f"--{name}" for name in TEXT_OPTIONS]
+        joined = [f"{word}={next(words, '')}" if word in flags else word for word in words]
         try:
-            config = super().parse_args(*arguments, **options)
+            config = super().parse_args(joined, *rest, **options)
         except UnicodeDecodeError:
             raise SRSError("a file that stands for one section of the config must be saved as UTF-8") from None
         for key, (hint, default) in self._keys().items():  # the parser lets a null through, whatever the type
@@ -61,6 +73,28 @@ class ShortErrors(ArgumentParser):
         return f"{what_it_takes(keys[0], self._keys()[keys[0]][0])}, but is {given[-1]:.200}"
 
 
+class _Text(argparse.Action):
+    """Keeps a value as it was typed. The first such flag replaces a config's value, and later ones add to it."""
+
+    def __call__(self, parser: Any, namespace: Any, value: Any, option_string: str | None = None) -> None:
+        from srs_lightning.rewards.wishes import typed_phrases  # `srs report` need not wait for torch
+
+        if not value:
+            raise SRSError(f"{option_string} needs a value")
+        if value == "null" and self.dest != "avoid_pattern":  # where it can be no wish, it turns a config's off
+            namespace[self.dest] = None
+            return
+        typed = parser.typed[self.dest] = [*parser.typed.get(self.dest, []), value]
+        if len(typed) > 1 and self.dest == "avoid":
+            typed = [phrase for each in typed for phrase in typed_phrases(each)]
+        namespace[self.dest] = value if typed == [value] else typed
+
+
+def add_text_options(parser: ArgumentParser) -> None:
+    for name, text in TEXT_OPTIONS.items():
+        parser.add_argument(f"--{name}", action=_Text, metavar="TEXT", help=f"{text} The flag may be repeated.")
+
+
 def _on_one_line(message: str) -> str:
     return re.sub(r"\s*\n\s*", " ", message.strip())
 
@@ -79,7 +113,9 @@ def command(*positional: str) -> Callable[[Callable[..., None]], Callable[[list[
             for name in positional:
                 count = "+" if parameters[name].annotation == list[str] else "?"
                 parser.add_argument(name, nargs=count, help=helps[name])
-            parser.add_function_arguments(function, skip={*switches, *positional}, as_group=False)
+            parser.add_function_arguments(function, skip={*switches, *positional, *TEXT_OPTIONS}, as_group=False)
+            if parameters.keys() >= TEXT_OPTIONS.keys():
+                add_text_options(parser)
             for name in sorted(switches):
                 parser.add_argument(f"--{name}", action="store_true", help=helps[name])
             values = parser.instantiate(parser.parse_args(arguments))

@@ -1,19 +1,47 @@
 """Which of two sources of a setting wins: a checkpoint, a config or a flag."""
 
-from collections.abc import Container
+import sys
+from collections.abc import Container, Iterator
 from typing import Any
 
+from srs_lightning.errors import SRSError
+
 PROMPTING = ("format", "template_options", "date", "final_channel")  # the `policy_options` that shape a prompt
+_SECTIONS = ("cd", "steer", "model", "optimizer", "lr_scheduler")
 
 
 def portable(config: dict[str, Any]) -> dict[str, Any]:
     """The settings that a checkpoint may supply as defaults. It may be untrusted, so `trust_remote_code` is not one."""
     options = config.get("policy_options", {})
-    chat = {key: options[key] for key in PROMPTING if key in options}
-    return {key: config[key] for key in ("policy", "cd", "steer", "model") if key in config} | {"policy_options": chat}
+    kept = {key: config[key] for key in _SECTIONS if isinstance(config.get(key), dict)}
+    kept["policy_options"] = {key: options[key] for key in PROMPTING if key in options}
+    return kept | ({"policy": config["policy"]} if "policy" in config else {})
 
 
-def let_win(later: Container[str], section: Any) -> None:
+def defaults_beneath(given: Any, saved: dict[str, Any], is_fit: bool) -> dict[str, Any]:
+    """What a checkpoint's `saved` settings add to those that the user has `given`.
+
+    Parsing a class_path imports its module, and only the user may ask for that. Their arguments are parsed by now.
+    """
+    defaults = portable(saved)
+    for key in () if is_fit else ("optimizer", "lr_scheduler"):
+        defaults.pop(key, None)
+    for family in ("cd", "steer"):
+        section = defaults.get(family, {})
+        clear_overrides(given.get(family) or {}, section)
+        if given.get(f"{family}.shapers") is not None:
+            section.pop("shapers", None)
+    for key, section in defaults.items():
+        for class_path in _class_paths(section):
+            if not class_path.startswith("srs_lightning.") and class_path.rpartition(".")[0] not in sys.modules:
+                raise SRSError(
+                    f"the checkpoint's {key} needs {class_path}, and opening a checkpoint runs no code by itself. If "
+                    f"you trust that class, name it under --{key}, or give the run's config with --config"
+                )
+    return defaults
+
+
+def clear_overrides(later: Container[str], section: Any) -> None:
     """Clear what would override the `later` keys: earlier `per_shaper` values, and `kl` or `strength` for the other."""
     rivals = {"kl": "strength", "strength": "kl"}
     beaten = {rival for key, rival in rivals.items() if key in later and rival not in later}
@@ -24,3 +52,10 @@ def let_win(later: Container[str], section: Any) -> None:
         own = section["per_shaper"]
         for name, values in own.items():
             own[name] = {key: value for key, value in values.items() if key not in later and key not in beaten}
+
+
+def _class_paths(value: Any) -> Iterator[str]:
+    if isinstance(value, dict) and "class_path" in value:
+        yield str(value["class_path"])
+    for each in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
+        yield from _class_paths(each)

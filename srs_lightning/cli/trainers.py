@@ -1,35 +1,28 @@
-"""Builds a command's Trainers, and runs them under the watchdog and the folder's lock."""
+"""What the command line adds to the user's Trainer options."""
 
 import logging
+import math
 import signal
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from pathlib import Path
 from typing import Any
 
 import torch
 from lightning import Callback, LightningModule, Trainer
-from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
+from tqdm.auto import tqdm
 
-from srs_lightning.cli.training_bar import TrainingBar
-from srs_lightning.distributed.folder_lock import owning
-from srs_lightning.distributed.slurm import (
-    OnlyGivenCheckpoints,
-    plugins_for_job,
-    requeueing,
-    require_a_task_for_each_rank,
-)
-from srs_lightning.distributed.watchdog import watchdog
-from srs_lightning.errors import SRSError, first_line
-from srs_lightning.rollouts.experiment import Experiment
+from srs_lightning.distributed.slurm import plugins_for_job
+from srs_lightning.errors import SRSError
+from srs_lightning.progress import progress_bar
+from srs_lightning.training.checkpoints import RunCheckpoint
 
-_BESIDE_THE_POINT = (
+_MISLEADING_WARNINGS = (
     r".*does not have many workers",
-    r".*args parameter is intended",
-    r".*sync_dist=True",  # each rank logs the same, already reduced, figures
+    r".*sync_dist=True",  # each rank logs the same, already reduced, metrics
     r".*smaller than the logging interval",
     r".*Total length of `list` across ranks is zero",
     r".*uses `DistributedSampler`",
@@ -43,60 +36,82 @@ _BESIDE_THE_POINT = (
 def quiet_lightning() -> None:
     for library in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(library).setLevel(logging.WARNING)
-    for message in _BESIDE_THE_POINT:
+    for message in _MISLEADING_WARNINGS:
         warnings.filterwarnings("ignore", message)
 
 
-class Trainers:
-    """The Trainers of one command, each made by `instantiate` from the config's `trainer` options."""
-
-    def __init__(self, run: Experiment, options: Mapping[str, Any], instantiate: Callable[..., Trainer]) -> None:
-        self._run, self._options, self._instantiate = run, options, instantiate
-        self._latest: Trainer
-
-    def new(self, callbacks: list[Callback], /, training: bool = False, **overrides: Any) -> Trainer:
-        options = dict(self._options) | overrides
-        own = options["callbacks"] or []
-        callbacks = [_SigtermHandler(), *callbacks, *(own if isinstance(own, list) else [own])]
-        if not any(isinstance(callback, ProgressBar) for callback in callbacks):
-            # Outside training the stages show their own progress.
-            options["enable_progress_bar"] = training and options["enable_progress_bar"] is not False
-            callbacks += [TrainingBar()] * options["enable_progress_bar"]
-        if options["accelerator"] == "auto" and not torch.cuda.is_available():
-            options["accelerator"] = "cpu"  # Apple's GPUs lack the float64 that the metrics sum in
-        if options["logger"] is None:
-            options["logger"] = CSVLogger(self._run.out, name="logs")
-        options["plugins"] = plugins_for_job(options)
-        try:
-            trainer = self._instantiate(**options | {"callbacks": callbacks})
-        except (MisconfigurationException, ValueError, TypeError) as error:
-            raise SRSError(f"trainer: {first_line(error)}") from None
-        if trainer.precision.endswith("-true") and trainer.precision != "32-true":
-            raise SRSError("Q's weights stay in float32. For the language models, set policy_options.dtype")
-        trainer._checkpoint_connector = OnlyGivenCheckpoints(trainer)
-        self._latest = trainer
-        self._run.place(trainer.strategy.root_device)
-        return trainer
-
-    @contextmanager
-    def running(self) -> Iterator[None]:
-        """Start the ranks, own the run's folder, and end all ranks if one fails."""
-        trainer = self._latest
-        require_a_task_for_each_rank(trainer)
-        with (
-            requeueing(trainer),
-            watchdog(trainer),
-            owning(self._run.out) if trainer.is_global_zero else nullcontext(),
-        ):
-            yield
+def completed(options: dict[str, Any], out: Path, callbacks: list[Callback], training: bool) -> dict[str, Any]:
+    """The user's options, with `callbacks` before their own, and the run's folder where they name none."""
+    own = options["callbacks"] or []
+    callbacks = [_DefaultSigterm(), *callbacks, *(own if isinstance(own, list) else [own])]
+    # The run's checkpoint comes last, so that it records what the user's own have done in that epoch.
+    callbacks.sort(key=lambda callback: isinstance(callback, RunCheckpoint))
+    options = options | {"callbacks": callbacks, "plugins": plugins_for_job(options)}
+    if not any(isinstance(callback, ProgressBar) for callback in callbacks):
+        # Outside training the stages show their own progress.
+        options["enable_progress_bar"] = training and options["enable_progress_bar"] is not False
+        callbacks += [_TrainingBar()] if options["enable_progress_bar"] else []
+    if options["accelerator"] == "auto" and not torch.cuda.is_available():
+        options["accelerator"] = "cpu"  # Apple's GPUs lack the float64 that the metrics sum in
+    if options["logger"] is None and not options["barebones"]:
+        options["logger"] = CSVLogger(out, name="logs")
+    return options | {"default_root_dir": options["default_root_dir"] or out}
 
 
-class _SigtermHandler(Callback):
+def require_supported_strategy(trainer: Trainer) -> None:
+    """Each rank loads whole models and writes whole checkpoints, and the ranks outlive one call of the Trainer."""
+    strategy = trainer.strategy
+    is_ddp = type(strategy) is DDPStrategy and strategy._start_method == "popen"
+    if not is_ddp and not isinstance(strategy, SingleDeviceStrategy):
+        raise SRSError(
+            "trainer.strategy must be auto or ddp. To split a model over GPUs, set policy_options.device_map"
+        )
+
+
+class _DefaultSigterm(Callback):
     """Restores SIGTERM's default. Lightning would defer it until decoding is over, and then exit with 0."""
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.on_test_start(trainer, pl_module)
-
-    def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+    on_validation_start = on_test_start = on_predict_start = on_train_start
+
+
+class _TrainingBar(ProgressBar):
+    """One bar for all epochs, like those of the other stages. Lightning's starts anew for each, and for validation."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._bar: tqdm | None = None
+        self._is_enabled = True
+
+    def enable(self) -> None:
+        self._is_enabled = True
+
+    def disable(self) -> None:
+        self._is_enabled = False
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._bar is None and self._is_enabled:
+            batches = trainer.num_training_batches
+            limits = [(trainer.max_epochs or -1) * batches, trainer.max_steps * trainer.accumulate_grad_batches]
+            total = min((limit for limit in limits if 0 < limit < math.inf), default=None)
+            done = trainer.current_epoch * batches if trainer.current_epoch else 0
+            self._bar = progress_bar("Training", total, "batch", done)
+
+    def on_train_batch_end(self, *arguments: Any) -> None:
+        if self._bar is not None:
+            self._bar.update()
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        metrics = {"epoch": trainer.current_epoch + 1, **trainer.progress_bar_metrics}
+        if self._bar is not None:
+            self._bar.set_postfix(metrics, refresh=False)
+
+    def on_train_end(self, *arguments: Any) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
+
+    on_exception = on_train_end  # type: ignore[assignment]

@@ -1,1 +1,1 @@
-"""Running on several ranks: collectives, failure reports, the watchdog, the folder lock and SLURM."""
+"""Running on several ranks: collectives, the watchdog, the folder lock and SLURM."""

@@ -5,9 +5,7 @@ and one rank may sample for hours while another waits.
 """
 
 import time
-import uuid
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from datetime import timedelta
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
@@ -15,7 +13,6 @@ from weakref import WeakKeyDictionary
 import torch.distributed as dist
 from torch import Tensor
 
-from srs_lightning.distributed.failures import detecting_lost_ranks, raise_reported_failure, reporting_failure
 from srs_lightning.errors import SRSError
 from srs_lightning.progress import progress_bar
 
@@ -61,7 +58,7 @@ class Ranks(NamedTuple):
         if self.size == 1:
             return [value]
         values: list[Any] = [None] * self.size
-        self._barrier()
+        _barrier()
         dist.all_gather_object(values, value, _group())
         return values
 
@@ -69,14 +66,13 @@ class Ranks(NamedTuple):
         """The sum of every rank's tensor, as a new one on the CPU."""
         total = tensor.detach().cpu().contiguous().clone()
         if self.size > 1:
-            self._barrier()
+            _barrier()
             dist.all_reduce(total, group=_group())
         return total
 
     def on_rank_zero(self, work: Callable[[], Result]) -> Result:
         """Run `work` on rank 0 alone, and give every rank its result."""
-        with self.reporting_failure():
-            result: Any = work() if self.rank == 0 else None
+        result: Any = work() if self.rank == 0 else None
         return self.gather(result)[0]
 
     def share(
@@ -84,25 +80,15 @@ class Ranks(NamedTuple):
     ) -> list[Result]:
         """Run the jobs round-robin over the ranks, and give each rank all results. List the costliest job first.
 
-        One bar counts the `sizes` of all ranks' jobs, on top of what was `done` before.
+        Rank 0's bar counts the `sizes` on top of what was `done` before, and takes the other ranks to keep its pace.
         """
         if not jobs:
             return []
-        counter = self.on_rank_zero(lambda: f"progress/{uuid.uuid4().hex}")
         results = []
         with progress_bar(label, done + sum(sizes), unit, done, disable=self.rank > 0) as bar:
-
-            def advance(size: int = 0) -> None:
-                if step := size if self.size == 1 else done + _add(counter, size) - bar.n:
-                    bar.update(step)
-
             for index in range(self.rank, len(jobs), self.size):
-                with self.reporting_failure():
-                    results.append(jobs[index]())
-                advance(sizes[index])
-            if self.size > 1:
-                self._barrier(advance)
-                advance()
+                results.append(jobs[index]())
+                bar.update(sum(sizes[index : index + self.size]))
         shares = self.gather(results)
         return [shares[index % self.size][index // self.size] for index in range(len(jobs))]
 
@@ -114,34 +100,19 @@ class Ranks(NamedTuple):
         sizes = [task.size for task in missing]
         self.share([_once(task) for task in missing], sizes, label, unit, sum(t.size for t in tasks) - sum(sizes))
         deadline = time.monotonic() + _SECONDS_TO_APPEAR
-        with self.reporting_failure():
-            for task in missing if self.size > 1 else ():
-                while not task.is_done():
-                    if time.monotonic() > deadline:
-                        raise SRSError(f"rank {self.rank} cannot see the others' files: nodes must share one folder")
-                    time.sleep(0.5)
+        for task in missing if self.size > 1 else ():
+            while not task.is_done():
+                if time.monotonic() > deadline:
+                    raise SRSError(f"rank {self.rank} cannot see the others' files: nodes must share one folder")
+                time.sleep(0.5)
 
-    def _barrier(self, on_poll: Callable[[], None] | None = None) -> None:
-        """A barrier that polls, so that signals and another rank's failure still interrupt it."""
-        barrier, start = dist.barrier(_group(), async_op=True), time.monotonic()
-        while not barrier.is_completed():
-            time.sleep(min(0.1, (time.monotonic() - start) / 10))
-            raise_reported_failure()
-            if on_poll is not None:
-                on_poll()
-        with detecting_lost_ranks():
-            try:
-                barrier.wait()
-            except RuntimeError:
-                raise_reported_failure()
-                raise
 
-    def reporting_failure(self) -> AbstractContextManager[None]:
-        """Wrap work that this rank does alone in it, so that the others hear if it fails."""
-        if self.size == 1:
-            return nullcontext()
-        raise_reported_failure()
-        return reporting_failure()
+def _barrier() -> None:
+    """It polls, because Python runs no signal handler, not even Ctrl-C's, while a collective blocks."""
+    barrier, start = dist.barrier(_group(), async_op=True), time.monotonic()
+    while not barrier.is_completed():
+        time.sleep(min(0.1, (time.monotonic() - start) / 10))
+    barrier.wait()
 
 
 def _once(task: Task) -> Callable[[], None]:
@@ -157,8 +128,3 @@ def _group() -> dist.ProcessGroup:
     if world not in _groups:
         _groups[world] = dist.new_group(backend="gloo", timeout=GROUP_TIMEOUT)
     return _groups[world]
-
-
-def _add(counter: str, amount: int) -> int:
-    with detecting_lost_ranks():
-        return _group().get_group_store().add(counter, amount)

@@ -1,4 +1,4 @@
-"""SLURM jobs: checking tasks against ranks, and requeueing. A run resumes from its folder, not from `hpc_ckpt_*`."""
+"""What SLURM jobs need beyond Lightning: a lone task that starts its own ranks, and requeueing while sampling."""
 
 import logging
 import os
@@ -16,7 +16,6 @@ from lightning.pytorch.plugins.environments import (
     SLURMEnvironment,
     TorchElasticEnvironment,
 )
-from lightning.pytorch.trainer.connectors.checkpoint_connector import _CheckpointConnector
 
 from srs_lightning.errors import SRSError
 
@@ -32,40 +31,18 @@ def plugins_for_job(options: Mapping[str, Any]) -> list[Any]:
         return plugins
     if not SLURMEnvironment.detect():
         return plugins
-    tasks = int(os.environ["SLURM_NTASKS"])
     lacks_srun = os.environ.get("ENVIRONMENT") == "BATCH" and not {"SLURM_STEP_ID", "SLURM_STEPID"} & set(os.environ)
-    if tasks == 1 or lacks_srun:
+    if int(os.environ["SLURM_NTASKS"]) == 1 or lacks_srun:
         if options["num_nodes"] > 1:
             raise SRSError("for several nodes, start srs with srun, and set --ntasks-per-node to trainer.devices")
         return [*plugins, LightningEnvironment()]
-    if "SLURM_NTASKS_PER_NODE" not in os.environ:
-        raise SRSError(f"ask SLURM for its {tasks} tasks with --ntasks-per-node, and set trainer.devices to that")
     return plugins
-
-
-def require_a_task_for_each_rank(trainer: Trainer) -> None:
-    if not isinstance(environment := _environment(trainer), SLURMEnvironment):
-        return
-    tasks, ranks = environment.world_size(), trainer.num_devices * trainer.num_nodes
-    advice = "set trainer.devices to --ntasks-per-node, and trainer.num_nodes to --nodes"
-    if 1 < ranks != tasks:
-        raise SRSError(f"SLURM started {tasks} tasks for {ranks} ranks: {advice}")
-    if ranks < tasks:
-        log.warning("Each of SLURM's %d tasks is a run of its own. For one run, %s", tasks, advice)
-
-
-class OnlyGivenCheckpoints(_CheckpointConnector):
-    """Under SLURM, Lightning loads any `hpc_ckpt_*` in the working folder, and has no setting against that."""
-
-    @property
-    def _hpc_resume_path(self) -> None:
-        return None
 
 
 @contextmanager
 def requeueing(trainer: Trainer) -> Iterator[None]:
     """Requeue the job at SLURM's warning signal, at any stage. Lightning installs its handler after sampling."""
-    environment = _environment(trainer)
+    environment = trainer._accelerator_connector.cluster_environment  # a single device's strategy has none
     number = getattr(environment, "requeue_signal", None) or getattr(signal, "SIGUSR1", None)
     is_wanted = "SLURM_JOB_ID" in os.environ and getattr(environment, "auto_requeue", True)
     if not (is_wanted and number) or threading.current_thread() is not threading.main_thread():
@@ -87,7 +64,3 @@ def _requeue() -> None:
         subprocess.run(["scontrol", "requeue", job], check=True)
     except (OSError, subprocess.CalledProcessError) as error:
         log.warning("The job was not requeued: %s", error)
-
-
-def _environment(trainer: Trainer) -> ClusterEnvironment:
-    return trainer._accelerator_connector.cluster_environment  # a single device's strategy has none

@@ -1,7 +1,8 @@
 """The watchdog, which launches a command's ranks and ends them all when one fails.
 
 A rank may be deep in an hour's work, or blocked in a collective, when another fails. So a heartbeat thread on each
-rank gathers the state of all ranks a few times a second.
+rank gathers the state of all ranks a few times a second. Lightning watches only the processes that it started on one
+node, and kills them without a word.
 """
 
 import os
@@ -9,6 +10,7 @@ import signal
 import sys
 import threading
 import time
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NoReturn
@@ -18,17 +20,17 @@ from lightning import Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from srs_lightning.distributed.collectives import GROUP_TIMEOUT
-from srs_lightning.distributed.failures import RankFailure, detecting_lost_ranks, reported_failure, reporting_failure
-from srs_lightning.errors import SRSError, first_line
+from srs_lightning.errors import SRSError, first_line, is_interrupt, short_report
 
 _HEARTBEAT_SECONDS = 0.25
+_INTERRUPTED = "it was interrupted"
 
 
 @contextmanager
 def watchdog(trainer: Trainer) -> Iterator[None]:
     """Leave this block together with the other ranks, or end with the error of the one that failed."""
     strategy: Any = trainer.strategy
-    if not hasattr(strategy.launcher, "procs"):
+    if strategy.launcher is None:
         yield
         return
     is_child = isinstance(strategy.cluster_environment, LightningEnvironment) and trainer.local_rank > 0
@@ -44,8 +46,7 @@ def watchdog(trainer: Trainer) -> Iterator[None]:
     heartbeat = _Heartbeat(is_silent=is_child)  # its parent prints to the same terminal
     heartbeat.start()
     try:
-        with reporting_failure():
-            yield
+        yield
     except BaseException as error:
         heartbeat.error = error
         raise
@@ -65,19 +66,20 @@ class _Heartbeat(threading.Thread):
     def run(self) -> None:
         while True:
             is_over, error = self._is_over.is_set(), self.error
-            has_failed = error is not None and not isinstance(error, RankFailure)
             states: list[Any] = [None] * dist.get_world_size()
             try:
-                with detecting_lost_ranks():
-                    # The report travels with the beat, since rank 0 takes the store with it when it exits.
-                    dist.all_gather_object(states, (is_over, reported_failure() if has_failed else None), self._ranks)
-            except RankFailure as lost:
+                dist.all_gather_object(states, (is_over, error and _report(error)), self._ranks)
+            except RuntimeError as lost:  # a killed rank reports nothing, but its sockets close
                 self._is_over.wait(1)  # Ctrl-C reaches every rank, but not in the same instant
-                if isinstance(self.error, KeyboardInterrupt | SystemExit):
+                if is_interrupt(self.error):
                     return
-                self._exit(str(lost))
+                self._exit(
+                    f"another rank was killed, or its node was lost ({first_line(lost):.200}). Finished work is kept"
+                )
             if report := next((report for _, report in states if report), None):
-                if has_failed and not self._is_silent:
+                if report.endswith(_INTERRUPTED):
+                    self._is_over.wait(1)
+                if not self._is_silent and (error or is_interrupt(self.error)):
                     return  # the main thread prints its own error
                 self._exit(report)
             if all(is_over for is_over, _ in states):
@@ -96,6 +98,11 @@ class _Heartbeat(threading.Thread):
         if not self._is_silent:
             print(f"\nsrs: error: {reason}", file=sys.stderr, flush=True)
         os._exit(1)
+
+
+def _report(error: BaseException) -> str:
+    reason = _INTERRUPTED if is_interrupt(error) else short_report(error)
+    return f"rank {dist.get_rank()} failed: {reason or ''.join(traceback.format_exception(error)).strip()}"
 
 
 def _end_with_parent() -> None:

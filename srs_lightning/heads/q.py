@@ -1,17 +1,17 @@
-"""The Q networks of Controlled Decoding: the paper's, and the additive one."""
+"""The Q networks of Controlled Decoding: the paper's, the additive one, and a user's own."""
 
+from copy import deepcopy
 from dataclasses import asdict, dataclass, field
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from srs_lightning.errors import SRSError, first_line
+from srs_lightning.errors import SRSError
 from srs_lightning.heads.files import (
-    ADDITIVE_VERSION,
-    FORMAT_VERSION,
+    NEWEST_VERSION,
     choose_head,
     read_checkpoint,
     read_shared,
@@ -24,7 +24,13 @@ from srs_lightning.models.policy import Policy
 
 @dataclass(frozen=True)
 class QConfig:
-    """A Q head's shape, and what it was trained on. Only an additive head has a `vocabulary_size`."""
+    """A Q head's shape, and what it was trained on.
+
+    Attributes:
+        vocabulary_size: How many token values an additive head has.
+        prompting: The `Policy` arguments that write prompts as they were written in training.
+        network: For a user's network, the `class_path` and `init_args` of the QModule that builds it.
+    """
 
     input_size: int
     hidden_sizes: list[int]
@@ -34,23 +40,49 @@ class QConfig:
     shaper: dict[str, Any] = field(default_factory=dict)
     additive: bool = False
     vocabulary_size: int = 0
+    prompting: dict[str, Any] | None = None
+    network: dict[str, Any] | None = None
 
-    @property
-    def format_version(self) -> int:
-        return ADDITIVE_VERSION if self.additive else FORMAT_VERSION
 
-    def record(self) -> dict[str, Any]:
-        """As files hold it. The paper's form has only the keys that every release knows."""
-        return {k: v for k, v in asdict(self).items() if self.additive or k not in ("additive", "vocabulary_size")}
+class NetworkBuilder:
+    """The part of a QModule that a stored head needs.
+
+    A file holds the name of the class that built its network, and never any code. That name is looked up among the
+    subclasses that the user has already imported, so opening a file imports nothing.
+    """
+
+    defined: ClassVar[dict[str, type["NetworkBuilder"]]] = {}
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # By its bare name too, since a class that was trained as `__main__.MyQ` is later imported from its file.
+        NetworkBuilder.defined |= {cls.class_path(): cls, cls.__name__: cls}
+
+    @classmethod
+    def class_path(cls) -> str:
+        return f"{cls.__module__}.{cls.__qualname__}"
+
+    def configure_network(self, width: int) -> nn.Module:
+        raise NotImplementedError
+
+
+def tanh_network(width: int, hidden_sizes: list[int], additive: bool) -> nn.Sequential:
+    """An additive one starts at zero, and has no last bias: in a running sum that would explain rewards by length."""
+    sizes = [width, *hidden_sizes]
+    hidden = [layer for pair in pairwise(sizes) for layer in (nn.Linear(*pair), nn.Tanh())]
+    last = nn.Linear(sizes[-1], 1, bias=not additive)
+    if additive:
+        nn.init.zeros_(last.weight)
+    return nn.Sequential(*hidden, last)
 
 
 class QHead(nn.Module):
     """Predicts a response's final shaped reward from the policy's last hidden state at a token.
 
-    A tanh network between two fixed affine maps, which standardise its input and scale its output.
+    It is a network between two fixed affine maps, which standardise its input and scale its output.
 
-    An additive head gives what one token adds to Q, which is all that a step's candidates differ in. It is linear in
-    the state, has a learned value for each token of the vocabulary too, and starts at zero.
+    An additive head gives what one token adds to Q, which is all that a step's candidates differ in. It also has a
+    learned value for each token of the vocabulary.
     """
 
     input_mean: Tensor
@@ -58,25 +90,27 @@ class QHead(nn.Module):
     output_mean: Tensor
     output_scale: Tensor
 
-    def __init__(self, config: QConfig) -> None:
+    def __init__(self, config: QConfig, network: nn.Module | None = None) -> None:
         super().__init__()
         self.config = config
-        sizes = [config.input_size, *config.hidden_sizes]
-        hidden = [layer for pair in pairwise(sizes) for layer in (nn.Linear(*pair), nn.Tanh())]
-        # In a running sum a bias would explain rewards by length, and tell no candidate from another.
-        self.layers = nn.Sequential(*hidden, nn.Linear(sizes[-1], 1, bias=not config.additive))
+        if network is None:
+            network = tanh_network(config.input_size, config.hidden_sizes, config.additive)
+        self.layers = network
         self.register_buffer("input_mean", torch.zeros(config.input_size))
         self.register_buffer("input_scale", torch.ones(config.input_size))
         self.register_buffer("output_mean", torch.zeros(()))
         self.register_buffer("output_scale", torch.ones(()))
         if config.additive:
             self.token_values = nn.Parameter(torch.zeros(config.vocabulary_size))
-            for parameter in self.layers[-1].parameters():
-                nn.init.zeros_(parameter)
 
     def forward(self, hidden: Tensor, tokens: Tensor | None = None) -> Tensor:
-        """From states of (..., width) to values of (...). An additive head needs the `tokens` that they are at."""
-        values = self.layers((hidden.float() - self.input_mean) / self.input_scale)[..., 0]
+        """From states of (..., width) to values of (...). An additive head needs the `tokens` that they are at.
+
+        The network runs in the dtype of its weights, and the values have at least float32's precision.
+        """
+        standardised = ((hidden.float() - self.input_mean) / self.input_scale).to(self.input_mean.dtype)
+        values = self.layers(standardised).reshape(hidden.shape[:-1])
+        values = values.to(torch.promote_types(values.dtype, torch.float32))
         if self.config.additive:
             if tokens is None:
                 raise SRSError("an additive Q head needs the token ids as well as their hidden states")
@@ -94,33 +128,80 @@ class QHead(nn.Module):
     def require_policy(self, policy: Policy) -> None:
         require_trained_on(policy, self.config.policy, self.config.policy_fingerprint, "Q head")
 
+    def record(self) -> dict[str, Any]:
+        """The config as files hold it. A user's network adds a `probe`, by which loading notices changed code."""
+        return asdict(self.config) | ({"probe": self.probe().tolist()} if self.config.network else {})
+
+    @torch.no_grad()
+    def probe(self) -> Tensor:
+        """The network's outputs for a few fixed inputs, in float32 on the CPU."""
+        generator = torch.Generator().manual_seed(0)
+        inputs = torch.randn(8, self.config.input_size, generator=generator, dtype=torch.float32)
+        outputs = deepcopy(self.layers).to("cpu", torch.float32).eval()(inputs)
+        if outputs.shape not in ((8,), (8, 1)):
+            raise SRSError(f"a Q network must map states of (n, width) to (n, 1), but 8 gave {tuple(outputs.shape)}")
+        return outputs.flatten()
+
     def save_pretrained(self, folder: str | Path) -> None:
         """Write `config.json` and `model.safetensors`."""
-        write_shared(folder, self.config.record(), self.state_dict(), self.config.format_version)
+        write_shared(folder, self.record(), self.state_dict(), NEWEST_VERSION)
 
     @classmethod
     def from_pretrained(cls, name: str | Path, revision: str | None = None) -> "QHead":
         """Read what `save_pretrained` wrote, from a folder or the hub."""
-        config, weights = read_shared(name, revision, "Q head")
-        if "matrix" in weights:
+        record, weights = read_shared(name, revision, "Q head")
+        if "input_size" not in record:
             raise SRSError(f"{name} holds a Steer head: load it with Steer.from_pretrained")
-        return cls._assemble(config, weights, name)
+        return cls._restored(record, weights, name).eval().requires_grad_(False)
 
     @classmethod
     def from_checkpoint(cls, path: str | Path, head: str | None = None, preferred: str = "srs") -> "QHead":
         """One head of a checkpoint that `srs fit` wrote. By default its only one, or else the `preferred`."""
         checkpoint = read_checkpoint(path)
-        configs = checkpoint["srs"]["heads"]
-        head = choose_head(configs, head, preferred, "Q head", path)
-        prefix = f"heads.{head}."
-        weights = {k.removeprefix(prefix): v for k, v in checkpoint["state_dict"].items() if k.startswith(prefix)}
-        return cls._assemble(configs[head], weights, path)
+        head = choose_head(checkpoint["srs"]["heads"], head, preferred, "Q head", path)
+        return cls.in_checkpoint(checkpoint, head, path).eval().requires_grad_(False)
 
     @classmethod
-    def _assemble(cls, config: dict[str, Any], weights: dict[str, Tensor], source: str | Path) -> "QHead":
+    def in_checkpoint(
+        cls, checkpoint: dict[str, Any], head: str, source: str | Path, builder: NetworkBuilder | None = None
+    ) -> "QHead":
+        """One head of a checkpoint that is already read. `builder` takes the place of the class that it names."""
+        prefix = f"heads.{head}."
+        weights = {k.removeprefix(prefix): v for k, v in checkpoint["state_dict"].items() if k.startswith(prefix)}
+        return cls._restored(checkpoint["srs"]["heads"][head], weights, source, builder)
+
+    @classmethod
+    def _restored(
+        cls,
+        record: dict[str, Any],
+        weights: dict[str, Tensor],
+        source: str | Path,
+        builder: NetworkBuilder | None = None,
+    ) -> "QHead":
         try:
-            head = cls(QConfig(**config))
-            head.load_state_dict(weights)
-        except (TypeError, RuntimeError) as error:
-            raise SRSError(f"{source} does not hold a whole Q head: {first_line(error)}") from error
-        return head.eval().requires_grad_(False)
+            config = QConfig(**{key: value for key, value in record.items() if key != "probe"})
+            if config.network is None:
+                head = cls(config)
+            else:
+                head = cls(config, (builder or _builder(config.network, source)).configure_network(config.input_size))
+            head.to(weights["input_mean"].dtype).load_state_dict(weights)
+        except (TypeError, KeyError, RuntimeError) as error:
+            reason = " ".join(str(error).split())
+            raise SRSError(f"{source} does not hold a whole Q head of the expected shape: {reason:.300}") from error
+        if config.network and not torch.allclose(head.probe(), torch.tensor(record["probe"]), rtol=1e-3, atol=1e-4):
+            raise SRSError(
+                f"the network of {config.network['class_path']} has changed since {source} was trained, and gives "
+                "other values with the same weights: restore its code, or fit again"
+            )
+        return head
+
+
+def _builder(network: dict[str, Any], source: str | Path) -> NetworkBuilder:
+    name = network["class_path"]
+    builder = NetworkBuilder.defined.get(name) or NetworkBuilder.defined.get(name.rpartition(".")[2])
+    if builder is None:
+        raise SRSError(
+            f"{source} was trained with the network of {name}, and opening a file runs no code by itself. If you "
+            f"trust that class, give `--model {name}`, or in Python import it first"
+        )
+    return builder(**network["init_args"])

@@ -1,6 +1,7 @@
 """Saving a run's heads, and picking up where a killed run stopped."""
 
 import io
+import logging
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -8,17 +9,23 @@ from typing import Any
 import lightning
 import torch
 from lightning import LightningModule, Trainer
-from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.callbacks import Checkpoint, Timer
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
+from srs_lightning.distributed.collectives import Ranks
+from srs_lightning.errors import SRSError
 from srs_lightning.files import digest, is_there, set_aside, write_atomically
 from srs_lightning.heads.files import FORMAT_VERSION, read_checkpoint
 from srs_lightning.heads.steer import SteerHead
 from srs_lightning.prompts.splits import content_key
+from srs_lightning.results.own_files import write_own_file
 from srs_lightning.results.run_folder import write_fit
 from srs_lightning.results.schema import SteerFits, Training
+from srs_lightning.rewards.identity import identity_of, is_users, key_of
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.training.q.module import QModule
+
+log = logging.getLogger(__name__)
 
 
 class AtomicIO(TorchCheckpointIO):
@@ -32,6 +39,24 @@ class AtomicIO(TorchCheckpointIO):
         write_atomically(Path(path), buffer.getbuffer())
 
 
+def find_checkpoint(folder: Path, which: str, may_be_missing: bool = False) -> Path | None:
+    """The run's `last` or `best` checkpoint. A user's ModelCheckpoint with a monitor decides which is best."""
+    last = folder / "checkpoints" / "last.ckpt"
+    if not is_there(last):
+        if may_be_missing:
+            return None
+        raise SRSError(f"--ckpt_path {which} looks in the run's folder, and there is no {last}: run `srs fit` first")
+    saved = read_checkpoint(last)
+    if which == "last" or not saved["srs"]["heads"]:  # a Steer head is saved once, at its best
+        return last
+    for state in saved.get("callbacks", {}).values():
+        if state.get("monitor") and state.get("best_model_path"):
+            return Path(state["best_model_path"])
+    if not is_there(best := last.with_name("best.ckpt")):
+        raise SRSError("no epoch is the best, since the fit had no validation responses to order: use --ckpt_path last")
+    return best
+
+
 class RunCheckpoint(Checkpoint):
     """Keeps `checkpoints/last.ckpt`, `best.ckpt` beside it, and the training curves in `folder`.
 
@@ -39,37 +64,75 @@ class RunCheckpoint(Checkpoint):
         folder: The run's folder.
         defaults: Settings that a command takes from the checkpoint unless it is given others.
         config: The run's configuration, to keep beside the checkpoint.
+        settings: What else affects training and cannot be read from the Trainer, such as `--optimizer`.
     """
 
-    def __init__(self, folder: Path, defaults: dict[str, Any] | None = None, config: str | None = None) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        defaults: dict[str, Any] | None = None,
+        config: str | None = None,
+        settings: dict[str, Any] | None = None,
+    ) -> None:
         self.folder, self.path = folder, folder / "checkpoints" / "last.ckpt"
         self.best_path = self.path.with_name("best.ckpt")
-        self._defaults, self._config = defaults or {}, config
+        self._defaults, self._config, self._settings = defaults or {}, config, settings
         self._history: list[dict[str, float]] = []
         self._stale: dict[str, torch.Tensor] = {}
-        self._key, self._replaces_another = "", False
+        self._key = ""
+        self._origin: str | None = None  # names the checkpoint of other settings that this fit began from
+        self._is_current = False  # whether `path` belongs to this fit
 
-    def resumable(self, trainer: Trainer, module: QModule, data: RolloutDataModule) -> Path | None:
-        """The checkpoint in the folder, if it comes from these very settings. Only the number of epochs may differ."""
+    def fit(self, trainer: Trainer, module: QModule, data: RolloutDataModule, given: Path | None = None) -> None:
+        """Train, from where this very fit stopped if it has run before, or else from the `given` checkpoint."""
         stepping = [trainer.precision, trainer.accumulate_grad_batches, trainer.limit_train_batches]
         clipping = [trainer.gradient_clip_val, trainer.gradient_clip_algorithm]
-        self._key = digest(data.identity(), module.identity(), stepping, clipping)
+        callbacks = [
+            each for each in trainer.callbacks if is_users(each) and not each.__module__.startswith("lightning.")
+        ]
+        # A subclass's own identity need not repeat its arguments.
+        subclass_settings = is_users(module) and [module.hparams, QModule.identity(module)]
+        parts = [data.fit_key(trainer, module.prefix_stride), module, stepping, clipping]
+        parts += [each for each in (self._settings, callbacks, subclass_settings) if each]
+        self._key, is_known = digest(*map(identity_of, parts)), key_of(*parts) is not None
+        ranks = Ranks.of(trainer)
+        start, self._origin, self._is_current = ranks.on_rank_zero(lambda: self._start(trainer, given, is_known))
+        if start is not None:
+            log.info("Resuming from %s", start)
+        trainer.fit(module, datamodule=data, ckpt_path=start, weights_only=True)
+        if not self._is_current and not getattr(trainer, "fast_dev_run", False):
+            reason = "" if start is None else f", counting the {trainer.current_epoch} epochs that {start} has had"
+            raise SRSError(f"nothing was trained: the Trainer's limits, such as max_epochs, leave no step{reason}")
+
+    def _start(self, trainer: Trainer, given: Path | None, is_known: bool) -> tuple[Path | None, str | None, bool]:
+        """The checkpoint to load, the fit's origin, and whether that checkpoint is the fit's own.
+
+        A fit goes on only where it ends as it would have in an empty folder. So of all settings, only the limits on
+        its length may have changed, and all of the user's code must state an identity, unless the user asks for it.
+        """
+        origin = None
+        if given is not None:
+            saved = read_checkpoint(given)
+            is_same = saved["srs"].get("key") == self._key and "optimizer_states" in saved
+            origin = saved["srs"].get("origin") if is_same else digest(identity_of(saved["state_dict"]))
         if not is_there(self.path):
-            return None
-        saved = read_checkpoint(self.path)
-        is_too_far = 0 <= (trainer.max_epochs or 0) <= saved["epoch"] or 0 <= trainer.max_steps < saved["global_step"]
-        return self.path if saved["srs"].get("key") == self._key and not is_too_far else None
+            return given, origin, False
+        own = read_checkpoint(self.path)
+        if (own["srs"].get("key"), own["srs"].get("origin")) != (self._key, origin) or _is_past_limits(own, trainer):
+            return given, origin, False
+        if not is_known and not (given and given.samefile(self.path)):
+            log.info("Your own code may have changed, so Q trains again. `--ckpt_path last` would resume it")
+            return given, origin, False
+        self._keep_best()  # a kill may have come between the two files
+        return self.path, origin, True
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if type(trainer.strategy.checkpoint_io) not in (TorchCheckpointIO, AtomicIO):
+            raise SRSError("trainer.plugins cannot hold a CheckpointIO: a fit reads its checkpoints back as it goes")
         trainer.strategy.checkpoint_io = AtomicIO()
-        if stage == "fit":
-            module: Any = pl_module
-            self._replaces_another = self.resumable(trainer, module, module.data) is None
-            if trainer.is_global_zero and not self._replaces_another:
-                self._keep_best()  # a kill may have come between the two files
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        # Lightning keeps showing a figure until it is logged again, which may be epochs later.
+        # Lightning keeps showing a metric until it is logged again, which may be epochs later.
         self._stale = dict(trainer.callback_metrics)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -80,12 +143,11 @@ class RunCheckpoint(Checkpoint):
             {"epoch": trainer.current_epoch, **{k: v.item() for k, v in fresh.items() if v.isfinite()}}
         )
         if trainer.is_global_zero:
-            if self._replaces_another and self.path.exists():
+            if not self._is_current and self.path.exists():
                 self._set_aside()
-            self._replaces_another = False
+            self._write_config()
             write_fit(self.folder, Training, epochs=self._history)
-            if self._config is not None:
-                write_atomically(self.path.with_name("config.yaml"), self._config)
+        self._is_current = True
         trainer.save_checkpoint(self.path, weights_only=False)
         if trainer.is_global_zero:
             self._keep_best()
@@ -110,25 +172,30 @@ class RunCheckpoint(Checkpoint):
             | {"rounds": rounds}
             for name, (head, rounds) in fitted.items()
         }
+        self._write_config()
         write_fit(self.folder, SteerFits, heads=figures)
+
+    def _write_config(self) -> None:
         if self._config is not None:
-            write_atomically(self.path.with_name("config.yaml"), self._config)
+            write_own_file(self.folder, "checkpoints/config.yaml", self._config)
 
     def _set_aside(self) -> None:
         set_aside(
-            self.folder, ["checkpoints", Training.filename, SteerFits.filename], "An earlier fit had other settings"
+            self.folder,
+            ["checkpoints", Training.filename, SteerFits.filename],
+            "An earlier fit had other settings or code",
         )
 
     def _keep_best(self) -> None:
         """Each head at the epoch at which it ordered validation responses best, with no optimiser state."""
         last = read_checkpoint(self.path)
-        figures = (last["srs"].get("history") or [{}])[-1]
+        metrics = (last["srs"].get("history") or [{}])[-1]
         best = read_checkpoint(self.best_path) if self.best_path.exists() else {"srs": {"best": {}}, "state_dict": {}}
         records = best["srs"]["best"]
         better = {
-            name: {"epoch": figures["epoch"], "order": order}
+            name: {"epoch": metrics["epoch"], "order": order}
             for name in last["srs"]["heads"]
-            if (order := figures.get(f"val/order/{name}", -1)) > records.get(name, {"order": -1})["order"]
+            if (order := metrics.get(f"val/order/{name}", -1)) > records.get(name, {"order": -1})["order"]
         }
         if better:
             kept = {key: value for key, value in best["state_dict"].items() if key.split(".")[1] not in better}
@@ -137,7 +204,26 @@ class RunCheckpoint(Checkpoint):
             AtomicIO().save_checkpoint(rest | weights, self.best_path)
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
-        checkpoint.setdefault("srs", {}).update(key=self._key, defaults=self._defaults, history=self._history)
+        timers = [each.time_remaining() for each in trainer.callbacks if isinstance(each, Timer)]
+        is_out_of_time = any(seconds is not None and seconds <= 0 for seconds in timers)
+        checkpoint.setdefault("srs", {}).update(
+            key=self._key,
+            origin=self._origin,
+            defaults=self._defaults,
+            history=self._history,
+            stopped_early=trainer.should_stop and not is_out_of_time,
+            stopped_mid_epoch=trainer.global_step == trainer.max_steps and not trainer.is_last_batch,
+        )
 
     def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         self._history = list(checkpoint["srs"].get("history", []))
+        if checkpoint["srs"].get("key") == self._key:  # Lightning forgets that EarlyStopping has ended the fit
+            trainer.should_stop = checkpoint["srs"].get("stopped_early", False)
+
+
+def _is_past_limits(checkpoint: dict[str, Any], trainer: Trainer) -> bool:
+    """Whether it has had more training than is asked for, or half an epoch, whose rest Lightning would skip."""
+    if checkpoint["srs"].get("stopped_mid_epoch") and trainer.max_steps != checkpoint["global_step"]:
+        return True
+    has_more_epochs = trainer.max_epochs is not None and 0 <= trainer.max_epochs <= checkpoint["epoch"]
+    return has_more_epochs or 0 <= trainer.max_steps < checkpoint["global_step"]

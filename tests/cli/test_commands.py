@@ -1,8 +1,10 @@
 import io
 import json
+import shutil
 import subprocess
 import sys
 from argparse import ArgumentParser
+from pathlib import Path
 
 import pytest
 import torch
@@ -56,6 +58,32 @@ def test_generate_uses_a_checkpoint_or_a_shared_head(finished, tmp_path, capsys)
     assert capsys.readouterr().out == (generate(Policy(run["policy"]), "Hi", guide, 8)[0].text + "\n") * 2
 
 
+def test_generate_prompts_as_the_head_was_trained(finished, tmp_path, capsys):
+    run = finished | {"out": tmp_path, "policy_options.format": "transcript", "trainer.max_epochs": 1}
+    srs("fit", run)
+    guide = CD.from_checkpoint(checkpoint_of(run))
+    guide.save_pretrained(tmp_path / "head")
+    texts = [generate(Policy(run["policy"], format=each), "Hi", guide, 8)[0].text for each in ("transcript", "chat")]
+    capsys.readouterr()
+    for source, more in (
+        (checkpoint_of(run), {}),
+        (tmp_path / "head", {}),
+        (checkpoint_of(run), {"policy_options.format": "chat"}),
+    ):
+        srs("generate", {"ckpt_path": source, "max_new_tokens": 8} | more, "Hi")
+    assert capsys.readouterr().out == f"{texts[0]}\n{texts[0]}\n{texts[1]}\n" and texts[0] != texts[1]
+
+
+def test_a_users_module_is_found_in_the_working_folder_and_their_config_is_kept(finished, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    shutil.copy(Path(__file__).parents[1] / "plugins.py", "shapers_in_the_working_folder.py")
+    (config := tmp_path / "run/config.yaml").parent.mkdir()
+    config.write_text(text := "# mine\ncd: {shapers: [{class_path: shapers_in_the_working_folder.Rank}]}\n")
+    srs("fit", finished | {"config": config, "out": "run", "data.store": finished["out"] / "rollouts"})
+    assert "train/loss/rank" in read(config.parent, "training.json")["epochs"][0] and config.read_text() == text
+
+
 @pytest.mark.parametrize("architecture", ["qwen3", "gpt2"])
 def test_fit_reward_learns_a_preference_that_length_does_not_explain(tiny, tmp_path, capsys, architecture):
     pairs = [
@@ -87,7 +115,9 @@ def test_fit_reward_learns_a_preference_that_length_does_not_explain(tiny, tmp_p
     assert "only 2" in refusal(capsys, "fit-reward", settings | {"layers": 3, "out": tmp_path / "deep"})
 
 
-@pytest.mark.parametrize("command", _COMMANDS)
+@pytest.mark.parametrize(
+    "command", [name for name in _COMMANDS if name not in ("validate", "predict", "test")]
+)  # as fit
 def test_every_option_has_help(command, monkeypatch, capsys):
     parsers, print_help = [], ArgumentParser.print_help
     monkeypatch.setattr(ArgumentParser, "print_help", lambda self: parsers.append(self) or print_help(self))

@@ -7,7 +7,7 @@ import threading
 import pytest
 from runs import flags
 
-from srs_lightning import SRSError
+from srs_lightning import QModule, SRSError
 from srs_lightning.cli.lightning_cli import RunCLI
 
 
@@ -44,7 +44,62 @@ def test_a_config_may_have_any_encoding_of_a_prompt_file(parsed, encoding):
     text = 'avoid: [café, "1e3", "I’m"]\r\nmodel: {learning_rate: 1e-3}\r\navoid_pattern: |-\r\n  a\r\n  b\r\n'
     config = parsed(text.encode(encoding))
     assert (config["avoid"], config["avoid_pattern"]) == (["café", "1e3", "I’m"], "a\nb")
-    assert config["model"]["learning_rate"] == 0.001
+    assert config["model"]["init_args"]["learning_rate"] == 0.001
+
+
+@pytest.mark.parametrize(
+    ("words", "text", "uses"),
+    [
+        (["--avoid", "[Yes, No, Well, 1e3]"], "Well, yes: 1e3", 3),
+        (["--avoid", "[lantern, **, Tip:]"], "Tip: ** lantern", 3),
+        (["--avoid", "[null]", "--avoid", "[1e3, on]"], "null on 1e3", 3),
+        (["--avoid_pattern", r"#\w+"], "#one #two", 2),
+        (["--avoid_pattern", "[0-9]", "--avoid_pattern=null", "--avoid_pattern", "-{2,}"], "1 null --", 3),
+        (["--avoid_pattern", "a: b", "--avoid_pattern_file", "patterns.txt"], "a: b #c", 2),
+    ],
+)
+def test_wishes_are_text_and_survive_the_saved_and_the_printed_config(
+    tiny, tmp_path, monkeypatch, capsys, words, text, uses
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "patterns.txt").write_text("[#]\\w+\n")
+    words = [f"--policy={tiny.policy()}", *words]
+    with pytest.raises(SystemExit):
+        RunCLI("fit", "", [*words, "--print_config"])
+    (tmp_path / "printed.yaml").write_text(capsys.readouterr().out)
+    (tmp_path / "saved.yaml").write_text(RunCLI("fit", "", words).resolved_text())
+    for again in (words, ["--config=printed.yaml"], ["--config=saved.yaml"]):
+        assert RunCLI("fit", "", again).experiment.reward.score(["Why?"], [text]).item() == -uses
+
+
+def test_a_configs_phrases_are_text_and_a_flag_replaces_them(parsed):
+    assert parsed("avoid: [Yes, 1.10, null]")["avoid"] == ["Yes", "1.10", "null"]
+    assert parsed("avoid_pattern: a", "--avoid_pattern", "b", "--avoid_pattern", "c")["avoid_pattern"] == ["b", "c"]
+
+
+def test_a_key_in_an_address_is_neither_saved_nor_printed(parsed, capsys):
+    config = "judge: {base_url: 'http://127.0.0.1:9/v1?key=hunter2'}"
+    with pytest.raises(SystemExit):
+        parsed(config, "--print_config")
+    for text in (capsys.readouterr().out, str(parsed(config))):
+        assert "127.0.0.1:9/v1" in text and "hunter2" not in text
+
+
+class Faster(QModule):
+    def __init__(self, learning_rate: float | None = 0.5, **settings):
+        super().__init__(learning_rate=learning_rate, **settings)
+
+
+def test_a_subclass_has_its_own_defaults_and_keeps_what_was_given_before(parsed, tmp_path):
+    (tmp_path / "sub.yaml").write_text(f"model: {{class_path: {__name__}.Faster}}")
+    for words in (["--model", f"{__name__}.Faster"], ["--config", "sub.yaml"]):
+        arguments = parsed("model: {additive: true}", *words)["model"]["init_args"]
+        assert arguments["additive"] and arguments["learning_rate"] == 0.5
+
+
+def test_a_released_additive_config_sets_nothing_that_it_ignored(parsed):
+    saved = "hidden_sizes: null, learning_rate: 0.0001, td_lambda: 0.0, td_loss: paper, prefix_stride: null"
+    assert parsed(f"model: {{{saved}, additive: true}}") == parsed("model: {additive: true}")
 
 
 def test_a_config_may_be_a_pipe(parsed, tmp_path):
@@ -63,7 +118,10 @@ def test_a_config_may_be_a_pipe(parsed, tmp_path):
         ("\n\ndecoding: 3", [], "my.yaml, line 3: decoding is a section"),
         ("decoding:\n\tbest_of: 3", [], "my.yaml, line 2: not valid YAML"),
         ("config: my.yaml", [], "includes itself"),
-        ("out: путь".encode("cp1251"), [], "Save it as UTF-8"),
+        ("out: é\nseed: é".encode() + b"\xe9", [], "Save it as UTF-8"),
+        ("", ["--model.learning_rate", "many"], "learning_rate takes a number"),
+        ("model: {additiv: true}", [], "additiv"),
+        ("", ["--model", "nowhere.MyQ"], "No module named 'nowhere'"),
         ("reward:\n  class_path: srs_lightning.Avoid\n  init_args:\n", [], "there is nothing to avoid"),
         ("", ["--reward", "{class_path: srs_lightning.Length, init_args: {word: 3}}"], "'word' is not accepted"),
     ],

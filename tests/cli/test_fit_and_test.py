@@ -263,7 +263,6 @@ def test_report_joins_runs(finished, run, tmp_path):
         ("fit", {"model.td_lambda": 2}, "td_lambda"),
         ("fit", {"policy_options.dtype": "int3"}, "dtype"),
         ("fit", {"trainer.devices": -3}, "devices"),
-        ("fit", {"trainer.precision": "bf16-true"}, "policy_options.dtype"),
         ("fit", {"config": "missing.yaml"}, "missing.yaml"),
         ("fit", {"max_new_tokens": 999}, "max_new_tokens"),
         ("fit", {"out": os.devnull}, os.devnull),

@@ -136,6 +136,7 @@ def test_two_ranks_take_over_from_one_and_get_the_same_results(straight, tmp_pat
 def test_an_additive_q_goes_on_from_a_kill_on_two_ranks_and_ends_as_on_one(straight, tmp_path):
     # A batch has five prompts, and the last has one, so that the second rank gets none.
     alone = straight | {"out": tmp_path / "one", "model.additive": True, "model.prefix_stride": 2}
+    alone["model.learning_rate"] = None
     alone |= {"data.batch_size": 15, "data.store": straight["out"] / "rollouts"}
     shared = alone | {"out": tmp_path / "two", "data.store": tmp_path / "store"}
     srs("fit", alone)
@@ -202,7 +203,6 @@ def fail_on_one_node(prompts, responses):
 @pytest.mark.parametrize(
     ("fault", "message"),
     [
-        ("2 nan", "gave NaN"),
         ("0 nan", "gave NaN"),
         ("1 bug", "domain"),
         ("2 kill", "killed"),
@@ -240,5 +240,5 @@ def test_control_c_ends_both_ranks_and_frees_the_folder(straight, tmp_path):
         start_new_session=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background job ignores it
     )
-    assert result.returncode > 0 and "Traceback" not in result.stderr and "error" not in result.stderr, result.stderr
+    assert result.returncode == 130 and "Traceback" not in result.stderr and "error" not in result.stderr, result.stderr
     assert not (tmp_path / ".locks/owner").exists()

@@ -18,7 +18,6 @@ from runs import processes
 from srs_lightning import SRSError
 from srs_lightning.distributed import collectives, folder_lock
 from srs_lightning.distributed.collectives import Ranks, Task
-from srs_lightning.distributed.failures import RankFailure
 from srs_lightning.distributed.folder_lock import owning
 from srs_lightning.distributed.watchdog import watchdog
 from srs_lightning.evaluation.cache import DiskCache
@@ -92,25 +91,6 @@ def test_ranks_wait_for_a_slow_one_and_stride_over_what_is_missing_by_cost(tmp_p
     (tmp_path / "task-3").write_text("before")
     assert exit_codes(work_together, tmp_path, 3) == [0, 0, 0]
     assert [path.read_text() for path in sorted(tmp_path.glob("task-*"))] == ["2", "0", "2", "before", "0", "1", "1"]
-
-
-def fail_on_the_second(ranks, folder):
-    def job(index):
-        if index == 1:
-            raise KeyError("no such thing")
-        time.sleep(0.1)
-        (folder / f"job-{index}").touch()
-
-    expected = KeyError if ranks.rank == 1 else RankFailure
-    with pytest.raises(expected, match="no such thing"):
-        ranks.share([lambda index=index: job(index) for index in range(600)], [1] * 600, "", "job")
-    os._exit(0)
-
-
-@pytest.mark.slow
-def test_the_others_stop_with_the_error_of_a_rank_that_fails(tmp_path):
-    assert exit_codes(fail_on_the_second, tmp_path, 3) == [0, 0, 0]
-    assert len(list(tmp_path.glob("job-*"))) < 200
 
 
 def work_on_separate_disks(ranks, folder):

@@ -48,14 +48,12 @@ def other(tiny, tmp_path_factory):
     return run
 
 
-@pytest.mark.parametrize("out", ["run", "."])
-def test_another_runs_hpc_checkpoint_is_not_loaded(other, job, tmp_path, out):
+def test_another_runs_hpc_checkpoint_is_not_loaded(other, job, tmp_path, capsys):
     job(ONE_TASK)
     shutil.copy(checkpoint_of(other), "hpc_ckpt_1.ckpt")
-    srs("test", other | {"out": out, "data.test_limit": 1})
-    assert not {"cd", "srs-cd"} & set(read(tmp_path / out)["methods"])
-    srs("fit", other | {"out": out, "model.learning_rate": 0.5})
-    assert read(tmp_path / out, "training.json") != read(other["out"], "training.json")
+    srs("test", other | {"out": "run", "data.test_limit": 1})
+    assert not {"cd", "srs-cd"} & set(read(tmp_path / "run")["methods"])
+    assert "another run's" in refusal(capsys, "fit", other | {"out": "."})
 
 
 def test_ones_own_trainer_resumes_from_its_own_hpc_checkpoint_alone(tiny, other, job, tmp_path):
@@ -91,9 +89,9 @@ def test_a_lone_task_starts_its_own_ranks(tiny, job, variables):
 @pytest.mark.parametrize(
     ("variables", "options", "fix"),
     [
-        (FOUR_TASKS, {"trainer.devices": 2}, "4 tasks for 2 ranks: set trainer.devices"),
-        (FOUR_TASKS | {"SLURM_NTASKS": 8}, {"trainer.devices": 4}, "trainer.num_nodes to --nodes"),
-        (ONE_TASK | {"SLURM_NTASKS": 4}, {"trainer.devices": 4}, "with --ntasks-per-node"),
+        (FOUR_TASKS, {"trainer.devices": 2}, "Set `devices=4`"),
+        (FOUR_TASKS | {"SLURM_NTASKS": 8, "SLURM_NNODES": 2}, {"trainer.devices": 4}, "Set `num_nodes=2`"),
+        (ONE_TASK | {"SLURM_NTASKS": 4}, {"trainer.devices": 4}, "--ntasks-per-node=4"),
         (ONE_TASK, {"trainer.num_nodes": 2}, "start srs with srun"),
     ],
 )

@@ -4,13 +4,15 @@ import logging
 from collections.abc import Callable
 from pathlib import Path
 
+from srs_lightning.cli.fitting import q_trainer, training_settings
 from srs_lightning.cli.lightning_cli import RunCLI
+from srs_lightning.cli.precedence import portable
 from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.errors import SRSError
 from srs_lightning.evaluation.callbacks import Evaluation
-from srs_lightning.files import write_atomically
 from srs_lightning.prompts.splits import count_overlap
 from srs_lightning.reporting.render import terminal
+from srs_lightning.results.own_files import write_own_file
 from srs_lightning.training.checkpoints import RunCheckpoint
 from srs_lightning.training.steer.fitting import fit_steer_heads
 from srs_lightning.training.steer.module import require_fittable
@@ -31,8 +33,8 @@ def fit_run(cli: RunCLI, show: Callable[[Path], None]) -> None:
         )
     evaluation = Evaluation(**cli.evaluation_options)
     evaluation.embedder = cli.embedder() if evaluation.every_n_epochs else None
-    checkpoint = RunCheckpoint(run.out, cli.checkpoint_defaults(), cli.resolved_text())
-    trainer = cli.new_trainer([evaluation, checkpoint], training=True)
+    checkpoint = RunCheckpoint(run.out, portable(cli.resolved()), cli.resolved_text(), training_settings(cli))
+    trainer = q_trainer(cli, [evaluation, checkpoint])
     if data.has_test_prompts and (overlap := count_overlap(data.train_prompts, data.test_prompts)):
         log.warning("%d of the %d test prompts are training prompts too", overlap, len(data.test_prompts))
     data.check()
@@ -41,10 +43,7 @@ def fit_run(cli: RunCLI, show: Callable[[Path], None]) -> None:
     with cli.running():
         ranks = Ranks.of(trainer)
         if data.heads:
-            own = ranks.on_rank_zero(lambda: checkpoint.resumable(trainer, cli.model, data))
-            if start := cli.config.ckpt_path or own:
-                log.info("Resuming from %s", start)
-            trainer.fit(cli.model, datamodule=data, ckpt_path=start, weights_only=True)
+            checkpoint.fit(trainer, cli.model, data, cli.config.ckpt_path and Path(cli.config.ckpt_path))
         if run.steer.shapers and not getattr(trainer, "fast_dev_run", False):
             fitted = fit_steer_heads(
                 data, cli.new_trainer, cli.evaluation_options["validation_prompts"], cli.guard_embedder()
@@ -52,6 +51,6 @@ def fit_run(cli: RunCLI, show: Callable[[Path], None]) -> None:
             ranks.on_rank_zero(lambda: checkpoint.add_steer_heads(fitted, data))
         if trainer.is_global_zero and checkpoint.path.exists():
             if not (run.out / "results.json").exists():  # or else config.yaml belongs to that test
-                write_atomically(run.out / "config.yaml", cli.resolved_text())
+                write_own_file(run.out, "config.yaml", cli.resolved_text())
             show(run.out)
             print(f"Checkpoint: {checkpoint.path}")

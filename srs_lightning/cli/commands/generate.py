@@ -2,11 +2,13 @@
 
 import json
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
 from srs_lightning.cli.options import PolicyOptions, RewardOptions, with_wishes
 from srs_lightning.cli.parsing import command, quiet_libraries
+from srs_lightning.cli.precedence import PROMPTING
 from srs_lightning.decoding import generation
 from srs_lightning.decoding.args import ARGS
 from srs_lightning.decoding.cd import CD
@@ -17,9 +19,9 @@ from srs_lightning.decoding.steer import Steer
 from srs_lightning.errors import SRSError
 from srs_lightning.files import write_json_lines
 from srs_lightning.heads.files import is_checkpoint, read_checkpoint, read_shared
-from srs_lightning.heads.q import QHead
+from srs_lightning.heads.q import NetworkBuilder, QHead
 from srs_lightning.heads.steer import SteerHead
-from srs_lightning.models.pretrained import deferred_loading
+from srs_lightning.models.loading import deferred_loading
 from srs_lightning.prompts.prompt import Prompt, as_prompt
 from srs_lightning.prompts.reading import read_prompts
 
@@ -57,8 +59,10 @@ def generate(
     encoding: str | None = None,
     continue_reply: bool = False,
     avoid: list[str] | str | None = None,
-    avoid_pattern: str | None = None,
+    avoid_pattern: list[str] | str | None = None,
+    avoid_pattern_file: list[str] | str | None = None,
     words: int | None = None,
+    model: type[NetworkBuilder] | None = None,
 ) -> None:
     """Steer responses with ARGS (--reward), or with a trained head (--ckpt_path).
 
@@ -93,12 +97,12 @@ def generate(
         data_dir: The folder to read within a hub data set.
         encoding: The file's text encoding. By default it is recognised.
         continue_reply: Go on with the assistant's words, where a prompt that is given as text ends with them.
-        avoid: Phrases to avoid: a file with one on each line, or a list. Each use takes 1 off the reward.
-        avoid_pattern: A regular expression to avoid. Each match takes 1 off the reward.
         words: The length to aim at. Half or twice as many words take about 0.7 off the reward.
+        model: For a Q head with a network of your own: the QModule that defines it, such as my_q.MyQ.
     """
     quiet_libraries()
-    if ckpt_path is not None and any(each is not None for each in (reward, avoid, avoid_pattern, words)):
+    wishes = avoid, avoid_pattern, avoid_pattern_file, words
+    if ckpt_path is not None and any(each is not None for each in (reward, *wishes)):
         raise SRSError(
             "give --reward (or --avoid, --avoid_pattern, --words) for ARGS or --ckpt_path for a trained head, not both"
         )
@@ -112,7 +116,7 @@ def generate(
         if min_p is not None and not is_q:
             raise SRSError("Steer acts on the whole vocabulary, so --min_p is for ARGS and CD alone")
         guide = CD(trained, strength, candidates, min_p=min_p) if is_q else Steer(trained, strength)
-        policy = policy or trained.config.policy
+        policy, policy_options = policy or trained.config.policy, _as_trained(policy_options, trained, ckpt_path)
     if policy is None:
         raise SRSError("--policy is required")
     asked = _prompts(
@@ -127,15 +131,15 @@ def generate(
         encoding=encoding,
     )
     with deferred_loading():
-        model = policy_options.load(policy)
+        loaded = policy_options.load(policy)
         named = None if reward is None else reward_options.load(reward)
-        if (wanted := with_wishes(named, avoid, avoid_pattern, words)) is not None:
+        if (wanted := with_wishes(named, *wishes)) is not None:
             guide = ARGS(wanted, *settings.variant(shaper), min_p=min_p)
     if guide is None:
         print("Neither --reward nor --ckpt_path is given, so this is the base policy", file=sys.stderr)
     options: dict[str, Any] = {"sample": sample, "temperature": temperature, "seed": seed, "explain": explain}
     results = generation.generate(
-        model,
+        loaded,
         asked,
         guide,
         max_new_tokens,
@@ -155,12 +159,22 @@ def generate(
 
 def _head(source: str, method: str | None, head: str | None, shaper: str) -> Any:
     if not is_checkpoint(source):
-        is_steer = method == "steer" or (method is None and "matrix" in read_shared(source, None, "head")[1])
+        is_steer = method == "steer" or (method is None and "input_size" not in read_shared(source, None, "head")[0])
         return (SteerHead if is_steer else QHead).from_pretrained(source)
     saved = read_checkpoint(source)["srs"]
     has_steer = bool(saved.get("steer")) and (head in saved["steer"] or head not in saved["heads"])
     is_steer = method == "steer" or (method is None and has_steer)
     return (SteerHead if is_steer else QHead).from_checkpoint(source, head, preferred=shaper)
+
+
+def _as_trained(options: PolicyOptions, head: Any, source: str) -> PolicyOptions:
+    """The options with the prompt format that the head was trained with, where no flag says otherwise."""
+    trained = head.config.prompting
+    if trained is None and is_checkpoint(source):  # an earlier release recorded it only among the run's settings
+        trained = read_checkpoint(source)["srs"].get("defaults", {}).get("policy_options")
+    unset = {key: value for key, value in (trained or {}).items() if key in PROMPTING and not getattr(options, key)}
+    variables = ((trained or {}).get("template_options") or {}) | (options.template_options or {})
+    return replace(options, **unset | {"template_options": variables or None})
 
 
 def _prompts(text: str | None, prompt: str, file: str | None, continue_reply: bool, **reading: Any) -> list[Prompt]:

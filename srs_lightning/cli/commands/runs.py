@@ -1,4 +1,4 @@
-"""`srs test`, `srs sweep`, `srs frontier` and `srs agreement`."""
+"""`srs validate`, `srs test`, `srs predict`, `srs sweep`, `srs frontier` and `srs agreement`."""
 
 import logging
 from collections.abc import Callable
@@ -8,47 +8,66 @@ from typing import Any
 import yaml
 from lightning import Callback
 
+from srs_lightning.cli import fitting
 from srs_lightning.cli.lightning_cli import RunCLI
 from srs_lightning.errors import SRSError
-from srs_lightning.evaluation.callbacks import Evaluation
+from srs_lightning.evaluation.callbacks import Evaluation, ResponseWriter
 from srs_lightning.evaluation.judge import Judge, JudgeCallback, pairs_to_judge
-from srs_lightning.evaluation.methods import BEST_OF_N, SOFT, require_heads, sampled_base
-from srs_lightning.evaluation.results import bases_of
+from srs_lightning.evaluation.methods import Method, base_names, require_heads
 from srs_lightning.evaluation.studies.agreement import AgreementStudy
-from srs_lightning.evaluation.studies.conditions import check_families, conditions_of
-from srs_lightning.evaluation.studies.fitting import Fitter
+from srs_lightning.evaluation.studies.conditions import conditions_of, families_to_trace
 from srs_lightning.evaluation.studies.frontier import FrontierStudy
 from srs_lightning.evaluation.studies.grid import grid_points
 from srs_lightning.evaluation.studies.sweep import PreviewStudy, SweepStudy
-from srs_lightning.files import write_atomically
 from srs_lightning.heads.files import read_checkpoint
 from srs_lightning.heads.q import QHead
 from srs_lightning.heads.steer import SteerHead, steer_heads
-from srs_lightning.models.pretrained import deferred_loading
+from srs_lightning.models.loading import deferred_loading
 from srs_lightning.reporting.render import terminal
 from srs_lightning.reporting.render.page import write_report
-from srs_lightning.rollouts.held_out import calibration_prompts, validation_prompts
+from srs_lightning.results.own_files import write_own_file
+from srs_lightning.rollouts.held_out import validation_prompts
 
 log = logging.getLogger(__name__)
 
 _TRAINED = {"cd": "CD", "steer": "Steer"}
 
 
+def validate(arguments: list[str]) -> None:
+    cli = RunCLI("validate", "Measure a checkpoint's Q heads on the validation responses.", arguments)
+    path = cli.config.ckpt_path
+    heads = heads_in(path)
+    if not heads[0] or not cli.datamodule.heads:
+        raise SRSError("give a --ckpt_path with Q heads, such as last. For a Steer head, use `srs test`")
+    require_heads(cli.experiment, *heads)
+    validation_prompts(cli.datamodule, "`srs validate`")
+    with cli.running():
+        cli.new_trainer([]).validate(cli.model, datamodule=cli.datamodule, ckpt_path=path, weights_only=True)
+
+
 def test(arguments: list[str], show: Callable[[Path], None] = terminal.print_results) -> None:
     cli = RunCLI("test", "Decode with every method, measure the responses, and write the report.", arguments)
     evaluation = Evaluation(cli.embedder(), cli.resolved_text(), **cli.evaluation_options)
-    path, judge = cli.config.ckpt_path, cli.config_init.judge
-    methods = evaluation.planned_methods(cli.datamodule, *heads_in(path))
+    methods, judge = _planned_methods(cli, evaluation), cli.config_init.judge
     if judge.model is not None:
         Judge(judge).check()
-        bases = bases_of(methods, sampled_base(cli.experiment, methods))
+        bases = base_names(cli.experiment, methods)
         pairs_to_judge([method.name for method in methods], judge.pairs, bases)
-    _ = cli.datamodule.test_prompts
-    for section, family in _TRAINED.items():
-        if path is None and getattr(cli.experiment, section).shapers:
-            log.info("There is no --ckpt_path, so the %s methods are left out", family)
     with cli.running():
-        _evaluate(cli, [evaluation, JudgeCallback(judge, cli.experiment.out)], show, path)
+        _evaluate(cli, [evaluation, JudgeCallback(judge, cli.experiment.out)], show, cli.config.ckpt_path)
+
+
+def predict(arguments: list[str]) -> None:
+    cli = RunCLI("predict", "Decode the test prompts with every method, and write the responses.", arguments)
+    evaluation = Evaluation(**cli.evaluation_options)
+    _planned_methods(cli, evaluation)
+    with cli.running():
+        trainer, path = cli.new_trainer([evaluation, ResponseWriter()]), cli.config.ckpt_path
+        trainer.predict(
+            cli.model, datamodule=cli.datamodule, return_predictions=False, ckpt_path=path, weights_only=True
+        )
+        if trainer.is_global_zero:
+            print(f"Responses: {cli.experiment.out / 'predictions'}")
 
 
 def sweep(arguments: list[str]) -> None:
@@ -70,14 +89,14 @@ def sweep(arguments: list[str]) -> None:
         Judge(judge).check()
     options = _study_options(cli)
     with cli.running():
-        fitter = _fitter(cli)
         variants = {index: point.variant for index, point in enumerate(grid_points(cli.experiment.cd, settings))}
-        heads = fitter.q_heads(data, variants), fitter.steer_heads(data, bool(settings.kl or settings.strength))
+        any_strength = bool(settings.kl or settings.strength)
+        heads = fitting.q_heads(cli, data, variants), fitting.steer_heads(cli, data, any_strength)
         search = SweepStudy(settings, *heads, judge, **options)
         _evaluate(cli, [search], terminal.print_sweep)
         if cli.trainer.is_global_zero:
-            write_atomically(cli.experiment.out / "chosen.yaml", _chosen_config(cli, search.chosen))
-            print(f"Chosen settings: {cli.experiment.out / 'chosen.yaml'}")
+            path = write_own_file(cli.experiment.out, "chosen.yaml", _chosen_config(cli, search.chosen))
+            print(f"Chosen settings: {path}")
 
 
 def frontier(arguments: list[str]) -> None:
@@ -90,17 +109,15 @@ def frontier(arguments: list[str]) -> None:
             raise SRSError("a checkpoint's heads learned from one reward: for several, give --data.train in its place")
         conditions[0].heads, conditions[0].steer_heads = heads = heads_in(path)
         require_heads(conditions[0].run, *heads)
-    families = check_families(conditions[0], settings, data.has_training_data)
+    families = families_to_trace(conditions[0], settings, data)
     _ = data.test_prompts
-    if set(families) - {BEST_OF_N, SOFT}:
-        calibration_prompts(data, 1)
     trained_on = read_checkpoint(path)["srs"].get("prompts", []) if path else []
     study = FrontierStudy(settings, conditions, families, trained_on, **_study_options(cli))
     with cli.running():
         for condition in conditions if data.has_training_data else ():
-            fitter, own_data = _fitter(cli), cli.new_data(condition.run)
-            condition.heads = condition.heads or fitter.q_heads(own_data, condition.run.cd.variants())
-            condition.steer_heads = condition.steer_heads or fitter.steer_heads(own_data)
+            own_data = cli.new_data(condition.run)
+            condition.heads = condition.heads or fitting.q_heads(cli, own_data, condition.run.cd.variants())
+            condition.steer_heads = condition.steer_heads or fitting.steer_heads(cli, own_data)
             condition.run.release()
         _evaluate(cli, [study], terminal.print_frontier)
 
@@ -112,13 +129,19 @@ def agreement(arguments: list[str]) -> None:
         _evaluate(cli, [AgreementStudy()], terminal.print_agreement)
 
 
+def _planned_methods(cli: RunCLI, evaluation: Evaluation) -> list[Method]:
+    """It also reads the prompts, so that all bad input is refused before a model loads."""
+    methods = evaluation.planned_methods(cli.datamodule, *heads_in(cli.config.ckpt_path))
+    _ = cli.datamodule.test_prompts
+    for section, family in _TRAINED.items():
+        if cli.config.ckpt_path is None and getattr(cli.experiment, section).shapers:
+            log.info("There is no --ckpt_path, so the %s methods are left out", family)
+    return methods
+
+
 def _study_options(cli: RunCLI) -> dict[str, Any]:
     Evaluation(**cli.evaluation_options)  # checks them
     return {"embedder": cli.embedder(), "validation_prompts": cli.evaluation_options["validation_prompts"]}
-
-
-def _fitter(cli: RunCLI) -> Fitter:
-    return Fitter(cli.new_module, cli.new_trainer, cli.evaluation_options["validation_prompts"], cli.guard_embedder())
 
 
 def heads_in(path: str | None) -> tuple[dict[str, QHead], dict[str, SteerHead]]:

@@ -65,10 +65,6 @@ def read_text(path: Path, encoding: str | None = None) -> TextFile:
     return file
 
 
-def read_lines(path: Path, encoding: str | None) -> list[Line]:
-    return read_text(path, encoding).lines()
-
-
 def format_of(path: Path) -> str:
     """The suffix that says how a file is laid out, such as `.csv` for `A.CSV.gz`."""
     return Path(path.name.lower().removesuffix(".gz")).suffix

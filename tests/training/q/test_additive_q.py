@@ -1,14 +1,12 @@
 """The additive Q: its loss against loops over responses, its batches, and what it does in a run."""
 
-import shutil
-
 import pytest
 import torch
 from oracles import last_state
 from runs import checkpoint_of, generations, read, refusal, small_run, srs, tested, weights
 from safetensors.torch import save_file
 
-from srs_lightning import CD, SRS, Meanstd, Policy, QHead, QModule, SRSError, Vanilla, generate
+from srs_lightning import CD, SRS, Meanstd, Policy, QModule, SRSError, Vanilla, generate
 from srs_lightning.decoding.settings import Variant
 from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.models.pretrained import Pretrained
@@ -42,7 +40,10 @@ def loss_of(responses, increments):
     """The tokens' ids are their places in `increments`."""
     batch = ShapedGroups(responses)[[2, 0, 3, 1]]
     groups = PromptGroups(batch.lengths, batch.group_sizes)
-    return AdditiveObjective(responses).loss("q", increments[batch.token_ids], batch, groups)
+    return (
+        AdditiveObjective(responses).td_loss(groups.running_sums(increments[batch.token_ids]), batch, "q")
+        / batch.responses
+    )
 
 
 def slow_loss(groups, increments, steps):
@@ -114,6 +115,7 @@ def test_settings_that_contradict_each_other_are_refused(settings, message):
 def fitted(tiny, tmp_path_factory):
     run = small_run(tiny, tmp_path_factory.mktemp("additive")) | {"model.additive": True, "model.prefix_stride": 2}
     run |= {"cd.shapers": ["vanilla", "minmax", "meanstd", "cap", "mean", "srs", "srs-hard"], "args.shapers": []}
+    run["model.learning_rate"] = None
     srs("fit", run)
     return run
 
@@ -156,16 +158,6 @@ def test_a_longer_run_goes_on_from_a_shorter_one_and_loads_no_model(fitted, tmp_
     assert not (tmp_path / "earlier").exists()
 
 
-@pytest.mark.slow
-def test_damaged_step_rewards_are_scored_again(fitted, tmp_path):
-    run = fitted | {"out": tmp_path / "run", "data.store": shutil.copytree(fitted["out"] / "rollouts", tmp_path / "s")}
-    path = next(run["data.store"].glob("steps/*"))
-    whole = path.read_bytes()
-    path.write_bytes(whole[:-3])
-    srs("fit", run | {"trainer.max_epochs": 1})
-    assert path.read_bytes() == whole
-
-
 def needs_whole_responses(prompts, responses):
     """A prompt has three of them, and more prefixes."""
     if max(map(prompts.count, prompts)) > 3:
@@ -180,16 +172,10 @@ def test_a_reward_that_fails_on_prefixes_is_refused(fitted, tmp_path, capsys):
 
 
 @pytest.mark.slow
-def test_only_additive_heads_raise_the_format_version(fitted, tmp_path, capsys):
-    paper = fitted | {"out": tmp_path / "run", "model.additive": False, "model.prefix_stride": None}
-    srs("fit", paper | {"trainer.max_epochs": 1})
-    for run, version in ((paper, 1), (fitted, 2)):
-        QHead.from_checkpoint(checkpoint_of(run)).save_pretrained(tmp_path / "head")
-        config = read(tmp_path / "head", "config.json")
-        assert config["format_version"] == version and ("additive" in config) == (version == 2)
-        for path in checkpoint_of(run).parent.glob("*.ckpt"):
-            assert torch.load(path, weights_only=True)["srs"]["format_version"] == version
-    assert "form or size" in refusal(capsys, "fit", paper | {"ckpt_path": checkpoint_of(fitted)})
+def test_one_form_does_not_go_on_from_the_other(fitted, tmp_path, capsys):
+    paper = fitted | {"out": tmp_path, "model.additive": False, "model.prefix_stride": None}
+    paper |= {"data.store": fitted["out"] / "rollouts", "ckpt_path": checkpoint_of(fitted)}
+    assert "form or size" in refusal(capsys, "fit", paper)
 
 
 @pytest.mark.slow

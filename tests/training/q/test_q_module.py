@@ -144,8 +144,8 @@ def test_targets_follow_the_recursion(td_lambda):
 @pytest.mark.parametrize(("td_loss", "loss", "gradient"), [("paper", 7, [-2, -1, 3]), ("released", 9, [-4, 3, 3])])
 def test_each_loss_and_where_its_gradient_goes(td_loss, loss, gradient):
     values = torch.tensor([1.0, 3.0, 5.0], requires_grad=True)
-    batch = Batch(None, torch.tensor([2, 1]), {}, responses=2, tokens=3)
-    found = QModule(td_loss=td_loss)._loss(values, batch, torch.tensor([4.0, 2.0]))
+    batch = Batch(None, torch.tensor([2, 1]), {"q": torch.tensor([4.0, 2.0])}, responses=2, tokens=3)
+    found = QModule(td_loss=td_loss).loss(values, batch, "q") / 2
     found.backward()
     assert found == loss and values.grad.tolist() == gradient
 
