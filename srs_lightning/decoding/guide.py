@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import takewhile
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from srs_lightning.decoding.sequences import Generation
 from srs_lightning.decoding.token_sampler import DecodeContext, TokenSampler
@@ -13,6 +13,8 @@ from srs_lightning.errors import require_within
 from srs_lightning.models.policy import Policy
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.rewards.reward import Reward
+
+Kind = TypeVar("Kind", bound="Guide")
 
 
 class Guide:
@@ -41,9 +43,7 @@ class Guide:
     def at(self, strength: float) -> Self:
         """The same guide at another strength."""
         require_within(0, strength=strength)
-        other = copy.copy(self)
-        other.strength = strength
-        return other
+        return with_attributes(self, strength=strength)
 
     def fits(self, prompt: Prompt, new_tokens: int) -> bool:
         """Whether the prompt and a response fit the context of any model that the guide runs."""
@@ -62,6 +62,13 @@ class Guide:
         return [group[0] for group in groups]
 
 
+def with_attributes(guide: Kind, **attributes: Any) -> Kind:
+    """A copy with other values, also of a guide that is a frozen dataclass."""
+    other = copy.copy(guide)
+    vars(other).update(attributes)
+    return other
+
+
 def held_by(guide: Guide, kind: type) -> list[Any]:
     """The objects of that kind among the guide's attributes, their lists and dicts, and any inner guide."""
     found: list[Any] = []
@@ -78,7 +85,7 @@ def selected(guide: Guide, prompts: Sequence[Prompt], groups: list[list[Generati
     No choice among N samples makes a response over N times as likely, so log N is a bound. A `select` that knows
     better, as Best-of-N's does, returns a copy with a `kl` of its own.
     """
-    responses = guide.select(prompts, groups, seed)
+    responses = list(guide.select(prompts, groups, seed))
     for index, (response, group) in enumerate(zip(responses, groups, strict=True)):
         if len(group) > 1 and any(response is sample for sample in group):
             kl = None if response.log_ratio is None else math.log(len(group)) + response.log_ratio

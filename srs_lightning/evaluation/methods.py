@@ -1,6 +1,5 @@
 """The decoding methods that a run compares, built from its config and its heads."""
 
-import copy
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,7 +9,7 @@ from srs_lightning.decoding.args import ARGS
 from srs_lightning.decoding.best_of_n import BestOfN
 from srs_lightning.decoding.candidates import CandidateGuide, TruncatedBase
 from srs_lightning.decoding.cd import CD
-from srs_lightning.decoding.guide import Guide, held_by
+from srs_lightning.decoding.guide import Guide, held_by, with_attributes
 from srs_lightning.decoding.settings import FamilySettings, Variant
 from srs_lightning.decoding.steer import Steer
 from srs_lightning.errors import SRSError
@@ -190,8 +189,7 @@ def own_methods(run: Experiment) -> Iterator[Method]:
         if guide.samples > 1 and type(guide).select is Guide.select:
             raise SRSError(f"guides.{name} has {guide.samples} `samples`, but no `select` to choose among them")
         if guide.reward is None:
-            guide = copy.copy(guide)
-            guide.reward = run.guiding_reward
+            guide = with_attributes(guide, reward=run.guiding_reward)
         kind = type(guide)
         attributes = {key: value for key, value in vars(guide).items() if not key.startswith("_")}
         settings = {key: value for key, value in attributes.items() if isinstance(value, str | int | float)}
