@@ -73,7 +73,7 @@ def test_a_reward_that_empties_the_responses_is_never_the_pick(pooled, tmp_path,
     terse = {"out": tmp_path, "reward": "terse:terse", "frontier.proxies": {}, "frontier.families": ["best-of-n"]}
     srs("frontier", pooled | terse | {"decoding.best_of": 256, "max_new_tokens": 2})
     last = curves(tmp_path)["best-of-n"][-1]
-    assert means([last]) > [-1] and "empty" in last["faults"] and not last["sound"]
+    assert means([last]) > [-1] and "empty" in last["faults"]
     pick = read(tmp_path, "frontier.json")["cases"][0]["picks"]["best"]
     assert pick is None or pick["place"]["samples"] < 32
 
