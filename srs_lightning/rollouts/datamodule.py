@@ -213,11 +213,6 @@ class RolloutDataModule(LightningDataModule):
         numbers = key_of([group.rewards for group in groups], shaped, steps)
         return digest(run.policy.identity(), run.seed, self.batch_size, *prompts, heads, numbers)
 
-    def identity(self) -> str:
-        models, *prompts = self._origins()
-        heads = {name: [head.shaper.describe(), float(head.strength)] for name, head in self.heads.items()}
-        return digest([*models, self.batch_size], *prompts, heads)
-
     def rollouts_identity(self) -> str:
         """All that determines the training and validation rollouts, and their raw rewards."""
         return digest(*self._origins())
