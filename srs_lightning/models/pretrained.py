@@ -19,10 +19,8 @@ from srs_lightning.errors import SRSError, first_line
 from srs_lightning.files import digest
 from srs_lightning.models import adapters
 from srs_lightning.models.folder import Folder, expanded, files_digest, hash_file, require_location, tensor_shapes
-from srs_lightning.models.loading import LoadOptions, deferred_loading, local_device
+from srs_lightning.models.loading import LoadOptions, local_device
 from srs_lightning.models.source import CRITIC, ModelSource, tokenizer_digest
-
-__all__ = ["LoadOptions", "Pretrained", "SavedTensor", "deferred_loading", "files_digest", "require_location"]
 
 log = logging.getLogger(__name__)
 
