@@ -99,9 +99,7 @@ class Embedder:
                 return SentenceTransformer(modules=modules, device=device)
             modules_file: Any = self._folder.json("modules.json")
             if any(not module["type"].startswith("sentence_transformers.") for module in modules_file):
-                raise SRSError(
-                    "it names code of its own, which is never run"
-                )  # whatever the library's version would do
+                raise SRSError("it names code of its own, which is never run")
             return SentenceTransformer(self.name, device=device, revision=revision)
         except Exception as error:  # broken files surface as many types, from several libraries
             raise SRSError(f"cannot load the embedder {self.name}: {first_line(error)}") from error
