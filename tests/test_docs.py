@@ -75,6 +75,7 @@ def test_the_examples_run(page, tiny, workplace, tmp_path, monkeypatch, capsys):
     names = {"Qwen/Qwen3-0.6B": tiny.policy(), "Skywork/Skywork-Reward-V2-Qwen3-0.6B": tiny.reward()}
     names |= {"Dahoas/full-hh-rlhf": "test.jsonl", f"--model {SMOLLM2}": "--model deep"}
     names |= {f"--policy {SMOLLM2}": f"--policy {tiny.policy()} --words 1"}  # it never says a real phrase
+    names |= {f'"{SMOLLM2}"': f'"{tiny.policy()}"'}
     small = {"max_new_tokens": 3, "embedder": None, "trainer.devices": 1, "trainer.max_epochs": 1}
     local = {"policy": tiny.policy(), "reward": tiny.reward(), "data.train": "train.jsonl", "data.test": "test.jsonl"}
     local |= {"data.held_out": 2, "model.hidden_sizes": [4]}

@@ -256,7 +256,3 @@ def _rewards_identity(guide: Guide) -> Any:
     """With `retokenise`, which a reward's identity omits because it changes the scores of candidates alone."""
     rewards = held_by(guide, Reward)
     return identity_of([rewards, [model.retokenise for model in models_in(*rewards)]])
-
-
-def sampled_base(run: Experiment, methods: Sequence[Method]) -> dict[str, str]:
-    return base_names(run, methods)

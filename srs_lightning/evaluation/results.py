@@ -120,7 +120,3 @@ def shaping_example(
             curve=Line(x=grid.tolist(), y=curve.tolist()) if torch.allclose(again, shaped, atol=1e-4) else None,
         )
     return ShapingExample(prompt=prompt, strength=strength, rewards=rewards, shapers=shapers)
-
-
-def bases_of(methods: Sequence[Method], names: dict[str, str]) -> dict[str, str]:
-    return names

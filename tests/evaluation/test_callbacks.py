@@ -8,12 +8,15 @@ from plugins import length
 from runs import generations, read, write_prompts
 
 from srs_lightning import (
+    ARGS,
     ARGSSettings,
+    BestOfN,
     DecodingSettings,
     Embedder,
     Evaluation,
     Experiment,
     FunctionReward,
+    MeanReward,
     Policy,
     QModule,
     RolloutDataModule,
@@ -23,7 +26,9 @@ from srs_lightning import (
     generate,
 )
 from srs_lightning.distributed.collectives import Ranks
+from srs_lightning.evaluation.callbacks import ResponseWriter
 from srs_lightning.evaluation.results import is_about_length
+from srs_lightning.files import read_json_lines
 from srs_lightning.prompts.prompt import as_prompts
 from srs_lightning.rollouts.prompt_batches import prompt_batches
 
@@ -59,11 +64,64 @@ def test_a_callback_sees_each_batch_and_the_metrics_are_logged(data, tiny, tmp_p
     for method, rows in generations(tmp_path).items():
         seen = {row["id"]: row for batch in watcher.batches for row in batch[method]}
         assert [seen[row["id"]] for row in rows] == rows
-        for name in ("reward", "diversity", "coherence"):
+        for name in ("reward", "diversity", "coherence", "kl", "nll", "length"):
             expected = read(tmp_path)["methods"][method][name]
+            assert expected["mean"] == pytest.approx(sum(row[name] for row in rows) / 5)
             computed = {part: value.item() for part, value in evaluation.metrics[method][name].compute().items()}
-            assert computed == pytest.approx(expected)
-            assert logged[f"test/{method}/{name}_high"] == pytest.approx(expected["high"], abs=1e-6)
+            assert computed == expected
+        assert logged[f"test/{method}/length_high"] == pytest.approx(expected["high"], abs=1e-6)
+
+
+def test_the_results_come_from_the_metrics_states(data, tmp_path):
+    class Raising(Callback):
+        def on_test_epoch_end(self, trainer, pl_module):
+            metric = evaluation.metrics["args"]["reward"]
+            assert isinstance(metric, MeanReward)
+            metric.values = [values + 100 for values in metric.values]
+
+    evaluation = Evaluation()
+    [logged] = Trainer(callbacks=[Raising(), evaluation], **QUIET).test(QModule(), data(tmp_path), verbose=False)
+    args, base = (sum(row["reward"] for row in generations(tmp_path)[name]) / 5 for name in ("args", "base"))
+    assert read(tmp_path)["methods"]["args"]["reward"]["mean"] == pytest.approx(args + 100)
+    assert logged["test/args_vs_base/reward"] == pytest.approx(args + 100 - base)
+
+
+@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed", "bf16-true"])
+def test_a_bare_trainer_tests_and_predicts_what_generate_gives(data, tmp_path, precision):
+    served, trainer = data(tmp_path), Trainer(precision=precision, **QUIET)
+    run = served.experiment
+    run.cache = None
+    guides = {"base": None, "best-of-n": BestOfN(length, 2), "args": ARGS(length)}
+    expected = {name: generate(run.policy, served.test_prompts, guide, 5) for name, guide in guides.items()}
+    batches = trainer.predict(QModule(), served)
+    assert not (tmp_path / "results.json").exists() and list(batches[0]) == list(guides)
+    trainer.test(QModule(), served, verbose=False)
+    for name, results in expected.items():
+        predicted = {row["id"]: row for batch in batches for row in batch[name]}
+        assert [predicted[prompt.id] for prompt in served.test_prompts] == [
+            {"id": p.id, "prompt": p.text, "response": r.text, "token_ids": r.token_ids, "finished": r.finished}
+            for p, r in zip(served.test_prompts, results, strict=True)
+        ]
+        nll = sum(result.nll for result in results) / 5
+        assert trainer.callback_metrics[f"test/{name}/nll"].item() == pytest.approx(nll, abs=1e-4)
+
+
+def test_predictions_are_written_for_the_methods_asked_for_and_earlier_ones_are_kept(data, tmp_path):
+    def predict(*methods):
+        Trainer(callbacks=[Evaluation(methods=list(methods)), ResponseWriter()], **QUIET).predict(QModule(), served)
+
+    served = data(tmp_path, scorers={"never": FunctionReward(lambda prompts, responses: 1 / 0)})
+    predict("args"), predict("args")
+    assert [path.name for path in tmp_path.glob("predictions/*")] == ["args.jsonl"]
+    rows = read_json_lines(tmp_path / "predictions/args.jsonl")
+    assert [row["id"] for row in rows] == [prompt.id for prompt in served.test_prompts]
+    predict("base")
+    assert read_json_lines(tmp_path / "earlier/1/predictions/args.jsonl") == rows
+
+
+def test_a_trainer_without_our_data_is_told_so():
+    with pytest.raises(SRSError, match="RolloutDataModule"):
+        Trainer(**QUIET).predict(QModule(), [["Hi"]])
 
 
 def test_with_a_proxy_the_metric_holds_the_true_reward(data, tmp_path):

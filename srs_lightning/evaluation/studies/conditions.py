@@ -46,14 +46,7 @@ def conditions_of(run: Experiment, settings: FrontierSettings, load: Callable[[s
 
 def families_to_trace(condition: RewardCondition, settings: FrontierSettings, data: RolloutDataModule) -> list[str]:
     """The families and guides that will be traced. One that was asked for by name and cannot run is refused."""
-    families = check_families(condition, settings, data.has_training_data)
-    with_strength = [name for name, guide in condition.run.guides.items() if guide.strength is not None]
-    if set(families) & {"args", "cd", "steer", STEERED, *with_strength}:
-        calibration_prompts(data, 1)
-    return families
-
-
-def check_families(condition: RewardCondition, settings: FrontierSettings, can_train: bool) -> list[str]:
+    can_train = data.has_training_data
     run, to_train = condition.run, "give --data.train or --ckpt_path"
     no_pool = run.decoding.best_of is None and "decoding.best_of is null"
     no_steer = (
@@ -79,6 +72,8 @@ def check_families(condition: RewardCondition, settings: FrontierSettings, can_t
             log.info("There are no heads, so %s is left out: %s", family, to_train)
     if not (families := [family for family, reason in why_not.items() if settings.wants(family) and not reason]):
         raise SRSError("there is no method to trace: set decoding.best_of, or list some shapers")
+    if set(families) & {*with_budgets, STEERED} - {SOFT}:  # soft Best-of-N is calibrated on the test prompts' samples
+        calibration_prompts(data, 1)
     return families
 
 

@@ -1,1 +1,0 @@
-from srs_lightning.decoding.settings import SoftSettings as SoftSettings
