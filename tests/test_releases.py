@@ -44,7 +44,7 @@ def test_a_first_release_checkpoint_and_results_give_what_they_gave(first_releas
     srs("report", {}, first_release)
     assert f"{before[1]['srs-cd']['reward']['mean']:.2f}".lstrip("-") in (first_release / "table.md").read_text()
     srs("test", {"config": first_release / "config.yaml"})
-    assert tokens(first_release) == before[0] and not (first_release / "earlier").exists()
+    assert tokens(first_release) == before[0] and read(first_release / "earlier/1")["methods"] == before[1]
 
 
 def test_a_newer_checkpoint_is_refused(first_release):

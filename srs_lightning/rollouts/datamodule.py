@@ -392,11 +392,12 @@ class RolloutDataModule(LightningDataModule):
         return self._sampled(self.experiment, self.plan), self.experiment.truncate_prompts(self.validation_prompts)[0]
 
     def _origins(self) -> list[list[Any]]:
+        """The identities of the models, of each store's responses and prompts, and of the held-out prompts."""
         run = self.experiment
         scoring = scoring_identity(run.guiding_reward, [prompt for _, prompts in self.recipes for prompt in prompts])
         return [
             [run.policy.identity(), *scoring, run.seed],
-            [[source.identity(), list(map(content_key, prompts))] for source, prompts in self.recipes],
+            [[source.identity(), list(map(_exact_key, prompts))] for source, prompts in self.recipes],
             [prompt.id for prompt in self.validation_prompts],
         ]
 
@@ -425,3 +426,14 @@ class RolloutDataModule(LightningDataModule):
         options = self._reading | subset
         prompts = read_prompts(source, split=self._splits[part], limit=self._limits[part], seed=seed, **options)
         return untemplated(self.experiment.policy.chat, prompts)
+
+
+def _exact_key(prompt: Prompt) -> str:
+    """All of a prompt that its samples depend on. Its id seeds them, and a space at its end changes its tokens.
+
+    Fields at their defaults are left out, so that an ordinary prompt has the key by which released fits resume.
+    """
+    record = prompt.record()
+    turns = [(turn["role"], turn["content"]) for turn in record.pop("messages")]
+    others = {name: value for name, value in record.items() if value and value != digest(prompt.messages)}
+    return digest(turns, others) if others else digest(turns)

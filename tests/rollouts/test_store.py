@@ -119,6 +119,14 @@ def test_a_store_that_a_release_named_by_a_sample_of_the_weights_is_found(make, 
     assert folder_of(make(policy=released)) == folder_of(make())
 
 
+def test_a_fit_is_another_when_a_prompts_id_or_spacing_is(make, tmp_path):
+    keys = set()
+    for row in ({"prompt": "Why?"}, {"prompt": "Why?", "id": "a"}, {"prompt": "Why? ", "id": "a"}):
+        (tmp_path / "rows.jsonl").write_text(json.dumps(row))
+        keys.add(RolloutDataModule(make().experiment, train=str(tmp_path / "rows.jsonl"), held_out=0).fit_key())
+    assert len(keys) == 3
+
+
 def test_a_changed_column_rescores_and_samples_nothing(make, tmp_path):
     def by_answer(completions, answer, **kwargs):
         return answer
