@@ -1,7 +1,8 @@
 """The models and settings that a run's DataModule, LightningModule and Callbacks share."""
 
+import json
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -20,6 +21,9 @@ from srs_lightning.decoding.settings import (
 from srs_lightning.engine.batching import Batcher
 from srs_lightning.engine.memory import available_host_memory
 from srs_lightning.errors import SRSError, require_positive, require_within
+from srs_lightning.files import write_json
+from srs_lightning.models.chat import Chat
+from srs_lightning.models.dates import checked_date, today
 from srs_lightning.models.policy import Policy
 from srs_lightning.models.shortening import shorten_all
 from srs_lightning.prompts.prompt import Prompt
@@ -27,7 +31,6 @@ from srs_lightning.rewards.classifier import models_in
 from srs_lightning.rewards.identity import is_users
 from srs_lightning.rewards.noise import Noise
 from srs_lightning.rewards.reward import Reward
-from srs_lightning.rollouts.run_date import keep_date
 
 _SHARE_FOR_WEIGHTS = 0.7  # of a device's memory. The rest is for KV caches and activations
 
@@ -152,6 +155,26 @@ class Experiment:
     def _rewards(self) -> list[Reward]:
         of_guides = [reward for guide in self.guides.values() for reward in held_by(guide, Reward)]
         return [self.reward, *self.scorers.values(), *([self.proxy] if self.proxy else []), *of_guides]
+
+
+def keep_date(folder: Path, chats: Iterable[Chat]) -> str | None:
+    """Give chat templates that print today's date the day on which the run in `folder` began, and return it.
+
+    So the prompts are the same tomorrow. It is None if no template prints a date.
+    """
+    templates = [chat.template for chat in chats if chat.template is not None]
+    if not (dated := [template for template in templates if template.prints_date and template.given_date is None]):
+        return None
+    record = folder / "date.json"
+    if not record.exists():
+        write_json(record, {"format_version": 1, "date": today()})
+    try:
+        date = checked_date(json.loads(record.read_bytes())["date"])
+    except (ValueError, KeyError, TypeError) as error:
+        raise SRSError(f'{record} is damaged: it should hold the run\'s day, as {{"date": "2025-12-31"}}') from error
+    for template in dated:
+        template.run_date = date
+    return date
 
 
 def _holds_unknown_weights(reward: Reward) -> bool:

@@ -187,7 +187,8 @@ class RolloutStore:
                     "Run this again if that was a passing failure, or else give model.prefix_stride null"
                 ) from error
 
-        wanted, changes = [index for index, shard in enumerate(members) if shard], {}
+        wanted = [index for index, shard in enumerate(members) if shard]
+        changes: dict[str, Tensor] = {}
         for index, scores in self._scores(wanted, identity, score, ranks, "Scoring prefixes", {}).items():
             parts = scores.split([group.rows[1] - group.rows[0] for _, group in members[index]])
             changes |= {prompt.id: part for (prompt, _), part in zip(members[index], parts, strict=True)}

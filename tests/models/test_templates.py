@@ -18,8 +18,8 @@ from srs_lightning.models.shortening import shorten
 from srs_lightning.prompts.prompt import Prompt, as_prompt
 from srs_lightning.rewards.reward import ScoringBatch
 from srs_lightning.rewards.splicing import Frame, Splicer
-from srs_lightning.rollouts import run_date
-from srs_lightning.rollouts.run_date import keep_date
+from srs_lightning.rollouts import experiment
+from srs_lightning.rollouts.experiment import keep_date
 
 NAMES = sorted(path.stem for path in TEMPLATES.glob("*.jinja"))
 FAMILIAR = ["llama3", "qwen3", "gemma", "llama3_2", "qwen2_5", "deepseekv3", "glm4moe", "phi3", "mistral_v2", "laguna"]
@@ -181,7 +181,7 @@ def test_turn_markers_cannot_be_forged_even_if_they_are_not_flagged(name):
 @pytest.mark.parametrize("name", ["llama3_2", "gptoss", "muse_glimmer"])
 def test_a_run_keeps_the_date_that_it_began_with(name, tmp_path, monkeypatch):
     def on(day, **options):
-        for module in (run_date, template):
+        for module in (experiment, template):
             monkeypatch.setattr(module, "today", lambda: day)
         policy, reward, _ = models(real_template(name), final_channel=True, **options)
         return policy, reward
