@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from srs_lightning.distributed.collectives import Ranks
+from srs_lightning.errors import SRSError
 from srs_lightning.evaluation.evaluator import Evaluator
 from srs_lightning.evaluation.metrics.cost import Cost, mean_cost
 from srs_lightning.evaluation.metrics.means import Coherence, Diversity, MeanReward, PromptMean, PromptShare
@@ -39,6 +41,17 @@ class Measurement:
 
     def changes_from(self, base: "Measurement", about_length: bool, find_phrases: bool = True) -> Changes:
         return compare([row["prompt"] for row in base.rows], base.rows, self.rows, about_length, find_phrases)
+
+
+class _Record(NamedTuple):
+    """What one prompt gave besides its metrics. `openings` and `weights` are those of each response in its pool."""
+
+    place: int
+    row: Row
+    openings: list[str]
+    weights: np.ndarray
+    cost: Cost
+    kl_is_bound: bool
 
 
 class MethodMetrics(dict[str, PromptMean]):
@@ -79,14 +92,14 @@ class MethodMetrics(dict[str, PromptMean]):
         self["correct"].update(known=[row["correct"] for row in outcome.rows(self._seed) if "correct" in row])
 
     def compute(self) -> Measurement:
-        records = []
+        own = []
         for indices, outcome, fed in self._batches:
             self._feed(outcome, fed)  # rewards that guide nothing are measured after the last batch
-            rows = outcome.rows(self._seed)
-            for index, *record in zip(indices, rows, outcome.pool.openings, outcome.weights, strict=True):
-                records.append((index, *record, outcome.cost, outcome.is_bound))
-        gathered = sorted((each for share in self._ranks.gather(records) for each in share), key=lambda each: each[0])
-        _, rows, openings, weights, costs, bounds = map(list, zip(*gathered, strict=True))
+            each_prompt = zip(indices, outcome.rows(self._seed), outcome.pool.openings, outcome.weights, strict=True)
+            own += [_Record(*parts, outcome.cost, outcome.is_bound) for parts in each_prompt]
+        if not (records := sorted(chain(*self._ranks.gather(own)), key=lambda record: record.place)):
+            raise SRSError("no batch was decoded: a test_step of your own must call that of QModule or SteerModule")
+        rows = [record.row for record in records]
         table = {name: metric.all_values() for name, metric in self.items()}
         graded = ["correct"] if len(table.pop("correct")) else []  # only some prompts may have a reference answer
         if len(table.get("kl", ())) < len(rows):  # a mean over the responses that have a KL would mislead
@@ -96,9 +109,9 @@ class MethodMetrics(dict[str, PromptMean]):
             intervals={name: self[name].interval() for name in [*table, *graded]},
             table=table,
             rows=rows,
-            openings=compare_openings(openings, np.array(weights)),
-            cost=mean_cost(costs),
-            kl_is_bound=any(bounds) and "kl" in table,
+            openings=compare_openings([one.openings for one in records], np.array([one.weights for one in records])),
+            cost=mean_cost([one.cost for one in records]),
+            kl_is_bound=any(one.kl_is_bound for one in records) and "kl" in table,
         )
 
     def _feed(self, outcome: Outcome, fed: set[str]) -> None:

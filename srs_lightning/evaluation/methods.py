@@ -177,7 +177,7 @@ def steered_best_of_n_method(run: Experiment, steer: Method, samples: int, pool:
 
 def own_methods(run: Experiment) -> Iterator[Method]:
     """A method for each of the user's `guides`. One without a reward of its own is given the run's."""
-    sections = {SOFT: run.soft, "args": run.args, "cd": run.cd, "steer": run.steer}
+    sections: dict[str, Any] = {SOFT: run.soft, "args": run.args, "cd": run.cd, "steer": run.steer}
     taken = {*FAMILIES, *(method_name(shaper, family) for family, each in sections.items() for shaper in each.names())}
     for name, guide in run.guides.items():
         if not re.fullmatch(r"[A-Za-z0-9][\w.-]*", name, re.ASCII):

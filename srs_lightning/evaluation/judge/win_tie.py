@@ -17,7 +17,7 @@ class WinTie(PromptShare):
 
     higher_is_better = True
 
-    def update(self, scores: Values, opponent_scores: Values | None = None) -> None:  # type: ignore[override]
+    def update(self, scores: Values, opponent_scores: Values | None = None) -> None:
         """Take both sides' scores, from a judge or a reward, or their differences alone."""
         margins = _flat(scores)
         if opponent_scores is not None:

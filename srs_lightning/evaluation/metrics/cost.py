@@ -47,15 +47,16 @@ def mean_cost(costs: Sequence[Sequence[float]]) -> Cost:
 
 
 def metered(
-    work: Callable[[], list[Result]], policy: Policy | None, user: Guide | Reward | None
+    work: Callable[[], list[Result]], policy: Policy | None, worker: Guide | Reward
 ) -> list[tuple[Result, Cost]]:
     """Each result of a batch, with an equal share of what the batch cost. Loading the models is not counted.
 
-    It counts the tokens of `policy`, and of the models in the guide or the reward that does the work.
+    It counts the tokens of `policy`, and of the models in `worker`, the guide or the reward that does the work.
     """
-    is_guide = isinstance(user, Guide)
-    policies = {policy, *(held_by(user, Policy) if isinstance(user, Guide) else ())} - {None}
-    rewards = held_by(user, Reward) if isinstance(user, Guide) else [user] if user else []
+    policies = {policy} if policy else set()
+    if isinstance(worker, Guide):
+        policies.update(held_by(worker, Policy))
+    rewards = held_by(worker, Reward) if isinstance(worker, Guide) else [worker]
     reward_models = list({id(model): model for model in models_in(*rewards)}.values())
     _ = [each.projection for each in policies], [(each.model, each.backbone) for each in reward_models]
     direct: list[int] = []
@@ -66,7 +67,7 @@ def metered(
         return np.array(Cost(policy_tokens, reward_tokens, time.perf_counter(), reward_calls.total))
 
     with ExitStack() as hooks:
-        for each in policies if is_guide and is_users(user) else ():
+        for each in policies if is_users(worker) else ():
             hooks.enter_context(_counting_direct_calls(each.model, direct))
         before = reading()
         results = work()  # plain Python values, so a GPU has finished by now

@@ -65,7 +65,8 @@ class PromptMean(Metric):
 
     def interval(self) -> Interval:
         """What `compute` gives, in plain numbers."""
-        return Interval(**{name: None if part.isnan() else part.item() for name, part in self.compute().items()})
+        mean, low, high = (self.compute()[part].item() for part in ("mean", "low", "high"))
+        return Interval(mean) if math.isnan(low) else Interval(mean, low, high)
 
     def all_values(self) -> np.ndarray:
         """The values of all ranks, rank after rank."""
