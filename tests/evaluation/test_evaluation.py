@@ -127,6 +127,14 @@ def test_two_ranks_report_what_one_does_even_where_one_has_no_prompt(run, tmp_pa
         assert generations(tmp_path / "one") == generations(tmp_path / "two")
 
 
+@pytest.mark.slow
+def test_two_ranks_predict_each_prompt_once_and_in_order(run, tmp_path):
+    done = on_two_ranks("predict", run | {"out": tmp_path, "evaluation.methods": ["best-of-n"]})
+    assert done.returncode == 0, done.stderr
+    predicted, rows = read_json_lines(tmp_path / "predictions/best-of-n.jsonl"), generations(run["out"])["best-of-n"]
+    assert [(row["id"], row["response"]) for row in predicted] == [(row["id"], row["response"]) for row in rows]
+
+
 def test_a_budget_is_met_on_validation_prompts(run, models):
     (policy, reward, prompts), results = models, read(run["out"])
     guide = ARGS(reward, strength=2, min_p=0.01)

@@ -71,12 +71,13 @@ def test_a_sweep_of_args_alone_loads_each_model_once_and_can_be_judged(tiny, tmp
     monkeypatch.setattr(Pretrained, "load", lambda self, *a, **k: roles.append(self.role) or load(self, *a, **k))
     monkeypatch.setenv(KEY_ENV, KEY)
     run = small_run(tiny, tmp_path) | GRID | {"cd.shapers": [], "sweep.candidates": [2, 4]}
-    run |= {"scorers": {"length": "plugins:length"}}
+    run |= {"scorers": {"length": "plugins:length"}, "decoding.sample": True}
     with JudgeServer() as server:
         srs("sweep", run | {"judge.model": MODEL, "judge.base_url": server.url, "judge.api_key_env": KEY_ENV})
     points = read(run["out"], "sweep.json")["points"]
     assert sorted(roles) == ["policy", "reward model"] and not (run["out"] / "rollouts").exists()
     assert len(points) == 12 and all(0 <= point["metrics"]["win_tie"]["mean"] <= 1 for point in points)
+    assert [point["base"] for point in points] == [f"top-{point['settings']['candidates']}-base" for point in points]
 
 
 @pytest.mark.slow
