@@ -177,7 +177,7 @@ def test_where_memory_is_short_one_scorer_is_loaded_at_a_time(run, tiny, tmp_pat
         return model, account
 
     monkeypatch.setattr(Pretrained, "load", loading)
-    monkeypatch.setattr(Experiment, "models_fit_together", False)
+    monkeypatch.setattr(Experiment, "needs_room", lambda run, scorer: True)
     monkeypatch.setattr(pools, "sample_groups", lambda *a: seen.append(set(alive)) or sample(*a))
     scorers = {"one": str(tiny.reward(seed=8)), "two": str(tiny.reward(seed=9))}
     srs("test", run | {"out": tmp_path, "cache": None, "scorers": scorers, "evaluation.methods": ["best-of-n"]})
