@@ -53,11 +53,6 @@ def short_report(error: BaseException) -> str | None:
 
 
 def _is_users(frame: traceback.FrameSummary) -> bool:
-    libraries = [
-        Path(__file__).parent,
-        sysconfig.get_path("stdlib"),
-        *site.getsitepackages(),
-        site.getusersitepackages(),
-    ]
+    libraries = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
     path = Path(frame.filename)
-    return path.is_file() and not any(path.is_relative_to(folder) for folder in libraries)
+    return path.is_file() and not any(map(path.is_relative_to, [str(Path(__file__).parent), *libraries]))

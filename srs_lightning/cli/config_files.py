@@ -46,7 +46,7 @@ def normalised(text: str, sections: Collection[str], source: str) -> str:
         if name == "model" and isinstance(value, yaml.MappingNode):
             _drop_unused_defaults(value)
             if any(each.value == "class_path" for each, _ in value.value):  # as `--model` does
-                value.value += yaml.compose("prior_init_args: keep").value
+                value.value.append((yaml.ScalarNode(_TEXT, "prior_init_args"), yaml.ScalarNode(_TEXT, "keep")))
     _drop_empty(root, {*sections, "init_args"})
     return yaml.serialize(root, allow_unicode=True)
 

@@ -21,7 +21,7 @@ from srs_lightning.cli.options import with_wishes
 from srs_lightning.cli.parsing import ShortErrors, quiet_libraries
 from srs_lightning.cli.precedence import clear_overrides, defaults_beneath
 from srs_lightning.cli.shipped import with_shipped_configs
-from srs_lightning.cli.trainers import completed, quiet_lightning, require_supported_strategy
+from srs_lightning.cli.trainers import completed, quiet_lightning, refusing_in_one_line, require_supported_strategy
 from srs_lightning.distributed.folder_lock import owning
 from srs_lightning.distributed.slurm import requeueing
 from srs_lightning.distributed.watchdog import watchdog
@@ -238,6 +238,7 @@ class RunCLI(LightningCLI):
             requeueing(trainer),
             watchdog(trainer),
             owning(self.experiment.out) if trainer.is_global_zero else nullcontext(),
+            refusing_in_one_line(),
         ):
             yield
 

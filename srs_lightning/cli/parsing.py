@@ -35,7 +35,7 @@ class ShortErrors(ArgumentParser):
             cause = cause.__cause__
         raise SRSError(_on_one_line(str(cause or self._in_plain_words(message)))[:600]) from None
 
-    def parse_args(self, arguments: Any = None, *rest: Any, **options: Any) -> Any:
+    def parse_args(self, arguments: Any, *rest: Any, **options: Any) -> Any:  # type: ignore[override]
         self.typed: dict[str, list[str]] = {}
         words = iter(arguments)  # joined to its flag, a text may begin with a dash
         flags = [f"--{name}" for name in TEXT_OPTIONS]
@@ -68,7 +68,7 @@ class ShortErrors(ArgumentParser):
         given = re.findall(r"(?:Given|Got) value: (.*)", message)
         if not keys or not given:
             return message
-        if reason := _OTHER_REASON.search(message):
+        if reason := _OTHER_REASON.search(message.rpartition("Errors:")[2]):  # the innermost list
             return f"{keys[0]}: {reason[1]}"
         return f"{what_it_takes(keys[0], self._keys()[keys[0]][0])}, but is {given[-1]:.200}"
 

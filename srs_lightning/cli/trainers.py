@@ -4,19 +4,24 @@ import logging
 import math
 import signal
 import threading
+import traceback
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import lightning
 import torch
 from lightning import Callback, LightningModule, Trainer
+from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from tqdm.auto import tqdm
 
 from srs_lightning.distributed.slurm import plugins_for_job
-from srs_lightning.errors import SRSError
+from srs_lightning.errors import SRSError, first_line
 from srs_lightning.progress import progress_bar
 from srs_lightning.training.checkpoints import RunCheckpoint
 
@@ -47,7 +52,7 @@ def completed(options: dict[str, Any], out: Path, callbacks: list[Callback], tra
     # The run's checkpoint comes last, so that it records what the user's own have done in that epoch.
     callbacks.sort(key=lambda callback: isinstance(callback, RunCheckpoint))
     options = options | {"callbacks": callbacks, "plugins": plugins_for_job(options)}
-    if not any(isinstance(callback, ProgressBar) for callback in callbacks):
+    if not options["barebones"] and not any(isinstance(callback, ProgressBar) for callback in callbacks):
         # Outside training the stages show their own progress.
         options["enable_progress_bar"] = training and options["enable_progress_bar"] is not False
         callbacks += [_TrainingBar()] if options["enable_progress_bar"] else []
@@ -66,6 +71,18 @@ def require_supported_strategy(trainer: Trainer) -> None:
         raise SRSError(
             "trainer.strategy must be auto or ddp. To split a model over GPUs, set policy_options.device_map"
         )
+
+
+@contextmanager
+def refusing_in_one_line() -> Iterator[None]:
+    """Lightning checks some options only as it runs, such as a callback's `monitor`. Its refusals are bad input."""
+    try:
+        yield
+    except (MisconfigurationException, ValueError, RuntimeError) as error:
+        last = traceback.extract_tb(error.__traceback__)[-1]
+        if Path(lightning.__file__).parent in Path(last.filename).parents and (last.line or "").startswith("raise "):
+            raise SRSError(f"trainer: {first_line(error):.600}") from error
+        raise
 
 
 class _DefaultSigterm(Callback):

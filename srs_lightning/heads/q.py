@@ -128,9 +128,17 @@ class QHead(nn.Module):
     def require_policy(self, policy: Policy) -> None:
         require_trained_on(policy, self.config.policy, self.config.policy_fingerprint, "Q head")
 
-    def record(self) -> dict[str, Any]:
-        """The config as files hold it. A user's network adds a `probe`, by which loading notices changed code."""
-        return asdict(self.config) | ({"probe": self.probe().tolist()} if self.config.network else {})
+    def record(self, weights: dict[str, Tensor] | None = None) -> dict[str, Any]:
+        """The config as files hold it. A user's network adds a `probe`, by which loading notices changed code.
+
+        Args:
+            weights: The state dict that is saved with it, if that is not the head's own, as under weight averaging.
+        """
+        if self.config.network is None:
+            return asdict(self.config)
+        saved = deepcopy(self)
+        saved.load_state_dict(weights or self.state_dict())
+        return asdict(self.config) | {"probe": saved.probe().tolist()}
 
     @torch.no_grad()
     def probe(self) -> Tensor:
@@ -166,9 +174,7 @@ class QHead(nn.Module):
         cls, checkpoint: dict[str, Any], head: str, source: str | Path, builder: NetworkBuilder | None = None
     ) -> "QHead":
         """One head of a checkpoint that is already read. `builder` takes the place of the class that it names."""
-        prefix = f"heads.{head}."
-        weights = {k.removeprefix(prefix): v for k, v in checkpoint["state_dict"].items() if k.startswith(prefix)}
-        return cls._restored(checkpoint["srs"]["heads"][head], weights, source, builder)
+        return cls._restored(checkpoint["srs"]["heads"][head], weights_of(checkpoint, head), source, builder)
 
     @classmethod
     def _restored(
@@ -194,6 +200,11 @@ class QHead(nn.Module):
                 "other values with the same weights: restore its code, or fit again"
             )
         return head
+
+
+def weights_of(checkpoint: dict[str, Any], head: str) -> dict[str, Tensor]:
+    prefix = f"heads.{head}."
+    return {key.removeprefix(prefix): each for key, each in checkpoint["state_dict"].items() if key.startswith(prefix)}
 
 
 def _builder(network: dict[str, Any], source: str | Path) -> NetworkBuilder:

@@ -9,7 +9,7 @@ from typing import Any
 import lightning
 import torch
 from lightning import LightningModule, Trainer
-from lightning.pytorch.callbacks import Checkpoint, Timer
+from lightning.pytorch.callbacks import Checkpoint, StochasticWeightAveraging, Timer
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from srs_lightning.distributed.collectives import Ranks
@@ -85,11 +85,14 @@ class RunCheckpoint(Checkpoint):
 
     def fit(self, trainer: Trainer, module: QModule, data: RolloutDataModule, given: Path | None = None) -> None:
         """Train, from where this very fit stopped if it has run before, or else from the `given` checkpoint."""
+        if type(trainer.strategy.checkpoint_io) is not TorchCheckpointIO:
+            raise SRSError("trainer.plugins cannot hold a CheckpointIO: a fit reads its checkpoints back as it goes")
+        callbacks = trainer.callbacks  # type: ignore[attr-defined]
+        if any(isinstance(each, StochasticWeightAveraging) for each in callbacks):
+            raise SRSError("StochasticWeightAveraging's weights would reach no checkpoint: use WeightAveraging")
         stepping = [trainer.precision, trainer.accumulate_grad_batches, trainer.limit_train_batches]
         clipping = [trainer.gradient_clip_val, trainer.gradient_clip_algorithm]
-        callbacks = [
-            each for each in trainer.callbacks if is_users(each) and not each.__module__.startswith("lightning.")
-        ]
+        callbacks = [each for each in callbacks if is_users(each) and not each.__module__.startswith("lightning.")]
         # A subclass's own identity need not repeat its arguments.
         subclass_settings = is_users(module) and [module.hparams, QModule.identity(module)]
         parts = [data.fit_key(trainer, module.prefix_stride), module, stepping, clipping]
@@ -127,8 +130,6 @@ class RunCheckpoint(Checkpoint):
         return self.path, origin, True
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        if type(trainer.strategy.checkpoint_io) not in (TorchCheckpointIO, AtomicIO):
-            raise SRSError("trainer.plugins cannot hold a CheckpointIO: a fit reads its checkpoints back as it goes")
         trainer.strategy.checkpoint_io = AtomicIO()
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -199,12 +200,15 @@ class RunCheckpoint(Checkpoint):
         }
         if better:
             kept = {key: value for key, value in best["state_dict"].items() if key.split(".")[1] not in better}
-            weights = {"state_dict": last["state_dict"] | kept, "srs": last["srs"] | {"best": records | better}}
+            heads = last["srs"]["heads"] | {name: best["srs"]["heads"][name] for name in records.keys() - better}
+            weights = {"state_dict": last["state_dict"] | kept}
+            weights["srs"] = last["srs"] | {"best": records | better, "heads": heads}
             rest = {key: value for key, value in last.items() if key not in ("optimizer_states", "lr_schedulers")}
             AtomicIO().save_checkpoint(rest | weights, self.best_path)
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
-        timers = [each.time_remaining() for each in trainer.callbacks if isinstance(each, Timer)]
+        callbacks = trainer.callbacks  # type: ignore[attr-defined]
+        timers = [each.time_remaining() for each in callbacks if isinstance(each, Timer)]
         is_out_of_time = any(seconds is not None and seconds <= 0 for seconds in timers)
         checkpoint.setdefault("srs", {}).update(
             key=self._key,

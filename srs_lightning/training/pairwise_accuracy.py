@@ -30,10 +30,10 @@ def pairwise_accuracy(values: Tensor, rewards: Sequence[Tensor]) -> dict[str, fl
     if not shares:
         return {}
     by_prompt = torch.stack(shares)
-    figures = {**dict(zip(STAGES, by_prompt.mean(0).tolist(), strict=True)), "order": by_prompt.mean().item()}
+    metrics = {**dict(zip(STAGES, by_prompt.mean(0).tolist(), strict=True)), "order": by_prompt.mean().item()}
     if (low := mean_interval(by_prompt.mean(1).tolist()).low) is not None:
-        figures["order_low"] = low
-    return figures
+        metrics["order_low"] = max(low, 0.0)
+    return metrics
 
 
 class PairwiseAccuracy(Metric):

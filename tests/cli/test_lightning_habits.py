@@ -154,6 +154,8 @@ def test_a_fit_that_trains_nothing_says_so(finished, fresh, capsys):
         ("fit", {"trainer.plugins": [{"class_path": "AsyncCheckpointIO"}]}, "trainer.plugins"),
         ("fit", {"lr_scheduler": "ConstantLR"}, "needs an --optimizer"),
         ("fit", {"optimizer": "Adam", "optimizer.lr": -1}, "Invalid learning rate"),
+        ("fit", {"trainer.val_check_interval": 99}, "`val_check_interval` (99)"),
+        ("fit", {"optimizer": "Adamw"}, "Adamw"),
         ("validate", {}, "--ckpt_path"),
         ("test", {"ckpt_path": "best"}, "run `srs fit` first"),
     ],

@@ -169,12 +169,12 @@ def _head(source: str, method: str | None, head: str | None, shaper: str) -> Any
 
 def _as_trained(options: PolicyOptions, head: Any, source: str) -> PolicyOptions:
     """The options with the prompt format that the head was trained with, where no flag says otherwise."""
-    trained = head.config.prompting
-    if trained is None and is_checkpoint(source):  # an earlier release recorded it only among the run's settings
-        trained = read_checkpoint(source)["srs"].get("defaults", {}).get("policy_options")
-    unset = {key: value for key, value in (trained or {}).items() if key in PROMPTING and not getattr(options, key)}
-    variables = ((trained or {}).get("template_options") or {}) | (options.template_options or {})
-    return replace(options, **unset | {"template_options": variables or None})
+    trained: dict[str, Any] = head.config.prompting or {}
+    if not trained and is_checkpoint(source):  # an earlier release recorded it only among the run's settings
+        trained = read_checkpoint(source)["srs"].get("defaults", {}).get("policy_options", {})
+    changes = {key: value for key, value in trained.items() if key in PROMPTING and not getattr(options, key)}
+    changes["template_options"] = (trained.get("template_options") or {}) | (options.template_options or {}) or None
+    return replace(options, **changes)
 
 
 def _prompts(text: str | None, prompt: str, file: str | None, continue_reply: bool, **reading: Any) -> list[Prompt]:

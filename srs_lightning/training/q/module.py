@@ -6,6 +6,7 @@ import logging
 from typing import Any, Literal
 
 import torch
+from lightning import Callback, Trainer
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from lightning.pytorch.utilities.parsing import collect_init_args
 from torch import Tensor, nn
@@ -16,7 +17,7 @@ from srs_lightning.evaluation.module import DecodingModule
 from srs_lightning.files import digest, require_format, seed_from
 from srs_lightning.heads.files import NEWEST_VERSION
 from srs_lightning.heads.provenance import prompting_of
-from srs_lightning.heads.q import NetworkBuilder, QConfig, QHead, tanh_network
+from srs_lightning.heads.q import NetworkBuilder, QConfig, QHead, tanh_network, weights_of
 from srs_lightning.heads.steer import SteerHead, steer_heads
 from srs_lightning.precision import full_precision
 from srs_lightning.prompts.splits import content_key
@@ -152,8 +153,15 @@ class QModule(DecodingModule, NetworkBuilder):
         given = [self.hidden_sizes, self.learning_rate, self.td_lambda]
         return digest("additive", self.prefix_stride, *(given if given != [None] * 3 else []))
 
+    def configure_callbacks(self) -> Any:
+        """Lightning sets callbacks up before the module, and some, such as WeightAveraging, need the heads by then."""
+        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
+        if not any(isinstance(callback, _HeadsFirst) for callback in callbacks):
+            callbacks.insert(0, _HeadsFirst())
+        return super().configure_callbacks()
+
     def setup(self, stage: str) -> None:
-        if stage in ("fit", "validate") and self.trainer.overfit_batches:
+        if stage in ("fit", "validate") and self.trainer.overfit_batches:  # type: ignore[attr-defined]
             raise SRSError("trainer.overfit_batches does not work with Q's batches: use data.train_limit")
         if stage == "validate" and self.data.validation_set is None:
             raise SRSError("there are no validation prompts: set data.held_out or data.validation")
@@ -197,7 +205,11 @@ class QModule(DecodingModule, NetworkBuilder):
         losses = {f"train/loss/{name}": metric.compute() for name, metric in self._losses.items()}
         self._losses = {}
         if not all(loss.isfinite() for loss in losses.values()):
-            advice = "use another trainer.precision" if self.dtype == torch.float16 else "lower the learning rate"
+            advice = (
+                "raise the optimizer's eps, or use bf16-true"
+                if self.dtype == torch.float16
+                else "lower the learning rate"
+            )
             raise SRSError(f"Q's loss is no longer finite: {advice}. The last checkpoint is kept")
         self.log_dict(losses)
 
@@ -246,7 +258,7 @@ class QModule(DecodingModule, NetworkBuilder):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.setdefault("srs", {}).update(
             format_version=NEWEST_VERSION,
-            heads={name: head.record() for name, head in self.heads.items()},
+            heads={name: head.record(weights_of(checkpoint, name)) for name, head in self.heads.items()},
             prompts=self.seen_prompts,
             optimizer=self._optimizer_settings,
         )
@@ -320,6 +332,12 @@ class QModule(DecodingModule, NetworkBuilder):
         """Q at each token: (tokens,)."""
         outputs = self.heads[head](batch.states, batch.token_ids)
         return PromptGroups(batch.lengths, batch.group_sizes).running_sums(outputs) if self.additive else outputs
+
+
+class _HeadsFirst(Callback):
+    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        if isinstance(pl_module, QModule):
+            QModule.setup(pl_module, stage)
 
 
 def _with_exact_rewards(batch: Batch, responses: Any) -> Batch:

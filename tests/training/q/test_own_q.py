@@ -1,5 +1,6 @@
 """A QModule subclass with a network and a loss of its own."""
 
+import itertools
 import sys
 
 import pytest
@@ -9,7 +10,9 @@ from runs import checkpoint_of, generations, read, refusal, srs, weights
 from torch import nn
 
 from srs_lightning import CD, Experiment, Policy, QHead, QModule, RewardModel, RolloutDataModule, SRSError, generate
+from srs_lightning.heads.files import read_checkpoint
 from srs_lightning.heads.q import NetworkBuilder
+from srs_lightning.training.pairwise_accuracy import PairwiseAccuracy
 
 pytestmark = pytest.mark.slow
 
@@ -72,6 +75,18 @@ def test_what_was_trained_is_what_is_loaded(run, write, additive):
         assert isinstance(head.layers[1], nn.GELU) and head.layers[0].out_features == 8
         results = generate(Policy(run["policy"]), [row["prompt"] for row in rows], CD(head, 30), 6)
         assert [result.token_ids for result in results] == [row["token_ids"] for row in rows]
+
+
+def test_averaged_weights_and_each_heads_best_epoch_load_too(run, monkeypatch):
+    orders = itertools.cycle([0.9, 0.1, 0.5, 0.5, 0.1, 0.9])  # of two heads, in three epochs
+    monkeypatch.setattr(PairwiseAccuracy, "compute", lambda self: {"order": next(orders)})
+    srs("fit", run)
+    best = read_checkpoint(run["out"] / "checkpoints/best.ckpt")["srs"]["best"]
+    assert (best["vanilla"]["epoch"], best["srs"]["epoch"]) == (0, 2)
+    assert QModule.load_from_checkpoint(run["out"] / "checkpoints/best.ckpt").heads.keys() == best.keys()
+    srs("fit", run | {"trainer.callbacks": "WeightAveraging"})
+    saved, head = read_checkpoint(checkpoint_of(run)), QHead.from_checkpoint(checkpoint_of(run))
+    assert not torch.equal(head.layers[0].weight, saved["current_model_state"]["heads.srs.layers.0.weight"])
 
 
 def test_a_checkpoint_imports_nothing_and_notices_changed_code(run, write, capsys):
