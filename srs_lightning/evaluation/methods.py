@@ -31,7 +31,7 @@ class Proposal:
     """The guide that samples a method's responses.
 
     Attributes:
-        settings: Shown in the results. With `identity`, they are the responses' key in the cache.
+        settings: Shown in the results. The cache knows the responses by these, `identity` and the guide's rewards.
         identity: Whatever else determines the responses, such as a digest of a head's weights. By default the guide's
             own, and None for the base policy.
         reward: The reward that the guide calls while it decodes, if any.
@@ -44,7 +44,7 @@ class Proposal:
 
     def __post_init__(self) -> None:
         if type(self.guide) is not Guide and self.identity is None:
-            object.__setattr__(self, "identity", [identity_of(self.guide), _rewards_identity(self.guide)])
+            object.__setattr__(self, "identity", [identity_of(self.guide), _retokenising(self.guide)])
 
     def at(self, strength: float) -> "Proposal":
         return replace(self, guide=self.guide.at(strength), settings=self.settings | {"strength": float(strength)})
@@ -143,10 +143,9 @@ def soft_method(run: Experiment, name: str, variant: Variant, budget: float | No
 
 
 def args_method(run: Experiment, name: str, variant: Variant, budget: float | None = None) -> Method:
-    reward = run.guiding_reward
-    guide = ARGS(reward, *variant, raw_ids=run.args.raw_ids, min_p=run.args.min_p)
+    guide = ARGS(run.guiding_reward, *variant, raw_ids=run.args.raw_ids, min_p=run.args.min_p)
     settings = variant.describe() | _switched_on(run.args, "raw_ids", "min_p")
-    return Method("args", name, Proposal(guide, settings, _rewards_identity(guide), reward), budget=budget)
+    return Method("args", name, Proposal(guide, settings, _retokenising(guide)), budget=budget)
 
 
 def cd_method(run: Experiment, name: str, head: QHead, variant: Variant, budget: float | None = None) -> Method:
@@ -194,8 +193,7 @@ def own_methods(run: Experiment) -> Iterator[Method]:
         attributes = {key: value for key, value in vars(guide).items() if not key.startswith("_")}
         settings = {key: value for key, value in attributes.items() if isinstance(value, str | int | float)}
         settings["guide"] = f"{kind.__module__}.{kind.__qualname__}"
-        reward = guide.reward if isinstance(guide.reward, Reward) else None
-        yield Method(name, proposal=Proposal(guide, settings, reward=reward))
+        yield Method(name, proposal=Proposal(guide, settings))
 
 
 def tunable_methods(
@@ -252,7 +250,6 @@ def _switched_on(family: FamilySettings, *options: str) -> dict[str, Any]:
     return {option: getattr(family, option) for option in options if getattr(family, option)}
 
 
-def _rewards_identity(guide: Guide) -> Any:
-    """With `retokenise`, which a reward's identity omits because it changes the scores of candidates alone."""
-    rewards = held_by(guide, Reward)
-    return identity_of([rewards, [model.retokenise for model in models_in(*rewards)]])
+def _retokenising(guide: Guide) -> list[bool]:
+    """A reward model's identity omits `retokenise`, which changes the scores of candidates alone."""
+    return [model.retokenise for model in models_in(*held_by(guide, Reward))]
