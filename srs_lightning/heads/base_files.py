@@ -26,7 +26,7 @@ from srs_lightning.errors import first_line
 from srs_lightning.files import write_json
 from srs_lightning.models.folder import Folder, tensor_shapes
 from srs_lightning.models.policy import Policy
-from srs_lightning.models.source import BESIDE_THE_TEXT, tokenizer_rules
+from srs_lightning.models.source import NON_TEXT_PART, tokenizer_rules
 
 log = logging.getLogger(__name__)
 
@@ -167,7 +167,7 @@ def _restore_shards(target: Path, base: Folder, prefix: str) -> bool:
             sources[bare if bare in base.weight_map else name] = path, name
     if not base.weight_map or len(sources.keys() - base.weight_map.keys()) > 1:  # an untied output layer may be new
         return False
-    for name in filter(BESIDE_THE_TEXT.search, base.weight_map.keys() - sources.keys()):
+    for name in filter(NON_TEXT_PART.search, base.weight_map.keys() - sources.keys()):
         sources[name] = base.file(base.weight_map[name]), name
 
     last = max(base.weight_map.values())

@@ -38,7 +38,7 @@ PROMPTS = {
     GEMMA: CHATS,
     QWEN: CHATS,
 }
-STRENGTHS = {SMOLLM2: 0.3, GPT2: 0.05, GEMMA: 0.1, QWEN: 0.1}
+STRENGTHS = {SMOLLM2: 0.3, GPT2: 0.3, GEMMA: 1.0, QWEN: 0.1}
 
 
 def gemma_tokenizer(folder):
@@ -65,13 +65,13 @@ def tiny_base(kind, folder):
     is_gemma = kind == GEMMA
     tokenizer = gemma_tokenizer(folder) if is_gemma else template_tokenizer(real_template("qwen2_5"), [("t", "h")])
     sizes = {"hidden_size": 128, "intermediate_size": 256, "num_attention_heads": 2, "head_dim": 64}
-    sizes |= {"max_position_embeddings": 4096, "sliding_window": 512, "tie_word_embeddings": True}
+    sizes |= {"max_position_embeddings": 4096, "sliding_window": 512, "tie_word_embeddings": True, "layer_types": None}
     if is_gemma:  # the bases are not the defaults, so that a runtime that misses them gives other tokens
         bases = {"full_attention": 500.0, "sliding_attention": 50.0}
         rope = {layer: {"rope_type": "default", "rope_theta": base} for layer, base in bases.items()}
-        sizes |= {"query_pre_attn_scalar": 64, "rope_parameters": rope}
+        sizes |= {"query_pre_attn_scalar": 64, "rope_parameters": rope, "num_hidden_layers": 6}  # each sixth is global
     else:
-        sizes |= {"use_sliding_window": False, "layer_types": None}
+        sizes |= {"use_sliding_window": False}
     model = random_model(AutoModelForCausalLM, tokenizer, 0, kind, initializer_range=0.1, **sizes)
     for token, row in enumerate(model.get_input_embeddings().weight.data):
         text = tokenizer.decode([token])  # Ollama answers in text, so only letters may be likely
