@@ -13,7 +13,8 @@ from srs_lightning.rewards.sums import WeightedReward
 from srs_lightning.rewards.wishes import Avoid, Length
 
 # Only what a measurement needs is read, so the run's shapers, callbacks, loggers and judge are never imported.
-_VALUES = ("seed_everything", "max_new_tokens", "max_prompt_tokens", "embedder", "avoid", "avoid_pattern", "words")
+_VALUES = ("seed_everything", "max_new_tokens", "max_prompt_tokens", "embedder")
+_WISHES = ("avoid", "avoid_pattern", "avoid_pattern_file", "words")
 _REWARDS = ("reward", "proxy")
 _SECTIONS = ("data", "decoding", "reward_options")
 
@@ -35,7 +36,7 @@ def settings_beside(checkpoint: Path, trusts_models: bool) -> dict[str, Any]:
         )
     try:
         config = yaml.safe_load(config_text(path))
-        settings = {key: config[key] for key in (*_VALUES, *_REWARDS) if key in config}
+        settings = {key: value for key, value in config.items() if key in (*_VALUES, *_WISHES, *_REWARDS)}
         settings |= {key: dict(config.get(key, {})) for key in _SECTIONS}
         settings["data"] = {key: value for key, value in settings["data"].items() if "server" not in key}
         for section, key in (("evaluation", "validation_prompts"), ("steer", "guards")):

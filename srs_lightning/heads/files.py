@@ -15,10 +15,8 @@ from srs_lightning.files import is_there, read_versioned_json, require_format, w
 from srs_lightning.models.folder import require_location
 from srs_lightning.models.policy import Policy
 
-# A file has the lowest version that can hold its heads, so that earlier releases read all that they can.
 FORMAT_VERSION = 1
-ADDITIVE_VERSION = 2  # with an additive Q head
-LORA_VERSION = 3  # with a LoRAHead
+LORA_VERSION = 3  # version 2 added the additive Q head, and 3 the LoRAHead
 NEWEST_VERSION = LORA_VERSION
 
 
@@ -53,11 +51,13 @@ def choose_head(names: Mapping[str, Any], wanted: str | None, preferred: str, ki
 def write_shared(
     folder: str | Path, config: dict[str, Any], weights: Mapping[str, Tensor], version: int = FORMAT_VERSION
 ) -> None:
-    path = Path(folder, "config.json")
-    if path.exists() and b'"format_version"' not in path.read_bytes():
+    config_path, weights_path = Path(folder, "config.json"), Path(folder, "model.safetensors")
+    is_head = config_path.exists() and b'"format_version"' in config_path.read_bytes()
+    if not is_head and (config_path.exists() or weights_path.exists()):
         raise SRSError(f"{folder} holds a model that is no head: choose another folder")
-    write_atomically(path.with_name("model.safetensors"), save({k: v.cpu().contiguous() for k, v in weights.items()}))
-    write_json(path, {"format_version": version, **config})
+    content = save({name: tensor.cpu().contiguous() for name, tensor in weights.items()})
+    write_json(config_path, {"format_version": version, **config})  # first, so that a rerun knows the folder for ours
+    write_atomically(weights_path, content)
 
 
 def read_shared(name: str | Path, revision: str | None, kind: str) -> tuple[dict[str, Any], dict[str, Tensor]]:

@@ -88,7 +88,7 @@ def _require_change(model: Any, head: SteerHead, changed: dict[str, Tensor]) -> 
         )
 
 
-def _merge_adapters(module: nn.Module, policy: Policy) -> bool:
+def _merge_adapters(module: Any, policy: Policy) -> bool:
     """Put a merged float32 copy in the place of each PEFT layer. Returns whether there was one."""
     found = False
     for name, layer in module.named_children():

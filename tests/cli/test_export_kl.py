@@ -1,5 +1,6 @@
 """`srs export --kl` writes a copy whose card holds that copy's figures."""
 
+import inspect
 import json
 import re
 import shutil
@@ -11,6 +12,8 @@ import yaml
 from runs import checkpoint_of, refusal, small_run, snapshot, srs, write_prompts
 
 from srs_lightning import Length, Policy, Steer, generate, read_prompts
+from srs_lightning.cli.foreign_config import settings_beside
+from srs_lightning.cli.options import with_wishes
 from srs_lightning.prompts.prompt import as_prompt
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*tie_word_embeddings")
@@ -110,3 +113,10 @@ def test_a_config_that_the_user_did_not_name_runs_no_code(run, tiny, tmp_path, c
     path.write_text(json.dumps(config | {"reward": "theirs:score"}))
     srs("export", given | {"out": "named", "config": path})
     assert (tmp_path / "ran").exists()
+
+
+def test_all_that_makes_the_reward_is_read_from_the_config_beside(run):
+    beside = settings_beside(checkpoint_of(run), trusts_models=False)
+    config = yaml.safe_load(checkpoint_of(run).with_name("config.yaml").read_text())
+    wishes = inspect.signature(with_wishes).parameters
+    assert {key: beside[key] for key in wishes} == {key: config[key] for key in wishes}

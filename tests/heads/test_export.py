@@ -118,7 +118,7 @@ def test_the_command_exports_a_shared_head_in_the_saved_type(tiny, tmp_path, cap
     assert "Budget: none was set" in card and "no custom code" in card
 
 
-def test_nothing_is_written_over_or_left_half_done(tiny, tmp_path, capsys, monkeypatch):
+def test_nothing_is_written_over_or_left_half_done(tiny, tmp_path, tmp_path_factory, capsys, monkeypatch):
     policy = Policy(tiny.policy())
     random_lora(policy).save_pretrained(tmp_path / "head")
     before, given = (snapshot(tiny.policy()), snapshot(tmp_path)), {"ckpt_path": tmp_path / "head"}
@@ -126,8 +126,11 @@ def test_nothing_is_written_over_or_left_half_done(tiny, tmp_path, capsys, monke
     assert "exists already" in refusal(capsys, "export", given | {"out": tmp_path / "head"})
     other = {"out": tmp_path / "model", "policy": tiny.policy(seed=5)}
     assert "trained on another policy" in refusal(capsys, "export", given | other)
-    with pytest.raises(SRSError, match="no head"):
-        random_lora(policy).save_pretrained(tiny.policy())
+    weights_alone = tmp_path_factory.mktemp("weights")
+    shutil.copy(tiny.policy() / "model.safetensors", weights_alone)
+    for folder in (tiny.policy(), weights_alone):
+        with pytest.raises(SRSError, match="no head"):
+            random_lora(policy).save_pretrained(folder)
 
     def fail(*_):
         raise OSError(28, "No space left on device")
