@@ -134,7 +134,7 @@ class Evaluator:
     ) -> Pool:
         run, guide = self._run, proposal.guide
         decoding = [self._identity(run.policy), plan.identity(), plan.measure_kl, run.seed, count]
-        rewards = [*held_by(guide, Reward), *([proposal.reward] if proposal.reward else [])]
+        rewards = held_by(guide, Reward)
         called = [*map(self._identity, rewards), *held_by(guide, Shaper)]
         identity = identity_of([decoding, proposal.settings, proposal.identity, called])
         prompt_identities = [

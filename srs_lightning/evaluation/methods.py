@@ -34,13 +34,11 @@ class Proposal:
         settings: Shown in the results. The cache knows the responses by these, `identity` and the guide's rewards.
         identity: Whatever else determines the responses, such as a digest of a head's weights. By default the guide's
             own, and None for the base policy.
-        reward: The reward that the guide calls while it decodes, if any.
     """
 
     guide: Guide = field(default_factory=Guide)
     settings: dict[str, Any] = field(default_factory=dict)
     identity: Any = None
-    reward: Reward | None = None
 
     def __post_init__(self) -> None:
         if type(self.guide) is not Guide and self.identity is None:
