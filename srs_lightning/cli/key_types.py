@@ -47,4 +47,4 @@ def _one(hint: Any) -> str:
         return f"{{key: value}} pairs for {', '.join(field.name for field in dataclasses.fields(origin))}"
     if isinstance(origin, type) and issubclass(origin, os.PathLike):
         return "a path"
-    return _NAMES.get(hint) or f"the class_path of a {getattr(origin, '__name__', origin)}"
+    return _NAMES.get(hint) or f"the class_path of any {getattr(origin, '__name__', origin)}"

@@ -19,7 +19,7 @@ from srs_lightning.cli.config import TRAINER_DEFAULTS, add_configuration
 from srs_lightning.cli.config_files import config_text, normalised, without_secret_addresses
 from srs_lightning.cli.options import with_wishes
 from srs_lightning.cli.parsing import ShortErrors, quiet_libraries
-from srs_lightning.cli.precedence import clear_overrides, defaults_beneath
+from srs_lightning.cli.precedence import clear_overrides, defaults_beneath, learning_rate_flag
 from srs_lightning.cli.shipped import with_shipped_configs
 from srs_lightning.cli.trainers import completed, quiet_lightning, refusing_in_one_line, require_supported_strategy
 from srs_lightning.distributed.folder_lock import owning
@@ -101,13 +101,14 @@ class RunCLI(LightningCLI):
         add_configuration(parser)
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        # A subclass keeps the arguments that came before it. It is also named first, so that they are completed by
-        # its own defaults and not by QModule's.
-        words = [re.sub("^--model(?=$|=)", "--model:keep", word) for word in args]
-        self._given = parser.parse_args([word for word in words if "--print_config" not in word], defaults=False)
-        self.config = parser.parse_args(
-            [f"--model={self._given.get('model.class_path', 'srs_lightning.QModule')}", *words]
+        """Twice: first without defaults, to tell what the user gave."""
+        words = [re.sub("^--model(?=$|=)", "--model:keep", word) for word in args]  # a subclass keeps earlier arguments
+        self._given = parser.parse_args(
+            [word for word in words if not word.startswith("--print_config")], defaults=False
         )
+        # Named first, a subclass has its arguments completed by its own defaults and not by QModule's.
+        model = self._given.get("model.class_path", "srs_lightning.QModule")
+        self.config = parser.parse_args([f"--model={model}", *words, *learning_rate_flag(self._given, self._flags)])
 
     def _parse_ckpt_path(self) -> None:
         """A checkpoint's settings become defaults. Lightning would let them override the flags."""
@@ -131,16 +132,10 @@ class RunCLI(LightningCLI):
             if isinstance(config[key], str) and config[key].startswith("{"):
                 self.parser.parse_string(f"{key}: {config[key]}")
         for family in ("args", "cd", "steer", "soft"):
-            clear_overrides(
-                {flag.split(".")[1] for flag in self._flags if flag.startswith(f"{family}.")}, config[family]
-            )
+            flagged = {flag.split(".")[1] for flag in self._flags if flag.startswith(f"{family}.")}
+            clear_overrides(flagged, config[family])
         if config.lr_scheduler and not config.optimizer:
             raise SRSError("--lr_scheduler needs an --optimizer, such as Adam")
-        if config.optimizer and (rate := config.get("model.init_args.learning_rate")) is not None:
-            # The optimizer's own `lr` wins if it was given, unless only the model's rate was given as a flag.
-            is_given = self._given.get("optimizer.init_args.lr") is not None
-            if not is_given or self._flags & {"model.learning_rate", "optimizer.lr"} == {"model.learning_rate"}:
-                config["optimizer.init_args.lr"] = rate
 
     def instantiate_classes(self) -> None:
         with deferred_loading():

@@ -29,16 +29,24 @@ def defaults_beneath(given: Any, saved: dict[str, Any], is_fit: bool) -> dict[st
     for family in ("cd", "steer"):
         section = defaults.get(family, {})
         clear_overrides(given.get(family) or {}, section)
-        if given.get(f"{family}.shapers") is not None:
+        if given.get(f"{family}.shapers") is not None and any(_unimported(section)):
             section.pop("shapers", None)
     for key, section in defaults.items():
-        for class_path in _class_paths(section):
-            if not class_path.startswith("srs_lightning.") and class_path.rpartition(".")[0] not in sys.modules:
-                raise SRSError(
-                    f"the checkpoint's {key} needs {class_path}, and opening a checkpoint runs no code by itself. If "
-                    f"you trust that class, name it under --{key}, or give the run's config with --config"
-                )
+        if class_path := next(_unimported(section), None):
+            raise SRSError(
+                f"the checkpoint's {key} needs {class_path}, and opening a checkpoint runs no code by itself. If you "
+                f"trust that class, name it under --{key}, or give the fit's checkpoints/config.yaml with --config"
+            )
     return defaults
+
+
+def learning_rate_flag(given: Any, flags: Container[str]) -> list[str]:
+    """An `--optimizer` takes `model.learning_rate` if it was given no `lr`, or if a flag sets only the former."""
+    rate = given.get("model.init_args.learning_rate")
+    if rate is None or not given.get("optimizer"):
+        return []
+    is_later = "model.learning_rate" in flags and "optimizer.lr" not in flags
+    return [f"--optimizer.lr={rate}"] if is_later or given.get("optimizer.init_args.lr") is None else []
 
 
 def clear_overrides(later: Container[str], section: Any) -> None:
@@ -54,8 +62,11 @@ def clear_overrides(later: Container[str], section: Any) -> None:
             own[name] = {key: value for key, value in values.items() if key not in later and key not in beaten}
 
 
-def _class_paths(value: Any) -> Iterator[str]:
+def _unimported(value: Any) -> Iterator[str]:
+    """The class paths, at any depth, whose module is neither ours nor imported yet."""
     if isinstance(value, dict) and "class_path" in value:
-        yield str(value["class_path"])
+        module = str(value["class_path"]).rpartition(".")[0]
+        if module.partition(".")[0] != "srs_lightning" and module not in sys.modules:
+            yield str(value["class_path"])
     for each in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
-        yield from _class_paths(each)
+        yield from _unimported(each)

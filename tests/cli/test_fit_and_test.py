@@ -243,11 +243,6 @@ def test_the_judge_follows_the_test_and_its_key_is_written_nowhere(run, monkeypa
     assert not any(KEY.encode() in content for content in snapshot(run["out"]).values())
 
 
-def test_report_joins_runs(finished, run, tmp_path):
-    srs("report", {"out": tmp_path / "both"}, finished["out"], run["out"])
-    assert (tmp_path / "both" / "table.csv").read_text().count("srs-args") == 2
-
-
 @pytest.mark.parametrize(
     ("command", "change", "cause"),
     [

@@ -3,6 +3,7 @@
 import itertools
 import math
 import os
+import shutil
 import signal
 import subprocess
 import time
@@ -123,6 +124,12 @@ def test_two_ranks_take_over_from_one_and_get_the_same_results(straight, tmp_pat
     assert read(tmp_path, "training.json")["epochs"][-1] == pytest.approx(
         read(straight["out"], "training.json")["epochs"][-1], abs=1e-2
     )
+
+    last = read(tmp_path, "training.json")["epochs"][-1]
+    shutil.rmtree(tmp_path / "logs")
+    validation = on_two_ranks("validate", tested(run))
+    assert validation.returncode == 0, validation.stderr
+    assert logged(tmp_path)["val/td_error/srs"] == pytest.approx(last["val/td_error/srs"], rel=1e-4)
 
     assert killed("test", tested(run), 4)
     test = on_two_ranks("test", tested(run) | {"decoding.batch_size": 4})
