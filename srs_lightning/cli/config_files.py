@@ -13,7 +13,8 @@ from srs_lightning.models.api_client import without_secrets
 from srs_lightning.prompts.formats.text_files import read_text
 
 _NULL, _TEXT = "tag:yaml.org,2002:null", "tag:yaml.org,2002:str"
-_RELEASED_MODEL_KEYS = ["hidden_sizes", "learning_rate", "td_lambda", "td_loss", "additive", "prefix_stride"]
+_RELEASED_MODEL_KEYS = {"hidden_sizes", "learning_rate", "td_lambda", "td_loss", "additive", "prefix_stride"}
+_RELEASED_DEFAULTS = [("learning_rate", "0.0001"), ("td_lambda", "0.0")]
 
 _read_pipe = cache(read_text)  # it can be read only once, and a command may parse its arguments again
 
@@ -69,10 +70,10 @@ def _quote(node: yaml.Node) -> None:
 
 
 def _drop_unused_defaults(model: yaml.MappingNode) -> None:
-    """Version 0.1.0 saved every key, and its additive Q ignored the first three, which would now take effect."""
+    """Version 0.1.0 saved the paper's defaults beside an additive Q too, which ignored them and would now use them."""
     values = {key.value: value.value for key, value in model.value}
-    if values.keys() == set(_RELEASED_MODEL_KEYS) and values["additive"] == "true" and values["td_lambda"] != "null":
-        model.value = [(key, value) for key, value in model.value if key.value not in _RELEASED_MODEL_KEYS[:3]]
+    if values.keys() == _RELEASED_MODEL_KEYS and values["additive"] == "true":
+        model.value = [(key, value) for key, value in model.value if (key.value, value.value) not in _RELEASED_DEFAULTS]
 
 
 def _drop_empty(node: yaml.Node, keys: Collection[str]) -> None:

@@ -8,6 +8,7 @@ import pytest
 import yaml
 from runs import flags, read, small_run, srs, tested
 
+from srs_lightning.cli.lightning_cli import RunCLI
 from srs_lightning.cli.shipped import shipped_configs
 
 ARGS_ROWS = ["args", "minmax-args", "meanstd-args", "srs-args"]
@@ -64,7 +65,6 @@ SOFT = [
 # The guiding rewards of each frontier, and its curves besides Best-of-N's.
 FRONTIERS = {
     "study": (GUIDES, SOFT),
-    "study study-preference": (GUIDES, SOFT),
     "study study-preference study-guides": (
         ["exact", "outliers"],
         ["args", "srs-args", "cd", "srs-cd", "steer", "srs-steer"],
@@ -78,7 +78,7 @@ FRONTIERS = {
 
 def test_every_config_is_listed():
     assert {path.stem for path in shipped_configs().glob("*.yaml")} == {
-        name.split()[-1] for name in [*ROWS, *FRONTIERS, "steer", "steer-cpu"]
+        name for names in [*ROWS, *FRONTIERS, "steer", "steer-cpu"] for name in names.split()
     }
 
 
@@ -97,7 +97,22 @@ def test_a_config_gives_the_curves_of_its_frontier(tiny, tmp_path, monkeypatch, 
     assert found == {guide: ["best-of-n", *methods] for guide in guides}
 
 
-@pytest.mark.parametrize("names", ROWS)
+@pytest.mark.parametrize("names", PAPER)
+def test_a_config_has_the_papers_shapers_and_values(tiny, names):
+    configs = [f"--config={config}" for config in names.split()]
+    run = RunCLI("test", "", [*configs, *flags({"policy": tiny.policy(), "reward": tiny.reward()})]).experiment
+    shapers = {
+        f"{name}-{family}".removeprefix("vanilla-"): variant.shaper
+        for family in ("args", "cd")
+        for name, variant in getattr(run, family).variants().items()
+    }
+    assert list(shapers) == ROWS[names]
+    keys = [("srs", "bound"), ("srs", "sharpness"), ("minmax", "bound")]
+    rows = [(f"{shaper}-{family}", key) for family in ("args", "cd") for shaper, key in keys]
+    assert [getattr(shapers[row], key) for row, key in rows if row in shapers] == PAPER[names]
+
+
+@pytest.mark.parametrize("names", [names for names in ROWS if names not in ("eval1", "eval3", "eval4", "gemma-27b")])
 def test_a_config_gives_the_rows_of_its_table(tiny, tmp_path, names):
     files = [yaml.safe_load((shipped_configs() / f"{name}.yaml").read_text()) for name in names.split()]
     run = {"policy": tiny.policy(), "reward": tiny.reward(), "embedder": None, "out": tmp_path, "max_new_tokens": 2}
@@ -123,10 +138,6 @@ def test_a_config_gives_the_rows_of_its_table(tiny, tmp_path, names):
     command("test", tested(run) if has_heads else run)
     settings = read(tmp_path)["settings"]
     assert list(settings) == ["base", *["best-of-n"] * (names != "steer-study"), *ROWS[names]]
-    if names in PAPER:
-        keys = [("srs", "bound"), ("srs", "sharpness"), ("minmax", "bound")]
-        rows = [(f"{shaper}-{family}", key) for family in ("args", "cd") for shaper, key in keys]
-        assert [settings[row]["shaper"][key] for row, key in rows if row in settings] == PAPER[names]
     if "released-code" in names:
         assert settings["srs-cd"]["shaper"]["max_k"] == pytest.approx(math.e**2) and settings["args"]["raw_ids"]
     if "cross-reward" in names:
