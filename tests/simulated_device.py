@@ -1,19 +1,22 @@
 """Two simulated accelerators, `sim:0` and `sim:1`, whose tensors keep their numbers on the CPU.
 
 They are as strict as CUDA about mixing devices, and they count what would cost a GPU time: waits for the device,
-copies to it, operations and the shapes of attention. They say nothing of CUDA's kernels, rounding or memory.
+copies to it, operations and the shapes of attention. They have CUDA graphs too, which replay operations on the memory
+that they were captured with. They say nothing of CUDA's kernels, rounding or memory.
 `install` cannot be undone, so it belongs in a process of its own.
 """
 
 import sys
 from collections import Counter
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from pathlib import Path
 
 import torch
 from lightning.pytorch.accelerators import CPUAccelerator
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
+
+from srs_lightning.engine import stock
 
 aten = torch.ops.aten
 
@@ -31,6 +34,7 @@ class Tally:
 
     def reset(self):
         self.waits, self.copies, self.operations, self.attention_shapes = Counter(), Counter(), 0, set()
+        self.captures = self.replays = 0
 
 
 tally = Tally()
@@ -84,9 +88,49 @@ class SimulatedAccelerator(CPUAccelerator):
         pass
 
 
+class Graph:
+    """As a CUDA graph: capturing computes nothing and may not involve the host, and a replay runs no Python of ours."""
+
+    capturing = None
+
+    def __init__(self):
+        self.calls, self.overwritten = [], []
+
+    def pool(self):
+        return 0
+
+    @contextmanager
+    def capture(self, pool=None, stream=None, capture_error_mode=None):
+        Graph.capturing = self
+        try:
+            yield
+        finally:
+            Graph.capturing = None
+        tally.captures += 1
+        for tensor, before in reversed(self.overwritten):
+            tensor.copy_(before)
+
+    def record(self, op, args, kwargs):
+        if op._schema.is_mutable:
+            self.overwritten.append((args[0], args[0].clone()))
+        result = op(*args, **kwargs)
+        if not op.is_view:
+            self.calls.append((op, args, kwargs, result))
+        return result
+
+    def replay(self):
+        tally.replays += 1
+        for op, args, kwargs, result in self.calls:
+            for old, new in zip(*map(_tensors, (result, op(*args, **kwargs))), strict=True):
+                if old.data_ptr() != new.data_ptr():
+                    old.copy_(new)
+
+
 def install():
     _setup_privateuseone_for_python_backend("sim")
     torch.sim.get_amp_supported_dtype = lambda: [torch.bfloat16]
+    torch.sim.CUDAGraph, torch.sim.graph = Graph, Graph.capture
+    torch.sim.Stream = torch.sim.device = nullcontext
     everything, named = torch.library.Library("_", "IMPL"), torch.library.Library("aten", "IMPL")
     everything.fallback(_execute, "PrivateUse1")
     # These have kernels for all devices, which would allocate here and then resize.
@@ -94,6 +138,7 @@ def install():
         named.impl(op, lambda *args, op=op, **kwargs: _execute(op, *args, **kwargs), "PrivateUse1")
     named.impl("_copy_from", lambda source, target, lazily=False: _copy(target, source, lazily), "PrivateUse1")
     _libraries.extend([everything, named])
+    stock._has_ordinary_weights = lambda module: True  # a Remote stands for a plain CUDA tensor
     torch.accelerator.empty_cache = lambda: None  # there is no allocator to ask
     torch.autograd.set_multithreading_enabled(False)  # and no stream for a backward thread
 
@@ -113,6 +158,14 @@ def _mapped(function, value):
     if isinstance(value, torch.Tensor):
         return function(value)
     return type(value)([_mapped(function, each) for each in value]) if type(value) in (list, tuple) else value
+
+
+def _tensors(result):
+    return [result] if isinstance(result, torch.Tensor) else result
+
+
+def _run(op, *args, **kwargs):
+    return Graph.capturing.record(op, args, kwargs) if Graph.capturing else op(*args, **kwargs)
 
 
 def _execute(op, *args, **kwargs):
@@ -147,7 +200,7 @@ def _execute(op, *args, **kwargs):
         _note(tally.waits)
     tally.operations += not op.is_view
 
-    result = op(*local_args, **local_kwargs | ({"device": torch.device("cpu")} if "device" in kwargs else {}))
+    result = _run(op, *local_args, **local_kwargs | ({"device": torch.device("cpu")} if "device" in kwargs else {}))
     if device.type == "cpu":
         return result
     written = {id(tensor.local): tensor for tensor in given if isinstance(tensor, Remote) and op._schema.is_mutable}
@@ -159,11 +212,13 @@ def _copy(target, source, non_blocking=False):
         _note(tally.copies)
     if not isinstance(target, Remote) or not (isinstance(source, Remote) or non_blocking):
         _note(tally.waits)  # a blocking copy in either direction synchronises CUDA's stream
-    getattr(target, "local", target).copy_(getattr(source, "local", source))
+    _run(aten.copy_.default, getattr(target, "local", target), getattr(source, "local", source))
     return target
 
 
 def _note(counter):
+    if Graph.capturing:
+        raise RuntimeError("A graph cannot wait for the device, or copy from the host")
     frame = sys._getframe()
     while frame.f_back and not frame.f_globals["__name__"].startswith("srs_lightning"):
         frame = frame.f_back

@@ -1,6 +1,10 @@
 """The device path, without a GPU. Each `on_…` function runs in the one process that has the simulated devices."""
 
+import gc
+import os
+import weakref
 from concurrent.futures import ProcessPoolExecutor
+from unittest.mock import patch
 
 import pytest
 import simulated_device
@@ -132,6 +136,35 @@ def test_the_simulation_refuses_and_counts_what_cuda_would(simulate):
 @pytest.mark.parametrize("guide", GUIDES)
 def test_every_guide_gives_the_cpus_results(simulate, tiny, guide):
     require_the_cpus_results(simulate, tiny.policy(), tiny.reward(), guide, SIM, SIM)
+
+
+def replaying(function, *arguments):
+    with patch.dict(os.environ, SRS_CUDA_GRAPHS="1"):
+        tally.reset()
+        return function(*arguments), tally.captures, tally.replays
+
+
+@pytest.mark.parametrize("guide", ["base", "steer", "args", "pruned cd on drawn candidates", "sum"])
+def test_replayed_graphs_give_the_cpus_results(simulate, tiny, guide):
+    models = tiny.policy("qwen2"), tiny.reward()
+    (facts, numbers), captures, replays = simulate(replaying, on_devices, *models, guide, SIM, SIM)
+    expected = simulate(on_devices, *models, guide, CPU, CPU)
+    assert facts == expected[0] and numbers == pytest.approx(expected[1], abs=1e-3)
+    assert 0 < captures < replays
+
+
+def on_dropping_models(policy_folder, reward_folder):
+    policy, reward = Policy(policy_folder, **SIM), RewardModel(reward_folder, **SIM)
+    generate(policy, "Hi", ARGS(reward, None, 3, 4), 6)
+    models = [weakref.ref(policy.model.model), weakref.ref(reward.model.model)]
+    del policy, reward
+    gc.collect()
+    return [model() is None for model in models]
+
+
+def test_a_graph_keeps_no_model_alive(simulate, tiny):
+    are_gone, captures, _ = simulate(replaying, on_dropping_models, tiny.policy(), tiny.reward())
+    assert captures and all(are_gone)
 
 
 @pytest.mark.parametrize(
@@ -289,6 +322,14 @@ def test_a_step_waits_for_the_device_once(simulate, tiny, guide, architecture, c
     short, long = simulate(on_counting, tiny.policy(architecture), tiny.reward(), guide, plan, (3, 8))
     assert list((long["waits"] - short["waits"]).values()) == [5], long["waits"] - short["waits"]
     assert (long["copies"] - short["copies"]).total() <= 5 * copies
+
+
+@pytest.mark.parametrize("guide", ["base", "cd", "args"])
+def test_a_replayed_step_is_one_graph_with_two_copies_and_one_wait(simulate, tiny, guide):
+    (short, long), *_ = simulate(replaying, on_counting, tiny.policy(), tiny.reward(), guide, {}, (10, 20))
+    captured = long["captures"] - short["captures"]
+    assert long["replays"] - short["replays"] >= 8 and captured <= 1
+    assert (long["waits"] - short["waits"]).total() == 10 and (long["copies"] - short["copies"]).total() <= 20
 
 
 def test_a_batch_of_rollouts_has_few_shapes_of_attention(simulate, tiny):

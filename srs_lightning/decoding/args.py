@@ -1,20 +1,22 @@
 """ARGS (Khanov et al., 2024): at each step, a reward scores the policy's top-M next tokens."""
 
-from collections import Counter
 from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from srs_lightning.decoding.candidates import CandidateGuide, Step, Valuer, Values
-from srs_lightning.engine.transfers import download, upload
+from srs_lightning.engine.launching import Later, Launcher, now
 from srs_lightning.errors import SRSError
 from srs_lightning.models.policy import Detokenizer, Policy
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.rewards.classifier import as_reward
 from srs_lightning.rewards.counting import reward_calls
 from srs_lightning.rewards.reward import Reward, ScoringBatch
-from srs_lightning.shaping import Shaper, Vanilla
+from srs_lightning.shaping import Meanstd, Shaper, Vanilla
 
 
 class ARGS(CandidateGuide):
@@ -46,60 +48,73 @@ class ARGS(CandidateGuide):
         self.reward, self.shaper, self.raw_ids = as_reward(reward), shaper or Vanilla(), raw_ids
 
     def start(self, policy: Policy, prompts: Sequence[Prompt], new_tokens: int) -> Valuer:
-        value = self._value_function(policy.detokenizer, prompts, new_tokens)
-        return lambda step, look_ahead: value(step)
+        return self._valuer(policy.detokenizer, prompts, new_tokens)
 
     def start_for(self, voice: Detokenizer, prompts: Sequence[Prompt], new_tokens: int) -> Callable[[Step], Values]:
         """As `start`, for a logits processor, which has no Policy. Its values are finite, and on the CPU."""
-        value = self._value_function(voice, prompts, new_tokens)
+        value = self._valuer(voice, prompts, new_tokens)
 
         def on_host(step: Step) -> Values:
-            values = Values(*download(*value(step)))
-            self.require_finite(values.raw, [prompts[row] for row in step.rows])
+            values = Values(*torch.as_tensor(value(step, Launcher(torch.device("cpu")))).cpu().unbind(-1))
+            self.check(step, values, [prompts[row] for row in step.rows])
             return values
 
         return on_host
 
-    def require_finite(self, raw: Tensor, prompts: Sequence[Prompt]) -> None:
-        self.reward.checked(raw.flatten(), [prompt for prompt in prompts for _ in range(raw.shape[1])])
+    def check(self, step: Step, values: Values, prompts: Sequence[Prompt]) -> None:
+        if not np.isfinite(raw := values.raw.numpy()).all():
+            self.reward.checked(raw.flatten(), [prompt for prompt in prompts for _ in range(raw.shape[1])])
 
-    def _value_function(
-        self, detokenizer: Detokenizer, prompts: Sequence[Prompt], new_tokens: int
-    ) -> Callable[[Step], Values]:
+    def _valuer(self, detokenizer: Detokenizer, prompts: Sequence[Prompt], new_tokens: int) -> Valuer:
         scorer = self.reward.candidate_scorer(ScoringBatch(detokenizer, prompts, new_tokens, self.raw_ids))
+        # Meanstd ignores the weights, so it would count the stand-ins for pruned candidates.
         is_built_in = type(self.shaper).__module__ == Shaper.__module__
+        shapes_on_device = is_built_in and not (self.min_p and isinstance(self.shaper, Meanstd))
 
-        def value(step: Step) -> Values:
+        def value(step: Step, launcher: Launcher) -> Later | np.ndarray:
             scorer.keep(step.rows)
-            # Pruned candidates are left out of shaping, so rows are sorted to batch those with equally many.
-            undecided = sorted(self._undecided(step), key=lambda i: len(step.candidates[i]))
-            if not undecided:
-                return Values(*torch.zeros(2, *step.log_probs.shape))
-            with reward_calls.counting(sum(len(step.candidates[i]) for i in undecided)):
-                rewards = scorer({step.rows[i]: (step.responses[i], step.candidates[i]) for i in undecided})
-            if not is_built_in:  # a user's shaper is promised finite rewards on the CPU
-                rewards = self.reward.checked(
-                    rewards, [prompts[step.rows[i]] for i in undecided for _ in step.candidates[i]]
-                )
-            return self._shaped(step, undecided, rewards)
+            if not (undecided := self._undecided(step)):
+                return step.no_values()
+            asked = {step.rows[i]: (step.responses[i], step.candidates[i]) for i in undecided}
+            with reward_calls.counting(sum(len(tokens) for _, tokens in asked.values())):
+                rewards = scorer.defer(asked, launcher) if shapes_on_device else scorer(asked)
+            if not shapes_on_device:  # a user's shaper is promised finite rewards on the CPU
+                owners = [prompts[row] for row, (_, tokens) in asked.items() for _ in tokens]
+                return self._shaped_on_host(step, step.cells(undecided), self.reward.checked(rewards, owners))
+            strength = np.array(self.strength, np.float32)
+            shaped = partial(_shaped, self.shaper, strength, step.log_probs.numpy(), step.cells(undecided), rewards)
+            return Launcher(rewards.device).run(shaped) if isinstance(rewards, Tensor) else shaped
 
         return value
 
-    def _shaped(self, step: Step, undecided: list[int], rewards: Tensor) -> Values:
-        counts, width = [len(step.candidates[i]) for i in undecided], step.log_probs.shape[1]
-        cells = torch.tensor([i * width + j for i, count in zip(undecided, counts, strict=True) for j in range(count)])
-        weights = upload(step.log_probs.softmax(-1).flatten()[cells], rewards.device)
-        sizes = {count: count * rows for count, rows in Counter(counts).items()}
-        groups = zip(sizes, rewards.split(list(sizes.values())), weights.split(list(sizes.values())), strict=True)
-        shaped = [self.shaper.shape(raw.view(-1, m), self.strength, p.view(-1, m)).flatten() for m, raw, p in groups]
-        values = rewards.new_zeros(2, step.log_probs.numel())
-        values[:, upload(cells, rewards.device)] = torch.stack([rewards, torch.cat(shaped).to(rewards)])
-        return Values(*values.unflatten(1, step.log_probs.shape))
+    def _shaped_on_host(self, step: Step, cells: np.ndarray, rewards: Tensor) -> np.ndarray:
+        """The rows that have equally many candidates are shaped together."""
+        values, counts, weights = step.no_values(), (cells >= 0).sum(-1), step.log_probs.softmax(-1)
+        for count in sorted(set(counts.tolist()) - {0}):
+            rows = np.flatnonzero(counts == count)
+            values[rows, :count, 0] = raw = rewards[cells[rows, :count]]
+            shaped = self.shaper.shape(raw, self.strength, weights[rows, :count])
+            values[rows, :count, 1] = shaped.to(raw).reshape(raw.shape)
+        return values
 
     def _undecided(self, step: Step) -> list[int]:
         """The rows that need rewards. A greedy step is decided if its top-2 margin exceeds strength × shaper.span."""
-        if self.strength == 0 or step.log_probs.shape[1] == 1:
+        if self.strength == 0 or (log_probs := step.log_probs.numpy()).shape[1] == 1:
             return []
-        margin = step.log_probs[:, 0] - step.log_probs[:, 1]
-        max_shift = self.strength * self.shaper.span if step.is_greedy else torch.inf
-        return [i for i in (margin <= max_shift).nonzero()[:, 0].tolist() if len(step.candidates[i]) > 1]
+        max_shift = self.strength * self.shaper.span if step.is_greedy else np.inf
+        is_close = log_probs[:, 0] - log_probs[:, 1] <= max_shift
+        return [i for i in np.flatnonzero(is_close).tolist() if len(step.candidates[i]) > 1]
+
+
+def _shaped(
+    shaper: Shaper,
+    strength: Any,
+    log_probs: Tensor,  # (rows, M)
+    cells: Tensor,  # (rows, M), as from `Step.cells`
+    rewards: Later,  # (scored candidates,)
+) -> Tensor:
+    """Tensor code for a step's Values. A pruned candidate has no weight, and the first one's reward stands in."""
+    is_scored, raw = cells >= 0, now(rewards)[cells]
+    raw = torch.where(is_scored, raw, raw[:, :1])
+    values = torch.stack([raw, shaper.shape(raw, strength, log_probs.softmax(-1))], -1)
+    return torch.where(is_scored[..., None], values, 0).float()

@@ -4,16 +4,18 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from srs_lightning.decoding.guide import Guide
-from srs_lightning.decoding.sampling import best_token, gumbel, top_tokens
-from srs_lightning.decoding.sequences import Candidate, Departure, SequenceState
-from srs_lightning.decoding.token_sampler import DecodeContext, TokenSampler
-from srs_lightning.engine.transfers import download, upload
+from srs_lightning.decoding.sampling import best_token, top_tokens
+from srs_lightning.decoding.sequences import Candidate, Departure, SamplingParams, SequenceState
+from srs_lightning.decoding.token_sampler import DecodeContext, TokenSampler, kl_and_log_ratio
+from srs_lightning.engine.launching import Later, Launcher, now
 from srs_lightning.engine.tree import Tree
 from srs_lightning.errors import SRSError, require_positive, require_within
 from srs_lightning.models.policy import Policy
@@ -43,32 +45,48 @@ class Step:
         cls,
         rows: list[int],
         responses: list[list[int]],
-        tokens: Tensor,
-        log_probs: Tensor,
+        tokens: Tensor | np.ndarray,
+        log_probs: Tensor | np.ndarray,
         is_greedy: bool,
         min_p: float | None,
     ) -> "Step":
         """From M `tokens` a row, less those whose probability is below `min_p` times the first one's."""
-        pruned = log_probs < log_probs[:, :1] + (math.log(min_p) if min_p else -math.inf)
+        values = np.asarray(log_probs)
+        pruned = values < values[:, :1] + (math.log(min_p) if min_p else -math.inf)
         kept = [row[:count] for row, count in zip(tokens.tolist(), (~pruned).sum(-1).tolist(), strict=True)]
-        return cls(rows, responses, kept, log_probs.masked_fill(pruned, -torch.inf), is_greedy)
+        return cls(rows, responses, kept, torch.from_numpy(np.where(pruned, np.float32(-np.inf), values)), is_greedy)
+
+    def cells(self, indices: Sequence[int] | slice = slice(None)) -> np.ndarray:
+        """Each candidate's place in the list of these rows' candidates, or −1 if it is not in it: (rows, M)."""
+        counts = np.zeros(len(self.rows), np.int64)
+        counts[indices] = np.array(list(map(len, self.candidates)))[indices]
+        is_listed = np.arange(self.log_probs.shape[1]) < counts[:, None]
+        return np.where(is_listed, is_listed.cumsum().reshape(is_listed.shape) - 1, -1)
+
+    def no_values(self) -> np.ndarray:
+        return np.zeros((*self.log_probs.shape, 2), np.float32)
 
 
 class Values(NamedTuple):
-    """Each candidate's reward, and the value that is added to its log-probability: (rows, M), on any device."""
+    """Each candidate's reward, and the value that is added to its log-probability: (rows, M), and 0 where unscored."""
 
     raw: Tensor
     shaped: Tensor
 
 
-Valuer = Callable[[Step, Callable[[], Tensor]], Values]
-"""Gives a step's values. Calling its second argument returns the policy's hidden state at every candidate."""
+Valuer = Callable[[Step, Launcher], Later | np.ndarray]
+"""Gives a step's Values, stacked as (rows, M, 2), or the tensor code that will give them when the launcher runs it."""
 
 
 class CandidateGuide(Guide, ABC):
-    """Scores each of M candidates as log π_base + strength · value."""
+    """Scores each of M candidates as log π_base + strength · value.
+
+    Attributes:
+        reads_states: Whether its tensor code takes the policy's hidden state at each candidate: (candidates, width).
+    """
 
     strength: float
+    reads_states = False
 
     def __init__(
         self, strength: float, candidates: int, sample_candidates: bool = False, min_p: float | None = None
@@ -83,9 +101,13 @@ class CandidateGuide(Guide, ABC):
     def start(self, policy: Policy, prompts: Sequence[Prompt], new_tokens: int) -> Valuer:
         """Set up any cache that a batch needs, and return the function that gives each step's values."""
 
-    def require_finite(self, raw: Tensor, prompts: Sequence[Prompt]) -> None:
-        """Check the raw values of a step, a row for each prompt, once they have reached the host."""
-        if not raw.isfinite().all():
+    def is_traceable(self) -> bool:
+        """Whether its tensor code can be a part of a graph."""
+        return True
+
+    def check(self, step: Step, values: Values, prompts: Sequence[Prompt]) -> None:
+        """Called with each step's values once they have reached the host, and the prompt of each row."""
+        if not np.isfinite(values.raw.numpy()).all():
             raise SRSError(f"the guide {type(self).__name__} gave NaN or an infinite value")
 
     def token_sampler(self, context: DecodeContext) -> TokenSampler:
@@ -102,92 +124,78 @@ class TruncatedBase(CandidateGuide):
         super().__init__(0.0, guide.candidates, guide.sample_candidates, guide.min_p)
 
     def start(self, policy: Policy, prompts: Sequence[Prompt], new_tokens: int) -> Valuer:
-        return lambda step, look_ahead: Values(*torch.zeros(2, *step.log_probs.shape))
-
-
-class _Proposal(NamedTuple):
-    """The base policy's candidates and their log-probabilities, both (rows, M), and its argmax, (rows,)."""
-
-    tokens: Tensor
-    log_probs: Tensor
-    first_choice: Tensor
+        return lambda step, launcher: step.no_values()
 
 
 class _CandidateSampler(TokenSampler):
-    """Syncs with the device once a step: this step's choice and the next step's candidates come in one copy."""
+    """Waits for the device once a step: this step's choice and the next step's candidates come in one copy.
+
+    So the host knows the candidates when it lays out a step, and may write them in a reward model's own tokens.
+    """
 
     def __init__(self, context: DecodeContext, guide: CandidateGuide) -> None:
         super().__init__(context)
-        self._guide = guide
-        self._value_function = guide.start(
+        self._guide, self._graph = guide, self._graph if guide.is_traceable() else None
+        self._valuer = guide.start(
             self.policy, [request.prompt for request in self.requests], self.params.max_new_tokens
         )
-        self._prefetched: list[Tensor] = []  # the next step's _Proposal, for the rows of the last step
-        self._places: dict[int, int] = {}
+        self._proposals: dict[int, np.ndarray] = {}  # by row, as `_propose` gave them in the last step
 
     def pick(self, sequences: list[SequenceState], hidden: Tensor) -> tuple[list[int], Tensor | None]:
-        rows = [sequence.row for sequence in sequences]
-        responses = [sequence.result.token_ids for sequence in sequences]
-        active = [self._places[row] for row in rows] if self._prefetched else slice(None)
-        proposal = _Proposal(
-            *(part[active] for part in self._prefetched or download(*self._propose(sequences, hidden)))
-        )
-        self.require_finite(proposal.log_probs[:, 0])
+        guide, rows = self._guide, [sequence.row for sequence in sequences]
+        launcher, logits = self._graph or (Launcher(hidden.device), self.policy.logits)
+        if not self._proposals:
+            propose = self._proposer(sequences, self.policy.logits)
+            first = Launcher(hidden.device).run(partial(propose, hidden))
+            self._proposals = dict(zip(rows, first.cpu().numpy(), strict=True))
+        proposals = np.stack([self._proposals[row] for row in rows])
+        tokens, log_probs = np.split(proposals[:, 1:], 2, axis=1)
+        tokens, first_choices = tokens.astype(np.int64), proposals[:, 0].astype(np.int64).tolist()
+        self.require_finite(log_probs[:, 0])
         is_greedy = self.params.sampling is None and not self.params.measure_kl
-        step = Step.of(rows, responses, proposal.tokens, proposal.log_probs, is_greedy, self._guide.min_p)
-        states: Tensor | None = None
+        responses = [sequence.result.token_ids for sequence in sequences]
+        step = Step.of(rows, responses, tokens, log_probs, is_greedy, guide.min_p)
 
-        def look_ahead() -> Tensor:
-            nonlocal states
-            trees = {
-                row: Tree(self.requests[row].tokens + response, {key: [token] for key, token in enumerate(tokens)})
-                for row, response, tokens in zip(step.rows, step.responses, step.candidates, strict=True)
-            }
-            states = self.runner.read(trees)
-            return states
+        values, streams = self._valuer(step, launcher), [sequence.stream for sequence in sequences]
+        noise, strength = self.params.noise(streams, tokens.shape[1]), np.array(guide.strength, np.float32)
+        choose = partial(_choose, self.params, step.log_probs.numpy(), strength, noise)
+        # A graph runs the policy after the last token too, since leaving that out would make it another graph.
+        continues = launcher.is_graph or len(responses[0]) + 1 < self.params.max_new_tokens
+        propose = self._proposer(sequences, logits) if continues else None
+        if guide.reads_states:
+            states = self.runner.defer(self._candidate_trees(step), launcher)
+            whole = partial(_step_from_states, states, step.cells(), values, choose, propose)
+        else:
+            advance = self.runner.advance(self.trees(sequences), launcher) if continues else None
+            whole = partial(_step_from_values, values, tokens, choose, advance, propose)
+        outcomes, *next_hidden = launcher.run(whole)
 
-        values, device = self._value_function(step, look_ahead), hidden.device
-        choice = self.draw(self._scores(upload(step.log_probs, device), upload(values.shaped, device)), sequences)
-        continues, next_hidden = len(responses[0]) + 1 < self.params.max_new_tokens, None
-        if states is not None:
-            counts = torch.tensor(list(map(len, step.candidates)))
-            # A NaN can make a pruned candidate win. It is refused below, and must not index past the end first.
-            next_hidden = states[(upload(counts.cumsum(0) - counts, device) + choice).clamp(max=len(states) - 1)]
-        elif continues:
-            next_hidden = self.runner.advance(self.trees(sequences), _chosen(upload(proposal.tokens, device), choice))
-        prefetched = self._propose(sequences, next_hidden) if continues and next_hidden is not None else ()
-        choice, raw, shaped, *self._prefetched = download(choice, *values, *prefetched)
-        self._places = {row: place for place, row in enumerate(rows)}
-        self._guide.require_finite(raw, [self.requests[row].prompt for row in rows])
-        self._record_step(sequences, step, proposal, Values(raw, shaped), choice)
-        return _chosen(proposal.tokens, choice).tolist(), next_hidden
-
-    def _scores(self, log_probs: Tensor, shaped: Tensor) -> Tensor:
-        """Subtracts the first candidate's value, since a large common offset would round away the log-probabilities."""
-        return log_probs + self._guide.strength * (shaped - shaped[:, :1])
-
-    def _propose(self, sequences: list[SequenceState], hidden: Tensor) -> _Proposal:
-        logits = self.policy.logits(hidden)
-        tokens, log_probs = self._candidates(sequences, logits), logits.log_softmax(-1)
-        return _Proposal(tokens, log_probs.gather(-1, tokens), best_token(logits))
-
-    def _record_step(
-        self, sequences: list[SequenceState], step: Step, proposal: _Proposal, values: Values, choice: Tensor
-    ) -> None:
-        stats = [_chosen(proposal.log_probs, choice), _chosen(proposal.tokens, choice) != proposal.first_choice]
-        if self.params.measure_kl:
-            base = self.tempered(step.log_probs.log_softmax(-1))  # the base policy over the same candidates
-            stats += self.kl_and_log_ratio(self._scores(step.log_probs, values.shaped), base, choice)
-        self.record(sequences, stats)
+        outcomes = outcomes.cpu().numpy()[: len(rows)]  # the step's one wait for the device
+        choices, divergences, raw, shaped, proposals = np.split(outcomes, np.cumsum([1, 2, *tokens.shape[1:] * 2]), 1)
+        found, choice = Values(torch.from_numpy(raw), torch.from_numpy(shaped)), choices[:, 0].astype(np.int64)
+        guide.check(step, found, [self.requests[row].prompt for row in rows])
+        self._proposals = dict(zip(rows, proposals, strict=True))
+        chosen, chosen_log_probs = (each[np.arange(len(rows)), choice].tolist() for each in (tokens, log_probs))
+        for index, (sequence, divergence) in enumerate(zip(sequences, divergences.tolist(), strict=True)):
+            measured = divergence if self.params.measure_kl else ()
+            sequence.note(chosen_log_probs[index], chosen[index] != first_choices[index], *measured)
         if self.params.explain:
-            self._explain(sequences, step, values, choice.tolist(), proposal.first_choice.tolist())
+            self._explain(sequences, step, found, choice.tolist(), first_choices)
+        return chosen, next_hidden[0][: len(rows)] if next_hidden else None
 
-    def _candidates(self, sequences: list[SequenceState], logits: Tensor) -> Tensor:
-        if not self._guide.sample_candidates:
-            return top_tokens(logits, self._guide.candidates)
-        noise = gumbel([sequence.stream for sequence in sequences], logits.shape[-1], logits.device)
-        drawn = top_tokens(logits + noise, self._guide.candidates)
-        return drawn.gather(-1, top_tokens(logits.gather(-1, drawn), drawn.shape[-1]))
+    def _proposer(self, sequences: list[SequenceState], logits: Callable[[Tensor], Tensor]) -> partial:
+        uniform = None
+        if self._guide.sample_candidates:  # the logarithms that make Gumbel noise of these are left to the device
+            uniform = np.empty((len(sequences), self.policy.projection.vocabulary_size), np.float32)
+            for row, sequence in zip(uniform, sequences, strict=True):
+                row[:] = sequence.stream.random(len(row))
+        return partial(_propose, logits, self._guide.candidates, uniform)
+
+    def _candidate_trees(self, step: Step) -> dict[int, Tree]:
+        return {
+            row: Tree(self.requests[row].tokens + response, {key: [token] for key, token in enumerate(tokens)})
+            for row, response, tokens in zip(step.rows, step.responses, step.candidates, strict=True)
+        }
 
     def _explain(
         self, sequences: list[SequenceState], step: Step, values: Values, choice: list[int], firsts: list[int]
@@ -198,6 +206,51 @@ class _CandidateSampler(TokenSampler):
                 numbers = (column[index, : len(tokens)].tolist() for column in (step.log_probs, *values))
                 weighed = [Candidate(*fields) for fields in zip(tokens, texts, *numbers, strict=True)]
                 sequence.result.departures.append(Departure(len(sequence.result.token_ids), choice[index], weighed))
+
+
+def _step_from_values(
+    values: Later, tokens: Tensor, choose: Callable, advance: Any, propose: Any
+) -> tuple[Tensor, ...]:
+    """ARGS: value the candidates, choose, and run the policy on the winner."""
+    choice, outcome = choose(now(values))
+    if advance is None:
+        return (outcome,)
+    hidden = advance(_chosen(tokens, choice))
+    return torch.cat([outcome, propose(hidden)], 1), hidden
+
+
+def _step_from_states(states: Later, cells: Tensor, values: Any, choose: Callable, propose: Any) -> tuple[Tensor, ...]:
+    """CD: run the policy on all candidates, value their states, choose, and keep the winner's state."""
+    at_candidates = now(states)  # (candidates, width)
+    choice, outcome = choose(values(at_candidates))
+    hidden = at_candidates[_chosen(cells, choice)]
+    return outcome if propose is None else torch.cat([outcome, propose(hidden)], 1), hidden
+
+
+def _choose(
+    params: SamplingParams, log_probs: Tensor, strength: Tensor, noise: Tensor | None, values: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each row's choice. And for the host, side by side: that choice, its KL and log-ratio, and the Values."""
+    raw, shaped = values.unbind(-1)  # (rows, M)
+    # The first candidate's value is subtracted, since a large common offset would round away the log-probabilities.
+    scores = log_probs + strength * (shaped - shaped[:, :1])
+    choice = params.choose(scores, noise)
+    columns = [choice.float()] * 3
+    if params.measure_kl:  # from the base policy over the same candidates
+        columns[1:] = kl_and_log_ratio(params.sampling, scores, log_probs.log_softmax(-1), choice)
+    return choice, torch.cat([torch.stack(columns, 1), raw, shaped], 1)
+
+
+def _propose(logits_of: Callable[[Tensor], Tensor], count: int, uniform: Tensor | None, hidden: Tensor) -> Tensor:
+    """Side by side: the policy's first choice, M candidates, and their log-probabilities. Float32 holds any id."""
+    logits = logits_of(hidden)
+    if uniform is None:
+        tokens = top_tokens(logits, count)
+    else:  # the best after Gumbel noise are a sample without replacement
+        drawn = top_tokens(logits - (-(-uniform).log1p()).log(), count)
+        tokens = drawn.gather(-1, top_tokens(logits.gather(-1, drawn), count))
+    log_probs = logits.log_softmax(-1).gather(-1, tokens)
+    return torch.cat([best_token(logits)[:, None].float(), tokens.float(), log_probs], 1)
 
 
 def _chosen(values: Tensor, choice: Tensor) -> Tensor:

@@ -1,15 +1,18 @@
 """Controlled Decoding: a learned Q scores the candidates."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import cache, partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from srs_lightning.decoding.candidates import CandidateGuide, Step, Valuer, Values
-from srs_lightning.engine.transfers import upload
+from srs_lightning.engine.launching import Launcher
+from srs_lightning.engine.stock import is_plain
 from srs_lightning.errors import SRSError
 from srs_lightning.heads.q import QHead
 from srs_lightning.models.policy import Policy
@@ -29,9 +32,11 @@ class CD(CandidateGuide):
         min_p: Score only the candidates that are at least this share as likely as the likeliest. Off by default.
     """
 
+    reads_states = True
+
     def __init__(
         self,
-        q: torch.nn.Module,
+        q: nn.Module,
         strength: float | None = None,
         candidates: int = 10,
         sample_candidates: bool = False,
@@ -59,23 +64,27 @@ class CD(CandidateGuide):
     def start(self, policy: Policy, prompts: Sequence[Prompt], new_tokens: int) -> Valuer:
         if isinstance(self.q, QHead):
             self.q.require_policy(policy)
-        is_additive = isinstance(self.q, QHead) and self.q.config.additive
 
-        def value(step: Step, look_ahead: Callable[[], Tensor]) -> Values:
-            states = look_ahead()
+        @cache
+        def q_on(device: torch.device) -> nn.Module:
             with torch.inference_mode(False):  # moved in inference mode, the head could never train again
-                self.q.to(states.device)
-            kept = torch.arange(step.log_probs.shape[1]) < torch.tensor(list(map(len, step.candidates)))[:, None]
-            values = states.new_zeros(kept.numel(), dtype=torch.float32)
-            # One copy to the device, for the candidates' places and their ids.
-            ids = torch.tensor(list(chain(*step.candidates)))
-            places, ids = upload(torch.stack([kept.flatten().nonzero()[:, 0], ids]), states.device)
-            found = self.q(states.float(), ids) if is_additive else self.q(states.float())
-            values[places] = found.float().flatten()
-            return Values(values.view(kept.shape), values.view(kept.shape))
+                return self.q.to(device)
+
+        def value(step: Step, launcher: Launcher) -> partial:
+            return partial(_values, q_on(launcher.device), step.cells(), np.array(list(chain(*step.candidates))))
 
         return value
 
-    def require_finite(self, raw: Tensor, prompts: Sequence[Prompt]) -> None:
-        if not raw.isfinite().all():
+    def is_traceable(self) -> bool:
+        ours = (QHead, nn.Sequential, nn.Linear, nn.Tanh)
+        return is_plain(self.q, QHead) and all(type(part) in ours for part in self.q.modules())
+
+    def check(self, step: Step, values: Values, prompts: Sequence[Prompt]) -> None:
+        if not np.isfinite(values.raw.numpy()).all():
             raise SRSError("the Q head gave NaN or an infinite value")
+
+
+def _values(q: nn.Module, cells: Tensor, tokens: Tensor, states: Tensor) -> Tensor:
+    """Tensor code for a step's Values, from the candidates' ids and their states of (candidates, width)."""
+    found = q(states.float(), tokens) if isinstance(q, QHead) and q.config.additive else q(states.float())
+    return torch.where(cells >= 0, found.float().flatten()[cells], 0)[..., None].expand(-1, -1, 2)

@@ -30,7 +30,16 @@ class Sampling:
         require_within(0, 1, top_p=self.top_p)
 
     def draw(self, scores: Tensor, streams: Sequence[np.random.Generator]) -> Tensor:
-        """One index for each row of `scores`.
+        """One index for each row of `scores`, each from that row's random stream."""
+        return self.choose(scores, upload(self.noise(streams, scores.shape[-1]), scores.device))
+
+    def noise(self, streams: Sequence[np.random.Generator], size: int) -> np.ndarray:
+        """Gumbel noise for choosing among `size` indices. The host draws it, so a seed means the same on any device."""
+        width = math.isqrt(size - 1) + 1
+        return np.stack([stream.gumbel(size=-(-size // width) + width) for stream in streams], dtype=np.float32)
+
+    def choose(self, scores: Tensor, noise: Tensor) -> Tensor:
+        """`draw` as tensor code alone.
 
         It draws a block of about √V indices, then one index in it, each by the Gumbel-max trick. That takes
         2√V random numbers in place of V. Inverting the CDF would take one, but rounding in a sum over the whole
@@ -39,7 +48,7 @@ class Sampling:
         scores = self._filtered(scores)
         width = math.isqrt(scores.shape[-1] - 1) + 1
         masses = _by_block(scores.softmax(-1), width, torch.sum)
-        outer, inner = gumbel(streams, masses.shape[1] + width, scores.device).split([masses.shape[1], width], -1)
+        outer, inner = noise.split([masses.shape[1], width], -1)
         return _best_in_block(scores, (masses.log() + outer).argmax(-1), width, inner)
 
     @property
@@ -69,17 +78,12 @@ class Sampling:
 def nucleus(scores: Tensor, top_p: float) -> Tensor:
     """As transformers' top-p filter, which also decides among tokens that tie at the edge."""
     warp = TopPLogitsWarper(top_p)
-    if not scores.is_cpu or scores.dtype != torch.float32 or scores.requires_grad:
+    if not scores.is_cpu or scores.dtype != torch.float32 or scores.requires_grad or torch.compiler.is_compiling():
         return warp(None, scores)
     kept, splits_a_tie = cpu_nucleus(scores, top_p)
     if splits_a_tie.any():
         kept[splits_a_tie] = warp(None, scores[splits_a_tie])
     return kept
-
-
-def gumbel(streams: Sequence[np.random.Generator], count: int, device: torch.device) -> Tensor:
-    """Gumbel noise, drawn on the host so that a seed means the same on every device."""
-    return upload(np.stack([stream.gumbel(size=count) for stream in streams], dtype=np.float32), device)
 
 
 def best_token(scores: Tensor) -> Tensor:

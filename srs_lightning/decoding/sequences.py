@@ -12,8 +12,11 @@ from torch import Tensor
 from srs_lightning.decoding.sampling import Sampling, best_token
 from srs_lightning.engine.tree import ModelRunner
 from srs_lightning.errors import SRSError, require_positive
+from srs_lightning.models.chat import BROKEN
 from srs_lightning.models.policy import Policy
 from srs_lightning.prompts.prompt import Prompt
+
+_SPARE_TOKENS = 5  # a token can complete a character of four, and so change their text
 
 
 class Candidate(NamedTuple):
@@ -118,6 +121,14 @@ class SamplingParams:
         """One index for each row of `scores`, each from that row's random stream: (rows,)."""
         return self.sampling.draw(scores, streams) if self.sampling else best_token(scores)
 
+    def noise(self, streams: Sequence[np.random.Generator], size: int) -> np.ndarray | None:
+        """The host's half of `draw`: the random numbers for choosing among `size` indices."""
+        return self.sampling.noise(streams, size) if self.sampling else None
+
+    def choose(self, scores: Tensor, noise: Any) -> Tensor:
+        """The device's half of `draw`."""
+        return self.sampling.choose(scores, noise) if self.sampling else best_token(scores)
+
     def identity(self) -> dict[str, Any]:
         """The fields that go into cache keys. Those that are left out change no response."""
         return {name: value for name, value in asdict(self).items() if name not in ("measure_kl", "keep_choices")}
@@ -180,11 +191,22 @@ class DecodeContext(NamedTuple):
         return self.requests[sequence.row].tokens + sequence.result.token_ids
 
     def has_ended(self, response: list[int]) -> bool:
-        """Whether a response has reached an end token or a stop string."""
-        detokenizer = self.policy.detokenizer
-        if response[-1] in detokenizer.end_tokens:
+        """Whether a response's last token ends it, as an end token or by completing a stop string."""
+        if response[-1] in self.policy.detokenizer.end_tokens:
             return True
-        return bool(self._stop) and stop_index(detokenizer.text(response), self._stop) is not None
+        if not (stop := self._stop) or stop_index(self._recent_text(response, max(map(len, stop))), stop) is None:
+            return False
+        return stop_index(self.policy.detokenizer.text(response), stop) is not None
+
+    def _recent_text(self, response: list[int], length: int) -> str:
+        """The text of the last token, after `length` whole characters if the response has so many."""
+        text, count = self.policy.detokenizer.text, length + _SPARE_TOKENS
+        while count < len(response):
+            before = text(response[-count:-_SPARE_TOKENS])
+            if len(before) >= length and not before.startswith(BROKEN):
+                break
+            count = 2 * count + 1
+        return text(response[-count:])
 
     def text(self, response: list[int]) -> str:
         text = self.policy.detokenizer.text(response)

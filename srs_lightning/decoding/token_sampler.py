@@ -1,16 +1,20 @@
 """The token sampler, which picks each sequence's next token and records its log-probability and KL."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from srs_lightning.decoding.look_ahead import Continuation, look_ahead, read_after_looking_ahead
-from srs_lightning.decoding.sampling import best_token
-from srs_lightning.decoding.sequences import DecodeContext, SequenceState
+from srs_lightning.decoding.sampling import Sampling, best_token
+from srs_lightning.decoding.sequences import DecodeContext, SamplingParams, SequenceState
+from srs_lightning.engine.launching import Launcher
 from srs_lightning.engine.transfers import upload
 from srs_lightning.engine.tree import Tree
 from srs_lightning.errors import SRSError, require_positive, require_within
+from srs_lightning.models.policy import Policy
 from srs_lightning.prompts.prompt import Prompt
 
 _ROWS_AT_ONCE = 32  # on a CPU, so that a chunk's logits stay in the processor's cache
@@ -29,6 +33,7 @@ class TokenSampler:
         self._stats: list[Tensor] = []
         self._hidden_states: dict[int, Tensor] = {}  # by row, for the sequences that `adjust` has in hand
         self._has_looked_ahead = False
+        self._graph = _graph_of(context)
 
     def adjust(self, logits: Tensor, sequences: list[SequenceState]) -> Tensor:
         """The scores to pick the next tokens by. They and the base policy's `logits` are (sequences, vocabulary)."""
@@ -90,6 +95,8 @@ class TokenSampler:
 
     def pick(self, sequences: list[SequenceState], hidden: Tensor) -> tuple[list[int], Tensor | None]:
         """The next tokens, and the policy's hidden states at them if the sampler has computed those already."""
+        if self._graph and type(self) is TokenSampler and not self.params.keep_choices:
+            return self._pick_in_one_graph(sequences, hidden, *self._graph)
         size = _ROWS_AT_ONCE if hidden.is_cpu else len(sequences)
         parts = [self._pick(sequences[at : at + size], hidden[at : at + size]) for at in range(0, len(sequences), size)]
         return torch.cat(parts).tolist(), None
@@ -100,16 +107,25 @@ class TokenSampler:
             return read_after_looking_ahead(self._decode_context, sequences)
         return self.runner.read(self.trees(sequences))
 
+    def _pick_in_one_graph(
+        self, sequences: list[SequenceState], hidden: Tensor, launcher: Launcher, logits: partial
+    ) -> tuple[list[int], Tensor]:
+        noise = self.params.noise([sequence.stream for sequence in sequences], self.policy.projection.vocabulary_size)
+        advance = self.runner.advance(self.trees(sequences), launcher)
+        results = launcher.run(partial(_plain_step, logits, advance, self.params, hidden, noise))
+        tokens, stats, next_hidden = (result[: len(sequences)] for result in results)
+        self._record(sequences, stats)
+        return tokens.tolist(), next_hidden
+
     def _pick(self, sequences: list[SequenceState], hidden: Tensor) -> Tensor:
-        logits, sampling = self.policy.logits(hidden), self.params.sampling
-        is_base = type(self).adjust is TokenSampler.adjust
+        logits, is_base = self.policy.logits(hidden), type(self).adjust is TokenSampler.adjust
         scores = logits if is_base else self._adjusted(logits, sequences, hidden)
         tokens = self.draw(scores, sequences)
         if forced := {index: each.forced.popleft() for index, each in enumerate(sequences) if each.forced}:
             if unknown := [token for token in forced.values() if not 0 <= token < logits.shape[-1]]:
                 raise SRSError(f"the policy {self.policy.name} has no token {unknown[0]}, which the guide forced")
             tokens[upload(list(forced), tokens.device)] = upload(list(forced.values()), tokens.device)
-        self.note(sequences, logits, tokens, None if is_base and not (sampling and sampling.cuts) else scores)
+        self.note(sequences, logits, tokens, None if is_base else scores)
         return tokens
 
     def _adjusted(self, logits: Tensor, sequences: list[SequenceState], hidden: Tensor) -> Tensor:
@@ -165,33 +181,61 @@ class TokenSampler:
                 sequence.choices.append((likely, chances))
         return self.params.draw(scores, [sequence.stream for sequence in sequences])
 
-    def tempered(self, log_probs: Tensor) -> Tensor:
-        """The base policy's log-probabilities at the sampling temperature."""
-        temperature = self.params.sampling.temperature if self.params.sampling else 1
-        return log_probs if temperature == 1 else (log_probs / temperature).log_softmax(-1)
-
-    def kl_and_log_ratio(self, scores: Tensor, base: Tensor, choice: Tensor) -> list[Tensor]:
-        """The KL of sampling by `scores` from the log-probabilities `base`, and the log-ratio at `choice`."""
-        ours = self.params.sampling.log_probs(scores) if self.params.sampling else scores.log_softmax(-1)
-        ratios = (ours - base).nan_to_num_(0, neginf=0)  # where ours is −inf
-        probs = ours.softmax(-1)  # a CPU's exp is several times as slow at −inf
-        return [probs.mul_(ratios).sum(-1).clamp(min=0), ratios.gather(-1, choice[:, None])[:, 0]]
-
     def note(self, sequences: list[SequenceState], logits: Tensor, tokens: Tensor, scores: Tensor | None) -> None:
-        """Record the statistics of tokens drawn by `scores`. None means the base policy's own distribution."""
-        log_probs = logits.log_softmax(-1)
-        stats = [log_probs.gather(-1, tokens[:, None])[:, 0], tokens != best_token(logits)]
-        if self.params.measure_kl and scores is None:
-            stats += [torch.zeros_like(tokens)] * 2
-        elif self.params.measure_kl and scores is not None:
-            stats += self.kl_and_log_ratio(scores, self.tempered(log_probs), tokens)
-        self.record(sequences, stats)
+        """Record the statistics of tokens drawn by `scores`. None means the base policy's own `logits`."""
+        self._record(sequences, _statistics(self.params, logits, tokens, scores))
 
-    def record(self, sequences: list[SequenceState], stats: list[Tensor]) -> None:
-        """Buffer the arguments of `SequenceState.note` on the device until `finish`, to avoid a sync."""
+    def _record(self, sequences: list[SequenceState], stats: Tensor) -> None:
+        """They stay on the device until `finish`, to avoid a sync."""
         self._noted += sequences
-        self._stats.append(torch.stack([column.float() for column in stats], -1))
+        self._stats.append(stats)
 
-    def require_finite(self, values: Tensor) -> None:
-        if not values.isfinite().all():
+    def require_finite(self, values: Tensor | np.ndarray) -> None:
+        if not np.isfinite(values.cpu().numpy() if isinstance(values, Tensor) else values).all():
             raise SRSError(f"the policy {self.policy.name} gave NaN logits: try the dtype float32 or bfloat16")
+
+
+def _graph_of(context: DecodeContext) -> tuple[Launcher, partial] | None:
+    """If the policy's steps can be one graph: what runs them, and the tensor code from hidden states to logits."""
+    policy, launcher = context.policy, context.runner.launcher
+    if launcher is None or not launcher.is_graph or type(policy).logits is not Policy.logits:
+        return None
+    logits = policy.projection.as_tensor_code()
+    return None if logits is None else (launcher, logits)
+
+
+def _plain_step(
+    logits_of: Callable[[Tensor], Tensor],
+    advance: Callable[[Tensor], Tensor],
+    params: SamplingParams,
+    hidden: Tensor,  # (sequences, width)
+    noise: Tensor | None,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A step of the base policy: the next tokens, their statistics, and the hidden states at them."""
+    logits = logits_of(hidden)
+    tokens = params.choose(logits, noise)
+    return tokens, _statistics(params, logits, tokens, None), advance(tokens)
+
+
+def _statistics(params: SamplingParams, logits: Tensor, tokens: Tensor, scores: Tensor | None) -> Tensor:
+    """The arguments of `SequenceState.note`, a row for each token."""
+    log_probs = logits.log_softmax(-1)
+    stats = [log_probs.gather(-1, tokens[:, None])[:, 0], tokens != best_token(logits)]
+    if params.measure_kl and scores is None and not (params.sampling and params.sampling.cuts):
+        stats += [torch.zeros_like(tokens)] * 2
+    elif params.measure_kl:
+        stats += kl_and_log_ratio(params.sampling, logits if scores is None else scores, log_probs, tokens)
+    return torch.stack([column.float() for column in stats], -1)
+
+
+def kl_and_log_ratio(sampling: Sampling | None, scores: Tensor, base: Tensor, choice: Tensor) -> list[Tensor]:
+    """The KL of sampling by `scores` from the log-probabilities `base`, and the log-ratio at `choice`.
+
+    Both sides are taken at the sampling temperature.
+    """
+    if sampling and sampling.temperature != 1:
+        base = (base / sampling.temperature).log_softmax(-1)
+    ours = sampling.log_probs(scores) if sampling else scores.log_softmax(-1)
+    ratios = (ours - base).nan_to_num_(0, neginf=0)  # where ours is −inf
+    probs = ours.softmax(-1)  # a CPU's exp is several times as slow at −inf
+    return [probs.mul_(ratios).sum(-1).clamp(min=0), ratios.gather(-1, choice[:, None])[:, 0]]

@@ -1,6 +1,7 @@
 """Choosing a model's fastest exact runner: the branching KV cache, copies of its native cache, or no cache."""
 
 import logging
+import os
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from functools import cached_property, partial
@@ -12,17 +13,25 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from transformers import PreTrainedModel
 
-from srs_lightning.engine.attention import CannotBranchError, ForwardBatch, TransformersLayers
+from srs_lightning.engine.attention import (
+    AttentionLayer,
+    CannotBranchError,
+    KVBuffers,
+    TransformersLayers,
+    TreeAttention,
+    attention_layers,
+)
 from srs_lightning.engine.batching import Batcher
-from srs_lightning.engine.branching import BranchingCache
+from srs_lightning.engine.branching import BranchingCache, Layers
 from srs_lightning.engine.copying import CacheSupport, CopyingCache
 from srs_lightning.engine.cpu.attention import CpuAttention
 from srs_lightning.engine.cpu.decoder import CpuDecoder, can_run_in_c
 from srs_lightning.engine.fast_llama import FastLlamaLayers
 from srs_lightning.engine.last_mlp import LastMLP
+from srs_lightning.engine.launching import Launcher
 from srs_lightning.engine.memory import available_host_memory
 from srs_lightning.engine.prepacking import UNPACKED, PrepackedLinears, module_version, worth_packing
-from srs_lightning.engine.stock import is_stock_gpt2, is_stock_llama
+from srs_lightning.engine.stock import is_stock_gpt2, is_stock_llama, is_traceable_llama
 from srs_lightning.engine.tree import ModelRunner, Tree
 from srs_lightning.errors import first_line
 
@@ -40,7 +49,7 @@ class Backbone:
     Args:
         model: The model, with or without a head.
         name: How log messages refer to it.
-        compile: Whether to `torch.compile` its MLPs and norms.
+        compile: Whether to `torch.compile` each decoding step, or where that cannot be one graph, the MLPs and norms.
 
     Attributes:
         obstacle: Why the model cannot use the branching KV cache, or None if it can.
@@ -52,7 +61,7 @@ class Backbone:
         self.decoder = _without_head(model)
         self._batcher = Batcher(batch_size=256, token_budget=8192)
         self._compiles, self.tokens_run = compile, 0
-        self._windows: list[int | None] = []
+        self._attention: list[AttentionLayer] = []
         self.obstacle = self._obstacle_to_branching()
         self.cache_support = self._native_cache_support() if self.obstacle else None
         if self.cache_support:
@@ -70,7 +79,7 @@ class Backbone:
     @cached_property
     def last_mlp(self) -> LastMLP:
         """Raises SRSError for a model that cannot be cut there."""
-        return LastMLP(self.decoder, 2e-4 if self.decoder.dtype == torch.float32 else 0.02)
+        return LastMLP(self.decoder, min(self._tolerance, 0.02))
 
     def runner(self, rows: int, reserve: int = 0, before_last_mlp: bool = False) -> ModelRunner:
         """A fresh runner for rows 0 to `rows` − 1, each of which will grow by about `reserve` tokens.
@@ -78,6 +87,7 @@ class Backbone:
         With `before_last_mlp` it gives the states that `last_mlp` takes, in place of the last hidden states.
         """
         if (now := self._current_version()) != self._version:  # the caller has trained, moved or wrapped the model
+            self._attention = [] if self.obstacle else attention_layers(self.decoder)
             self._version, self._layers = now, self._fastest_layers()
             vars(self).pop("last_mlp", None)
         layers, last_mlp = self._layers, self.last_mlp if before_last_mlp else None
@@ -85,15 +95,12 @@ class Backbone:
             if self.cache_support is None:
                 return _Recomputing(partial(self.recompute, before_last_mlp=before_last_mlp))
             return CopyingCache(self.decoder, partial(_running, layers, last_mlp), self.cache_support, self._count)
-
-        def run(batch: ForwardBatch, tokens: Tensor) -> Tensor:
-            self._count(len(tokens))
-            if isinstance(layers, TransformersLayers):
-                with _running(UNPACKED, last_mlp):
-                    return layers(batch, tokens)
-            return layers(batch, tokens, before_last_mlp)
-
-        return BranchingCache(run, self.device, rows, reserve)
+        if isinstance(layers, TransformersLayers):
+            run = partial(_run_own_code, layers, last_mlp)
+        else:
+            run = partial(layers, before_last_mlp=before_last_mlp)
+        store = KVBuffers(self._attention, is_masked=not isinstance(layers, CpuDecoder))
+        return BranchingCache(run, store, self._launcher(), rows, reserve, self._count)
 
     def cache_tokens_that_fit(self) -> int | None:
         """For a KV cache on a CPU, where Linux kills a process before an allocation fails. None on other devices."""
@@ -129,6 +136,15 @@ class Backbone:
     def _count(self, tokens: int) -> None:
         self.tokens_run += tokens
 
+    def _launcher(self) -> Launcher:
+        """CUDA graphs are off unless SRS_CUDA_GRAPHS is 1, since they have not yet run on a GPU."""
+        device = self.device
+        replays = os.environ.get("SRS_CUDA_GRAPHS") == "1" and hasattr(torch.get_device_module(device), "CUDAGraph")
+        is_wanted = (self._compiles or replays) and not torch.is_autocast_enabled(device.type)
+        if is_wanted and isinstance(self._layers, FastLlamaLayers) and is_traceable_llama(self.decoder):
+            return Launcher(device, True, self._compiles, replays)
+        return Launcher(device, pads=device.type != "cpu")
+
     def _current_version(self) -> list[Any]:
         return [is_stock_llama(self.decoder) or is_stock_gpt2(self.decoder), *module_version(self.decoder)]
 
@@ -136,16 +152,16 @@ class Backbone:
         """The forward pass for the branching cache. A model that cannot branch runs its own, on packed weights."""
         if self.obstacle:
             return self._packed() if self.cache_support else UNPACKED
-        attention = CpuAttention if worth_packing(self.decoder) else None
+        attention = CpuAttention if worth_packing(self.decoder) else TreeAttention
         return self._fast_layers() or TransformersLayers(self.decoder, self._packed(), attention)
 
     def _fast_layers(self) -> CpuDecoder | FastLlamaLayers | None:
-        for kind, suits in ((CpuDecoder, can_run_in_c), (FastLlamaLayers, is_stock_llama)):
-            if not self._compiles and suits(self.decoder):
-                layers = kind(self.decoder, self._windows)
-                if self._trial(BranchingCache(layers, self.device, rows=2, reserve=0), _OUTLIERS) < self._tolerance:
-                    return layers
-                log.info("Decoding is slower, since %s differed from the model's own code", kind.__name__)
+        kinds: list[Any] = [CpuDecoder] if not self._compiles and can_run_in_c(self.decoder) else []
+        kinds += [partial(FastLlamaLayers, may_pack=not self._compiles)] if is_stock_llama(self.decoder) else []
+        for kind in kinds:
+            if self._branching_error(layers := kind(self.decoder, self._attention)) < self._tolerance:
+                return layers
+            log.info("Decoding is slower, since %s differed from the model's own code", type(layers).__name__)
         return None
 
     def _packed(self) -> PrepackedLinears:
@@ -156,7 +172,13 @@ class Backbone:
 
     @property
     def _tolerance(self) -> float:
-        return 2e-4 if self.decoder.dtype == torch.float32 else 0.1
+        """The relative error that rounding can explain. It is measured, since TF32 or autocast may round float32."""
+        if self.decoder.dtype != torch.float32:
+            return 0.1
+        matrix = torch.randn(64, 64, generator=torch.Generator().manual_seed(0), dtype=torch.float32, device="cpu")
+        exact, there = matrix.double() @ matrix.double(), matrix.to(self.device)
+        rounding = (((there @ there).cpu() - exact).norm() / exact.norm()).item()
+        return min(max(2e-4, 100 * rounding), 0.1)
 
     def _obstacle_to_branching(self) -> str | None:
         config = self.decoder.config.get_text_config()
@@ -165,21 +187,23 @@ class Backbone:
             return "it has recurrent or other layers that cannot branch"
         if not self.decoder.is_backend_compatible():
             return "its attention cannot be given a branching mask"
-        unpacked = TransformersLayers(self.decoder, UNPACKED)
-        cache = BranchingCache(unpacked, self.device, rows=2, reserve=0)
         try:
-            error, self._windows = self._trial(cache, _OUTLIERS), cache.windows
+            self._attention = attention_layers(self.decoder)
+            error = self._branching_error(TransformersLayers(self.decoder, UNPACKED))
         except CannotBranchError as refusal:
             return str(refusal)
         except Exception as failure:  # an unseen architecture can fail in any way, and recomputation still serves it
             return f"a trial of the branching cache failed ({first_line(failure)})"
         # The trial is too short to reach a window, so rule out one that the attention call is not told of.
         slides = "sliding_attention" in kinds if kinds else getattr(config, "sliding_window", None)
-        if slides and not any(self._windows):
+        if slides and not any(layer.window for layer in self._attention):
             return "its layers do not declare their sliding window"
         if not error < self._tolerance:
             return f"a trial of the branching cache differed from recomputation by {error:.2g}"
         return None
+
+    def _branching_error(self, layers: Layers) -> float:
+        return self._trial(BranchingCache(layers, KVBuffers(self._attention), Launcher(self.device), 2), _OUTLIERS)
 
     def _native_cache_support(self) -> CacheSupport | None:
         batched = [CacheSupport(*flags) for flags in product((True, False), repeat=2)]
@@ -235,6 +259,11 @@ class _Recomputing(ModelRunner):
 def _running(packed: PrepackedLinears, skipped: LastMLP | None) -> Iterator[None]:
     with packed.in_use(), nullcontext() if skipped is None else skipped.skipped():
         yield
+
+
+def _run_own_code(layers: TransformersLayers, skipped: LastMLP | None, *arguments: Any) -> Tensor:
+    with _running(UNPACKED, skipped):
+        return layers(*arguments)
 
 
 def _without_head(model: Any) -> Any:

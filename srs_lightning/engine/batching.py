@@ -1,7 +1,8 @@
 """Length-sorted batching under a token budget, which backs off when the device runs out of memory."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -56,7 +57,8 @@ class Batcher:
             size = max(1, min(self.batch_size, budget // longest, len(items) - len(results)))
             queue = waiting[len(results) : len(results) + batches * size]
             try:
-                results.update(zip(queue, work([items[index] for index in queue], size), strict=True))
+                with _without_cudnn_attention():
+                    results.update(zip(queue, work([items[index] for index in queue], size), strict=True))
                 continue
             except RuntimeError as error:
                 if not _is_out_of_memory(error):
@@ -67,6 +69,17 @@ class Batcher:
             log.warning("Out of memory on a batch of %d: going on with %d", size, size // 2)
             free_memory()  # outside the handler, whose traceback would keep the batch's tensors alive
         return [results[index] for index in range(len(items))]
+
+
+@contextmanager
+def _without_cudnn_attention() -> Iterator[None]:
+    """cuDNN builds a plan for each new shape, and nearly every batch or step here has one."""
+    was_enabled = torch.backends.cuda.cudnn_sdp_enabled()
+    torch.backends.cuda.enable_cudnn_sdp(False)
+    try:
+        yield
+    finally:
+        torch.backends.cuda.enable_cudnn_sdp(was_enabled)
 
 
 def _is_out_of_memory(error: RuntimeError) -> bool:

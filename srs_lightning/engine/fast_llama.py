@@ -1,6 +1,6 @@
-"""A fast forward pass for Llama, Mistral, Qwen2 and Qwen3 on any device, with in-place RoPE and residuals.
+"""The forward pass of Llama, Mistral, Qwen2 and Qwen3 as tensor code alone, so that a whole step can be one graph.
 
-With few tokens in a step, kernel launches and dispatch take most of the time, on a CPU and a GPU alike.
+It also takes fewer operations than their own code, which counts where a step runs eagerly.
 """
 
 import math
@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.linalg import vector_norm
 from torch.nn.functional import linear, rms_norm, silu
 
-from srs_lightning.engine.attention import ForwardBatch
+from srs_lightning.engine.attention import AttentionLayer, ForwardBatch, KVBuffers, TreeAttention
 from srs_lightning.engine.prepacking import Prepacked, worth_packing
 
 
@@ -22,29 +22,28 @@ class FastLlamaLayers:
 
     Args:
         decoder: The model without its head.
-        windows: The sliding window that each layer declared when the model ran its own code.
+        layers: Its attention layers, as they were called when the model ran its own code.
+        may_pack: Whether a CPU may use packed weights, which `torch.compile` cannot see into.
     """
 
-    def __init__(self, decoder: Any, windows: list[int | None]) -> None:
-        fuse = Prepacked if worth_packing(decoder) else _concatenated
+    def __init__(self, decoder: Any, layers: list[AttentionLayer], may_pack: bool = True) -> None:
+        fuse = Prepacked if may_pack and worth_packing(decoder) else _concatenated
         self._decoder, self._norm = decoder, _rms_norm(decoder.norm)
-        self._layers = [_Layer(layer, window, fuse) for layer, window in zip(decoder.layers, windows, strict=True)]
+        self._layers = [_Layer(own, layer.window, fuse) for own, layer in zip(decoder.layers, layers, strict=True)]
 
-    def __call__(self, batch: ForwardBatch, tokens: Tensor, before_last_mlp: bool = False) -> Tensor:
+    def __call__(self, store: KVBuffers, batch: ForwardBatch, tokens: Tensor, before_last_mlp: bool = False) -> Tensor:
+        attention = TreeAttention(store, batch)
         residual = self._decoder.embed_tokens(tokens).clone()  # a hook may have kept the original
         cos, sin = (part[0, :, None] for part in self._decoder.rotary_emb(residual, batch.positions[None]))
         first, second = sin.chunk(2, -1)
         sin, eager = torch.cat([-first, second], -1), self._decoder.config._attn_implementation == "eager"
-        for layer in self._layers:
-            attended = layer.attend(residual, batch, cos, sin, eager)
-            if layer is self._layers[-1]:  # no later layer reads the other tokens
-                wanted = batch.wanted(residual.device)
-                residual, attended = residual[wanted], attended[wanted]
-            residual.add_(layer.out(attended))
-            if before_last_mlp and layer is self._layers[-1]:
-                return residual
+        *others, last = self._layers
+        for layer in others:
+            residual.add_(layer.out(layer.attend(residual, attention, cos, sin, eager)))
             residual.add_(layer.mlp(residual))
-        return self._norm(residual)
+        attended = last.attend(residual, attention, cos, sin, eager)
+        residual = residual[batch.wanted].add_(last.out(attended[batch.wanted]))  # no later layer reads other tokens
+        return residual if before_last_mlp else self._norm(residual.add_(last.mlp(residual)))
 
 
 class _Layer:
@@ -57,7 +56,7 @@ class _Layer:
         self._heads = [part.out_features // own.head_dim for part in (own.q_proj, own.k_proj, own.v_proj)]
         self._head_size, self._scale, self._window = own.head_dim, own.scaling, window
 
-    def attend(self, residual: Tensor, batch: ForwardBatch, cos: Tensor, sin: Tensor, eager: bool) -> Tensor:
+    def attend(self, residual: Tensor, attention: TreeAttention, cos: Tensor, sin: Tensor, eager: bool) -> Tensor:
         qkv = self._qkv(self._input_norm(residual)).view(-1, sum(self._heads), self._head_size)
         query, key, value = qkv.split_with_sizes(self._heads, 1)
         for part, norm in zip((query, key), self._head_norms, strict=False):
@@ -65,7 +64,7 @@ class _Layer:
         rotated = qkv[:, : -self._heads[-1]]  # queries and keys together
         swapped = rotated.roll(self._head_size // 2, -1)
         rotated.mul_(cos).add_(swapped.mul_(sin))
-        return batch.attend(query, key, value, self._scale, self._window, None, eager).flatten(1)
+        return attention(query, key, value, self._scale, self._window, None, eager).flatten(1)
 
     def mlp(self, residual: Tensor) -> Tensor:
         normed = self._mlp_norm(residual)

@@ -10,6 +10,8 @@ from pathlib import Path
 import psutil
 import torch
 
+from srs_lightning.engine import launching
+
 # By a cgroup's controllers, which version 2 leaves empty: its folder, its limit, its use, and the part it can reclaim.
 _CGROUP_FILES = {
     "": ("", "memory.max", "memory.current", "inactive_file"),
@@ -26,6 +28,7 @@ def forget(owner: object, *cached: str) -> None:
 
 
 def free_memory() -> None:
+    launching.captured.clear()
     gc.collect()
     if platform.libc_ver()[0] == "glibc":  # it keeps freed blocks of up to 32 MB, as most of a small model's are
         ctypes.CDLL(None).malloc_trim(0)

@@ -132,6 +132,8 @@ def module_version(module: nn.Module) -> list[Any]:
         for weight in part._parameters.values():
             if weight is not None:
                 marks += [id(weight), weight.device, weight.dtype, weight.is_inference() or weight._version]
+                if type(weight) is nn.Parameter:  # a CUDA graph holds its address
+                    marks.append(weight.data_ptr())
                 if weight.is_cpu and type(weight) is nn.Parameter and weight.is_floating_point():
                     # A write through `.data`, as when PEFT merges an adapter, leaves the version as it was.
                     marks.append(str(weight.detach().reshape(-1)[-8:].tolist()))  # as text, NaN equals itself

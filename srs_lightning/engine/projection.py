@@ -1,7 +1,7 @@
 """The LM head: from last hidden states to the next token's logits."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import linear
 
 from srs_lightning.engine.prepacking import Prepacked, module_version, replacing_forwards, worth_packing
+from srs_lightning.engine.stock import is_plain
 
 
 class Projection:
@@ -34,12 +35,28 @@ class Projection:
             logits = self._project(hidden) if self._matches_model else self._finish_in_model(hidden)
         return logits.to(hidden.device).float()
 
+    @property
+    def vocabulary_size(self) -> int:
+        return self._own_logits.shape[-1]
+
+    def as_tensor_code(self) -> partial | None:
+        """The same function for a step's graph, or None if it takes more than a linear layer beside the decoder."""
+        output = self._model.get_output_embeddings()
+        if not (self._weight is None and is_plain(output, torch.nn.Linear) and self._matches_model):
+            return None
+        return partial(_logits, output, self._cap) if output.weight.device == self._probe_ids.device else None
+
     def among(self, hidden: Tensor, tokens: Tensor) -> Tensor:
-        """The logits of these tokens alone, (rows, tokens), with a gradient for `hidden`."""
+        """The logits of these tokens alone, (rows, tokens), with a gradient for `hidden`.
+
+        They are computed in float32, since bfloat16 has steps of 0.5 at GPT-2's logits of about −100.
+        """
         output, matches_model = self._model.get_output_embeddings(), self._matches_model
         tokens = tokens.to(output.weight.device)
-        weight, bias = output.weight.detach()[tokens], None if output.bias is None else output.bias.detach()[tokens]
-        with replacing_forwards({output: lambda states: linear(states.to(weight), weight, bias)}):
+        weight = output.weight.detach()[tokens].float()
+        bias = None if output.bias is None else output.bias.detach()[tokens].float()
+        forward = {output: lambda states: linear(states.to(weight), weight, bias)}
+        with replacing_forwards(forward), torch.autocast(tokens.device.type, enabled=False):
             logits = self._project(hidden) if matches_model else self._finish_in_model(hidden)
         return logits.to(hidden.device).float()
 
@@ -62,8 +79,7 @@ class Projection:
         return self._forwards
 
     def _project(self, hidden: Tensor) -> Tensor:
-        logits = self._model.get_output_embeddings()(hidden)
-        return logits if self._cap is None else torch.tanh(logits / self._cap) * self._cap
+        return _logits(self._model.get_output_embeddings(), self._cap, hidden)
 
     def _finish_in_model(self, hidden: Tensor) -> Tensor:
         """Let a model that scales or transforms its logits do so itself, on our hidden states."""
@@ -80,7 +96,16 @@ class Projection:
         return self._decoder(input_ids=self._probe_ids, use_cache=False)
 
     @cached_property
+    def _own_logits(self) -> Tensor:
+        return self._model(input_ids=self._probe_ids, use_cache=False).logits.float()
+
+    @cached_property
     def _matches_model(self) -> bool:
-        own = self._model(input_ids=self._probe_ids, use_cache=False).logits.float()
-        ours = self._project(self._sample_output.last_hidden_state).to(own.device).float()
+        own = self._own_logits
+        ours = self._project(self._sample_output.last_hidden_state).to(own.device)
         return bool((ours - own).norm() <= 1e-4 * own.norm())
+
+
+def _logits(output: torch.nn.Module, cap: float | None, hidden: Tensor) -> Tensor:
+    logits = output(hidden)
+    return (logits if cap is None else torch.tanh(logits / cap) * cap).float()

@@ -24,6 +24,18 @@ def is_stock_llama(decoder: Any) -> bool:
     return not is_hooked and _is_made_of(decoder, [*parts, decoder.norm], own, [nn.Linear])
 
 
+def is_traceable_llama(decoder: Any) -> bool:
+    """Whether it is a stock Llama whose embeddings and RoPE are tensor code alone, as a graph needs."""
+    if not is_stock_llama(decoder) or decoder.rotary_emb.rope_type in ("dynamic", "longrope"):  # they read positions
+        return False
+    return is_plain(decoder.embed_tokens, nn.Embedding) and not _is_hooked(decoder.rotary_emb)
+
+
+def is_plain(module: nn.Module, kind: type) -> bool:
+    """Whether it is of that very class, with ordinary weights and no hooks."""
+    return type(module) is kind and _has_ordinary_weights(module) and not any(map(_is_hooked, module.modules()))
+
+
 def is_stock_gpt2(decoder: Any) -> bool:
     if type(decoder).__name__ != "GPT2Model" or not is_stock(decoder):
         return False
@@ -38,9 +50,13 @@ def _is_made_of(decoder: Any, parts: list[nn.Module], own: list[str], others: li
     stock = {(type(decoder).__module__, name) for name in own}
     return (
         all(type(part) in others or (type(part).__module__, type(part).__name__) in stock for part in parts)
-        and {type(weight) for weight in decoder.parameters()} == {nn.Parameter}
+        and _has_ordinary_weights(decoder)
         and len({(weight.device, weight.dtype) for weight in decoder.parameters()}) == 1
     )
+
+
+def _has_ordinary_weights(module: nn.Module) -> bool:
+    return all(type(weight) is nn.Parameter for weight in module.parameters())  # quantisers subclass them
 
 
 def _is_hooked(module: nn.Module) -> bool:

@@ -1,9 +1,11 @@
 """Token trees (sequences with a common prefix), and the ModelRunner protocol that gives their hidden states."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
+
+from srs_lightning.engine.launching import Later, Launcher
 
 
 class Tree(NamedTuple):
@@ -23,17 +25,27 @@ class Tree(NamedTuple):
 
 
 class ModelRunner(Protocol):
-    """Runs a model over trees. Each tree belongs to a row, which lets a runner reuse that row's KV cache."""
+    """Runs a model over trees. Each tree belongs to a row, which lets a runner reuse that row's KV cache.
+
+    Attributes:
+        launcher: Runs its decoding steps, if they can be a part of a larger step.
+    """
+
+    launcher: Launcher | None = None
 
     def read(self, trees: Mapping[int, Tree]) -> Tensor:
         """The last hidden state at the end of each branch, in the order given: (branches, width)."""
 
-    def advance(self, trees: Mapping[int, Tree], tokens: Tensor) -> Tensor:
-        """As `read`, with one of `tokens` appended to each branch. They may stay on the device, which saves a sync.
+    def defer(self, trees: Mapping[int, Tree], launcher: Launcher) -> Later:
+        """As `read`. Where it can, it leaves the forward pass undone, for a step that `launcher` must run next."""
+        return self.read(trees)
 
-        The next read of these rows must have the same tokens in those positions.
+    def advance(self, trees: Mapping[int, Tree], launcher: Launcher) -> Callable[[Tensor], Tensor]:
+        """The function that appends one token to each branch and reads, for a step that `launcher` must run next.
+
+        The tokens may stay on the device, which saves a sync. The next read must have them in the same positions.
         """
-        return self.read(extended(trees, tokens.tolist()))
+        return lambda tokens: self.read(extended(trees, tokens.tolist()))
 
     def keep(self, rows: Collection[int]) -> None:
         """Free all other rows, which must not be read again."""

@@ -108,16 +108,13 @@ class _Recorder(ARGS):
         self._steps: dict[int, list[tuple[Step, int, Values]]] = {}
 
     def start(self, policy: Policy, prompts: Sequence[Prompt], new_tokens: int) -> Valuer:
-        value = self.start_for(policy.detokenizer, prompts, new_tokens)
         self._steps |= {id(prompt): [] for prompt in prompts}  # a batch that runs out of memory begins again
+        return super().start(policy, prompts, new_tokens)
 
-        def noting(step: Step, look_ahead: Callable[[], Tensor]) -> Values:
-            values = value(step)
-            for index, row in enumerate(step.rows):
-                self._steps[id(prompts[row])].append((step, index, values))
-            return values
-
-        return noting
+    def check(self, step: Step, values: Values, prompts: Sequence[Prompt]) -> None:
+        super().check(step, values, prompts)
+        for index, prompt in enumerate(prompts):
+            self._steps[id(prompt)].append((step, index, values))
 
     def trace(self, prompt: Prompt) -> Trace:
         steps = self._steps[id(prompt)]

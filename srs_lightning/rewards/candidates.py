@@ -2,9 +2,11 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Sequence
+from functools import partial
 
 from torch import Tensor
 
+from srs_lightning.engine.launching import Later, Launcher
 from srs_lightning.engine.tree import ModelRunner, Tree
 from srs_lightning.rewards.reward import Candidates, CandidateScorer, ScoringBatch
 from srs_lightning.rewards.splicing import Frame, Splicer
@@ -18,13 +20,24 @@ class _Cached(CandidateScorer):
         self._runner, self._head = runner, head
 
     def __call__(self, candidates: Candidates) -> Tensor:
-        return self._head(self._runner.read({row: self._tree(row, *each) for row, each in candidates.items()}))
+        return self._head(self._runner.read(self._trees(candidates)))
+
+    def defer(self, candidates: Candidates, launcher: Launcher) -> Later:
+        states = self._runner.defer(self._trees(candidates), launcher)
+        return self._head(states) if isinstance(states, Tensor) else partial(_rewards, self._head, states)
 
     def keep(self, rows: Collection[int]) -> None:
         self._runner.keep(rows)
 
+    def _trees(self, candidates: Candidates) -> dict[int, Tree]:
+        return {row: self._tree(row, *each) for row, each in candidates.items()}
+
     @abstractmethod
     def _tree(self, row: int, so_far: list[int], tokens: list[int]) -> Tree: ...
+
+
+def _rewards(head: Head, states: Callable[[], Tensor]) -> Tensor:
+    return head(states())
 
 
 class SharedTokens(_Cached):

@@ -9,6 +9,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from srs_lightning.engine.launching import Later, Launcher
 from srs_lightning.errors import SRSError, first_line, require_within
 from srs_lightning.models.policy import Detokenizer
 from srs_lightning.prompts.prompt import Prompt, PromptLike, as_prompts
@@ -41,6 +42,10 @@ class CandidateScorer(ABC):
     @abstractmethod
     def __call__(self, candidates: Candidates) -> Tensor:
         """The reward of each response if it ended after each candidate, row after row: (candidates,), in fp32."""
+
+    def defer(self, candidates: Candidates, launcher: Launcher) -> Later:
+        """The same rewards, or where it can, the tensor code that gives them in a step that `launcher` runs next."""
+        return self(candidates)
 
     def keep(self, rows: Collection[int]) -> None:  # noqa: B027
         """Promise to score no other rows again."""

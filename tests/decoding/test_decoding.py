@@ -1,4 +1,3 @@
-import shutil
 from functools import partial
 from types import SimpleNamespace
 
@@ -7,6 +6,7 @@ import oracles
 import pytest
 import torch
 from tiny_models import OTHER_TEMPLATE, PROMPTS
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from srs_lightning import (
     ARGS,
@@ -29,10 +29,11 @@ from srs_lightning import (
 from srs_lightning.decoding import generation
 from srs_lightning.decoding.guide import Guide
 from srs_lightning.decoding.sampling import Sampling, best_token
-from srs_lightning.decoding.sequences import SamplingParams
+from srs_lightning.decoding.sequences import DecodeContext, SamplingParams
 from srs_lightning.engine import prepacking
 from srs_lightning.engine.batching import Batcher
 from srs_lightning.engine.branching import BranchingCache
+from srs_lightning.files import seed_from
 from srs_lightning.prompts.prompt import as_prompts
 
 FAST = ["llama", "qwen2", "qwen3", "mistral", "gemma2", "gemma3_text", "gpt2", "opt"]
@@ -96,6 +97,27 @@ def test_a_cache_that_disagrees_at_load_is_not_used(tiny, monkeypatch):
     read = BranchingCache.read
     monkeypatch.setattr(BranchingCache, "read", lambda self, trees: read(self, trees) * 1.01)
     assert "differed from recomputation" in Policy(tiny.policy()).backbone.obstacle
+
+
+class TF32(TorchDispatchMode):
+    """Matmuls read 10 bits of each mantissa, as on a GPU after `torch.set_float32_matmul_precision("high")`."""
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        if op.overloadpacket.__name__ in ("mm", "matmul", "linear", "addmm", "bmm") and args[0].dtype == torch.float32:
+            args = [
+                each if each is None else ((each.view(torch.int32) + 4096) & -8192).view(each.dtype) for each in args
+            ]
+        return op(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize("rounding", [TF32, partial(torch.autocast, "cpu")])
+def test_matmuls_that_round_float32_do_not_fail_the_check_at_load(tiny, monkeypatch, rounding):
+    with rounding():
+        backbone = Policy(tiny.policy()).backbone
+        assert backbone.obstacle is None and backbone._tolerance > 2e-4
+        read = BranchingCache.read
+        monkeypatch.setattr(BranchingCache, "read", lambda self, trees: read(self, trees) * 1.2)
+        assert "differed from recomputation" in Policy(tiny.policy()).backbone.obstacle
 
 
 @pytest.mark.parametrize("architecture", [*FAST, "granite", "bloom"])
@@ -227,13 +249,12 @@ def test_raw_ids_follow_the_released_code(tiny, policy):
         tokens(policy, ARGS(RewardModel(tiny.reward(tokens="pieces")), raw_ids=True))
 
 
-@pytest.mark.parametrize(
-    ("architecture", "packed", "compile"), [("opt", True, False), ("qwen2", True, True), ("qwen2", False, True)]
-)
-def test_packed_and_compiled_layers_change_nothing(tiny, monkeypatch, architecture, packed, compile):
+@pytest.mark.parametrize(("packed", "compile"), [(True, False), (True, True), (False, True)])
+def test_packed_and_compiled_layers_change_nothing(tiny, monkeypatch, packed, compile):
+    """Gemma runs its own code, of which only the MLPs and norms are compiled."""
     monkeypatch.setattr(prepacking, "_FEWEST_WEIGHTS", 0 if packed else torch.inf)
-    if not shutil.which("g++"):  # which the default backend needs
-        monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="aot_eager"))
+    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="eager"))
+    architecture = "gemma3_text" if compile else "opt"
     policy = Policy(tiny.policy(architecture), compile=compile)
     q, plain = random_q(policy), Policy(tiny.policy(architecture))
     assert tokens(policy, CD(q, 20, 4)) == [oracles.cd(plain, prompt, q, 20) for prompt in PROMPTS]
@@ -325,6 +346,17 @@ def test_a_sampler_that_we_did_not_write_keeps_its_prompts_rows(reward):
     assert not any(guide.shares_rows for guide in (Own(), BestOfN(reward, guide=Own()), ARGS(reward)))
 
 
+def test_drawn_candidates_are_the_best_after_each_streams_gumbel_noise(policy):
+    guide = CD(random_q(policy), 50, 4, sample_candidates=True)
+    [result] = generate(policy, "Hi", guide, 1, explain=True, seed=3)
+    stream = np.random.default_rng(seed_from(3, as_prompts("Hi")[0].id, 0))
+    logits = policy.model(torch.tensor([oracles.chat_tokens(policy.tokenizer, "Hi")])).logits[0, -1]
+    drawn = (logits + torch.tensor(stream.gumbel(size=len(logits)))).topk(4).indices.tolist()
+    assert [each.token_id for each in result.departures[0].candidates] == sorted(
+        drawn, key=lambda token: -logits[token]
+    )
+
+
 def test_seeds_and_repeats_give_other_samples(policy):
     first, second = tokens(policy, None, ["Hi", "Hi"], sample=True)
     assert first != second and [first] == tokens(policy, None, "Hi", sample=True)
@@ -377,6 +409,22 @@ def test_a_stop_string_ends_the_response(policy):
     stop = next(text for t in whole.token_ids[2:] if (text := policy.tokenizer.decode([t])).isascii())
     cut = next(r for r in generate(policy, PROMPTS, None, 10, stop=stop) if r.token_ids[:2] == whole.token_ids[:2])
     assert cut.finished and cut.text == whole.text[: whole.text.index(stop)]
+
+
+@pytest.mark.parametrize("kind", ["bytes", "pieces"])
+def test_a_stop_string_is_found_at_once_from_the_last_tokens_alone(tiny, monkeypatch, kind):
+    policy, rng, decoded = Policy(tiny.policy(tokens=kind)), np.random.default_rng(0), []
+    policy.detokenizer.end_tokens, text = frozenset(), policy.detokenizer.text
+    monkeypatch.setattr(policy.detokenizer, "text", lambda tokens: decoded.append(len(tokens)) or text(tokens))
+    for stop in ("the sea", " friend", "é✓" if kind == "bytes" else "\n\n"):
+        context = DecodeContext(policy, SamplingParams(stop=(stop,)), [], None)
+        spelled = policy.chat.encode_text(stop)
+        response = [*rng.choice(policy.chat.encode_text("Why é, 7 times?"), 600).tolist(), spelled[0]]
+        response += [1] * 30 * (len(spelled) > 1 and stop.isascii()) + spelled[1:]  # control tokens have no text
+        decoded.clear()
+        ended = [context.has_ended(response[:end]) for end in range(1, len(response) + 1)]
+        assert ended == [stop in text(response[:end]) for end in range(1, len(response) + 1)] and ended[-1]
+        assert sum(decoded) < 60 * len(response)
 
 
 def test_departures_explain_each_deviation(policy, reward):

@@ -26,7 +26,7 @@ def test_each_token_runs_once_and_the_cache_does_not_grow_with_the_branches(tiny
             {0: Tree(prefix + [10 + earlier for earlier in range(step)], {key: [10 + key] for key in range(10)})}
         )
     assert fed == [110, 10, 10, 10, 10] and policy.backbone.tokens_run == 150
-    assert cache.store.layers[0][0].shape == (1, 2, 128, 8)
+    assert [block.shape for block in cache.store.blocks] == [(4, 1, 2, 128, 8)]
 
 
 @pytest.mark.parametrize("architecture", ["llama", "gemma2"])

@@ -11,9 +11,8 @@ from trees import require_exact
 
 from srs_lightning import Policy
 from srs_lightning.engine import prepacking
-from srs_lightning.engine.attention import ForwardBatch, KVBuffers
+from srs_lightning.engine.attention import KVBuffers, TreeAttention
 from srs_lightning.engine.backbone import Backbone
-from srs_lightning.engine.branching import BranchingCache
 from srs_lightning.engine.cpu import attention, compiling, matmul
 from srs_lightning.engine.cpu.decoder import CpuDecoder
 from srs_lightning.engine.tree import Tree
@@ -29,22 +28,25 @@ WIDE = {"head_dim": 32, "intermediate_size": 64}
 def fused_passes(monkeypatch):
     passes, run = [], CpuDecoder.__call__
     monkeypatch.setattr(prepacking, "_FEWEST_WEIGHTS", 0)
-    monkeypatch.setattr(CpuDecoder, "__call__", lambda *given: passes.append(1) or run(*given))
+    monkeypatch.setattr(CpuDecoder, "__call__", lambda *given, **named: passes.append(1) or run(*given, **named))
     return passes
 
 
 @pytest.fixture(autouse=True)
 def unwritten_slots_hold_nan(monkeypatch):
-    blank = KVBuffers._blank
-    monkeypatch.setattr(KVBuffers, "_blank", lambda own, like: blank(own, like).add_(0 if own.is_masked else torch.nan))
+    resize = KVBuffers.resize
+
+    def poisoning(store, rows, slots):
+        written = store.slots
+        resize(store, rows, slots)
+        for block in () if store.is_masked else store.blocks:
+            block[:, :, :, written:] = torch.nan
+
+    monkeypatch.setattr(KVBuffers, "resize", poisoning)
 
 
 def load_wide(tiny, architecture, **config):
     return load(tiny, architecture, **({"num_attention_heads": 1} if architecture == "gpt2" else WIDE) | config)
-
-
-def fused_runner(model):
-    return BranchingCache(CpuDecoder(model.model, [None, None]), model.device, 1, 0)
 
 
 @pytest.fixture
@@ -129,8 +131,10 @@ def test_lightnings_precision_modes_change_nothing(tiny, dtype):
     if not prepacking.has_fast_matmul(model.lm_head.weight):
         pytest.skip("the CPU lacks bfloat16")
 
+    backbone = Backbone(model, "it")
+
     def states():
-        return fused_runner(model).read(trees)
+        return backbone.runner(1).read(trees)
 
     plain = states()
     for precision in (MixedPrecision("bf16-mixed", "cpu"), HalfPrecision("bf16-true")):
@@ -165,10 +169,11 @@ def test_a_change_to_an_included_file_builds_the_kernel_anew(tmp_path, monkeypat
         assert compiling.compiled.__wrapped__("kernel.c").number() == number
 
 
-def test_nan_is_not_hidden(tiny):
+def test_nan_is_not_hidden(tiny, monkeypatch, fused_passes):
     model = load(tiny, **WIDE)
     model.model.layers[0].self_attn.q_proj.weight[0] = torch.nan
-    assert fused_runner(model).read({0: Tree([5, 6, 7], {0: []})}).isnan().all()
+    monkeypatch.setattr(Backbone, "_trial", lambda *given: 0)  # which would refuse the kernels
+    assert state(Backbone(model, "it")).isnan().all() and fused_passes
 
 
 @pytest.mark.parametrize("compiler", ["no-such-compiler", "false"])
@@ -217,10 +222,10 @@ def test_one_weight_that_needs_float32_keeps_the_layer_in_it():
     ],
 )
 def test_a_model_that_runs_its_own_code_attends_in_c(tiny, monkeypatch, architecture, config, is_fused):
-    model, in_torch, attend = load(tiny, architecture, **config), [], ForwardBatch.attend
+    model, in_torch, attend = load(tiny, architecture, **config), [], TreeAttention.__call__
     model.set_attn_implementation("eager")  # older transformers' SDPA drops Gemma's cap
     runner = Backbone(model, "it").runner(4)
-    monkeypatch.setattr(ForwardBatch, "attend", lambda *given: in_torch.append(1) or attend(*given))
+    monkeypatch.setattr(TreeAttention, "__call__", lambda *given: in_torch.append(1) or attend(*given))
     require_exact(model, runner, rows=4, steps=16)
     assert bool(in_torch) != is_fused
 
@@ -253,8 +258,8 @@ def test_gpt2s_transposed_layers_are_packed(tiny):
 def test_a_kernel_is_refused_for_a_fault_but_not_for_one_stray_state(tiny, monkeypatch, fused_passes, fault, is_used):
     model, run, passes = load(tiny, **WIDE), CpuDecoder.__call__, []
 
-    def straying(layers, batch, tokens):
-        states = run(layers, batch, tokens)
+    def straying(*given, **named):
+        states = run(*given, **named)
         if fault == "states" or not passes:
             states[0] *= torch.nan if fault == "nan" else -1
         passes.append(1)

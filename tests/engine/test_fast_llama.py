@@ -31,7 +31,7 @@ def state(backbone):
 @pytest.fixture
 def fast_passes(monkeypatch):
     passes, run = [], FastLlamaLayers.__call__
-    monkeypatch.setattr(FastLlamaLayers, "__call__", lambda *given: passes.append(1) or run(*given))
+    monkeypatch.setattr(FastLlamaLayers, "__call__", lambda *given, **named: passes.append(1) or run(*given, **named))
     return passes
 
 

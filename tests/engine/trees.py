@@ -5,6 +5,7 @@ import random
 import oracles
 import torch
 
+from srs_lightning.engine.launching import Launcher
 from srs_lightning.engine.tree import Tree, extended
 
 
@@ -36,7 +37,8 @@ def require_exact(model, runner, rows=6, steps=40):
         asked = {row: next_tree(trees[row], rng) for row in rng.sample(sorted(trees), rng.randint(1, len(trees)))}
         if step % 4 == 3:
             unseen = [rng.randrange(4, 9) for tree in asked.values() for _ in tree.branches]
-            states, asked = runner.advance(asked, torch.tensor(unseen)), extended(asked, unseen)
+            states = runner.advance(asked, Launcher(torch.device("cpu")))(torch.tensor(unseen))
+            asked = extended(asked, unseen)
         else:
             states = runner.read(asked)
         trees |= asked

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from srs_lightning.engine.attention import PREFIX, ForwardBatch
+from srs_lightning.engine.attention import PREFIX, ForwardBatch, KVBuffers, TreeAttention
 from srs_lightning.engine.cpu.compiling import compiled
 from srs_lightning.engine.prepacking import has_fast_matmul
 
@@ -24,12 +24,12 @@ class Layout(Structure):
         *((name, c_void_p) for name in ("bounds", "row", "position", "path", "paths", "cos", "sin")),
     )
 
-    def __init__(self, batch: ForwardBatch, *cos_and_sin: Tensor) -> None:
-        (row, slot), (_, owners, positions) = batch.cells, batch.slot_table
-        owner, position = owners[row, slot], positions[row, slot]
+    def __init__(self, store: KVBuffers, batch: ForwardBatch, *cos_and_sin: Tensor) -> None:
+        (_, position, row, slot, _), owners = batch.packed.numpy().T, batch.slots.numpy()[0]
+        owner = owners[row - batch.first_row, slot]
         ends_row = np.append(row[1:] != row[:-1], True)
         ends_path = ends_row | np.append(owner[1:] != owner[:-1], True)  # neighbours on one branch share a path
-        held, lengths = owners[row[ends_path], : batch.kv_length], position[ends_path] + 1
+        held, lengths = owners[row[ends_path] - batch.first_row], position[ends_path] + 1
         on_path = (held == PREFIX) | (held == owner[ends_path, None])
         on_path &= np.arange(held.shape[1]) <= slot[ends_path, None]
         path = (lengths.cumsum() - lengths)[ends_path.cumsum() - ends_path]
@@ -37,7 +37,7 @@ class Layout(Structure):
         indices = np.append(0, np.flatnonzero(ends_row) + 1), row, position, path, paths
         self._alive = [np.ascontiguousarray(array, np.int64) for array in indices]
         self._alive += [part.float().contiguous().numpy() for part in cos_and_sin]
-        super().__init__(ends_row.sum(), batch.store.slots, *(array.ctypes.data for array in self._alive))
+        super().__init__(ends_row.sum(), store.slots, *(array.ctypes.data for array in self._alive))
 
 
 class Heads(Structure):
@@ -50,11 +50,8 @@ class Heads(Structure):
     )
 
 
-class CpuAttention:
-    """`ForwardBatch.attend` for one batch, in C where that can do it."""
-
-    def __init__(self, batch: ForwardBatch) -> None:
-        self._batch = batch
+class CpuAttention(TreeAttention):
+    """Attends in C where that can do it."""
 
     def __call__(
         self,
@@ -67,20 +64,32 @@ class CpuAttention:
         eager: bool,
     ) -> Tensor:
         _, heads, size = query.shape
-        is_plain = cap is None and key.shape == value.shape and query.dtype == key.dtype == value.dtype
+        dtypes = {part.dtype for part in (query, key, value, *self.store.blocks)}
+        is_plain = cap is None and key.shape == value.shape and len(dtypes) == 1
         library = decoder_kernels(query.dtype, size) if is_plain and has_fast_matmul(query) else None
         if library is None:
-            return self._batch.attend(query, key, value, scale, window, cap, eager)
-        keys, values = self._batch.next_layer(key, value, window)
+            return super().__call__(query, key, value, scale, window, cap, eager)
+        keys, values = self._addresses[2 * self.layers_run : 2 * self.layers_run + 2]
+        self.layers_run += 1
         qkv, attended = torch.cat([query, key, value], 1).contiguous(), query.new_empty(query.shape)
-        addresses = (c_void_p(tensor.data_ptr()) for tensor in (qkv, keys, values, attended))
+        addresses = map(c_void_p, (qkv.data_ptr(), keys, values, attended.data_ptr()))
         settings = Heads(heads, key.shape[1], window or 0, scale=scale)
         library.attend(byref(self._layout), byref(settings), *addresses, torch.get_num_threads())
         return attended
 
     @cached_property
     def _layout(self) -> Layout:
-        return Layout(self._batch)
+        return Layout(self.store, self.batch)
+
+    @cached_property
+    def _addresses(self) -> list[int]:
+        return addresses_in(self.store)
+
+
+def addresses_in(store: KVBuffers) -> list[int]:
+    """Where each layer's keys and then its values begin."""
+    starts = [(block.data_ptr(), block.stride(0) * block.itemsize) for block in store.blocks]
+    return [starts[block][0] + index * starts[block][1] for block, index in store.places]
 
 
 def decoder_kernels(dtype: torch.dtype, head_size: int) -> Any:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from srs_lightning.engine.attention import ForwardBatch
-from srs_lightning.engine.cpu.attention import MULTIPLE, Heads, Layout, decoder_kernels
+from srs_lightning.engine.attention import AttentionLayer, ForwardBatch, KVBuffers
+from srs_lightning.engine.cpu.attention import MULTIPLE, Heads, Layout, addresses_in, decoder_kernels
 from srs_lightning.engine.cpu.steps import Pass, Sequential, Step, add_and_norm, attention, by_width, linear
 from srs_lightning.engine.prepacking import Prepacked, worth_packing
 from srs_lightning.engine.stock import is_stock_gpt2, is_stock_llama
@@ -33,32 +33,30 @@ class CpuDecoder:
 
     Args:
         decoder: The model without its head.
-        windows: The sliding window that each layer declared when the model ran its own code.
+        attention_layers: Its attention layers, as they were called when the model ran its own code.
     """
 
-    def __init__(self, decoder: Any, windows: list[int | None]) -> None:
+    def __init__(self, decoder: Any, attention_layers: list[AttentionLayer]) -> None:
+        windows = [layer.window for layer in attention_layers]
         self._decoder, self._dtype, self._is_gpt2 = decoder, decoder.dtype, is_stock_gpt2(decoder)
         layers, last_norm = _gpt2_steps(decoder) if self._is_gpt2 else _llama_steps(decoder, windows)
-        last, weight = layers[-1].attention, next(decoder.parameters())
+        last = layers[-1].attention
         head_size = last.width // last.settings.heads
-        self._like_keys = [weight.new_empty(0, layer.attention.settings.shared, head_size) for layer in layers]
         steps = [*chain(*layers), last_norm]
         steps.insert(steps.index(last) + 1, by_width("keep_wanted", last.width))  # no later layer reads other tokens
         kernels = decoder_kernels(self._dtype, head_size)
         self._whole = _grouped(kernels, steps)
         self._to_last_mlp = _grouped(kernels, steps[: steps.index(layers[-1].mlp_norm) + 1])
 
-    def __call__(self, batch: ForwardBatch, tokens: Tensor, before_last_mlp: bool = False) -> Tensor:
+    def __call__(self, store: KVBuffers, batch: ForwardBatch, tokens: Tensor, before_last_mlp: bool = False) -> Tensor:
         states, rope = self._decoder.get_input_embeddings()(tokens).to(self._dtype).contiguous(), ()
-        residual, wanted = torch.zeros_like(states, dtype=torch.float32), batch.wanted(tokens.device).contiguous()
+        residual, wanted = torch.zeros_like(states, dtype=torch.float32), batch.wanted
         if self._is_gpt2:
             residual += self._decoder.wpe(batch.positions)
         else:
             rope = self._decoder.rotary_emb(residual, batch.positions[None])
-        layout, spare = Layout(batch, *rope), residual.new_empty(len(wanted), residual.shape[1])
-        batch.store.is_masked = False
-        buffers = [part for at, like in enumerate(self._like_keys) for part in batch.store.layer(at, like, like)]
-        cache = (c_void_p * len(buffers))(*map(Tensor.data_ptr, buffers))
+        layout, spare = Layout(store, batch, *rope), residual.new_empty(len(wanted), residual.shape[1])
+        cache = (c_void_p * len(store.places))(*addresses_in(store))
         addresses = addressof(layout), residual.data_ptr(), addressof(cache), wanted.data_ptr(), spare.data_ptr()
         state = Pass(*addresses, len(tokens), *spare.shape, torch.get_num_threads())
         for part in self._to_last_mlp if before_last_mlp else self._whole:
