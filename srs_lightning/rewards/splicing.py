@@ -22,13 +22,21 @@ _REMEMBERED = 1 << 16
 
 @dataclass
 class Frame:
-    """One prompt's tokens around a reply. `encode` gives those of the whole exchange, from the reply's text."""
+    """One prompt's tokens around a reply. `encode` gives those of the whole exchange, from the reply's text.
+
+    The rest is what the Splicer has read so far: the response, its tokens that have text, the end of that text, and
+    whether it holds a trigger.
+    """
 
     prompt: Prompt
     opening: list[int]
     closing: list[int]
     encode: Callable[[str], list[int]]
     through_head: dict[tuple[int, ...], list[int]] = field(default_factory=dict)
+    response: list[int] = field(default_factory=list)
+    reply: list[int] = field(default_factory=list)
+    recent: str = ""
+    has_trigger: bool = False
 
 
 class Splicer:
@@ -56,17 +64,19 @@ class Splicer:
         self._trigger = re.compile(re.sub(r"[^\x00-\x7f]", rf"(?:\g<0>|{BROKEN}+)", any_of(texts))).search
         added = chat.tokenizer.added_tokens_decoder
         self._nothing_merges_with_closing = not self._closing or self._closing[0] in added
+        # No token merges across an added one. So from the last of those on, a reply is written alike after any prompt.
+        self._header_start = max((at for at, token in enumerate(self._opening) if token in added), default=None)
+        self._after_any_prompt = lru_cache(_REMEMBERED)(self._from_header)
         self._piece = lru_cache(None)(self._piece_of)
         self._opens_plainly, self._closes_plainly = lru_cache(None)(self._can_open), lru_cache(None)(self._can_close)
         self._from_tail = lru_cache(_REMEMBERED)(self._tail_and_closing)
 
     def tree(self, frame: Frame, so_far: list[int], candidates: list[int]) -> Tree:
         """A branch for each candidate: the whole exchange, if the reply ended there."""
-        reply = [token for token in so_far if self._piece(token)]
-        text = "".join(map(self._piece, reply))
+        self._read(frame, so_far)
+        reply, recent = frame.reply, frame.recent
         # What the template does to a reply was tried without a row's own options, so with them it writes every reply.
-        has_trigger = bool(frame.prompt.template_options or self._trigger(text))
-        recent = text[-self._longest :]
+        has_trigger = frame.has_trigger or bool(frame.prompt.template_options)
         start = self._head_length(reply)
         prefix = None if has_trigger or start is None else self._through_head(frame, reply[:start]) + reply[start:]
         branches, others = {}, {}
@@ -82,11 +92,35 @@ class Splicer:
             return Tree(prefix, branches)
         return Tree.of([others.get(key) or (prefix or []) + branches[key] for key in range(len(candidates))])
 
+    def _read(self, frame: Frame, so_far: list[int]) -> None:
+        """Take in the tokens that are new, so that a step costs the same however long the response is."""
+        if so_far[: len(frame.response)] != frame.response:
+            frame.response, frame.reply, frame.recent, frame.has_trigger = [], [], "", False
+        fresh = so_far[len(frame.response) :]
+        text = frame.recent + "".join(map(self._piece, fresh))
+        frame.response += fresh
+        frame.reply += filter(self._piece, fresh)
+        frame.recent, frame.has_trigger = text[-self._longest :], frame.has_trigger or bool(self._trigger(text))
+
+    def _written(self, frame: Frame, tokens: list[int], is_whole: bool) -> list[int]:
+        """The template's tokens up to the end of a reply's head, or for the whole exchange. It seldom has to run."""
+        text, start = self.detokenizer.text(tokens), self._header_start
+        if start is not None and frame.closing == self._closing:
+            header = self._opening[start:]
+            if frame.opening[-len(header) :] == header and (rest := self._after_any_prompt(text, is_whole)):
+                return frame.opening[: -len(header)] + rest
+        return frame.encode(text) if is_whole else self.chat.opening(frame.prompt, text)
+
+    def _from_header(self, text: str, is_whole: bool) -> list[int] | None:
+        write, start = self.chat.closed_turn if is_whole else self.chat.opening, self._header_start
+        written = write(_ANY_PROMPT, text)
+        return written[start:] if written[:start] == self._opening[:start] else None
+
     def _spliced(self, frame: Frame, reply: list[int]) -> list[int]:
         start, stop = self._head_length(reply), self._tail_start(reply)
         if start is not None and stop is not None and start <= stop and frame.closing == self._closing:
             return self._through_head(frame, reply[:start]) + reply[start:stop] + self._from_tail(tuple(reply[stop:]))
-        return self._kept(frame.opening, reply, frame.closing, frame.encode(self.detokenizer.text(reply)))
+        return self._kept(frame.opening, reply, frame.closing, self._written(frame, reply, is_whole=True))
 
     def _head_length(self, reply: list[int]) -> int | None:
         """How many of the first tokens the template must write. None while the first word may still grow."""
@@ -110,8 +144,7 @@ class Splicer:
         if not head:
             return frame.opening
         if (key := tuple(head)) not in frame.through_head:
-            written = self.chat.opening(frame.prompt, self.detokenizer.text(head))
-            frame.through_head[key] = self._kept(frame.opening, head, [], written)
+            frame.through_head[key] = self._kept(frame.opening, head, [], self._written(frame, head, is_whole=False))
         return frame.through_head[key]
 
     def _tail_and_closing(self, tail: tuple[int, ...]) -> list[int]:
