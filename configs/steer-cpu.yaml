@@ -1,7 +1,9 @@
 # Smaller sizes, which `srs steer` puts over steer.yaml on a machine with no GPU.
-max_new_tokens: 40
+max_new_tokens: 64
 data:
-  samples: 4
+  samples: 2
+steer:
+  prompts: 96
 evaluation:
   validation_prompts: 32
 decoding:

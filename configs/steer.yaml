@@ -1,8 +1,8 @@
 # The settings of `srs steer`, which adds the prompts and the run's folder.
-max_new_tokens: 128
+max_new_tokens: 256
 embedder: sentence-transformers/all-MiniLM-L6-v2
 data:
-  samples: 8
+  samples: 4
 args:
   shapers: []
 cd:

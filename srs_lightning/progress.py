@@ -1,5 +1,6 @@
 """Progress of long stages: a tqdm bar on a terminal or in a notebook, and a plain line now and then in a log."""
 
+import logging
 import sys
 from typing import Any
 
@@ -11,8 +12,10 @@ _SECONDS_BETWEEN_LINES = 30
 def progress_bar(label: str, total: float | None, unit: str, initial: float = 0, disable: bool = False) -> tqdm:
     """A tqdm on standard error. `initial` is the work that an earlier run finished, which the time left ignores."""
     options: dict[str, Any] = {"desc": label, "total": total, "unit": unit, "initial": initial, "disable": disable}
+    is_quiet = logging.getLogger(__name__).level > logging.INFO  # then only a slow stage leaves lines behind
     if sys.stderr.isatty() or "ipykernel" in sys.modules:
-        return auto.tqdm(**options)
+        return auto.tqdm(**options, leave=not is_quiet)
+    options["delay"] = _SECONDS_BETWEEN_LINES if is_quiet else 0
     return _LoggedProgress(**options, file=_WholeLines(), position=0, miniters=0, mininterval=_SECONDS_BETWEEN_LINES)
 
 

@@ -79,15 +79,6 @@ def test_a_released_export_loads_and_equals_a_new_export_of_its_head(steer_relea
     assert generate(Policy("export"), "Why?", max_new_tokens=2)[0].token_ids
 
 
-def test_released_rounds_give_their_head_again_without_sampling(steer_release, monkeypatch):
-    before = Steer.from_checkpoint(steer_release / "checkpoints/last.ckpt")
-    shutil.rmtree(steer_release / "checkpoints")
-    monkeypatch.setattr(Pretrained, "load", None)
-    srs("fit", {"config": "steer.yaml"})
-    after = Steer.from_checkpoint(steer_release / "checkpoints/last.ckpt")
-    assert torch.equal(after.head.matrix, before.head.matrix) and after.strength == before.strength
-
-
 def test_a_released_run_gives_its_results_again(steer_release):
     before = tokens(steer_release), read(steer_release)["methods"]
     srs("test", {"config": steer_release / "config.yaml", "out": "again", "cache": steer_release / "cache"})

@@ -14,6 +14,7 @@ from lightning import Trainer
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from runs import processes, write_prompts
 from simulated_device import SimulatedAccelerator, tally
+from steering import random_lora
 from tiny_models import PROMPTS
 from transformers import AutoModelForCausalLM
 
@@ -33,7 +34,7 @@ from srs_lightning import (
     RewardModel,
     RolloutDataModule,
     Shaper,
-    Steer,
+    SteerModule,
     SteerSettings,
     WeightedReward,
     generate,
@@ -43,10 +44,7 @@ from srs_lightning.decoding.sampling import Sampling
 from srs_lightning.decoding.sequences import SamplingParams
 from srs_lightning.engine.batching import Batcher
 from srs_lightning.heads.q import QConfig
-from srs_lightning.heads.steer import SteerConfig, SteerHead
 from srs_lightning.prompts.prompt import as_prompts
-from srs_lightning.training.steer.examples import long_examples
-from srs_lightning.training.steer.fitting import fit_steer_heads
 
 pytestmark = pytest.mark.slow
 
@@ -80,8 +78,7 @@ def random_q(policy):
 
 
 def random_steer(policy):
-    matrix = torch.randn(policy.hidden_size, policy.hidden_size, generator=torch.Generator().manual_seed(0))
-    return Steer(SteerHead(SteerConfig(policy.name, policy.files.fingerprint), matrix / 10))
+    return random_lora(policy, 0.3)
 
 
 GUIDES = {
@@ -257,39 +254,22 @@ def on_fitting_steer(policy_folder, folder, device, classifier=None):
         Lexicon(classifier) if classifier else FunctionReward(vowels),
         folder,
         4,
-        steer=SteerSettings(["srs"], 0.25, rounds=1 if classifier else 2),
+        steer=SteerSettings(["srs"], strength=1, rounds=1 if classifier else 2, check_tokens=None),
         decoding=DecodingSettings(sample=bool(classifier)),
     )
     data = RolloutDataModule(run, str(write_prompts(folder / "train.jsonl", 8)), held_out=2, samples=4)
-
-    def new_trainer(callbacks, /, **options):
-        quiet = dict.fromkeys(["logger", "enable_progress_bar", "enable_model_summary"], False)
-        strategy = SingleDeviceStrategy(device, SimulatedAccelerator())
-        return Trainer(strategy=strategy, **quiet | options | {"callbacks": callbacks})
-
-    head, rounds = fit_steer_heads(data, new_trainer, 64)["srs"]
-    assert ("probed words" in rounds[-1]["recipe"]["shares"]) == bool(classifier)
-    return head.config.strength * head.matrix.numpy()
+    quiet = dict.fromkeys(["logger", "enable_progress_bar", "enable_model_summary", "enable_checkpointing"], False)
+    module, strategy = SteerModule(), SingleDeviceStrategy(device, SimulatedAccelerator())
+    Trainer(strategy=strategy, max_epochs=-1, **quiet).fit(module, datamodule=data)
+    return torch.cat([(b @ a).flatten() for a, b in module.guide().head.lora.values()]).numpy()
 
 
-@pytest.mark.parametrize("is_probed", [False, True])
-def test_fit_learns_the_cpus_steer_head(simulate, tiny, tmp_path, is_probed):
-    policy = wordy_policy(tmp_path / "policy") if is_probed else tiny.policy()
-    classifier = tiny.encoder_reward(num_labels=2) if is_probed else None
+@pytest.mark.parametrize("has_gradient", [False, True])
+def test_fit_learns_the_cpus_steer_head(simulate, tiny, tmp_path, has_gradient):
+    policy = wordy_policy(tmp_path / "policy") if has_gradient else tiny.policy()
+    classifier = tiny.encoder_reward(num_labels=2) if has_gradient else None
     there, here = (simulate(on_fitting_steer, policy, tmp_path / d[:3], d, classifier) for d in ("sim:0", "cpu"))
     assert here.any() and there == pytest.approx(here, abs=2e-3)
-
-
-def on_reading_long_responses(policy_folder, folder, device):
-    run = Experiment(policy := Policy(policy_folder, device=device), FunctionReward(vowels), folder, 2)
-    head = SteerHead(SteerConfig(policy.name, policy.files.fingerprint), 0.1 * torch.eye(policy.hidden_size))
-    examples = long_examples(run, Steer(head), as_prompts(PROMPTS))
-    return examples.candidates[:, 0].tolist(), examples.chances.numpy()
-
-
-def test_long_responses_give_the_cpus_examples(simulate, tiny, tmp_path):
-    there, here = (simulate(on_reading_long_responses, tiny.policy(), tmp_path, d) for d in ("sim:0", "cpu"))
-    assert there[0] == here[0] and there[1] == pytest.approx(here[1], abs=1e-4)
 
 
 def on_counting(policy_folder, reward_folder, guide, plan, lengths, samples=1):

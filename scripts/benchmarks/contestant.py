@@ -28,10 +28,10 @@ def ours(model: str, dtype: str) -> Callable[..., Run]:
     # Released versions know the detokenizer and the sampling params by these names alone.
     end_tokens, params = policy.voice.end_tokens, getattr(generation, "Plan", None) or generation.SamplingParams
     if hasattr(srs, "Steer"):
-        from srs_lightning.heads.steer import SteerConfig, SteerHead
+        from srs_lightning.heads.steer import MatrixHead, SteerConfig
 
         matrix = torch.randn(policy.hidden_size, policy.hidden_size, generator=torch.Generator().manual_seed(0))
-        steer = srs.Steer(SteerHead(SteerConfig(policy.name, policy.files.fingerprint), matrix / 100))
+        steer = srs.Steer(MatrixHead(SteerConfig(policy.name, policy.files.fingerprint), matrix / 100))
 
     def prepare(chats: list, tokens: list, length: int, samples: int, batch: int, steered: bool, whole: bool) -> Run:
         prompts, policy.voice.end_tokens = as_prompts(chats), end_tokens if whole else frozenset()

@@ -1,8 +1,7 @@
-"""Training heads for a command: the run's own for `fit`, and many for a sweep or a frontier."""
+"""Training Q heads for a command: the run's own for `fit`, and many for a sweep or a frontier."""
 
 from collections import UserDict
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +11,10 @@ from srs_lightning.cli.lightning_cli import RunCLI
 from srs_lightning.decoding.settings import Variant
 from srs_lightning.files import digest
 from srs_lightning.heads.q import QHead
-from srs_lightning.heads.steer import SteerHead
 from srs_lightning.rewards.identity import UNSTATED, identity_of
 from srs_lightning.rollouts.batches import shaped_rewards
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.training.checkpoints import RunCheckpoint
-from srs_lightning.training.steer.fitting import fit_steer_heads
-from srs_lightning.training.steer.strength import UNIT_BUDGET
 
 _EPOCHS = 30
 _HEADS_A_FIT = 8  # with Adam's state, a head of the paper's size takes 1 GB
@@ -73,12 +69,3 @@ def q_heads(cli: RunCLI, data: RolloutDataModule, variants: Mapping[Any, Variant
         checkpoint.fit(q_trainer(cli, [checkpoint]), module, data)
         paths |= dict.fromkeys(data.heads, checkpoint.path)
     return StoredHeads({key: (paths[target], target) for key, target in targets.items()})
-
-
-def steer_heads(cli: RunCLI, data: RolloutDataModule, any_strength: bool = True) -> dict[str, SteerHead]:
-    """One for each of `steer.shapers`. For a study that tries `any_strength`, the fit need not search for one."""
-    run = data.experiment
-    if any_strength and run.steer.kl is None and run.steer.strength is None:
-        run.steer = replace(run.steer, kl=UNIT_BUDGET)
-    fitted = fit_steer_heads(data, cli.new_trainer, cli.evaluation_options["validation_prompts"], cli.guard_embedder())
-    return {name: head for name, (head, _) in fitted.items()}

@@ -10,6 +10,8 @@ from typing import Any
 
 from tqdm import tqdm
 
+from srs_lightning import progress
+
 
 class _AboveBars:
     def write(self, text: str) -> None:
@@ -57,6 +59,21 @@ def showing_messages() -> Iterator[None]:
     finally:
         warnings.showwarning, logging.lastResort, logger.handlers = show, last_resort, handlers
         logger.setLevel(level)
+
+
+@contextmanager
+def only_from(*modules: str) -> Iterator[None]:
+    """Leave out all other modules' INFO lines, and the progress of short stages."""
+    package = logging.getLogger("srs_lightning")
+    loggers = [package, logging.getLogger(progress.__name__), *map(logging.getLogger, modules)]
+    levels, shown = [logger.level for logger in loggers], package.getEffectiveLevel()
+    for logger in loggers:
+        logger.setLevel(shown if logger.name in modules else max(shown, logging.WARNING))
+    try:
+        yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
 
 
 def lift_library_logs() -> None:

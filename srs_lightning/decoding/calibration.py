@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Protocol, Self, TypeVar
+from typing import Any
 
 from srs_lightning.decoding.best_of_n import BestOfN
 from srs_lightning.decoding.generation import generate
@@ -15,16 +15,6 @@ from srs_lightning.prompts.prompt import PromptLike, as_prompts
 TOLERANCE = 0.04
 _MOST_TRIALS = 14
 _STRIDE, _LEAP = math.log(16), math.log(1e4)  # of the strength's logarithm: the most, and across a plateau
-
-
-class _HasStrength(Protocol):
-    @property
-    def strength(self) -> float | None: ...
-
-    def at(self, strength: float) -> Self: ...
-
-
-Tunable = TypeVar("Tunable", bound=_HasStrength)
 
 
 class OutOfReachError(SRSError):
@@ -72,15 +62,14 @@ def calibrate(
 
     decoding["measure_kl"] = True
     try:
-        return strength_for(kl, guide, lambda each: nats_a_token(generate(policy, asked, each, **decoding)))
+        return find_strength(
+            lambda strength: nats_a_token(generate(policy, asked, guide.at(strength), **decoding)),
+            kl,
+            guide.strength or 1.0,
+        )
     except OutOfReachError as error:
         has_inner_guide = isinstance(guide, BestOfN) and bool(guide.guide.strength)
         raise OutOfReachError(kl, error.strength, error.kl, has_inner_guide) from None
-
-
-def strength_for(kl: float, tunable: Tunable, spend: Callable[[Tunable], float], tolerance: float = TOLERANCE) -> float:
-    """The strength at which a guide or a method spends `kl`, starting from its own. `spend` decodes with it."""
-    return find_strength(lambda strength: spend(tunable.at(strength)), kl, tunable.strength or 1.0, tolerance)
 
 
 def nats_a_token(results: Sequence[Generation]) -> float:

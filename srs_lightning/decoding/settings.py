@@ -1,17 +1,17 @@
 """The configuration of decoding: the `args`, `cd`, `soft`, `steer` and `decoding` sections."""
 
 from dataclasses import dataclass, field, fields
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from srs_lightning.decoding.sampling import Sampling
 from srs_lightning.decoding.sequences import SamplingParams
 from srs_lightning.errors import SRSError, require_positive, require_within
+from srs_lightning.results.changes import GUARDS
 from srs_lightning.shaping import SRS, Cap, HardSRS, Mean, Meanstd, Minmax, Shaper, Vanilla
 
 _BUILT_IN: dict[str, Any] = {kind.name: kind for kind in (Vanilla, Minmax, Meanstd, Cap, Mean, SRS, HardSRS)}
 _NEVER_NULL = ("strength", "candidates", "bound", "sharpness")
 _TUNABLE = (*_NEVER_NULL, "range_scale", "max_k", "kl")
-GUARDS = ("relevance", "length", "fluency", "openings", "loops", "empty")
 
 
 class Variant(NamedTuple):
@@ -139,10 +139,10 @@ class SteerSettings:
         shapers: As for `cd`. None by default.
         kl: The nats to spend on a token. `fit` finds the strength for that on validation prompts, and stores it.
             By default it chooses the lowest strength that gets 95% of the best gain and breaks none of `guards`.
-        strength: In place of kl: the weight of the head's values against the logits.
-        rounds: How many times a head is fitted. Each round after the first adds samples from the steered policy.
-            By default one, and a second if its head falls well short of the best of each prompt's samples.
-        prompts: The most training prompts that one further round samples for.
+        strength: In place of kl: the multiple of the LoRA that is added to the weights. It is trained at 1.
+        rounds: How many times it samples and trains. Each round after the first samples from the steered policy.
+            By default it stops when more samples would not help, and after three.
+        prompts: The most training prompts that one round samples for.
         temperature: The temperature of those samples.
         best_of: N, for the best of N steered samples. null leaves that method out.
         bound: B, the largest shaped reward.
@@ -152,8 +152,14 @@ class SteerSettings:
         per_shaper: Other values of kl, strength and the four settings above for single shapers.
         guards: What a head must leave as it was: any of relevance, length, fluency, openings, loops and empty, and
             the name of any reward in `scorers`. The length is left free if the reward is about length.
-        reward_calls: The most texts that the reward scores in one head's fit. Whole responses come first, and the
-            rest score unfinished ones. By default a cheap function scores every prefix, and any other reward none.
+        reward_calls: The most texts that the reward scores in one head's fit. If there is room for the likely next
+            tokens at every step, the reward scores them, and otherwise a critic does.
+        values: What gives tokens their values: the reward itself, a classifier's gradient or a critic. By default the
+            gradient for a classifier of single texts, the critic for any other model or server, and else the reward.
+        rank: The LoRA's rank.
+        learning_rate: AdamW's, at its peak.
+        passes: How many tokens a round trains on, as a multiple of those that the first round sampled.
+        check_tokens: The guards must also hold on responses this long, both greedy and sampled. null skips that check.
     """
 
     shapers: list[str | Shaper] = field(default_factory=list)
@@ -170,9 +176,17 @@ class SteerSettings:
     per_shaper: dict[str, dict[str, int | float | None]] = field(default_factory=dict)
     guards: list[str] = field(default_factory=lambda: list(GUARDS))
     reward_calls: int | None = None
+    values: Literal["reward", "gradient", "critic"] | None = None
+    rank: int = 32
+    learning_rate: float = 3e-3
+    passes: float = 2.0
+    check_tokens: int | None = 256
 
     def __post_init__(self) -> None:
-        positive = ("kl", "rounds", "prompts", "temperature", "best_of", "reward_calls")
+        if self.values not in (None, "reward", "gradient", "critic"):
+            raise SRSError(f"steer.values must be reward, gradient or critic, but is {self.values!r}")
+        positive: tuple[str, ...] = ("kl", "rounds", "prompts", "temperature", "best_of", "reward_calls")
+        positive += ("rank", "learning_rate", "passes", "check_tokens")
         require_positive(**{f"steer.{key}": getattr(self, key) for key in positive})
         for own in ({"strength": self.strength}, *self.per_shaper.values()):
             require_within(0, strength=own.get("strength"))

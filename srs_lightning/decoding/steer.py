@@ -1,4 +1,4 @@
-"""Steer, the guide that decodes through a changed output layer."""
+"""Steer, the guide that decodes with a head's weights in place of the policy's."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -14,7 +14,7 @@ from srs_lightning.decoding.sequences import Candidate, DecodeContext, Departure
 from srs_lightning.decoding.token_sampler import TokenSampler
 from srs_lightning.errors import SRSError, require_within
 from srs_lightning.heads.export import export
-from srs_lightning.heads.steer import LoRAHead, SteerHead, output_weight
+from srs_lightning.heads.steer import LoRAHead, MatrixHead, SteerHead, output_weight
 from srs_lightning.models.policy import Policy
 from srs_lightning.models.split_policy import split, whole
 
@@ -25,18 +25,18 @@ _EXPLAINED_CANDIDATES = 5
 
 
 class Steer(Guide):
-    """Adds strength · value to the logit of every token, at the cost of plain decoding and with no reward model.
+    """Decodes with a trained head, at about the cost of plain decoding and with no reward model.
 
     Args:
         head: A head that `srs fit` trained.
-        strength: The weight of its values. By default the one that `fit` calibrated.
+        strength: The multiple of the head that is added to the weights. By default the one that `fit` chose.
     """
 
     strength: float
     shares_rows = True
 
     def __init__(self, head: SteerHead, strength: float | None = None) -> None:
-        if not isinstance(head, SteerHead | LoRAHead):
+        if not isinstance(head, SteerHead):
             raise SRSError("Steer takes a trained head: use Steer.from_checkpoint or Steer.from_pretrained")
         require_within(0, strength=strength)
         self.head, self.strength = head, head.config.strength if strength is None else strength
@@ -87,23 +87,11 @@ class Steer(Guide):
         if isinstance(head, LoRAHead):
             last_mlp, forwards = policy.backbone.last_mlp, head.forwards(policy.model)
             return lambda states: projection(last_mlp(states, forwards)).to(states.device)
+        assert isinstance(head, MatrixHead)
         if self._merged.get(projection, (None,))[0] != self.strength:  # a whole output layer is slow to merge
             weight = head.merged(output_weight(policy), self.strength)
             self._merged[projection] = self.strength, projection.with_weight(weight)
         return self._merged[projection][1]
-
-
-class Unmerged(Steer):
-    """For a head that decodes only once. It shifts the states, which saves making and packing a new output layer.
-
-    In float32 that changes the logits by rounding alone. Narrower types are still merged, to round as the export does.
-    """
-
-    def logits_of(self, policy: Policy) -> Logits:
-        if (weight := output_weight(policy)).dtype != torch.float32:
-            return super().logits_of(policy)
-        shift = self.strength * self.head.matrix.T.to(weight.device)
-        return lambda hidden: policy.logits(torch.addmm(hidden, hidden, shift.to(hidden.device)))
 
 
 class _SteeredSampler(TokenSampler):

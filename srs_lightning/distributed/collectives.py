@@ -1,4 +1,4 @@
-"""Collectives for stages of uneven length: gather, sum, run on rank zero, and jobs spread over the ranks.
+"""Collectives for stages of uneven length: gather, run on rank zero, and jobs spread over the ranks.
 
 They use a gloo process group of their own with a long timeout. The strategy's group times out after half an hour,
 and one rank may sample for hours while another waits.
@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
 
 import torch.distributed as dist
-from torch import Tensor
 
 from srs_lightning.errors import SRSError
 from srs_lightning.progress import progress_bar
@@ -61,14 +60,6 @@ class Ranks(NamedTuple):
         _barrier()
         dist.all_gather_object(values, value, _group())
         return values
-
-    def sum(self, tensor: Tensor) -> Tensor:
-        """The sum of every rank's tensor, as a new one on the CPU."""
-        total = tensor.detach().cpu().contiguous().clone()
-        if self.size > 1:
-            _barrier()
-            dist.all_reduce(total, group=_group())
-        return total
 
     def on_rank_zero(self, work: Callable[[], Result]) -> Result:
         """Run `work` on rank 0 alone, and give every rank its result."""

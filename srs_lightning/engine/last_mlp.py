@@ -114,8 +114,8 @@ class LastMLP:
         self._attention = next(part for part in mixers if part in calls)
         attended = calls[self._attention][2]
         self._attention_extras = attended[1:] if isinstance(attended, tuple) else None
-        (residual, *self._arguments), self._keywords, _ = calls[self._layer]
-        self._like = residual.new_empty(0)
+        (_, *self._arguments), self._keywords, _ = calls[self._layer]
+        self._like = _first(attended).new_empty(0)
 
     def _parents(self, module: nn.Module) -> list[nn.Module]:
         return [part for part in self._decoder.modules() if module in part.children()]

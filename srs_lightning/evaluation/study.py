@@ -62,8 +62,6 @@ class Study(Callback):
         self, trainer: Trainer, pl_module: LightningModule, batch: PromptBatch, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
         self._served |= zip(batch.indices, batch.prompts, strict=True)
-        if not hasattr(pl_module, "_callbacks"):  # until every module is a DecodingModule
-            batch.generations |= self.test_batch(batch)
 
     def test_batch(self, batch: PromptBatch) -> dict[str, list[Row]]:
         """Each method's rows for one batch, for `test_step`. A study that goes method by method has none yet."""

@@ -85,7 +85,7 @@ class Moments(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Head(ABC):
+class SteerHead(ABC):
     """A change to a policy's weights, and what it was fitted on."""
 
     config: SteerConfig
@@ -149,7 +149,7 @@ class _Head(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class LoRAHead(_Head):
+class LoRAHead(SteerHead):
     """A LoRA on the policy's last MLP, which makes each weight W + strength · B A.
 
     Attributes:
@@ -187,14 +187,15 @@ class LoRAHead(_Head):
                 layer: partial(linear, weight=weight.T if isinstance(layer, Conv1D) else weight, bias=layer.bias)
                 for layer, weight in pairs
             }
-        return {
-            layers[name]: partial(with_lora, layers[name].forward, a, self.config.strength * b)
-            for name, (a, b) in self.lora.items()
-        }
+        forwards = {}
+        for layer, (a, b) in zip(layers.values(), self.lora.values(), strict=True):
+            device = "cpu" if layer.weight.is_meta else layer.weight.device
+            forwards[layer] = partial(with_lora, layer.forward, a.to(device), self.config.strength * b.to(device))
+        return forwards
 
 
 @dataclass(frozen=True, eq=False)
-class MatrixHead(_Head):
+class MatrixHead(SteerHead):
     """The head that release 0.1.0 fitted, which makes the output layer E (I + strength · matrix)."""
 
     matrix: Tensor
@@ -215,9 +216,6 @@ class MatrixHead(_Head):
             for block, target in zip(float_blocks(weight), result.split(TOKENS_A_BLOCK), strict=True):
                 target.copy_(torch.addmm(block, block, matrix))
         return _finite(result)
-
-
-SteerHead = MatrixHead
 
 
 def with_lora(forward: Callable[[Tensor], Tensor], a: Tensor, b: Tensor, inputs: Tensor) -> Tensor:
@@ -252,7 +250,7 @@ def output_weight(policy: Policy) -> Tensor:
     if type(layer) is not nn.Linear or layer.weight.dtype.itemsize < 2 or "torchao" in type(layer.weight).__module__:
         raise SRSError(
             f"the output layer of {policy.name!r} is quantised or otherwise no plain matrix ({type(layer).__name__}), "
-            "so a Steer head cannot be folded into it: leave that layer unquantised"
+            "and Steer must read its rows: leave that layer unquantised"
         )
     if layer.weight.is_meta:
         raise SRSError(f"the output layer of {policy.name!r} is offloaded: give it a device in device_map")

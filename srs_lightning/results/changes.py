@@ -83,11 +83,6 @@ class Change:
     after: Interval
     difference: Interval
 
-    @property
-    def scale(self) -> float:
-        """What a relative tolerance is a share of. A relevance near 0, as of continued text, is mostly noise."""
-        return max(abs(self.before.mean), 0.3)
-
     def unit(self, name: str) -> float:
         """What the check's limits are multiples of. A relevance near 0, as of continued text, is mostly noise."""
         return max(abs(self.before.mean), 0.3) if _CHECKS[name].is_relative else 1.0

@@ -136,7 +136,7 @@ class Reward(Identified, ABC):
 
     @cached_property
     def _has_explained_slowness(self) -> bool:
-        log.warning("The reward %s reads each candidate's whole text, which is slower: %s", self.name, self._why_slow())
+        log.info("The reward %s reads each candidate's whole text, which is slower: %s", self.name, self._why_slow())
         return True
 
 

@@ -32,7 +32,6 @@ from srs_lightning.rollouts.batches import (
 )
 from srs_lightning.rollouts.experiment import Experiment
 from srs_lightning.rollouts.prompt_batches import prompt_batches
-from srs_lightning.rollouts.rounds import LearnsInRounds, steps_loader
 from srs_lightning.rollouts.served import Served
 from srs_lightning.rollouts.sources import Imported, Sampled, Source
 from srs_lightning.rollouts.store import Group, RolloutStore, scoring_identity
@@ -146,7 +145,7 @@ class RolloutDataModule(LightningDataModule):
         self._server_model = server_model
         self._has_own_checkpoint = False
         self._test_instead: list[Prompt] | None = None
-        self._stores: dict[tuple[int, int | None], dict[str, Group]] = {}
+        self._stores: dict[int, dict[str, Group]] = {}
         self._step_rewards: dict[int, dict[str, Tensor]] = {}
         self.store_root = experiment.out / "rollouts" if store is None else Path(store)
         self.shard_size, self.batch_size, self._num_workers = shard_size, batch_size, num_workers
@@ -213,16 +212,10 @@ class RolloutDataModule(LightningDataModule):
         numbers = key_of([group.rewards for group in groups], shaped, steps)
         return digest(run.policy.identity(), run.seed, self.batch_size, *prompts, heads, numbers)
 
-    def rollouts_identity(self) -> str:
-        """All that determines the training and validation rollouts, and their raw rewards."""
-        return digest(*self._origins())
-
     def setup(self, stage: str) -> None:
         if self.trainer is not None:
             self.experiment.place(self.trainer.strategy.root_device)
         if stage not in ("fit", "validate") or self._own_batches is not None:
-            return
-        if stage == "fit" and self._steer_module is not None:
             return
         ranks = Ranks.of(self.trainer)
         if stage == "fit":
@@ -252,12 +245,12 @@ class RolloutDataModule(LightningDataModule):
 
     @property
     def validation_groups(self) -> list[Group]:
-        stored = self.stored(0 if self.sources["validation"] is None else 1)
+        stored = self._stored(0 if self.sources["validation"] is None else 1)
         return [stored[prompt.id] for prompt in self.validation_prompts]
 
     @property
     def train_groups(self) -> list[Group]:
-        stored = self.stored(0)
+        stored = self._stored(0)
         return [stored[prompt.id] for prompt in self.train_prompts]
 
     def add_step_rewards(self, stride: int) -> None:
@@ -289,8 +282,6 @@ class RolloutDataModule(LightningDataModule):
         self._refuse_a_stray_checkpoint()
         if self._own_batches is not None:
             return self._own_batches("train")
-        if (module := self._steer_module) is not None:
-            return steps_loader(module.rounds)
         return self._loader(self.train_set, shuffle=True)
 
     def val_dataloader(self) -> DataLoader | list:
@@ -325,18 +316,13 @@ class RolloutDataModule(LightningDataModule):
         """A module that samples for itself, as Steer's does, has `batches(stage)` for "train" and "validation"."""
         return None if self.trainer is None else getattr(self.trainer.lightning_module, "batches", None)
 
-    @property
-    def _steer_module(self) -> LearnsInRounds | None:
-        module = None if self.trainer is None else self.trainer.lightning_module
-        return module if isinstance(module, LearnsInRounds) else None
-
-    def stored(self, recipe: int, enough: int | None = None) -> dict[str, Group]:
-        """By prompt id, the rollouts of one of `recipes`, or of about `enough` of its prompts."""
-        if (recipe, enough) not in self._stores:
+    def _stored(self, recipe: int) -> dict[str, Group]:
+        """By prompt id, the rollouts of one of `recipes`."""
+        if recipe not in self._stores:
             run, (source, _), store = self.experiment, self._recipe(recipe), self._store(recipe)
-            groups = store.fill(run.policy, source, run.guiding_reward, Ranks.of(self.trainer), enough=enough)
-            self._stores[recipe, enough] = {group.prompt_id: group for group in groups}
-        return self._stores[recipe, enough]
+            groups = store.fill(run.policy, source, run.guiding_reward, Ranks.of(self.trainer))
+            self._stores[recipe] = {group.prompt_id: group for group in groups}
+        return self._stores[recipe]
 
     def _store(self, recipe: int) -> RolloutStore:
         return RolloutStore.create(self.store_root, self.experiment.policy, *self._recipe(recipe), self.shard_size)

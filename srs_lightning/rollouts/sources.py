@@ -35,7 +35,7 @@ class Source(Protocol):
 
 
 class Steering(NamedTuple):
-    """A head to sample with, and its round's seed. `key` names the head, whose last bits may vary with the ranks."""
+    """A head to sample with, and its round's seed. `key` names the head."""
 
     guide: Steer
     key: str
@@ -67,7 +67,7 @@ class Sampled:
 
     def responses(self, prompts: Sequence[Prompt]) -> list[list[Generation]]:
         run = self._experiment
-        params = replace(self._params, keep_states=True, keep_choices=bool(run.steer.shapers))
+        params = replace(self._params, keep_states=True)
         return sample_groups(
             run.policy, prompts, self._samples, params, run.batcher, self._seed, self._steering and self._steering.guide
         )

@@ -15,7 +15,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
 
-from srs_lightning.decoding.sequences import Choices, Generation
+from srs_lightning.decoding.sequences import Generation
 from srs_lightning.distributed.collectives import Ranks, Task
 from srs_lightning.errors import SRSError, first_line
 from srs_lightning.files import digest, is_there, read_versioned_json, write_atomically, write_once
@@ -32,16 +32,12 @@ FORMAT_VERSION = 1
 
 
 class Group(NamedTuple):
-    """One prompt's responses: the rows of `shard`'s states that each takes up, and their raw rewards.
-
-    `place` is the prompt's index in its shard.
-    """
+    """One prompt's responses: the rows of `shard`'s states that each takes up, and their raw rewards."""
 
     prompt_id: str
     shard: Path
     spans: list[tuple[int, int]]
     rewards: Tensor
-    place: int = 0
 
     @property
     def rows(self) -> tuple[int, int]:
@@ -69,15 +65,6 @@ def read_states(shard: Path, span: tuple[int, int]) -> Tensor:
 def read_tokens(shard: Path, span: tuple[int, int]) -> Tensor:
     """The tokens at which `read_states` gives the states, as int64."""
     return read_rows("tokens", [(shard, span)]).long()
-
-
-def read_choices(group: Group) -> Choices | None:
-    """Of all the group's responses. A shard has them only if it was sampled here, in a run that fits Steer."""
-    with safe_open(group.shard, "pt") as file:
-        if "likely" not in file.keys():  # noqa: SIM118
-            return None
-        spans = {"first": (group.place, group.place + 1), "likely": group.rows, "chances": group.rows}
-        return Choices(**{name: file.get_slice(name)[slice(*span)].clone() for name, span in spans.items()})
 
 
 def scoring_identity(reward: Reward, prompts: Sequence[Prompt]) -> list[Any]:
@@ -123,16 +110,9 @@ class RolloutStore:
         reward: Reward,
         ranks: Ranks,
         label: str = "Sampling and scoring",
-        enough: int | None = None,
     ) -> list[Group]:
-        """Sample any missing or damaged shard and score the responses, across the ranks. Returns each prompt's group.
-
-        With `enough`, only the shards for about that many prompts, spread from the longest prompts to the shortest.
-        A larger number takes the same shards, and more.
-        """
-        total = len(self.shards)
-        count = total if enough is None else max(round(enough / len(self.shards[0])), 1)
-        wanted = sorted(_bisection_order(total)[:count])
+        """Sample any missing or damaged shard and score the responses on all ranks. Returns each prompt's group."""
+        wanted = list(range(len(self.shards)))
         identity = scoring_identity(reward, [prompt for prompts in self.shards for prompt in prompts])
         missing = ranks.on_rank_zero(lambda: [index for index in wanted if _stamp(self._shard(index)) is None])
         if ranks.rank == 0:
@@ -210,8 +190,8 @@ class RolloutStore:
             spans = list(pairwise(accumulate(_read(shard, "lengths").tolist(), initial=0)))
             members = pairwise(accumulate(_read(shard, "group_sizes").tolist(), initial=0))
             groups += [
-                Group(prompt.id, shard, spans[first:last], scores[first:last], place)
-                for place, (prompt, (first, last)) in enumerate(zip(self.shards[index], members, strict=True))
+                Group(prompt.id, shard, spans[first:last], scores[first:last])
+                for prompt, (first, last) in zip(self.shards[index], members, strict=True)
             ]
         return groups
 
@@ -297,12 +277,6 @@ def _released_store(root: Path, policy: Policy, recipe: dict[str, Any], records:
     return None
 
 
-def _bisection_order(count: int) -> list[int]:
-    """The indices below `count`: the middle one, then the quarters, and so on. So any first few are evenly spread."""
-    cuts = (part * count >> depth for depth in range(1, count.bit_length() + 1) for part in range(1, 1 << depth))
-    return list(dict.fromkeys(cuts))
-
-
 def _serialised(groups: list[list[Generation]]) -> bytes:
     responses = [response for group in groups for response in group]
     texts = [[response.text for response in group] for group in groups]
@@ -313,10 +287,6 @@ def _serialised(groups: list[list[Generation]]) -> bytes:
         "group_sizes": torch.tensor([len(group) for group in groups]),
         "texts": torch.frombuffer(bytearray(json.dumps(texts).encode()), dtype=torch.uint8),
     }
-    if choices := [response.choices for response in responses if response.choices is not None]:
-        tensors["first"] = torch.stack([group[0].choices.first for group in groups if group[0].choices is not None])
-        tensors["likely"] = torch.cat([each.likely for each in choices]).int()
-        tensors["chances"] = torch.cat([each.chances for each in choices])
     return save(tensors, {"stamp": digest(texts)})
 
 

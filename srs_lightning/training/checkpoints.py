@@ -15,7 +15,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.errors import SRSError
 from srs_lightning.files import digest, is_there, set_aside, write_atomically
-from srs_lightning.heads.files import FORMAT_VERSION, read_checkpoint
+from srs_lightning.heads.files import LORA_VERSION, read_checkpoint
 from srs_lightning.heads.steer import SteerHead
 from srs_lightning.prompts.splits import content_key
 from srs_lightning.results.own_files import write_own_file
@@ -153,25 +153,23 @@ class RunCheckpoint(Checkpoint):
         if trainer.is_global_zero:
             self._keep_best()
 
-    def add_steer_heads(self, fitted: Mapping[str, tuple[SteerHead, list]], data: RolloutDataModule) -> None:
+    def add_steer_heads(self, fitted: Mapping[str, tuple[SteerHead, dict]], data: RolloutDataModule) -> None:
         """Put Steer heads beside the Q heads that were just trained, or else into a checkpoint of their own."""
         records = {name: head.record() for name, (head, _) in fitted.items()}
-        key = digest(data.rollouts_identity(), {name: record["config"] for name, record in records.items()})
+        key = digest(identity_of(records))
         has_q = bool(data.heads) and self.path.exists()
         if not has_q and self.path.exists() and read_checkpoint(self.path)["srs"].get("key") != key:
             self._set_aside()
-        alone = {"format_version": FORMAT_VERSION, "heads": {}, "key": key}
+        alone = {"heads": {}, "key": key}
         alone["prompts"] = list(map(content_key, data.train_prompts))
         empty = {"pytorch-lightning_version": lightning.__version__, "state_dict": {}, "epoch": 0, "global_step": 0}
         for path in (self.path, *([self.best_path] if self.best_path.exists() else [])):
             checkpoint: dict[str, Any] = read_checkpoint(path) if has_q else empty | {"srs": alone}
-            checkpoint["srs"] |= {"steer": records, "defaults": self._defaults}
+            checkpoint["srs"] |= {"format_version": LORA_VERSION, "steer": records, "defaults": self._defaults}
             AtomicIO().save_checkpoint(checkpoint, path)
         figures = {
-            name: {key: getattr(head.config, key) for key in ("strength", "kl", "validation")}
-            | {key: rounds[-1][key] for key in ("recipe", "curve") if key in rounds[-1]}
-            | {"rounds": rounds}
-            for name, (head, rounds) in fitted.items()
+            name: {key: getattr(head.config, key) for key in ("strength", "kl", "validation")} | record
+            for name, (head, record) in fitted.items()
         }
         self._write_config()
         write_fit(self.folder, SteerFits, heads=figures)

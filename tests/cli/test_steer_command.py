@@ -3,32 +3,37 @@
 import json
 
 import pytest
-from runs import generations, read, refusal, snapshot, srs, write_prompts
+from runs import flags, generations, read, refusal, snapshot, srs, write_prompts
 
 from srs_lightning import Policy, generate, read_prompts
+from srs_lightning.cli import main
 from srs_lightning.cli.commands.steer import _BUILT_IN
 from srs_lightning.heads.files import read_checkpoint
 from srs_lightning.prompts.splits import content_key
 
 
 def wish(tiny, folder):
-    return {"policy": tiny.policy(), "avoid_pattern": "e", "embedder": None, "max_new_tokens": 8, "out": folder / "m"}
+    sizes = {"max_new_tokens": 8, "steer.check_tokens": 16, "steer.rounds": 1, "steer.passes": 8}
+    return {"policy": tiny.policy(), "avoid_pattern": "e", "embedder": None, "out": folder / "m", **sizes}
 
 
 def test_a_wish_becomes_a_model_that_gives_the_tested_tokens(tiny, tmp_path, capsys):
     run = wish(tiny, tmp_path) | {"steer.guards": ["empty"]}
     srs("steer", run)
-    printed, rows = capsys.readouterr().out, generations(tmp_path / "m-run")["steer"]
-    landmarks = ["strengths tried", "Prompt ", "before and after", "Right answers", "vllm serve"]
+    (printed, log), rows = capsys.readouterr(), generations(tmp_path / "m-run")["steer"]
+    assert "came up in" in log and len(log.splitlines()) < 12 and len(printed.splitlines()) < 45
+    landmarks = ["Prompt", "Report:", "vllm serve"]
     assert sorted(landmarks, key=printed.index) == landmarks
     assert read(tmp_path / "m-run")["differences"]["steer"]["base"]["reward"]["mean"] > 0
     served = generate(Policy(tmp_path / "m"), [row["prompt"] for row in rows], None, 8)
     assert [each.token_ids for each in served] == [row["token_ids"] for row in rows]
-    assert len(list((tmp_path / "m-run/rollouts").glob("*/manifest.json"))) == 1  # none for the validation prompts
+    assert (
+        len(list((tmp_path / "m-run/rollouts/steer").glob("*/manifest.json"))) == 1
+    )  # none for the validation prompts
 
     before = snapshot(tmp_path / "m")
     srs("steer", run)
-    assert "Sampling and scoring" not in capsys.readouterr().err and snapshot(tmp_path / "m") == before
+    assert "Round 1" not in capsys.readouterr().err and snapshot(tmp_path / "m") == before
     assert "exists already" in refusal(capsys, "steer", run | {"adapter": True})
 
 
@@ -55,11 +60,22 @@ def test_mistakes_are_refused_before_anything_is_sampled(tiny, tmp_path, capsys)
         ({"run": tmp_path / "m/inside"}, "outside --out"),
         ({"prompts": prompts, "data.train": prompts}, "not both"),
         ({"steer.shapers": ["vanilla", "srs"]}, "exactly one"),
-        ({"avoid_pattern": None}, "--reward is required"),
         ({"adapter": "maybe"}, "invalid choice"),
     ]:
         assert cause in refusal(capsys, "steer", run | change)
+    assert "--reward is required" in refusal(capsys, "steer", {"policy": tiny.policy(), "out": tmp_path / "m"})
     assert list(tmp_path.iterdir()) == [prompts]
+
+
+def test_the_printed_config_gives_the_same_run(tiny, tmp_path, capsys):
+    def printed(*words):
+        with pytest.raises(SystemExit):
+            main(["steer", *words, "--print_config"])
+        return capsys.readouterr().out
+
+    (tmp_path / "mine.yaml").write_text(config := printed(*flags(wish(tiny, tmp_path))))
+    assert "questions-train.jsonl" in config
+    assert printed("--config", str(tmp_path / "mine.yaml"), "--out", str(tmp_path / "m")) == config
 
 
 @pytest.mark.parametrize("kind", ["questions", "openings"])

@@ -11,7 +11,6 @@ from types import SimpleNamespace
 
 import psutil
 import pytest
-import torch
 import torch.distributed as dist
 from runs import processes
 
@@ -70,8 +69,6 @@ def tasks_in(folder, ranks, costs):
 def work_together(ranks, folder):
     time.sleep(ranks.rank)  # longer than the default group waits
     assert ranks.gather({"rank": ranks.rank}) == [{"rank": rank} for rank in range(3)]
-    own = torch.full((2, 2), ranks.rank + 1.0).T
-    assert ranks.sum(own).tolist() == [[6, 6], [6, 6]] and own[0, 0] == ranks.rank + 1
     assert ranks.on_rank_zero(lambda: time.sleep(1) or ranks.rank) == 0
 
     tasks = tasks_in(folder, ranks, [1, 9, 5, 7, 3, 8, 2])

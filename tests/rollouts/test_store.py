@@ -184,9 +184,3 @@ def test_responses_sampled_elsewhere_are_taken_in(make, tiny, tmp_path):
     path.write_text(json.dumps({"prompt": "Where?", "outputs": [{"text": "the sea", "token_ids": [9, 9]}]}))
     with pytest.raises(SRSError, match="token ids"):
         make(train=None, responses=str(path))
-
-
-def test_a_larger_part_of_a_store_holds_each_smaller_one(make):
-    data = make(shard_size=1)
-    parts = [set(data.stored(0, enough)) for enough in (*range(1, 8), None)]
-    assert list(map(len, parts)) == [1, 2, 3, 4, 5, 6, 6, 6] and all(map(set.issubset, parts, parts[1:]))

@@ -10,6 +10,7 @@ from lightning import Callback
 
 from srs_lightning.cli import fitting
 from srs_lightning.cli.lightning_cli import RunCLI
+from srs_lightning.cli.steer_fitting import steer_heads_for_study
 from srs_lightning.errors import SRSError
 from srs_lightning.evaluation.callbacks import Evaluation, ResponseWriter
 from srs_lightning.evaluation.judge import Judge, JudgeCallback, pairs_to_judge
@@ -91,7 +92,7 @@ def sweep(arguments: list[str]) -> None:
     with cli.running():
         variants = {index: point.variant for index, point in enumerate(grid_points(cli.experiment.cd, settings))}
         any_strength = bool(settings.kl or settings.strength)
-        heads = fitting.q_heads(cli, data, variants), fitting.steer_heads(cli, data, any_strength)
+        heads = fitting.q_heads(cli, data, variants), steer_heads_for_study(cli, data, any_strength)
         search = SweepStudy(settings, *heads, judge, **options)
         _evaluate(cli, [search], terminal.print_sweep)
         if cli.trainer.is_global_zero:
@@ -117,7 +118,7 @@ def frontier(arguments: list[str]) -> None:
         for condition in conditions if data.has_training_data else ():
             own_data = cli.new_data(condition.run)
             condition.heads = condition.heads or fitting.q_heads(cli, own_data, condition.run.cd.variants())
-            condition.steer_heads = condition.steer_heads or fitting.steer_heads(cli, own_data)
+            condition.steer_heads = condition.steer_heads or steer_heads_for_study(cli, own_data)
             condition.run.release()
         _evaluate(cli, [study], terminal.print_frontier)
 

@@ -83,12 +83,6 @@ def print_training(folder: Path) -> None:
         _print_remarks("Warning", steer.warnings(fits))
 
 
-def print_strengths(folder: Path) -> None:
-    """The curve that each Steer head's strength was chosen from."""
-    if any(shown := [steer.strengths_table(*each) for each in read_file(folder, schema.SteerFits).heads.items()]):
-        print_table(*shown)
-
-
 def print_before_and_after(run: Path, method: str) -> None:
     """Three prompts with the responses of base and of one method, what changed, and the warnings, in a few lines."""
     console = Console()

@@ -1,50 +1,51 @@
-"""The LightningModule that fits Steer heads. An epoch is a round."""
+"""The LightningModule that distils the paper's guide into a LoRA. An epoch is a round."""
 
 import logging
-import warnings
-from collections.abc import Iterator
+import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import torch
-from lightning import LightningModule
 from lightning.fabric.utilities import move_data_to_device
-from torch import nn
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, DistributedSampler
 
 from srs_lightning.decoding.steer import Steer
 from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.errors import SRSError, require_positive
-from srs_lightning.files import digest, require_format
-from srs_lightning.heads.files import FORMAT_VERSION, choose_head
-from srs_lightning.heads.steer import SteerConfig, SteerHead, output_weight
+from srs_lightning.evaluation.module import DecodingModule
+from srs_lightning.files import digest, require_format, seed_from
+from srs_lightning.heads.files import LORA_VERSION, choose_head
+from srs_lightning.heads.steer import LoRAHead, SteerConfig, SteerHead, output_weight, steer_heads
 from srs_lightning.models.embedder import Embedder
-from srs_lightning.progress import progress_bar
 from srs_lightning.prompts.splits import content_key
+from srs_lightning.rewards.identity import identity_of
 from srs_lightning.rollouts.datamodule import RolloutDataModule
-from srs_lightning.rollouts.experiment import Experiment
-from srs_lightning.rollouts.rounds import Rounds
-from srs_lightning.rollouts.steps import Steps
-from srs_lightning.training.steer.head_maker import HeadMaker
-from srs_lightning.training.steer.probing import PILOTS, Probed, can_probe, probe
-from srs_lightning.training.steer.regression import Regression
-from srs_lightning.training.steer.reward_calls import calls_without_prefixes, prefix_strides
-from srs_lightning.training.steer.strength import StrengthSearch
+from srs_lightning.rollouts.store import scoring_identity
+from srs_lightning.training.steer.sampling import prompts_of_round, rewards_of
+from srs_lightning.training.steer.strength import StrengthSearch, most_validation_calls
+from srs_lightning.training.steer.student import Student
+from srs_lightning.training.steer.target import TOKENS_A_BATCH, Batch
+from srs_lightning.training.steer.teacher import TRIAL_CALLS, Teacher, has_gradient, require_comparisons
 from srs_lightning.training.steer.validation import Validation
 
 log = logging.getLogger(__name__)
 
-_METHOD_VERSION = 7  # raise it with any change to what a round gives, so that no saved round is taken for the new kind
-NO_LIMIT = 1000  # the `max_epochs` that Lightning gives a Trainer that has none
-_ONCE_AN_EPOCH: dict[str, Any] = {"on_step": False, "on_epoch": True, "batch_size": 1}
+MOST_ROUNDS = 3  # unless steer.rounds is given
+_GENERALISES = 0.9  # more samples would not help once held-out prompts are learned this nearly as well as the others
+_FEWEST_STEPS, _VALIDATION_STEPS, _WARM_UP = 16, 8, 0.1
 
 
-class SteerModule(LightningModule):
+class SteerModule(DecodingModule):
     """Fits a Steer head for each of the experiment's `steer.shapers`, on a `RolloutDataModule`.
 
-    Each epoch is a round. It samples from the last round's head, adds up sums over all rounds' batches, solves for the
-    matrix, and chooses its strength on validation prompts. Nothing is learned by gradient descent. A Trainer with no
-    `max_epochs` runs `steer.rounds`. It logs `steer/<figure>/<shaper>` for `rho`, `reward_gain`, `kl`, `strength` and
-    `sampled_reward`, and its checkpoints load with `Steer.from_checkpoint`.
+    Each epoch is a round. It samples from the student, gives the likely tokens values, and trains the LoRA on the
+    samples of all rounds so far. The fit ends after `steer.rounds`, or when more samples would not help, or when the
+    Trainer ends it. The strength is then chosen on validation prompts. Checkpoints load with `Steer.from_checkpoint`.
+
+    It logs `steer/<figure>/<shaper>` for `loss`, `val_loss` and `sampled_reward`, and after the last round for
+    `reward_gain`, `kl` and `strength`.
 
     Args:
         embedder: Measures relevance for the guard of that name. By default shared words do, with no second model.
@@ -57,20 +58,15 @@ class SteerModule(LightningModule):
     ) -> None:
         super().__init__()
         require_positive(validation_prompts=validation_prompts)
-        warnings.filterwarnings("ignore", ".*but have no `validation_step`")  # it validates by decoding
-        self.automatic_optimization, self.strict_loading = False, False
         self.embedder, self.validation_prompts, self.shapers = embedder, validation_prompts, shapers
-        self.fitted: dict[str, list[tuple[SteerHead, dict[str, Any]]]] = {}  # each round's head and figures
-        self.rounds: dict[str, Rounds] = {}
-        self.heads: dict[str, Any] = {}  # the Q heads that the evaluation looks for
+        self.students: Any = nn.ModuleDict()
+        self.teachers: dict[str, Teacher] = {}
+        self._heads: dict[str, SteerHead] = {}  # at their chosen strengths, or as a checkpoint held them
+        self.records: dict[str, dict[str, Any]] = {}  # what steer.json says of each head's fit
         self.seen_prompts: list[str] = []
-        self._keys: dict[str, str] = {}
-        self._strides: dict[str, dict[str, int | None]] = {}
-        self._probed: dict[str, Probed | None] = {}
-        self._regressions: dict[str, Regression] = {}
-        self._sets_epochs = False
-        # DDP needs a parameter, and Lightning counts steps, and so saves checkpoints, by an optimizer's.
-        self.step_counter = nn.Parameter(torch.zeros(()))
+        self.is_finished = False
+        self._key = ""
+        self._samplers: list[dict[str, SteerHead]] = []  # the heads that sampled each round after the first
 
     @property
     def data(self) -> RolloutDataModule:
@@ -78,214 +74,224 @@ class SteerModule(LightningModule):
 
     @property
     def steer_heads(self) -> dict[str, SteerHead]:
-        return {name: rounds[-1][0] for name, rounds in self.fitted.items() if rounds}
+        """While the fit goes on they have the strength 1, which no guard has checked."""
+        return self._heads if self.is_finished or not self.teachers else self._current_heads()
 
     def guide(self, shaper: str | None = None) -> Steer:
-        """The last round's head at its chosen strength. By default the only one, or else that of srs."""
-        if not (heads := self.steer_heads):
+        """A head at its chosen strength. By default the only one, or else that of srs."""
+        if not self.steer_heads:
             raise SRSError("this SteerModule has no head yet: fit it with a Trainer first")
-        return Steer(heads[choose_head(heads, shaper, "srs", "Steer head", "of this module")])
+        return Steer(self.steer_heads[choose_head(self.steer_heads, shaper, "srs", "Steer head", "of this module")])
 
-    def identity(self, data: RolloutDataModule, name: str) -> str:
-        """All that determines a shaper's rounds, besides their number."""
-        run, settings = data.experiment, data.experiment.steer
-        variant, untested = settings.variants()[name], data.untested_prompts[: self.validation_prompts]
-        return digest(
-            [_METHOD_VERSION, data.rollouts_identity(), variant.shaper.describe(), float(variant.strength)],
-            [settings.budget(name), settings.fixed_strength(name), settings.prompts, float(settings.temperature)],
-            [can_probe(run) and self._may_stop_early(data), data.shard_size if can_probe(run) else None],
-            [settings.guards, settings.reward_calls, [each.identity() for each in run.guarded_rewards.values()]],
-            [run.decoding.plan(run.max_new_tokens).identity(), run.reward.identity(), data.samples],
-            [self.validation_prompts, [prompt.id for prompt in untested], self.embedder and self.embedder.identity()],
+    def inputs(self, data: RolloutDataModule) -> Any:
+        """All that determines the fit besides the Trainer's options, as an identity."""
+        run, (source, prompts) = data.experiment, data.recipes[0]
+        rewards = [run.guiding_reward, run.reward, *run.guarded_rewards.values()]
+        seen = [*prompts, *data.validation_prompts]
+        settings = {name: value for name, value in vars(run.steer).items() if name not in ("shapers", "best_of")}
+        return identity_of(
+            [
+                [run.policy.identity(), source.identity(), run.seed],
+                [scoring_identity(each, seen) for each in rewards],
+                [list(map(run.policy.record, each)) for each in (seen, data.train_prompts, data.untested_prompts)],
+                [settings, [run.steer.variants()[name] for name in self._names(data)], data.shard_size],
+                [run.decoding.plan(run.max_new_tokens, sample=True).identity(), run.decoding.sample, data.plan.stop],
+                [self.validation_prompts, self.embedder, data.samples],
+            ]
         )
-
-    def rounds_wanted(self, run: Experiment, name: str) -> int:
-        """`steer.rounds`. By default there is a second one if the first asked for it, and the calls are not capped."""
-        is_wanted = any(figures.get("wants_more_samples") for _, figures in self.fitted.get(name, [])[:1])
-        return run.steer.rounds or 1 + (is_wanted and run.steer.reward_calls is None)
-
-    def prepare_data(self) -> None:
-        """Refuses what cannot work, before the DataModule samples anything."""
-        if self.trainer.state.fn != "fit":
-            return
-        if not isinstance(data := self.data, RolloutDataModule):
-            raise SRSError("SteerModule learns from a RolloutDataModule: give it to fit as datamodule")
-        listed = data.experiment.steer.names()
-        if not (names := self.shapers or listed) or not set(names) <= set(listed):
-            raise SRSError(f"the experiment's steer.shapers must list {' and '.join(names) or 'one, such as vanilla'}")
-        require_fittable(data, self._round_count, self.validation_prompts)
 
     def setup(self, stage: str) -> None:
         if stage != "fit":
             return
-        data, self.ranks = self.data, Ranks.of(self.trainer)
-        names = self.shapers or data.experiment.steer.names()
-        self._sets_epochs = self.trainer.max_epochs == NO_LIMIT
-        keys = {name: self.identity(data, name) for name in names}
-        self._probed = {}
-        self.rounds = {name: self._first_round(name, key) for name, key in keys.items()}
-        if keys != self._keys:
-            self._keys, self.fitted, self._strides = keys, {name: [] for name in names}, {}
+        if not isinstance(data := self.data, RolloutDataModule):
+            raise SRSError("SteerModule learns from a RolloutDataModule: give it to fit as datamodule")
+        run, names, self.ranks = data.experiment, self._names(data), Ranks.of(self.trainer)
+        spare_calls = require_fittable(data, self.validation_prompts)
+        self._key, self._heads, self._samplers, self.is_finished = digest(self.inputs(data)), {}, [], False
+        if self.embedder is not None:
+            self.embedder.place(self.trainer.strategy.root_device)
         self.seen_prompts = list(map(content_key, data.train_prompts))
-        self._validations: dict[bool, Validation] = {}
-        self._set_epochs()
+        self.teachers = {name: Teacher(data, name, self.ranks, spare_calls) for name in names}
+        self.records = {name: {"values": teacher.source_name, "rounds": []} for name, teacher in self.teachers.items()}
+        first = self.teachers[names[0]]
+        for line in first.summary():
+            log.info("%s", line)
+        states = first.target.batch(run.seed, Ranks()).states
+        self.students = nn.ModuleDict({name: Student(run.policy, run.steer.rank, run.seed, states) for name in names})
+        tokens = sum(int(shard.lengths.sum()) for shard in first.shards)
+        self._steps_a_round = max(round(run.steer.passes * tokens / TOKENS_A_BATCH), _FEWEST_STEPS)
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.SGD([self.step_counter], lr=0)
+    def batches(self, stage: str) -> DataLoader:
+        """The loader that the DataModule serves. A batch holds this rank's share for each shaper."""
+        if not self.teachers:
+            raise SRSError("a SteerModule validates on the samples of its own fit. Trainer.test measures its heads")
+        steps = self._steps_a_round if stage == "train" else _VALIDATION_STEPS
+        batches: Any = _Batches(steps, partial(self._batch, held_out=stage != "train"))
+        return DataLoader(batches, batch_size=None, sampler=DistributedSampler(batches, 1, 0, shuffle=False))
+
+    def configure_optimizers(self) -> Any:
+        """AdamW. In each round the learning rate warms up, and then falls along a cosine."""
+        rate, eps = self.data.experiment.steer.learning_rate, 1e-4 if self.dtype == torch.float16 else 1e-8
+        optimizer = torch.optim.AdamW(self.parameters(), rate, betas=(0.9, 0.99), eps=eps)  # float16 rounds 1e-8 to 0
+        steps = math.ceil(self._steps_a_round / self.trainer.accumulate_grad_batches)
+
+        def factor(step: int) -> float:
+            progress = (step % steps + 0.5) / steps
+            return min(progress / _WARM_UP, 1) * (1 + math.cos(math.pi * progress)) / 2
+
+        return [optimizer], [{"scheduler": torch.optim.lr_scheduler.LambdaLR(optimizer, factor), "interval": "step"}]
 
     def on_train_epoch_start(self) -> None:
-        for name, rounds in self.rounds.items():
-            if name not in self._strides:
-                self._strides[name] = self.ranks.on_rank_zero(
-                    partial(prefix_strides, self.data, rounds, self._round_count, self.validation_prompts)
-                )
-            rounds.score_prefixes(self._strides[name])
-            guides = [None, *(Steer(head) for head, _ in self.fitted[name])]
-            for guide in guides[len(rounds.chunks) :]:  # on resuming, earlier rounds are read back from their stores
-                rounds.add(guide)
-            states, tokens = rounds.sample()
-            output = output_weight(self.data.experiment.policy)
-            probed, is_pilot = self._probed.get(name), rounds.is_pilot and len(rounds.chunks) == 1
-            self._regressions[name] = Regression(output, states.to(self.device), tokens, probed, is_pilot)
-        self._batches_added, self._resumed_midway = 0, False
+        self.is_finished = False
+        if len(self._samplers) < self.current_epoch:
+            self._samplers.append(self._current_heads())
+            self._sample_missing_rounds()
 
-    @torch.no_grad()
-    def training_step(self, batch: dict[str, list[Steps]], index: int) -> None:
-        with torch.autocast(self.device.type, enabled=False):
-            if not self._regressions:
-                self.on_train_epoch_start()
-                self._resumed_midway = True
-            if self._resumed_midway:  # no checkpoint holds the sums, and Lightning starts the loader again from 0
-                batch = {name: list(self._read(name, range(index, index + 1))) for name in self.rounds}
-            for name, regression in self._regressions.items():
-                for chunks in (self._read(name, range(self._batches_added, index)), batch[name]):
-                    for steps in chunks:
-                        regression.add(steps)
-            self._batches_added = index + 1
-            self.optimizers().step()  # type: ignore[union-attr]
-            if self._batches_added == self.trainer.num_training_batches:
-                self._finish_round()  # here, so that every callback finds the head at the epoch's end
+    def training_step(self, batch: dict[str, Batch], index: int) -> Tensor:
+        losses = {name: self.students[name](each)[0] for name, each in batch.items()}
+        self.log_dict({f"steer/loss/{name}": loss for name, loss in losses.items()}, batch_size=1)
+        # DDP averages over the ranks, whose shares of a batch may differ by a row.
+        share = len(next(iter(batch.values())).states) * self.ranks.size / TOKENS_A_BATCH
+        return share * torch.stack(list(losses.values())).sum()
 
-    @torch.no_grad()
+    def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
+        """A policy that the user loaded may ask for gradients too, and must be left as it is."""
+        super().backward(loss, *args, inputs=list(self.parameters()), **kwargs)
+
+    def validation_step(self, batch: dict[str, Batch], index: int) -> None:
+        losses = {f"steer/val_loss/{name}": self.students[name](each)[0] for name, each in batch.items()}
+        self.log_dict(losses, batch_size=1, sync_dist=True)
+
     def on_train_epoch_end(self) -> None:
-        self._finish_round()  # if the Trainer stopped within the epoch
+        settings, trainer, number = self.data.experiment.steer, self.trainer, self.current_epoch + 1
+        would_help = [self._record_round(name) for name in self.teachers]
+        most = settings.rounds or (MOST_ROUNDS if any(would_help) and settings.reward_calls is None else 1)
+        trainer.should_stop |= number >= most
+        if trainer.should_stop or number == trainer.max_epochs or trainer.global_step == trainer.max_steps:
+            self._choose_strengths()  # here, so that this epoch's checkpoint has them
+            for name, head in self.steer_heads.items():
+                found = head.config.validation
+                figures = {"reward_gain": found.get("reward_gain", {"mean": 0.0})["mean"], "kl": found.get("kl", 0.0)}
+                for figure, value in (figures | {"strength": head.config.strength}).items():
+                    self.log(f"steer/{figure}/{name}", float(value), sync_dist=True)
 
-    def test_step(self, batch: Any, index: int) -> Any:
-        """`Evaluation` has decoded the batch. Other Callbacks get its generations as their `outputs`."""
-        return batch.generations
+    def on_fit_end(self) -> None:
+        if not self.is_finished:  # a callback stopped the fit
+            self._choose_strengths()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        rounds = {name: [(head.record(), figures) for head, figures in each] for name, each in self.fitted.items()}
-        checkpoint["state_dict"] = {}
+        def records(heads: dict[str, SteerHead]) -> dict[str, Any]:
+            return {name: head.record() for name, head in heads.items()}
+
+        fit = {"key": self._key, "records": self.records, "is_finished": self.is_finished}
         checkpoint.setdefault("srs", {}).update(
-            format_version=FORMAT_VERSION,
+            format_version=LORA_VERSION,
             heads={},
             prompts=self.seen_prompts,
-            steer={name: each[-1][0] for name, each in rounds.items() if each},
-            steer_fit={"keys": self._keys, "strides": self._strides, "rounds": rounds},
+            steer=records(self.steer_heads),
+            steer_fit=fit | {"samplers": list(map(records, self._samplers))},
         )
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        require_format(checkpoint.get("srs"), FORMAT_VERSION, "the checkpoint")
-        if (saved := checkpoint["srs"].get("steer_fit")) is None:
-            raise SRSError("this is no checkpoint of a SteerModule: Steer.from_checkpoint reads those of `srs fit`")
-        if self.rounds and self.trainer.state.fn == "fit" and saved["keys"] != self._keys:
-            raise SRSError("the checkpoint was fitted with other data or settings: fit without it")
-        self._keys, self._strides, self.seen_prompts = saved["keys"], saved["strides"], checkpoint["srs"]["prompts"]
-        self.fitted = {
-            name: [(SteerHead.from_record(record, "the checkpoint"), figures) for record, figures in rounds]
-            for name, rounds in saved["rounds"].items()
-        }
-        if self.rounds and self.trainer.state.fn == "fit":
-            self._set_epochs()
+        require_format(checkpoint.get("srs"), LORA_VERSION, "the checkpoint")
+        self._heads, self.seen_prompts = steer_heads(checkpoint), checkpoint["srs"]["prompts"]
+        saved = checkpoint["srs"].get("steer_fit", {})
+        self.records, self.is_finished = saved.get("records", {}), saved.get("is_finished", False)
+        if self._trainer is not None and self.trainer.state.fn == "fit":
+            if saved.get("key") != self._key:
+                raise SRSError("the checkpoint is not of a SteerModule with these data and settings: fit without it")
+            self._samplers = [steer_heads({"srs": {"steer": records}}) for records in saved["samplers"]]
+            self._sample_missing_rounds()
+            self.trainer.should_stop = self.is_finished
+        else:  # only a fit has students. Anything else uses the checkpoint's heads
+            self.teachers, checkpoint["state_dict"] = {}, self.state_dict()
 
-    def _first_round(self, name: str, key: str) -> Rounds:
-        """Where probing the reward says what further samples would, only a pilot is sampled."""
-        data, run = self.data, self.data.experiment
-        if not can_probe(run):
-            return Rounds(data, name, key, self.ranks)
-        for pilot in (*PILOTS, None) if self._may_stop_early(data) else (None,):
-            rounds = Rounds(data, name, key, self.ranks, pilot)
-            rounds.add(None)
-            self._probed[name] = probed = probe(run, rounds, self.ranks)
-            if not rounds.is_pilot:
-                break
-            if probed and probed.suffices:
-                log.info("Probing explains the reward, so sampling stops early. steer.rounds=1 samples for all prompts")
-                break
-        return rounds
+    def _names(self, data: RolloutDataModule) -> list[str]:
+        listed = data.experiment.steer.names()
+        if not (names := self.shapers or listed) or not set(names) <= set(listed):
+            raise SRSError(f"the experiment's steer.shapers must list {' and '.join(names) or 'one, such as vanilla'}")
+        return names
 
-    def _may_stop_early(self, data: RolloutDataModule) -> bool:
-        """Not if the user fixed the rounds or brought the responses, or if other rewards must be learned too."""
-        run = data.experiment
-        return run.steer.rounds is None and data.sources["train"] is not None and not run.guarded_rewards
+    def _sample_missing_rounds(self) -> None:
+        for name, teacher in self.teachers.items():
+            for heads in self._samplers[len(teacher.rounds) - 1 :]:
+                teacher.add_round(Steer(heads[name]))
 
-    def _set_epochs(self) -> None:
-        if self._sets_epochs:
-            self.trainer.fit_loop.max_epochs = max(self.rounds_wanted(self.data.experiment, n) for n in self.rounds)
+    def _batch(self, index: int, held_out: bool) -> dict[str, Batch]:
+        seed = seed_from(self.data.experiment.seed, len(self._samplers), index, held_out)
+        return {name: teacher.target.batch(seed, self.ranks, held_out) for name, teacher in self.teachers.items()}
 
-    @property
-    def _round_count(self) -> int:
-        epochs = self.trainer.max_epochs
-        return max((self.data.experiment.steer.rounds if epochs in (None, -1, NO_LIMIT) else epochs) or 1, 1)
+    def _current_heads(self) -> dict[str, SteerHead]:
+        run = self.data.experiment
+        heads: dict[str, SteerHead] = {}
+        for name, teacher in self.teachers.items():
+            fields = {"shaper": run.steer.variants()[name].shaper.describe(), "rounds": len(teacher.rounds)}
+            params = run.decoding.plan(run.max_new_tokens)
+            config = SteerConfig.of_run(run.policy, run.reward, params, run.guiding_reward, **fields)
+            lora = {key: (a, b * bool(teacher.target.tilt)) for key, (a, b) in self.students[name].lora().items()}
+            heads[name] = LoRAHead(config, lora)
+        return heads
 
-    def _read(self, name: str, batches: range) -> Iterator[Steps]:
-        for batch in batches:
-            for steps in self.rounds[name].read(batch):
-                yield move_data_to_device(steps, self.device)
+    def _record_round(self, name: str) -> bool:
+        """Returns whether more samples would help."""
+        teacher, learned, held_out = self.teachers[name], self._learned(name, False), self._learned(name, True)
+        number, rewards = len(teacher.rounds), rewards_of(teacher.rounds[-1])
+        mean = rewards.mean().item()
+        figures = {"round": number, "responses": len(rewards), "sampled_reward": mean, "tilt": teacher.target.tilt}
+        self.records[name]["rounds"][number - 1 :] = [figures | {"learned": learned, "learned_held_out": held_out}]
+        self.log(f"steer/sampled_reward/{name}", mean, sync_dist=True)
+        message = "Round %d: %d samples with a mean reward of %.3g. On unseen prompts, %.0f%% of the target is learned"
+        log.info(message, number, len(rewards), mean, 100 * max(held_out, 0))
+        return teacher.source.is_noisy or held_out <= _GENERALISES * learned
 
-    def _finish_round(self) -> None:
-        for name in list(self._regressions):
-            head, figures = self._fit(name, self._regressions.pop(name))
-            self.fitted[name].append((head, figures))
-            validation, recipe = head.config.validation, figures["recipe"]
-            logged = {
-                "rho": recipe["rho"][recipe["chosen"]]["mean"],
-                "reward_gain": validation.get("reward_gain", {"mean": 0.0})["mean"],
-                "kl": validation.get("kl", 0.0),
-                "strength": float(head.config.strength),
-                "sampled_reward": figures["sampled_reward"],
-            }
-            self.log_dict({f"steer/{key}/{name}": value for key, value in logged.items()}, **_ONCE_AN_EPOCH)
-        self._set_epochs()
+    @torch.no_grad()
+    def _learned(self, name: str, held_out: bool) -> float:
+        """The share of the base's loss that the LoRA has removed. Every rank reads the same whole batches."""
+        losses = torch.zeros(2)
+        for index in range(_VALIDATION_STEPS):
+            batch = self.teachers[name].target.batch(index, Ranks(), held_out)
+            losses += torch.stack(self.students[name](move_data_to_device(batch, self.device))).cpu()
+        left, at_first = self.ranks.gather(losses.tolist())[0]
+        return 1 - left / at_first if at_first > 1e-5 else 0.0
 
-    def _fit(self, name: str, regression: Regression) -> tuple[SteerHead, dict[str, Any]]:
-        run, rounds, batches = self.data.experiment, self.rounds[name], self._batches_added
-        number, settings = len(rounds.chunks), run.steer
-        label = f"Steer {name}, round {number}: cross-validating"
-        is_pilot = regression.is_pilot
-        with progress_bar(label, batches * (1 if is_pilot else 2), "batch", disable=self.ranks.rank > 0) as bar:
-
-            def reread() -> Iterator[Steps]:
-                for batch in range(batches):
-                    yield from self._read(name, range(batch, batch + 1))
-                    bar.update(1)
-
-            is_about_length = run.guiding_reward.is_about_length
-            solution = regression.solve(reread, settings.guards, is_about_length, self.ranks)
-        is_chosen = settings.budget(name) is None and settings.fixed_strength(name) is None
-        if is_chosen not in self._validations:
-            made = Validation.of(self.data, self.validation_prompts, self.embedder, self.ranks, top_up=is_chosen)
-            self._validations[is_chosen] = made
-        validation, params = self._validations[is_chosen], run.decoding.plan(run.max_new_tokens)
-        shaper, calls_before = rounds.variant.shaper.describe(), validation.reward_calls
-        config = SteerConfig.of_run(run.policy, run.reward, params, run.guiding_reward, shaper=shaper, rounds=number)
-        probed = self._probed.get(name)
-        runaway = probed.runaway if probed else None
-        maker = HeadMaker(run, rounds, solution, regression.solver, config, not is_chosen, runaway)
-        search = StrengthSearch(maker, settings, name, validation)
-        head, curve = search.run()
-        validated = validation.reward_calls - calls_before
-        calls = rounds.reward_calls() + validated + sum(figures["validated"] for _, figures in self.fitted[name])
-        rewards = rounds.raw_rewards()
-        figures = {"round": number, "responses": len(rewards), "sampled_reward": rewards.mean().item()}
-        recipe = solution.report | {"reward_calls": calls + (probed.calls if probed else 0)}
-        is_noisy = not (probed and probed.suffices)
-        figures["wants_more_samples"] = search.wants_more_samples(is_noisy) if head.config.strength else is_pilot
-        return head, figures | {"validated": validated, "recipe": recipe, "curve": curve}
+    def _choose_strengths(self) -> None:
+        settings = self.data.experiment.steer
+        log.info("Choosing the strength on validation prompts")
+        for name, head in self._current_heads().items():
+            teacher = self.teachers[name]
+            is_free = settings.budget(name) is None and settings.fixed_strength(name) is None
+            validation = Validation.of(self.data, self.validation_prompts, self.embedder, self.ranks, top_up=is_free)
+            validation.reward_is_about_length |= teacher.is_about_length
+            search = StrengthSearch(head, name, validation)
+            self._heads[name], curve = search.run()
+            self.records[name] |= {"curve": curve, "reward_calls": teacher.reward_calls + search.reward_calls}
+        self.is_finished = True
 
 
-def require_fittable(data: RolloutDataModule, rounds: int, validation_prompts: int) -> None:
-    if data.samples < 2:
-        raise SRSError("Steer learns from differences between responses: data.samples must be at least 2")
-    calls_without_prefixes(data, rounds, validation_prompts)
+class _Batches:
+    def __init__(self, count: int, make: Callable[[int], dict[str, Batch]]) -> None:
+        self._count, self._make = count, make
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, index: int) -> dict[str, Batch]:
+        return self._make(index)
+
+
+def require_fittable(data: RolloutDataModule, validation_prompts: int) -> int | None:
+    """Refuse what cannot work, before anything is sampled. Returns the reward calls that are left for candidates."""
+    run, settings = data.experiment, data.experiment.steer
+    _ = run.policy.backbone.last_mlp, output_weight(run.policy)
+    if settings.values == "gradient" and not has_gradient(run.guiding_reward):
+        raise SRSError("steer.values gradient needs a reward that is an encoder and classifies single texts")
+    if settings.values == "critic":
+        require_comparisons(data)
+    if settings.reward_calls is None:
+        return None
+    prompts = len(prompts_of_round(data, 0))
+    needed = (settings.rounds or 1) * prompts * data.samples + max(prompts, TRIAL_CALLS)
+    needed += most_validation_calls(validation_prompts)
+    if settings.reward_calls < needed:
+        raise SRSError(f"steer.reward_calls must be at least {needed}, for whole responses and validation alone")
+    return settings.reward_calls - needed

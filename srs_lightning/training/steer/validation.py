@@ -1,19 +1,18 @@
 """Decoding validation prompts with a Steer head, and measuring its reward and what else it changed."""
 
+import copy
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from statistics import fmean
 from typing import Any
 
-from torch import Tensor
-
-from srs_lightning.decoding.calibration import nats_a_token, strength_for
+from srs_lightning.decoding.calibration import find_strength, nats_a_token
 from srs_lightning.decoding.generation import respond
 from srs_lightning.decoding.repetition import loops
 from srs_lightning.decoding.sequences import Generation
-from srs_lightning.decoding.steer import Steer, Unmerged
+from srs_lightning.decoding.steer import Steer
 from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.errors import SRSError
 from srs_lightning.heads.steer import SteerHead
@@ -53,8 +52,6 @@ class Validation:
         self.run, self.prompts, self._held_out, self._embedder, self.ranks = run, prompts, held_out, embedder, ranks
         self.reward_is_about_length = run.reward.is_about_length
         self.reward_calls = 0
-        self._matrix: Tensor | None = None
-        self._responses: dict[float, list[Generation]] = {}
 
     @classmethod
     def of(
@@ -64,41 +61,35 @@ class Validation:
         held_out = min(len(data.untested_prompts), count)
         return cls(data.experiment, calibration_prompts(data, count, top_up or not held_out), held_out, embedder, ranks)
 
+    def served(self, tokens: int, sample: bool) -> "Validation":
+        """On half of the prompts, with responses of up to `tokens` if the models have room, and greedy or sampled."""
+        run, prompts = copy.copy(self.run), self.prompts[: -(-len(self.prompts) // 2)]
+        models: list[Any] = [run.policy, run.reward, run.guiding_reward, *run.guarded_rewards.values()]
+        while tokens > run.max_new_tokens and not all(each.fits(p, tokens) for each in models for p in prompts):
+            tokens //= 2
+        run.max_new_tokens, run.decoding = max(tokens, run.max_new_tokens), replace(run.decoding, sample=sample)
+        other = Validation(run, prompts, min(self._held_out, len(prompts)), self._embedder, self.ranks)
+        other.reward_is_about_length = self.reward_is_about_length
+        return other
+
     @cached_property
     def base(self) -> list[Row]:
         return self.measure(self.decode(None))
 
     def calibrate(self, head: SteerHead, kl: float, start: float = 1.0) -> tuple[SteerHead, list[Generation]]:
         """The head at the strength that spends `kl` nats a token, and its responses. Raises OutOfReachError."""
-        strength = strength_for(kl, Steer(head, start), lambda guide: nats_a_token(self.decode(guide)))
-        return replace(head, config=replace(head.config, strength=strength, kl=kl)), self.decode(Steer(head, strength))
+        decode = cache(lambda strength: self.decode(Steer(head, strength)))
+        strength = find_strength(lambda each: nats_a_token(decode(each)), kl, start)
+        return replace(head, config=replace(head.config, strength=strength, kl=kl)), decode(strength)
 
     def decode(self, guide: Steer | None) -> list[Generation]:
-        """The latest matrix's responses are kept, for each of its strengths."""
-        if guide is None:
-            return self._base_responses()
-        if guide.head.matrix is not self._matrix:
-            self._matrix, self._responses = guide.head.matrix, {}
-        if guide.strength not in self._responses:
-            self._responses[guide.strength] = self._decode(Unmerged(guide.head, guide.strength), self.prompts)
-        return self._responses[guide.strength]
-
-    def _base_responses(self) -> list[Generation]:
-        """A greedy response that never left the base policy's choice is the base's too, and is not decoded again."""
-        steered = [] if self.run.decoding.sample else self._responses.values()
-        known = {i: replace(r, kl=None) for each in steered for i, r in enumerate(each) if not r.deviations}
-        others = [prompt for index, prompt in enumerate(self.prompts) if index not in known]
-        decoded = iter(self._decode(None, others) if others else [])
-        return [known.get(index) or next(decoded) for index in range(len(self.prompts))]
-
-    def _decode(self, guide: Steer | None, prompts: Sequence[Prompt]) -> list[Generation]:
-        run = self.run
-        label = "Decoding base" if guide is None else f"Trying Steer at the strength {guide.strength:.3g}"
+        run, prompts = self.run, self.prompts
         params = replace(run.decoding.plan(run.max_new_tokens), measure_kl=guide is not None)
         size = min(run.decoding.batch_size, -(-len(prompts) // self.ranks.size))
         batches = [prompts[start : start + size] for start in range(0, len(prompts), size)]
         jobs = [partial(respond, run.policy, batch, guide, params, run.batcher, run.seed) for batch in batches]
-        return [each for batch in self.ranks.share(jobs, list(map(len, batches)), label, "prompt") for each in batch]
+        results = self.ranks.share(jobs, list(map(len, batches)), "Validating", "prompt")
+        return [each for batch in results for each in batch]
 
     def measure(self, results: Sequence[Generation]) -> list[Row]:
         """A row for each response, as `compare` takes them. `guiding` is the reward that the head was fitted to."""

@@ -1,118 +1,70 @@
-"""Which budgets the search tries, and which it keeps, on made-up curves."""
+"""The choice of a strength, on made-up responses."""
 
 from types import SimpleNamespace
 
 import pytest
 import torch
 
-from srs_lightning.distributed.collectives import Ranks
-from srs_lightning.heads.steer import SteerConfig, SteerHead
-from srs_lightning.results.intervals import Interval
-from srs_lightning.training.steer.strength import MOST_TRIALS, StrengthSearch, Trial
+from srs_lightning import SteerSettings
+from srs_lightning.heads.steer import LoRAHead, SteerConfig
+from srs_lightning.results.intervals import mean_interval
+from srs_lightning.training.steer.strength import StrengthSearch
 
 
-def search_of(gain, is_broken, guard="loops", spares=(True,), samples=(0, 1), sample=False, **solved):
-    """`samples` are the mean and the best reward of a prompt's samples. Every trial's own mean reward is 0."""
-    search = object.__new__(StrengthSearch)
-    search._trials, search._is_sampled = [], sample
-    solved = {"best_of_budget": 0, "direction": None} | solved
-    solution = SimpleNamespace(evidence=9, spares_preambles=spares, scale=None, **solved)
-    rounds = SimpleNamespace(mean_and_best_rewards=lambda: samples)
-    search._maker = SimpleNamespace(is_given=False, rounds=rounds, solution=solution)
-    search._validation = SimpleNamespace(base=[{"guiding": 9}], gain=lambda *_, **__: Interval(1, 0.5, 1.5))
+class Curve:
+    """Stands for a Validation. Guards break above `limit`, and on long sampled responses above `long_limit`."""
 
-    def attempt(spares, rung):
-        rows, won = [{"kl": rung, "length": 1, "guiding": 0}], Interval(gain(rung), gain(rung) / 2, 2 * gain(rung))
-        search._trials.append(Trial(None, spares, rung, rows, won, [guard] * is_broken(rung)))
-        return search._trials[-1]
+    def __init__(self, gain, limit=9, long_limit=9, **settings):
+        self._gain, self._limit, self._long_limit = gain, limit, long_limit
+        self.run = SimpleNamespace(steer=SteerSettings(["vanilla"], **settings))
 
-    search._try_rung = attempt
-    kept = search._gentlest(solution)
-    return search, kept
+    def served(self, tokens, sample):
+        return Curve(self._gain, self._long_limit if sample else 9)
+
+    def decode(self, guide):
+        return [guide.strength]
+
+    def measure(self, strengths):
+        return [{"strength": strengths[0], "kl": 1, "length": 1}]
+
+    def gain(self, rows):
+        return mean_interval([self._gain(rows[0]["strength"])])
+
+    def changes(self, rows):
+        return SimpleNamespace(broken_guards=lambda *_: ["loops"] * (rows[0]["strength"] > self._limit))
+
+    def figures(self, rows):
+        return dict.fromkeys(["n", "reward_gain", "kl", "loops", "base_loops"], 0) | {"max_new_tokens": 256}
 
 
-def searched(*arguments, **options):
-    search, kept = search_of(*arguments, **options)
-    return [trial.rung for trial in search._trials], getattr(kept, "rung", None)
+def search(curve):
+    head = LoRAHead(SteerConfig("", ""), {"layer": (torch.ones(1, 1), torch.ones(1, 1))})
+    return StrengthSearch(head, "vanilla", curve).run()
 
 
 @pytest.mark.parametrize(
-    ("gain", "first_broken", "tried", "kept"),
+    ("curve", "strength", "tried"),
     [
-        (lambda rung: min(rung, 1), 9, [2, 3, 4, 1, 0], 1),
-        (lambda rung: rung, 9, [2, 3, 4, 5, 6], 6),
-        (lambda rung: rung, 5, [2, 3, 4, 5, 6, 4.5], 4.5),
-        (lambda rung: rung, 4.2, [2, 3, 4, 5, 6, 4.5], 4),
-        (lambda rung: min(rung, 4.1), 5, [2, 3, 4, 5, 6], 4),
-        (lambda rung: rung, 0, [2, 3, 1, 0], None),
+        (Curve(lambda s: 1), 1.0, 2),
+        (Curve(lambda s: min(s, 2)), 2.0, 4),
+        (Curve(lambda s: s), 2.8, 4),
+        (Curve(lambda s: s, limit=1.5), 1.4, 3),
+        (Curve(lambda s: s, limit=0.6), 0.5, 3),
+        (Curve(lambda s: s, limit=2, long_limit=0.8), 0.7, 5),
+        (Curve(lambda s: s, long_limit=0.8, check_tokens=None), 2.8, 4),
+        (Curve(lambda s: s, limit=0.6, strength=3), 3, 1),
     ],
 )
-def test_the_search_stops_where_the_gain_or_a_guard_does(gain, first_broken, tried, kept):
-    assert searched(gain, lambda rung: rung >= first_broken) == (tried, kept)
-
-
-def test_a_reward_that_needs_a_large_budget_starts_near_it_and_can_still_descend():
-    assert searched(lambda rung: rung, lambda rung: False, best_of_budget=5) == ([4, 5, 6], 6)
-    assert searched(lambda rung: min(rung, 2), lambda rung: False, best_of_budget=5) == ([4, 5, 6, 3, 2, 1], 2)
-
-
-@pytest.mark.parametrize(("guard", "tried"), [("openings", [2, 3, 4, 5, 4, 5]), ("fluency", [2, 3, 4, 5])])
-def test_the_preambles_are_spared_only_for_a_guard_that_they_break(guard, tried):
-    assert searched(lambda rung: rung, lambda rung: rung >= 4, guard, [False, True]) == ([*tried, 3.5], 3.5)
+def test_the_gentlest_strength_that_wins_nearly_all_is_chosen(curve, strength, tried):
+    head, points = search(curve)
+    assert [head.config.strength] == [point["strength"] for point in points if point["chosen"]] == [strength]
+    assert len(points) == tried
 
 
 @pytest.mark.parametrize(
-    ("samples", "falls_short"),
-    [((0, 2), False), ((0, 8), True), ((-7, 1), False)],  # the last has little left to gain, as the base was good
+    ("curve", "cause"),
+    [(Curve(lambda s: -s), "no strength"), (Curve(lambda s: s, long_limit=0.1), "loops (256 tokens, sampled)")],
 )
-def test_a_head_that_falls_short_of_the_best_sample_may_change_preambles_and_asks_for_more(samples, falls_short):
-    search, _ = search_of(lambda rung: min(rung, 2), lambda rung: False, spares=[True, False], samples=samples)
-    assert search.wants_more_samples() == falls_short == any(not trial.spares_preambles for trial in search._trials)
-
-
-@pytest.mark.parametrize("sample", [False, True])
-def test_under_sampling_so_does_one_that_a_guard_stopped(sample):
-    search, _ = search_of(lambda rung: rung, lambda rung: rung > 4, sample=sample)
-    assert search.wants_more_samples() == sample
-    assert not search.wants_more_samples(is_noisy=False)
-
-
-def test_under_sampling_a_hard_reward_starts_at_the_top_and_descends_only_if_its_gain_has_levelled():
-    hard = {"best_of_budget": 0.1, "sample": True}
-    assert searched(lambda rung: rung, lambda rung: False, **hard) == ([6], 6)
-    assert searched(lambda rung: rung, lambda rung: rung == 6, **hard) == ([6, 5, 5.5], 5.5)
-    assert searched(lambda rung: min(rung, 4) / 8, lambda rung: False, **hard) == ([6, 5, 4, 3], 4)
-    assert searched(lambda rung: rung, lambda rung: rung > 3, **hard) == ([6, 5, 4, 3, 3.5], 3)
-
-
-@pytest.mark.parametrize(("direction", "tried"), [(None, [2, 3, 4, 5, 6]), (torch.ones(1), [6])])
-def test_under_sampling_so_does_a_probed_direction_though_a_lucky_pilot_makes_it_look_easy(direction, tried):
-    lucky = {"best_of_budget": 0.06, "sample": True, "direction": direction}
-    assert searched(lambda rung: rung, lambda rung: False, **lucky) == (tried, 6)
-
-
-@pytest.mark.parametrize(
-    ("gain", "kl", "broken", "is_kept"),
-    [(1, 0.01, [], True), (1, 0.01, ["loops"], False), (1, 0.2, [], False), (0.5, 0.01, [], False)],
-)
-def test_a_scale_that_stored_states_chose_takes_one_trial_unless_decoding_speaks_against_it(gain, kl, broken, is_kept):
-    search, _ = search_of(lambda rung: min(rung, 2), lambda rung: False)
-    foreseen = Trial(None, False, 0, [{"kl": kl, "length": 1, "guiding": 0}], Interval(gain, 0, 2), broken)
-    search._trials, search._maker.solution.scale, search._validation.decode = [], 5, lambda guide: []
-    search._head = lambda *_: SteerHead(SteerConfig("policy", "weights"), torch.zeros(1, 1))
-    search._try = lambda *_: search._trials.append(foreseen) or foreseen
-    kept = search._gentlest(search._maker.solution)
-    assert (search._trials == [foreseen] and kept is foreseen) if is_kept else foreseen not in search._trials
-    assert is_kept or kept.rung == 2
-
-
-@pytest.mark.parametrize(("guard", "is_sharper"), [("fluency", True), ("loops", False)])
-def test_heads_are_sharper_once_a_trial_has_lost_fluency(guard, is_sharper):
-    search, _ = search_of(lambda rung: rung, lambda rung: rung > 4, guard, sample=True)
-    search._budget, search._maker.head, search._validation.ranks = None, lambda *given: given[-1], Ranks()
-    assert search._head(False, 0.1) == is_sharper and search._head(False, 0.64)
-
-
-def test_two_climbs_keep_within_the_trials_that_the_rewards_calls_allow_for():
-    tried, _ = searched(lambda rung: rung, lambda rung: rung == 6, spares=[True, False], samples=(0, 99))
-    assert len(tried) == MOST_TRIALS
+def test_a_head_that_gains_nothing_or_keeps_no_guard_changes_nothing(curve, cause):
+    head, _ = search(curve)
+    assert head.config.strength == 0 and cause in head.config.validation["nothing_learned"]

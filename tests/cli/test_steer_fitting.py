@@ -1,11 +1,12 @@
 """Training the Steer head, through the command line."""
 
 import json
-import shutil
 
 import pytest
+import torch
 from runs import (
     checkpoint_of,
+    flags,
     generations,
     read,
     refusal,
@@ -19,6 +20,7 @@ from runs import (
 )
 
 from srs_lightning import Policy, Steer, generate, read_prompts
+from srs_lightning.cli import main
 from srs_lightning.files import seed_from
 from srs_lightning.heads.files import read_checkpoint
 from srs_lightning.models.pretrained import Pretrained
@@ -29,18 +31,22 @@ def steer_run(tiny, folder, **changes):
     return (
         small_run(tiny, folder)
         | {"cd.shapers": [], "steer.shapers": ["vanilla"], "steer.rounds": 2, "steer.kl": 0.25}
+        | {"steer.check_tokens": None, "steer.rank": 4}
+        | ({} if "reward" in changes else {"reward": None, "avoid_pattern": "e"})
         | changes
     )
 
 
-def matrix_of(run, head="vanilla"):
-    return Steer.from_checkpoint(checkpoint_of(run), head).head.matrix
+def lora_of(run, head="vanilla"):
+    return torch.cat(
+        [each.flatten() for each in Steer.from_checkpoint(checkpoint_of(run), head).head.weights().values()]
+    )
 
 
 @pytest.fixture(scope="module")
 def learned(tiny, tmp_path_factory):
     folder = tmp_path_factory.mktemp("learned")
-    run = steer_run(tiny, folder) | {"reward": "plugins:length", "data.samples": 8, "data.held_out": 24}
+    run = steer_run(tiny, folder, reward="plugins:length") | {"data.samples": 8, "data.held_out": 24}
     run |= {"data.train": write_prompts(folder / "many.jsonl", 88), "data.shard_size": 32, "decoding.batch_size": 32}
     run |= {"data.test": write_prompts(folder / "unseen.jsonl", 32, "test"), "args.shapers": [], "steer.kl": 0.5}
     srs("fit", run)
@@ -51,7 +57,6 @@ def test_it_raises_the_reward_on_unseen_prompts_within_its_budget(learned):
     figures = read(learned["out"], "steer.json")["heads"]["vanilla"]
     first, second = figures["rounds"]
     assert second["sampled_reward"] > first["sampled_reward"]
-    assert figures["recipe"]["rho"][figures["recipe"]["chosen"]]["low"] > 0
     assert figures["kl"] == 0.5 and figures["validation"]["kl"] == pytest.approx(0.5, rel=0.1)
     srs("test", tested(learned))
     assert read(learned["out"])["differences"]["steer"]["base"]["reward"]["low"] > 0
@@ -72,11 +77,12 @@ def test_test_generate_and_the_export_give_the_same_tokens(learned, tmp_path, ca
     assert printed == [row["response"] for row in rows]
 
 
-def test_a_finished_fit_loads_no_model_and_changes_nothing(learned, monkeypatch):
+def test_a_finished_fit_loads_no_model_and_changes_nothing(tiny, tmp_path, monkeypatch):
+    srs("fit", learned := steer_run(tiny, tmp_path))
     monkeypatch.setattr(Pretrained, "load", None)
-    before = matrix_of(learned), read(learned["out"], "steer.json")
+    before = lora_of(learned), read(learned["out"], "steer.json")
     srs("fit", learned)
-    assert matrix_of(learned).equal(before[0]) and read(learned["out"], "steer.json") == before[1]
+    assert lora_of(learned).equal(before[0]) and read(learned["out"], "steer.json") == before[1]
     assert not (learned["out"] / "earlier").exists()
 
 
@@ -85,36 +91,48 @@ def test_rounds_resume_and_leave_cd_and_other_heads_as_they_were(tiny, tmp_path,
     whole, alone = steer_run(tiny, tmp_path, **both), steer_run(tiny, tmp_path, out=tmp_path / "alone")
     srs("fit", whole | {"steer.shapers": []})
     q, store = weights(whole), snapshot(whole["out"] / "rollouts")
-    shutil.copytree(whole["out"] / "rollouts", alone["out"] / "rollouts")  # recorded choices would round otherwise
     srs("fit", whole)
     assert all(weights(whole)[name].equal(value) for name, value in q.items())
     assert snapshot(whole["out"] / "rollouts").items() >= store.items()
     assert len(list(whole["out"].glob("rollouts/*/manifest.json"))) == 1
     assert set(read_checkpoint(whole["out"] / "checkpoints/best.ckpt")["srs"]["steer"]) == {"vanilla", "srs"}
 
-    fit = SteerModule._fit
+    record, rounds = SteerModule._record_round, []
     with monkeypatch.context() as patch:
-        patch.setattr(SteerModule, "_fit", lambda self, *rest: 1 / 0 if self.steer_heads else fit(self, *rest))
-        with pytest.raises(ZeroDivisionError):
-            srs("fit", alone)
-    rounds = []
+        patch.setattr(
+            SteerModule, "_record_round", lambda self, name: 1 / (1 - self.current_epoch) and record(self, name)
+        )
+        assert main(["fit", *flags(alone)]) == 1
     monkeypatch.setattr(
-        SteerModule, "_fit", lambda self, *rest: rounds.append(len(self.fitted["vanilla"])) or fit(self, *rest)
+        SteerModule, "_record_round", lambda self, name: rounds.append(self.current_epoch) or record(self, name)
     )
     srs("fit", alone)
-    assert (
-        rounds == [1]
-        and matrix_of(alone).equal(matrix_of(whole))
-        and not matrix_of(alone).equal(matrix_of(whole, "srs"))
-    )
-    srs("fit", alone | {"steer.rounds": 1})
-    assert rounds == [1] and not matrix_of(alone).equal(matrix_of(whole)) and (alone["out"] / "earlier").exists()
+    assert rounds == [1] and lora_of(alone).equal(lora_of(whole)) and not lora_of(alone).equal(lora_of(whole, "srs"))
+    srs("fit", alone | {"trainer.max_epochs": 1})  # with no Q in the run, the Trainer's limits are Steer's
+    assert rounds == [1, 0] and not lora_of(alone).equal(lora_of(whole)) and (alone["out"] / "earlier").exists()
+
+
+SIGN = {"value": 1}
+
+
+def signed_count(prompts, responses):
+    return [SIGN["value"] * text.count("e") for text in responses]
+
+
+def test_a_reward_that_changed_unseen_gives_the_head_of_a_fresh_folder(tiny, tmp_path, monkeypatch):
+    run = steer_run(tiny, tmp_path, reward="test_steer_fitting:signed_count")
+    srs("fit", run)
+    before = lora_of(run)
+    monkeypatch.setitem(SIGN, "value", -1)
+    for each in (run, fresh := run | {"out": tmp_path / "fresh"}):
+        srs("fit", each)
+    assert lora_of(run).equal(lora_of(fresh)) and not lora_of(run).equal(before)
 
 
 def test_equal_rewards_give_a_head_that_changes_nothing_and_says_so(tiny, tmp_path, caplog):
     run = steer_run(tiny, tmp_path, reward="test_steer_fitting:constant")
     srs("fit", run | {"data.train": write_prompts(tmp_path / "one.jsonl", 1), "data.held_out": 0})
-    assert not matrix_of(run).any() and "changes nothing" in caplog.text
+    assert Steer.from_checkpoint(checkpoint_of(run)).head.is_idle and "changes nothing" in caplog.text
     srs("test", tested(run) | {"args.shapers": []})
     assert tokens(run["out"])["steer"] == tokens(run["out"])["base"]
 
@@ -123,12 +141,8 @@ def constant(prompts, responses):
     return [0.3] * len(responses)
 
 
-def test_one_sample_a_prompt_is_refused(tiny, tmp_path, capsys):
-    assert "data.samples must be at least 2" in refusal(capsys, "fit", steer_run(tiny, tmp_path) | {"data.samples": 1})
-
-
 def test_nothing_is_exported_when_nothing_was_learned(tiny, tmp_path, capsys, caplog):
-    run = steer_run(tiny, tmp_path, reward="test_steer_fitting:dice") | {"steer.kl": None, "steer.rounds": 1}
+    run = steer_run(tiny, tmp_path, reward="test_steer_fitting:dice") | {"steer.kl": None, "steer.values": "critic"}
     srs("fit", run | {"data.train": write_prompts(tmp_path / "many.jsonl", 48), "data.shard_size": 48})
     assert "learned nothing" in caplog.text
     refusal(capsys, "export", {"ckpt_path": checkpoint_of(run), "out": tmp_path / "model"})
