@@ -8,9 +8,11 @@ data:
   test: runs/study/inputs/test.jsonl
   store: runs/steer-study/rollouts
   train_limit: 320
-  held_out: 128
-  samples: 6
+  held_out: 32
+  test_limit: 128
+  samples: 3
+evaluation: {validation_prompts: 32}
 args: {shapers: []}
 cd: {shapers: []}
-steer: {shapers: [vanilla], best_of: null}
-decoding: {temperature: 0.8, best_of: null}
+steer: {shapers: [vanilla], prompts: 96, best_of: null}
+decoding: {batch_size: 64, temperature: 0.8, best_of: null}

@@ -18,7 +18,7 @@ from srs_lightning.results.answers import is_right, references
 
 POLICY, NEW_TOKENS = "HuggingFaceTB/SmolLM2-135M-Instruct", 48
 PHRASES = Path(__file__).with_name("stock_phrases.txt")
-POOL = ["--decoding.best_of=16", "--evaluation.best_of_curve=true"]
+POOL = ["--decoding.best_of=10", "--evaluation.best_of_curve=true"]
 WISHES = {
     "phrases": [f"--avoid={PHRASES}"],
     "lists": ["--reward=steer_study:no_lists"],
@@ -62,9 +62,6 @@ def measure(name: str, folder: Path, more: list[str]) -> None:
         sys.exit(1)
     before, after = right_answers(POLICY, folder / "base.jsonl"), right_answers(str(model), run / "easy.jsonl")
     print(f"\n{name}: right answers {before} before, {after} after")
-    if name in ("lists", "sentiment", "preference"):  # on responses that are five times as long
-        longer = ["--max_new_tokens=256", "--data.test_limit=64", "--decoding.best_of=null", f"--out={run}/longer"]
-        srs([*commands[1], *longer, "--evaluation.best_of_curve=false"])
 
 
 if __name__ == "__main__":

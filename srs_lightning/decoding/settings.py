@@ -211,6 +211,10 @@ class SteerSettings:
         own = self.per_shaper.get(name, {})
         return own.get("strength", None if "kl" in own else self.strength)
 
+    def is_searched(self, name: str) -> bool:
+        """Whether `fit` is left to choose a head's strength."""
+        return self.budget(name) is None and self.fixed_strength(name) is None
+
     def _shaping(self) -> CDSettings:
         own = {name: {k: v for k, v in each.items() if k != "strength"} for name, each in self.per_shaper.items()}
         shared: dict[str, Any] = {key: getattr(self, key) for key in ("bound", "sharpness", "range_scale", "max_k")}

@@ -259,7 +259,9 @@ class SteerModule(DecodingModule):
         log.info("Choosing the strength on validation prompts")
         for name, head in self._current_heads().items():
             teacher = self.teachers[name]
-            is_free = settings.budget(name) is None and settings.fixed_strength(name) is None
+            if teacher.values.may_be_noise:
+                log.warning("The critic of Steer %s does no better than chance on unseen prompts", name)
+            is_free = settings.is_searched(name)
             validation = Validation.of(self.data, self.validation_prompts, self.embedder, self.ranks, top_up=is_free)
             validation.reward_is_about_length |= teacher.is_about_length
             search = StrengthSearch(head, name, validation)

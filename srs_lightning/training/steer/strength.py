@@ -47,7 +47,7 @@ class StrengthSearch:
         if self._head.is_idle:
             best = "the samples do not show which tokens raise the reward"
         else:
-            best = self._gentlest() if kl is None and strength is None else self._as_given(kl, strength)
+            best = self._gentlest() if self._settings.is_searched(self._name) else self._as_given(kl, strength)
         curve = [_point(trial, trial is best) for _, trial in sorted(self._trials.items())]
         if isinstance(best, str):
             log.warning(

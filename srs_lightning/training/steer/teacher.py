@@ -78,7 +78,10 @@ class Teacher:
         run, shards = self._run, self.shards
         holds_length = "length" in run.steer.guards and not self.is_about_length
         held = sorted(run.policy.detokenizer.end_tokens) if holds_length else []
-        self.target = Target(shards, self.source(shards), run.steer.budget(self._name) or TARGET_KL, held)
+        self.values = self.source(shards)
+        if self.values.may_be_noise and run.steer.is_searched(self._name):
+            self.values = self.values._replace(table=0 * self.values.table)
+        self.target = Target(shards, self.values, run.steer.budget(self._name) or TARGET_KL, held)
 
     def _warn_if_rare(self) -> None:
         rewards = [group.rewards for shard in self.shards for group in shard.groups]

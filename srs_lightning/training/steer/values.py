@@ -26,10 +26,12 @@ class Values(NamedTuple):
     Attributes:
         table: What each token is worth anywhere: (vocabulary,).
         scored: For each shard, what its first candidates are worth in their context, or NaN: (rows, candidates).
+        may_be_noise: Whether they were learned, and predict the rewards of unseen prompts no better than chance.
     """
 
     table: Tensor
     scored: list[Tensor]
+    may_be_noise: bool = False
 
 
 class ValueSource(Protocol):
@@ -162,10 +164,12 @@ class CriticValues:
         self._run, self._variant, self._ranks = run, variant, ranks
 
     def __call__(self, shards: Sequence[Shard]) -> Values:
-        return _without_context(self._ranks.on_rank_zero(partial(self._regress, shards)), shards)
+        table, evidence = self._ranks.on_rank_zero(partial(self._regress, shards))
+        return _without_context(table, shards)._replace(may_be_noise=not evidence > _EVIDENCE)
 
     @torch.no_grad()
-    def _regress(self, shards: Sequence[Shard]) -> Tensor:
+    def _regress(self, shards: Sequence[Shard]) -> tuple[Tensor, float]:
+        """The table, and its correlation with unseen prompts' rewards in standard errors."""
         embeddings = output_weight(self._run.policy)  # (vocabulary, width)
         features, rewards = [], []  # for each prompt, less their means
         for shard in shards:
@@ -180,11 +184,10 @@ class CriticValues:
         for fold in range(_FOLDS):
             predicted[folds == fold] = x[folds == fold] @ _ridge_solutions(x[folds != fold], y[folds != fold])
         correlations = torch.cosine_similarity(predicted, y[:, None], dim=0)
-        if not correlations.max() * (len(y) - len(features)) ** 0.5 > _EVIDENCE:
-            return torch.zeros(len(embeddings))
         direction = _ridge_solutions(x, y)[:, correlations.argmax()].to(embeddings.device, torch.float32)
         table = torch.cat([block.float() @ direction for block in embeddings.split(8192)]).cpu()
-        return table - _frequencies(self._run, shards) @ table  # centred, since the shifts of the logits are bounded
+        table -= _frequencies(self._run, shards) @ table  # centred, since the shifts of the logits are bounded
+        return table, correlations.max().item() * (len(y) - len(features)) ** 0.5
 
 
 def _ridge_solutions(x: Tensor, y: Tensor) -> Tensor:

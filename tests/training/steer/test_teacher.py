@@ -47,7 +47,7 @@ def test_stored_states_and_candidates_are_those_of_the_whole_model(teacher_for):
 @pytest.mark.parametrize("reward", [FunctionReward(no_e), Avoid(patterns=["e"])])
 def test_a_candidate_is_worth_the_change_that_it_makes_to_the_reward(teacher_for, reward):
     teacher, text = teacher_for(reward), teacher_for.policy.detokenizer.text
-    shard, values = teacher.shards[0], teacher.source(teacher.shards)
+    shard, values = teacher.shards[0], teacher.values
     scored, tokens = values.scored[0], shard.candidates()[0]
     assert (scored < 0).sum() > 10
     for row, (_, so_far) in enumerate(steps(shard)):
@@ -60,7 +60,7 @@ def test_a_candidate_is_worth_the_change_that_it_makes_to_the_reward(teacher_for
 def test_the_shaper_bounds_the_values_of_each_step(teacher_for):
     loud = WeightedReward([Avoid(patterns=["e"])], [100])
     teacher = teacher_for(loud, shapers=[SRS(bound=3)])
-    assert 2 < teacher.source(teacher.shards).scored[0].nan_to_num().abs().max() <= 3
+    assert 2 < teacher.values.scored[0].nan_to_num().abs().max() <= 3
 
 
 @pytest.mark.parametrize("source", ["gradient", "critic"])
@@ -68,7 +68,7 @@ def test_the_gradient_and_the_critic_find_a_rule_about_words(teacher_for, tiny, 
     policy = Policy(wordy_policy(tmp_path))
     reward = Lexicon(tiny.encoder_reward(num_labels=2, id2label={0: "NEGATIVE", 1: "POSITIVE"}))
     teacher = teacher_for(reward, policy=policy, values=None if source == "gradient" else source)
-    table, texts = teacher.source(teacher.shards).table, policy.tokenizer.batch_decode([[t] for t in range(900)])
+    table, texts = teacher.values.table, policy.tokenizer.batch_decode([[t] for t in range(900)])
     words = [token for token, text in enumerate(texts) if text.startswith(" ") and table[token]]
     truth = torch.tensor([early_letters(texts[token]) for token in words])
     assert teacher.source_name == source and torch.stack([table[words], truth]).corrcoef()[0, 1] > 0.5
