@@ -10,11 +10,6 @@ from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.rewards.reward import Reward
 
 
-def prefix_ends(length: int, stride: int) -> range:
-    """The lengths of the prefixes that are scored, the empty one first. The whole response has its score already."""
-    return range(0, length, stride)
-
-
 def step_rewards(
     reward: Reward,
     detokenizer: Detokenizer,
@@ -25,30 +20,17 @@ def step_rewards(
 ) -> Tensor:
     """The change that each token made to its response's reward: (tokens,), response after response.
 
-    Every `stride`-th prefix is scored, and the tokens between two of them share the change equally.
+    Every `stride`-th prefix is scored, the empty one first. The tokens between two share the change equally.
     A response's changes add up to its final reward, less the reward of an empty response.
     """
     keys = [
-        [(prompt.id, detokenizer.text(tokens[:end])) for end in prefix_ends(len(tokens), stride)]
+        [(prompt.id, detokenizer.text(tokens[:end])) for end in range(0, len(tokens), stride)]
         for prompt, tokens in zip(prompts, responses, strict=True)
     ]
     distinct = {key: prompt for prompt, own in zip(prompts, keys, strict=True) for key in own}
     scores = dict(zip(distinct, reward.score(distinct.values(), [text for _, text in distinct]).tolist(), strict=True))
     changes = []
     for own, tokens, final in zip(keys, responses, final_rewards.tolist(), strict=True):
-        widths = torch.tensor([*prefix_ends(len(tokens), stride), len(tokens)]).diff()
+        widths = torch.tensor([*range(0, len(tokens), stride), len(tokens)]).diff()
         changes.append((torch.tensor([*map(scores.get, own), final]).diff() / widths).repeat_interleave(widths))
     return torch.cat(changes)
-
-
-def candidate_rewards(
-    reward: Reward, detokenizer: Detokenizer, states: Sequence[tuple[Prompt, list[int], list[int]]]
-) -> Tensor:
-    """The change that each candidate would make: (candidates,). A state is a prompt, a prefix and its candidates."""
-    prompts: list[Prompt] = []
-    texts: list[str] = []
-    for prompt, prefix, candidates in states:
-        prompts += [prompt] * (1 + len(candidates))
-        texts += map(detokenizer.text, [prefix, *([*prefix, token] for token in candidates)])
-    scores = reward.score(prompts, texts).split([1 + len(candidates) for *_, candidates in states])
-    return torch.cat([own[1:] - own[0] for own in scores])
