@@ -16,7 +16,7 @@ from srs_lightning.heads.steer import LoRAHead, SteerHead
 from srs_lightning.models.policy import Policy
 
 _SHARD_SIZE = "2GB"  # saving copies one shard to the host at a time
-_MOST_ROUNDING = 0.25  # the error that rounding may add to a head's change of the weights, as a share of that change
+_LEAST_KEPT = 0.9  # the share of a head's update that must survive rounding, measured along that update
 
 # For these values of model_type, at least one of vLLM, SGLang, llama.cpp and Ollama takes the input embeddings for the
 # output layer, whatever the files hold.
@@ -72,19 +72,19 @@ def _require_change(model: Any, head: SteerHead, changed: dict[str, Tensor]) -> 
     """Refuse a head whose change is lost when the weights are rounded to their type."""
     strength, before = head.config.strength, {name: model.get_parameter(name) for name in changed}
     if isinstance(head, LoRAHead):
-        errors = sizes = 0.0
+        kept = whole = 0.0
         for module, (lora_a, lora_b) in head.lora.items():
             wanted = strength * lora_b @ lora_a  # (out, in)
             found = (changed[f"{module}.weight"].float() - before[f"{module}.weight"].float()).cpu()
             found = found.T if is_transposed(model.get_submodule(module)) else found
-            errors, sizes = errors + (found - wanted).square().sum().item(), sizes + wanted.square().sum().item()
-        is_lost = errors >= _MOST_ROUNDING**2 * sizes
+            kept, whole = kept + (found * wanted).sum().item(), whole + wanted.square().sum().item()
+        is_lost = kept <= _LEAST_KEPT * whole
     else:
         is_lost = all(torch.equal(changed[name], before[name]) for name in changed)
     if is_lost:
         raise SRSError(
             f"at the strength {strength:g} this head changes nothing, or too little to survive rounding to "
-            f"{model.dtype}: export an adapter, load the policy in a wider dtype, or raise the strength"
+            f"{model.dtype}: export it with --policy_options.dtype float32, or as an adapter"
         )
 
 

@@ -172,10 +172,10 @@ def test_a_head_that_changes_nothing_is_refused(tiny, tmp_path, adapter):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_change_that_bfloat16_would_mostly_lose_is_refused(tiny, tmp_path):
+def test_a_change_that_bfloat16_would_lose_is_refused(tiny, tmp_path):
     policy = Policy(tiny.policy(), dtype="bfloat16")
     with pytest.raises(SRSError, match=r"too little to survive rounding to torch\.bfloat16"):
-        random_lora(policy, 1e-3).export(policy, tmp_path / "model")
+        random_lora(policy, 3e-4).export(policy, tmp_path / "model")
 
 
 def test_a_fit_that_learned_nothing_is_refused_with_its_reason(tiny, tmp_path, capsys):
