@@ -12,7 +12,7 @@ from transformers.pytorch_utils import Conv1D
 from srs_lightning.errors import SRSError, require_positive
 from srs_lightning.files import write_json
 from srs_lightning.heads import matrix_export
-from srs_lightning.heads.steer import LoRAHead, SteerHead
+from srs_lightning.heads.steer import LoRAHead, MatrixHead, SteerHead
 from srs_lightning.models.folder import files_digest, local_weight_files
 from srs_lightning.models.policy import Policy
 
@@ -20,11 +20,10 @@ from srs_lightning.models.policy import Policy
 def with_rank(head: SteerHead, rank: int | None) -> SteerHead:
     """The nearest head of at most this rank. One that was cut loses the figures that were measured on the whole."""
     require_positive(rank=rank)
-    if not isinstance(head, LoRAHead):
+    cut = head
+    if isinstance(head, MatrixHead):
         cut = matrix_export.with_rank(head, rank)
-    elif rank is None or rank >= _rank(head.lora):
-        cut = head
-    else:
+    elif isinstance(head, LoRAHead) and rank is not None and rank < _rank(head.lora):
         cut = replace(head, lora={name: _truncated(*factors, rank) for name, factors in head.lora.items()})
     return head if cut is head else replace(cut, config=replace(head.config, kl=None, validation={}))
 
@@ -46,6 +45,7 @@ def adapter_base(policy: Policy) -> str:
 
 def write_adapter(policy: Policy, head: SteerHead, folder: Path) -> None:
     """Write PEFT's two files. The head's strength goes into lora_B, so that the adapter's own scale is 1."""
+    assert isinstance(head, LoRAHead | MatrixHead)
     model, strength = policy.model, head.config.strength
     if isinstance(head, LoRAHead) and model.config.model_type != policy.files.config.model_type:
         raise SRSError(

@@ -12,7 +12,7 @@ from srs_lightning.errors import SRSError
 from srs_lightning.heads import matrix_export
 from srs_lightning.heads.base_files import BaseFiles
 from srs_lightning.heads.lora import is_transposed
-from srs_lightning.heads.steer import LoRAHead, SteerHead
+from srs_lightning.heads.steer import LoRAHead, MatrixHead, SteerHead
 from srs_lightning.models.policy import Policy
 
 _SHARD_SIZE = "2GB"  # saving copies one shard to the host at a time
@@ -28,6 +28,7 @@ _ALWAYS_TIED = (
 
 def write_model(policy: Policy, head: SteerHead, base: BaseFiles, folder: Path) -> None:
     """Write the weights and the config. Memory holds the policy once, and a copy of the layers that change."""
+    assert isinstance(head, LoRAHead | MatrixHead)
     model = _sharing_weights(policy.model)
     model.config = copy.deepcopy(model.config)
     model.generation_config = GenerationConfig()  # the base's may be one that transformers refuses to save
