@@ -6,10 +6,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from srs_lightning.decoding.guide import Guide, held_by
-from srs_lightning.decoding.sequences import Choices, DecodeContext, Generation, Request, SamplingParams, SequenceState
+from srs_lightning.decoding.sequences import DecodeContext, Generation, Request, SamplingParams, SequenceState
 from srs_lightning.engine.transfers import upload
 from srs_lightning.models.policy import Policy
 from srs_lightning.rewards.reward import Reward
@@ -47,16 +46,13 @@ class _Batch:
         self.sequences: list[list[SequenceState]] = []  # each request's, in order
 
     def run(self, on_finish: Callable[[Request], None]) -> list[list[Generation]]:
-        active = self._admit(range(len(self.in_rows)))
-        hidden = self._read(active)
+        active, read = self._admit(range(len(self.in_rows))), self.token_sampler.read
+        hidden = read(active)
         while active:
-            for index, sequence in enumerate(active if self.params.keep_choices and self.params.sampling else ()):
-                if sequence.first_state is None:
-                    sequence.first_state = hidden[index]
             tokens, next_hidden = self.token_sampler.pick(active, hidden)
             continuing = [index for index, step in enumerate(zip(active, tokens, strict=True)) if self._append(*step)]
             if self.params.keep_states:  # a response's last token runs too, for its state alone
-                next_hidden = self._read(active) if next_hidden is None else next_hidden
+                next_hidden = read(active) if next_hidden is None else next_hidden
                 for sequence, state in zip(active, next_hidden, strict=True):
                     sequence.states.append(state)
             if next_hidden is not None and len(continuing) < len(active):
@@ -68,9 +64,9 @@ class _Batch:
             if active := [active[index] for index in continuing] + admitted:
                 self.runner.keep({sequence.row for sequence in active})
                 if next_hidden is None:
-                    hidden = self._read(active)
+                    hidden = read(active)
                 else:
-                    hidden = torch.cat([next_hidden, self._read(admitted)]) if admitted else next_hidden
+                    hidden = torch.cat([next_hidden, read(admitted)]) if admitted else next_hidden
         self.token_sampler.finish()
         return [[self._finish(sequence) for sequence in own] for own in self.sequences]
 
@@ -83,9 +79,6 @@ class _Batch:
             self.sequences.append([SequenceState(row, sample, stream) for sample, stream in enumerate(streams)])
             admitted += self.sequences[-1]
         return admitted
-
-    def _read(self, sequences: list[SequenceState]) -> Tensor:
-        return self.token_sampler.read(sequences)
 
     def _append(self, sequence: SequenceState, token: int) -> bool:
         """Append a token. Returns whether the response continues."""
@@ -100,7 +93,4 @@ class _Batch:
         result.kl, result.log_ratio = (None if x is None or math.isnan(x) else x for x in (result.kl, result.log_ratio))
         if self.params.keep_states:
             result.states = torch.stack(sequence.states).cpu()
-        if sequence.first_state is not None:
-            likely, chances = (torch.stack(column).cpu() for column in zip(*sequence.choices, strict=True))
-            result.choices = Choices(sequence.first_state.cpu(), likely, chances)
         return result

@@ -14,7 +14,6 @@ from srs_lightning.engine.transfers import upload
 from srs_lightning.errors import require_positive, require_within
 
 _BLOCK = 256
-_LIKELIEST = 32
 
 
 @dataclass(frozen=True)
@@ -59,11 +58,6 @@ class Sampling:
     def log_probs(self, scores: Tensor) -> Tensor:
         """The distribution that `draw` draws from."""
         return self._filtered(scores).log_softmax(-1)
-
-    def likeliest(self, scores: Tensor) -> tuple[Tensor, Tensor]:
-        """Each row's best tokens, in order, and their probabilities among themselves."""
-        tokens = top_tokens(scores, _LIKELIEST)
-        return tokens, self.log_probs(scores.gather(-1, tokens)).exp()
 
     def _filtered(self, scores: Tensor) -> Tensor:
         if self.temperature != 1:

@@ -43,20 +43,6 @@ class Departure(NamedTuple):
     candidates: list[Candidate]
 
 
-class Choices(NamedTuple):
-    """What a response's tokens were drawn from.
-
-    Attributes:
-        first: The hidden state before its first token.
-        likely: The sampler's likeliest tokens at each step, in order.
-        chances: Their probabilities among themselves.
-    """
-
-    first: Tensor
-    likely: Tensor
-    chances: Tensor
-
-
 @dataclass
 class Generation:
     """A response.
@@ -74,7 +60,6 @@ class Generation:
             candidates. It is None if the guide forced tokens and stated no KL for them.
         log_ratio: With `kl`, log π(response) − log π_base(response), where that is known.
         kl_is_bound: Whether `kl` is only an upper bound.
-        choices: Internal to Steer's rollouts.
     """
 
     text: str = ""
@@ -87,7 +72,6 @@ class Generation:
     kl: float | None = field(default=None, repr=False)
     log_ratio: float | None = field(default=None, repr=False)
     kl_is_bound: bool = field(default=False, repr=False)
-    choices: Choices | None = field(default=None, repr=False, compare=False)
 
     @property
     def nll(self) -> float:
@@ -110,7 +94,6 @@ class SamplingParams:
     explain: bool = False
     keep_states: bool = False
     measure_kl: bool = False
-    keep_choices: bool = False
 
     def __post_init__(self) -> None:
         require_positive(max_new_tokens=self.max_new_tokens)
@@ -130,8 +113,8 @@ class SamplingParams:
         return self.sampling.choose(scores, noise) if self.sampling else best_token(scores)
 
     def identity(self) -> dict[str, Any]:
-        """The fields that go into cache keys. Those that are left out change no response."""
-        return {name: value for name, value in asdict(self).items() if name not in ("measure_kl", "keep_choices")}
+        """The fields that go into cache keys. Measuring the KL changes no response."""
+        return {name: value for name, value in asdict(self).items() if name != "measure_kl"}
 
 
 class Request(NamedTuple):
@@ -162,8 +145,6 @@ class SequenceState:
     states: list[Tensor] = field(default_factory=list)
     forced: deque[int] = field(default_factory=deque)
     states_ahead: dict[tuple[int, ...], Tensor] = field(default_factory=dict)
-    first_state: Tensor | None = None
-    choices: list[tuple[Tensor, Tensor]] = field(default_factory=list)
 
     def note(self, log_prob: float, deviates: bool, kl: float | None = None, log_ratio: float = 0.0) -> None:
         """Record the next token's statistics against the base policy."""

@@ -95,7 +95,7 @@ class TokenSampler:
 
     def pick(self, sequences: list[SequenceState], hidden: Tensor) -> tuple[list[int], Tensor | None]:
         """The next tokens, and the policy's hidden states at them if the sampler has computed those already."""
-        if self._graph and type(self) is TokenSampler and not self.params.keep_choices:
+        if self._graph and type(self) is TokenSampler:
             return self._pick_in_one_graph(sequences, hidden, *self._graph)
         size = _ROWS_AT_ONCE if hidden.is_cpu else len(sequences)
         parts = [self._pick(sequences[at : at + size], hidden[at : at + size]) for at in range(0, len(sequences), size)]
@@ -175,10 +175,6 @@ class TokenSampler:
                 sequence.note(log_prob, bool(deviates), *divergence)
 
     def draw(self, scores: Tensor, sequences: list[SequenceState]) -> Tensor:
-        sampling = self.params.sampling
-        if sampling and self.params.keep_choices:
-            for sequence, likely, chances in zip(sequences, *sampling.likeliest(scores), strict=True):
-                sequence.choices.append((likely, chances))
         return self.params.draw(scores, [sequence.stream for sequence in sequences])
 
     def note(self, sequences: list[SequenceState], logits: Tensor, tokens: Tensor, scores: Tensor | None) -> None:
