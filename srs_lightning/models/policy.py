@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from transformers import MODEL_FOR_CAUSAL_LM_MAPPING, MODEL_FOR_MASKED_LM_MAPPING, AutoModelForCausalLM
 
 from srs_lightning.engine.backbone import Backbone
+from srs_lightning.engine.last_mlp import LastMLP
 from srs_lightning.engine.memory import forget
 from srs_lightning.engine.projection import Projection
 from srs_lightning.errors import SRSError
@@ -97,6 +98,11 @@ class Policy:
     @cached_property
     def projection(self) -> Projection:
         return Projection(self.model, self.backbone.decoder, self.chat.encode_text("a b"))
+
+    @property
+    def last_mlp(self) -> LastMLP:
+        """For use at every step. `backbone` would check for changes, which reads all of a loaded model's weights."""
+        return self._backbone.last_mlp
 
     @property
     def hidden_size(self) -> int:

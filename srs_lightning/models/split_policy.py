@@ -26,7 +26,7 @@ class SplitPolicy:
         return [*self.whole.identity(), "before the last MLP"]
 
     def logits(self, states: Tensor) -> Tensor:
-        return self.whole.logits(self.whole.backbone.last_mlp(states)).to(states.device)
+        return self.whole.logits(self.whole.last_mlp(states)).to(states.device)
 
 
 class _BeforeLastMLP:
