@@ -11,6 +11,7 @@ import os
 import sys
 import time
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 Run = Callable[[], int]
@@ -24,24 +25,29 @@ def ours(model: str, dtype: str) -> Callable[..., Run]:
     from srs_lightning.decoding import generation
     from srs_lightning.prompts.prompt import as_prompts
 
-    policy, steer = srs.Policy(model, dtype=dtype), None
-    # Released versions know the detokenizer and the sampling params by these names alone.
-    end_tokens, params = policy.voice.end_tokens, getattr(generation, "Plan", None) or generation.SamplingParams
-    if hasattr(srs, "Steer"):
-        from srs_lightning.heads.steer import MatrixHead, SteerConfig
+    policy = srs.Policy(model, dtype=dtype)
+    end_tokens = policy.detokenizer.end_tokens
 
-        matrix = torch.randn(policy.hidden_size, policy.hidden_size, generator=torch.Generator().manual_seed(0))
-        steer = srs.Steer(MatrixHead(SteerConfig(policy.name, policy.files.fingerprint), matrix / 100))
+    @cache
+    def steer() -> srs.Steer:
+        """A random LoRA of the default rank. A release is only asked for plain decoding."""
+        from srs_lightning.engine.last_mlp import features_of
+        from srs_lightning.heads.steer import LoRAHead, SteerConfig
+
+        rank, linears = srs.SteerSettings().rank, policy.backbone.last_mlp.linears
+        sizes = {name: features_of(layer) for name, layer in policy.model.named_modules() if layer in linears}
+        lora = {name: (torch.randn(rank, ins) / ins, torch.randn(outs, rank)) for name, (ins, outs) in sizes.items()}
+        return srs.Steer(LoRAHead(SteerConfig(policy.name, policy.files.fingerprint), lora))
 
     def prepare(chats: list, tokens: list, length: int, samples: int, batch: int, steered: bool, whole: bool) -> Run:
-        prompts, policy.voice.end_tokens = as_prompts(chats), end_tokens if whole else frozenset()
+        prompts, policy.detokenizer.end_tokens = as_prompts(chats), end_tokens if whole else frozenset()
         if list(map(policy.chat.open_turn, prompts)) != tokens:
             raise SystemExit("The sides would not read the same tokens")
         sampling = generation.Sampling() if samples > 1 else None
-        plan = params(length, sampling, keep_states=samples > 1)
+        plan = generation.SamplingParams(length, sampling, keep_states=samples > 1)
 
         def run() -> int:
-            batcher, guide = generation.Batcher(batch), steer if steered else None
+            batcher, guide = generation.Batcher(batch), steer() if steered else None
             groups = generation.sample_groups(policy, prompts, samples, plan, batcher, 0, guide)
             return sum(len(response.token_ids) for group in groups for response in group)
 
