@@ -32,8 +32,7 @@ SLOW = (
     "tests/test_docs.py::test_the_examples_run",
     "tests/test_package.py::test_the_demo",
     "tests/test_simulated_device.py",
-    "tests/training/steer/test_steer_fitting.py",
-    "tests/training/test_pairwise_accuracy.py::test_each_q_head",
+    "tests/training/q/test_q_metrics.py::test_each_q_head",
     "tests/training/q/test_q_module.py::test_q_approaches",
 )
 LONGEST = ("tests/cli/test_resuming.py", "tests/test_docs.py", "tests/test_package.py", "tests/test_simulated")

@@ -22,7 +22,7 @@ from srs_lightning.cli.parsing import quiet_libraries
 from srs_lightning.demo.sentiment import sentiment
 from srs_lightning.evaluation.selection import best_of_weights
 from srs_lightning.results.intervals import mean_interval
-from srs_lightning.training.pairwise_accuracy import pairwise_accuracy
+from srs_lightning.training.q.metrics import pairwise_accuracy
 
 ADDITIVE, WITH_PREFIXES = {"additive": True}, {"additive": True, "prefix_stride": 1}
 PAPER = "the paper's"

@@ -21,6 +21,7 @@ _HEADS_A_FIT = 8  # with Adam's state, a head of the paper's size takes 1 GB
 _TRAINING_KEYS = (
     "optimizer",
     "lr_scheduler",
+    "evaluation.every_n_epochs",
     "trainer.callbacks",
     "trainer.min_epochs",
     "trainer.min_steps",
@@ -46,9 +47,9 @@ def q_trainer(cli: RunCLI, callbacks: list[Callback]) -> Trainer:
 
 
 def training_settings(cli: RunCLI) -> dict[str, Any]:
-    """For a fit's key: the settings that affect which weights it ends with, where they are not at their defaults."""
+    """For a fit's key: the settings that affect its weights or its curves, where they are not at their defaults."""
     config = cli.resolved()
-    config |= {f"trainer.{key}": value for key, value in config["trainer"].items()}
+    config |= {f"{part}.{key}": value for part in ("trainer", "evaluation") for key, value in config[part].items()}
     settings = {key: config[key] for key in _TRAINING_KEYS if config.get(key) != cli.parser.get_default(key)}
     classes = [config[key]["class_path"] for key in ("optimizer", "lr_scheduler") if config.get(key)]
     return settings | {path: UNSTATED for path in classes if not path.startswith(("torch.", "lightning."))}

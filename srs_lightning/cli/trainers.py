@@ -15,7 +15,7 @@ import lightning
 import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
-from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from tqdm.auto import tqdm
@@ -60,6 +60,9 @@ def completed(options: dict[str, Any], out: Path, callbacks: list[Callback], tra
         options["accelerator"] = "cpu"  # Apple's GPUs lack the float64 that the metrics sum in
     if options["logger"] is None and not options["barebones"]:
         options["logger"] = CSVLogger(out, name="logs")
+        for callback in callbacks:  # in the logger's next version, a resumed fit would forget its best checkpoint
+            if isinstance(callback, ModelCheckpoint) and callback.dirpath is None:
+                callback.dirpath = str((out / "logs" / "checkpoints").resolve())
     return options | {"default_root_dir": options["default_root_dir"] or out}
 
 

@@ -18,7 +18,6 @@ from srs_lightning.heads.files import (
     require_trained_on,
     write_shared,
 )
-from srs_lightning.heads.standard import Standard
 from srs_lightning.models.policy import Policy
 
 
@@ -118,10 +117,10 @@ class QHead(nn.Module):
         return self.output_mean + self.output_scale * values
 
     def calibrate(self, hidden: Tensor, rewards: Tensor) -> None:
-        """Set the affine maps from a sample."""
-        standard = Standard.of(hidden)
-        self.input_mean.copy_(standard.mean)
-        self.input_scale.copy_(standard.scale)
+        """Set the affine maps from a sample. A few features of a hidden state are huge, and would saturate tanh."""
+        spread = hidden.float().std(0, correction=0)
+        self.input_mean.copy_(hidden.float().mean(0))
+        self.input_scale.copy_(spread.clamp(min=max(0.1 * spread.median().item(), 1e-6)))
         self.output_mean.copy_(rewards.mean())
         self.output_scale.copy_(rewards.std(correction=0))
 

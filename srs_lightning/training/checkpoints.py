@@ -2,7 +2,8 @@
 
 import io
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,17 +16,19 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.errors import SRSError
 from srs_lightning.files import digest, is_there, set_aside, write_atomically
-from srs_lightning.heads.files import LORA_VERSION, read_checkpoint
+from srs_lightning.heads.files import NEWEST_VERSION, read_checkpoint
 from srs_lightning.heads.steer import SteerHead
 from srs_lightning.prompts.splits import content_key
-from srs_lightning.results.own_files import write_own_file
-from srs_lightning.results.run_folder import write_fit
-from srs_lightning.results.schema import SteerFits, Training
+from srs_lightning.results.own_files import own_files, write_own_file
+from srs_lightning.results.run_folder import read_file, write_fit
+from srs_lightning.results.schema import Results, SteerFits, Training
 from srs_lightning.rewards.identity import identity_of, is_users, key_of
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.training.q.module import QModule
 
 log = logging.getLogger(__name__)
+
+_EARLIER_HEADS = "earlier-heads.ckpt"
 
 
 class AtomicIO(TorchCheckpointIO):
@@ -49,9 +52,8 @@ def find_checkpoint(folder: Path, which: str, may_be_missing: bool = False) -> P
     saved = read_checkpoint(last)
     if which == "last" or not saved["srs"]["heads"]:  # a Steer head is saved once, at its best
         return last
-    for state in saved.get("callbacks", {}).values():
-        if state.get("monitor") and state.get("best_model_path"):
-            return Path(state["best_model_path"])
+    if chosen := _chosen_by_user(saved):
+        return chosen
     if not is_there(best := last.with_name("best.ckpt")):
         raise SRSError("no epoch is the best, since the fit had no validation responses to order: use --ckpt_path last")
     return best
@@ -153,37 +155,50 @@ class RunCheckpoint(Checkpoint):
         if trainer.is_global_zero:
             self._keep_best()
 
-    def add_steer_heads(self, fitted: Mapping[str, tuple[SteerHead, dict]], data: RolloutDataModule) -> None:
-        """Put Steer heads beside the Q heads that were just trained, or else into a checkpoint of their own."""
+    def finish(self, fitted: Mapping[str, tuple[SteerHead, dict]], data: RolloutDataModule) -> None:
+        """Give the checkpoints this fit's Steer heads and defaults, and no others. Without Q heads, make one."""
         records = {name: head.record() for name, (head, _) in fitted.items()}
-        key = digest(identity_of(records))
-        has_q = bool(data.heads) and self.path.exists()
-        if not has_q and self.path.exists() and read_checkpoint(self.path)["srs"].get("key") != key:
-            self._set_aside()
-        alone = {"heads": {}, "key": key}
-        alone["prompts"] = list(map(content_key, data.train_prompts))
-        empty = {"pytorch-lightning_version": lightning.__version__, "state_dict": {}, "epoch": 0, "global_step": 0}
-        for path in (self.path, *([self.best_path] if self.best_path.exists() else [])):
-            checkpoint: dict[str, Any] = read_checkpoint(path) if has_q else empty | {"srs": alone}
-            checkpoint["srs"] |= {"format_version": LORA_VERSION, "steer": records, "defaults": self._defaults}
-            AtomicIO().save_checkpoint(checkpoint, path)
-        figures = {
-            name: {key: getattr(head.config, key) for key in ("strength", "kl", "validation")} | record
-            for name, (head, record) in fitted.items()
-        }
+        last = read_checkpoint(self.path) if self.path.exists() else {"srs": {}}
+        has_other_steer = identity_of(last["srs"].get("steer", {})) != identity_of(records)
+        if data.heads:
+            paths = [path for path in (self.path, self.best_path, _chosen_by_user(last)) if path and path.exists()]
+            inside = [path for path in paths if path.resolve().is_relative_to(self.folder.resolve())]
+            checkpoints = {path: read_checkpoint(path) for path in inside}
+            if has_other_steer and last["srs"].get("steer"):
+                # The Q heads stay, so the earlier Steer heads leave in a copy.
+                write_atomically(self.folder / _EARLIER_HEADS, self.path.read_bytes())
+                self._set_aside([_EARLIER_HEADS, SteerFits.filename])
+        else:
+            if last["srs"] and (has_other_steer or last["srs"]["heads"]):
+                self._set_aside()
+            empty = {"pytorch-lightning_version": lightning.__version__, "state_dict": {}, "epoch": 0, "global_step": 0}
+            prompts = list(map(content_key, data.train_prompts))
+            checkpoints = {self.path: empty | {"srs": {"heads": {}, "prompts": prompts}}}
+        current = {"format_version": NEWEST_VERSION, "steer": records, "defaults": self._defaults}
+        for path, checkpoint in checkpoints.items():
+            saved = checkpoint["srs"]
+            if saved.get("defaults") != self._defaults or identity_of(saved.get("steer", {})) != identity_of(records):
+                AtomicIO().save_checkpoint(checkpoint | {"srs": saved | current}, path)
         self._write_config()
-        write_fit(self.folder, SteerFits, heads=figures)
+        if fitted:
+            summaries = {
+                name: {key: getattr(head.config, key) for key in ("strength", "kl", "validation")} | record
+                for name, (head, record) in fitted.items()
+            }
+            write_fit(self.folder, SteerFits, heads=summaries)
 
     def _write_config(self) -> None:
         if self._config is not None:
             write_own_file(self.folder, "checkpoints/config.yaml", self._config)
 
-    def _set_aside(self) -> None:
-        set_aside(
-            self.folder,
-            ["checkpoints", Training.filename, SteerFits.filename],
-            "An earlier fit had other settings or code",
-        )
+    def _set_aside(self, fit_files: Sequence[str] = ("checkpoints", Training.filename, SteerFits.filename)) -> None:
+        """An earlier fit's files go to `earlier/`, and so does a test of its heads, with the config of that test."""
+        names = list(fit_files)
+        with suppress(SRSError):  # there may be no results
+            if read_file(self.folder, Results).provenance.get("checkpoint"):
+                ours = [path.name for name in Results.written_beside for path in own_files(self.folder, name)]
+                names += [Results.filename, *Results.related_files, *ours]
+        set_aside(self.folder, names, "An earlier fit had other settings or code")
 
     def _keep_best(self) -> None:
         """Each head at the epoch at which it ordered validation responses best, with no optimiser state."""
@@ -221,6 +236,12 @@ class RunCheckpoint(Checkpoint):
         self._history = list(checkpoint["srs"].get("history", []))
         if checkpoint["srs"].get("key") == self._key:  # Lightning forgets that EarlyStopping has ended the fit
             trainer.should_stop = checkpoint["srs"].get("stopped_early", False)
+
+
+def _chosen_by_user(checkpoint: dict[str, Any]) -> Path | None:
+    """The best checkpoint of the user's own ModelCheckpoint, if they have one with a monitor."""
+    states = checkpoint.get("callbacks", {}).values()
+    return next((Path(s["best_model_path"]) for s in states if s.get("monitor") and s.get("best_model_path")), None)
 
 
 def _is_past_limits(checkpoint: dict[str, Any], trainer: Trainer) -> bool:

@@ -171,7 +171,7 @@ def test_a_checkpoint_cannot_switch_remote_code_on(run):
 
 
 def test_fit_decodes_every_few_epochs(run):
-    srs("fit", run | {"evaluation.every_n_epochs": 2, "model.td_lambda": 0.5})
+    srs("fit", run | {"evaluation.every_n_epochs": 2})
     epochs = read(run["out"], "training.json")["epochs"]
     assert ["val/srs-cd_vs_base/reward" in epoch for epoch in epochs] == [False, True, False]
     curves = read_file(run["out"], Training).curves

@@ -2,6 +2,7 @@
 
 import shutil
 import signal
+from pathlib import Path
 
 import pytest
 import torch
@@ -13,6 +14,7 @@ from srs_lightning import CD, Policy, QModule, generate
 from srs_lightning.cli import main
 from srs_lightning.heads.files import read_checkpoint
 
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 ONLY_CD = {"evaluation.methods": ["srs-cd"], "embedder": None}
 STOPPING = {"class_path": "EarlyStopping", "init_args": {"monitor": "val/td_error/srs", "patience": 1, "min_delta": 99}}
 
@@ -57,10 +59,12 @@ def test_predict_writes_the_responses_of_test(run):
 
 def test_best_is_that_of_the_users_own_checkpoint_callback(fresh):
     worst = {"class_path": "ModelCheckpoint", "init_args": {"monitor": "train/loss/srs", "mode": "max"}}
-    srs("fit", fresh | {"trainer.callbacks": [worst]})
+    fresh |= {"trainer.callbacks": [worst]}
+    for count in (2, 3):
+        srs("fit", fresh | {"trainer.max_epochs": count})
     srs("test", fresh | ONLY_CD | {"ckpt_path": "best"})
     epoch = max(epochs(fresh), key=lambda each: each["train/loss/srs"])["epoch"]
-    assert f"epoch={epoch}-" in read(fresh["out"])["provenance"]["checkpoint"]
+    assert epoch < 2 and f"epoch={epoch}-" in read(fresh["out"])["provenance"]["checkpoint"]
 
 
 def test_load_from_checkpoint(finished):
@@ -139,6 +143,18 @@ def test_a_tests_config_fits_another_reward_from_the_start(finished, fresh, tmp_
     srs("fit", fresh | changes)
     assert same_weights(again, fresh) and not same_weights(again, finished)
     assert yaml.safe_load((again["out"] / "config.yaml").read_text())["ckpt_path"] is None
+
+
+def test_a_fit_in_a_used_folder_leaves_what_it_would_in_an_empty_one(run):
+    checkpoint = torch.load(checkpoint_of(run), weights_only=True)
+    checkpoint["srs"]["steer"] = read_checkpoint(FIXTURES / "v2/run/checkpoints/last.ckpt")["srs"]["steer"]
+    torch.save(checkpoint, checkpoint_of(run))
+    srs("fit", run | {"cd.candidates": 3})  # which trains nothing anew
+    saved = read_checkpoint(checkpoint_of(run))["srs"]
+    assert not saved["steer"] and saved["defaults"]["cd"]["candidates"] == 3
+    assert read_checkpoint(run["out"] / "earlier/1/earlier-heads.ckpt")["srs"]["steer"]
+    assert (run["out"] / "earlier/1/results.json").exists()
+    assert yaml.safe_load((run["out"] / "config.yaml").read_text())["cd"]["candidates"] == 3
 
 
 def test_a_fit_that_trains_nothing_says_so(finished, fresh, capsys):

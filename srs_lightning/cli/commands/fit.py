@@ -50,8 +50,9 @@ def fit_run(cli: RunCLI) -> Path:
             if run.steer.shapers:  # before Q's samples are drawn
                 require_fittable(data, cli.evaluation_options["validation_prompts"])
             checkpoint.fit(trainer, cli.model, data, given)
-        if (fitted := fit_steer_heads(cli, data)) and not getattr(trainer, "fast_dev_run", False):
-            ranks.on_rank_zero(lambda: checkpoint.add_steer_heads(fitted, data))
+        fitted = fit_steer_heads(cli, data)
+        if not getattr(trainer, "fast_dev_run", False):
+            ranks.on_rank_zero(lambda: checkpoint.finish(fitted, data))
         is_tested = (run.out / "results.json").exists()  # then config.yaml belongs to that test
         if trainer.is_global_zero and checkpoint.path.exists() and not is_tested:
             write_own_file(run.out, "config.yaml", cli.resolved_text())

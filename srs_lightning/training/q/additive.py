@@ -12,8 +12,7 @@ from torch import Tensor, nn
 from srs_lightning.errors import SRSError
 from srs_lightning.heads.q import QHead
 from srs_lightning.rollouts.batches import Batch, ShapedResponses
-from srs_lightning.training.q.targets import td_targets
-from srs_lightning.training.returns import discounted_returns
+from srs_lightning.training.q.targets import discounted_returns, td_targets
 
 _TD_LAMBDA = 0.9
 _STATE_SCALE, _TOKEN_SCALE = 0.5, 2.0  # the prior's standard deviation of g's two terms, w · h and b[y]

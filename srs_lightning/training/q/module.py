@@ -23,36 +23,14 @@ from srs_lightning.precision import full_precision
 from srs_lightning.prompts.splits import content_key
 from srs_lightning.rollouts.batches import Batch
 from srs_lightning.rollouts.datamodule import RolloutDataModule
-from srs_lightning.training.pairwise_accuracy import PairwiseAccuracy
 from srs_lightning.training.q.additive import AdditiveObjective, PromptGroups, additive_optimizer
+from srs_lightning.training.q.metrics import ExplainedVariance, PairwiseAccuracy
 from srs_lightning.training.q.targets import next_values, td_targets
 
 log = logging.getLogger(__name__)
 
 _CALIBRATION_RESPONSES = 128
 _LEARNING_RATE = 1e-4  # the paper's
-
-
-class ExplainedVariance(Metric):
-    """1 − mean squared error / variance of the target: 1 is perfect, and no constant gets above 0.
-
-    Unlike torchmetrics' R2Score it sums in float64, and takes the empty batches that a rank may get.
-    """
-
-    sums: Tensor
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.add_state("sums", torch.zeros(4, dtype=torch.float64), dist_reduce_fx="sum")
-
-    def update(self, predictions: Tensor, targets: Tensor) -> None:
-        targets = targets.double()
-        self.sums += torch.stack([targets**0, targets, targets**2, (predictions - targets) ** 2]).sum(-1)
-
-    def compute(self) -> Tensor:
-        count, total, squares, errors = self.sums
-        variance = squares - total**2 / count
-        return torch.where(variance > 1e-9 * squares, 1 - errors / variance, 0.0).float()
 
 
 class QModule(DecodingModule, NetworkBuilder):

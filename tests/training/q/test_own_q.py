@@ -12,7 +12,7 @@ from torch import nn
 from srs_lightning import CD, Experiment, Policy, QHead, QModule, RewardModel, RolloutDataModule, SRSError, generate
 from srs_lightning.heads.files import read_checkpoint
 from srs_lightning.heads.q import NetworkBuilder
-from srs_lightning.training.pairwise_accuracy import PairwiseAccuracy
+from srs_lightning.training.q.metrics import PairwiseAccuracy
 
 pytestmark = pytest.mark.slow
 

@@ -16,7 +16,8 @@ from srs_lightning.decoding.settings import CDSettings
 from srs_lightning.rollouts.batches import Batch
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.rollouts.experiment import Experiment
-from srs_lightning.training.q.module import ExplainedVariance, QModule
+from srs_lightning.training.q.metrics import ExplainedVariance
+from srs_lightning.training.q.module import QModule
 from srs_lightning.training.q.targets import td_targets
 
 WORDS, END, STEPS, PROMPT = ["<end>", "a", "b", "c"], 0, 3, [2, 3]

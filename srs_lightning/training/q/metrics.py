@@ -1,4 +1,4 @@
-"""What decoding needs of a value: to order two responses to one prompt as the reward does, and early."""
+"""Q's validation metrics. Decoding needs Q to order two responses to one prompt as the reward does, and early."""
 
 from collections.abc import Sequence
 
@@ -34,6 +34,28 @@ def pairwise_accuracy(values: Tensor, rewards: Sequence[Tensor]) -> dict[str, fl
     if (low := mean_interval(by_prompt.mean(1).tolist()).low) is not None:
         metrics["order_low"] = max(low, 0.0)
     return metrics
+
+
+class ExplainedVariance(Metric):
+    """1 − mean squared error / variance of the target: 1 is perfect, and no constant gets above 0.
+
+    Unlike torchmetrics' R2Score it sums in float64, and takes the empty batches that a rank may get.
+    """
+
+    sums: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.add_state("sums", torch.zeros(4, dtype=torch.float64), dist_reduce_fx="sum")
+
+    def update(self, predictions: Tensor, targets: Tensor) -> None:
+        targets = targets.double()
+        self.sums += torch.stack([targets**0, targets, targets**2, (predictions - targets) ** 2]).sum(-1)
+
+    def compute(self) -> Tensor:
+        count, total, squares, errors = self.sums
+        variance = squares - total**2 / count
+        return torch.where(variance > 1e-9 * squares, 1 - errors / variance, 0.0).float()
 
 
 class PairwiseAccuracy(Metric):

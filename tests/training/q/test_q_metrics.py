@@ -5,7 +5,7 @@ import torch
 from runs import read, refusal, small_run, srs, weights
 
 from srs_lightning.heads.files import read_checkpoint
-from srs_lightning.training.pairwise_accuracy import pairwise_accuracy
+from srs_lightning.training.q.metrics import pairwise_accuracy
 
 
 def test_ordering_counts_pairs_within_a_prompt():
