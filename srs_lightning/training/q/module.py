@@ -26,6 +26,7 @@ from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.training.q.additive import AdditiveObjective, PromptGroups, additive_optimizer
 from srs_lightning.training.q.metrics import ExplainedVariance, PairwiseAccuracy
 from srs_lightning.training.q.targets import next_values, td_targets
+from srs_lightning.training.q.tf32 import TF32Steps
 
 log = logging.getLogger(__name__)
 
@@ -135,7 +136,7 @@ class QModule(DecodingModule, NetworkBuilder):
         """Lightning sets callbacks up before the module, and some, such as WeightAveraging, need the heads by then."""
         callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
         if not any(isinstance(callback, _HeadsFirst) for callback in callbacks):
-            callbacks.insert(0, _HeadsFirst())
+            callbacks[:0] = [_HeadsFirst(), TF32Steps()]
         return super().configure_callbacks()
 
     def setup(self, stage: str) -> None:
