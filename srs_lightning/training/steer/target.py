@@ -12,7 +12,7 @@ from srs_lightning.training.steer.values import Values
 
 TOKENS_A_BATCH = 256
 _NEARLY_ALL = 0.9
-FOCUS = 0.5  # the share of a batch that is drawn where the target differs most from the base
+_FOCUS = 0.5  # the share of a batch that is drawn where the target differs most from the base
 _MOST_SHIFT = 10.0  # of a logit, up or down
 _SHARDS_A_BATCH, _RANDOM_TOKENS = 4, 256
 _HELD_OUT_EVERY = 8  # prompts
@@ -78,7 +78,7 @@ class Target:
         usable = torch.tensor([float(mask.any()) for mask in masks])
         chosen = usable.multinomial(min(_SHARDS_A_BATCH, int(usable.sum())), generator=generator).tolist()
         mask, kl = (torch.cat([each[index] for index in chosen]) for each in (masks, self._divergences))
-        weights = mask * ((1 - FOCUS) * kl[mask].mean() + FOCUS * kl + 1e-12)
+        weights = mask * ((1 - _FOCUS) * kl[mask].mean() + _FOCUS * kl + 1e-12)
         drawn = weights.multinomial(TOKENS_A_BATCH, replacement=True, generator=generator)
         parts, start = [], 0
         for index in chosen:
