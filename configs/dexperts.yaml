@@ -12,7 +12,7 @@ data:
   train_limit: 576
   held_out: 64
   samples: 4
-evaluation: {validation_prompts: 32}
+evaluation: {validation_prompts: 64}
 decoding: {sample: true, top_p: 0.9, best_of: 8, batch_size: 64}
 steer: {shapers: [vanilla, srs], prompts: 64, best_of: null}
 model: {additive: true}

@@ -9,6 +9,7 @@ from contextlib import nullcontext
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from statistics import fmean
 from unittest.mock import patch
 
 import torch
@@ -26,6 +27,7 @@ ROWS = {
     "no mean values": ({}, lambda: patch.object(values, "mean_values", lambda shards, scored, size: torch.zeros(size))),
     "no focus": ({}, lambda: patch.object(target, "_FOCUS", 0)),
     "end not held": ({"guards": []}, nullcontext),
+    "not sharpened": ({}, lambda: patch.object(target.Target, "keep_fluency")),
     "the reward": ({"values": "reward"}, nullcontext),
     "a critic": ({"values": "critic"}, nullcontext),
     "three rounds": ({"rounds": 3}, nullcontext),
@@ -39,15 +41,17 @@ class Wish:
         self._run, self._prompts = self._cli.experiment, self._cli.datamodule.test_prompts[:count]
 
     def cell(self, row: str) -> str:
-        """The gain with its 95% interval, the KL a token, and the change in length."""
+        """The gain with its 95% interval, the KL a token, and the changes in length and in NLL."""
         changes, patched = ROWS[row]
         run = replace(self._run, steer=replace(self._run.steer, **{"rounds": 1} | changes))
         module = SteerModule()
         with patched(), patch.object(SteerModule, "_choose_strengths"):
             Trainer(max_epochs=-1, limit_val_batches=0, **QUIET).fit(module, datamodule=self._cli.new_data(run))
-        (rewards, tokens, kl), (base_rewards, base_tokens, base_kl) = map(self._measure, (module.guide(), None))
+        (rewards, tokens, kl, nll), (base_rewards, base_tokens, base_kl, base_nll) = map(
+            self._measure, (module.guide(), None)
+        )
         gain, spent = mean_interval((rewards - base_rewards).tolist()), kl / tokens - base_kl / base_tokens
-        return f"{gain.mean:.2f} ± {gain.high - gain.mean:.2f}, {spent:.3f}, {tokens / base_tokens - 1:+.0%}"
+        return f"{gain.mean:.2f} ± {gain.high - gain.mean:.2f}, {spent:.3f}, {tokens / base_tokens - 1:+.0%}, {nll - base_nll:+.2f}"
 
     @cache  # noqa: B019
     def _measure(self, guide):
@@ -55,7 +59,12 @@ class Wish:
         options = {"sample": True, "top_p": decoding.top_p} if decoding.sample else {}
         results = generate(run.policy, self._prompts, guide, run.max_new_tokens, 64, measure_kl=True, **options)
         rewards = run.reward.score(self._prompts, [each.text for each in results])
-        return rewards, sum(len(each.token_ids) for each in results), sum(each.kl for each in results)
+        return (
+            rewards,
+            sum(len(each.token_ids) for each in results),
+            sum(each.kl for each in results),
+            fmean(each.nll for each in results),
+        )
 
 
 if __name__ == "__main__":

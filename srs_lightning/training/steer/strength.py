@@ -122,7 +122,7 @@ class StrengthSearch:
 
 def most_validation_calls(prompts: int) -> int:
     """The most responses that a search gives the reward: each strength's and the base's, short and long."""
-    return (len(STRENGTHS) + 1) * (2 * prompts + 1)
+    return (len(STRENGTHS) + 1) * 3 * prompts
 
 
 def _point(trial: Trial, is_chosen: bool) -> dict[str, Any]:

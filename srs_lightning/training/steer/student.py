@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from srs_lightning.engine.last_mlp import features_of
 from srs_lightning.heads.steer import with_lora
 from srs_lightning.models.policy import Policy
-from srs_lightning.training.steer.target import Batch, tilted
+from srs_lightning.training.steer.target import Batch
 
 
 class LoRA(nn.Module):
@@ -50,19 +50,14 @@ class Student(nn.Module):
 
     def forward(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The loss on a batch, and what it would be with no LoRA."""
-        last_mlp, layers = self._policy.backbone.last_mlp, map(self._policy.model.get_submodule, self._names)
+        layers = map(self._policy.model.get_submodule, self._names)
         forwards = {
             layer: partial(with_lora, layer.forward, *lora.factors())
             for layer, lora in zip(layers, self.loras, strict=True)
         }
-
-        def log_probs(hidden: Tensor) -> Tensor:
-            return self._policy.projection.among(hidden, batch.tokens).to(batch.shifts.device).log_softmax(-1)
-
         with torch.no_grad():
-            base = log_probs(last_mlp(batch.states))
-            target = tilted(base, batch.shifts.float(), batch.is_held)
-        return divergence(target, log_probs(last_mlp(batch.states, forwards))), divergence(target, base)
+            target = batch.target(base := batch.log_probs(self._policy))
+        return divergence(target, batch.log_probs(self._policy, forwards)), divergence(target, base)
 
     def lora(self) -> dict[str, tuple[Tensor, Tensor]]:
         """As a head holds it."""

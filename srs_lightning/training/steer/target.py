@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from srs_lightning.distributed.collectives import Ranks
+from srs_lightning.engine.last_mlp import Forwards
+from srs_lightning.models.policy import Policy
 from srs_lightning.training.steer.sampling import Shard
 from srs_lightning.training.steer.values import Values
 
@@ -15,6 +17,7 @@ _NEARLY_ALL = 0.9
 _FOCUS = 0.5  # the share of a batch that is drawn where the target differs most from the base
 _MOST_SHIFT = 10.0  # of a logit, up or down
 _SHARDS_A_BATCH, _RANDOM_TOKENS = 4, 256
+_SHARPENINGS = [step / 50 for step in range(16)]
 _HELD_OUT_EVERY = 8  # prompts
 
 
@@ -26,12 +29,23 @@ class Batch(NamedTuple):
         tokens: Every row's candidates, and some other tokens: (tokens,).
         shifts: What the target adds to the base's logits: (rows, tokens).
         is_held: The tokens whose probabilities the target leaves as they are: (tokens,).
+        sharpening: The target also multiplies the base's log-probabilities by 1 plus this.
     """
 
     states: Tensor
     tokens: Tensor
     shifts: Tensor
     is_held: Tensor
+    sharpening: float
+
+    def log_probs(self, policy: Policy, forwards: Forwards | None = None) -> Tensor:
+        """Of the policy, with `forwards` in place of its last MLP's layers: (rows, tokens)."""
+        hidden = policy.backbone.last_mlp(self.states, forwards)
+        return policy.projection.among(hidden, self.tokens).to(self.shifts.device).log_softmax(-1)
+
+    def target(self, base: Tensor) -> Tensor:
+        """The target's log-probabilities, from the base's."""
+        return tilted(base, self.shifts.float() + self.sharpening * base, self.is_held)
 
 
 def tilted(log_probs: Tensor, shifts: Tensor, is_held: Tensor) -> Tensor:
@@ -59,6 +73,7 @@ class Target:
             values,
             torch.tensor(held, dtype=torch.long),
         )
+        self.sharpening = 0.0
         largest = max(each.nan_to_num().abs().max().item() for each in (values.table, *values.scored) if each.numel())
         tilts = 0.1 * 1.25 ** torch.arange(40) / (largest or 1)
         spread = range(0, len(shards), -(-len(shards) // 8))
@@ -97,7 +112,18 @@ class Target:
             tokens,
             (self.tilt * values[own]).clamp(-_MOST_SHIFT, _MOST_SHIFT),
             torch.isin(tokens, self._held),
+            self.sharpening,
         )
+
+    @torch.no_grad()
+    def keep_fluency(self, policy: Policy) -> None:
+        """Tilting lifts unlikely tokens. Sharpen the target until its samples are as likely as the base's own."""
+        batch = self.batch(0, Ranks())
+        base = batch.log_probs(policy)
+        for sharpening in _SHARPENINGS:
+            self.sharpening, target = sharpening, batch._replace(sharpening=sharpening).target(base)
+            if ((target.exp() - base.exp()) * base).sum(-1).mean() > -1e-3:
+                return
 
     def _gain_and_kl(self, index: int, tilts: Sequence[float] | Tensor) -> Tensor:
         """Of the target at each step of a shard, among its candidates: (2, tilts, rows)."""

@@ -82,6 +82,8 @@ class Teacher:
         if self.values.may_be_noise and run.steer.is_searched(self._name):
             self.values = self.values._replace(table=0 * self.values.table)
         self.target = Target(shards, self.values, run.steer.budget(self._name) or TARGET_KL, held)
+        if run.decoding.sample and "fluency" in run.steer.guards:  # sharpening changes no greedy choice
+            self.target.keep_fluency(run.policy)
 
     def _warn_if_rare(self) -> None:
         rewards = [group.rewards for shard in self.shards for group in shard.groups]

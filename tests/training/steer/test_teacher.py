@@ -119,3 +119,12 @@ def test_ranks_share_a_batch_and_an_untrained_student_is_the_base(teacher_for):
     loss, without_lora = Student(teacher_for.policy, 4, 0, whole.states)(whole)
     assert loss == without_lora > 0.01
     assert 0 < teacher_for(kl=0.002).target.tilt < target.tilt
+
+
+def test_under_sampling_the_target_is_sharpened_until_it_is_as_fluent_as_the_base(teacher_for):
+    losses = []
+    for guards in ([], ["fluency"]):
+        batch = teacher_for(Avoid(patterns=["[a-z]"]), sample=True, guards=guards).target.batch(0, Ranks())
+        base = batch.log_probs(teacher_for.policy).detach()
+        losses.append(((base.exp() - batch.target(base).exp()) * base).sum(-1).mean().item())
+    assert losses[0] > 0.02 and abs(losses[1]) < losses[0] / 2
