@@ -30,7 +30,7 @@ ROWS = {
     "not sharpened": ({}, lambda: patch.object(target.Target, "keep_fluency")),
     "the reward": ({"values": "reward"}, nullcontext),
     "a critic": ({"values": "critic"}, nullcontext),
-    "three rounds": ({"rounds": 3}, nullcontext),
+    "two rounds": ({"rounds": 2}, nullcontext),
 }
 QUIET = dict.fromkeys(["logger", "enable_progress_bar", "enable_checkpointing", "enable_model_summary"], False)
 
@@ -38,7 +38,10 @@ QUIET = dict.fromkeys(["logger", "enable_progress_bar", "enable_checkpointing", 
 class Wish:
     def __init__(self, flags: list[str], count: int) -> None:
         self._cli = RunCLI("fit", "", flags)
-        self._run, self._prompts = self._cli.experiment, self._cli.datamodule.test_prompts[:count]
+        self._run, self._prompts = (
+            self._cli.experiment,
+            self._cli.datamodule.test_prompts[:: max(len(self._cli.datamodule.test_prompts) // count, 1)][:count],
+        )
 
     def cell(self, row: str) -> str:
         """The gain with its 95% interval, the KL a token, and the changes in length and in NLL."""
@@ -51,7 +54,8 @@ class Wish:
             self._measure, (module.guide(), None)
         )
         gain, spent = mean_interval((rewards - base_rewards).tolist()), kl / tokens - base_kl / base_tokens
-        return f"{gain.mean:.2f} ± {gain.high - gain.mean:.2f}, {spent:.3f}, {tokens / base_tokens - 1:+.0%}, {nll - base_nll:+.2f}"
+        changes = f"{tokens / base_tokens - 1:+.0%}, {nll - base_nll:+.2f}"
+        return f"{gain.mean:.2f} ± {gain.high - gain.mean:.2f}, {spent:.3f}, {changes}"
 
     @cache  # noqa: B019
     def _measure(self, guide):
@@ -73,7 +77,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--wishes", nargs="+", choices=configs, default=list(configs))
     parser.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS))
-    parser.add_argument("--count", type=int, default=64, help="how many test prompts")
+    parser.add_argument("--count", type=int, default=48, help="how many test prompts")
     parser.add_argument("--folder", type=Path, default=Path("runs/steer-ablation"))
     options = parser.parse_args()
     for name in options.wishes:

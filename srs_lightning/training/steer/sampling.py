@@ -91,9 +91,9 @@ class Shard:
         first = torch.stack(run.batcher.map(last_states, contexts, list(map(len, contexts))))
         sampled = torch.tensor([token for response in self.responses for token in response])
         ends = torch.full_like(sampled, end) if (end := closing_token(run.policy)) is not None else sampled
-        candidates, probs = [], []
+        candidates, probs, device = [], [], run.policy.backbone.device
         for rows in torch.arange(len(sampled)).split(_TOKENS_A_PROJECTION):
-            all_probs = run.policy.logits(self.states(rows, first).to(run.policy.backbone.device)).softmax(-1)
+            all_probs = run.policy.logits(self.states(rows, first).to(device)).softmax(-1)
             likeliest = all_probs.topk(min(_LIKELIEST, all_probs.shape[1])).indices.cpu()
             tokens = torch.cat([sampled[rows, None], ends[rows, None], likeliest], 1)
             is_repeat = (tokens[:, :, None] == tokens[:, None, :]).tril(-1).any(-1)

@@ -40,7 +40,7 @@ class Batch(NamedTuple):
 
     def log_probs(self, policy: Policy, forwards: Forwards | None = None) -> Tensor:
         """Of the policy, with `forwards` in place of its last MLP's layers: (rows, tokens)."""
-        hidden = policy.backbone.last_mlp(self.states, forwards)
+        hidden = policy.last_mlp(self.states, forwards)
         return policy.projection.among(hidden, self.tokens).to(self.shifts.device).log_softmax(-1)
 
     def target(self, base: Tensor) -> Tensor:

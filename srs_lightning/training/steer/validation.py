@@ -62,7 +62,7 @@ class Validation:
         return cls(data.experiment, calibration_prompts(data, count, top_up or not held_out), held_out, embedder, ranks)
 
     def served(self, tokens: int, sample: bool) -> "Validation":
-        """On a quarter of the prompts or 16 of them, with responses of up to `tokens` if the models have room, and greedy or sampled."""
+        """On fewer prompts, greedy or sampled, with responses of up to `tokens` if the models have room."""
         run, prompts = copy.copy(self.run), self.prompts[: max(len(self.prompts) // 4, 16)]
         models: list[Any] = [run.policy, run.reward, run.guiding_reward, *run.guarded_rewards.values()]
         while tokens > run.max_new_tokens and not all(each.fits(p, tokens) for each in models for p in prompts):
