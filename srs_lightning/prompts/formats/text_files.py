@@ -6,6 +6,7 @@ import io
 import logging
 import re
 import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,6 +18,14 @@ log = logging.getLogger(__name__)
 
 _MAX_EXPANSION = 200
 _ALWAYS_UNPACKED_BYTES = 32_000_000
+_CODE_PAGES = [
+    *(f"cp{number}" for number in (*range(1250, 1258), 874)),  # Windows
+    *("cp932", "euc-jp", "gb18030", "big5", "cp949"),  # Japanese, Chinese and Korean
+    *("koi8-r", "iso8859-2", "mac-roman", "mac-cyrillic", "cp850", "cp866"),  # Unix, Mac and DOS
+]
+# chardet does not allow for how common a code page is. The last two are rare, and differ little from Windows' own.
+_PRIORS = {"Windows-1252": 1.8, "ISO-8859-2": 0.65, "MacCyrillic": 0.65}
+_CLEAR_LEAD = 1.4  # the likeliest reading must score this many times as high as the next
 _BYTE_ORDER_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
 
 Line = tuple[int, str]
@@ -40,20 +49,11 @@ class TextFile(NamedTuple):
 
 
 def read_text(path: Path, encoding: str | None = None) -> TextFile:
-    """The text of a file, which may be gzipped. Without a byte-order mark or an `encoding`, chardet finds that."""
+    """The text of a file, which may be gzipped. A byte-order mark takes precedence over `encoding`."""
     data = _read_bytes(path)
-    if is_detected := encoding is None or data.startswith(_BYTE_ORDER_MARKS):
-        # With the Mac and DOS code pages among its choices, chardet often misreads Windows-1252, which is far commoner.
-        detected = chardet.detect(data, encoding_era=chardet.EncodingEra.MODERN_WEB, max_bytes=len(data) + 1)
-        encoding = "utf-8" if detected["encoding"] in (None, "ascii") else detected["encoding"]
-    assert encoding is not None
+    if encoding is None or data.startswith(_BYTE_ORDER_MARKS):
+        encoding = _detected_encoding(path, data)
     text = _decoded(path, data, encoding)
-    if is_detected and not encoding.lower().startswith("utf") and (word := re.search(r"\w{0,20}[^\0-~]\w{0,20}", text)):
-        # chardet finds a code page for anything, also for UTF-8 with a few bad bytes, all of which it would garble.
-        as_utf8 = data.decode("utf-8", "replace")
-        if 2 * as_utf8.count("\ufffd") <= len(re.findall(r"[^\0-\x7f]", as_utf8)):
-            _decoded(path, data, "utf-8")  # which names the line of the first one
-        log.warning("%s is not UTF-8, and is read as %s. If %r is wrong, set `encoding`", path, encoding, word[0])
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     # Concatenated files have byte-order marks in the middle, and DOS tools end a file with Ctrl-Z.
     text = text.replace("\n\ufeff", "\n").lstrip("\ufeff").removesuffix("\x1a")
@@ -76,6 +76,39 @@ def require_plausible_expansion(path: Path, packed_bytes: int, unpacked_bytes: i
         raise SRSError(
             f"{path} unpacks to over {_MAX_EXPANSION} times its size. If that is right, save it uncompressed"
         )
+
+
+def _detected_encoding(path: Path, data: bytes) -> str:
+    """A file does not record its code page, so one whose text reads about as well in two of them is refused."""
+    found = chardet.detect(data, encoding_era=chardet.EncodingEra.MODERN_WEB)["encoding"]
+    if found and found.lower().startswith(("utf-16", "utf-32", "iso-2022")):
+        return found
+    # UTF-8 with a few bad bytes is damaged UTF-8. A code page would read it without an error, and garble all of it.
+    valid = data.decode("utf-8", "ignore")
+    bad_bytes, wide_characters = len(data) - len(valid.encode()), len(valid) - len(valid.encode("ascii", "ignore"))
+    if bad_bytes <= wide_characters or data.startswith(codecs.BOM_UTF8):
+        return "utf-8"
+    # Sentences of plain ASCII say nothing of the code page, and would drown out those that do.
+    telling = b"\n".join(part for part in re.split(rb'[\r\n"]|[.!?] ', data) if not part.isascii())
+    western = telling.decode("cp1252", "replace")
+    readings: dict[str, tuple[float, str]] = {}  # many code pages may give one text, which has the best of their scores
+    for guess in chardet.detect_all(telling, ignore_threshold=True, include_encodings=_CODE_PAGES):
+        with suppress(UnicodeError):
+            text = telling.decode(name := guess["encoding"] or "utf-8")
+            name = "Windows-1252" if text == western else name
+            readings[text] = max(readings.get(text, (0, "")), (guess["confidence"] * _PRIORS.get(name, 1), name))
+    ranked = sorted(((score, name, text) for text, (score, name) in readings.items()), reverse=True)[:2]
+    if not ranked:
+        return "utf-8"  # whose error names the line
+    shown = [f"{name}, with the word {_first_non_ascii_word(text)!r}" for _, name, text in ranked]
+    if len(ranked) == 2 and ranked[0][0] <= _CLEAR_LEAD * ranked[1][0]:
+        raise SRSError(f"{path} may be in {shown[0]}, or in {shown[1]}. Save it as UTF-8, or set `encoding`")
+    log.warning("%s is not UTF-8, and is read as %s. If that is wrong, set `encoding`", path, shown[0])
+    return ranked[0][1]
+
+
+def _first_non_ascii_word(text: str) -> str:
+    return next((word[:40] for word in text.split() if not word.isascii()), text[:40])
 
 
 def _read_bytes(path: Path) -> bytes:
