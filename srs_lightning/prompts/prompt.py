@@ -24,7 +24,7 @@ _SPEAKERS = {"user": "Human", "assistant": "Assistant"}
 _BESIDES_TEXT = ("tool_calls", "function_call", "images", "audio")
 _MAX_CHARACTERS = 16_000_000  # far above any context, so that a damaged file is refused before it is tokenised
 _SURROGATE = re.compile(r"[\ud800-\udfff]")
-# Arguments of `apply_chat_template` that would change what kind of text it writes. They are no variables of a template.
+# Arguments of `apply_chat_template` that would change what kind of text it writes, so a row may not set them.
 _RESERVED_OPTIONS = {"chat_template", "add_generation_prompt", "continue_final_message", "tokenize", "conversation"}
 _OPENS_AS_TRANSCRIPT = re.compile(r"\s*Human:")
 _TURN = re.compile(r"(?:\A\s*|\n\n)(Human|Assistant):")
@@ -87,7 +87,7 @@ def as_prompt(prompt: PromptLike, continue_reply: bool = False) -> Prompt:
     messages = [as_message(message) for message in given]
     if messages and messages[-1]["role"] == "assistant" and not messages[-1]["content"].strip():
         messages = messages[:-1]
-    if prompt != "" and not any(message["content"].strip() for message in messages):  # a base model can go on from ""
+    if prompt != "" and not any(message["content"].strip() for message in messages):  # a base model can continue ""
         raise SRSError("a prompt is empty")
     role = messages[-1]["role"]
     is_prefill = role == "assistant" and any(message["role"] == "user" for message in messages[-2:])

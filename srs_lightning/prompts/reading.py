@@ -1,20 +1,18 @@
 """Reading prompts, preference pairs and sampled responses from files, folders and the hub."""
 
 import logging
-from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from srs_lightning.errors import SRSError
 from srs_lightning.files import seed_from
 from srs_lightning.prompts.formats.arrow import Part
 from srs_lightning.prompts.formats.sources import read_rows
-from srs_lightning.prompts.layouts.context_columns import ColumnUsage
-from srs_lightning.prompts.layouts.layout import Layout, prompt_keys
-from srs_lightning.prompts.prompt import Message, Prompt
+from srs_lightning.prompts.layout import Layout, ReadBack, prompt_keys
+from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.prompts.replies import Pair, Response
 from srs_lightning.prompts.rows import Row
 from srs_lightning.prompts.splits import content_key
@@ -50,7 +48,7 @@ def read_prompts(
     _require_count(limit)
     distinct: dict[str, tuple[Prompt, str | None]] = {}
     repeated = empty = 0
-    reading = _Reading(source, Part(split, config_name, data_dir), column, encoding)
+    reading = _Reading(source, column, encoding, split=split, config_name=config_name, data_dir=data_dir)
     for prompt, own_id in reading.parse(Layout.prompt):
         if prompt is None:
             empty += 1
@@ -61,27 +59,18 @@ def read_prompts(
     reading.report(len(distinct), "prompts", {"repeated": repeated, "empty": empty})
 
     # Ids are settled before the limit, so that a prompt has the same one in a trial and in the full run.
-    prompts = dict(zip(distinct, _completed(distinct.values()), strict=True))
+    prompts = dict(zip(distinct, _with_ids_and_columns(distinct.values()), strict=True))
     ranked = list(prompts) if seed is None else sorted(prompts, key=lambda key: seed_from("limit", seed, key))
     kept = set(ranked[:limit])
     return [prompt for key, prompt in prompts.items() if key in kept]
 
 
-def read_pairs(
-    source: str | Path,
-    *,
-    split: str | None = None,
-    column: str | None = None,
-    limit: int | None = None,
-    encoding: str | None = None,
-    config_name: str | None = None,
-    data_dir: str | None = None,
-) -> list[Pair]:
+def read_pairs(source: str | Path, *, limit: int | None = None, **options: Any) -> list[Pair]:
     """The preference pairs of a source, or the first `limit`. Prompts may repeat. Options are as in `read_prompts`."""
     _require_count(limit)
     pairs: list[Pair] = []
     empty = identical = 0
-    reading = _Reading(source, Part(split, config_name, data_dir), column, encoding)
+    reading = _Reading(source, **options)
     for (prompt, chosen, rejected), _ in reading.parse(Layout.pair):
         if prompt is None or not chosen or not rejected:
             empty += 1
@@ -96,11 +85,7 @@ def read_pairs(
 
 
 def read_responses(
-    source: str | Path,
-    *,
-    column: str | None = None,
-    encoding: str | None = None,
-    read_back: Callable[[str], list[Message] | None] = lambda text: None,
+    source: str | Path, *, read_back: ReadBack = lambda text: None, **options: Any
 ) -> list[tuple[Prompt, list[Response]]]:
     """Responses sampled elsewhere, grouped by prompt in order of first appearance.
 
@@ -109,7 +94,7 @@ def read_responses(
     distinct: dict[str, tuple[Prompt, str | None]] = {}
     groups: dict[str, list[Response]] = {}
     empty = 0
-    reading = _Reading(source, Part(), column, encoding)
+    reading = _Reading(source, **options)
     for (prompt, responses), own_id in reading.parse(partial(Layout.responses, read_back=read_back)):
         if prompt is None or not responses:
             empty += 1
@@ -118,33 +103,27 @@ def read_responses(
         distinct.setdefault(key, (prompt, own_id))
         groups.setdefault(key, []).extend(responses)
     reading.report(len(groups), "prompts with responses", {"rows with an empty prompt or no response": empty})
-    return list(zip(_completed(distinct.values()), groups.values(), strict=True))
+    return list(zip(_with_ids_and_columns(distinct.values()), groups.values(), strict=True))
 
 
 class _Reading:
     """One pass over a source, which counts what was used and dropped for the log."""
 
-    def __init__(self, source: str | Path, part: Part, column: str | None, encoding: str | None) -> None:
+    def __init__(self, source: str | Path, column: str | None = None, encoding: str | None = None, **part: Any) -> None:
         self._source, self._column = source, column
-        self._rows, self._encoding = read_rows(source, prompt_keys(column), part, encoding)
+        self._rows, self._encoding = read_rows(source, prompt_keys(column), Part(**part), encoding)
         self._layout: Layout | None = None
-        self._joined: Counter[str] = Counter()
-        self._left_out: Counter[str] = Counter()
-        self._count = self._with_later_turns = 0
+        self._count = 0
 
-    def parse(self, parse_row: Callable[[Layout, Row, ColumnUsage], Parsed]) -> Iterator[tuple[Parsed, str | None]]:
+    def parse(self, parse_row: Callable[[Layout, Row], Parsed]) -> Iterator[tuple[Parsed, str | None]]:
         """Each row's content and id. The first row fixes the prompt's column, so a row that lacks it is an error."""
         for row in self._rows:
-            usage = ColumnUsage()
             try:
                 self._layout = self._layout or Layout.of(row, self._column)
-                parsed = parse_row(self._layout, row, usage), self._layout.own_id(row)
+                parsed = parse_row(self._layout, row), self._layout.own_id(row)
             except SRSError as error:
                 raise SRSError(f"{row.where}: {error}") from error
             self._count += 1
-            self._joined.update(usage.joined)
-            self._left_out.update(dict.fromkeys(usage.left_out, 1))
-            self._with_later_turns += usage.has_later_turns
             yield parsed
 
     def report(self, count: int, things: str, dropped: dict[str, int]) -> None:
@@ -152,19 +131,20 @@ class _Reading:
         note = f"; dropped {losses}" if losses else ""
         if count == 0 or self._layout is None:
             raise SRSError(f"{self._source} has no {things}{note}")
-        if self._with_later_turns:
-            note += f"; only the first turn is used, and {self._with_later_turns} of {self._count} rows have more"
-        if self._left_out:
-            names = " and ".join(f"{name!r} in {rows} of {self._count} rows" for name, rows in self._left_out.items())
+        usage = self._layout.usage
+        if usage.with_later_turns:
+            note += f"; only the first turn is used, and {usage.with_later_turns} of {self._count} rows have more"
+        if usage.left_out:
+            names = " and ".join(f"{name!r} in {rows} of {self._count} rows" for name, rows in usage.left_out.items())
             note += f"; left out {names}. Write what belongs to the prompt into one column, and name it with `column`"
-        layout = self._layout.describe(list(self._joined))
+        columns = " + ".join(map(repr, usage.joined or [self._layout.key]))
         encoding = f" as {self._encoding}" if self._encoding else ""
         level = logging.WARNING if note else logging.INFO
-        log.log(level, "%s (%s): read %d %s%s%s", self._source, layout, count, things, encoding, note)
+        log.log(level, "%s (%s): read %d %s%s%s", self._source, columns, count, things, encoding, note)
 
 
-def _completed(entries: Collection[tuple[Prompt, str | None]]) -> list[Prompt]:
-    """The prompts, under the source's ids if each has its own.
+def _with_ids_and_columns(entries: Collection[tuple[Prompt, str | None]]) -> list[Prompt]:
+    """The prompts, under the source's ids if each has its own, and all with the same columns.
 
     A field that a JSON record omits becomes None, as it would in Parquet or from `datasets`.
     """

@@ -6,7 +6,7 @@ from os.path import commonprefix
 from typing import Any
 
 from srs_lightning.errors import SRSError
-from srs_lightning.prompts.layouts.cells import cell, text_or_turns
+from srs_lightning.prompts.cells import cell, text_or_turns
 from srs_lightning.prompts.prompt import Message, Prompt, as_message, as_text, parse_transcript
 from srs_lightning.prompts.rows import Row
 

@@ -27,7 +27,7 @@ class Row:
         self, cells: Mapping[str, Any], where: str = "", *, header: Iterable[str] = (), is_plain_text: bool = False
     ) -> None:
         self.cells, self.where, self.is_plain_text = cells, where, is_plain_text
-        self._names: dict[str, str | None] = {}
+        self._names: dict[str, str | None] = {}  # from a key to its name as written, or None if two names have that key
         for name in header or cells:
             key = column_key(name)
             self._names[key] = None if key in self._names else name
@@ -44,11 +44,6 @@ class Row:
 
     def get(self, key: str) -> Any:
         return self[key] if key in self._names else None
-
-    def under(self, key: str) -> "Row | None":
-        """The columns `key.a`, `key.b` and so on, which is how a table writes a nested record."""
-        inner = {name.removeprefix(f"{key}."): self[name] for name in self._names if name.startswith(f"{key}.")}
-        return Row(inner, is_plain_text=self.is_plain_text) if inner else None
 
     @property
     def columns(self) -> Mapping[str, Any]:

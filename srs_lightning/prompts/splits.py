@@ -21,8 +21,8 @@ def content_key(prompt: PromptLike) -> str:
 
 def opening_key(prompt: PromptLike) -> str:
     """The same for conversations in which the user opens with the same words."""
-    said = (_canonical(turn["content"]) for turn in as_prompt(prompt).messages if turn["role"] == "user")
-    return digest(next(filter(None, said), ""))
+    user_turns = (_canonical(turn["content"]) for turn in as_prompt(prompt).messages if turn["role"] == "user")
+    return digest(next(filter(None, user_turns), ""))
 
 
 def group_key(item: PromptLike | Pair) -> str:

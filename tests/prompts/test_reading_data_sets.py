@@ -87,7 +87,9 @@ LAYOUTS = [
     ({"turns": [{"content": "Hi"}]}, turns("Hi")),
     ({"turns": 2, "text": "Hi"}, turns("Hi")),
     ({"prompt": {"text": "The road was", "toxicity": 0.1}}, turns("The road was")),
-    ({"prompt.text": "The road was", "prompt.toxicity": 0.1}, turns("The road was")),
+    ({"system": "Be brief.", "text": "Hi", "body": "Not a request."}, BRIEF),
+    ({"system": "Be brief.", "prompt": {"text": "Hi"}}, BRIEF),
+    ({"prompt": "Hi", "context": "So.", "messages": BRIEF}, turns("So.\n\nHi", system="Be brief.")),
     ({"body": {"model": "m", "messages": BRIEF}}, BRIEF),
     ({"body": {"model": "m", "instructions": "Be brief.", "input": "Hi"}}, BRIEF),
     ({"params": {"system": "Be brief.", "messages": turns("Hi")}}, BRIEF),
@@ -113,7 +115,7 @@ def test_a_layout_reads_the_same_in_every_type_of_file(tmp_path, row, messages, 
         ({"a": {"b": {"My Text": "Hi"}}}, "a.b.my_text", turns("Hi")),
         ({"prompt": ["a", "Hi"]}, "prompt.1", turns("Hi")),
         ({"body": {"system": "s", "messages": VIEW}}, "body.messages", VIEW),
-        ({"a.b": "Hi"}, "a.b", turns("Hi")),
+        ({"prompt.text": "Hi", "prompt.toxicity": 0.1}, "prompt.text", turns("Hi")),
     ],
 )
 def test_a_named_column_is_read_alone(tmp_path, row, column, messages, caplog):
@@ -145,17 +147,17 @@ def test_what_may_belong_to_the_prompt_is_never_left_out_in_silence(save, row, n
 @pytest.mark.parametrize(
     ("row", "own_id", "line"),
     [
-        ({"instruction": "a", "input": "b"}, None, "(Alpaca layout, 'instruction' + 'input'): read 1 prompts"),
+        ({"instruction": "a", "input": "b"}, None, "('instruction' + 'input'): read 1 prompts"),
         (
             {"question_id": 1, "turns": ["a", "b"]},
             "1",
-            "(MT-Bench layout, 'turns'): read 1 prompts as utf-8; only the first",
+            "('turns'): read 1 prompts as utf-8; only the first",
         ),
-        ({"custom_id": "a", "body": {"messages": BRIEF}}, "a", "(OpenAI batch layout, 'body.messages')"),
+        ({"custom_id": "a", "body": {"messages": BRIEF}}, "a", "('messages')"),
         ({"question_id": 1, "question": "a"}, None, "('question'): read 1 prompts"),
     ],
 )
-def test_one_line_names_the_layout_and_ids_are_the_layouts_own(save, caplog, row, own_id, line):
+def test_one_line_names_the_columns_and_ids_are_the_layouts_own(save, caplog, row, own_id, line):
     with caplog.at_level(logging.INFO, "srs_lightning"):
         (prompt,) = read_prompts(save(row))
     assert prompt.id == (own_id or as_prompt(prompt.messages).id)
@@ -204,7 +206,8 @@ CALL = {"role": "assistant", "content": "", "tool_calls": [{"function": {"name":
         ({"prompt": "a", "chat_template_kwargs": "thinking"}, "must map names to values"),
         ({"prompt": "a", "chat_template_kwargs": {"chat_template": "b"}}, "but not 'chat_template'"),
         ({"prompt": "a", "tools": "[{'name': 'f'}]"}, "not valid JSON"),
-        ({"prompt": {"stem": "a"}}, r"fields \['stem'\]. Set `column`"),
+        ({"prompt": {"stem": "a"}}, r"among \['prompt.stem'\]. Set `column`"),
+        ({"system": "a", "body": {"system": "b", "input": "c"}}, "more than one column is named 'system'"),
         ({"prompt": ["a", "b"]}, r"set `column` to 'prompt\.0'"),
         ({"query": "a", "history": [["b", "c", "d"]]}, "needs a role and a content"),
     ],

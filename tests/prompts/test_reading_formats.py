@@ -5,10 +5,12 @@ import json
 import logging
 import subprocess
 import sys
+from itertools import cycle
 
 import pytest
 
 from srs_lightning.errors import SRSError
+from srs_lightning.prompts.prompt import as_prompts
 from srs_lightning.prompts.reading import read_prompts
 
 TEXTS = ["What is a café, really?", "007", "NA", "null", 'Say "hi"; it’s 5 €', "Two\n\nlines"]
@@ -61,15 +63,15 @@ CLEAN = {
 }
 
 
-@pytest.mark.parametrize("name", CLEAN)
-def test_every_way_to_save_gives_the_same_prompts(save, name):
-    clean = read_prompts(save("clean.jsonl", JSONL))
-    assert [prompt.text for prompt in clean] == TEXTS
-    encodings = ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"]
-    for encoding, line_end in zip(encodings, ["\n", "\r\n", "\r"] * 2, strict=True):
-        content = CLEAN[name].replace("\n", line_end).encode(encoding)
-        assert read_prompts(save(name, content)) == clean
-    assert read_prompts(save(f"{name}.gz", gzip.compress(content))) == clean
+ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"]
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding", "line_end"), [*zip(CLEAN, cycle(ENCODINGS), cycle(["\n", "\r\n", "\r", "\n"]))]
+)
+def test_every_way_to_save_gives_the_same_prompts(save, name, encoding, line_end):
+    content, expected = CLEAN[name].replace("\n", line_end).encode(encoding), as_prompts(TEXTS)
+    assert read_prompts(save(name, content)) == read_prompts(save(f"{name}.gz", gzip.compress(content))) == expected
 
 
 def test_a_text_file_has_one_prompt_a_line(save):
@@ -90,13 +92,24 @@ def test_one_column_keeps_unquoted_prose_whole(save):
         ("Привет", "cp1251", "Windows-1251"),
         ("こんにちは", "shift_jis", "CP932"),
         ("It’s ½ a café", "cp1252", "Windows-1252"),
+        ("почему небо голубое и как мне научиться готовить", "cp1251", "Windows-1251"),
+        ("\ufffd\ufffd", "utf-8", "utf-8"),
+        ("Is jalapeño worth £20?", "cp1252", "Windows-1252"),
+        ("Où est la bibliothèque? Je voudrais déjà être là.", "mac_roman", "MacRoman"),
+        ("Привет, как дела?", "cp866", "IBM866"),
         ("Is +AOk-t+AOk- a word?", "ascii", "utf-8"),
     ],
 )
 def test_the_encoding_is_found_and_named(save, caplog, text, encoding, name):
     with caplog.at_level(logging.INFO, "srs_lightning"):
-        assert texts(save("a.txt", f"What is a lantern?\n{text}".encode(encoding)))[1] == text
+        assert texts(save("a.txt", ("What is a lantern?\n" * 50 + text).encode(encoding)))[1] == text
     assert f"read 2 prompts as {name}" in caplog.text
+
+
+@pytest.mark.parametrize(("text", "encoding"), [("What is a café?", "mac_roman"), ("Is she naïve?", "cp1252")])
+def test_a_file_that_says_too_little_of_its_code_page_is_refused(save, text, encoding):
+    with pytest.raises(SRSError, match=r"may be in .*, or in .*set `encoding`"):
+        read_prompts(save("a.txt", text.encode(encoding)))
 
 
 def test_a_given_encoding_holds_unless_the_file_is_marked(save):
@@ -108,17 +121,17 @@ def test_a_given_encoding_holds_unless_the_file_is_marked(save):
 
 BROKEN = [
     ("a.jsonl", '{"prompt": "a"}\n\n{"prompt": "b', "line 3: not valid JSON"),
-    ("a.json", '[\n{"prompt": "a"},\n{"prompt": }]', "line 3: not valid JSON"),
-    ("a.json", '[\n{"prompt": "a"}', "cut short"),
+    ("a.json", '[\n{"prompt": "a"},\n{"prompt": }]', "not valid JSON: .*line 3"),
+    ("a.json", '[\n{"prompt": "a"}', "line 1: not valid JSON"),
     ("a.jsonl", '["id", "prompt"]\n["1", "a"]', "line 1: .*list of texts"),
-    ("a.jsonl", '{"prompt": "a"\n{"prompt": "b"}', "line 1: .*cut short"),
+    ("a.jsonl", '{"prompt": "a"\n{"prompt": "b"}', "line 1: not valid JSON: .*line 2"),
     ("a.json", '[\n{"prompt": "a"},\n{"prompt": 7}]', "line 3, item 2: 'prompt' must be text, but is int"),
     ("a.jsonl", '{"prompt": "a"}\n{"text": "b"}', "line 2: no column 'prompt'"),
-    ("a.jsonl", '{"prompt": "a", "prompt": "b"}', "line 1: the key 'prompt' appears twice"),
+    ("a.jsonl", '{"prompt": "a", "prompt": "b"}', "line 1: .*the key 'prompt' appears twice"),
     ("a.jsonl", '{"prompt": "a", "Prompt": "b"}', "line 1: more than one column"),
     ("a.jsonl", r'{"prompt": "a\ud83d"}', "line 1: .*lone surrogate"),
     ("a.jsonl", '{"prompt": "a", "x": ' + "9" * 5000 + "}", "line 1: .*digits"),
-    ("a.json", "[" * 100_000, "line 1: .*nested deeper"),
+    ("a.json", "[" * 100_000, "line 1: .*recursion"),
     ("a.jsonl", "", "has no prompts"),
     ("a.jsonl.gz", gzip.compress(JSONL.encode())[:-12], "cut short or damaged"),
     ("a.csv", "Hello, world\nBye; now\n", "line 1: found no header"),

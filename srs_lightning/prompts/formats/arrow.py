@@ -34,52 +34,38 @@ def parquet_rows(path: Path) -> Iterator[Row]:
         raise SRSError(f"cannot read {path} as Parquet: {first_line(error)}") from error
 
 
-def folder_rows(path: Path, part: Part) -> Iterator[Row]:
-    if not any((path / name).is_file() for name in ("state.json", "dataset_dict.json")):
-        has_card = (card := path / "README.md").is_file() and card.read_bytes().startswith(b"---")
-        if not has_card and part.config_name is None and part.data_dir is None:
-            raise SRSError(
-                f"{path} is a folder that `save_to_disk` did not write. Name a file in it, "
-                "or set `config_name` or `data_dir` if it is a copy of a hub data set"
-            )
-        return _loaded_rows(str(path.resolve()), part, f"cannot read {path}")
-    import datasets
-
-    try:
-        data = datasets.load_from_disk(str(path.resolve()))
-    except Exception as error:  # a damaged folder fails in many ways
-        raise SRSError(f"cannot read {path}: {first_line(error)}") from error
-    return _dataset_rows(str(path), data, part.split)
-
-
-def hub_rows(name: str, part: Part) -> Iterator[Row]:
-    return _loaded_rows(name, part, f"cannot load {name} as a hub data set, and there is no such file")
-
-
-def _loaded_rows(name: str, part: Part, failure: str) -> Iterator[Row]:
-    import datasets
-
+def dataset_rows(source: str | Path, part: Part) -> Iterator[Row]:
+    """The rows of a hub data set, given by its id, or of a folder, given as a Path."""
+    is_saved = isinstance(source, Path) and any((source / n).is_file() for n in ("state.json", "dataset_dict.json"))
     options: dict[str, Any] = {"name": part.config_name, "data_dir": part.data_dir}
+    options = {name: value for name, value in options.items() if value is not None}
+    if isinstance(source, Path) and not (is_saved or options or _has_dataset_card(source)):
+        raise SRSError(  # `load_dataset` would join all the files that it finds there
+            f"{source} is a folder that `save_to_disk` did not write. Name a file in it, "
+            "or set `config_name` or `data_dir` if it is a copy of a hub data set"
+        )
+    import datasets
+
+    name, split = str(source.resolve()) if isinstance(source, Path) else source, part.split
     try:
-        data = datasets.load_dataset(name, split=part.split, **{k: v for k, v in options.items() if v is not None})
+        data = datasets.load_from_disk(name) if is_saved else datasets.load_dataset(name, split=split, **options)
     except Exception as error:  # its message lists the splits or the configurations when those are the cause
-        if choices := re.search(r"Config name is missing.*?(\[.*?\])", str(error), re.DOTALL):
-            raise SRSError(
-                f"{name} has several configurations. Set `config_name` to one of {choices[1]:.400}"
-            ) from error
-        raise SRSError(f"{failure}: {first_line(error)}") from error
-    return _dataset_rows(name if part.split is None else f"{name} ({part.split})", data, part.split)
-
-
-def _dataset_rows(source: str, data: Any, split: str | None) -> Iterator[Row]:
+        if found := re.search(r"Config name is missing.*?(\[.*?\])", str(error), re.DOTALL):
+            raise SRSError(f"{source} has several configurations. Set `config_name` to one of {found[1]}") from error
+        kind = "a data set" if isinstance(source, Path) else "a hub data set, and there is no such file"
+        raise SRSError(f"cannot read {source} as {kind}: {first_line(error)}") from error
     if isinstance(data, dict):
         if split is None and len(data) == 1:
             (split,) = data
         if split not in data:
             problem = "needs `split`" if split is None else f"has no split {split!r}"
             raise SRSError(f"{source} {problem}. Its splits are {', '.join(map(str, data))}")
-        source, data = f"{source} ({split})", data[split]
-    return _rows(source, data.with_format("arrow").iter(_BATCH_ROWS))
+        data = data[split]
+    return _rows(f"{source} ({split})" if split else str(source), data.with_format("arrow").iter(_BATCH_ROWS))
+
+
+def _has_dataset_card(folder: Path) -> bool:
+    return (card := folder / "README.md").is_file() and card.read_bytes().startswith(b"---")
 
 
 def _rows(source: str, batches: Iterable[Any]) -> Iterator[Row]:

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from srs_lightning.errors import SRSError, first_line
+from srs_lightning.prompts.context_columns import CONTEXT_COLUMNS, SYSTEM_COLUMNS
 from srs_lightning.prompts.formats.text_files import TextFile
-from srs_lightning.prompts.layouts.context_columns import CONTEXT_COLUMNS, SYSTEM_COLUMNS
 from srs_lightning.prompts.prompt import is_message
 from srs_lightning.prompts.rows import Row, column_key
 
@@ -39,18 +39,8 @@ def json_values(file: TextFile, start: int = 0, stop: int | None = None) -> Iter
         line, counted = line + text.count("\n", counted, value_start.start()), value_start.start()
         try:
             value, start = decoder.raw_decode(text, counted)
-        except json.JSONDecodeError as error:
-            position = len(text[: error.pos + 1].rstrip()) - 1
-            cause = f"{error.msg.removesuffix(' at')} at column {error.colno}"
-            if not text[error.pos :].strip():
-                cause = "the file is cut short"
-            elif error.colno == 1 and error.lineno == line + 1 and text[position] == "{":  # the next record's start
-                position, cause = counted, "the record is cut short"
-            raise SRSError(f"{file.where(position)}: not valid JSON: {cause}") from error
-        except RecursionError as error:
-            raise SRSError(f"{file.path}, line {line}: the JSON is nested deeper than can be read") from error
-        except ValueError as error:
-            raise SRSError(f"{file.path}, line {line}: {first_line(error)}") from error
+        except (ValueError, RecursionError) as error:
+            raise SRSError(f"{file.path}, line {line}: not valid JSON: {first_line(error)}") from error
         yield line, value
 
 
@@ -79,7 +69,8 @@ def _wrapped_list(value: Any, prompt_keys: frozenset[str]) -> list[Any] | None:
     own = prompt_keys.intersection(column_key(key) for key in value if key not in lists)
     first = items[0] if items and isinstance(items[0], dict) else {}
     if column_key(lists[0]) == "prompts" or prompt_keys.intersection(map(column_key, first)):
-        own &= {"prompt", "messages", "history", "question", "chosen", "text"}  # other keys are the list's metadata
+        # The items hold prompts, so a key beside them such as `message` or `query` only describes the list.
+        own &= {"prompt", "messages", "history", "question", "chosen", "text"}
     return None if own else items
 
 

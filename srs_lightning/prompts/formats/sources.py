@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from srs_lightning.errors import SRSError
-from srs_lightning.prompts.formats.arrow import Part, folder_rows, hub_rows, parquet_rows
+from srs_lightning.prompts.formats.arrow import Part, dataset_rows, parquet_rows
 from srs_lightning.prompts.formats.json_files import json_rows
 from srs_lightning.prompts.formats.tables import header_delimiter, table_rows, text_rows
 from srs_lightning.prompts.formats.text_files import TextFile, format_of, read_text
@@ -33,12 +33,12 @@ def read_rows(
     if is_file:
         return _file_rows(path, prompt_keys, encoding)
     if is_folder:
-        return folder_rows(path, part), None
+        return dataset_rows(path, part), None
     if exists:
         raise SRSError(f"{source} is not a regular file. Save its content to one")
     is_named_like_hub_id = _HUB_ID.fullmatch(str(source)) and not _FILE_SUFFIX.fullmatch(path.suffix)
     if isinstance(source, str) and is_named_like_hub_id and not path.parent.is_dir():
-        return hub_rows(source, part), None
+        return dataset_rows(source, part), None
     raise SRSError(f"{source}: no such file")
 
 

@@ -13,7 +13,7 @@ from srs_lightning.prompts.rows import Row, column_key
 log = logging.getLogger(__name__)
 
 _DELIMITERS = ",;\t|"
-_NO_DELIMITER = "\0"  # read_text lets none through
+_NO_DELIMITER = "\0"  # for a table of one column, since `read_text` refuses a file that holds a NUL
 _HEADER_SEARCH_LINES = 30
 _MAX_TITLE_LINES = 5
 _EXCEL_HINT = re.compile(r'"?sep=.{1,2}\s*')
@@ -84,7 +84,7 @@ def _find_header(path: Path, head: list[Line], prompt_keys: frozenset[str]) -> t
 
 
 def _is_title(above: list[str], header: str, delimiter: str) -> bool:
-    """Whether the lines above a header are too few and too narrow to be data, or are set apart from it."""
+    """Whether the lines above a header are a title: a few lines, with fewer cells or a blank line after them."""
     titles = [line for line in above if not _is_blank(line)]
     if not titles:
         return True

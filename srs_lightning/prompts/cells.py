@@ -25,22 +25,19 @@ _JSON_RECORD = re.compile(r"""\s*\{.*["'](text|messages|from|role)["']\s*:.*\}\s
 
 def cell(row: Row, key: str) -> Any:
     """A cell's value. A missing one is None, and a list or a record that a CSV holds as JSON is decoded."""
-    if key not in row and (inner := row.under(key)) is not None:
-        return inner
     if key not in row and "." in key:
         return _at_path(row, key)
     value = row[key]
     if isinstance(value, float) and math.isnan(value):
         return None
-    return _decoded(value, key) if row.is_plain_text and _looks_like_json(value, key) else value
+    is_json = row.is_plain_text and isinstance(value, str) and _looks_like_json(value, key)
+    return _decoded(value, key) if is_json else value
 
 
 def nested_row(row: Row, key: str) -> Row | None:
     """The record in a cell, as in `{"prompt": {"text": ...}}`."""
     value = cell(row, key)
-    if isinstance(value, dict) and not is_message(value):
-        return Row(value)
-    return value if isinstance(value, Row) else None
+    return Row(value) if isinstance(value, dict) and not is_message(value) else None
 
 
 def text_or_turns(row: Row, key: str) -> str | list[Message]:
@@ -75,17 +72,19 @@ def as_dialogue(items: list[Any]) -> list[Message]:
 
 
 def _exchange(item: Any) -> list[Message] | None:
+    """The messages of a record that has a field for each speaker. None if it is not such a record."""
     if not isinstance(item, dict):
         return None
     given = {name: text for name, text in item.items() if text is not None}
-    said = {_ROLES_IN_EXCHANGES.get(column_key(name)): text for name, text in given.items()}
-    if "user" not in said or None in said or len(said) < len(given):
+    by_role = {_ROLES_IN_EXCHANGES.get(column_key(name)): text for name, text in given.items()}
+    if "user" not in by_role or None in by_role or len(by_role) < len(given):
         return None
-    roles = [role for role in ("system", "user", "assistant") if role == "user" or said.get(role)]
-    return [{"role": role, "content": as_text(said[role], "a message's content")} for role in roles]
+    roles = [role for role in ("system", "user", "assistant") if role == "user" or by_role.get(role)]
+    return [{"role": role, "content": as_text(by_role[role], "a message's content")} for role in roles]
 
 
 def _looks_like_json(text: str, key: str) -> bool:
+    """Whether a table's cell is a list or a record. A prompt may itself be about JSON, so its column decides too."""
     if key in _LIST_COLUMNS and text.lstrip()[:1] == "[":
         return True
     if key in ("prompt", "question", "body", "params", "chosen", "rejected") and text.lstrip()[:2] in ('{"', "{'"):
@@ -107,8 +106,8 @@ def _at_path(row: Row, path: str) -> Any:
     value = cell(row, outer)
     if isinstance(value, str) and value.lstrip()[:1] in ("[", "{"):
         value = _decoded(value, outer)
-    if isinstance(value, dict | Row):
-        return cell(value if isinstance(value, Row) else Row(value), last)
+    if isinstance(value, dict):
+        return cell(Row(value), last)
     if isinstance(value, list) and last.isdecimal() and int(last) < len(value):
         return value[int(last)]
     if value in (None, "", []):
