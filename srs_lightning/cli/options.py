@@ -46,7 +46,8 @@ class RewardOptions(LoadOptions):
         format: How the exchange is written. By default chat if there is a template, pair for an encoder of two texts,
             and transcript for a causal model. A classifier of single texts gets response, or raw if the policy
             continues text.
-        keep_system: Whether the reward model sees a prompt's system turn.
+        keep_system: Whether the reward model sees a prompt's system turn. By default it does if it has a chat
+            template, unless it is one of Skywork's.
         template_options: Variables for the chat template.
         tokenizer: Where to find the tokenizer. By default it is the model's own.
         date: The day for a template that prints today's, as 2025-12-31. By default the day that the run began.
@@ -60,7 +61,7 @@ class RewardOptions(LoadOptions):
 
     label: int | str | None = None
     format: RewardFormat | None = None
-    keep_system: bool = False
+    keep_system: bool | None = None
     template_options: dict[str, Any] | None = None
     _: KW_ONLY
     tokenizer: str | None = None

@@ -22,6 +22,8 @@ _COPIES = re.compile(r"\.(original_module|modules_to_save)\.|\.trainable_tokens_
 
 
 class Adapter:
+    """The files of one adapter, without its base model."""
+
     def __init__(self, folder: Folder, role: str) -> None:
         self.folder, self.settings = folder, folder.json(CONFIG)
         self.file: Path = folder.file("adapter_model.safetensors", "adapter_model.bin")
@@ -36,24 +38,24 @@ class Adapter:
             weights = hashlib.file_digest(file, lambda: hashlib.sha256(str(self.file.stat().st_size).encode()))
         return digest({k: v for k, v in settings.items() if k not in _INCIDENTAL}, weights.hexdigest())
 
-    def apply(self, model: Any, account: dict[str, Any]) -> dict[str, Any]:
-        """Put the adapter into `model`. Returns the account of missing and unexpected weights for both together."""
+    def apply(self, model: Any, loading_info: dict[str, Any]) -> dict[str, Any]:
+        """Put the adapter into `model`. Returns the loading info of both together."""
         from peft import PeftConfig, get_peft_model
 
         config = PeftConfig.from_pretrained(str(self.file.parent))
         config.inference_mode = True
-        if config.task_type != "SEQ_CLS" or model.can_generate():  # whose wrapper alone adds weights: the head's
+        if config.task_type != "SEQ_CLS" or model.can_generate():  # only SEQ_CLS needs its own wrapper, for the head
             config.task_type = None
         saved = {name_in_model(name): shape for name, shape in tensor_shapes(self.file).items()}
         shapes = {_WRAPPERS.sub("", name): shape for name, shape in saved.items() if not _COPIES.search(name)}
         not_saved = _resize_embeddings(model, shapes)
-        with warnings.catch_warnings(action="ignore"):  # of the weights that the account names too
+        with warnings.catch_warnings(action="ignore"):  # about weights that the loading info lists too
             loaded = get_peft_model(model, config).load_adapter(str(self.file.parent), "default", torch_device="cpu")
         unwrap_saved_modules(model)
         unknown = {name for name in shapes if not _has_module(model, name.rpartition(".")[0])}
         unread = {name_in_model(name) for name in loaded.unexpected_keys if not _COPIES.search(name)}
-        missing = {*account["missing_keys"] - shapes.keys(), *map(name_in_model, loaded.missing_keys), *not_saved}
-        return {"missing_keys": missing, "unexpected_keys": {*account["unexpected_keys"], *unread, *unknown}}
+        missing = {*loading_info["missing_keys"] - shapes.keys(), *map(name_in_model, loaded.missing_keys), *not_saved}
+        return {"missing_keys": missing, "unexpected_keys": {*loading_info["unexpected_keys"], *unread, *unknown}}
 
 
 def name_in_model(saved_name: str) -> str:
@@ -61,7 +63,7 @@ def name_in_model(saved_name: str) -> str:
 
 
 def require_in_layers(settings: Mapping[str, Any], owner: str) -> None:
-    """The decoder is run without peft's wrapper, which these kinds need."""
+    """Refuse adapters that act outside the model's layers. They need peft's wrapper, and the engine runs without it."""
     kind = getattr(settings.get("peft_type"), "value", settings.get("peft_type"))
     if settings.get("num_virtual_tokens") or settings.get("alora_invocation_tokens") or kind in ("XLORA", "POLY"):
         raise SRSError(f"{owner} is a {kind} adapter that adds or watches tokens, which is not supported")

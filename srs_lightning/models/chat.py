@@ -73,7 +73,7 @@ class Chat:
         self._next_tokens = [self._continuing(text)[:1] for text in ("a", _RARE_CHARACTER)]
 
     def identity(self) -> list[Any]:
-        """The date counts only if it was given: a run's own is kept in the run, and samples outlive a day."""
+        """The date counts only if the user gave it. Otherwise a run records its own, and samples last beyond a day."""
         date = self.template.given_date if self.template and self.template.prints_date else None
         chosen = {"date": date, "header": self._header, "add_eos": self._add_eos, "padding": self._padding}
         chosen = {name: value for name, value in chosen.items() if value not in (None, "") and value is not False}
@@ -89,7 +89,7 @@ class Chat:
             return self._begin([self.tokenizer.convert_tokens_to_ids(start), *rest])
         if not prompt.text and not self._is_verbatim(prompt):
             raise SRSError("a prompt is empty, which only a policy that continues raw text can answer")
-        return self._begin(self._encode(self.render(prompt))) or self._from_nothing()
+        return self._begin(self._encode(self.render(prompt))) or self._start_of_document()
 
     def written_start(self, prompt: Prompt) -> str | None:
         """The BOS or EOS with which raw text begins, as `<|endoftext|>` does to ask GPT-2 for a new document."""
@@ -99,7 +99,10 @@ class Chat:
     def closed_turn(self, prompt: Prompt, response: str) -> list[int]:
         """The whole exchange, as a reward model reads it."""
         prompt, response = with_whole_reply(prompt, response)
-        return self._end(self._begin(self._encode(self.render(prompt, self.escape(response))))) or self._from_nothing()
+        return (
+            self._end(self._begin(self._encode(self.render(prompt, self.escape(response)))))
+            or self._start_of_document()
+        )
 
     def around_response(self, prompt: Prompt) -> tuple[list[int], list[int]]:
         """The tokens of `closed_turn` that come before a response of plain words, and those that close it."""
@@ -212,6 +215,7 @@ class Chat:
         return self.escape(value) if isinstance(value, str) else value
 
     def _split(self, prompt: Prompt, response: str) -> tuple[str, str]:
+        """The rendered exchange before and after the MARK in `response`."""
         before, found, after = self.render(prompt, response).partition(MARK)
         if not found:
             raise SRSError(f"{self.template} leaves out the assistant's reply")
@@ -224,8 +228,8 @@ class Chat:
         wanted = self._before if self.format != "chat" or self._ensure_bos else []
         return tokens if tokens[: len(wanted)] == wanted else wanted + tokens
 
-    def _from_nothing(self) -> list[int]:
-        """A model needs a token to read. Where there is no BOS, a document begins after an EOS."""
+    def _start_of_document(self) -> list[int]:
+        """What a model reads for an empty text: its BOS, or else the EOS that would end the document before."""
         for token in (self.tokenizer.bos_token_id, self.tokenizer.eos_token_id):
             if token is not None:
                 return [token]
@@ -244,7 +248,10 @@ class Chat:
         return self._plain(first) + (self._continuing(rest) if seam else [])
 
     def _continuing(self, text: str) -> list[int]:
-        """SentencePiece puts a space before any text that it takes for a beginning, so give it another one."""
+        """The tokens of escaped text that follows other text.
+
+        SentencePiece puts a space before the beginning of a text, so this is tokenised after an anchor.
+        """
         tokens, size = [], len(self._anchor)
         for piece in text.split(_SEAM):
             anchored = self._plain("a\n" + piece)
@@ -258,6 +265,7 @@ class Chat:
         return self.tokenizer.decode(tokens, skip_special_tokens=True, clean_up_tokenization_spaces=False)
 
     def _added_by_tokenizer(self) -> tuple[list[int], list[int]]:
+        """The special tokens that the tokenizer puts before any text, and those that it puts after."""
         encoded = self.tokenizer("a", return_special_tokens_mask=True)
         tokens, added = encoded["input_ids"], encoded["special_tokens_mask"]
         words = [index for index, is_added in enumerate(added) if not is_added]

@@ -25,7 +25,7 @@ def checked_date(date: object) -> str:
 
 @cache
 def with_date(template: str, date: str) -> str:
-    """transformers lets no function into a template, so a macro takes the place of its clock."""
+    """The template with `strftime_now` fixed to `date`. It is a macro, since transformers passes on no functions."""
     day = datetime.date.fromisoformat(date)
     codes = sorted(set(_DIRECTIVE.findall(template)))
     filters = "".join(f" | replace('{code}', {json.dumps(day.strftime(code))})" for code in codes)

@@ -43,7 +43,7 @@ class Embedder:
         self._folder = Folder(self.name, "embedder")
         self._kind = _kind_of(self._folder)
         self._model: SentenceTransformer | None = None
-        self._latest: dict[str, torch.Tensor] = {}  # the last call's embeddings, since the next often has its prompts
+        self._latest: dict[str, torch.Tensor] = {}  # the last call's embeddings: the next often has the same prompts
 
     @property
     def is_simcse(self) -> bool:

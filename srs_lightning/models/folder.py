@@ -29,6 +29,8 @@ _SHA256, _COMMIT = re.compile("[0-9a-f]{64}"), re.compile("[0-9a-f]{40}")
 
 
 class Folder:
+    """`name` is a path or a hub id, and `role` says in messages what it holds, such as a policy."""
+
     def __init__(self, name: str, role: str, revision: str | None = None) -> None:
         self.name, self._revision, self._role = name, revision, role
         self._found: dict[str, Path | None] = {}
@@ -124,7 +126,7 @@ def require_location(name: str, role: str, filename: str = "config.json") -> Non
 
 
 def files_digest(paths: list[Path], sampled: bool = False) -> str:
-    """Names files by their contents."""
+    """One digest of the contents of several files."""
     return digest([hash_file(path, sampled) for path in paths if path.is_file()])
 
 
@@ -145,7 +147,7 @@ def hash_file(path: Path, sampled: bool = False) -> str:
 
 
 def _sha256_of_large_file(path: Path) -> str:
-    """The hub's cache names a file by it. Any other file is read once, and again whenever it has been written to."""
+    """In the hub's cache this is the file's name. Any other file is read once, and again after it is written to."""
     target = path.readlink() if path.is_symlink() else path
     if target.parent.name == "blobs" and _SHA256.fullmatch(target.name):
         return target.name

@@ -24,7 +24,7 @@ from srs_lightning.models import adapters
 from srs_lightning.models.folder import files_digest, hash_file, local_weight_files
 from srs_lightning.models.loading import LoadOptions
 from srs_lightning.models.pretrained import Pretrained
-from srs_lightning.models.source import BESIDE_THE_TEXT, CRITIC, ModelSource, tokenizer_digest
+from srs_lightning.models.source import CRITIC, IGNORABLE_WEIGHT, ModelSource, tokenizer_digest
 
 _LIBRARIES = ("torch.", "transformers.", "peft.")
 _SAMPLED_NUMBERS = 1 << 16  # of each tensor, in the fingerprints of earlier releases
@@ -70,7 +70,7 @@ class Loaded(ModelSource):
 
     @property
     def fingerprint(self) -> str:
-        """That of the files it came from while it equals them, so that the heads trained on those still fit."""
+        """While it equals the files that it came from it has their fingerprint, so heads trained on those still fit."""
         if (state := self._state()) not in self._fingerprints:
             paths = self._equal_files()
             found = files_digest(paths) if paths else tensors_digest(self.model)
@@ -151,7 +151,7 @@ class Loaded(ModelSource):
         for path in paths:
             for name, tensor in load_state_dict(path).items():
                 own = ours.get(name, ours.get(f"{self.model.base_model_prefix}.{name}"))
-                if own is None and (BESIDE_THE_TEXT.search(name) or name.startswith(CRITIC)):
+                if own is None and (IGNORABLE_WEIGHT.search(name) or name.startswith(CRITIC)):
                     continue
                 if own is None or not torch.equal(tensor.to(own), own):
                     return False
@@ -160,7 +160,7 @@ class Loaded(ModelSource):
 
 
 def tensors_digest(model: Any, sampled: bool = False) -> str | None:
-    """Names a model by every number in it, or with `sampled` as earlier releases did. None if some are offloaded."""
+    """A digest of every number in a model, or of the sample that earlier releases took. None if some are offloaded."""
     content = hashlib.sha256(_adapters_in_use(model).encode())
     for name, tensor in model.state_dict().items():
         if tensor.is_meta:

@@ -52,7 +52,7 @@ class Pretrained(ModelSource):
             self._base = self._find_base()
             self.config = AutoConfig.from_pretrained(self._base.name, **self._hub(self._base))
             self.tokenizer, self._vocabulary = self._find_tokenizer(tokenizer)
-            self._quantization = options.quantization_config
+            self._quantization: Any = options.quantization_config
             if isinstance(self._quantization, dict):
                 self._quantization = AutoQuantizationConfig.from_dict(dict(self._quantization))
         self.kind = "files" if self._adapter is None else "adapter"
@@ -77,8 +77,10 @@ class Pretrained(ModelSource):
         return self._with_adapter(files_digest(self.weight_files(), sampled=True))
 
     def identity(self) -> dict[str, Any]:
-        quantization = {} if self._quantization is None else {"quantization": self._quantized_as}
-        return {"weights": self._weights, **self._description, "dtype": str(self.dtype), **quantization}
+        found = {"weights": self._weights, **self._description, "dtype": str(self.dtype)}
+        if self._quantization is not None:
+            found["quantization"] = digest({name: str(value) for name, value in self._quantization.to_dict().items()})
+        return found
 
     def load(self, auto_class: Any, **overrides: Any) -> tuple[Any, dict[str, Any]]:
         log.info("Loading the %s %s", self.role, self.name)
@@ -87,7 +89,7 @@ class Pretrained(ModelSource):
         if "USE_HUB_KERNELS" not in os.environ:  # they need the network, and replace the layers that the engine runs
             overrides["use_kernels"] = False
         with self._explaining_failure(), _quiet_transformers():
-            model, account = auto_class.from_pretrained(
+            model, loading_info = auto_class.from_pretrained(
                 self._base_alone.name,
                 dtype=self.dtype,
                 device_map=self.options.device_map or (None if self.device.type == "cpu" else self.device),
@@ -97,9 +99,9 @@ class Pretrained(ModelSource):
                 **overrides,
             )
             if self._adapter is not None:
-                account = self._adapter.apply(model, account)
+                loading_info = self._adapter.apply(model, loading_info)
             self._require_same_files()
-        return model.eval().requires_grad_(False), account
+        return model.eval().requires_grad_(False), loading_info
 
     def listed_ends(self) -> int | list[int] | None:
         with self._explaining_failure():
@@ -126,7 +128,7 @@ class Pretrained(ModelSource):
 
     @property
     def value_head_file(self) -> Path | None:
-        """LLaMA-Factory gives one a name of its own. Beside an adapter, TRL gives it the model's."""
+        """A file that holds only a value head. LLaMA-Factory calls it value_head, and TRL names it as a whole model."""
         apart = [] if self._own is self._base else ["model.safetensors", "pytorch_model.bin"]
         path = self._own.find("value_head.safetensors", "value_head.bin", *apart)
         return path if path and _is_value_head(tensor_shapes(path)) else None
@@ -172,13 +174,8 @@ class Pretrained(ModelSource):
                 described[token] = printed
         return described | ({"code": code} if (code := self._code_digest()) else {})
 
-    @property
-    def _quantized_as(self) -> str:
-        settings: Any = self._quantization
-        return digest({name: str(value) for name, value in settings.to_dict().items()})
-
     def _code_digest(self) -> str | None:
-        """Names the modules that come with the model, and those that they import."""
+        """A digest of the Python modules that come with the model, and of those that they import."""
         classes = getattr(self.config, "auto_map", None)
         if not (self.options.trust_remote_code and classes):
             return None
@@ -225,7 +222,7 @@ class Pretrained(ModelSource):
 
     @cached_property
     def _base_alone(self) -> Any:
-        """transformers would apply an adapter that it finds beside the base, and then account for that alone."""
+        """The base in a folder of its own. Beside an adapter, transformers would not report its missing weights."""
         if self._adapter is None or self._base is not self._own:
             return self._base
         links = TemporaryDirectory(prefix="base_")
@@ -238,7 +235,7 @@ class Pretrained(ModelSource):
         return {"revision": folder.revision, "trust_remote_code": self.options.trust_remote_code}
 
     def _attention(self) -> str | None:
-        """SDPA cannot cap logits as Gemma-2 does. Eager attention computes what was asked for."""
+        """The attention to load with. SDPA cannot soft-cap attention logits, so a model such as Gemma-2 gets eager."""
         kind, asked = MODEL_MAPPING.get(type(self.config), None), self.options.attn_implementation
         # Older transformers gives such a model SDPA all the same, and drops the cap in silence.
         is_capped = getattr(self.config.get_text_config(), "attn_logit_softcapping", None) is not None
@@ -254,16 +251,13 @@ class Pretrained(ModelSource):
         except SRSError:
             raise
         except Exception as error:  # the loaders raise a dozen unrelated types for a damaged or foreign file
-            extra = " (pip install 'srs-lightning[quantized]')" if _lacks_bitsandbytes(error) else ""
+            lacks_extra = isinstance(error, ImportError) and "bitsandbytes" in str(error)
+            extra = " (pip install 'srs-lightning[quantized]')" if lacks_extra else ""
             raise SRSError(f"cannot load the {self.role} {self.name!r}: {first_line(error)}{extra}") from error
 
 
 def _is_value_head(names: Iterable[str]) -> bool:
     return all(name.startswith(CRITIC) for name in names)
-
-
-def _lacks_bitsandbytes(error: Exception) -> bool:
-    return isinstance(error, ImportError) and "bitsandbytes" in str(error)
 
 
 @contextmanager

@@ -14,10 +14,10 @@ from srs_lightning.errors import SRSError
 from srs_lightning.files import digest
 from srs_lightning.models.loading import LoadOptions
 
-CRITIC = ("v_head.", "value_head.")  # PPO saves one with its policy
+CRITIC = ("v_head.", "value_head.")  # the value head that PPO saves beside its policy
 NON_TEXT_PART = re.compile(r"(^|\.)(visual|(vision|audio)_\w+|embed_(vision|audio)|multi_modal_projector|mtp)\.")
-# Those parts, buffers that old versions of transformers saved, and vLLM's cache scales.
-BESIDE_THE_TEXT = re.compile(
+# Saved weights that may go unread: those parts, buffers from old versions of transformers, and vLLM's cache scales.
+IGNORABLE_WEIGHT = re.compile(
     rf"{NON_TEXT_PART.pattern}|\.(position_ids|inv_freq|masked_bias|attn\.bias|attention\.bias|[kv]_scale|kv_scale)$"
 )
 
@@ -44,12 +44,12 @@ class ModelSource(ABC):
     @property
     @abstractmethod
     def fingerprint(self) -> str:
-        """Names the weights, wherever they are kept."""
+        """A digest of every byte of the weights, which is the same wherever they are kept."""
 
     @property
     @abstractmethod
     def sampled_fingerprint(self) -> str | None:
-        """The name that earlier releases gave to the files of these weights, if there are such files."""
+        """The digest of a sample of the weight files, if there are any. Heads from earlier releases record it."""
 
     @abstractmethod
     def identity(self) -> dict[str, Any]:
@@ -57,7 +57,7 @@ class ModelSource(ABC):
 
     @abstractmethod
     def load(self, auto_class: Any, **overrides: Any) -> tuple[Any, dict[str, Any]]:
-        """The frozen model, and the account of its missing and unexpected weights."""
+        """The frozen model, and transformers' loading info, which lists its missing and unexpected weights."""
 
     @abstractmethod
     def listed_ends(self) -> int | list[int] | None:
@@ -88,9 +88,9 @@ class ModelSource(ABC):
             return rope.get("original_max_position_embeddings") or config.original_max_position_embeddings
         return getattr(config, "max_position_embeddings", None) or sys.maxsize
 
-    def require_whole(self, account: dict[str, Any], spare: Iterable[str] = ()) -> None:
+    def require_whole(self, loading_info: dict[str, Any], spare: Iterable[str] = ()) -> None:
         """Refuse weights that are missing, and any that go unread unless their names begin as one of `spare`."""
-        if missing := sorted(account["missing_keys"]):
+        if missing := sorted(loading_info["missing_keys"]):
             raise SRSError(
                 f"the {self.role} {self.name!r} has no weights for {_some(missing)}, which would be random. "
                 f"{self._hint() or 'Is it another kind of model?'}"
@@ -100,8 +100,8 @@ class ModelSource(ABC):
         drafts = range(getattr(config, "num_nextn_predict_layers", None) or 0)
         spare = (*spare, *(self.options.unused_weights or ()))
         spare += tuple(f"model.layers.{config.num_hidden_layers + index}." for index in drafts)
-        unexpected = sorted(account.get("unexpected_keys", ()))
-        if unread := [name for name in unexpected if not name.startswith(spare) and not BESIDE_THE_TEXT.search(name)]:
+        unexpected = sorted(loading_info.get("unexpected_keys", ()))
+        if unread := [name for name in unexpected if not name.startswith(spare) and not IGNORABLE_WEIGHT.search(name)]:
             raise SRSError(
                 f"the {self.role} {self.name!r} has weights that would go unread: {_some(unread)}. "
                 f"{self._hint() or 'If they do not matter, list them in unused_weights'}"

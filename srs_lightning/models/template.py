@@ -129,7 +129,7 @@ class Template:
         return header if _HARMONY.search(header) else ""
 
     def thinks_in_a_channel(self, options: Mapping[str, Any]) -> bool:
-        """Gemma 4 does when thinking is on, and its text then shows no end to the thinking."""
+        """Whether only control tokens set its thinking apart, as in Gemma 4, so that decoded text cannot show it."""
         return bool({**self._variables, **options}.get("enable_thinking")) and "<|channel>" in self.source
 
     @cached_property

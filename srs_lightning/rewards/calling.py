@@ -64,7 +64,7 @@ def name_of(function: Any) -> str:
 
 
 def awaited(result: Any) -> Any:
-    """What a function returned, or for an async one what it comes to."""
+    """`result`, after waiting for it if the function was async."""
     if not inspect.isawaitable(result):
         return result
 
@@ -76,7 +76,11 @@ def awaited(result: Any) -> Any:
 
 @cache
 def _loop(process: int) -> asyncio.AbstractEventLoop:
-    """One for all calls, since a client stays bound to its first. In a thread, since a notebook runs its own."""
+    """The process's event loop for async rewards.
+
+    All calls share it, since an HTTP client stays bound to its first loop. It has a thread of its own, since a notebook
+    already runs a loop in the main one.
+    """
     loop = asyncio.new_event_loop()
     threading.Thread(target=loop.run_forever, name=f"rewards of {process}", daemon=True).start()
     return loop

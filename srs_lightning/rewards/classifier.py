@@ -1,6 +1,7 @@
 """Sequence classifiers as rewards."""
 
 import logging
+import re
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from pathlib import Path
@@ -27,7 +28,7 @@ from srs_lightning.rewards.classifier_head import STOCK, ClassifierHead, Output
 from srs_lightning.rewards.exchanges import Exchanges, Inputs, RewardFormat, usual_format
 from srs_lightning.rewards.functions import FunctionReward, imported
 from srs_lightning.rewards.gradients import embedding_gradients, first_order_values
-from srs_lightning.rewards.pipelines import is_pipeline, unpack
+from srs_lightning.rewards.pipelines import is_pipeline, scoring_of
 from srs_lightning.rewards.reward import CandidateScorer, Reward, ScoringBatch
 from srs_lightning.rewards.splicing import Frame, Splicer
 
@@ -38,7 +39,7 @@ Pool = Literal["last", "before_padding"]
 _CPU_BATCH_TOKENS = 1024  # a CPU gains nothing from a larger batch, which only holds more padding
 _BACKWARD_TOKENS = 512  # a backward pass keeps every layer's activations
 
-_RESPONSES_PER_TREE = 16  # each token attends over its whole row, so many long branches stop paying
+_RESPONSES_PER_TREE = 16  # each token attends over its whole tree, which with more would cost more than it saves
 
 
 class RewardModel(Reward):
@@ -52,7 +53,8 @@ class RewardModel(Reward):
             texts) or response (that alone). By default chat if there is a template, ultrarm for that model, pair for
             an encoder of two texts, and transcript for a causal model. A classifier of single texts gets response, or
             raw if the policy continues text.
-        keep_system: Whether the model sees a prompt's system turn. Skywork's were trained without.
+        keep_system: Whether the model sees a prompt's system turn. By default it does if it has a chat template,
+            unless it is one of Skywork's, which were trained without system turns.
         template_options: Variables for the chat template.
         token_budget: The most tokens in one batch of `score`.
         tokenizer: A loaded tokenizer, or where to find one. By default the model's own.
@@ -72,7 +74,7 @@ class RewardModel(Reward):
         name: str | Path | nn.Module,
         label: int | str | None = None,
         format: RewardFormat | None = None,
-        keep_system: bool = False,
+        keep_system: bool | None = None,
         template_options: dict[str, Any] | None = None,
         token_budget: int = 8192,
         *,
@@ -87,17 +89,19 @@ class RewardModel(Reward):
     ) -> None:
         activation = None
         if was_pipeline := is_pipeline(name):
-            name, own_tokenizer, label, own_output, activation = unpack(name, label)
-            tokenizer, output = own_tokenizer if tokenizer is None else tokenizer, output or own_output
+            label, own_output, activation = scoring_of(name, label)
+            pipeline: Any = name
+            name, tokenizer, output = pipeline.model, tokenizer or pipeline.tokenizer, output or own_output
         self.files = open_model(name, "reward model", LoadOptions(**options), tokenizer)
         self.tokenizer, self.keep_system, self.retokenise = self.files.tokenizer, keep_system, retokenise
         kind = self.files.config.model_type
         self.is_encoder = kind in MODEL_FOR_MASKED_LM_MAPPING_NAMES or kind not in MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
         self._head = ClassifierHead(self.files, self.is_encoder, label, output or "logit", activation)
         self.label, self._add_bos = self._head.label, add_bos
-        is_format_given = format is not None
-        format = format or usual_format(self.files, self._head, self.is_encoder, was_pipeline)
-        self._follows_policy = not is_format_given and format in ("raw", "response")
+        self._follows_policy = False
+        if format is None:
+            format = usual_format(self.files, self._head, self.is_encoder, was_pipeline)
+            self._follows_policy = format in ("raw", "response")
         if format not in get_args(RewardFormat):
             raise SRSError(f"format must be one of {', '.join(get_args(RewardFormat))}, but is {format!r:.40}")
         if format == "pair" and not self.is_encoder:
@@ -113,6 +117,8 @@ class RewardModel(Reward):
         chat = make_chat()
         if (padding := self._closing_padding(chat, pool)) is not None:
             chat = make_chat(padding=padding)
+        if keep_system is None:
+            keep_system = format == "chat" and not re.search("skywork.reward", self.name, re.IGNORECASE)
         self._exchanges = Exchanges(self.files, chat, self.is_encoder, format, keep_system)
         self._batcher = Batcher(batch_size=256, token_budget=token_budget)
         self._splicer: Splicer | None = None
@@ -155,12 +161,19 @@ class RewardModel(Reward):
         return self._tokens_before + getattr(vars(self).get("_backbone"), "tokens_run", 0)
 
     def identity(self) -> Any:
+        """An option appears only where it is not the default, so that a new option leaves stored scores their keys."""
         format = self._exchanges.format
-        known = [self.files.identity(), self.chat.identity(), format == "pair", self.label, self.keep_system]
+        known = [self.files.identity(), self.chat.identity(), format == "pair", self.label, bool(self.keep_system)]
         known += [choice for choice in (format, self.output) if choice in ("response", "probability", "log_odds")]
         further = self._head.identity | self._exchanges.identity() | ({} if self._add_bos else {"add_bos": False})
         further |= {"adapter": self.files.fingerprint} if self.files.kind == "adapter" else {}
         return [*known, further] if further else known
+
+    def also_reads(self, prompt: Prompt) -> Any:
+        """The default for system turns is here and not in `identity`, since it changes no other prompt's scores."""
+        has_system_turn = any(message["role"] == "system" for message in self._exchanges.visible(prompt).messages)
+        read = super().also_reads(prompt)
+        return ["system turn", read] if has_system_turn and self.keep_system is None else read
 
     def fits(self, prompt: Prompt, new_tokens: int) -> bool:
         return self._exchanges.fits(prompt, new_tokens)
@@ -229,7 +242,7 @@ class RewardModel(Reward):
         return first_order_values(torch.stack(found), embeddings.weight, spellings) if found else None
 
     def last_states(self, prompts: Sequence[Prompt], responses: Sequence[str]) -> Tensor:
-        """The hidden state at the end of each exchange. The responses to one prompt share its tokens."""
+        """The hidden state at the end of each exchange: (exchanges, width). Responses to a prompt share its tokens."""
         if (backbone := self.backbone) is None:
             raise SRSError(f"{self.name!r} is not a causal model with a linear head")
         by_prompt: dict[str, list[int]] = {}
@@ -249,6 +262,7 @@ class RewardModel(Reward):
         return states[torch.tensor([index for group in groups for index in group]).argsort()]
 
     def candidate_scorer(self, batch: ScoringBatch) -> CandidateScorer:
+        """The fastest that applies: the policy's own ids on a KV cache, new tokens on a KV cache, or whole texts."""
         backbone = self.backbone
         self.pair_with(batch.detokenizer)
         if batch.raw_ids and (backbone is None or not self._splicer_for(batch.detokenizer).shares_vocabulary):

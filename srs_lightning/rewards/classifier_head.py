@@ -92,15 +92,15 @@ class ClassifierHead:
             overrides["num_labels"] = self._rows
         if any(name.startswith("pretrained_model.") for name in self._saved):  # TRL's wrapper, saved whole
             overrides["key_mapping"] = {r"^pretrained_model\.": ""}
-        model, account = self._files.load(self._auto_class or AutoModelForSequenceClassification, **overrides)
+        model, loading_info = self._files.load(self._auto_class or AutoModelForSequenceClassification, **overrides)
         if self._saved and self.name and (self.name != STOCK or f"{STOCK}.bias" in self._saved):
             if not isinstance(getattr(model, STOCK, None), nn.Linear):
                 raise SRSError(f"the head {self.name} of {self._files.name!r} does not fit a {type(model).__name__}")
             model.score = self._read_layer(model)
             read = {f"{STOCK}.weight", f"{self.name}.weight", f"{self.name}.bias"}
             read |= set() if self.name == STOCK else {"mean", "std"}
-            account = {kind: set(account[kind]) - read for kind in ("missing_keys", "unexpected_keys")}
-        self._files.require_whole(account, _LEFT_OVER)
+            loading_info = {kind: set(loading_info[kind]) - read for kind in ("missing_keys", "unexpected_keys")}
+        self._files.require_whole(loading_info, _LEFT_OVER)
         return model
 
     def is_linear(self, model: Any) -> bool:
@@ -108,7 +108,7 @@ class ClassifierHead:
         return not self._is_encoder and is_stock(model) and isinstance(getattr(model, STOCK, None), nn.Linear)
 
     def from_hidden(self, model: Any, hidden: Tensor) -> Tensor:
-        """The reward in fp32, since bf16 would round away the gaps between candidates."""
+        """The rewards, from states of shape (rows, width). In fp32, since bf16 would round away their differences."""
         layer = model.score
         if layer.weight.is_meta or type(layer) is not nn.Linear:  # offloaded or quantised: only it can read its weights
             return self.from_logits(layer(hidden).float())
@@ -156,7 +156,7 @@ class ClassifierHead:
         return found[0] if found else None
 
     def _count_rows(self) -> int | None:
-        """The weights know better than a config that has only transformers' default of two labels."""
+        """How many outputs the head's weights have, where the config may hold only transformers' default of two."""
         if isinstance(self._files, Loaded):
             return self._files.model.score.out_features if self.name else None
         if self._auto_class or (self.name in (STOCK, None) and self._files.config.num_labels != 2):
@@ -171,14 +171,17 @@ class ClassifierHead:
         """A name comes first, since the command line cannot tell the label "4" from the index 4."""
         files, names = self._files, self.labels
         has_own_code = self._auto_class or (isinstance(files, Loaded) and not is_stock(files.model))
-        is_uncounted = has_own_code and names == ["LABEL_0", "LABEL_1"]  # so its first output will tell
+        has_unknown_width = has_own_code and names == [
+            "LABEL_0",
+            "LABEL_1",
+        ]  # its first output will show how many it has
         if isinstance(files, Loaded) and is_stock(files.model) and "ForSequenceClass" not in type(files.model).__name__:
             raise SRSError(f"{files.name!r} is a {type(files.model).__name__}, which has no reward head")
-        if label is None and (len(names) == 1 or is_uncounted):
+        if label is None and (len(names) == 1 or has_unknown_width):
             return 0
         if label is not None and str(label) in names:
             return names.index(str(label))
-        if str(label).isdigit() and ((index := int(str(label))) < len(names) or is_uncounted):
+        if str(label).isdigit() and ((index := int(str(label))) < len(names) or has_unknown_width):
             if alike := [name for at, name in enumerate(names) if at != index and re.match(rf"{index}\b", name)]:
                 raise SRSError(
                     f"label {label} could be {alike[0]!r} or, as an index, {names[index]!r}: set label to the name"
@@ -201,6 +204,7 @@ class ClassifierHead:
             raise SRSError(f"{files.name!r} is a language model with no reward head: `srs fit-reward` can fit one")
 
     def _read_layer(self, model: Any) -> nn.Linear:
+        """The head as it was saved, for one that transformers would not load: a value head, or one with a bias."""
         assert isinstance(self._files, Pretrained)
         wanted = {"weight": f"{self.name}.weight", "bias": f"{self.name}.bias", "mean": "mean", "std": "std"}
         saved = {part: self._saved[name] for part, name in wanted.items() if name in self._saved}

@@ -67,27 +67,20 @@ class Exchanges:
         if len(inputs["input_ids"]) <= self._context_length:
             return inputs
         _ = self._has_warned_of_length
-        if self.format == "response":
-            prompt, response = with_whole_reply(prompt, response)
-            start = bisect_left(
-                range(len(response)),
-                True,
-                key=lambda at: len(self.whole_tokens(prompt, response[at:])) <= self._context_length,
-            )
-            return self._inputs(prompt, response[start:])
-        fitted = shorten(prompt, lambda short: len(self.whole_tokens(short, response)) <= self._context_length)
-        return self._inputs(fitted, response)
+        if self.format != "response":
+            return self._inputs(shorten(prompt, lambda short: self._has_room(short, response)), response)
+        prompt, response = with_whole_reply(prompt, response)
+        start = bisect_left(range(len(response)), True, key=lambda at: self._has_room(prompt, response[at:]))
+        return self._inputs(prompt, response[start:])
 
     def tokens(self, prompt: Prompt, response: str) -> list[int]:
         return self.encode(prompt, response)["input_ids"]
 
-    def whole_tokens(self, prompt: Prompt, response: str) -> list[int]:
-        return self._inputs(prompt, response)["input_ids"]
-
     def fits(self, prompt: Prompt, new_tokens: int) -> bool:
-        return len(self.whole_tokens(prompt, "")) + new_tokens <= self._context_length
+        return self._has_room(prompt, "", new_tokens)
 
     def visible(self, prompt: Prompt) -> Prompt:
+        """The part of the prompt that the model is shown."""
         if self.format == "response":
             begun = [message for message in prompt.messages[-1:] if message["role"] == "assistant"]
             return replace(prompt, messages=[{"role": "user", "content": ""}, *begun], is_transcript=False)
@@ -100,6 +93,9 @@ class Exchanges:
         template = self.chat.template
         found = {"tags": self.chat.tags, "date": template.date if template and template.prints_date else None}
         return {name: value for name, value in found.items() if value}
+
+    def _has_room(self, prompt: Prompt, response: str, more_tokens: int = 0) -> bool:
+        return len(self._inputs(prompt, response)["input_ids"]) + more_tokens <= self._context_length
 
     def _inputs(self, prompt: Prompt, response: str) -> Inputs:
         if self.format == "pair":

@@ -96,20 +96,13 @@ class FunctionReward(Reward):
         """The function's results, with None wherever it has no opinion."""
         kinds = [self._first_inputs(prompt) for prompt in prompts]
         if len(set(kinds)) == 1:
-            return _with_none_for_nan(self._call_as_it_needs(kinds[0], prompts, responses))
-        # What a row is given as must not depend on the rows beside it.
-        return [
-            self._only(self.raw_scores([prompt], [response]))
-            for prompt, response in zip(prompts, responses, strict=True)
-        ]
-
-    def _only(self, rewards: Any) -> Any:
-        if not isinstance(rewards, list) or len(rewards) != 1:
-            raise SRSError(f"the reward {self.name} gave {rewards!r:.80} for one response")
-        return rewards[0]
+            return _with_none_for_nan(self._call_or_retry(kinds[0], prompts, responses))
+        # Rows of both kinds are scored one by one, so that a row's form never depends on the rows beside it.
+        alone = [self.raw_scores([prompt], [response]) for prompt, response in zip(prompts, responses, strict=True)]
+        return [each[0] if isinstance(each, list) and len(each) == 1 else each for each in alone]
 
     def _first_inputs(self, prompt: Prompt) -> Inputs:
-        """As its annotation says, or else as TRL would have it for this row."""
+        """The form of input to try first: what the function's annotation says, or else what TRL would give it."""
         if self.inputs is not None or not self._follows_trl:
             return self.inputs or "prompts"
         completions = self._parameters.named.get("completions")
@@ -120,8 +113,11 @@ class FunctionReward(Reward):
             return "messages"
         return "messages" if prompt.is_conversational else "text"
 
-    def _call_as_it_needs(self, inputs: Inputs, prompts: list[Prompt], responses: list[str]) -> Any:
-        """A function for TRL suits the data set that it was written for, whose rows we may have in another form."""
+    def _call_or_retry(self, inputs: Inputs, prompts: list[Prompt], responses: list[str]) -> Any:
+        """Call it with `inputs`, and again with another form if its error shows that it was written for that one.
+
+        A function for TRL expects the form of its own data set, and nothing in its signature says which that was.
+        """
         try:
             return self._call(inputs, prompts, responses)
         except (TypeError, AttributeError) as error:

@@ -36,8 +36,8 @@ def as_classifier(base: Policy, layers: int | None) -> tuple[Any, Any]:
         if getattr(text, "layer_types", None):
             text.layer_types = text.layer_types[:layers]
     config.num_labels = 1
-    model, account = base.files.load(AutoModelForSequenceClassification, config=config)
-    base.files.require_whole({"missing_keys": set(account["missing_keys"]) - {"score.weight"}})
+    model, loading_info = base.files.load(AutoModelForSequenceClassification, config=config)
+    base.files.require_whole({"missing_keys": set(loading_info["missing_keys"]) - {"score.weight"}})
     tokenizer = copy.deepcopy(base.tokenizer)
     _pad_with_a_token_that_ends_no_turn(base, tokenizer)
     model.config.get_text_config().pad_token_id = tokenizer.pad_token_id

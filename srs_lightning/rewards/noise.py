@@ -9,7 +9,7 @@ from srs_lightning.errors import require_positive, require_within
 from srs_lightning.files import seed_from
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.rewards.reward import CandidateScorer, Reward, ScoringBatch, WholeTexts
-from srs_lightning.rewards.sums import WeightedReward
+from srs_lightning.rewards.sums import WeightedReward, weighted_sum
 
 
 @dataclass
@@ -67,8 +67,8 @@ class NoisyReward(WeightedReward):
         outlier_std: float = 20.0,
     ) -> None:
         Noise(std, degrees_of_freedom, outliers, outlier_std)  # which checks them
-        errors = {_Errors(seed, degrees_of_freedom=degrees_of_freedom): std} if std or not outliers else {}
-        errors |= {_Errors(seed, share=outliers): outlier_std} if outliers else {}
+        errors = {_Draws(seed, degrees_of_freedom=degrees_of_freedom): std} if std or not outliers else {}
+        errors |= {_Draws(seed, share=outliers): outlier_std} if outliers else {}
         super().__init__([reward, *errors], [1.0, *errors.values()])
 
     @property
@@ -77,11 +77,11 @@ class NoisyReward(WeightedReward):
 
     def added_to(self, clean: Tensor, prompts: list[Prompt], responses: list[str]) -> Tensor:
         """The noisy scores from the clean ones, so that another seed runs no model."""
-        return self._total([clean, *(part.score(prompts, responses) for part in self.rewards[1:])])
+        return weighted_sum([clean, *(part.score(prompts, responses) for part in self.rewards[1:])], self.weights)
 
 
 @dataclass(eq=False)
-class _Errors(Reward):
+class _Draws(Reward):
     """Standard normal or Student's t draws, on every text or on only a share of them."""
 
     seed: int

@@ -82,7 +82,7 @@ def _reaching_the_end(source: str) -> regex.Pattern | None:
     parts = list(_SIMPLE_PART.finditer(source))
     if "".join(part[0] for part in parts) != source:
         return None
-    # An anchor that fails at the end may hold once the text goes on, so none is asked. Nothing can follow \Z, so there
-    # is never a whole match, which would hide an earlier partial one.
+    # An anchor that fails at the end may hold once the text goes on, so anchors are left out. The pattern ends with a
+    # character after \Z, so that it never matches in full: a full match would hide an earlier partial one.
     without_anchors = "".join("(?:)" if part["anchor"] else part[0] for part in parts)
     return regex.compile(rf"(?:{without_anchors})\Z(?s:.)")

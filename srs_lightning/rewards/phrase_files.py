@@ -26,7 +26,8 @@ _RULE = re.compile(r"---+|===+|\*\*\*+|___+|```\w*")
 _AFTER_MARKED = r"\s*[,;.:]?|\s*(?:[:(–—→#]|-+>?\s|=>|//).*"  # punctuation, or a remark
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 _ASIDE = r"(?<=\S)\s+(?:\(.*\)|(?:->|=>|→)\s.*)$"  # "utilise (say use)" or "utilise -> use"
-_HABITS = (r"(?<=\S)[,;]$", rf"(?<=\D)[,;:]\s*{_NUMBER}$", r"(?<=\S)(?::|\s+[-–—])\s.*")  # a comma, a count, a remark
+# What a list may write after each of its phrases: a comma, a count, or a remark after a colon or a dash.
+_LINE_ENDINGS = (r"(?<=\S)[,;]$", rf"(?<=\D)[,;:]\s*{_NUMBER}$", r"(?<=\S)(?::|\s+[-–—])\s.*")
 _PHRASE_KEYS = re.compile(r"(?i)(phrase|word|term|text|string|ngram)s?")
 _OTHER_KINDS = r"allow(?:ed)?|exceptions|whitelist|prefer(?:red)?|(?:use|say).instead|replacements|patterns|regexe?s?"
 _OTHER_HEADING = re.compile(rf"(?im)^(?=#|.*:\**$)[#* -]*(?:{_OTHER_KINDS})(?: words| phrases| terms)?[:* ]*$")
@@ -45,7 +46,7 @@ def read_phrases(path: Path, encoding: str | None = None) -> list[str]:
         phrases = _in_lines(file)
     if control := next((phrase for phrase in phrases if re.search(r"[\0-\b\x0e-\x1f]", phrase)), None):
         raise SRSError(f"{path}: the phrase {control!r:.80} holds a control character")
-    return _announced(f"{path} ({file.encoding})", "phrases", [phrase.strip() for phrase in phrases if phrase.strip()])
+    return _logged(f"{path} ({file.encoding})", "phrases", [phrase.strip() for phrase in phrases if phrase.strip()])
 
 
 def read_patterns(path: Path, encoding: str | None = None) -> list[str]:
@@ -55,15 +56,15 @@ def read_patterns(path: Path, encoding: str | None = None) -> list[str]:
         patterns = list(_in_data(file, _data(file), is_patterns=True))
     else:
         patterns = [line for line in file.text.split("\n") if line.strip() and not re.match(r"#( |$)", line)]
-    return _announced(f"{path} ({file.encoding})", "patterns", patterns)
+    return _logged(f"{path} ({file.encoding})", "patterns", patterns)
 
 
 def read_typed_list(text: str) -> list[str]:
     """The phrases of `[a, b, "c, d"]`. All that is not a comma, or a quote around a whole phrase, is text."""
-    return _announced("the list", "phrases", _split_list(text.strip()[1:-1]))
+    return _logged("the list", "phrases", _split_list(text.strip()[1:-1]))
 
 
-def _announced(source: str, things: str, items: list[str]) -> list[str]:
+def _logged(source: str, things: str, items: list[str]) -> list[str]:
     if not items:
         raise SRSError(f"{source} holds no {things}")
     first = ", ".join(f"{item!r:.60}" for item in items[:5])
@@ -76,11 +77,11 @@ def _in_lines(file: TextFile) -> list[str]:
         raise SRSError(f"{file.where(heading.start())}: the list {heading[0]!r} may be of another kind. {_ONE_KIND}")
     entries = list(_entries(file))
 
-    def is_habit(ending: str) -> bool:
-        """One line may end as "Sure," or "Note: this" does. What most lines end with is the list's own layout."""
+    def is_on_most_lines(ending: str) -> bool:
+        """If so, it is the list's layout. On a few lines it is part of the phrase, as in "Sure," or "Note: this"."""
         return len(entries) > 1 and 2 * sum(bool(re.search(ending, text)) for _, text in entries) >= len(entries)
 
-    endings = [_ASIDE, *filter(is_habit, _HABITS)]
+    endings = [_ASIDE, *filter(is_on_most_lines, _LINE_ENDINGS)]
     phrases = []
     for where, text in entries:
         if listed := re.fullmatch(r"[\w -]+[:=]\s*\[(.*)\]|\[(.*,.*)\]", text):

@@ -41,7 +41,7 @@ Trie = dict[str, Any]
 
 
 def trie_of(phrases: Iterable[str]) -> Trie:
-    """With a trie, a list of thousands costs no more than a list of one."""
+    """The phrases as a trie of their units, so that matching thousands of them costs no more than matching one."""
     root: Trie = {}
     for phrase in phrases:
         text = folded(phrase).strip()
@@ -81,13 +81,14 @@ class PhraseCount:
         if cut := _LAST_CUT.search(self._tail):
             units = self._units + _units(folded(self._tail[: cut.start()]))
             self._units, self._tail = units[-1:], self._tail[cut.start() :]
-            for start, phrase, may_grow in self._walks(units):
+            for start, phrase, may_grow in self._matches(units):
                 if may_grow:
                     self._units = units[start - 1 :]
                     break
                 self._count += phrase is not None
 
     def total(self, ending: str) -> int:
+        """The count if `ending` followed the text so far, and ended it."""
         return self._count + len(self.uses(ending))
 
     def uses(self, ending: str) -> list[str]:
@@ -95,9 +96,9 @@ class PhraseCount:
         units = self._units + _units(folded(self._tail + ending))
         if self._trie.keys().isdisjoint(units):
             return []
-        return [phrase for _, phrase, _ in self._walks(units) if phrase is not None]
+        return [phrase for _, phrase, _ in self._matches(units) if phrase is not None]
 
-    def _walks(self, units: list[str]) -> Iterator[tuple[int, str | None, bool]]:
+    def _matches(self, units: list[str]) -> Iterator[tuple[int, str | None, bool]]:
         """For each place where a phrase begins: the longest that is there, and whether more text could change that."""
         free_from = 1
         for start, first in enumerate(units):

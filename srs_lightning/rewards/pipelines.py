@@ -1,7 +1,7 @@
 """A transformers pipeline as a reward model."""
 
 import logging
-from typing import Any, NamedTuple
+from typing import Any
 
 from srs_lightning.errors import SRSError
 from srs_lightning.rewards.classifier_head import Activation, Output
@@ -9,21 +9,12 @@ from srs_lightning.rewards.classifier_head import Activation, Output
 log = logging.getLogger(__name__)
 
 
-class Unpacked(NamedTuple):
-    """The arguments with which `RewardModel` gives a pipeline's own scores."""
-
-    model: Any
-    tokenizer: Any
-    label: int | str | None
-    output: Output
-    activation: Activation | None
-
-
 def is_pipeline(value: Any) -> bool:
     return _is_a(value, "Pipeline")
 
 
-def unpack(pipeline: Any, label: int | str | None) -> Unpacked:
+def scoring_of(pipeline: Any, label: int | str | None) -> tuple[int | str | None, Output, Activation | None]:
+    """The label, the output and the activation with which a classifier's head gives the pipeline's own scores."""
     if not _is_a(pipeline, "TextClassificationPipeline"):
         raise SRSError(
             f"a {type(pipeline).__name__} is no text classifier: call it in a function of (prompts, responses) "
@@ -41,8 +32,8 @@ def unpack(pipeline: Any, label: int | str | None) -> Unpacked:
     if function == "softmax" and config.num_labels == 1:
         raise SRSError("the softmax of one label is always 1: set the pipeline's function_to_apply to sigmoid or none")
     if function == "none" or (function is None and config.problem_type == "regression"):
-        return Unpacked(pipeline.model, pipeline.tokenizer, label, "logit", None)
-    return Unpacked(pipeline.model, pipeline.tokenizer, label, "probability", function)
+        return label, "logit", None
+    return label, "probability", function
 
 
 def _is_a(value: Any, name: str) -> bool:

@@ -59,11 +59,14 @@ class ServedReward(Reward):
     def identity(self) -> Any:
         return ["served", self._given_model, self._reader.identity(), self._version or UNSTATED]
 
+    def also_reads(self, prompt: Prompt) -> Any:
+        return self._reader.also_reads(prompt)
+
     def fits(self, prompt: Prompt, new_tokens: int) -> bool:
         return self._reader.fits(prompt, new_tokens)
 
-    def pair_with(self, voice: Detokenizer) -> None:
-        self._reader.pair_with(voice)
+    def pair_with(self, detokenizer: Detokenizer) -> None:
+        self._reader.pair_with(detokenizer)
 
     def compute(self, prompts: list[Prompt], responses: list[str]) -> Tensor:
         inputs = [self._reader.encode(prompt, response) for prompt, response in zip(prompts, responses, strict=True)]

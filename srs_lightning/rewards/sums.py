@@ -32,7 +32,7 @@ class WeightedReward(Reward):
         return " + ".join(f"{weight:g} × {part.name}" for weight, part in zip(self.weights, self.rewards, strict=True))
 
     def compute(self, prompts: list[Prompt], responses: list[str]) -> Tensor:
-        return self._total([part.score(prompts, responses) for part in self.rewards])
+        return weighted_sum([part.score(prompts, responses) for part in self.rewards], self.weights)
 
     def candidate_scorer(self, batch: ScoringBatch) -> CandidateScorer:
         return _Sum([part.candidate_scorer(batch) for part in self.rewards], self.weights)
@@ -43,23 +43,20 @@ class WeightedReward(Reward):
     def parts(self) -> Sequence[Reward]:
         return self.rewards
 
-    def _total(self, scores: list[Tensor]) -> Tensor:
-        return _weighted_sum(scores, self.weights)
-
 
 class _Sum(CandidateScorer):
     def __init__(self, parts: list[CandidateScorer], weights: list[float]) -> None:
         self._parts, self._weights = parts, weights
 
     def __call__(self, candidates: Candidates) -> Tensor:
-        return _weighted_sum([part(candidates) for part in self._parts], self._weights)
+        return weighted_sum([part(candidates) for part in self._parts], self._weights)
 
     def keep(self, rows: Collection[int]) -> None:
         for part in self._parts:
             part.keep(rows)
 
 
-def _weighted_sum(values: list[Tensor], weights: list[float]) -> Tensor:
+def weighted_sum(values: list[Tensor], weights: list[float]) -> Tensor:
     """On the device of the first part that is not on the CPU. No copy goes to the CPU, so none waits for a GPU."""
     device = next((value.device for value in values if value.device.type != "cpu"), values[0].device)
     moved = [value.to(device, non_blocking=True) for value in values]

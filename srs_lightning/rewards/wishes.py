@@ -4,9 +4,8 @@ import math
 import os
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -16,54 +15,47 @@ from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.rewards.patterns import MatchCount, Pattern
 from srs_lightning.rewards.phrase_files import read_patterns, read_phrases, read_typed_list
 from srs_lightning.rewards.phrases import PhraseCount, WordCount, folded, trie_of
-from srs_lightning.rewards.reward import Candidates, CandidateScorer, Reader, Reward, ScoringBatch, TextScorer
+from srs_lightning.rewards.reward import Candidates, CandidateScorer, Reward, ScoringBatch, TextScorer
 
-
-class Count(Reader, Protocol):
-    """Counts something in a text that grows, and keeps only the end of the text."""
-
-    def total(self, ending: str) -> int:
-        """The count if `ending` followed the text so far, and ended it."""
+Count = PhraseCount | MatchCount | WordCount
 
 
 class _CountingReward(Reward):
-    """A function of one count in the response, so a candidate costs the same however long the response is."""
+    """A function of a count in the response, so a candidate costs the same however long the response is."""
 
     @abstractmethod
-    def _new_count(self) -> Count: ...
+    def _new_counts(self) -> list[Count]:
+        """Counts for an empty text, which are added up."""
 
     @abstractmethod
     def _reward_for(self, count: int) -> float: ...
 
     def compute(self, prompts: list[Prompt], responses: list[str]) -> list[float]:
-        return [self._reward_for(self._new_count().total(response)) for response in responses]
+        return [_Counts(self).reward(response) for response in responses]
 
     def candidate_scorer(self, batch: ScoringBatch) -> CandidateScorer:
         if type(self).compute is not _CountingReward.compute:  # a subclass scores in its own way
             return super().candidate_scorer(batch)
-        return _CountScorer(batch, self._new_count, self._reward_for)
+        return _CountScorer(batch.detokenizer, lambda: _Counts(self))
 
 
-class _CountScorer(TextScorer[Count]):
-    def __init__(self, batch: ScoringBatch, new_count: Callable[[], Count], reward_for: Callable[[int], float]) -> None:
-        super().__init__(batch.detokenizer, new_count)
-        self._reward_for = reward_for
+class _Counts:
+    """A reward's counts in one response, which grows."""
 
-    def __call__(self, candidates: Candidates) -> Tensor:
-        rewards = [self._reward_for(count.total(ending)) for _, count, ending in self.read(candidates)]
-        return torch.tensor(rewards, dtype=torch.float32)
-
-
-class _SumOfCounts:
-    def __init__(self, counts: list[Count]) -> None:
-        self._counts = counts
+    def __init__(self, reward: _CountingReward) -> None:
+        self._counts, self._reward_for = reward._new_counts(), reward._reward_for
 
     def add(self, text: str) -> None:
         for count in self._counts:
             count.add(text)
 
-    def total(self, ending: str) -> int:
-        return sum([count.total(ending) for count in self._counts])
+    def reward(self, ending: str) -> float:
+        return self._reward_for(sum([count.total(ending) for count in self._counts]))
+
+
+class _CountScorer(TextScorer[_Counts]):
+    def __call__(self, candidates: Candidates) -> Tensor:
+        return torch.tensor([counts.reward(ending) for _, counts, ending in self.read(candidates)], dtype=torch.float32)
 
 
 class Avoid(_CountingReward):
@@ -121,10 +113,8 @@ class Avoid(_CountingReward):
         sentence = f"{len(uses):,} of the {listed:,} {things} to avoid came up in {len(texts):,} responses"
         return f"{sentence}: {commonest}{', …' if len(uses) > 5 else ''}" if uses else sentence
 
-    def _new_count(self) -> Count:
-        counts: list[Count] = [PhraseCount(self._trie)] if self.phrases else []
-        counts += map(MatchCount, self._compiled)
-        return _SumOfCounts(counts) if counts[1:] else counts[0]
+    def _new_counts(self) -> list[Count]:
+        return [*([PhraseCount(self._trie)] if self.phrases else []), *map(MatchCount, self._compiled)]
 
     def _reward_for(self, count: int) -> float:
         return -count
@@ -151,8 +141,8 @@ class Length(_CountingReward):
     def is_about_length(self) -> bool:
         return True
 
-    def _new_count(self) -> Count:
-        return WordCount()
+    def _new_counts(self) -> list[Count]:
+        return [WordCount()]
 
     def _reward_for(self, count: int) -> float:
         # A plain distance would score an empty response above any that is more than twice too long.

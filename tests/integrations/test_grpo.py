@@ -167,7 +167,9 @@ def test_a_model_scores_as_it_does_in_trl(tiny, tmp_path, conversational):
 
 def test_a_named_model_loads_on_the_ranks_own_device(tiny, monkeypatch):
     reward, placed = GRPOReward(str(tiny.reward()), 2), []
-    monkeypatch.setattr("srs_lightning.integrations.trl_rewards.PartialState", lambda: SimpleNamespace(device="cpu:1"))
+    monkeypatch.setattr(
+        "srs_lightning.integrations.grpo.PartialState", lambda: SimpleNamespace(device="cpu:1", process_index=0)
+    )
     monkeypatch.setattr(RewardModel, "place", lambda self, device: placed.append((device, "model" in vars(self))))
     reward(["a"] * 2, ["x", "y"])
     assert placed == [("cpu:1", False)]

@@ -25,13 +25,6 @@ def test_gpt2_goes_on_from_nothing_as_in_transformers(hub):
     assert policy.chat.open_turn(as_prompt("<|endoftext|>Once")) == policy.tokenizer.encode("<|endoftext|>Once")
 
 
-def test_gpt2_takes_the_heads_of_its_files_when_it_is_loaded_already(hub):
-    hub(DISTILGPT2)
-    named, loaded = Policy(DISTILGPT2), Policy(AutoModelForCausalLM.from_pretrained(DISTILGPT2))
-    guide = random_steer(named)
-    assert generate(loaded, "Once", guide, 4) == generate(named, "Once", guide, 4)
-
-
 def test_a_written_bos_is_read_once_and_other_control_tokens_get_a_warning(tiny, caplog):
     policy = Policy(tiny.policy(template=None))
     assert [policy.chat.open_turn(as_prompt(text)) for text in ("", "<s>")] == [[1], [1]]

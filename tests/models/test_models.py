@@ -14,6 +14,7 @@ from srs_lightning.models import folder as folder_module
 from srs_lightning.models.chat import Chat
 from srs_lightning.models.shortening import shorten
 from srs_lightning.prompts.prompt import as_prompt
+from srs_lightning.rollouts.store import scoring_identity
 
 RESPONSES = ["Light scatters.", "", "Ten minutes, in water that boils.", "The", "56"]
 WITH_SYSTEM = [{"role": "system", "content": "Be brief."}, {"role": "user", "content": "Hi"}]
@@ -63,9 +64,16 @@ def test_ultrarm_gets_its_own_head_and_text(tiny):
     assert reward.score("Hi", "Hello").item() == pytest.approx(expected.item(), abs=1e-4)
 
 
-def test_the_reward_sees_no_system_turn_unless_asked(tiny):
-    plain, keeping = RewardModel(tiny.reward()), RewardModel(tiny.reward(), keep_system=True)
-    assert plain.score([WITH_SYSTEM], ["Yo"]) == plain.score("Hi", "Yo") != keeping.score([WITH_SYSTEM], ["Yo"])
+def test_a_chat_reward_model_sees_the_system_turn_unless_it_is_skyworks(tiny, tmp_path):
+    usual, dropping = RewardModel(tiny.reward()), RewardModel(tiny.reward(), keep_system=False)
+    skywork = RewardModel(shutil.copytree(tiny.reward(), tmp_path / "Skywork-Reward-V2"))
+    tokens = usual.tokenizer.apply_chat_template([*WITH_SYSTEM, {"role": "assistant", "content": "Yo"}])["input_ids"]
+    assert usual.encode(as_prompt(WITH_SYSTEM), "Yo")["input_ids"] == tokens
+    for reward in (dropping, skywork):
+        assert reward.score([WITH_SYSTEM], ["Yo"]) == usual.score("Hi", "Yo") != usual.score([WITH_SYSTEM], ["Yo"])
+        for prompt, share_a_key in (("Hi", True), (WITH_SYSTEM, False)):
+            keys = [scoring_identity(each, [as_prompt(prompt)]) for each in (usual, reward)]
+            assert (keys[0] == keys[1]) == share_a_key
 
 
 def test_noise_is_standard_normal_and_repeatable():

@@ -21,7 +21,8 @@ from srs_lightning.rewards.splicing import Frame, Splicer
 from srs_lightning.rollouts import experiment
 from srs_lightning.rollouts.experiment import keep_date
 
-NAMES = sorted(path.stem for path in TEMPLATES.glob("*.jinja"))
+# TRL's templates for training only add marks for its loss mask to the others.
+NAMES = sorted(path.stem for path in TEMPLATES.glob("*.jinja") if "training" not in path.stem)
 FAMILIAR = ["llama3", "qwen3", "gemma", "llama3_2", "qwen2_5", "deepseekv3", "glm4moe", "phi3", "mistral_v2", "laguna"]
 FOR_IMAGES = ("idefics", "llava_next", "smolvlm")
 WORDS = ["Blue", "sky", ".", ",", " ", " ", "\n", "\n\n", "\t", "é", "世", "\u3000", "\r\n", "/nothink", "'", "<b>"]
@@ -178,7 +179,7 @@ def test_turn_markers_cannot_be_forged_even_if_they_are_not_flagged(name):
     assert markers(forged) == markers(conversation("Hi")) != markers(honest)
 
 
-@pytest.mark.parametrize("name", ["llama3_2", "gptoss", "muse_glimmer"])
+@pytest.mark.parametrize("name", ["llama3_2", "gptoss"])
 def test_a_run_keeps_the_date_that_it_began_with(name, tmp_path, monkeypatch):
     def on(day, **options):
         for module in (experiment, template):

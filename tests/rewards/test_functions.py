@@ -10,7 +10,7 @@ from trl import rewards as trls
 
 from srs_lightning import ARGS, BestOfN, FunctionReward, Policy, Reward, SRSError, WeightedReward, generate
 from srs_lightning.prompts.prompt import as_prompt
-from srs_lightning.rewards.sums import _weighted_sum
+from srs_lightning.rewards.sums import weighted_sum
 
 TEXT = as_prompt({"prompt": "2 + 2?", "answer": "4", "level": 1})
 CHAT = as_prompt({"prompt": TEXT.messages, "answer": "4", "level": 1})
@@ -144,4 +144,4 @@ def test_decoding_gives_each_prompt_its_own_row_even_when_shortened(tiny, guide)
 
 
 def test_a_sum_gathers_its_parts_on_the_accelerator():
-    assert _weighted_sum([torch.ones(3), torch.ones(3, device="meta")], [1, 2]).device.type == "meta"
+    assert weighted_sum([torch.ones(3), torch.ones(3, device="meta")], [1, 2]).device.type == "meta"

@@ -3,7 +3,7 @@
 import json
 
 import pytest
-from runs import generations, refusal, small_run, snapshot, srs, tested
+from runs import generations, refusal, small_run, snapshot, srs
 from safetensors.torch import load_file
 
 LETTERS = "eoaeoaeo"
@@ -57,17 +57,16 @@ def test_fit_scores_each_prompt_with_its_row_and_again_when_that_changes(run):
 
 @pytest.mark.slow
 def test_each_method_follows_the_row_and_again_when_that_changes(run, tmp_path):
-    srs("fit", run)
-    srs("test", tested(run))
+    srs("test", run)
     before = generations(run["out"])
     write_rows(run["data.test"], "tttt", 1)
-    srs("test", tested(run))
+    srs("test", run)
     after = generations(run["out"])
     for letters, methods in ((LETTERS[:4], before), ("tttt", after)):
         for rows in methods.values():
             expected = letter_count([row["response"] for row in rows], letters, range(1, 5))
             assert [row["reward"] for row in rows] == expected
-    srs("test", tested(run) | {"out": tmp_path / "fresh"})
+    srs("test", run | {"out": tmp_path / "fresh"})
     assert after == generations(tmp_path / "fresh")
     assert all(before[method] != after[method] for method in ("best-of-n", "args"))
 

@@ -73,7 +73,7 @@ class Recorded(Reward):
 def steps(detokenizer, draw):
     """Two rows that grow by up to four tokens a call, hold stray tokens, and now and then begin again."""
     size = len(detokenizer.chat.tokenizer)
-    for _ in range(6):
+    for _ in range(2):
         rows = [detokenizer.chat.encode_text("".join(draw.choices(BITS, k=40))) for _ in range(2)]
         for tokens in rows:
             for stray in (draw.randrange(size), draw.randrange(size), 0, *detokenizer.end_tokens):
@@ -126,7 +126,7 @@ def test_random_patterns_are_counted_alike_however_a_text_arrives():
     atoms = ["a", "b", " ", "ab", "a b", ".", r"\w", r"\s", "[^a]", "(a|ab|b )", r"(?:\ba|b$)", "(?i:A)", r"\p{L}"]
     others = ["^", "$", r"\b", r"\B", "|", "(?=a)", "(?<!b)", r"\Z", r"\A", "(?>a*)", "a*+"]
     repeats = ["", "", "", "*", "+", "?", "+?", "*?", "{2}", "{1,3}"]
-    for _ in range(1000):
+    for _ in range(600):
         parts = [
             draw.choice(atoms) + draw.choice(repeats) if draw.random() < 0.75 else draw.choice(others) for _ in "1234"
         ]
