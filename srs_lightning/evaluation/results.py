@@ -1,5 +1,6 @@
 """Puts the methods' measurements, their paired differences and the run's provenance into the results' schema."""
 
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from datetime import UTC, datetime
@@ -13,7 +14,9 @@ from srs_lightning.decoding.settings import Variant
 from srs_lightning.evaluation.matching import matching_n
 from srs_lightning.evaluation.measurements import Measurement, differences
 from srs_lightning.evaluation.methods import BASE, Method
+from srs_lightning.files import digest
 from srs_lightning.heads.steer import SteerHead
+from srs_lightning.results.names import SOURCE_ONLY
 from srs_lightning.results.schema import (
     BestOfCurve,
     BestOfPoint,
@@ -24,6 +27,7 @@ from srs_lightning.results.schema import (
     Shaping,
     ShapingExample,
 )
+from srs_lightning.rewards.identity import UNSTATED, identity_of, is_users
 from srs_lightning.rewards.noise import Noise
 from srs_lightning.rollouts.experiment import Experiment
 from srs_lightning.shaping import SRS
@@ -82,22 +86,34 @@ def best_of_curve(curve: Mapping[int, Measurement], measured: Mapping[str, Measu
     )
 
 
-def provenance(run: Experiment) -> dict[str, Any]:
+def provenance(run: Experiment, **inputs: Any) -> dict[str, Any]:
+    """What a run was made from. `inputs` are further things to keep a digest of, such as its prompts.
+
+    A name says nothing of edited code, weights or data, so the digests are what shows that two runs had the same ones.
+    """
+    rewards = {"reward": run.reward, **({"proxy": run.proxy} if run.proxy else {})}
+    rewards |= {f"reward_{name}": scorer for name, scorer in run.scorers.items()}
+    shapers = [each.shaper for family in (run.soft, run.args, run.cd, run.steer) for each in family.variants().values()]
+    inputs |= rewards | {"guides and shapers": list(filter(is_users, [*run.guides.values(), *shapers]))}
+
+    def digest_of(value: Any) -> str:
+        identity = json.dumps(identity_of(value)).replace(run.date or "", "")  # the next seed may run on another day
+        return digest(identity) + (SOURCE_ONLY if UNSTATED in identity else "")
+
     return {
         "version": __version__,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
         "policy": run.policy.name,
         "policy_fingerprint": run.policy.files.fingerprint,
         "dtype": str(run.policy.files.dtype).removeprefix("torch."),
-        "reward": run.reward.name,
+        **{key: reward.name for key, reward in rewards.items()},
         "reward_noise": asdict(run.reward_noise) if isinstance(run.reward_noise, Noise) else run.reward_noise,
-        **({"proxy": run.proxy.name} if run.proxy else {}),
-        **{f"reward_{name}": scorer.name for name, scorer in run.scorers.items()},
         "max_new_tokens": run.max_new_tokens,
         "decoding": "sampled" if run.decoding.sample else "greedy",
         "temperature": run.decoding.temperature,
         "seed": run.seed,
         **({"template_date": run.date} if run.date else {}),
+        "digests": {name: digest_of(value) for name, value in inputs.items() if value},
         "libraries": {name: version(name) for name in ("torch", "transformers", "lightning")},
     }
 

@@ -111,12 +111,22 @@ class Study(Callback):
             measurements[key] = metrics.compute()
         return measurements
 
-    def _header(self, settings: Any, measurements: Iterable[Measurement], trained_on: Sequence[str]) -> dict[str, Any]:
+    def _provenance(self, **inputs: Any) -> dict[str, Any]:
+        prompts = [[prompt.record(), prompt.columns] for prompt in self._served.values()]
+        embedder = self.embedder and self.embedder.label
+        return results.provenance(self._run, prompts=prompts, **inputs) | {"embedder": embedder}
+
+    def _header(
+        self, settings: Any, measurements: Iterable[Measurement], trained_on: Sequence[str], **inputs: Any
+    ) -> dict[str, Any]:
         """The `key`, `provenance` and `notes` of a file about the test prompts.
 
         The key digests the responses and the means themselves, since a user's code may change in ways that we cannot
         see. The means are rounded, as another batch size changes their last digits.
         """
+        data = self._data
+        if not trained_on and data.has_training_data:
+            trained_on = list(map(content_key, data.train_prompts))
         responses_and_means = [
             (
                 [(row["id"], row["response"]) for row in each.rows],
@@ -124,11 +134,10 @@ class Study(Callback):
             )
             for each in measurements
         ]
-        source = self._data.sources["test"] or f"held out from {self._data.sources['train']}"
-        sources = {"embedder": self.embedder and self.embedder.label, "data": source}
+        source = data.sources["test"] or f"held out from {data.sources['train']}"
         return {
             "key": digest(settings, responses_and_means),
-            "provenance": results.provenance(self._run) | sources,
+            "provenance": self._provenance(training_prompts=sorted(trained_on), **inputs) | {"data": source},
             "notes": self._notes(trained_on),
         }
 
@@ -137,8 +146,6 @@ class Study(Callback):
         as_read = [data.test_prompts[index] for index in self._served]
         if total < len(data.test_prompts):
             notes.append(f"limit_test_batches kept the first {total} of the {len(data.test_prompts)} test prompts.")
-        if not trained_on and data.has_training_data:
-            trained_on = list(map(content_key, data.train_prompts))
         if overlap := len(set(trained_on) & set(map(content_key, as_read))):
             notes.append(f"{overlap} of the {total} test prompts are training prompts too.")
             log.warning(notes[-1])

@@ -19,6 +19,7 @@ TRAINING_CURVES = {
     "val/reward_vs_base": "Validation reward over base",
 }
 ORDER_LOW = "val/order_low"
+SOURCE_ONLY = " (of its source alone)"  # follows the digest of a user's code that states no identity
 
 _TITLES = {"correct": "Right answers", "nll": "NLL", "kl": "KL", "win_tie": "Win-tie"}
 

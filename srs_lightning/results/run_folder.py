@@ -1,7 +1,7 @@
 """A run's folder: reading and writing its results, and keeping those of earlier runs with other settings."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,8 +10,18 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 
 from srs_lightning.errors import SRSError
-from srs_lightning.files import digest, read_versioned_json, set_aside, write_atomically, write_json, write_json_lines
+from srs_lightning.files import (
+    digest,
+    read_json_lines,
+    read_versioned_json,
+    set_aside,
+    write_atomically,
+    write_json,
+    write_json_lines,
+)
 from srs_lightning.results import schema
+from srs_lightning.results.changes import Row
+from srs_lightning.results.names import order_methods
 from srs_lightning.results.own_files import open_record, own_files, write_own_file
 from srs_lightning.results.schema import File
 
@@ -73,6 +83,31 @@ def read_file(folder: Path, kind: type[Kind]) -> Kind:
     except ValidationError as error:
         first = error.errors()[0]
         raise SRSError(f"{path} is damaged at {'.'.join(map(str, first['loc']))}: {first['msg']}") from error
+
+
+def generated_methods(folder: Path) -> list[str]:
+    return order_methods(sorted(path.stem for path in (folder / "generations").glob("*.jsonl")))
+
+
+def read_generations(folder: Path, method: str) -> dict[str, Row]:
+    """A method's rows by their prompt's id. A base that is no method of the run is in `baselines`."""
+    for path in (folder / "generations" / f"{method}.jsonl", folder / "baselines" / f"{method}.jsonl"):
+        if path.exists():
+            return rows_by_id(read_json_lines(path), path)
+    available = ", ".join(generated_methods(folder)) or "none"
+    raise SRSError(f"{folder} has no generations of {method!r}. It has: {available}")
+
+
+def rows_by_id(rows: Iterable[Row], source: object = "the responses to judge") -> dict[str, Row]:
+    found: dict[str, Row] = {}
+    for number, row in enumerate(rows, start=1):
+        has_id = isinstance(row, Mapping) and "id" in row
+        if not (has_id and isinstance(row.get("prompt"), str) and isinstance(row.get("response"), str)):
+            raise SRSError(f"row {number} of {source} needs an id, and text as its prompt and response")
+        if str(row["id"]) in found:
+            raise SRSError(f"row {number} of {source} repeats the id {row['id']}")
+        found[str(row["id"])] = row
+    return found
 
 
 def write_file(folder: Path, content: File) -> None:

@@ -4,6 +4,7 @@ import re
 
 # Control characters, overrides of the writing direction, and code points that UTF-8 or XML cannot hold.
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
+_LONGEST_QUOTE = 1200  # characters
 _MARKDOWN_SPECIAL = re.compile(r"[\\`*_\[\]<>|&~$@]|:(?=\S)|(?<=www)\.")
 
 
@@ -16,11 +17,11 @@ def one_line(text: object) -> str:
     return " ".join(printable(text).split())
 
 
-def keep_start(text: str, limit: int) -> str:
+def keep_start(text: str, limit: int = _LONGEST_QUOTE) -> str:
     return text if len(text) <= limit else f"{text[:limit]} [… {len(text) - limit:,} more characters]"
 
 
-def keep_end(text: str, limit: int) -> str:
+def keep_end(text: str, limit: int = _LONGEST_QUOTE) -> str:
     """For a conversation, whose last turn is the one that was answered."""
     return text if len(text) <= limit else f"[{len(text) - limit:,} earlier characters …] {text[-limit:]}"
 

@@ -181,7 +181,7 @@ def test_several_runs_share_one_table_and_keep_apart(tmp_path):
     first = write(tmp_path / "a" / "run", "results", {"methods": {"base": {"n": 1, "reward": interval(1, None)}}})
     second = write(tmp_path / "b" / "run", "results", shaping_example=None)
     assert write_report([first, second]) == tmp_path / "a/report/report.html"
-    assert "by run" in report(first, second, first, out=tmp_path / "out").text
+    assert "2 runs" in report(first, second, first, out=tmp_path / "out").text
     rows = csv_rows((tmp_path / "out" / "table.csv").read_text())
     assert [(row["run"], row["method"], row["reward_low"]) for row in rows] == [
         ("a/run", "base", ""),
@@ -448,7 +448,8 @@ def test_responses_are_matched_by_id_whatever_their_order(tmp_path):
     sample = sample_responses(tmp_path, ["base", "args"], 5)
     assert len(sample) == 5
     for example in sample:
-        assert [one.text for one in example.responses] == [f"base answers {example.id}", f"args answers {example.id}"]
+        id = example["base"]["id"]
+        assert [row["response"] for row in example.values()] == [f"base answers {id}", f"args answers {id}"]
     write_generations(tmp_path, "base", range(49, -1, -1))
     assert sample_responses(tmp_path, ["base", "args"], 5) == sample
 
@@ -526,7 +527,7 @@ def test_the_terminal_shows_markup_and_control_characters_as_text(tmp_path, caps
     write_generations(tmp_path, "base", "a", response="[/red] :smile: \x1b[2J\r\x07")
     write_generations(tmp_path, "args", "a")
     terminal.print_responses(tmp_path, ["base", "args"], 3)
-    assert re.search(re.escape(r"[/red] :smile: \x1b[2J\r\x07") + ".*args answers a", capsys.readouterr().out)
+    assert "base: [/red] :smile: \\x1b[2J\\r\\x07\nargs: args answers a" in capsys.readouterr().out
 
 
 def test_plots_are_drawn_whatever_the_users_settings(tmp_path):

@@ -2,16 +2,18 @@
 
 import csv
 import statistics
+import sys
 
 import numpy as np
 import pytest
 import yaml
+from runs import small_run, srs, write_prompts
 
 from srs_lightning.reporting.render import exports
 from srs_lightning.reporting.sections.main_table import main_table
 from srs_lightning.results.intervals import Interval, mean_interval, over_seeds
-from srs_lightning.results.run_folder import read_runs, write_results
-from srs_lightning.results.schema import Results
+from srs_lightning.results.run_folder import read_runs, write_results, write_verdicts
+from srs_lightning.results.schema import Results, Verdicts
 
 
 def around(mean):
@@ -82,3 +84,31 @@ def test_the_interval_covers_the_truth_whether_prompts_or_seeds_vary(by_prompt, 
         return over_seeds(list(map(mean_interval, values))).excludes(0)
 
     assert 0 < np.mean([misses() for _ in range(400)]) < 0.08
+
+
+def test_runs_with_other_judges_keep_their_own_rows(tmp_path):
+    runs = [make_run(tmp_path, seed, 2) for seed in (0, 1, 2)]
+    for seed, model in enumerate("aab"):
+        write_verdicts(runs[seed], Verdicts(settings={"model": model, "seed": seed}))
+    assert [row.values["run"] for row in main_table(read_runs(runs), ["cd"]).rows] == ["seed-0 and 1 more", "seed-2"]
+
+
+@pytest.mark.slow
+def test_a_reward_or_a_file_that_was_edited_between_seeds_keeps_the_runs_apart(tiny, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    run = small_run(tiny, tmp_path) | {"reward": "edited:score", "args.shapers": [], "decoding.best_of": 2}
+
+    def test(seed, scale=1, term="len(r)"):
+        source = f"SCALE = {scale}\n\ndef score(prompts, responses):\n    return [SCALE * {term} for r in responses]\n"
+        (tmp_path / "edited.py").write_text(source)
+        sys.modules.pop("edited", None)
+        srs("test", run | {"seed_everything": seed, "out": tmp_path / str(seed)})
+        return main_table(read_runs([tmp_path / "0", tmp_path / str(seed)]))
+
+    test(0)
+    assert {row.values["seeds"] for row in test(1).rows} == {2}
+    assert test(2, term="len(r.strip() or r)").notes[-1].endswith("differ in digests.reward.")
+    assert test(3, scale=20).notes[-1].endswith("differ in the reward of the same responses.")
+    write_prompts(run["data.test"], 5, "another topic")
+    assert test(4).notes[-1].endswith("differ in digests.prompts.")

@@ -18,10 +18,10 @@ from srs_lightning.evaluation.judge.win_tie import WinTie
 from srs_lightning.files import seed_from
 from srs_lightning.progress import progress_bar
 from srs_lightning.results.intervals import proportion_interval
+from srs_lightning.results.run_folder import Row, rows_by_id
 
 log = logging.getLogger(__name__)
 
-Row = Mapping[str, Any]
 # The questions about one prompt, each under 1 if it shows the method first and under −1 if it shows the opponent first.
 _Match = dict[int, Question]
 
@@ -112,18 +112,6 @@ class Judge:
             self._findings |= client.findings
         self._has_replied |= any(verdict.reply is not None for verdict in verdicts.values())
         return verdicts
-
-
-def rows_by_id(rows: Iterable[Row], source: object = "the responses to judge") -> dict[str, Row]:
-    found: dict[str, Row] = {}
-    for number, row in enumerate(rows, start=1):
-        has_id = isinstance(row, Mapping) and "id" in row
-        if not (has_id and isinstance(row.get("prompt"), str) and isinstance(row.get("response"), str)):
-            raise SRSError(f"row {number} of {source} needs an id, and text as its prompt and response")
-        if str(row["id"]) in found:
-            raise SRSError(f"row {number} of {source} repeats the id {row['id']}")
-        found[str(row["id"])] = row
-    return found
 
 
 def _tally(matches: Sequence[_Match], verdicts: Mapping[Question, Verdict]) -> dict[str, Any]:

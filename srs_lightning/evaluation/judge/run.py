@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from srs_lightning.errors import SRSError
-from srs_lightning.evaluation.judge.comparison import Judge, Row, rows_by_id
+from srs_lightning.evaluation.judge.comparison import Judge
 from srs_lightning.evaluation.judge.question import read_rubric
 from srs_lightning.evaluation.judge.settings import Address, JudgeSettings, split_pair
-from srs_lightning.files import digest, read_json_lines
-from srs_lightning.results.run_folder import as_json, read_file, write_verdicts
+from srs_lightning.files import digest
+from srs_lightning.results.run_folder import as_json, read_file, read_generations, write_verdicts
 from srs_lightning.results.schema import Results, Verdicts
 
 _SETTINGS_THAT_MATTER = ("model", "prompts", "seed", "both_orders", "max_tokens", "temperature", "pairs")
@@ -24,11 +24,10 @@ def judge_run(run: Path, settings: JudgeSettings) -> dict[str, Any]:
     results = read_file(run, Results)
     if not (methods := results.methods):
         raise SRSError(f"{run / Results.filename} names no methods")
-    files = {name: run / "generations" / f"{name}.jsonl" for name in methods}
-    files |= {path.stem: path for path in run.glob("baselines/*.jsonl")}
-    bases = {method: base for method, base in results.base_of.items() if base in files}
+    stored = {*methods, *(path.stem for path in run.glob("baselines/*.jsonl"))}
+    bases = {method: base for method, base in results.base_of.items() if base in stored}
     pairs = pairs_to_judge(methods, settings.pairs, bases)
-    rows = {name: _generations(files[name]) for name in dict.fromkeys(chain(*pairs))}
+    rows = {name: read_generations(run, name).values() for name in dict.fromkeys(chain(*pairs))}
     recorded = {name: getattr(settings, name) for name in _SETTINGS_THAT_MATTER}
     recorded["rubric"] = digest(read_rubric(settings.rubric))
     recorded["address"] = digest(Address.of(settings.base_url).identity())
@@ -73,7 +72,3 @@ def _default_pairs(methods: Collection[str]) -> list[tuple[str, str]]:
         if method.startswith("srs-") and other != method and f"-{other}".endswith(method.removeprefix("srs"))
     ]
     return against_base + against_other_shapers
-
-
-def _generations(path: Path) -> list[Row]:
-    return list(rows_by_id(read_json_lines(path), path).values())

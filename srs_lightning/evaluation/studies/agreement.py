@@ -7,7 +7,6 @@ import numpy as np
 from lightning import LightningModule, Trainer
 
 from srs_lightning.errors import SRSError
-from srs_lightning.evaluation.results import provenance
 from srs_lightning.evaluation.study import Study, data_of
 from srs_lightning.files import digest
 from srs_lightning.prompts.prompt import Prompt
@@ -33,7 +32,7 @@ class AgreementStudy(Study):
             for name, column in self._evaluator.scores(exchanges).items()
         }
         key = digest({name: column.tolist() for name, column in scores.items()})
-        content = Agreement(key=key, provenance=provenance(run), pairs=reward_agreement(scores))
+        content = Agreement(key=key, provenance=self._provenance(), pairs=reward_agreement(scores))
         self._ranks.on_rank_zero(lambda: write_file(run.out, content))
 
 

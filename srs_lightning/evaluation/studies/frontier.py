@@ -80,8 +80,10 @@ class FrontierStudy(Study):
 
         def write() -> None:
             by_name = groupby(traced, lambda each: each[0].name)
+            proxies = [condition.run.proxy for condition in self._conditions if condition.run.proxy]
+            settings = [point.settings for point in points]
             content = Frontier(
-                **self._header([point.settings for point in points], measured.values(), self._trained_on),
+                **self._header(settings, measured.values(), self._trained_on, proxies=proxies),
                 n=len(prompts),
                 bases={name: measured[name].intervals for name in bases},
                 cases=[_condition_curves(list(seeds), measured) for _, seeds in by_name],

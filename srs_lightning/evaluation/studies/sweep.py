@@ -122,7 +122,7 @@ class SweepStudy(Study):
             entry.chosen = True
         content = Sweep(
             key=digest([point.model_dump(exclude={"faults"}) for point in points]),
-            provenance=results.provenance(run),
+            provenance=self._provenance(),
             n=len(measured[BASE.name].rows),
             base=measured[BASE.name].intervals,
             points=points,

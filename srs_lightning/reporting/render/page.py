@@ -16,10 +16,10 @@ from srs_lightning.reporting.render.drawing import Style, figure_files, inline_s
 from srs_lightning.reporting.render.table import Table
 from srs_lightning.reporting.sections import advice, findings, frontier, frontier_plots, plots, steer, tables
 from srs_lightning.reporting.sections.main_table import main_table
-from srs_lightning.reporting.sections.responses import MAX_CHARACTERS, Example, generated_methods, sample_responses
+from srs_lightning.reporting.sections.responses import sample_responses
 from srs_lightning.results import names, text
 from srs_lightning.results.own_files import own_files, write_own_file
-from srs_lightning.results.run_folder import Run, read_runs
+from srs_lightning.results.run_folder import Row, Run, generated_methods, read_runs
 
 _EXAMPLES_ON_A_PAGE = 12
 _FEWEST_EXAMPLES_OF_A_RUN = 3
@@ -80,7 +80,7 @@ def _render(runs: list[Run], table: Table) -> tuple[str, dict[str, tuple[Axes, d
         panels[name] = axes, legend
         return Markup(inline_svg(axes, name))
 
-    def examples(run: Run) -> list[Example]:
+    def examples(run: Run) -> list[dict[str, Row]]:
         methods = generated_methods(run.folder)
         if run.results:  # an earlier test in the same folder may have left generations of other methods
             methods = [method for method in run.results.metrics if method in methods]
@@ -98,7 +98,9 @@ def _template() -> jinja2.Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(describe=text.describe, keep_end=text.keep_end, heading=names.title)
+    environment.filters.update(
+        describe=text.describe, keep_start=text.keep_start, keep_end=text.keep_end, heading=names.title
+    )
     environment.globals.update(
         tables=tables,
         plots=plots,
@@ -108,6 +110,5 @@ def _template() -> jinja2.Template:
         frontier=frontier,
         frontier_plots=frontier_plots,
         styles_for=styles_for,
-        max_characters=MAX_CHARACTERS,
     )
     return environment.get_template("report.html")

@@ -5,16 +5,13 @@ from collections.abc import Iterator, Sequence
 from os.path import commonprefix
 from pathlib import Path
 
-import rich.box
-import rich.table
 from rich.console import Console
 from rich.text import Text
 
-from srs_lightning.errors import require_positive
 from srs_lightning.reporting.render.table import GAP, Cell, Table
 from srs_lightning.reporting.sections import advice, findings, frontier, steer, tables
 from srs_lightning.reporting.sections.curves import ranked_points
-from srs_lightning.reporting.sections.responses import Response, generated_methods, sample_responses
+from srs_lightning.reporting.sections.responses import sample_responses
 from srs_lightning.results import schema
 from srs_lightning.results.names import BASE
 from srs_lightning.results.run_folder import has_file, read_file
@@ -22,7 +19,6 @@ from srs_lightning.results.text import one_line
 
 _BEST_POINTS = 5
 _MOST_LEADERS = 20
-_NARROWEST_RESPONSE = 26
 
 
 def print_results(run: Path) -> None:
@@ -83,20 +79,26 @@ def print_training(folder: Path) -> None:
         _print_remarks("Warning", steer.warnings(fits))
 
 
-def print_before_and_after(run: Path, method: str) -> None:
-    """Three prompts with the responses of base and of one method, what changed, and the warnings, in a few lines."""
+def print_responses(run: Path, methods: Sequence[str], count: int) -> None:
+    """`count` prompts, each with two lines of every method's response."""
     console = Console()
     room = max(2 * console.width - 30, 40)  # two lines, after the label
-    for example in sample_responses(Path(run), [BASE, method], 3):
+    for rows in sample_responses(Path(run), methods, count):
         console.print()
-        _print_wrapped(console, f"Prompt: {_shortened(one_line(example.prompt), room // 2)}", "bold")
-        texts = [one_line(response.text) for response in example.responses]
-        # Steering often leaves the beginning as it was, so both are shown from a little before they part.
+        _print_wrapped(console, f"Prompt: {_shortened(one_line(rows[methods[0]]['prompt']), room // 2)}", "bold")
+        texts = [one_line(row["response"]) for row in rows.values()]
+        # Steering often leaves the beginning as it was, so the texts are shown from a little before they differ.
         shared = commonprefix(texts) if len(set(texts)) > 1 else ""  # noqa: RUF071 (these are no paths)
         start = shared.rfind(" ", 0, len(shared) - room // 4) + 1 if len(shared) > room // 2 else 0
-        for response, text in zip(example.responses, texts, strict=True):
-            shown = "(the same)" if response.same_as_base else _shortened("... " * bool(start) + text[start:], room)
-            _print_wrapped(console, f"{one_line(response.method)}: {shown or '(empty)'}")
+        for method, text in zip(methods, texts, strict=True):
+            is_repeat = method != methods[0] and text == texts[0]
+            shown = "(the same)" if is_repeat else _shortened("... " * bool(start) + text[start:], room)
+            _print_wrapped(console, f"{one_line(method)}: {shown or '(empty)'}")
+
+
+def print_before_and_after(run: Path, method: str) -> None:
+    """Three prompts with the responses of base and of one method, what changed, and the warnings, in a few lines."""
+    print_responses(run, [BASE, method], 3)
     changes = read_file(run, schema.Results).all_changes[method]
     _print_remarks("In short", [changes.summary()])
     of_the_fit = steer.warnings(read_file(run, schema.SteerFits)) if has_file(run, schema.SteerFits) else []
@@ -113,28 +115,6 @@ def print_preview(folder: Path) -> None:
 
 def print_agreement(folder: Path) -> None:
     print_table(tables.agreement_table(read_file(folder, schema.Agreement)))
-
-
-def print_responses(run: Path, methods: Sequence[str], count: int) -> None:
-    """Show `count` prompts with the responses of `methods` side by side. No methods means all of them."""
-    require_positive(count=count)
-    console = Console()
-    across = max(1, console.width // _NARROWEST_RESPONSE)
-    for example in sample_responses(Path(run), methods or generated_methods(Path(run)), count):
-        console.print()
-        console.print(_text(console, f"Prompt {one_line(example.id)}", "bold"))
-        console.print(_text(console, example.prompt))
-        for start in range(0, len(example.responses), across):
-            responses = example.responses[start : start + across]
-            grid = rich.table.Table(box=rich.box.SQUARE, expand=True)
-            for response in responses:
-                grid.add_column(_text(console, _heading(response)), ratio=1, overflow="fold")
-            grid.add_row(*(_text(console, response.text or "(empty)") for response in responses))
-            console.print(grid)
-
-
-def _heading(response: Response) -> str:
-    return one_line(response.method) + ("" if response.reward is None else f"\nreward {response.reward:.2f}")
 
 
 def print_table(*shown: Table) -> None:

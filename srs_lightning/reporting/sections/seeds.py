@@ -13,12 +13,14 @@ import yaml
 from srs_lightning.errors import SRSError
 from srs_lightning.reporting.render.table import Column, Row, Table, Value
 from srs_lightning.results.intervals import Interval, UpperBound, over_seeds
+from srs_lightning.results.names import BASE, SOURCE_ONLY, is_reward
 from srs_lightning.results.own_files import own_files
-from srs_lightning.results.run_folder import Run
+from srs_lightning.results.run_folder import Run, generated_methods, read_generations
 
 # The seeds themselves, and what only says where or when a run was made.
 _NO_DIFFERENCE = {"seed", "seed_everything", "created", "libraries", "template_date"}
 _NO_DIFFERENCE |= {"out", "ckpt_path", "checkpoint", "cache", "store", "logger", "default_root_dir"}
+_ROUNDING = 0.05  # in half precision, another batch can move scores by this share of their standard deviation
 _NOTE = (
     "Each number is a mean over seeds, and ± is the standard deviation between them. "
     "An interval covers both the choice of prompts and the seed."
@@ -92,7 +94,25 @@ def _differences(run: Run, other: Run) -> list[str]:
         if ours and theirs:
             first, second = dict(_flattened(ours)), dict(_flattened(theirs))
             found += [key for key in first | second if first.get(key) != second.get(key)]
-    return list(dict.fromkeys(found))
+    return list(dict.fromkeys(found)) or _rescored(run, other)
+
+
+def _rescored(run: Run, other: Run) -> list[str]:
+    """The rewards that gave other scores to the same responses of base.
+
+    A digest of a function's source misses an edit to a helper or a data file, which these scores can still show.
+    """
+    names = [name for name, digest in run.provenance.get("digests", {}).items() if digest.endswith(SOURCE_ONLY)]
+    if not names or not all(BASE in generated_methods(each.folder) for each in (run, other)):
+        return []
+    ours, theirs = (read_generations(each.folder, BASE) for each in (run, other))
+    same = [id for id in ours.keys() & theirs.keys() if ours[id]["response"] == theirs[id]["response"]]
+
+    def has_moved(name: str) -> bool:
+        spread = statistics.pstdev(row[name] for row in ours.values())
+        return statistics.fmean(abs(ours[id][name] - theirs[id][name]) for id in same) > _ROUNDING * spread + 1e-6
+
+    return [f"the {name} of the same responses" for name in names if same and is_reward(name) and has_moved(name)]
 
 
 def _settings(run: Run) -> list[dict[str, Any]]:
@@ -104,7 +124,8 @@ def _settings(run: Run) -> list[dict[str, Any]]:
         methods[method]["prompts"] = run.results and run.results.count(method)
     is_best = Path(run.provenance.get("checkpoint") or "").stem == "best"
     provenance = run.provenance and run.provenance | {"best or last checkpoint": is_best}
-    return [_config(run, "config.yaml"), _config(run, "checkpoints/config.yaml"), provenance, methods]
+    judge = {"judge": run.judge.settings} if run.judge else {}
+    return [_config(run, "config.yaml"), _config(run, "checkpoints/config.yaml"), provenance, methods, judge]
 
 
 def _config(run: Run, name: str) -> dict[str, Any]:

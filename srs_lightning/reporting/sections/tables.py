@@ -8,7 +8,6 @@ from srs_lightning.reporting.sections.columns import COSTS, COUNT, VERSUS_BASE, 
 from srs_lightning.results import names
 from srs_lightning.results.changes import LEGEND, Changes
 from srs_lightning.results.names import BASE
-from srs_lightning.results.run_folder import Run
 from srs_lightning.results.schema import (
     Agreement,
     Preview,
@@ -94,19 +93,6 @@ def best_of_table(results: Results) -> Table:
     columns = [Column("samples", "N", label=True), *metric_columns(results.best_of.values())]
     note = "The expected best of N, over every subset of N of each prompt's samples."
     return Table("Plain Best-of-N", columns, rows, [note])
-
-
-def across_runs_table(runs: Sequence[Run]) -> Table:
-    """Methods down and runs across. Differences compare better than rewards, whose offsets are arbitrary."""
-    results = {f"run {run.name}": run.results for run in runs if run.results}
-    rows = []
-    for method in names.order_methods(method for one in results.values() for method in one.metrics):
-        values: dict[str, Value] = {key: one.from_base(method).get("reward") for key, one in results.items()}
-        if any(values.values()):
-            rows.append(Row({"method": method, **values}, group=names.split_method(method)[1]))
-    columns = [Column(key, key.removeprefix("run "), difference=True) for key in results]
-    note = "Runs with different reward models are on different scales."
-    return Table("Reward difference from base, by run", [METHOD, *columns], rows, [note])
 
 
 def judge_table(judge: Verdicts) -> Table:
