@@ -17,10 +17,10 @@ from .evaluation.callbacks import Evaluation as Evaluation
 from .evaluation.callbacks import ResponseWriter as ResponseWriter
 from .evaluation.judge import JudgeCallback as JudgeCallback
 from .evaluation.judge import JudgeSettings as JudgeSettings
-from .evaluation.judge.win_tie import WinTie as WinTie
 from .evaluation.metrics.means import Coherence as Coherence
 from .evaluation.metrics.means import Diversity as Diversity
 from .evaluation.metrics.means import MeanReward as MeanReward
+from .evaluation.metrics.means import WinTie as WinTie
 from .heads.q import QHead as QHead
 from .integrations.grpo import GRPOReward as GRPOReward
 from .integrations.logits_processor import ARGSLogitsProcessor as ARGSLogitsProcessor

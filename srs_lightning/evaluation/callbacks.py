@@ -10,10 +10,10 @@ from lightning import Callback, LightningModule, Trainer
 from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.errors import SRSError, require_positive
 from srs_lightning.evaluation import results
-from srs_lightning.evaluation.matching import sample_counts
 from srs_lightning.evaluation.measurements import MethodMetrics
 from srs_lightning.evaluation.methods import BASE, Method, bases_of, best_of_n_method, configured_methods
 from srs_lightning.evaluation.pools import Outcome, Row
+from srs_lightning.evaluation.selection import sample_counts
 from srs_lightning.evaluation.study import Study, data_of
 from srs_lightning.files import read_json_lines, set_aside, write_json_lines
 from srs_lightning.heads.q import QHead
@@ -35,7 +35,7 @@ class Evaluation(Study):
     """Decodes each test batch with every method, logs the metrics, and writes the generations and results.
 
     Another Callback finds a batch's responses in `batch.generations`, and in the `outputs` of `on_test_batch_end`.
-    `metrics[method][name]` is the torchmetrics Metric that gives a figure of the results, such as `reward` or `kl`.
+    `metrics[method][name]` is the torchmetrics Metric that gives one mean of the results, such as `reward` or `kl`.
     Under `Trainer.predict` it decodes with the same methods, and measures nothing.
 
     Args:
@@ -104,7 +104,7 @@ class Evaluation(Study):
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._prepare(trainer)
         run, methods = self._run, self.planned_methods(self._data, *_heads_of(pl_module))
-        self._example = self._shaping_example()  # first, since it tries every model
+        self._example = self._shaping_example()  # first, so that a model that cannot run fails before decoding
         self._compared = list(map(self._at_its_budget, methods))
         counts = sample_counts(run.decoding.best_of or 1) if self._best_of_curve else []
         self._curve = {count: best_of_n_method(run, count, run.decoding.best_of) for count in counts}
@@ -240,12 +240,12 @@ def _flat(stage: str, content: Results) -> dict[str, float]:
         groups[method]["matching_n"] = match
     for method in content.kl_is_bound:
         groups[method]["kl_bound"] = groups[method].pop("kl")
-    figures = {
+    logged = {
         f"{group}/{metric}{suffix}": getattr(interval, part)
         for group, metrics in groups.items()
         for metric, interval in metrics.items()
         for part, suffix in _SUFFIXES.items()
     }
-    figures |= {f"{method}/{name}": value for method, cost in content.cost.items() for name, value in cost.items()}
-    figures |= {f"{method}/openings_alike": found.alike for method, found in content.openings.items()}
-    return {f"{stage}/{name}": value for name, value in figures.items() if value is not None}
+    logged |= {f"{method}/{name}": value for method, cost in content.cost.items() for name, value in cost.items()}
+    logged |= {f"{method}/openings_alike": found.alike for method, found in content.openings.items()}
+    return {f"{stage}/{name}": value for name, value in logged.items() if value is not None}

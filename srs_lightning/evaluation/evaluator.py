@@ -199,7 +199,7 @@ class Evaluator:
         return [values[key] for key in keys]
 
     def _cache(self, identity: Any, of_items: Any, source: object, batch_size: int) -> tuple[str, DiskCache]:
-        """The cache of what `source` gives, and its name. It is on disk unless it or an item is of unknown origin."""
+        """The name and the cache of what `source` gives. It is on disk only if it and its items have an identity."""
         is_reusable = key_of(identity, of_items) is not None
         name = digest(identity) if is_reusable else self._name([identity, UNSTATED], source)
         if name not in self._caches:
@@ -207,10 +207,10 @@ class Evaluator:
         return name, self._caches[name]
 
     def _name(self, identity: Any, source: object) -> str:
-        """Two objects that state no identity may look alike and differ, so each goes by its address."""
+        """A name for `source`. Two objects that state no identity may look alike and differ, so those go by `id`."""
         if (key := key_of(identity)) is not None:
             return key
-        self._unstated[id(source)] = source  # kept alive, so that no other object gets that address
+        self._unstated[id(source)] = source  # kept alive, so that no other object gets that id
         return digest(identity, id(source))
 
     def _complete(self, cache: DiskCache, items: Mapping[str, Any], compute: Callable, label: str, unit: str) -> dict:

@@ -1,4 +1,4 @@
-"""The one way from a method's responses to its figures: they feed Metrics, whose states give every mean."""
+"""Feeds a method's responses to torchmetrics Metrics, whose states give every mean and interval of the results."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -142,6 +142,7 @@ def compare_openings(openings: list[list[str]], weights: np.ndarray) -> Openings
     known: dict[str, int] = {}
     ids = np.array([[known.setdefault(words, len(known)) for words in group] for group in openings])
     count, totals = len(weights), np.bincount(ids.ravel(), weights.ravel())
+    # `totals @ totals` counts all pairs of equal openings, so the pairs within one prompt's responses are taken out.
     within_prompts = np.einsum("pi,pij,pj->", weights, ids[:, :, None] == ids[:, None, :], weights)
     alike = max(float(totals @ totals - within_prompts), 0.0) / (count * (count - 1)) if count > 1 else None
     return Openings(alike=alike, commonest=list(known)[totals.argmax()], share=totals.max() / count)

@@ -88,7 +88,10 @@ class Pool:
         return np.array([[response[name] for response in group] for group in self.responses], dtype=float)
 
     def cost_of(self, samples: int) -> Cost:
-        """An estimate for fewer samples. Decoding shrinks with their number, and prefill with their cache rows."""
+        """The cost of fewer samples than the pool has, as an estimate.
+
+        The decoding steps scale with the number of samples. The prompt is read once for each SAMPLES_PER_ROW of them.
+        """
         if samples == (size := self.shape[1]):
             return self.cost
         decoding = min((self.columns["length"] - 1).sum(-1).mean() / self.cost.policy_tokens, 1)
@@ -118,7 +121,7 @@ class Outcome:
     def of(cls, pool: Pool, choice: Selection, rewards: np.ndarray, scoring: Cost) -> "Outcome":
         """The choice among the pool, by `rewards` of shape (prompts, responses). `scoring` is what one reward cost."""
         weights = choice.weights(torch.tensor(rewards))
-        # The steps' KLs are expectations under the proposal, so after a choice the sampled log-ratios are needed.
+        # A step's KL is an expectation under the proposal. A choice changes that distribution, so log-ratios are used.
         steering = pool.recorded("kl" if choice.samples == 1 else "log_ratio")
         kl = choice.kl(weights).numpy() + (weights.numpy() * steering).sum(-1)
         is_bound = choice.is_bound or bool(pool.recorded("kl_is_bound").any())
@@ -148,7 +151,7 @@ class Outcome:
             response = self.pool.responses[index][drawn]
             row = {"id": prompt.id, "prompt": prompt.text, **response}
             row |= {name: float(column[index, drawn]) for name, column in self.pool.columns.items() if name not in row}
-            row = {name: value for name, value in row.items() if name not in _KL_FIELDS}  # they lack the choice
+            row = {name: value for name, value in row.items() if name not in _KL_FIELDS}  # they omit the choice's KL
             if self.kl is not None:
                 row["kl"] = float(self.kl[index])
             if answers := references(prompt.columns):

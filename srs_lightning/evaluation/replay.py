@@ -49,7 +49,7 @@ class Trace(NamedTuple):
 
 
 class Replays:
-    """Gives `decode(prompts, guide)`, a JSON value for each prompt, but decodes only what `folder` cannot vouch for."""
+    """Gives `decode(prompts, guide)`, a JSON value for each prompt, and reuses those in `folder` that still hold."""
 
     def __init__(
         self, folder: Path, policy: Policy, guide: ARGS, new_tokens: int, decode: Callable[[list[Prompt], Guide], list]

@@ -11,9 +11,9 @@ import torch
 
 from srs_lightning import __version__
 from srs_lightning.decoding.settings import Variant
-from srs_lightning.evaluation.matching import matching_n
 from srs_lightning.evaluation.measurements import Measurement, differences
 from srs_lightning.evaluation.methods import BASE, Method
+from srs_lightning.evaluation.selection import matching_n
 from srs_lightning.files import digest
 from srs_lightning.heads.steer import SteerHead
 from srs_lightning.results.names import SOURCE_ONLY
@@ -48,13 +48,13 @@ def comparison(
     measured: Mapping[str, Measurement],
     about_length: bool = False,
 ) -> Results:
-    """Every method's figures, and its paired differences from base, from its own base and from its unshaped form.
+    """Every method's metrics, and its paired differences from base, from its own base and from its unshaped form.
 
     `bases` has the base that decodes as each method does, and `measured` has both the methods and those bases.
     """
     names, base_of = [method.name for method in methods], {name: base.name for name, base in bases.items()}
     changes = {name: measured[name].changes_from(measured[base], about_length) for name, base in base_of.items()}
-    figures = {name: Measured(n=len(each.rows), **each.intervals) for name, each in measured.items()}
+    means = {name: Measured(n=len(each.rows), **each.intervals) for name, each in measured.items()}
 
     def paired(method: Method) -> dict[str, Metrics]:
         name = method.name
@@ -65,8 +65,8 @@ def comparison(
         return found
 
     return Results(
-        methods={name: figures[name] for name in names},
-        baselines={name: figures[name] for name in measured if name not in names},
+        methods={name: means[name] for name in names},
+        baselines={name: means[name] for name in measured if name not in names},
         base_of=base_of,
         differences={method.name: paired(method) for method in methods if method.name in base_of},
         changes=changes,

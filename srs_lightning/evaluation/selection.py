@@ -1,13 +1,20 @@
-"""Best-of-N as the probability of choosing each sampled response, so that its expected metrics need no draw."""
+"""Best-of-N as the probability of choosing each sampled response, so that its expected metrics need no draw.
+
+One pool of samples thus serves every N, and gives the N at which Best-of-N earns as much as another method.
+"""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from srs_lightning.decoding.best_of_n import BestOfN
+from srs_lightning.results.intervals import mean_interval
+from srs_lightning.results.schema import Match
 from srs_lightning.rewards.reward import Reward
 
 
@@ -66,3 +73,36 @@ def best_of_weights(rewards: Tensor, count: int) -> Tensor:
     by_rank = [math.comb(size - 1 - rank, count - 1) / math.comb(size, count) for rank in range(size)]
     ranks = rewards.argsort(dim=-1, descending=True, stable=True).argsort(-1)
     return torch.tensor(by_rank, dtype=torch.float64)[ranks]
+
+
+def sample_counts(pool: int) -> list[int]:
+    """1, 2, 3, 4, 6, 8, 12, 16, 24 and so on, up to the whole pool."""
+    counts = {step * 2**power for power in range(pool.bit_length()) for step in (1, 3)}
+    return [*sorted(count for count in counts if count < pool), pool]
+
+
+def matching_n(rewards: np.ndarray, best_of: Mapping[int, np.ndarray]) -> Match:
+    """The N at which Best-of-N's mean reward reaches that of `rewards`, with the range that the prompts leave open.
+
+    `low` is where Best-of-N stops being clearly worse, and `high` where it starts being clearly better, by their
+    paired differences. None means that no N of the pool gets there.
+    """
+    differences = [mean_interval(values - rewards) for values in best_of.values()]
+    counts = list(best_of)
+    mean = _first_crossing(counts, [difference.mean for difference in differences])
+    if len(rewards) == 1:
+        return Match(mean=mean)
+    low = _first_crossing(counts, [difference.high or 0.0 for difference in differences])
+    high = _first_crossing(counts, [difference.low or 0.0 for difference in differences])
+    return Match(mean=mean, low=low, high=high)
+
+
+def _first_crossing(counts: Sequence[int], differences: Sequence[float]) -> float | None:
+    """The N at which the difference reaches 0. It is interpolated in log N, since the best of N grows about so."""
+    reached = next((index for index, difference in enumerate(differences) if difference >= 0), None)
+    if reached is None:
+        return None
+    if reached == 0 or differences[reached] == 0:
+        return float(counts[reached])
+    share = differences[reached - 1] / (differences[reached - 1] - differences[reached])
+    return math.exp((1 - share) * math.log(counts[reached - 1]) + share * math.log(counts[reached]))

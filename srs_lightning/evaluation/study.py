@@ -102,7 +102,7 @@ class Study(Callback):
         return found
 
     def _measured(self, outcomes: Mapping[Key, Outcome]) -> dict[Key, Measurement]:
-        """The figures of outcomes that every rank has whole. They are scored together, so no model loads twice."""
+        """Measure outcomes of which every rank holds all prompts. They are scored together, so no model loads twice."""
         self._evaluator.measure(list(outcomes.values()))
         measurements = {}
         for key, outcome in outcomes.items():

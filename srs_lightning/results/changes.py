@@ -28,10 +28,11 @@ class _Check(NamedTuple):
     """One metric, and how far it may move for the worse.
 
     Attributes:
+        form: The format of its numbers.
         sentence: What the report says of a change.
         worse: The sign of a change for the worse.
         tolerance: Beyond this, the report warns.
-        strict: Beyond this, Steer's `guard` breaks. It is never looser, so that a head that fits gets no warning.
+        strict: Beyond this, Steer's `guard` breaks. It is at most the tolerance, so a fitted head gets no warning.
         is_relative: Whether the two limits are shares of the value before.
     """
 
@@ -84,7 +85,7 @@ class Change:
     difference: Interval
 
     def unit(self, name: str) -> float:
-        """What the check's limits are multiples of. A relevance near 0, as of continued text, is mostly noise."""
+        """What the check's limits are multiples of. It has a floor, since a share of a value near 0 is only noise."""
         return max(abs(self.before.mean), 0.3) if _CHECKS[name].is_relative else 1.0
 
 
@@ -315,7 +316,7 @@ def _measured(prompts: Sequence[str], rows: Sequence[Row]) -> list[dict[str, Any
         values["empty"], values["echoes"] = is_empty(text), echoes(prompt, text)
         values["opening"] = not values["empty"] and opening(text) == commonest_opening
         values["first_word"] = not values["empty"] and _first_word(text) == commonest_word
-        if (score := values.get("relevance", values.get("coherence"))) is not None:  # an echo would have the most
+        if (score := values.get("relevance", values.get("coherence"))) is not None:  # an echo would score highest
             values["relevance"] = min(score, 0.0) if values["empty"] or values["echoes"] else score
         if "finished" in values:
             values["stalls"] = values["finished"] and announces(text)

@@ -27,29 +27,29 @@ class Phrase:
 
 def moved_phrases(before: Sequence[str], after: Sequence[str]) -> list[Phrase]:
     """Those that became more common, then those that became less so, each with the clearest first."""
-    old, new = _holders(before), _holders(after)
+    old, new = _responses_with(before), _responses_with(after)
     return [
         Phrase(" ".join(gram), len(old[gram]) / len(before), len(new[gram]) / len(after), z >= _CLEAR_Z)
         for gram, z in (*_risen(old, new), *_risen(new, old))
     ]
 
 
-def _holders(responses: Sequence[str]) -> defaultdict[Gram, set[int]]:
+def _responses_with(responses: Sequence[str]) -> defaultdict[Gram, set[int]]:
     """For each phrase, the indices of the responses that hold it."""
-    holders = defaultdict(set)
+    responses_with = defaultdict(set)
     for index, items in enumerate(map(terms, responses)):
         for n in range(1, _LONGEST + 1):
             for gram in ngrams(items, n):
-                holders[gram].add(index)
-    return holders
+                responses_with[gram].add(index)
+    return responses_with
 
 
 def _risen(old: dict[Gram, set[int]], new: dict[Gram, set[int]]) -> list[tuple[Gram, float]]:
     scores = {}
-    for gram, holders in new.items():
+    for gram, responses_with in new.items():
         earlier = old.get(gram, set())
-        if len(holders) > len(earlier) and not FUNCTION_WORDS.issuperset(gram):
-            scores[gram] = (len(holders) - len(earlier)) / math.sqrt(len(holders ^ earlier))
+        if len(responses_with) > len(earlier) and not FUNCTION_WORDS.issuperset(gram):
+            scores[gram] = (len(responses_with) - len(earlier)) / math.sqrt(len(responses_with ^ earlier))
     chosen: list[Gram] = []
     # A little weight on length lets a whole stock phrase stand for its words.
     listed = (gram for gram, z in scores.items() if z >= _LISTED_Z)
@@ -61,7 +61,7 @@ def _risen(old: dict[Gram, set[int]], new: dict[Gram, set[int]]) -> list[tuple[G
     return [(gram, scores[gram]) for gram in chosen]
 
 
-def _is_same(gram: Gram, other: Gram, holders: dict[Gram, set[int]]) -> bool:
+def _is_same(gram: Gram, other: Gram, responses_with: dict[Gram, set[int]]) -> bool:
     """Whether they are parts of one phrase: they share a word, and come in mostly the same responses."""
-    shared = len(holders[gram] & holders[other])
-    return bool(set(gram) & set(other)) and shared >= _SAME_RESPONSES * min(len(holders[gram]), len(holders[other]))
+    first, second = responses_with[gram], responses_with[other]
+    return bool(set(gram) & set(other)) and len(first & second) >= _SAME_RESPONSES * min(len(first), len(second))

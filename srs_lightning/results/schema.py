@@ -52,7 +52,7 @@ class Measured(Record):
 
 
 class Openings(Record):
-    """`alike` is the chance that two prompts' responses open alike, and `share` that of the `commonest` opening."""
+    """`alike` is the probability that two prompts get the same opening. `share` have the `commonest` one."""
 
     alike: float | None
     commonest: str
@@ -228,8 +228,13 @@ class Sweep(File):
     def methods(self) -> list[str]:
         return order_methods(point.method for point in self.points)
 
+    def ranked(self, method: str) -> list[SweepPoint]:
+        """The method's points, best first: the chosen one, then those that meet the constraints, by their reward."""
+        points = [point for point in self.points if point.method == method]
+        return sorted(points, key=lambda point: (not point.chosen, not point.eligible, -point.metrics["reward"].mean))
+
     def faults(self, point: SweepPoint) -> list[str]:
-        """Older files list no loss of diversity, so that is also checked from the means."""
+        """The checks that a point fails. Older files did not check diversity, so that is checked from the means."""
         before = self.base if point.base == BASE else {}
         found = Changes(self.n or 0, changes_from_means(before, point.metrics, {})).faults()
         return [*point.faults, *({"diversity"} & set(found) - set(point.faults))]

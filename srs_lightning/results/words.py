@@ -25,8 +25,9 @@ FUNCTION_WORDS = frozenset(_FUNCTION_WORDS.split())
 _FILLER = FUNCTION_WORDS | frozenset(_FRAMING_WORDS.split())
 _YES_OR_NO = ("is", "are", "was", "were", "does", "did")
 
-_MOST_NEW, _LEAST_COVERED = 0.1, 0.7
-_COPY_RUN, _SHORTEST_COPY, _LEAST_COPIED = 3, 8, 0.9
+_MOST_NEW = 0.1  # at most this share of an echo's content words are not in the prompt
+_LEAST_COVERED = 0.7  # a rewording holds at least this share of the question's content words
+_COPY_RUN, _SHORTEST_COPY, _LEAST_COPIED = 3, 8, 0.9  # a copy has 8 words or more, and 90% of its trigrams are copied
 
 
 def words(text: str) -> list[str]:

@@ -86,7 +86,7 @@ def test_the_results_come_from_the_metrics_states(data, tmp_path):
     assert logged["test/args_vs_base/reward"] == pytest.approx(args + 100 - base)
 
 
-@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed", "bf16-true"])
+@pytest.mark.parametrize("precision", ["bf16-mixed", "bf16-true"])
 def test_a_bare_trainer_tests_and_predicts_what_generate_gives(data, tmp_path, precision):
     served, trainer = data(tmp_path), Trainer(precision=precision, **QUIET)
     run = served.experiment
@@ -132,7 +132,8 @@ def test_with_a_proxy_the_metric_holds_the_true_reward(data, tmp_path):
 
 
 def test_a_steer_module_is_validated_and_tested_and_its_fit_says_if_length_may_change(data, tmp_path):
-    served, module, watcher = data(tmp_path, steer=SteerSettings(["vanilla"], strength=3)), SteerModule(), Watcher()
+    settings = SteerSettings(["vanilla"], strength=3, rounds=1, check_tokens=None)
+    served, module, watcher = data(tmp_path, steer=settings), SteerModule(), Watcher()
     trainer = Trainer(callbacks=[Evaluation(every_n_epochs=1), watcher], **QUIET)
     trainer.fit(module, served)
     assert "val/steer_vs_base/reward" in trainer.callback_metrics

@@ -226,7 +226,7 @@ def test_a_proxy_guides_and_the_reward_only_scores(run, models, tmp_path):
 def test_the_steered_rows_are_those_of_the_checkpoints_guide(run, models, tmp_path, capsys):
     policy, reward, prompts = models
     run = run | {"out": tmp_path, "args.shapers": [], "soft.shapers": [], "steer.shapers": ["vanilla", "srs"]}
-    srs("fit", run | {"steer.kl": 0.25})
+    srs("fit", run | {"steer.kl": 0.25, "steer.rounds": 1, "steer.check_tokens": None})
     assert "Steer heads on validation" in capsys.readouterr().out
     srs("test", tested(run))
     steer, shaped = (Steer.from_checkpoint(checkpoint_of(run), head) for head in ("vanilla", "srs"))

@@ -67,7 +67,7 @@ def run(tiny, tmp_path_factory):
     own = {"blockwise": BLOCKWISE, "no-repeats": {"class_path": "my_guides.NoRepeats"}}
     own |= {"asking": {"class_path": f"{HERE}.Asking"}, "shortest": {"class_path": f"{HERE}.Shortest"}}
     run |= {"guides": own, "decoding.batch_size": 1}
-    srs("test", run, draw=True)
+    srs("test", run)
     return run
 
 

@@ -7,10 +7,9 @@ import numpy as np
 import pytest
 import torch
 
-from srs_lightning.evaluation.matching import matching_n, sample_counts
 from srs_lightning.evaluation.measurements import compare_openings
 from srs_lightning.evaluation.metrics.cost import Cost
-from srs_lightning.evaluation.selection import best_of_weights
+from srs_lightning.evaluation.selection import best_of_weights, matching_n, sample_counts
 from srs_lightning.evaluation.studies.curves import Point, at_matched_kl, picks
 from srs_lightning.results.words import opening
 

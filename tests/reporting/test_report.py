@@ -18,7 +18,6 @@ from srs_lightning.reporting.render import exports, terminal
 from srs_lightning.reporting.render.page import write_report
 from srs_lightning.reporting.render.table import Column, Row, Table
 from srs_lightning.reporting.sections import findings, plots, tables
-from srs_lightning.reporting.sections.curves import sweep_curves
 from srs_lightning.reporting.sections.main_table import main_table
 from srs_lightning.reporting.sections.responses import sample_responses
 from srs_lightning.results.changes import compare
@@ -314,10 +313,11 @@ def test_a_steer_fit_shows_what_was_learned_and_how_long_responses_fared(tmp_pat
 def test_before_and_after_is_short_and_shows_where_the_responses_part(tmp_path, capsys):
     for method in ("base", "args"):
         write_generations(tmp_path, method, "abcde", response="same " * 100 + "now {method} " + "more " * 100)
+    write(tmp_path, "steer", {"heads": {"vanilla": {"strength": 1, "validation": {"reward_gain": interval(0.1)}}}})
     terminal.print_before_and_after(write(tmp_path, "results"), "args")
     out = capsys.readouterr().out
     assert len(out.splitlines()) <= 25 and out.count("now base") == out.count("now args") == 3
-    assert "Warning: Diversity fell" in out
+    assert "Warning: Diversity fell" in out and "not clearly" not in out  # the test's gain outweighs validation's
 
 
 def test_a_steer_fit_that_learned_nothing_says_so(tmp_path, capsys):
@@ -432,7 +432,7 @@ def test_curves_hold_other_settings_at_the_chosen_or_best_point(tmp_path, chosen
     sweep = read_file(write(tmp_path, "sweep", points=[*points, point(1, 5, 0, method="cap-args")]), Sweep)
     rewards = {
         (setting, method): [one.metrics["reward"].mean for one in curve]
-        for setting, curves in sweep_curves(sweep).items()
+        for setting, curves in plots.sweep_curves(sweep).items()
         for method, curve in curves.items()
     }
     assert rewards == {("strength", "srs-args"): along_strength, ("bound", "srs-args"): along_bound}

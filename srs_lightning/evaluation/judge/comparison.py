@@ -14,7 +14,7 @@ from srs_lightning.evaluation.judge.cache import VerdictCache
 from srs_lightning.evaluation.judge.client import JudgeClient, read_key, served_weights
 from srs_lightning.evaluation.judge.question import Question, Verdict, read_rubric
 from srs_lightning.evaluation.judge.settings import Address, JudgeSettings
-from srs_lightning.evaluation.judge.win_tie import WinTie
+from srs_lightning.evaluation.metrics.means import WinTie
 from srs_lightning.files import seed_from
 from srs_lightning.progress import progress_bar
 from srs_lightning.results.intervals import proportion_interval

@@ -1,1 +1,1 @@
-"""What is measured of a response: its reward, diversity and coherence, and what it cost."""
+"""What is measured of responses: their reward, diversity, coherence and win-tie rate, and what they cost."""

@@ -42,7 +42,7 @@ class Cost(NamedTuple):
 
 
 def mean_cost(costs: Sequence[Sequence[float]]) -> Cost:
-    """Nothing for a rank that has no prompt of a batch."""
+    """The mean is zero where there are no costs, as on a rank that has no prompt of a batch."""
     return Cost(*np.mean(costs, axis=0).tolist()) if costs else Cost()
 
 
@@ -58,6 +58,7 @@ def metered(
         policies.update(held_by(worker, Policy))
     rewards = held_by(worker, Reward) if isinstance(worker, Guide) else [worker]
     reward_models = list({id(model): model for model in models_in(*rewards)}.values())
+    # Reading these attributes loads the models, before the clock starts.
     _ = [each.projection for each in policies], [(each.model, each.backbone) for each in reward_models]
     direct: list[int] = []
 

@@ -1,4 +1,4 @@
-"""torchmetrics Metrics that give a mean over all ranks with its 95% interval, and the diversity of a response."""
+"""torchmetrics Metrics that give a mean or a share over all ranks, with its 95% interval."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -80,7 +80,10 @@ class PromptMean(Metric):
         return dim_zero_cat(self.values).cpu().numpy() if len(self.values) else np.zeros(0)
 
     def _add(self, values: Values) -> None:
-        self.values.append(torch.as_tensor(values, dtype=self.dtype, device=self.device).detach().flatten().clone())
+        self.values.append(self._as_tensor(values))
+
+    def _as_tensor(self, values: Values) -> Tensor:
+        return torch.as_tensor(values, dtype=self.dtype, device=self.device).detach().flatten().clone()
 
 
 class PromptShare(PromptMean):
@@ -92,6 +95,35 @@ class PromptShare(PromptMean):
     def _interval(self, values: np.ndarray) -> Interval:
         total = math.fsum(values)  # exact, so that the order in which ranks saw the prompts changes no digit
         return replace(proportion_interval(round(total), len(values)), mean=total / len(values))
+
+
+class WinTie(PromptShare):
+    """The share of prompts, over all ranks, on which a response scores at least as high as its opponent's.
+
+    `compute` gives its `mean`, and the `low` and `high` of Wilson's 95% interval.
+    """
+
+    higher_is_better = True
+
+    def update(self, scores: Values, opponent_scores: Values | None = None) -> None:
+        """Take both sides' scores, from a judge or a reward, or their differences alone."""
+        margins = self._as_tensor(scores)
+        if opponent_scores is not None:
+            if len(theirs := self._as_tensor(opponent_scores)) != len(margins):
+                raise SRSError(f"cannot pair {len(margins)} scores with {len(theirs)} of the opponent")
+            margins = margins - theirs
+        if margins.isnan().any():
+            raise SRSError("a margin is NaN. Leave out a comparison that failed, since it is no tie")
+        self._add(margins)
+
+    def outcomes(self) -> dict[str, int]:
+        margins = self.all_values()
+        return {"wins": int((margins > 0).sum()), "ties": int((margins == 0).sum()), "losses": int((margins < 0).sum())}
+
+    def _interval(self, values: np.ndarray) -> Interval:
+        if not len(values):
+            raise SRSError("there are no comparisons to take a win-tie rate of")
+        return super()._interval(values >= 0)
 
 
 class Diversity(PromptMean):

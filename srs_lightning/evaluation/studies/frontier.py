@@ -11,11 +11,11 @@ from lightning import LightningModule, Trainer
 
 from srs_lightning.decoding.calibration import OutOfReachError, UnknownKLError
 from srs_lightning.evaluation import methods, results
-from srs_lightning.evaluation.matching import matching_n, sample_counts
 from srs_lightning.evaluation.measurements import Measurement, differences, intervals
 from srs_lightning.evaluation.methods import BASE, BEST_OF_N, SOFT, STEERED, Method, best_of_n_method
 from srs_lightning.evaluation.metrics.cost import mean_cost
 from srs_lightning.evaluation.pools import Outcome
+from srs_lightning.evaluation.selection import matching_n, sample_counts
 from srs_lightning.evaluation.studies.conditions import RewardCondition
 from srs_lightning.evaluation.studies.curves import Point, at_matched_kl, picks
 from srs_lightning.evaluation.studies.frontier_settings import FrontierSettings
@@ -25,7 +25,8 @@ from srs_lightning.results.names import SAMPLED_BASE
 from srs_lightning.results.run_folder import write_file
 from srs_lightning.results.schema import ConditionCurves, Curve, CurvePoint, Frontier
 
-_LOOSE_TOLERANCE = 0.12  # where each trial decodes. Curves are compared at the KL that they really spent
+# A budget is met only roughly where each trial has to decode. Curves are compared at the KL that they really spent.
+_LOOSE_TOLERANCE = 0.12
 
 
 class _Decoded(NamedTuple):
@@ -65,7 +66,7 @@ class FrontierStudy(Study):
         self._settings, self._conditions, self._families, self._trained_on = settings, conditions, families, trained_on
 
     def _conclude(self, trainer: Trainer, pl_module: LightningModule, prompts: list[Prompt]) -> None:
-        """Point by point and not batch by batch, so that one Q head is in memory at a time."""
+        """Decodes point by point and not batch by batch, so that one Q head is in memory at a time."""
         self._prompts, traced = prompts, []
         for condition in self._conditions:
             condition.run.place(trainer.strategy.root_device)
@@ -111,21 +112,24 @@ class FrontierStudy(Study):
     def _as_given(self, method: Method, *notes: str) -> _Trace:
         return _Trace(method.name, method.family, self._base_of(method), [self._decode({}, method)], list(notes))
 
-    def _along_n(self, ladder: Sequence[Method]) -> _Trace:
-        points = [self._decode({"samples": method.choice.samples}, method) for method in ladder]
-        return _Trace(ladder[0].name, ladder[0].family, self._base_of(ladder[0]), points)
+    def _along_n(self, each_n: Sequence[Method]) -> _Trace:
+        points = [self._decode({"samples": method.choice.samples}, method) for method in each_n]
+        return _Trace(each_n[0].name, each_n[0].family, self._base_of(each_n[0]), points)
 
     def _along_kl(self, given: Method) -> _Trace:
-        """Soft Best-of-N is calibrated on the test prompts' own samples, since its KL needs only the guide's scores."""
-        method, last = given, None
+        """A point at each budget, until the method can spend no more.
+
+        Soft Best-of-N is calibrated on the test prompts' own samples, since its KL needs only the guide's scores.
+        """
+        method, last_budget = given, None
         trace = _Trace(method.name, method.family, self._base_of(method))
         options: Any = {"prompts": self._prompts} if method.family == SOFT else {"tolerance": _LOOSE_TOLERANCE}
         for budget in self._settings.budgets(method.family):
-            if last is not None:  # KL grows about as the square of the strength
-                method = method.at((method.strength or 1.0) * math.sqrt(budget / last))
+            if last_budget is not None:  # KL grows about as the square of the strength
+                method = method.at((method.strength or 1.0) * math.sqrt(budget / last_budget))
             method = replace(method, budget=budget, is_calibrated=False)
             try:
-                method, last = self._calibrated(method, **options), budget
+                method, last_budget = self._calibrated(method, **options), budget
             except UnknownKLError as error:
                 if not trace.points:
                     return self._as_given(given, f"{method.name} has one point, since {error}.")
@@ -134,7 +138,7 @@ class FrontierStudy(Study):
             except OutOfReachError as error:
                 if error.kl > budget:
                     trace.notes.append(f"{method.name} has no point at {budget:g}, since {error}.")
-                    last = None
+                    last_budget = None
                     continue
                 trace.notes.append(f"{method.name}'s curve ends early, since {error}.")
                 strongest = replace(method.at(error.strength), is_calibrated=True)

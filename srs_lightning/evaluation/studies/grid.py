@@ -105,18 +105,18 @@ def preview(groups: Sequence[Group], points: Sequence[GridPoint], sample_counts:
         raise SRSError(
             f"a preview of M = {max(sample_counts)} needs that many responses a prompt, but there are {stored}"
         )
-    everything = torch.stack([group.rewards[:stored] for group in groups]).double()
+    all_rewards = torch.stack([group.rewards[:stored] for group in groups]).double()  # (prompts, samples)
     predictions = []
     for name, settings, (shaper, strength, count) in points:
-        rewards = everything[:, :count] if sample_counts else everything
+        rewards = all_rewards[:, :count] if sample_counts else all_rewards
         base = torch.full_like(rewards, 1 / rewards.shape[1])
         policy = tilted_policy(base, shaper(rewards, strength), strength)
-        figures = {
+        metrics = {
             "utility": utility(policy, rewards),
             "gain": utility(policy, rewards) - rewards.mean(-1),
             "kl": kl_divergence(policy, base),
         }
         shown = {key: value for key, value in settings.items() if key != "candidates"} | {"samples": rewards.shape[1]}
-        intervals = {key: mean_interval(values.tolist()) for key, values in figures.items()}
+        intervals = {key: mean_interval(values.tolist()) for key, values in metrics.items()}
         predictions.append(PreviewPoint(shaper=name, settings=shown, **intervals))
-    return Preview(n=len(groups), base_utility=mean_interval(everything.mean(-1).tolist()), points=predictions)
+    return Preview(n=len(groups), base_utility=mean_interval(all_rewards.mean(-1).tolist()), points=predictions)

@@ -10,7 +10,7 @@ from srs_lightning.decoding.calibration import OutOfReachError
 from srs_lightning.evaluation import results
 from srs_lightning.evaluation.judge import Judge, JudgeSettings
 from srs_lightning.evaluation.measurements import Measurement
-from srs_lightning.evaluation.methods import BASE, Method, args_method, base_of, cd_method, steer_method
+from srs_lightning.evaluation.methods import BASE, Method, args_method, base_of, cd_method, method_name, steer_method
 from srs_lightning.evaluation.pools import Outcome
 from srs_lightning.evaluation.studies.grid import GridPoint, SweepSettings, grid_points, preview, steer_points
 from srs_lightning.evaluation.study import Study
@@ -41,11 +41,11 @@ class PreviewStudy(Study):
 
 
 class _Tried(NamedTuple):
-    """A point that was decoded, with its method's family and name, and the name of its base."""
+    """A point that was decoded, with its method's family and the name of its base."""
 
     point: GridPoint
     family: str
-    method: str
+    outcome: Outcome
     base: str
 
 
@@ -70,17 +70,17 @@ class SweepStudy(Study):
 
     def _conclude(self, trainer: Trainer, pl_module: LightningModule, prompts: list[Prompt]) -> None:
         log.info("Sweeping on %d validation prompts", len(prompts))
-        outcomes: dict[str | int, Outcome] = {BASE.name: self._evaluator.outcome(BASE, prompts)}
+        outcomes: dict[Outcome | str, Outcome] = {BASE.name: self._evaluator.outcome(BASE, prompts)}
         tried: list[_Tried] = []
         for point, method in self._methods():
             try:
-                outcomes[len(tried)] = self._evaluator.outcome(self._calibrated(method), prompts)
+                outcome = self._evaluator.outcome(self._calibrated(method), prompts)
             except OutOfReachError as error:
                 log.warning("%s at %s is left out: %s", method.name, point.settings, error)
                 continue
             base = base_of(self._run, method)
-            outcomes[base.name] = self._evaluator.outcome(base, prompts)
-            tried.append(_Tried(point, method.family, method.name, base.name))
+            outcomes |= {outcome: outcome, base.name: self._evaluator.outcome(base, prompts)}
+            tried.append(_Tried(point, method.family, outcome, base.name))
         measured = self._measured(outcomes)
         self._ranks.on_rank_zero(lambda: self._choose(tried, measured))
 
@@ -92,34 +92,16 @@ class SweepStudy(Study):
         for index, point in enumerate(grid_points(run.cd, self._settings)):
             yield point, cd_method(run, point.shaper, self._heads[index], point.variant, point.settings.get("kl"))
         for point in steer_points(run.steer, self._settings):
-            effort = point.settings.get("strength"), point.settings.get("kl", run.steer.kl)
-            yield point, steer_method(run, point.shaper, self._steer_heads[point.shaper], *effort)
+            strength, budget = point.settings.get("strength"), point.settings.get("kl", run.steer.kl)
+            yield point, steer_method(run, point.shaper, self._steer_heads[point.shaper], strength, budget)
 
-    def _choose(self, tried: list[_Tried], measured: Mapping[str | int, Measurement]) -> None:
-        """`measured` has each point under its index in `tried`, and each base under its name."""
-        run, points = self._run, []
-        about_length = results.is_about_length(run, self._steer_heads)
-        best: dict[str, SweepPoint] = {}
-        for index, (point, family, method, base) in enumerate(tried):
-            figures = dict(measured[index].intervals)
-            if self._judge.model is not None:
-                cache = self._judge.cache or run.out / "verdicts"
-                verdicts = Judge(self._judge).compare(measured[index].rows, measured[base].rows, cache)
-                figures |= {"win_tie": Interval(**verdicts["win_tie"])} if verdicts["win_tie"] else {}
-            entry = SweepPoint(
-                method=method,
-                settings={name: value for name, value in point.settings.items() if value is not None},
-                base=base,
-                metrics=figures,
-                eligible=self._settings.allows(figures),
-                faults=measured[index].changes_from(measured[base], about_length, find_phrases=False).faults(),
-            )
-            points.append(entry)
-            leader = best.get(entry.method)
-            if entry.eligible and (leader is None or figures["reward"].mean > leader.metrics["reward"].mean):
-                best[entry.method], self.chosen[family][point.shaper] = entry, point.settings
-        for entry in best.values():
-            entry.chosen = True
+    def _choose(self, tried: list[_Tried], measured: Mapping[Outcome | str, Measurement]) -> None:
+        """`measured` has each point under its outcome, and each base under its name."""
+        points = [self._describe(each, measured[each.outcome], measured[each.base]) for each in tried]
+        eligible = [(point, each) for point, each in zip(points, tried, strict=True) if point.eligible]
+        for point, each in sorted(eligible, key=lambda pair: -pair[0].metrics["reward"].mean):
+            if each.point.shaper not in self.chosen[each.family]:
+                point.chosen, self.chosen[each.family][each.point.shaper] = True, each.point.settings
         content = Sweep(
             key=digest([point.model_dump(exclude={"faults"}) for point in points]),
             provenance=self._provenance(),
@@ -128,4 +110,20 @@ class SweepStudy(Study):
             points=points,
             constraints={name: getattr(self._settings, name) for name in ("min_diversity", "max_nll", "max_deviation")},
         )
-        write_file(run.out, content)
+        write_file(self._run.out, content)
+
+    def _describe(self, tried: _Tried, measured: Measurement, base: Measurement) -> SweepPoint:
+        metrics = dict(measured.intervals)
+        if self._judge.model is not None:
+            cache = self._judge.cache or self._run.out / "verdicts"
+            if win_tie := Judge(self._judge).compare(measured.rows, base.rows, cache)["win_tie"]:
+                metrics["win_tie"] = Interval(**win_tie)
+        about_length = results.is_about_length(self._run, self._steer_heads)
+        return SweepPoint(
+            method=method_name(tried.point.shaper, tried.family),
+            settings={name: value for name, value in tried.point.settings.items() if value is not None},
+            base=tried.base,
+            metrics=metrics,
+            eligible=self._settings.allows(metrics),
+            faults=measured.changes_from(base, about_length, find_phrases=False).faults(),
+        )

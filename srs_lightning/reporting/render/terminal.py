@@ -10,7 +10,6 @@ from rich.text import Text
 
 from srs_lightning.reporting.render.table import GAP, Cell, Table
 from srs_lightning.reporting.sections import advice, findings, frontier, steer, tables
-from srs_lightning.reporting.sections.curves import ranked_points
 from srs_lightning.reporting.sections.responses import sample_responses
 from srs_lightning.results import schema
 from srs_lightning.results.names import BASE
@@ -18,7 +17,6 @@ from srs_lightning.results.run_folder import has_file, read_file
 from srs_lightning.results.text import one_line
 
 _BEST_POINTS = 5
-_MOST_LEADERS = 20
 
 
 def print_results(run: Path) -> None:
@@ -44,7 +42,7 @@ def print_judge(run: Path) -> None:
 
 def print_sweep(folder: Path) -> None:
     sweep = read_file(folder, schema.Sweep)
-    best = [point for points in ranked_points(sweep).values() for point in points[:_BEST_POINTS]]
+    best = [point for method in sweep.methods for point in sweep.ranked(method)[:_BEST_POINTS]]
     print_table(tables.sweep_table(sweep.model_copy(update={"points": best})))
     if len(best) < len(sweep.points):
         _print_remarks(
@@ -55,8 +53,7 @@ def print_sweep(folder: Path) -> None:
 
 def print_frontier(folder: Path) -> None:
     found = read_file(folder, schema.Frontier)
-    leaders, matched = frontier.leaders_table(found.cases), frontier.matched_table(found.cases)
-    print_table(*([matched] if matched and len(leaders.rows) > _MOST_LEADERS else [leaders, matched]))
+    print_table(frontier.highest_points_table(found.cases), frontier.matched_table(found.cases))
     _print_remarks("Note", [*found.notes, *(f"{case.name}: {note}" for case in found.cases for note in case.notes)])
     for case in found.cases:
         _print_remarks(one_line(case.name), advice.what_to_pick(case))
@@ -101,8 +98,8 @@ def print_before_and_after(run: Path, method: str) -> None:
     print_responses(run, [BASE, method], 3)
     changes = read_file(run, schema.Results).all_changes[method]
     _print_remarks("In short", [changes.summary()])
-    of_the_fit = steer.warnings(read_file(run, schema.SteerFits)) if has_file(run, schema.SteerFits) else []
-    _print_remarks("Warning", [*changes.warnings(), *of_the_fit])
+    fits = read_file(run, schema.SteerFits) if has_file(run, schema.SteerFits) else schema.SteerFits()
+    _print_remarks("Warning", [*changes.warnings(), *steer.warnings(fits, is_tested=True)])
 
 
 def _shortened(text: str, limit: int) -> str:

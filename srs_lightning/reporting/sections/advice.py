@@ -13,8 +13,8 @@ CAVEAT = (
     "worse than base's are passed over. Intervals are 95%, and not corrected for the number of comparisons."
 )
 _MOST_NAMED = 4
-_MOST_OF_IT = 0.8
-_TRIFLE = 0.01  # a shaper's gain is ignored below this share of the best gain, however significant it is
+_FULL_RANGE = 0.8  # a curve ends early if it stops below this share of the highest KL
+_NEGLIGIBLE = 0.01  # a shaper's gain is ignored below this share of the best gain, however significant it is
 
 
 def headline(results: Results) -> list[str]:
@@ -22,8 +22,8 @@ def headline(results: Results) -> list[str]:
     titles: dict[str, list[str]] = {}
     for title, method in _leaders(results).items():
         titles.setdefault(method, []).append(title)
-    sentences = [f"{method} has {_listed(won)}: {_gain_and_price(results, method)}." for method, won in titles.items()]
-    gains = _sound_gains(results)
+    sentences = [f"{method} has {_listed(won)}: {_gain_and_cost(results, method)}." for method, won in titles.items()]
+    gains = _passing_gains(results)
     if sentences and not gains:
         sentences.append("No method clearly raises the reward and also passes the checks on its answers.")
     if 0 < len(unranked := [method for method in gains if "kl" not in results.metrics[method]]) < len(gains):
@@ -44,7 +44,7 @@ def _leaders(results: Results) -> dict[str, str]:
     weakest method. Cost is in tokens, since time varies with the machine's load.
     """
     rewards = {method: results.metrics[method]["reward"].mean for method in _gains(results)}
-    gains, costs = _sound_gains(results), {name: relative_total(cost) for name, cost in results.cost.items()}
+    gains, costs = _passing_gains(results), {name: relative_total(cost) for name, cost in results.cost.items()}
     kls = {method: kl.mean for method in gains if (kl := results.metrics[method].get("kl"))}
     rankings = {
         "the highest reward": rewards,
@@ -63,12 +63,12 @@ def _gains(results: Results) -> dict[str, Interval]:
     return {method: found["reward"].difference for method, found in figures.items() if "reward" in found}
 
 
-def _sound_gains(results: Results) -> dict[str, float]:
-    """Those that are clearly above zero, of the methods that fail no check."""
+def _passing_gains(results: Results) -> dict[str, float]:
+    """The gains that are clearly above zero, of the methods that fail no check."""
     return {name: gain.mean for name, gain in _gains(results).items() if gain.is_gain and not results.faults(name)}
 
 
-def _gain_and_price(results: Results, method: str) -> str:
+def _gain_and_cost(results: Results, method: str) -> str:
     prices = [_cost_in_words(results.cost[method])] if method in results.cost else []
     prices += [kl_in_words(kl)] if (kl := results.metrics[method].get("kl")) else []
     text = f"{_number(_gains(results)[method])} over {results.base_for(method)}"
@@ -78,9 +78,9 @@ def _gain_and_price(results: Results, method: str) -> str:
 
 def what_to_pick(case: ConditionCurves) -> list[str]:
     families = dict.fromkeys(one.baseline for one in case.matched)
-    least = _TRIFLE * abs(case.picks.best.gain.mean) if case.picks.best else 0
-    shaping = [_on_shaping(name, [one for one in case.matched if one.baseline == name], least) for name in families]
-    return [*_on_methods(case), *shaping]
+    least = _NEGLIGIBLE * abs(case.picks.best.gain.mean) if case.picks.best else 0
+    shaping = [_shaping_advice(name, [one for one in case.matched if one.baseline == name], least) for name in families]
+    return [*_method_advice(case), *shaping]
 
 
 def place_in_words(place: dict[str, float]) -> str:
@@ -89,7 +89,7 @@ def place_in_words(place: dict[str, float]) -> str:
     return f"kl {place['kl']:g}" if "kl" in place else "its own settings"
 
 
-def _on_methods(case: ConditionCurves) -> list[str]:
+def _method_advice(case: ConditionCurves) -> list[str]:
     best, cheap = case.picks.best, case.picks.cheap
     if best is None:
         return ["Nothing can be picked: there is no guided point whose answers hold up as base's do."]
@@ -97,22 +97,23 @@ def _on_methods(case: ConditionCurves) -> list[str]:
         if best.gain.excludes(0):
             return [f"Pick base: every method lowers the true reward. The least harm is by {_describe(best)}."]
         return [f"The data cannot tell any method from base. The highest is {_describe(best)}."]
-    sentences = [f"For the most reward, pick {_describe(best)}.{_rivals(best)}"]
+    sentences = [f"For the most reward, pick {_describe(best)}.{_ties(best)}"]
     if cheap and (cheap.method, cheap.place) != (best.method, best.place):
         if cheap.gain.is_gain:
-            sentences.append(f"For about the tokens of plain decoding, pick {_describe(cheap)}.{_rivals(cheap)}")
+            sentences.append(f"For about the tokens of plain decoding, pick {_describe(cheap)}.{_ties(cheap)}")
         else:
             sentences.append("For about the tokens of plain decoding, no method is clearly better than base.")
     return sentences
 
 
-def _on_shaping(family: str, comparisons: list[Matched], least: float) -> str:
+def _shaping_advice(family: str, comparisons: list[Matched], least: float) -> str:
     found = {split_method(one.method)[0]: one.overall["reward"] for one in comparisons if one.overall}
     if not found:
         return f"The data cannot tell whether shaping helps {family}: its curves share no KL."
     # A curve that ends early is compared over less of the range, so it ranks after those that go all the way.
-    reach = {split_method(one.method)[0]: max((point.kl for point in one.points), default=0) for one in comparisons}
-    ranked = sorted(found, key=lambda shaper: (reach[shaper] < _MOST_OF_IT * max(reach.values()), -found[shaper].mean))
+    last_kl = {split_method(one.method)[0]: one.points[-1].kl if one.points else 0 for one in comparisons}
+    full_range = _FULL_RANGE * max(last_kl.values())
+    ranked = sorted(found, key=lambda shaper: (last_kl[shaper] < full_range, -found[shaper].mean))
     better = [shaper for shaper in ranked if found[shaper].is_gain and found[shaper].mean >= least]
     worse = [shaper for shaper in ranked if found[shaper].mean < 0 and found[shaper].excludes(0)]
     level = [shaper for shaper in ranked if shaper not in (*better, *worse)]
@@ -141,7 +142,7 @@ def _cost_in_words(cost: Mapping[str, float]) -> str:
     return f"{relative_total(cost):.1f}× base's tokens and {cost['relative_seconds']:.1f}× its time{calls}"
 
 
-def _rivals(pick: Pick) -> str:
+def _ties(pick: Pick) -> str:
     return f" The data cannot tell it from {_listed(pick.level_with)}." if pick.level_with else ""
 
 

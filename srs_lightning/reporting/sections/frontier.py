@@ -25,15 +25,14 @@ def points_table(cases: Sequence[ConditionCurves]) -> Table:
     return Table("Frontier", columns, [_row(*each) for each in points], [_OWN_BASE, _ESTIMATES])
 
 
-def leaders_table(cases: Sequence[ConditionCurves]) -> Table:
-    """Each curve's highest point."""
+def highest_points_table(cases: Sequence[ConditionCurves]) -> Table:
     rows = [
         replace(_row(case, curve, max(curve.points, key=lambda point: point.metrics["reward"].mean)), group=case.name)
         for case in cases
         for curve in case.ordered
     ]
-    soundness = [Column("kl", "KL", decimals=2), Column("loops", "Loops", decimals=3)]
-    columns = [*_case_column(cases), METHOD, _PLACE, VERSUS_BASE, _MATCH, *soundness, _FAULTS]
+    metrics = [Column("kl", "KL", decimals=2), Column("loops", "Loops", decimals=3)]
+    columns = [*_case_column(cases), METHOD, _PLACE, VERSUS_BASE, _MATCH, *metrics, _FAULTS]
     return Table("Each method's highest point", columns, rows, [_OWN_BASE])
 
 

@@ -16,10 +16,9 @@ from srs_lightning.reporting.render.drawing import (
     short_label,
     styles_for,
 )
-from srs_lightning.reporting.sections.curves import sweep_curves
 from srs_lightning.results import names
 from srs_lightning.results.intervals import Interval, UpperBound
-from srs_lightning.results.schema import Preview, Results, ShapingExample, Sweep, TrainingCurves, Verdicts
+from srs_lightning.results.schema import Preview, Results, ShapingExample, Sweep, SweepPoint, TrainingCurves, Verdicts
 
 _DIVERGENCES = {
     "kl": "KL from the base policy, in nats a response",
@@ -86,6 +85,19 @@ def verdicts_plot(judge: Verdicts) -> Plot:
     _label_rows(axes, [f"{short_label(one.method)} vs {short_label(one.opponent)}" for one in judged])
     axes.set_xlim(0, 1)
     return Plot([axes], _VERDICTS, large=True)
+
+
+def sweep_curves(sweep: Sweep) -> dict[str, dict[str, list[SweepPoint]]]:
+    """For each setting that varies, each method's points along it, with the other settings held at its best point."""
+    curves: dict[str, dict[str, list[SweepPoint]]] = {}
+    for method in sweep.methods:
+        points = sweep.ranked(method)
+        best = points[0].settings
+        for setting in best:
+            along = [point for point in points if point.settings | {setting: best[setting]} == best]
+            if len(along) > 1:
+                curves.setdefault(setting, {})[method] = sorted(along, key=lambda point: point.settings[setting])
+    return {setting: curves[setting] for setting in names.order_settings(curves)}
 
 
 def sweep_plots(sweep: Sweep) -> dict[str, Plot]:

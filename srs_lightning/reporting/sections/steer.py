@@ -62,7 +62,8 @@ def strengths_plot(fits: SteerFits) -> Plot:
     return Plot(panels, large=True)
 
 
-def warnings(fits: SteerFits) -> list[str]:
+def warnings(fits: SteerFits, is_tested: bool = False) -> list[str]:
+    """Validation has few prompts, so its doubt about a gain is left out beside the result of a test."""
     found = []
     for name, fit in fits.heads.items():
         subject, validation, last = f"Steer head {name}", fit.validation, fit.rounds[-1] if fit.rounds else None
@@ -70,8 +71,9 @@ def warnings(fits: SteerFits) -> list[str]:
             found.append(f"{subject} learned nothing, and changes nothing: {validation.nothing_learned}.")
         if last and last.order is not None and (last.order_low or 0) <= 0.5:
             found.append(chance_warning(f"The critic of {subject}", last.order))
-        if (gain := validation.reward_gain) and not gain.is_gain:
-            found.append(f"{subject} does not clearly raise the reward: it changed it by {gain.mean:+.3g}.")
+        if (gain := validation.reward_gain) and not (gain.is_gain or is_tested):
+            change = gain.format(f"+{gain.form}")
+            found.append(f"{subject} does not clearly raise the reward on the validation prompts: {change}.")
         found += [f"{subject}: {sentence}" for sentence in (validation.changes or _loops(validation)).warnings()]
         for decoding, trial in validation.long.items():
             if trial.broken_guards:

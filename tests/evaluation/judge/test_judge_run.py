@@ -1,9 +1,8 @@
 import csv
 import json
+import os
 import shutil
 import signal
-import subprocess
-import sys
 import threading
 from pathlib import Path
 
@@ -11,6 +10,7 @@ import pytest
 from judge_server import KEY, KEY_ENV, MODEL, JudgeServer, Reply, completion, error, prefer_longer
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.loggers import CSVLogger
+from runs import processes
 from torch.utils.data import DataLoader
 
 from srs_lightning.distributed.collectives import Ranks
@@ -22,12 +22,6 @@ from srs_lightning.results.run_folder import read_file
 from srs_lightning.results.schema import Results, Verdicts
 
 FIXTURE = Path(__file__).parents[2] / "fixtures" / "v1" / "verdicts"
-JUDGE_IN_A_PROCESS = f"""
-import sys
-from srs_lightning.evaluation.judge import JudgeSettings
-from srs_lightning.evaluation.judge import judge_run
-judge_run(sys.argv[1], JudgeSettings({MODEL!r}, base_url=sys.argv[2], api_key_env={KEY_ENV!r}, concurrency=1))
-"""
 
 
 @pytest.fixture
@@ -51,8 +45,15 @@ def run(tmp_path):
     return write_run(tmp_path / "run")
 
 
+def judge_with_the_key(run, settings):
+    os.environ[KEY_ENV] = KEY
+    judge_run(run, settings)
+
+
 def start_judging(run, server):
-    return subprocess.Popen([sys.executable, "-c", JUDGE_IN_A_PROCESS, run, server.url])
+    process = processes().Process(target=judge_with_the_key, args=(run, server.settings(concurrency=1)), daemon=True)
+    process.start()
+    return process
 
 
 def test_the_default_pairs_are_the_papers():
@@ -156,12 +157,12 @@ def test_a_kill_loses_only_the_request_in_flight(server, run, tmp_path):
     def kill_at_the_fourth(request):
         if len(server.requests) == 4:
             process.kill()
-            process.wait()
         return prefer_longer(request)
 
     server.answer = kill_at_the_fourth
     process = start_judging(run, server)
-    assert process.wait(timeout=120) == -signal.SIGKILL
+    process.join(120)
+    assert process.exitcode == -signal.SIGKILL
     resumed = judge_run(run, server.settings())
     assert len(server.requests) == 7
     assert resumed == judge_run(write_run(tmp_path / "uninterrupted"), server.settings())
@@ -180,10 +181,11 @@ def test_two_processes_share_a_cache_and_pay_once(server, run):
         return prefer_longer(request)
 
     server.answer = answer
-    with start_judging(run, server) as process:
-        assert child_is_asking.wait(120)
-        result = judge_run(run, server.settings())
-    assert (process.returncode, len(server.requests), result["comparisons"][0]["wins"]) == (0, 6, 6)
+    process = start_judging(run, server)
+    assert child_is_asking.wait(120)
+    result = judge_run(run, server.settings())
+    process.join(120)
+    assert (process.exitcode, len(server.requests), result["comparisons"][0]["wins"]) == (0, 6, 6)
     assert json.loads((run / "judge.json").read_text()) == result
 
 

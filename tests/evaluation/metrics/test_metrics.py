@@ -9,8 +9,15 @@ from runs import processes
 from scipy import stats
 
 from srs_lightning.errors import SRSError
-from srs_lightning.evaluation.judge.win_tie import WinTie
-from srs_lightning.evaluation.metrics.means import Coherence, Diversity, MeanReward, PromptMean, PromptShare, diversity
+from srs_lightning.evaluation.metrics.means import (
+    Coherence,
+    Diversity,
+    MeanReward,
+    PromptMean,
+    PromptShare,
+    WinTie,
+    diversity,
+)
 from srs_lightning.models.embedder import Embedder
 from srs_lightning.results.intervals import Interval, mean_interval, proportion_interval
 

@@ -61,7 +61,7 @@ def test_one_prompt_and_equal_rewards_give_no_nan_and_no_advice(pooled, tmp_path
     (tmp_path / "flat_reward.py").write_text("def flat(prompts, responses):\n    return [1.5] * len(responses)\n")
     monkeypatch.syspath_prepend(tmp_path)
     one = {"out": tmp_path, "data.test": write_prompts(tmp_path / "one.jsonl", 1), "reward": "flat_reward:flat"}
-    srs("frontier", pooled | one | {"frontier.proxies": {"exact": {}}}, draw=True)
+    srs("frontier", pooled | one | {"frontier.proxies": {"exact": {}}})
     assert {mean for points in curves(tmp_path).values() for mean in means(points)} == {1.5}
     printed = " ".join(capsys.readouterr().out.split())
     assert "cannot tell any method from base" in printed and "nan" not in printed.split()
@@ -82,6 +82,7 @@ def test_a_reward_that_empties_the_responses_is_never_the_pick(pooled, tmp_path,
 def test_two_ranks_trace_what_one_does_and_a_second_run_trains_and_decodes_nothing(tiny, tmp_path, monkeypatch):
     run = small_run(tiny, tmp_path) | {"frontier.kl": [0.05], "frontier.shapers": ["srs"], "args.candidates": 3}
     run |= {"steer.kl": 0.25, "max_new_tokens": 3, "cd.candidates": 3, "trainer.max_epochs": 1}
+    run |= {"steer.rounds": 1, "steer.check_tokens": None}
     srs("frontier", run)
     alone = curves(run["out"])
     families = ["srs-soft-best-of-n", "srs-args", "srs-cd", "srs-steer"]

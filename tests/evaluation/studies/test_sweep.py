@@ -15,7 +15,8 @@ GRID = {"sweep.strength": [1, 6], "sweep.bound": [0.5, 5], "sweep.sharpness": [2
 def swept(tiny, tmp_path_factory):
     folder = tmp_path_factory.mktemp("sweep")
     run = small_run(tiny, folder) | GRID | {"data.validation": write_prompts(folder / "val.jsonl", 4, "val")}
-    srs("sweep", run | {"data.test": folder / "never-read.jsonl"}, draw=True)
+    run |= {"trainer.max_epochs": 1, "max_new_tokens": 4, "args.candidates": 4, "decoding.batch_size": 4}
+    srs("sweep", run | {"data.test": folder / "never-read.jsonl"})
     return run
 
 
@@ -84,6 +85,7 @@ def test_a_sweep_of_args_alone_loads_each_model_once_and_can_be_judged(tiny, tmp
 def test_budgets_and_steer_are_swept_with_no_test_file_yet_and_the_choice_repeats(swept, tmp_path):
     run = swept | {"out": tmp_path, "sweep.strength": [], "sweep.kl": [0.02, 0.2], "cd.shapers": []}
     run |= {"args.shapers": ["vanilla"], "steer.shapers": ["srs"], "steer.rounds": 1, "steer.strength": 1}
+    run |= {"steer.check_tokens": None}
     srs("sweep", run | {"data.test": tmp_path / "later.jsonl"})
     write_prompts(tmp_path / "later.jsonl", 2, "test")
     points = [(point["method"], point["settings"]["kl"]) for point in read(tmp_path, "sweep.json")["points"]]

@@ -4,7 +4,7 @@ from lightning import LightningModule, Trainer
 from scipy import stats
 
 from srs_lightning.errors import SRSError
-from srs_lightning.evaluation.judge.win_tie import WinTie
+from srs_lightning.evaluation.metrics.means import WinTie
 
 OURS, THEIRS = [9.0, 5.0, 2.0, 7.5, 3.0], [1.0, 5.0, 8.0, 7.0, 4.0]
 BOUNDS = stats.binomtest(3, 5).proportion_ci(method="wilson")
