@@ -9,11 +9,14 @@ from runs import checkpoint_of, srs
 from runtimes import serving
 
 from srs_lightning import Experiment, Policy, RewardModel, RolloutDataModule, SRSError, Steer, generate
-from srs_lightning.demo import models, prompts
+from srs_lightning.demo import models
 from srs_lightning.models.server import Server
 from srs_lightning.prompts.prompt import as_prompt
 from srs_lightning.rewards.served import ServedReward
 from srs_lightning.rollouts.store import RolloutStore
+
+TOPICS = ["bread", "spiders", "fog", "the moon", "pigeons", "homework", "the desert", "November", "taxes", "camping"]
+QUESTIONS = [f"Tell me about {topic}." for topic in TOPICS]
 
 pytestmark = [pytest.mark.vllm, pytest.mark.slow]
 
@@ -38,7 +41,7 @@ def reward_url(folder):
 
 @pytest.fixture(scope="module")
 def run(folder, policy_url, reward_url):
-    (folder / "train.jsonl").write_text("".join(json.dumps({"prompt": text}) + "\n" for text in prompts.TRAIN[:6]))
+    (folder / "train.jsonl").write_text("".join(json.dumps({"prompt": text}) + "\n" for text in QUESTIONS[:6]))
     arguments = {"name": str(models.reward_folder()), "server": reward_url}
     run = {
         "policy": models.policy_folder(),
@@ -89,7 +92,7 @@ def test_the_stand_in_server_scores_as_vllm_does(reward_url):
 
 
 def test_vllm_gives_an_exported_models_steered_tokens_and_it_does_not_pass_for_the_policy(run, folder):
-    exported, questions = folder / "exported", prompts.TEST[:4]
+    exported, questions = folder / "exported", QUESTIONS[6:]
     srs("export", {"ckpt_path": checkpoint_of(run), "head": "vanilla", "out": exported})
     policy = Policy(models.policy_folder())
     steered = generate(policy, questions, Steer.from_checkpoint(checkpoint_of(run)), 16)

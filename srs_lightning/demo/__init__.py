@@ -1,4 +1,4 @@
-"""The demo's models, prompts and rewards."""
+"""The demo's models and rewards, and the table that it ends on."""
 
 from pathlib import Path
 

@@ -12,7 +12,7 @@ from srs_lightning.cli.lightning_cli import RunCLI
 from srs_lightning.cli.parsing import command, quiet_libraries
 from srs_lightning.cli.shipped import shipped_configs
 from srs_lightning.decoding.steer import Steer
-from srs_lightning.demo import models, prompts
+from srs_lightning.demo import models
 from srs_lightning.demo.equal_kl import strengths_at_equal_kl
 from srs_lightning.demo.summary import shaping_verdicts, summary_table
 from srs_lightning.distributed.collectives import Ranks
@@ -23,6 +23,7 @@ from srs_lightning.files import set_aside
 from srs_lightning.heads.model_card import is_export_of
 from srs_lightning.models.loading import deferred_loading
 from srs_lightning.models.policy import Policy
+from srs_lightning.prompts.reading import read_prompts
 from srs_lightning.reporting.render import terminal
 from srs_lightning.reporting.render.page import write_report
 from srs_lightning.results.own_files import write_own_file
@@ -36,6 +37,8 @@ _ABOUT = {
     "sentiment": "VADER's sentiment, from -5 to 5, which likes cheerful words whether or not they help",
     "preference": "a small head on the policy's own layers, fitted on HH-RLHF's preferences",
 }
+_BUILT_IN = Path(__file__).parents[2] / "prompts" / "built_in"
+_PROMPT_COUNTS = {"train": 128, "test": 24}
 _WIDTH = 80
 
 
@@ -66,8 +69,10 @@ def demo(out: str = "runs/demo", max_new_tokens: int = 32, limit: int | None = N
     }
     if reward != "sentiment":  # it may be too slow to score every candidate and every prefix
         settings |= {"args.min_p": 0.1, "model.prefix_stride": "null"}
-    for part, questions in (("train", prompts.TRAIN), ("test", prompts.TEST)):
-        rows = "".join(json.dumps({"prompt": text}) + "\n" for text in questions[:limit])
+    for part, count in _PROMPT_COUNTS.items():
+        questions = read_prompts(_BUILT_IN / f"questions-{part}.jsonl")
+        open_ended = [each.text for each in questions if not (each.columns.get("kind") or each.columns.get("answers"))]
+        rows = "".join(json.dumps({"prompt": text}) + "\n" for text in open_ended[:count][:limit])
         settings[f"data.{part}"] = write_own_file(folder, f"prompts/{part}.jsonl", rows)
     arguments = [f"--{key}={value}" for key, value in settings.items()]
     log.info("Part 1 of 2: the guides see the exact reward")
@@ -105,7 +110,7 @@ def _equal_kl_flags(arguments: list[str]) -> list[str]:
 def _print_summary(results: dict[str, Results], reward: str) -> None:
     about = (
         f"The reward is {reward}. ARGS and CD are the paper's methods, which rerank each token's candidates. Steer "
-        "changes the output layer alone. The srs- rows shape the reward first. Under outliers, 5% of the scores that "
+        "trains a small adapter instead. The srs- rows shape the reward first. Under outliers, 5% of the scores that "
         "a guide sees are wild, and the table gives the true reward."
     )
     print(f"\n{fill(about, _WIDTH)}")
