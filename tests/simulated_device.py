@@ -107,8 +107,9 @@ class Graph:
         finally:
             Graph.capturing = None
         tally.captures += 1
-        for tensor, before in reversed(self.overwritten):
-            tensor.copy_(before)
+        with torch.inference_mode():
+            for tensor, before in reversed(self.overwritten):
+                tensor.copy_(before)
 
     def record(self, op, args, kwargs):
         if op._schema.is_mutable:

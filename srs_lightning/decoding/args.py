@@ -95,6 +95,8 @@ class ARGS(CandidateGuide):
             values[rows, :count, 0] = raw = rewards[cells[rows, :count]]
             shaped = self.shaper.shape(raw, self.strength, weights[rows, :count])
             values[rows, :count, 1] = shaped.to(raw).reshape(raw.shape)
+        if np.isnan(values).any():  # which would win the step
+            raise SRSError(f"the shaper {type(self.shaper).__name__} gave NaN")
         return values
 
     def _undecided(self, step: Step) -> list[int]:

@@ -142,46 +142,52 @@ class _CandidateSampler(TokenSampler):
         self._proposals: dict[int, np.ndarray] = {}  # by row, as `_propose` gave them in the last step
 
     def pick(self, sequences: list[SequenceState], hidden: Tensor) -> tuple[list[int], Tensor | None]:
-        guide, rows = self._guide, [sequence.row for sequence in sequences]
         launcher, logits = self._graph or (Launcher(hidden.device), self.policy.logits)
+        rows, responses = [each.row for each in sequences], [each.result.token_ids for each in sequences]
         if not self._proposals:
-            propose = self._proposer(sequences, self.policy.logits)
-            first = Launcher(hidden.device).run(partial(propose, hidden))
+            first = Launcher(hidden.device).run(partial(self._proposer(sequences, self.policy.logits), hidden))
             self._proposals = dict(zip(rows, first.cpu().numpy(), strict=True))
         proposals = np.stack([self._proposals[row] for row in rows])
-        tokens, log_probs = np.split(proposals[:, 1:], 2, axis=1)
-        tokens, first_choices = tokens.astype(np.int64), proposals[:, 0].astype(np.int64).tolist()
+        first_choices = proposals[:, 0].astype(int).tolist()
+        ids, log_probs = np.split(proposals[:, 1:], 2, axis=1)
         self.require_finite(log_probs[:, 0])
-        is_greedy = self.params.sampling is None and not self.params.measure_kl
-        responses = [sequence.result.token_ids for sequence in sequences]
-        step = Step.of(rows, responses, tokens, log_probs, is_greedy, guide.min_p)
+        tokens, is_greedy = ids.astype(np.int64), self.params.sampling is None and not self.params.measure_kl
+        step = Step.of(rows, responses, tokens, log_probs, is_greedy, self._guide.min_p)
+        outcomes, *next_hidden = launcher.run(self._tensor_code(sequences, step, tokens, launcher, logits))
+        chosen = self._take_in(sequences, step, first_choices, outcomes.cpu().numpy()[: len(rows)])
+        return chosen, next_hidden[0][: len(rows)] if next_hidden else None
 
+    def _tensor_code(
+        self, sequences: list[SequenceState], step: Step, tokens: np.ndarray, launcher: Launcher, logits: Callable
+    ) -> partial:
         values, streams = self._valuer(step, launcher), [sequence.stream for sequence in sequences]
-        noise, strength = self.params.noise(streams, tokens.shape[1]), np.array(guide.strength, np.float32)
+        noise, strength = self.params.noise(streams, tokens.shape[1]), np.array(self._guide.strength, np.float32)
         choose = partial(_choose, self.params, step.log_probs.numpy(), strength, noise)
         # A graph runs the policy after the last token too, since leaving that out would make it another graph.
-        continues = launcher.is_graph or len(responses[0]) + 1 < self.params.max_new_tokens
+        continues = launcher.is_graph or len(step.responses[0]) + 1 < self.params.max_new_tokens
         propose = self._proposer(sequences, logits) if continues else None
-        if guide.reads_states:
+        if self._guide.reads_states:
             states = self.runner.defer(self._candidate_trees(step), launcher)
-            whole = partial(_step_from_states, states, step.cells(), values, choose, propose)
-        else:
-            advance = self.runner.advance(self.trees(sequences), launcher) if continues else None
-            whole = partial(_step_from_values, values, tokens, choose, advance, propose)
-        outcomes, *next_hidden = launcher.run(whole)
+            return partial(_step_from_states, states, step.cells(), values, choose, propose)
+        advance = self.runner.advance(self.trees(sequences), launcher) if continues else None
+        return partial(_step_from_values, values, tokens, choose, advance, propose)
 
-        outcomes = outcomes.cpu().numpy()[: len(rows)]  # the step's one wait for the device
-        choices, divergences, raw, shaped, proposals = np.split(outcomes, np.cumsum([1, 2, *tokens.shape[1:] * 2]), 1)
-        found, choice = Values(torch.from_numpy(raw), torch.from_numpy(shaped)), choices[:, 0].astype(np.int64)
-        guide.check(step, found, [self.requests[row].prompt for row in rows])
-        self._proposals = dict(zip(rows, proposals, strict=True))
-        chosen, chosen_log_probs = (each[np.arange(len(rows)), choice].tolist() for each in (tokens, log_probs))
-        for index, (sequence, divergence) in enumerate(zip(sequences, divergences.tolist(), strict=True)):
-            measured = divergence if self.params.measure_kl else ()
-            sequence.note(chosen_log_probs[index], chosen[index] != first_choices[index], *measured)
+    def _take_in(
+        self, sequences: list[SequenceState], step: Step, first_choices: list[int], outcomes: np.ndarray
+    ) -> list[int]:
+        """Check and record the columns that `_choose` and then `_propose` gave. Returns the chosen tokens."""
+        log_probs, count = step.log_probs.numpy(), step.log_probs.shape[1]
+        choices, divergences, raw, shaped, proposals = np.split(outcomes, np.cumsum([1, 2, count, count]), axis=1)
+        values, choice = Values(torch.from_numpy(raw), torch.from_numpy(shaped)), choices[:, 0].astype(int).tolist()
+        self._guide.check(step, values, [self.requests[row].prompt for row in step.rows])
+        self._proposals = dict(zip(step.rows, proposals, strict=True))
+        tokens = [candidates[index] for candidates, index in zip(step.candidates, choice, strict=True)]
+        for row, sequence in enumerate(sequences):
+            measured = divergences[row].tolist() if self.params.measure_kl else ()
+            sequence.note(float(log_probs[row, choice[row]]), tokens[row] != first_choices[row], *measured)
         if self.params.explain:
-            self._explain(sequences, step, found, choice.tolist(), first_choices)
-        return chosen, next_hidden[0][: len(rows)] if next_hidden else None
+            self._explain(sequences, step, values, choice, first_choices)
+        return tokens
 
     def _proposer(self, sequences: list[SequenceState], logits: Callable[[Tensor], Tensor]) -> partial:
         uniform = None

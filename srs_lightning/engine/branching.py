@@ -230,8 +230,8 @@ class BranchingCache(ModelRunner):
         """Assign slots to each tree's uncached tokens. The rows are walked in Python, and NumPy is called once."""
         place_of = {row: place for place, row in enumerate(self._order)}
         starts, ends = np.zeros((2, len(place_of)), dtype=np.int64)
-        joins, places, slots, wanted = [], [], [], []
-        columns: tuple[list[int], list[int], list[int]] = [], [], []
+        joins: list[tuple[int, int, int]] = []
+        places, slots, wanted, *columns = (list[int]() for _ in range(6))  # columns: tokens, owners and positions
         for row, tree in trees.items():
             held, place = self._rows[row], place_of[row]
             held.resolve_placeholders(tree)

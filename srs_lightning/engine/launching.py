@@ -52,7 +52,7 @@ class Launcher:
         return replace(self, compiles=False, replays=False)
 
     def bucket(self, size: int, parts: int = 16) -> int:
-        """The size after padding: a power of two up to 64, and then a multiple of 64 and of the next power's parts."""
+        """The size after padding: the next power of two, or above 64 the next multiple of max(64, power / parts)."""
         if not self.pads:
             return size
         power = 1 << (size - 1).bit_length()
@@ -141,7 +141,9 @@ def _replay(key: Hashable, call: Callable[[list[Tensor]], Any], buffers: list[Te
             inputs, graph = [upload(buffer, device).clone() for buffer in buffers], cuda.CUDAGraph()
             pool = next((other.graph.pool() for other in graphs.values() if other), None)
             # NCCL's watchdog thread calls CUDA too, which by default would spoil the capture.
-            with cuda.graph(graph, pool, _capture_stream(device), capture_error_mode="thread_local"):
+            capturing = cuda.graph(graph, pool, _capture_stream(device), capture_error_mode="thread_local")
+            # A capture makes state for CUDA's generator, which other code's captures update outside inference mode.
+            with torch.inference_mode(False), capturing, torch.inference_mode():
                 outputs = call(inputs)
             step = graphs[key] = _Captured(graph, inputs, outputs)
         for target, buffer in zip(step.inputs, buffers, strict=True):

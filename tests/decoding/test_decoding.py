@@ -201,6 +201,11 @@ def test_a_lone_candidate_is_not_scored(policy, sample):
     assert tokens(policy, ARGS(never, None, 3, 4, min_p=1), sample=sample) == tokens(policy, None)
 
 
+class Undefined(Vanilla):
+    def shape(self, rewards, strength, weights):
+        return rewards * torch.nan
+
+
 @pytest.mark.parametrize("min_p", [None, 0.4])
 def test_nan_from_any_model_is_refused(tiny, policy, min_p):
     q, broken, reward = random_q(policy), Policy(tiny.policy()), RewardModel(tiny.reward())
@@ -209,6 +214,7 @@ def test_nan_from_any_model_is_refused(tiny, policy, min_p):
     for writer, guide, cause in [
         (policy, CD(q, 1, 4, min_p=min_p), "Q head gave NaN"),
         (policy, ARGS(reward, SRS(), 1, 4, min_p=min_p), "reward .* gave NaN"),
+        (policy, ARGS(vowels, Undefined(), min_p=min_p), "shaper Undefined gave NaN"),
         (broken, None, "NaN logits"),
         (broken, ARGS(vowels, min_p=min_p), "NaN logits"),
     ]:
