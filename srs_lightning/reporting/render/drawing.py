@@ -172,7 +172,10 @@ def figure_files(axes: Axes, legend: dict[str, Style]) -> dict[str, bytes]:
     """The panel as PDF and as SVG. The page gives a row of panels one legend, but a file needs its own."""
     figure = cast(Figure, axes.figure)
     _add_legend(figure, legend)
-    return {kind: _saved(figure, kind) for kind in ("pdf", "svg")}
+    pdf = _saved(figure, "pdf")
+    with matplotlib.rc_context({"figure.constrained_layout.use": False}):
+        figure.set_layout_engine(None)  # it is laid out now, which takes longer than drawing it
+    return {"pdf": pdf, "svg": _saved(figure, "svg")}
 
 
 def _add_legend(figure: Figure, legend: dict[str, Style]) -> None:
