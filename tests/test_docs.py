@@ -5,7 +5,6 @@ import json
 import re
 import shlex
 import shutil
-import subprocess
 from pathlib import Path
 
 import pytest
@@ -19,13 +18,10 @@ from tiny_models import SPECIALS
 import srs_lightning
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-# `.ci/run` is scripts/test, test_package.py runs scripts/demo, and the key is set below.
-RUN_ELSEWHERE = ("scripts/test", "scripts/demo", "export OPENAI_API_KEY")
-# A shallow clone or an unpacked archive has no earlier release to race against.
-HAS_HISTORY = subprocess.run("git cat-file -e c94c145", shell=True, cwd=ROOT, capture_output=True).returncode == 0
-RELEASED = "c94c145" if HAS_HISTORY else ROOT
+# `.ci/run` is scripts/test, test_package.py runs scripts/demo, test_gpu.py scripts/gpu, and the key is set below.
+RUN_ELSEWHERE = ("scripts/test", "scripts/demo", "scripts/gpu", "export OPENAI_API_KEY")
 SMALL_SCRIPTS = {
-    "decoding.py": {"model": "deep", "released": RELEASED, "batch": 2, "context": 60, "new_tokens": 3, "rounds": 1},
+    "decoding.py": {"model": "deep", "batch": 2, "context": 60, "new_tokens": 3, "rounds": 1},
     "pruning.py": {"model": "deep", "reward": "reward", "count": 3, "new_tokens": 3},
     "store.py": {"prompts": 1, "width": 32, "tokens": 2},
     "prepare_study.py": {"pairs": 16},

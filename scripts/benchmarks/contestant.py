@@ -3,7 +3,7 @@
     python contestant.py {ours,vllm-eager,vllm-compiled} MODEL DTYPE
 
 It answers each line of JSON on its input with the tokens a second of that work. Unless it asks for `whole`
-responses, no side stops at an end token. `ours` is whichever version of srs_lightning is first on the path.
+responses, no side stops at an end token.
 """
 
 import json
@@ -30,7 +30,7 @@ def ours(model: str, dtype: str) -> Callable[..., Run]:
 
     @cache
     def steer() -> srs.Steer:
-        """A random LoRA of the default rank. A release is only asked for plain decoding."""
+        """A random LoRA of the default rank."""
         from srs_lightning.engine.last_mlp import features_of
         from srs_lightning.heads.steer import LoRAHead, SteerConfig
 

@@ -19,13 +19,12 @@ from srs_lightning import read_prompts
 from srs_lightning.cli.parsing import quiet_libraries
 from srs_lightning.demo.models import fastest_dtype, policy_folder
 
-Part = Literal["peers", "pruning", "steps", "uneven", "agreement", "hybrids", "memory"]
+Part = Literal["peers", "pruning", "steps", "uneven", "agreement"]
 
 
 def benchmark(
     prompts: str,
     vllm_python: str | None = None,
-    released: str | None = None,
     parts: tuple[Part, ...] = get_args(Part),
     model: str | None = None,
     dtype: str | None = None,
@@ -41,7 +40,6 @@ def benchmark(
     Args:
         prompts: Long, uneven prompts, such as SHP's. The even ones are cut from these.
         vllm_python: The Python of an environment that has vLLM.
-        released: An earlier version to compare with: a git revision, or a folder that holds srs_lightning.
         parts: Which tables to make.
         model: A Llama-like model with a ChatML template. By default the demo's SmolLM2-135M-Instruct.
         dtype: For the tables that are not in float32. By default bfloat16 if the hardware has it.
@@ -56,13 +54,11 @@ def benchmark(
     folder, dtype = model or str(policy_folder()), dtype or fastest_dtype()
     work = Workload(folder, read_prompts(prompts), dtype, batch, context, new_tokens, rounds)
     tables = {
-        "peers": lambda work: peers.compare(work, vllm_python, released, eager),
+        "peers": lambda work: peers.compare(work, vllm_python, eager),
         "pruning": lambda work: guides.pruning(work, min_p),
         "steps": guides.steps,
         "uneven": guides.uneven,
         "agreement": against_transformers.agreement,
-        "hybrids": against_transformers.hybrids,
-        "memory": guides.memory,
     }
     print(f"{machine()}. Medians of {rounds}.", flush=True)
     with torch.no_grad():

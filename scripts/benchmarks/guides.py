@@ -6,7 +6,7 @@ from functools import partial
 from itertools import islice, pairwise
 
 import baselines
-from measuring import interleaved, now, rate, table, watching_memory
+from measuring import interleaved, now, rate, table
 from torch import Tensor
 from workload import (
     ARGS_STRENGTH,
@@ -19,7 +19,7 @@ from workload import (
     with_one_closing_token,
 )
 
-from srs_lightning import ARGS, Policy, Prompt, generate
+from srs_lightning import ARGS, Policy, Prompt
 from srs_lightning.decoding.guide import Guide
 
 
@@ -100,17 +100,6 @@ def uneven(work: Workload) -> None:
     title = f"ms a token, float32: {len(prompts)} prompts of {lengths[0]} to {lengths[-1]} tokens, {length} new"
     row = _row("ARGS, against a copied cache", theirs / count, statistics.median(ours) / count)
     table([title, "theirs", "ours", "ratio"], [row])
-
-
-def memory(work: Workload) -> None:
-    policy, rows = Policy(work.model, dtype=work.dtype), []
-    prompts, cd = work.even(policy, 48), random_cd(policy)
-    responses(policy, prompts, cd, 2)
-    for times in (1, 10):
-        with watching_memory() as peak:
-            generate(policy, prompts * times, cd, 2, work.batch)
-        rows.append([f"{len(prompts) * times} prompts", f"{peak.megabytes:,.0f}"])
-    table([f"CD in batches of {work.batch}", "peak MB added"], rows)
 
 
 def _row(name: str, theirs: float, ours: float) -> list[str]:

@@ -1,4 +1,4 @@
-"""Plain decoding, Steer and rollouts, against vLLM and against an earlier version of this package."""
+"""Plain decoding, Steer and rollouts, against vLLM."""
 
 import json
 import os
@@ -8,6 +8,7 @@ import sys
 import tempfile
 from collections import defaultdict
 from contextlib import ExitStack
+from operator import truediv
 from pathlib import Path
 from typing import Any
 
@@ -48,7 +49,7 @@ class _Contestant:
         raise _StoppedError("".join(self._log.readlines()[-5:]))
 
 
-def compare(work: Workload, vllm_python: str | None, released: str | None, eager: bool) -> None:
+def compare(work: Workload, vllm_python: str | None, eager: bool) -> None:
     policy = Policy(work.model)
     prompts, longest = work.even(policy, count=_WHOLE_BATCHES * work.batch), _WHOLE_TIMES * work.new_tokens
     asked = {"chats": [p.messages for p in prompts], "tokens": list(map(policy.chat.open_turn, prompts))}
@@ -65,7 +66,7 @@ def compare(work: Workload, vllm_python: str | None, released: str | None, eager
     rates: dict[tuple[str, str], list[float]] = defaultdict(list)
     with ExitStack() as stack:
         warm_up = [job | {"length": 2} for job in jobs.values() if job is not whole]
-        sides = _start(stack, work, vllm_python, released, warm_up, eager)
+        sides = _start(stack, work, vllm_python, warm_up, eager)
         sides["ours"].rate(batch | {"length": 2, "steered": True})
         for name, job in jobs.items():
             running = list(sides)
@@ -81,20 +82,17 @@ def compare(work: Workload, vllm_python: str | None, released: str | None, eager
                         running.remove(slow)
     finished = {key: found for key, found in rates.items() if len(found) == work.rounds}
     rows = [_row(name, side, finished) for name in jobs for side in ("ours", "steered") if (name, side) in finished]
-    table([f"tokens a second, {work.dtype}", "ours", "vLLM", "ratio", "released", "ratio"], rows)
+    table([f"tokens a second, {work.dtype}", "ours", "vLLM", "ratio"], rows)
 
 
 def _start(
     stack: ExitStack,
     work: Workload,
     vllm_python: str | None,
-    released: str | None,
     warm_up: list[dict[str, Any]],
     eager: bool,
 ) -> dict[str, _Contestant]:
     entries = {"ours": (sys.executable, "ours", {"PYTHONPATH": str(_HERE.parents[1])})}
-    if released:
-        entries["released"] = sys.executable, "ours", {"PYTHONPATH": _checkout(stack, released)}
     if vllm_python and Path(vllm_python).exists():
         cores = ",".join(map(str, sorted(os.sched_getaffinity(0))))  # or it would keep one core for itself
         settings = _VLLM_SETTINGS | {"VLLM_CPU_OMP_THREADS_BIND": cores, "PYTHONPATH": ""}
@@ -115,26 +113,18 @@ def _start(
     return sides
 
 
-def _checkout(stack: ExitStack, version: str) -> str:
-    """A folder that holds the package, from a folder or a git revision."""
-    if (Path(version) / "srs_lightning").is_dir():
-        return str(Path(version).resolve())
-    folder = stack.enter_context(tempfile.TemporaryDirectory())
-    archive = subprocess.check_output(["git", "archive", version, "srs_lightning"], cwd=_HERE.parents[1])
-    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-    return folder
-
-
 def _row(name: str, side: str, rates: dict[tuple[str, str], list[float]]) -> list[str]:
     """The ratio of the medians, and in brackets the least and the most of any round."""
     medians = {key: statistics.median(found) for key, found in rates.items()}
     ours = medians[name, side]
     cells = [name.replace("greedy", "Steer") if side == "steered" else name, f"{ours:,.0f}"]
-    for others in (_VLLM_MODES, ("released",)):
-        best, other = max(((medians[name, each], each) for each in others if (name, each) in medians), default=(0, ""))
-        mode = f" ({other.removeprefix('vllm-')})" if other in _VLLM_MODES else ""
-        each = sorted(
-            own / theirs for own, theirs in zip(rates[name, side], rates.get((name, other), []), strict=False)
-        )
-        cells += [f"{best:,.0f}{mode}", f"{ours / best:.2f}× [{each[0]:.2f}, {each[-1]:.2f}]"] if best else ["", ""]
-    return cells
+    modes = [mode for mode in _VLLM_MODES if (name, mode) in medians]
+    if not modes:
+        return [*cells, "", ""]
+    mode = max(modes, key=lambda each: medians[name, each])
+    best, each = medians[name, mode], sorted(map(truediv, rates[name, side], rates[name, mode]))
+    return [
+        *cells,
+        f"{best:,.0f} ({mode.removeprefix('vllm-')})",
+        f"{ours / best:.2f}× [{each[0]:.2f}, {each[-1]:.2f}]",
+    ]

@@ -55,7 +55,7 @@ class LoadOptions:
         attn_implementation: sdpa, eager, or another that transformers knows. By default the model's own.
         trust_remote_code: Whether code that comes with the model may run.
         revision: A branch, tag or commit on the hub.
-        compile: Whether torch.compile fuses the model's feed-forward and norm layers.
+        compile: Whether torch.compile makes each decoding step one graph, or else fuses the MLPs and norms.
         quantization_config: Quantises the model as it loads: one of transformers' configs, or its fields.
         base_model: For a PEFT adapter: its base, if that is not where the adapter says.
         unused_weights: Beginnings of the names of saved weights that may go unread. Any other such is refused.
