@@ -12,8 +12,8 @@ from hub_models import MINILM, SMOLLM2
 from runs import generations, read
 
 ROOT = Path(__file__).parents[1]
-LAYERS = """errors files progress results distributed shaping prompts engine models rewards heads decoding
-rollouts training evaluation reporting integrations demo cli __main__"""
+LAYERS = """errors files progress precision results distributed shaping prompts engine models rewards heads decoding
+rollouts evaluation training reporting integrations demo cli __main__"""
 
 
 def test_imports_run_one_way():
