@@ -8,7 +8,7 @@ import torch
 from peft import AutoPeftModelForCausalLM
 from runs import generations, read, srs, tokens
 
-from srs_lightning import CD, Policy, Steer, generate
+from srs_lightning import CD, Policy, Steer, SteerModule, generate
 
 FIXTURES = Path(__file__).parent / "fixtures"
 RUN = Path("run")
@@ -27,6 +27,15 @@ def test_a_head_gives_the_tokens_that_it_gave(kind, method, shared):
     for guide in (kind.from_checkpoint(RUN / "checkpoints/last.ckpt"), kind.from_pretrained(shared)):
         results = generate(Policy("policy"), [row["prompt"] for row in rows], guide, 6, sample=True)
         assert [result.token_ids for result in results] == [row["token_ids"] for row in rows]
+
+
+def test_the_checkpoint_of_a_steer_module_opens():
+    [path] = RUN.glob("steer/*/rounds.ckpt")
+    assert (
+        SteerModule.load_from_checkpoint(path)
+        .guide()
+        .head.matrix.equal(Steer.from_pretrained("steer-head").head.matrix)
+    )
 
 
 def test_the_run_is_reported_and_tested_again():

@@ -50,11 +50,12 @@ def fit_steer_heads(cli: RunCLI, data: RolloutDataModule) -> dict[str, tuple[Ste
             cli.with_optimizer(module)
         # A user's code that states no identity may have changed. Then the fit starts again, and only its samples stay.
         is_known = key_of(*parts, [each for each in trainer.callbacks if _is_own(each)]) is not None
-        can_resume = is_known and Ranks.of(trainer).on_rank_zero(partial(is_there, saving.path))
+        can_resume = is_known and Ranks.of(trainer).on_rank_zero(partial(_can_resume_from, saving.path))
         if can_resume:
             module.on_load_checkpoint(read_checkpoint(saving.path))
         if not module.is_finished:
             trainer.fit(module, datamodule=data, ckpt_path=saving.path if can_resume else None, weights_only=True)
+            saving.on_train_epoch_end(trainer, module)  # after a callback's stop, the strength is chosen only now
         fitted[name] = module.steer_heads[name], module.records[name]
     run.release_rewards()
     if embedder is not None:
@@ -78,6 +79,11 @@ class _RoundCheckpoint(Checkpoint):
         if not getattr(trainer, "fast_dev_run", False):
             trainer.strategy.checkpoint_io = AtomicIO()
             trainer.save_checkpoint(self.path, weights_only=False)
+
+
+def _can_resume_from(path: Path) -> bool:
+    """A fit that met a failing reward took another course than a new one might."""
+    return is_there(path) and not read_checkpoint(path)["srs"]["steer_fit"]["saw_a_failure"]
 
 
 def _is_own(callback: Callback) -> bool:

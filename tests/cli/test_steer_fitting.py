@@ -25,6 +25,7 @@ from srs_lightning.files import seed_from
 from srs_lightning.heads.files import read_checkpoint
 from srs_lightning.models.pretrained import Pretrained
 from srs_lightning.training.steer.module import SteerModule
+from srs_lightning.training.steer.teacher import TRIAL_CALLS
 
 
 def steer_run(tiny, folder, **changes):
@@ -127,6 +128,32 @@ def test_a_reward_that_changed_unseen_gives_the_head_of_a_fresh_folder(tiny, tmp
     for each in (run, fresh := run | {"out": tmp_path / "fresh"}):
         srs("fit", each)
     assert lora_of(run).equal(lora_of(fresh)) and not lora_of(run).equal(before)
+
+
+def flaky(prompts, responses):
+    if SIGN["value"] < 0 and "" in responses and len(responses) == TRIAL_CALLS:
+        raise TimeoutError
+    return [-text.count("e") for text in responses]
+
+
+flaky.identity = lambda: "1"
+
+
+def test_a_passing_failure_is_not_kept(tiny, tmp_path, monkeypatch):
+    run, sources = steer_run(tiny, tmp_path, reward="test_steer_fitting:flaky"), []
+    for value in (-1, 1):
+        monkeypatch.setitem(SIGN, "value", value)
+        srs("fit", run)
+        sources.append(read(run["out"], "steer.json")["heads"]["vanilla"]["values"])
+    assert sources == ["critic", "reward"]
+
+
+def test_a_fit_that_a_callback_stopped_stays_stopped(tiny, tmp_path):
+    stopping = {"monitor": "steer/val_loss/vanilla", "stopping_threshold": 9}
+    run = steer_run(tiny, tmp_path) | {"trainer.callbacks": [{"class_path": "EarlyStopping", "init_args": stopping}]}
+    for _ in range(2):
+        srs("fit", run)
+        assert len(read(run["out"], "steer.json")["heads"]["vanilla"]["rounds"]) == 1
 
 
 def test_equal_rewards_give_a_head_that_changes_nothing_and_says_so(tiny, tmp_path, caplog):

@@ -32,7 +32,7 @@ from srs_lightning.training.steer.validation import Validation
 
 log = logging.getLogger(__name__)
 
-MOST_ROUNDS = 3  # unless steer.rounds is given
+_MOST_ROUNDS = 3  # unless steer.rounds is given
 _GENERALISES = 0.9  # more samples would not help once held-out prompts are learned this nearly as well as the others
 _FEWEST_STEPS, _VALIDATION_STEPS, _WARM_UP = 16, 8, 0.1
 
@@ -165,7 +165,7 @@ class SteerModule(DecodingModule):
     def on_train_epoch_end(self) -> None:
         settings, trainer, number = self.data.experiment.steer, self.trainer, self.current_epoch + 1
         would_help = [self._record_round(name) for name in self.teachers]
-        most = settings.rounds or (MOST_ROUNDS if any(would_help) and settings.reward_calls is None else 1)
+        most = settings.rounds or (_MOST_ROUNDS if any(would_help) and settings.reward_calls is None else 1)
         trainer.should_stop |= number >= most
         if trainer.should_stop or number == trainer.max_epochs or trainer.global_step == trainer.max_steps:
             self._choose_strengths()  # here, so that this epoch's checkpoint has them
@@ -183,7 +183,8 @@ class SteerModule(DecodingModule):
         def records(heads: dict[str, SteerHead]) -> dict[str, Any]:
             return {name: head.record() for name, head in heads.items()}
 
-        fit = {"key": self._key, "records": self.records, "is_finished": self.is_finished}
+        fit: dict[str, Any] = {"key": self._key, "records": self.records, "is_finished": self.is_finished}
+        fit["saw_a_failure"] = any(teacher.has_seen_a_failure for teacher in self.teachers.values())
         checkpoint.setdefault("srs", {}).update(
             format_version=LORA_VERSION,
             heads={},

@@ -65,16 +65,14 @@ class Target:
 
     Attributes:
         tilt: The least that wins nearly all that can be won within `kl`. It is 0 if nothing can.
+        sharpening: As in `Batch`. It is 0 until `keep_fluency` is called.
     """
 
     def __init__(self, shards: Sequence[Shard], values: Values, kl: float, held: Sequence[int]) -> None:
-        self._shards, self._values, self._held = (
-            shards,
-            values,
-            torch.tensor(held, dtype=torch.long),
-        )
+        self._shards, self._values, self._held = shards, values, torch.tensor(held, dtype=torch.long)
         self.sharpening = 0.0
         largest = max(each.nan_to_num().abs().max().item() for each in (values.table, *values.scored) if each.numel())
+        # A wide range of tilts is tried on a few shards. The gain is the rise in the expected value of a step.
         tilts = 0.1 * 1.25 ** torch.arange(40) / (largest or 1)
         spread = range(0, len(shards), -(-len(shards) // 8))
         gains, kls = torch.cat([self._gain_and_kl(index, tilts) for index in spread], -1).mean(-1)

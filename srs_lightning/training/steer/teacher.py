@@ -44,13 +44,14 @@ class Teacher:
         rounds: The samples of each round.
         source_name: Which of `SOURCES` gives the values.
         is_about_length: Whether the reward says so, or the length explains over half of its variance.
+        has_seen_a_failure: On rank 0, whether the reward raised at unfinished text. That may not happen again.
     """
 
     def __init__(self, data: RolloutDataModule, name: str, ranks: Ranks, spare_calls: int | None) -> None:
         self._data, self._run, self._name, self._ranks = data, data.experiment, name, ranks
         self.rounds = [sample_round(data, 0, None, ranks)]
         self._warn_if_rare()
-        self._trial_calls = 0
+        self._trial_calls, self.has_seen_a_failure = 0, False
         self.is_about_length = self._run.guiding_reward.is_about_length or self._length_explains_rewards()
         self.source_name = ranks.on_rank_zero(lambda: self._choose_source(spare_calls))
         variant = self._run.steer.variants()[name]
@@ -133,8 +134,8 @@ class Teacher:
             self._run.guiding_reward.score(prompts, prefixes)
         except Exception as error:  # a user's function may raise anything at text that it never expected
             log.warning("The reward fails on unfinished text (%s), so a critic learns it", first_line(error))
-            return False
-        return True
+            self.has_seen_a_failure = True
+        return not self.has_seen_a_failure
 
 
 def require_comparisons(data: RolloutDataModule) -> None:

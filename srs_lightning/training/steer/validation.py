@@ -1,7 +1,6 @@
 """Decoding validation prompts with a Steer head, and measuring its reward and what else it changed."""
 
 import copy
-import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, cached_property, partial
@@ -14,7 +13,6 @@ from srs_lightning.decoding.repetition import loops
 from srs_lightning.decoding.sequences import Generation
 from srs_lightning.decoding.steer import Steer
 from srs_lightning.distributed.collectives import Ranks
-from srs_lightning.errors import SRSError
 from srs_lightning.heads.steer import SteerHead
 from srs_lightning.models.embedder import Embedder
 from srs_lightning.prompts.prompt import Prompt
@@ -24,8 +22,6 @@ from srs_lightning.results.words import topic_words, words
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.rollouts.experiment import Experiment
 from srs_lightning.rollouts.held_out import calibration_prompts
-
-log = logging.getLogger(__name__)
 
 Row = dict[str, Any]
 
@@ -139,11 +135,7 @@ class Validation:
 
     def _relevance(self, texts: list[str]) -> list[float]:
         if self._embedder is not None:
-            try:
-                return self._embedder.coherence([prompt.text for prompt in self.prompts], texts)
-            except SRSError as error:  # it loads on first use
-                log.warning("Steer measures relevance by shared words, since %s", error)
-                self._embedder = None
+            return self._embedder.coherence([prompt.text for prompt in self.prompts], texts)
         return list(map(_topic_share, self.prompts, texts))
 
 
