@@ -1,7 +1,6 @@
 """ARGS (Khanov et al., 2024): at each step, a reward scores the policy's top-M next tokens."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 
 from srs_lightning.decoding.candidates import CandidateGuide, Step, Valuer, Values
-from srs_lightning.engine.launching import Later, Launcher, now
+from srs_lightning.engine.launching import Later, Launcher, later, now
 from srs_lightning.errors import SRSError
 from srs_lightning.models.policy import Detokenizer, Policy
 from srs_lightning.prompts.prompt import Prompt
@@ -82,7 +81,7 @@ class ARGS(CandidateGuide):
                 owners = [prompts[row] for row, (_, tokens) in asked.items() for _ in tokens]
                 return self._shaped_on_host(step, step.cells(undecided), self.reward.checked(rewards, owners))
             strength = np.array(self.strength, np.float32)
-            shaped = partial(_shaped, self.shaper, strength, step.log_probs.numpy(), step.cells(undecided), rewards)
+            shaped = later(_shaped, self.shaper, strength, step.log_probs.numpy(), step.cells(undecided), rewards)
             return Launcher(rewards.device).run(shaped) if isinstance(rewards, Tensor) else shaped
 
         return value
@@ -110,7 +109,7 @@ class ARGS(CandidateGuide):
 
 def _shaped(
     shaper: Shaper,
-    strength: Any,
+    strength: Any,  # a tensor, so that one graph serves every strength
     log_probs: Tensor,  # (rows, M)
     cells: Tensor,  # (rows, M), as from `Step.cells`
     rewards: Later,  # (scored candidates,)

@@ -15,7 +15,7 @@ from srs_lightning.decoding.guide import Guide
 from srs_lightning.decoding.sampling import best_token, top_tokens
 from srs_lightning.decoding.sequences import Candidate, Departure, SamplingParams, SequenceState
 from srs_lightning.decoding.token_sampler import DecodeContext, TokenSampler, kl_and_log_ratio
-from srs_lightning.engine.launching import Later, Launcher, now
+from srs_lightning.engine.launching import Later, Launcher, later, now
 from srs_lightning.engine.tree import Tree
 from srs_lightning.errors import SRSError, require_positive, require_within
 from srs_lightning.models.policy import Policy
@@ -162,15 +162,15 @@ class _CandidateSampler(TokenSampler):
     ) -> partial:
         values, streams = self._valuer(step, launcher), [sequence.stream for sequence in sequences]
         noise, strength = self.params.noise(streams, tokens.shape[1]), np.array(self._guide.strength, np.float32)
-        choose = partial(_choose, self.params, step.log_probs.numpy(), strength, noise)
+        choose = later(_choose, self.params, step.log_probs.numpy(), strength, noise)
         # A graph runs the policy after the last token too, since leaving that out would make it another graph.
         continues = launcher.is_graph or len(step.responses[0]) + 1 < self.params.max_new_tokens
         propose = self._proposer(sequences, logits) if continues else None
         if self._guide.reads_states:
             states = self.runner.defer(self._candidate_trees(step), launcher)
-            return partial(_step_from_states, states, step.cells(), values, choose, propose)
+            return later(_step_from_states, states, step.cells(), values, choose, propose)
         advance = self.runner.advance(self.trees(sequences), launcher) if continues else None
-        return partial(_step_from_values, values, tokens, choose, advance, propose)
+        return later(_step_from_values, values, tokens, choose, advance, propose)
 
     def _take_in(
         self, sequences: list[SequenceState], step: Step, first_choices: list[int], outcomes: np.ndarray
@@ -195,7 +195,7 @@ class _CandidateSampler(TokenSampler):
             uniform = np.empty((len(sequences), self.policy.projection.vocabulary_size), np.float32)
             for row, sequence in zip(uniform, sequences, strict=True):
                 row[:] = sequence.stream.random(len(row))
-        return partial(_propose, logits, self._guide.candidates, uniform)
+        return later(_propose, logits, self._guide.candidates, uniform)
 
     def _candidate_trees(self, step: Step) -> dict[int, Tree]:
         return {

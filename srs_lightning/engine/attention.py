@@ -53,7 +53,7 @@ class KVBuffers:
 
     def __init__(self, layers: Sequence[AttentionLayer], is_masked: bool = True) -> None:
         kinds = [(part.device, part.dtype, *part.shape[1:]) for layer in layers for part in (layer.key, layer.value)]
-        counts = Counter(kinds)
+        counts: Counter[Any] = Counter(kinds)
         self.blocks = [
             torch.empty(count, 0, heads, 0, size, device=device, dtype=dtype)
             for (device, dtype, heads, size), count in counts.items()

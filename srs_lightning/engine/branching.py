@@ -182,7 +182,7 @@ class BranchingCache(ModelRunner):
     def _run_eagerly(self, work: _Work, *tokens: Tensor) -> Tensor:
         """Run work of any size, in as many passes as it takes."""
         starts, ends, (places, slots), moves = work
-        launcher, states, found = self.launcher.eager(), [], []
+        launcher, states, found = self.launcher.eager(), list[Tensor](), []
         if self._is_empty:
             starts, self._is_empty = self._prefill_common_prefix(ends, int(slots.min())), False
         for first_row, first, last in self._passes(starts, ends):

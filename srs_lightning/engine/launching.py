@@ -23,6 +23,11 @@ Later = Tensor | partial
 """A tensor, or the part of a step that will compute it."""
 
 
+def later(function: Callable[..., Any], *arguments: Any) -> partial:
+    """A part of a step. Its function will get the NumPy arrays among `arguments` as tensors on the device."""
+    return partial(function, *arguments)
+
+
 def now(value: Later) -> Tensor:
     return value if isinstance(value, Tensor) else value()
 
@@ -157,7 +162,7 @@ def _capture_stream(device: torch.device) -> Any:
     return torch.get_device_module(device).Stream(device)
 
 
-def _key(leaf: Any) -> Hashable:
+def _key(leaf: Any) -> Any:
     """A CUDA graph holds the addresses of what its step used in place. Its key must not keep a model alive."""
     if isinstance(leaf, np.ndarray | Tensor):
         return type(leaf)
