@@ -11,7 +11,7 @@ from transformers import AutoModelForCausalLM
 
 from srs_lightning import CD, Policy, Steer, generate
 from srs_lightning.models.pretrained import Pretrained
-from srs_lightning.rollouts.store import RolloutStore, read_states
+from srs_lightning.rollouts.store import RolloutStore, read_rows
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -26,7 +26,9 @@ def test_a_first_release_store_opens_whole(first_release):
     [folder] = first_release.glob("rollouts/*")
     groups = RolloutStore(folder).groups(next(folder.glob("rewards/*")).name)
     assert [len(group.rewards) for group in groups] == [2, 2, 2]
-    assert all(read_states(g.shard, span).shape == (span[1] - span[0], 8) for g in groups for span in g.spans)
+    assert all(
+        read_rows("states", [(g.shard, span)]).shape == (span[1] - span[0], 8) for g in groups for span in g.spans
+    )
 
 
 def test_a_first_release_run_resumes_without_sampling(first_release, monkeypatch):

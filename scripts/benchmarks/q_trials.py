@@ -16,7 +16,7 @@ from srs_lightning.decoding.calibration import find_strength
 from srs_lightning.files import digest, write_json
 from srs_lightning.heads.files import read_checkpoint
 from srs_lightning.prompts.prompt import Prompt
-from srs_lightning.rollouts.store import Group, read_states, read_tokens
+from srs_lightning.rollouts.store import Group, read_rows
 from srs_lightning.training.checkpoints import RunCheckpoint
 
 EPOCHS, CANDIDATES, MIN_P = 5, 6, 0.1
@@ -103,7 +103,7 @@ class Trials:
 def q_values(head: QHead, groups: list[Group]) -> list[torch.Tensor]:
     """Q at each token of each response."""
     places = [(group.shard, span) for group in groups for span in group.spans]
-    outputs = [head(read_states(*place), read_tokens(*place)) for place in places]
+    outputs = [head(read_rows("states", [place]), read_rows("tokens", [place]).long()) for place in places]
     return [each.cumsum(0) for each in outputs] if head.config.additive else outputs
 
 

@@ -63,7 +63,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _imported(command: str) -> Callable[[list[str]], None]:
-    """The garbage collector waits meanwhile, since it would take a sixth of the time and find next to nothing."""
+    """Import a command with the garbage collector off, since it would take a sixth of the time and free little."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

@@ -1,4 +1,4 @@
-"""Reading a YAML config as people save it, and writing one that is safe to share."""
+"""Finding a YAML config, reading it as people save it, and writing one that is safe to share."""
 
 from collections.abc import Collection
 from functools import cache
@@ -16,11 +16,32 @@ _NULL, _TEXT = "tag:yaml.org,2002:null", "tag:yaml.org,2002:str"
 _RELEASED_MODEL_KEYS = {"hidden_sizes", "learning_rate", "td_lambda", "td_loss", "additive", "prefix_stride"}
 _RELEASED_DEFAULTS = [("learning_rate", "0.0001"), ("td_lambda", "0.0")]
 
-_read_pipe = cache(read_text)  # it can be read only once, and a command may parse its arguments again
+_read_pipe = cache(read_text)  # a pipe can be read only once, and a command may parse its arguments again
+
+
+def shipped_configs() -> Path:
+    """The folder of our own configs: inside the package once it is installed, and beside it in a checkout."""
+    package = Path(__file__).parents[1]
+    return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+
+
+def with_shipped_configs(arguments: list[str]) -> list[str]:
+    """`--config eval1` and `--config configs/eval1.yaml` mean the shipped file, unless there is such a file here."""
+    words = [part for word in arguments for part in (word.split("=", 1) if word.startswith("--config=") else [word])]
+    for index, word in enumerate(words[1:], 1):
+        if words[index - 1] not in ("--config", "-c") or ":" in word:  # with a colon, the word is itself YAML
+            continue
+        if not Path(word).exists() or Path(word).is_dir():  # `is_file` would turn a pipe away
+            shipped, name = {path.stem: path for path in shipped_configs().glob("*.yaml")}, word.removesuffix(".yaml")
+            if (path := shipped.get(name.removeprefix("configs/"))) is None:
+                names = ", ".join(sorted(shipped))
+                raise SRSError(f"cannot read the config {word}: no such file, and none of those shipped ({names})")
+            words[index] = str(path)
+    return words
 
 
 def config_text(path: Path) -> str:
-    """In any encoding that a prompt file may have."""
+    """The text of a config, in any encoding that a prompt file may have."""
     try:
         return (read_text if path.is_file() else _read_pipe)(path).text
     except SRSError as error:
@@ -46,7 +67,7 @@ def normalised(text: str, sections: Collection[str], source: str) -> str:
             _quote(value)
         if name == "model" and isinstance(value, yaml.MappingNode):
             _drop_unused_defaults(value)
-            if any(each.value == "class_path" for each, _ in value.value):  # as `--model` does
+            if any(each.value == "class_path" for each, _ in value.value):  # a subclass keeps earlier arguments
                 value.value.append((yaml.ScalarNode(_TEXT, "prior_init_args"), yaml.ScalarNode(_TEXT, "keep")))
     _drop_empty(root, {*sections, "init_args"})
     return yaml.serialize(root, allow_unicode=True)

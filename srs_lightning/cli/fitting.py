@@ -56,7 +56,7 @@ def training_settings(cli: RunCLI) -> dict[str, Any]:
 
 
 def q_heads(cli: RunCLI, data: RolloutDataModule, variants: Mapping[Any, Variant]) -> StoredHeads:
-    """One for each variant, kept in the run's `sweep` folder. Those whose shaped rewards are equal share one."""
+    """Train a head for each variant, in the run's `sweep` folder. Variants with equal shaped rewards share one."""
     if not variants:
         return StoredHeads()
     data.trainer = cli.trainer  # whose ranks share the sampling

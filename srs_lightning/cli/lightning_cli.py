@@ -4,6 +4,8 @@ import logging
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from copy import deepcopy
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +18,10 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, instantiate_class
 
 from srs_lightning.cli.config import TRAINER_DEFAULTS, add_configuration
-from srs_lightning.cli.config_files import config_text, normalised, without_secret_addresses
+from srs_lightning.cli.config_files import config_text, normalised, with_shipped_configs, without_secret_addresses
 from srs_lightning.cli.options import with_wishes
 from srs_lightning.cli.parsing import ShortErrors, quiet_libraries
 from srs_lightning.cli.precedence import clear_overrides, defaults_beneath, learning_rate_flag
-from srs_lightning.cli.shipped import with_shipped_configs
 from srs_lightning.cli.trainers import completed, quiet_lightning, refusing_in_one_line, require_supported_strategy
 from srs_lightning.distributed.folder_lock import owning
 from srs_lightning.distributed.slurm import requeueing
@@ -41,8 +42,8 @@ class _Parser(ShortErrors, LightningArgumentParser):
     _open_configs: tuple[Path, ...] = ()
 
     def parse_path(self, path: Any, *arguments: Any, **options: Any) -> Any:
-        """As the parser's own, which reads only the locale's encoding."""
-        file, outer = ConfigPath("/dev/stdin" if str(path) == "-" else path, mode="fr"), self._open_configs
+        """Read a config in any encoding. The parser's own method knows only the locale's."""
+        file, outer = ConfigPath(path, mode="fr"), self._open_configs
         if (resolved := Path(file.absolute).resolve()) in outer:
             raise SRSError(f"the config {path} includes itself")
         self._open_configs = (*outer, resolved)
@@ -53,7 +54,7 @@ class _Parser(ShortErrors, LightningArgumentParser):
             self._open_configs = outer
 
     def parse_string(self, content: str, path: Any = "", *arguments: Any, **options: Any) -> Any:
-        keys = self._keys()
+        keys = self.typed_keys()
         sections = {key.partition(".")[0] for key in keys} - set(keys)  # `proxy` has a `proxy.help`, but takes a value
         content = normalised(content, {*sections, "model"}, str(path) or "the config")
         return super().parse_string(content, path, *arguments, **options)
@@ -101,7 +102,7 @@ class RunCLI(LightningCLI):
         add_configuration(parser)
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        """Twice: first without defaults, to tell what the user gave."""
+        """Parse twice: first without the defaults, to learn which values the user gave."""
         words = [re.sub("^--model(?=$|=)", "--model:keep", word) for word in args]  # a subclass keeps earlier arguments
         self._given = parser.parse_args(
             [word for word in words if not word.startswith("--print_config")], defaults=False
@@ -128,12 +129,12 @@ class RunCLI(LightningCLI):
         config = self.config
         if config.policy is None:
             raise SRSError("--policy is required")
-        for key in ("reward", "proxy"):  # a flag whose class_path is faulty is taken for a name, which hides the fault
+        for key in ("reward", "proxy"):  # a flag whose class_path is faulty would pass for a model's name
             if isinstance(config[key], str) and config[key].startswith("{"):
                 self.parser.parse_string(f"{key}: {config[key]}")
         for family in ("args", "cd", "steer", "soft"):
             flagged = {flag.split(".")[1] for flag in self._flags if flag.startswith(f"{family}.")}
-            clear_overrides(flagged, config[family])
+            clear_overrides(family, config[family], flagged)
         if config.lr_scheduler and not config.optimizer:
             raise SRSError("--lr_scheduler needs an --optimizer, such as Adam")
 
@@ -164,10 +165,16 @@ class RunCLI(LightningCLI):
         self.parse_arguments(self.parser, with_shipped_configs(arguments))
         before.data = self.config_init.data = self.config.data
         self.config = before
+        vars(self).pop("_resolved", None)
         self.datamodule = self.new_data(self.experiment)
 
     def resolved(self) -> dict[str, Any]:
         """The configuration that repeats this run. A fit's names no checkpoint, since a later test would take that."""
+        return deepcopy(self._resolved)
+
+    @cached_property
+    def _resolved(self) -> dict[str, Any]:
+        """Cached, since the parser takes about as long to dump a config as to parse it."""
         config = yaml.safe_load(self.parser.dump(self.config, skip_unset=False, skip_validation=True))
         config = {key: value for key, value in config.items() if key not in self._switches}
         return config | ({"ckpt_path": None} if self._is_fit else {})
@@ -198,7 +205,7 @@ class RunCLI(LightningCLI):
         return self.with_optimizer(self._instantiate_again("model"))
 
     def with_optimizer(self, module: Any) -> Any:
-        """Apply `--optimizer` and `--lr_scheduler`. Lightning would do so before `setup` has made any weights."""
+        """Have `module` use `--optimizer` and `--lr_scheduler`. Lightning would build them before it has weights."""
         optimizer, scheduler = self.config_init.optimizer, self.config_init.lr_scheduler
 
         def configure_optimizers(owner: LightningModule = module) -> Any:

@@ -1,8 +1,9 @@
 """The `policy_options` and `reward_options` sections, and the keys that stand for a reward."""
 
-from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Self
 
+from srs_lightning.heads.files import is_checkpoint, read_checkpoint
 from srs_lightning.models.chat import Format
 from srs_lightning.models.loading import LoadOptions
 from srs_lightning.models.policy import Policy
@@ -12,6 +13,8 @@ from srs_lightning.rewards.exchanges import RewardFormat
 from srs_lightning.rewards.reward import Reward
 from srs_lightning.rewards.sums import WeightedReward
 from srs_lightning.rewards.wishes import Length, avoid_from_flags
+
+PROMPTING = ("format", "template_options", "date", "final_channel")  # the `policy_options` that shape a prompt
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,20 @@ class PolicyOptions(LoadOptions):
 
     def load(self, name: str) -> Policy:
         return Policy(name, **vars(self))
+
+    def prompted_as(self, trained: dict[str, Any]) -> Self:
+        """These options with a head's `trained_prompting`, wherever they say nothing themselves."""
+        unset = {key: value for key, value in trained.items() if not getattr(self, key)}
+        variables = (trained.get("template_options") or {}) | (self.template_options or {})
+        return replace(self, **unset | {"template_options": variables or None})
+
+
+def trained_prompting(head: Any, source: str) -> dict[str, Any]:
+    """The `policy_options` that shaped the prompts of a Q head or a Steer head, which was read from `source`."""
+    options = head.config.prompting
+    if not options and is_checkpoint(source):  # an earlier release recorded them only among the run's settings
+        options = (read_checkpoint(source)["srs"].get("defaults") or {}).get("policy_options")
+    return {key: value for key, value in (options or {}).items() if key in PROMPTING}
 
 
 @dataclass(frozen=True)

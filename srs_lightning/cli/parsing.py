@@ -6,17 +6,18 @@ import inspect
 import re
 from collections.abc import Callable
 from copy import copy
-from typing import Any, NoReturn
+from types import NoneType
+from typing import Any, NoReturn, get_args
 
 from docstring_parser import parse as parse_docstring
 from jsonargparse import ArgumentParser
 
-from srs_lightning.cli.key_types import takes_null, what_it_takes
 from srs_lightning.cli.messages import lift_library_logs
 from srs_lightning.errors import SRSError
 
 # Where a key has several types, the parser lists why a value is none of them. Most lines only name a type.
 _OTHER_REASON = re.compile(r"^\s*- (?!Expected a)(.*?)(?=^\s*(?:- Expected a|Given value))", re.MULTILINE | re.DOTALL)
+_MODULE = re.compile(r"\w+\.")
 
 TEXT_OPTIONS = {
     "avoid": "Phrases to avoid: a file, or a list such as '[delve, as an AI]'. Each use takes 1 off the reward.",
@@ -33,22 +34,23 @@ class ShortErrors(ArgumentParser):
         cause: BaseException | None = ex
         while cause is not None and not isinstance(cause, SRSError):
             cause = cause.__cause__
-        raise SRSError(_on_one_line(str(cause or self._in_plain_words(message)))[:600]) from None
+        raise SRSError(_on_one_line(str(cause or self._shortened(message)))[:600]) from None
 
     def parse_args(self, arguments: Any, *rest: Any, **options: Any) -> Any:  # type: ignore[override]
-        self.typed: dict[str, list[str]] = {}
-        words = iter(arguments)  # joined to its flag, a text may begin with a dash
-        flags = [f"--{name}" for name in TEXT_OPTIONS]
+        self.texts: dict[str, list[str]] = {}  # the values of each text flag so far
+        # A text may begin with a dash, which argparse accepts only in the form --flag=text.
+        words, flags = iter(arguments), [f"--{name}" for name in TEXT_OPTIONS]
         joined = [f"{word}={next(words, '')}" if word in flags else word for word in words]
         try:
             config = super().parse_args(joined, *rest, **options)
         except UnicodeDecodeError:
             raise SRSError("a file that stands for one section of the config must be saved as UTF-8") from None
-        for key, (hint, default) in self._keys().items():  # the parser lets a null through, whatever the type
-            if key in config and config[key] is None and default is not None and not takes_null(hint):
-                if default:
-                    raise SRSError(f"{what_it_takes(key, hint)}, but has no value. Leave it out for its default")
-                config[key] = copy(default)
+        for key, action in self.typed_keys().items():  # the parser lets a null through, whatever the type
+            is_optional = action.default is None or NoneType in get_args(action._typehint)
+            if key in config and config[key] is None and not is_optional:
+                if action.default:
+                    raise SRSError(f"{self._what_it_takes(key)}, but has no value. Leave it out for its default")
+                config[key] = copy(action.default)  # such as an empty list
         return config
 
     def instantiate(self, *arguments: Any, **options: Any) -> Any:
@@ -59,18 +61,23 @@ class ShortErrors(ArgumentParser):
                 raise SRSError(_on_one_line(reason[1])) from error
             raise
 
-    def _keys(self) -> dict[str, tuple[Any, Any]]:
-        """The type and the default of each."""
-        return {each.dest: (each._typehint, each.default) for each in self._actions if hasattr(each, "_typehint")}
+    def typed_keys(self) -> dict[str, Any]:
+        """The argparse action of each key that has a type hint."""
+        return {action.dest: action for action in self._actions if hasattr(action, "_typehint")}
 
-    def _in_plain_words(self, message: str) -> str:
-        keys = [key for key in re.findall(r'Parser key "([\w.]+)"', message) if key in self._keys()]
+    def _what_it_takes(self, key: str) -> str:
+        hint = inspect.formatannotation(self.typed_keys()[key]._typehint)
+        return f"{key} takes {_MODULE.sub('', hint)}"
+
+    def _shortened(self, message: str) -> str:
+        """The parser's account of a bad value runs to many lines. This names the key, and its type or the reason."""
+        keys = [key for key in re.findall(r'Parser key "([\w.]+)"', message) if key in self.typed_keys()]
         given = re.findall(r"(?:Given|Got) value: (.*)", message)
         if not keys or not given:
             return message
         if reason := _OTHER_REASON.search(message.rpartition("Errors:")[2]):  # the innermost list
             return f"{keys[0]}: {reason[1]}"
-        return f"{what_it_takes(keys[0], self._keys()[keys[0]][0])}, but is {given[-1]:.200}"
+        return f"{self._what_it_takes(keys[0])}, but is {given[-1]:.200}"
 
 
 class _Text(argparse.Action):
@@ -81,10 +88,10 @@ class _Text(argparse.Action):
 
         if not value:
             raise SRSError(f"{option_string} needs a value")
-        if value == "null" and self.dest != "avoid_pattern":  # where it can be no wish, it turns a config's off
+        if value == "null" and self.dest != "avoid_pattern":  # null turns a config's value off, but may be a pattern
             namespace[self.dest] = None
             return
-        typed = parser.typed[self.dest] = [*parser.typed.get(self.dest, []), value]
+        typed = parser.texts[self.dest] = [*parser.texts.get(self.dest, []), value]
         if len(typed) > 1 and self.dest == "avoid":
             typed = [phrase for each in typed for phrase in typed_phrases(each)]
         namespace[self.dest] = value if typed == [value] else typed

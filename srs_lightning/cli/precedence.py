@@ -4,9 +4,9 @@ import sys
 from collections.abc import Container, Iterator
 from typing import Any
 
+from srs_lightning.cli.options import PROMPTING
 from srs_lightning.errors import SRSError
 
-PROMPTING = ("format", "template_options", "date", "final_channel")  # the `policy_options` that shape a prompt
 _SECTIONS = ("cd", "steer", "model", "optimizer", "lr_scheduler")
 
 
@@ -21,14 +21,15 @@ def portable(config: dict[str, Any]) -> dict[str, Any]:
 def defaults_beneath(given: Any, saved: dict[str, Any], is_fit: bool) -> dict[str, Any]:
     """What a checkpoint's `saved` settings add to those that the user has `given`.
 
-    Parsing a class_path imports its module, and only the user may ask for that. Their arguments are parsed by now.
+    Parsing a class_path imports its module, and only the user may ask for that. Their own arguments have been parsed
+    by now, so the modules that they name are imported already.
     """
     defaults = portable(saved)
     for key in () if is_fit else ("optimizer", "lr_scheduler"):
         defaults.pop(key, None)
     for family in ("cd", "steer"):
         section = defaults.get(family, {})
-        clear_overrides(given.get(family) or {}, section)
+        clear_overrides(family, section, given.get(family) or {})
         if given.get(f"{family}.shapers") is not None and any(_unimported(section)):
             section.pop("shapers", None)
     for key, section in defaults.items():
@@ -49,13 +50,16 @@ def learning_rate_flag(given: Any, flags: Container[str]) -> list[str]:
     return [f"--optimizer.lr={rate}"] if is_later or given.get("optimizer.init_args.lr") is None else []
 
 
-def clear_overrides(later: Container[str], section: Any) -> None:
-    """Clear what would override the `later` keys: earlier `per_shaper` values, and `kl` or `strength` for the other."""
+def clear_overrides(family: str, section: Any, later: Container[str]) -> None:
+    """Clear whatever in a method's `section` would override the keys that were given `later`.
+
+    That is a shaper's own value in `per_shaper`, and a `kl` where a `strength` comes later, or the other way round.
+    """
     rivals = {"kl": "strength", "strength": "kl"}
     beaten = {rival for key, rival in rivals.items() if key in later and rival not in later}
-    is_steer = "rounds" in section  # Steer's strength overrides its kl, and elsewhere kl overrides strength
-    if (exception := "strength" if is_steer else "kl") in beaten and exception in section:
-        section[exception] = None
+    stronger = "strength" if family == "steer" else "kl"  # the one that counts where a section has both
+    if stronger in beaten and stronger in section:
+        section[stronger] = None
     if "per_shaper" in section and "per_shaper" not in later:
         own = section["per_shaper"]
         for name, values in own.items():

@@ -32,14 +32,16 @@ class Task(NamedTuple):
     Attributes:
         is_done: Whether the result is there.
         do: Makes it, on one rank. It must not use a collective.
-        size: Its share of the progress bar.
-        cost: An estimate of its time, in any unit. By default its size.
+        size: How much work it is, in the progress bar's unit.
     """
 
     is_done: Callable[[], bool]
     do: Callable[[], object]
     size: int = 1
-    cost: float | None = None
+
+    def run(self) -> None:
+        if not self.is_done():  # another run that shares the folder may have come first
+            self.do()
 
 
 class Ranks(NamedTuple):
@@ -71,7 +73,7 @@ class Ranks(NamedTuple):
     ) -> list[Result]:
         """Run the jobs round-robin over the ranks, and give each rank all results. List the costliest job first.
 
-        Rank 0's bar counts the `sizes` on top of what was `done` before, and takes the other ranks to keep its pace.
+        Rank 0's bar adds the `sizes` to what was `done` before. It assumes that the other ranks keep pace with it.
         """
         if not jobs:
             return []
@@ -87,9 +89,9 @@ class Ranks(NamedTuple):
         """Spread the unfinished tasks over the ranks, and return once this rank can see all their files."""
         # Rank 0 decides what is missing: ranks that saw different files would split the work differently.
         indices = self.on_rank_zero(lambda: [index for index, task in enumerate(tasks) if not task.is_done()])
-        missing = sorted((tasks[i] for i in indices), key=lambda task: -(task.size if task.cost is None else task.cost))
+        missing = sorted((tasks[i] for i in indices), key=lambda task: -task.size)
         sizes = [task.size for task in missing]
-        self.share([_once(task) for task in missing], sizes, label, unit, sum(t.size for t in tasks) - sum(sizes))
+        self.share([task.run for task in missing], sizes, label, unit, sum(t.size for t in tasks) - sum(sizes))
         deadline = time.monotonic() + _SECONDS_TO_APPEAR
         for task in missing if self.size > 1 else ():
             while not task.is_done():
@@ -99,19 +101,11 @@ class Ranks(NamedTuple):
 
 
 def _barrier() -> None:
-    """It polls, because Python runs no signal handler, not even Ctrl-C's, while a collective blocks."""
+    """Wait for all ranks by polling, because Python handles no signal, not even Ctrl-C, while a collective blocks."""
     barrier, start = dist.barrier(_group(), async_op=True), time.monotonic()
     while not barrier.is_completed():
         time.sleep(min(0.1, (time.monotonic() - start) / 10))
     barrier.wait()
-
-
-def _once(task: Task) -> Callable[[], None]:
-    def do() -> None:
-        if not task.is_done():  # another run that shares the folder may have come first
-            task.do()
-
-    return do
 
 
 def _group() -> dist.ProcessGroup:

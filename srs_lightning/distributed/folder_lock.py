@@ -1,14 +1,18 @@
-"""A lock that keeps two runs from writing to one folder, and works on NFS."""
+"""A lock that keeps two commands from writing to one folder and works on NFS, and writing a new folder under it."""
 
+import glob
 import logging
 import os
+import shutil
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from filelock import SoftFileLease, Timeout
+from safetensors import SafetensorError
 
-from srs_lightning.errors import SRSError
+from srs_lightning.errors import SRSError, first_line
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +39,37 @@ def owning(folder: Path) -> Iterator[None]:
         yield
     finally:
         lease.release()
+
+
+def require_empty(folder: Path) -> Path:
+    """Refuse a folder that holds anything. Returns its full path."""
+    folder = folder.expanduser().resolve()
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise SRSError(f"{folder} exists already: choose another folder")
+    return folder
+
+
+@contextmanager
+def staged(folder: Path) -> Iterator[Path]:
+    """An empty folder that becomes `folder` if all goes well. It lies in a hidden one, which also holds its lock."""
+    hidden = folder.with_name(f".{folder.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        for leftover in folder.parent.glob(f".{glob.escape(folder.name)}.{'[0-9a-f]' * 8}.partial"):
+            with owning(leftover):  # raises if that command is still running, and was not killed
+                log.info("Removing %s, which an interrupted command left", leftover)
+            shutil.rmtree(leftover)
+        with owning(hidden):
+            partial = hidden / "export"
+            partial.mkdir()
+            yield partial
+            mode = partial.stat().st_mode & 0o666  # by the user's umask, whereas safetensors lets only the owner read
+            for path in filter(Path.is_file, partial.rglob("*")):
+                path.chmod(mode)
+            partial.replace(folder)
+    except (OSError, SafetensorError) as error:
+        raise SRSError(f"cannot write {folder}: {first_line(error)}") from error
+    finally:
+        shutil.rmtree(hidden, ignore_errors=True)
 
 
 def _renewed(path: Path) -> int | None:

@@ -1,17 +1,10 @@
 """Writing a steered policy to a new folder, as a whole model or as an adapter, with its card and its defaults."""
 
-import glob
 import logging
-import shutil
-import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
-from safetensors import SafetensorError
-
-from srs_lightning.distributed.folder_lock import owning
-from srs_lightning.errors import SRSError, first_line
+from srs_lightning.distributed.folder_lock import require_empty, staged
+from srs_lightning.errors import SRSError
 from srs_lightning.heads import matrix_export
 from srs_lightning.heads.base_files import BaseFiles
 from srs_lightning.heads.lora import adapter_base, with_rank, write_adapter
@@ -30,7 +23,7 @@ def export(policy: Policy, head: SteerHead, folder: Path, adapter: bool = False,
     folder = require_exportable(policy, head, folder, adapter, rank)
     head = with_rank(head, rank) if adapter else head
     defaults, base = ServingDefaults.of(policy, head.config), BaseFiles(policy)
-    with _staged(folder) as partial:
+    with staged(folder) as partial:
         base.copy_tokenizer(partial)
         if adapter:
             write_adapter(policy, head, partial)
@@ -51,14 +44,11 @@ def export(policy: Policy, head: SteerHead, folder: Path, adapter: bool = False,
 
 
 def require_free_folder(policy: Policy, folder: Path) -> Path:
-    """Returns its full path."""
-    folder = folder.expanduser().resolve()
+    """Refuse a folder that is in use, or lies in the policy's own. Returns its full path."""
     for name in (policy.name, policy.files.config.name_or_path):
-        if name and Path(name).is_dir() and folder.is_relative_to(Path(name).resolve()):
+        if name and Path(name).is_dir() and folder.expanduser().resolve().is_relative_to(Path(name).resolve()):
             raise SRSError(f"{folder} is the policy's own folder, or lies in it: choose another")
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-        raise SRSError(f"{folder} exists already: choose another folder")
-    return folder
+    return require_empty(folder)
 
 
 def require_exportable(policy: Policy, head: SteerHead, folder: Path, adapter: bool, rank: int | None = None) -> Path:
@@ -70,30 +60,7 @@ def require_exportable(policy: Policy, head: SteerHead, folder: Path, adapter: b
     if not head.config.strength:
         raise SRSError("at the strength 0 a head changes nothing: the export would be the base model")
     if adapter:
-        adapter_base(policy)
+        adapter_base(policy, head)
     elif rank is not None:
         raise SRSError("only an adapter has a rank: set adapter to true")
     return folder
-
-
-@contextmanager
-def _staged(folder: Path) -> Iterator[Path]:
-    """An empty folder that becomes `folder` if all goes well. It lies in a hidden one, which also holds its lock."""
-    hidden = folder.with_name(f".{folder.name}.{uuid.uuid4().hex[:8]}.partial")
-    try:
-        for leftover in folder.parent.glob(f".{glob.escape(folder.name)}.{'[0-9a-f]' * 8}.partial"):
-            with owning(leftover):  # raises if that export is still running, and was not killed
-                log.info("Removing %s, which an interrupted export left", leftover)
-            shutil.rmtree(leftover)
-        with owning(hidden):
-            partial = hidden / "export"
-            partial.mkdir()
-            yield partial
-            mode = (partial / "README.md").stat().st_mode  # the user's umask. safetensors lets only the owner read
-            for path in filter(Path.is_file, partial.rglob("*")):
-                path.chmod(mode)
-            partial.replace(folder)
-    except (OSError, SafetensorError) as error:
-        raise SRSError(f"cannot write {folder}: {first_line(error)}") from error
-    finally:
-        shutil.rmtree(hidden, ignore_errors=True)

@@ -15,7 +15,6 @@ from srs_lightning.files import is_there, read_versioned_json, require_format, w
 from srs_lightning.models.folder import require_location
 from srs_lightning.models.policy import Policy
 
-FORMAT_VERSION = 1
 LORA_VERSION = 3  # version 2 added the additive Q head, and 3 the LoRAHead
 NEWEST_VERSION = LORA_VERSION
 
@@ -48,9 +47,7 @@ def choose_head(names: Mapping[str, Any], wanted: str | None, preferred: str, ki
     return wanted
 
 
-def write_shared(
-    folder: str | Path, config: dict[str, Any], weights: Mapping[str, Tensor], version: int = FORMAT_VERSION
-) -> None:
+def write_shared(folder: str | Path, config: dict[str, Any], weights: Mapping[str, Tensor], version: int) -> None:
     config_path, weights_path = Path(folder, "config.json"), Path(folder, "model.safetensors")
     is_head = config_path.exists() and b'"format_version"' in config_path.read_bytes()
     if not is_head and (config_path.exists() or weights_path.exists()):

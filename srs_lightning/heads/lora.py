@@ -7,6 +7,7 @@ from pathlib import Path
 import torch
 from safetensors.torch import save_file
 from torch import Tensor, nn
+from transformers import MODEL_FOR_CAUSAL_LM_MAPPING, PreTrainedConfig
 from transformers.pytorch_utils import Conv1D
 
 from srs_lightning.errors import SRSError, require_positive
@@ -28,8 +29,11 @@ def with_rank(head: SteerHead, rank: int | None) -> SteerHead:
     return head if cut is head else replace(cut, config=replace(head.config, kl=None, validation={}))
 
 
-def adapter_base(policy: Policy) -> str:
-    """The name by which a runtime finds the policy's very weights."""
+def adapter_base(policy: Policy, head: SteerHead | None = None) -> str:
+    """The name by which a runtime finds the policy's weights. It loads none, and refuses a base that takes no adapter.
+
+    Without a `head`, it answers for the LoRA that a new fit would give.
+    """
     name = str(Path(policy.name).resolve()) if Path(policy.name).is_dir() else policy.name
     is_saved = policy.files.kind == "files"
     if policy.files.kind == "loaded":
@@ -40,18 +44,18 @@ def adapter_base(policy: Policy) -> str:
             f"an adapter needs a saved model to go on, and {policy.name!r} is an adapter itself or has weights that "
             "are in no file: export the whole model"
         )
+    if not isinstance(head, MatrixHead) and _is_text_part(policy, name):
+        raise SRSError(
+            f"transformers loads only the text part of {policy.name!r}, and vLLM names its layers otherwise, so one of "
+            "them would ignore an adapter in silence: export the whole model"
+        )
     return name
 
 
 def write_adapter(policy: Policy, head: SteerHead, folder: Path) -> None:
     """Write PEFT's two files. The head's strength goes into lora_B, so that the adapter's own scale is 1."""
     assert isinstance(head, LoRAHead | MatrixHead)
-    model, strength = policy.model, head.config.strength
-    if isinstance(head, LoRAHead) and model.config.model_type != policy.files.config.model_type:
-        raise SRSError(
-            f"transformers loads only the text part of {policy.name!r}, and vLLM names its layers otherwise, so one of "
-            "them would ignore an adapter in silence: export the whole model"
-        )
+    base, strength = adapter_base(policy, head), head.config.strength
     lora = head.lora if isinstance(head, LoRAHead) else matrix_export.as_lora(policy, head)
     tensors = {}
     for name, (lora_a, lora_b) in lora.items():
@@ -63,12 +67,12 @@ def write_adapter(policy: Policy, head: SteerHead, folder: Path) -> None:
     config = {
         "peft_type": "LORA",
         "task_type": "CAUSAL_LM",
-        "base_model_name_or_path": adapter_base(policy),
+        "base_model_name_or_path": base,
         "revision": policy.files.options.revision,
         "target_modules": list(lora),
         "r": _rank(lora),
         "lora_alpha": _rank(lora),
-        "fan_in_fan_out": any(is_transposed(model.get_submodule(name)) for name in lora),
+        "fan_in_fan_out": any(is_transposed(policy.model.get_submodule(name)) for name in lora),
         "bias": "none",
         "inference_mode": True,
     }
@@ -78,6 +82,16 @@ def write_adapter(policy: Policy, head: SteerHead, folder: Path) -> None:
 def is_transposed(layer: nn.Module) -> bool:
     """Whether its weight has the shape (in, out), as GPT-2's have."""
     return isinstance(layer, Conv1D)
+
+
+def _is_text_part(policy: Policy, name: str) -> bool:
+    """Whether the policy is only the language model within `name`, a saved model that also sees or hears."""
+    config = policy.files.config
+    if policy.files.kind == "loaded":
+        saved, _ = PreTrainedConfig.get_config_dict(name, local_files_only=True)
+        return config.model_type == (saved.get("text_config") or {}).get("model_type") != saved.get("model_type")
+    model_class = MODEL_FOR_CAUSAL_LM_MAPPING.get(type(config), None)
+    return model_class is not None and model_class.config_class is config.sub_configs.get("text_config")
 
 
 def _rank(lora: dict[str, tuple[Tensor, Tensor]]) -> int:

@@ -8,7 +8,10 @@ from srs_lightning.errors import SRSError
 from srs_lightning.heads.serving import ServingDefaults
 from srs_lightning.models.policy import Policy
 
-_TRIALS = [[*system, *["user", "assistant"] * turns, "user"] for system in ([], ["system"]) for turns in (0, 1, 2)]
+# The roles in the conversations on which a Go template is compared with the run's own format.
+_CONVERSATIONS = [
+    [*system, *["user", "assistant"] * turns, "user"] for system in ([], ["system"]) for turns in (0, 1, 2)
+]
 _OLLAMA_CANNOT_CONVERT = ("qwen3", "qwen3_moe", "mistral", "granite", "gpt2")
 
 
@@ -39,7 +42,7 @@ def _template(defaults: ServingDefaults, folder: Path) -> tuple[str | None, list
     advice = "Write the prompt yourself, and send it with `raw`."
     try:
         delimiters, single = defaults.delimiters(), defaults.render("user")
-        is_exact = all(defaults.render(*roles) == _rendered(delimiters, roles) for roles in _TRIALS[1:])
+        is_exact = all(defaults.render(*roles) == _rendered(delimiters, roles) for roles in _CONVERSATIONS[1:])
         opening, ending = single
     except (SRSError, ValueError):  # it rejects a role, or drops or repeats a turn
         return None, [f"The chat template has no form that Ollama reads. {advice}"]

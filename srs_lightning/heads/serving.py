@@ -19,7 +19,7 @@ _WORDS = "\ue000"  # a private-use character, which stands for the words of a tu
 
 @dataclass(frozen=True)
 class ServingDefaults:
-    """How the run asked and decoded.
+    """How a head's run wrote its prompts and decoded.
 
     Attributes:
         options: The template options that the chat template reads.
@@ -40,7 +40,7 @@ class ServingDefaults:
 
     @classmethod
     def of(cls, policy: Policy, config: SteerConfig) -> "ServingDefaults":
-        """An earlier release's head does not say how it was asked, so `policy` stands in."""
+        """An earlier release's head does not record its prompt format, so that of `policy` is used."""
         given, warnings = prompting_of(policy), []
         prompting = config.prompting or given
         if prompting | {"date": None} != given | {"date": None}:
@@ -82,7 +82,7 @@ class ServingDefaults:
             _set_chat_template(folder, template)
 
     def chat_template(self) -> str | None:
-        """One that writes the run's prompts with no options given. A model that continues raw text needs none."""
+        """A template that writes the run's prompts with no options given, or None for raw text."""
         if self.chat.template is not None:
             defaults = "".join(
                 f"{{% if {name} is not defined or {name} is none %}}"
@@ -137,7 +137,7 @@ def _literal(value: Any) -> str:
 
 
 def _set_chat_template(folder: Path, template: str) -> None:
-    """In each place where the base keeps one, since runtimes differ in which they read."""
+    """Write the template in each place where the base keeps one, since runtimes differ in which they read."""
     jinja, is_held = folder / "chat_template.jinja", False
     for path in filter(Path.exists, (folder / "tokenizer_config.json", folder / "chat_template.json")):
         settings = json.loads(path.read_bytes())

@@ -33,8 +33,8 @@ def how_to_serve(policy: Policy, head: SteerHead, folder: Path, published_as: st
     if (folder / "adapter_config.json").exists():
         imports = "GenerationConfig, pipeline"
         arguments += f", tokenizer={name!r}, generation_config=GenerationConfig.from_pretrained({name!r})"
-        base = public_name(adapter_base(policy)) if published_as else adapter_base(policy)
-        commands = _adapter_commands(base, folder, path, flags)
+        base = adapter_base(policy, head)
+        commands = _adapter_commands(public_name(base) if published_as else base, folder, path, flags)
     else:
         commands = _model_commands(policy, folder, path, flags)
     is_raw = (head.config.prompting or {}).get("format", policy.chat.format) == "raw"

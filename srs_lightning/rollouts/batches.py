@@ -20,13 +20,13 @@ class Batch(NamedTuple):
 
     Attributes:
         states: The hidden state at each token, response after response: (tokens, width).
-        lengths: The tokens of each response.
-        rewards: For each head, the shaped reward of each response.
+        lengths: How many tokens each response has: (responses,).
+        rewards: For each head, the shaped reward of each response: (responses,).
         responses: How many responses the whole batch has, on all ranks.
         tokens: How many tokens it has.
         indices: Each response's place in its data set.
-        group_sizes: In a batch of whole prompts, how many of the responses belong to each.
-        token_ids: In a batch of whole prompts, the token that each state is at.
+        group_sizes: In a batch of whole prompts, how many of the responses belong to each: (prompts,).
+        token_ids: In a batch of whole prompts, the token that each state is at: (tokens,).
         step_rewards: If prefixes were scored: for each head, the change that each token made to the shaped reward.
     """
 
@@ -42,18 +42,18 @@ class Batch(NamedTuple):
 
 
 def shaped_rewards(groups: Sequence[Group], variant: Variant) -> Tensor:
-    """One for each response, in order."""
+    """The shaped reward of each response, in order: (responses,)."""
     return torch.cat([variant.shaper(group.rewards, variant.strength) for group in groups])
 
 
 def shaped_step_rewards(group: Group, changes: Tensor, variant: Variant) -> Tensor:
-    """From the changes that tokens made to the raw reward, to those in the shaped one.
+    """The change that each token made to the shaped reward, from its change to the raw one: (tokens,) each.
 
     At each length the prefixes' scores are shaped as a group, in which a response that has ended keeps its reward.
     """
     lengths = torch.tensor([end - start for start, end in group.spans])
-    so_far = pad_sequence(list(changes.double().split(lengths.tolist()))).cumsum(0)
-    scores = group.rewards - (so_far[-1] - so_far)
+    so_far = pad_sequence(list(changes.double().split(lengths.tolist()))).cumsum(0)  # (steps, responses)
+    scores = group.rewards - (so_far[-1] - so_far)  # the raw reward of each prefix
     # Sums of changes differ by rounding where the scores were equal, and some shapers would magnify that.
     is_tied = scores.amax(1) - scores.amin(1) <= 1e-5 * scores.abs().max()
     shaped = variant.shaper(torch.where(is_tied[:, None], scores[:, :1], scores).float(), variant.strength)
@@ -82,14 +82,8 @@ class ShapedResponses(Dataset[Batch]):
         """The responses `own`, as a part of the whole batch `indices`."""
         rewards = {name: values[own] for name, values in self.rewards.items()}
         states = self.states(own) if own else self.states(indices[:1])[:0]
-        return Batch(
-            states,
-            self.lengths[own],
-            rewards,
-            len(indices),
-            int(self.lengths[indices].sum()),
-            torch.tensor(own, dtype=torch.long),
-        )
+        tokens = int(self.lengths[indices].sum())
+        return Batch(states, self.lengths[own], rewards, len(indices), tokens, torch.tensor(own, dtype=torch.long))
 
     def states(self, indices: Sequence[int]) -> Tensor:
         return read_rows("states", [self.places[index] for index in indices])
@@ -132,7 +126,7 @@ class WholeBatches(DistributedSampler):
     """The same batches on every rank, with each response or prompt exactly once an epoch.
 
     Being a DistributedSampler keeps Lightning from wrapping it in its own, which pads with repeats.
-    It asks for the epoch because workers start reading before Lightning would tell it, when a run resumes.
+    It calls `epoch` for the shuffle's seed, because on resuming the workers start before Lightning calls `set_epoch`.
     """
 
     def __init__(self, dataset: Dataset[Batch], batch_size: int, seed: int, epoch: Callable[[], int] | None) -> None:

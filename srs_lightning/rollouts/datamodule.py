@@ -145,14 +145,14 @@ class RolloutDataModule(LightningDataModule):
         self._server_model = server_model
         self._has_own_checkpoint = False
         self._test_instead: list[Prompt] | None = None
-        self._stores: dict[int, dict[str, Group]] = {}
+        self._groups: dict[str, dict[str, Group]] = {}  # for "train" and "validation", by prompt id
         self._step_rewards: dict[int, dict[str, Tensor]] = {}
         self.store_root = experiment.out / "rollouts" if store is None else Path(store)
         self.shard_size, self.batch_size, self._num_workers = shard_size, batch_size, num_workers
 
     @cached_property
     def test_prompts(self) -> list[Prompt]:
-        """As they were read: `Experiment.truncate_prompts` shortens them."""
+        """The test prompts at their full length. `Experiment.truncate_prompts` shortens them."""
         return self._train_file[1][: self._limits["test"]] if self._test_held_out else self._read("test")
 
     @property
@@ -173,7 +173,7 @@ class RolloutDataModule(LightningDataModule):
 
     @cached_property
     def train_prompts(self) -> list[Prompt]:
-        """Never a validation prompt, also where the two files overlap."""
+        """The training prompts, without any that is a validation prompt too."""
         held = set(map(content_key, self.validation_prompts))
         prompts = [prompt for prompt in self._pool if content_key(prompt) not in held]
         if self.sources["validation"] is not None and len(prompts) < len(self._pool):
@@ -233,7 +233,7 @@ class RolloutDataModule(LightningDataModule):
 
     def _forget_scores(self) -> None:
         """In a notebook the reward may change before this DataModule is used again, so the store must decide anew."""
-        self._stores.clear()
+        self._groups.clear()
         self._step_rewards.clear()
 
     @property
@@ -245,12 +245,12 @@ class RolloutDataModule(LightningDataModule):
 
     @property
     def validation_groups(self) -> list[Group]:
-        stored = self._stored(0 if self.sources["validation"] is None else 1)
+        stored = self._stored("train" if self.sources["validation"] is None else "validation")
         return [stored[prompt.id] for prompt in self.validation_prompts]
 
     @property
     def train_groups(self) -> list[Group]:
-        stored = self._stored(0)
+        stored = self._stored("train")
         return [stored[prompt.id] for prompt in self.train_prompts]
 
     def add_step_rewards(self, stride: int) -> None:
@@ -260,10 +260,8 @@ class RolloutDataModule(LightningDataModule):
     def _shaped_step_rewards(self, stride: int) -> dict[str, list[Tensor]]:
         run, groups = self.experiment, self.train_groups
         if stride not in self._step_rewards:
-            reward, ranks = run.guiding_reward, Ranks.of(self.trainer)
-            self._step_rewards[stride] = self._store(0).step_rewards(
-                groups, reward, run.policy.detokenizer, stride, ranks
-            )
+            store, reward, ranks = self._store(self._training_recipe), run.guiding_reward, Ranks.of(self.trainer)
+            self._step_rewards[stride] = store.step_rewards(groups, reward, run.policy.detokenizer, stride, ranks)
             run.release()
         raw = self._step_rewards[stride]
         return {
@@ -272,6 +270,7 @@ class RolloutDataModule(LightningDataModule):
         }
 
     def state_dict(self) -> dict[str, Any]:
+        """Names the run's folder, by which `_refuse_a_stray_checkpoint` tells this run's checkpoint from another's."""
         return {"folder": digest(str(self.experiment.out.resolve()))}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -316,16 +315,16 @@ class RolloutDataModule(LightningDataModule):
         """A module that samples for itself, as Steer's does, has `batches(stage)` for "train" and "validation"."""
         return None if self.trainer is None else getattr(self.trainer.lightning_module, "batches", None)
 
-    def _stored(self, recipe: int) -> dict[str, Group]:
-        """By prompt id, the rollouts of one of `recipes`."""
-        if recipe not in self._stores:
-            run, (source, _), store = self.experiment, self._recipe(recipe), self._store(recipe)
-            groups = store.fill(run.policy, source, run.guiding_reward, Ranks.of(self.trainer))
-            self._stores[recipe] = {group.prompt_id: group for group in groups}
-        return self._stores[recipe]
+    def _stored(self, part: str) -> dict[str, Group]:
+        """The rollouts of the "train" or the "validation" store by prompt id, sampled and scored if need be."""
+        if part not in self._groups:
+            run, recipe = self.experiment, self._training_recipe if part == "train" else self._validation_recipe
+            groups = self._store(recipe).fill(run.policy, recipe[0], run.guiding_reward, Ranks.of(self.trainer))
+            self._groups[part] = {group.prompt_id: group for group in groups}
+        return self._groups[part]
 
-    def _store(self, recipe: int) -> RolloutStore:
-        return RolloutStore.create(self.store_root, self.experiment.policy, *self._recipe(recipe), self.shard_size)
+    def _store(self, recipe: Recipe) -> RolloutStore:
+        return RolloutStore.create(self.store_root, self.experiment.policy, *recipe, self.shard_size)
 
     def _refuse_a_stray_checkpoint(self) -> None:
         """Under SLURM, a Trainer that is given no checkpoint loads any `hpc_ckpt_*` that it finds."""
@@ -362,10 +361,7 @@ class RolloutDataModule(LightningDataModule):
     @property
     def recipes(self) -> list[Recipe]:
         """One for each store. Held-out prompts share the training store, so that another split samples nothing."""
-        return [self._recipe(index) for index in range(1 + (self.sources["validation"] is not None))]
-
-    def _recipe(self, index: int) -> Recipe:
-        return self._validation_recipe if index else self._training_recipe
+        return [self._training_recipe, *([] if self.sources["validation"] is None else [self._validation_recipe])]
 
     @cached_property
     def _training_recipe(self) -> Recipe:
@@ -401,7 +397,7 @@ class RolloutDataModule(LightningDataModule):
 
     @cached_property
     def _train_file(self) -> tuple[list[Prompt], list[Prompt]]:
-        """Its prompts to sample for, and those that are held out to test on."""
+        """The prompts of `train` to sample for, and those that are held out to test on."""
         return split_by_prompt(self._read("train"), self._test_held_out, seed_from("test", self._split_seed))
 
     def _read(self, part: str) -> list[Prompt]:

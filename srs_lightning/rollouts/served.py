@@ -80,14 +80,14 @@ class Served(Sampled):
         choices = self._choices(context, _TRIAL_SAMPLES, length, Sampling(), seed=0, logprobs=1)
         drawn = [choice["token_ids"] for choice in choices]
         with self._server.reading("the log-probabilities that show which model it has"):
-            theirs = torch.tensor([value for choice in choices for value in choice["logprobs"]["token_logprobs"]])
-            theirs = theirs.view(sum(map(len, drawn)))
+            served = torch.tensor([value for choice in choices for value in choice["logprobs"]["token_logprobs"]])
+            served = served.view(sum(map(len, drawn)))
         states = self._policy.backbone.recompute([context + tokens[:-1] for tokens in drawn], list(map(len, drawn)))
         with torch.inference_mode():
             logits = self._policy.logits if self._steering is None else self._steering.guide.logits_of(self._policy)
             log_probs = logits(torch.cat(states)).log_softmax(-1).cpu()
-        ours = log_probs.gather(-1, torch.tensor([[token] for tokens in drawn for token in tokens]))[:, 0]
-        gap = (ours - theirs).abs().mean().item()
+        local = log_probs.gather(-1, torch.tensor([[token] for tokens in drawn for token in tokens]))[:, 0]
+        gap = (local - served).abs().mean().item()
         if not gap <= _MAX_LOG_PROB_GAP:
             raise SRSError(
                 f"{self._model!r} on {self._server} is not the policy {self._policy.name!r}: their log-probabilities "

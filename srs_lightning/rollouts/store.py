@@ -32,7 +32,7 @@ FORMAT_VERSION = 1
 
 
 class Group(NamedTuple):
-    """One prompt's responses: the rows of `shard`'s states that each takes up, and their raw rewards."""
+    """One prompt's responses: the rows that each takes up in `shard`, a row a token, and their raw rewards."""
 
     prompt_id: str
     shard: Path
@@ -46,7 +46,7 @@ class Group(NamedTuple):
 
 
 def read_rows(name: str, places: Sequence[tuple[Path, tuple[int, int]]]) -> Tensor:
-    """Spans of one of the shards' tensors, joined in order.
+    """The rows of the tensor `name`, "states" or "tokens", at each shard and span of `places`, joined in order.
 
     Each shard is memory-mapped once, and for this read alone, so that resident memory does not grow with the store.
     """
@@ -56,15 +56,6 @@ def read_rows(name: str, places: Sequence[tuple[Path, tuple[int, int]]]) -> Tens
             rows = file.get_slice(name)
             parts |= {index: rows[slice(*places[index][1])].clone() for index in members}
     return torch.cat([parts[index] for index in range(len(places))])
-
-
-def read_states(shard: Path, span: tuple[int, int]) -> Tensor:
-    return read_rows("states", [(shard, span)])
-
-
-def read_tokens(shard: Path, span: tuple[int, int]) -> Tensor:
-    """The tokens at which `read_states` gives the states, as int64."""
-    return read_rows("tokens", [(shard, span)]).long()
 
 
 def scoring_identity(reward: Reward, prompts: Sequence[Prompt]) -> list[Any]:
@@ -125,7 +116,7 @@ class RolloutStore:
             return reward.score(prompts, [text for group in texts for text in group])
 
         def sample_and_score(indices: list[int]) -> None:
-            """Scoring at once shows a reward's failure before hours of sampling."""
+            """Scoring each shard straight away shows a reward's failure before hours of sampling."""
             self._sample(indices, source)
             scored.update({index: self._write_scores(index, identity, score) for index in indices})
 
@@ -134,11 +125,8 @@ class RolloutStore:
         tasks = []
         for start in range(0, len(missing), together):
             indices = missing[start : start + together]
-            prompts = [prompt for index in indices for prompt in self.shards[index]]
-            cost = sum(map(source.most_tokens, prompts))  # ties keep the longest prompts first
-            tasks.append(
-                Task(partial(self._are_whole, indices), partial(sample_and_score, indices), len(prompts), cost)
-            )
+            count = sum(len(self.shards[index]) for index in indices)
+            tasks.append(Task(partial(self._are_whole, indices), partial(sample_and_score, indices), count))
         ranks.finish(tasks, label, "prompt")
         return self._groups(self._scores(wanted, identity, score, ranks, f"Scoring with {reward.name}", scored))
 
@@ -237,7 +225,7 @@ class RolloutStore:
         return {index: found[index] for index in wanted}
 
     def _write_scores(self, index: int, identity: list[Any], score: Callable[[int], Tensor]) -> Tensor:
-        """Scores that no later command may reuse are written too, as the record of what the last one gave."""
+        """Score a shard and store the scores. Those that cannot be reused are stored too, as a record."""
         scores, stamp = score(index).clone(), str(_stamp(self._shard(index)))
         write_atomically(self._scores_path(index, digest(*identity)), save({"rewards": scores}, {"stamp": stamp}))
         return scores
@@ -249,15 +237,9 @@ class RolloutStore:
             return
         needed = sum(map(source.most_tokens, missing)) * (policy.hidden_size * policy.files.dtype.itemsize + 16)
         free = shutil.disk_usage(self.folder).free
+        level = logging.WARNING if needed > free else logging.INFO
         message = "Rollouts for %d prompts need up to %s of disk in %s, where %s are free"
-        log.log(
-            logging.WARNING if needed > free else logging.INFO,
-            message,
-            len(missing),
-            _size(needed),
-            self.folder,
-            _size(free),
-        )
+        log.log(level, message, len(missing), _size(needed), self.folder, _size(free))
 
     def _shard(self, index: int) -> Path:
         return self.folder / f"shard-{index:05}.safetensors"

@@ -32,7 +32,7 @@ _EARLIER_HEADS = "earlier-heads.ckpt"
 
 
 class AtomicIO(TorchCheckpointIO):
-    """Lightning's own goes through the temporary folder, and a move from another disk can be cut short."""
+    """Writes a checkpoint whole or not at all. Lightning moves it from the temporary folder, which a kill can cut."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         buffer = io.BytesIO()
@@ -80,8 +80,8 @@ class RunCheckpoint(Checkpoint):
         self.best_path = self.path.with_name("best.ckpt")
         self._defaults, self._config, self._settings = defaults or {}, config, settings
         self._history: list[dict[str, float]] = []
-        self._stale: dict[str, torch.Tensor] = {}
-        self._key = ""
+        self._stale: dict[str, torch.Tensor] = {}  # the metrics of earlier epochs
+        self._key = ""  # a digest of all that determines the weights, but for the limits on the fit's length
         self._origin: str | None = None  # names the checkpoint of other settings that this fit began from
         self._is_current = False  # whether `path` belongs to this fit
 
@@ -110,10 +110,10 @@ class RunCheckpoint(Checkpoint):
             raise SRSError(f"nothing was trained: the Trainer's limits, such as max_epochs, leave no step{reason}")
 
     def _start(self, trainer: Trainer, given: Path | None, is_known: bool) -> tuple[Path | None, str | None, bool]:
-        """The checkpoint to load, the fit's origin, and whether that checkpoint is the fit's own.
+        """The checkpoint to load, the fit's `_origin`, and whether that checkpoint is this very fit's.
 
-        A fit goes on only where it ends as it would have in an empty folder. So of all settings, only the limits on
-        its length may have changed, and all of the user's code must state an identity, unless the user asks for it.
+        A fit resumes only if it will end as it would have in an empty folder. So only the limits on its length may
+        have changed, and all of the user's code must state an identity (`is_known`), unless it is `given` last.ckpt.
         """
         origin = None
         if given is not None:
@@ -201,7 +201,7 @@ class RunCheckpoint(Checkpoint):
         set_aside(self.folder, names, "An earlier fit had other settings or code")
 
     def _keep_best(self) -> None:
-        """Each head at the epoch at which it ordered validation responses best, with no optimiser state."""
+        """Update best.ckpt, which has each head at the epoch of its highest `val/order`, and no optimizer state."""
         last = read_checkpoint(self.path)
         metrics = (last["srs"].get("history") or [{}])[-1]
         best = read_checkpoint(self.best_path) if self.best_path.exists() else {"srs": {"best": {}}, "state_dict": {}}
@@ -245,7 +245,7 @@ def _chosen_by_user(checkpoint: dict[str, Any]) -> Path | None:
 
 
 def _is_past_limits(checkpoint: dict[str, Any], trainer: Trainer) -> bool:
-    """Whether it has had more training than is asked for, or half an epoch, whose rest Lightning would skip."""
+    """Whether it was trained for longer than is asked, or stopped within an epoch, whose rest Lightning would skip."""
     if checkpoint["srs"].get("stopped_mid_epoch") and trainer.max_steps != checkpoint["global_step"]:
         return True
     has_more_epochs = trainer.max_epochs is not None and 0 <= trainer.max_epochs <= checkpoint["epoch"]

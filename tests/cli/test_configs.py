@@ -8,8 +8,8 @@ import pytest
 import yaml
 from runs import flags, read, small_run, srs, tested
 
+from srs_lightning.cli.config_files import shipped_configs
 from srs_lightning.cli.lightning_cli import RunCLI
-from srs_lightning.cli.shipped import shipped_configs
 
 ARGS_ROWS = ["args", "minmax-args", "meanstd-args", "srs-args"]
 CD_ROWS = ["cd", "minmax-cd", "meanstd-cd", "srs-cd"]
@@ -55,7 +55,7 @@ LAYOUTS = {
     "Dahoas/full-hh-rlhf": lambda i: {"prompt": f"\n\nHuman: Why {i}?\n\nAssistant:", "chosen": " a", "rejected": " b"},
 }
 
-
+QUICK_STEER = {"steer.rounds": 1, "steer.passes": 1, "steer.check_tokens": None}
 SMALLER = "Skywork/Skywork-Reward-V2-Qwen3-0.6B"
 GUIDES = ["exact", "gaussian", "heavy-tails", "outliers", "learned"]
 SOFT = [
@@ -90,38 +90,23 @@ def test_a_config_gives_the_curves_of_its_frontier(tiny, tmp_path, monkeypatch, 
         shutil.copytree(tiny.reward(seed=9), stand_in)
     run = small_run(tiny, tmp_path) | {"max_new_tokens": 2, "model.hidden_sizes": [4], "trainer.max_epochs": 1}
     run |= {"decoding.batch_size": 8, "steer.kl": 0.25, "frontier.kl": [9], "data.store": None}
-    run |= {"args.candidates": 2, "cd.candidates": 2, "reward": "plugins:length"}
+    run |= {"args.candidates": 2, "cd.candidates": 2, "reward": "plugins:length"} | QUICK_STEER
     srs("frontier", {}, *[word for config in names.split() for word in ("--config", config)], *flags(run))
     guides, methods = FRONTIERS[names]
     found = {c["name"]: [curve["method"] for curve in c["curves"]] for c in read(run["out"], "frontier.json")["cases"]}
     assert found == {guide: ["best-of-n", *methods] for guide in guides}
 
 
-@pytest.mark.parametrize("names", PAPER)
-def test_a_config_has_the_papers_shapers_and_values(tiny, names):
-    configs = [f"--config={config}" for config in names.split()]
-    run = RunCLI("test", "", [*configs, *flags({"policy": tiny.policy(), "reward": tiny.reward()})]).experiment
-    shapers = {
-        f"{name}-{family}".removeprefix("vanilla-"): variant.shaper
-        for family in ("args", "cd")
-        for name, variant in getattr(run, family).variants().items()
-    }
-    assert list(shapers) == ROWS[names]
-    keys = [("srs", "bound"), ("srs", "sharpness"), ("minmax", "bound")]
-    rows = [(f"{shaper}-{family}", key) for family in ("args", "cd") for shaper, key in keys]
-    assert [getattr(shapers[row], key) for row, key in rows if row in shapers] == PAPER[names]
-
-
-@pytest.mark.parametrize("names", [names for names in ROWS if names not in ("eval1", "eval3", "eval4", "gemma-27b")])
-def test_a_config_gives_the_rows_of_its_table(tiny, tmp_path, names):
+def on_stand_ins(names, tiny, folder):
+    """The words that name these configs, and the settings that replace their models and data sets."""
     files = [yaml.safe_load((shipped_configs() / f"{name}.yaml").read_text()) for name in names.split()]
-    run = {"policy": tiny.policy(), "reward": tiny.reward(), "embedder": None, "out": tmp_path, "max_new_tokens": 2}
+    run = {"policy": tiny.policy(), "reward": tiny.reward(), "embedder": None, "out": folder, "max_new_tokens": 2}
     run |= {"data.store": None, "model.hidden_sizes": [4], "trainer.max_epochs": 1, "trainer.accelerator": "cpu"}
     run |= {"trainer.devices": 1, "max_prompt_tokens": None, "cache": None}
     for offset, part in enumerate(["train", "validation", "test"]):
         source = files[0]["data"].get(part)
         if source or part != "validation":
-            layout, path = LAYOUTS.get(source, LAYOUTS["Dahoas/full-hh-rlhf"]), tmp_path / f"{part}.jsonl"
+            layout, path = LAYOUTS.get(source, LAYOUTS["Dahoas/full-hh-rlhf"]), folder / f"{part}.jsonl"
             path.write_text("".join(json.dumps(layout(10 * offset + i)) + "\n" for i in range(3)))
             run[f"data.{part}"] = path
     if names == "dexperts":
@@ -129,24 +114,48 @@ def test_a_config_gives_the_rows_of_its_table(tiny, tmp_path, names):
     elif "scorers" in files[-1]:
         stand_ins = [tiny.reward(seed=9), tiny.reward(tokens="pieces"), tiny.ultrarm()]
         run["scorers"] = dict(zip(files[-1]["scorers"], map(str, stand_ins), strict=True))
+    return [f"--config={config}" for config in names.split()], run
+
+
+@pytest.mark.parametrize("names", ROWS)
+def test_a_config_reads_its_prompts_and_has_its_shapers_at_the_papers_values(tiny, tmp_path, names):
+    configs, run = on_stand_ins(names, tiny, tmp_path)
+    cli = RunCLI("test", "", [*configs, *flags(run)])
+    shapers = {
+        f"{name}-{family}".removeprefix("vanilla-"): variant.shaper
+        for family in ("args", "cd", "steer")
+        for name, variant in getattr(cli.experiment, family).variants().items()
+    }
+    assert list(shapers) == [row for row in ROWS[names] if row != "steered-best-of-n"]
+    assert len(cli.datamodule.test_prompts) == 3
+    if any(not row.endswith("args") for row in shapers):
+        cli.datamodule.check()
+    if names in PAPER:
+        keys = [("srs", "bound"), ("srs", "sharpness"), ("minmax", "bound")]
+        rows = [(f"{shaper}-{family}", key) for family in ("args", "cd") for shaper, key in keys]
+        assert [getattr(shapers[row], key) for row, key in rows if row in shapers] == PAPER[names]
+
+
+@pytest.mark.parametrize(
+    "names", ["eval1 released-code", "eval3 cross-reward", "eval1 reward-hacking", "steer-vs-best-of-n"]
+)
+def test_a_config_gives_the_rows_of_its_table(tiny, tmp_path, names):
+    """These four set what no other does. The rest differ from them in their models, prompts and numbers."""
+    configs, run = on_stand_ins(names, tiny, tmp_path)
 
     def command(name, settings):
-        srs(name, {}, *[word for config in names.split() for word in ("--config", config)], *flags(settings))
+        srs(name, {}, *configs, *flags(settings | QUICK_STEER))
 
     if has_heads := {"cd", "steer"} & set(ROWS[names]):
         command("fit", run)
     command("test", tested(run) if has_heads else run)
     settings = read(tmp_path)["settings"]
-    assert list(settings) == ["base", *["best-of-n"] * (names != "steer-study"), *ROWS[names]]
+    assert list(settings) == ["base", "best-of-n", *ROWS[names]]
     if "released-code" in names:
         assert settings["srs-cd"]["shaper"]["max_k"] == pytest.approx(math.e**2) and settings["args"]["raw_ids"]
     if "cross-reward" in names:
         assert "reward_ultrarm" in read(tmp_path)["methods"]["args"]
     if "reward-hacking" in names:
         command("sweep", run)
-        assert [point["settings"]["strength"] for point in read(tmp_path, "sweep.json")["points"]] == [
-            0.5,
-            1,
-            1.5,
-            2,
-        ] * 2
+        strengths = [point["settings"]["strength"] for point in read(tmp_path, "sweep.json")["points"]]
+        assert strengths == [0.5, 1, 1.5, 2] * 2

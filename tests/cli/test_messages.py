@@ -8,8 +8,8 @@ import pytest
 from runs import small_run, srs
 from tqdm.auto import tqdm
 
+from srs_lightning.cli.config_files import shipped_configs, with_shipped_configs
 from srs_lightning.cli.messages import lift_library_logs, showing_messages
-from srs_lightning.cli.shipped import shipped_configs, with_shipped_configs
 
 
 def as_a_terminal_shows(text):

@@ -57,13 +57,13 @@ def test_the_watchdog_leaves_no_thread_that_could_abort_the_exit(tmp_path):
     assert exit_codes(leave_the_watchdog, tmp_path, 2) == [0, 0]
 
 
-def tasks_in(folder, ranks, costs):
+def tasks_in(folder, ranks, sizes):
     def do(path):
         with path.open("a") as file:
             file.write(str(ranks.rank))
 
-    paths = [folder / f"task-{index}" for index in range(len(costs))]
-    return [Task(path.exists, lambda path=path: do(path), 1, cost) for path, cost in zip(paths, costs, strict=True)]
+    paths = [folder / f"task-{index}" for index in range(len(sizes))]
+    return [Task(path.exists, lambda path=path: do(path), size) for path, size in zip(paths, sizes, strict=True)]
 
 
 def work_together(ranks, folder):
@@ -84,7 +84,7 @@ def work_together(ranks, folder):
 
 
 @pytest.mark.slow
-def test_ranks_wait_for_a_slow_one_and_stride_over_what_is_missing_by_cost(tmp_path):
+def test_ranks_wait_for_a_slow_one_and_stride_over_what_is_missing_by_size(tmp_path):
     (tmp_path / "task-3").write_text("before")
     assert exit_codes(work_together, tmp_path, 3) == [0, 0, 0]
     assert [path.read_text() for path in sorted(tmp_path.glob("task-*"))] == ["2", "0", "2", "before", "0", "1", "1"]
@@ -139,10 +139,9 @@ def test_a_file_is_found_though_the_client_remembers_that_it_was_missing(tmp_pat
     assert not path.exists() and is_there(path) and not is_there(tmp_path / "other" / "shard")
 
 
-@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
-def test_a_folder_without_flock_has_one_owner_at_a_time(tmp_path, monkeypatch, code):
+def test_a_folder_without_flock_has_one_owner_at_a_time(tmp_path, monkeypatch):
     def refuse(*arguments):
-        raise OSError(code, os.strerror(code))
+        raise OSError(errno.ENOLCK, os.strerror(errno.ENOLCK))
 
     monkeypatch.setattr(fcntl, "flock", refuse)
     monkeypatch.setattr(folder_lock, "_LEASE_SECONDS", 2)

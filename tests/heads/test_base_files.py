@@ -5,12 +5,14 @@ import shutil
 
 import pytest
 import torch
+from runs import refusal
 from safetensors.torch import load_file, save_file
 from steering import random_lora
 from tiny_models import ARCHITECTURES, PROMPTS, make_tokenizer, random_model
 from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForImageTextToText, AutoTokenizer
 
 from srs_lightning import Policy, SRSError, generate
+from srs_lightning.heads.lora import adapter_base
 
 PRIVATE = ("train.jsonl", "run.log", "hf_token.txt", "tokens.json", "vocab_notes.txt", "license_key.txt", "train.py")
 PRIVATE += ("trainer_state.json", "optimizer.pt", "m.gguf", ".env", "checkpoint-5/config.json")
@@ -121,7 +123,7 @@ def test_settings_that_would_break_or_override_the_decoding_are_dropped(base, tm
 
 
 @pytest.mark.parametrize("kind", ["gemma3", "qwen3_5"])
-def test_a_model_that_also_sees_keeps_its_vision_tower(tmp_path, kind):
+def test_a_model_that_also_sees_keeps_its_vision_tower(tmp_path, capsys, kind):
     tokenizer = make_tokenizer()
     text = ARCHITECTURES["llama"] | {"vocab_size": len(tokenizer), "initializer_range": 0.3, "eos_token_id": 3}
     vision = {"hidden_size": 16, "intermediate_size": 16}
@@ -141,8 +143,14 @@ def test_a_model_that_also_sees_keeps_its_vision_tower(tmp_path, kind):
     changed = [name for name, each in again.state_dict().items() if not torch.equal(each, whole.state_dict()[name])]
     assert len(changed) == 3 and all(".language_model.layers.1.mlp." in name for name in changed)
     if kind == "qwen3_5":
-        with pytest.raises(SRSError, match="ignore an adapter in silence"):
-            random_lora(Policy(tmp_path / "base")).export(Policy(tmp_path / "base"), tmp_path / "adapter", adapter=True)
+        for policy in (Policy(tmp_path / "base"), Policy(AutoModelForCausalLM.from_pretrained(tmp_path / "base"))):
+            with pytest.raises(SRSError, match="export the whole model"):
+                random_lora(policy).export(policy, tmp_path / "adapter", adapter=True)
+        wish = {"policy": tmp_path / "base", "words": 3, "out": tmp_path / "steered", "adapter": True}
+        assert "ignore an adapter in silence" in refusal(capsys, "steer", wish)
+        assert not (tmp_path / "steered-run").exists()
+    else:
+        assert adapter_base(Policy(tmp_path / "base")) == str(tmp_path / "base")
 
 
 def test_a_model_with_code_of_its_own_keeps_it_and_says_so(base, tmp_path):

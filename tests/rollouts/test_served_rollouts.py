@@ -11,7 +11,7 @@ from safetensors.torch import load_file
 
 from srs_lightning import DecodingSettings, Experiment, FunctionReward, Policy, RolloutDataModule, SRSError
 from srs_lightning.models.server import Server
-from srs_lightning.rollouts.store import RolloutStore, read_states
+from srs_lightning.rollouts.store import RolloutStore, read_rows
 
 
 @pytest.fixture
@@ -60,7 +60,7 @@ def test_the_store_holds_the_servers_tokens_and_the_policys_states(tiny, fill, m
         for span, tokens, reward in zip(group.spans, sent[tuple(context)], group.rewards, strict=True):
             assert load_file(group.shard)["tokens"][slice(*span)].tolist() == tokens
             states = server.model.model(torch.tensor([context + tokens])).last_hidden_state[0, len(context) :]
-            assert torch.allclose(read_states(group.shard, span), states, atol=1e-4)
+            assert torch.allclose(read_rows("states", [(group.shard, span)]), states, atol=1e-4)
             assert reward == len(policy.detokenizer.text(tokens))
     seeds = sorted(request["seed"] for request in server.requests if is_rollout(request))
     assert min(b - a for a, b in itertools.pairwise(seeds)) > 1000

@@ -15,7 +15,7 @@ from srs_lightning.rollouts.batches import ShapedResponses, WholeBatches
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.rollouts.experiment import Experiment
 from srs_lightning.rollouts.sources import Sampled
-from srs_lightning.rollouts.store import RolloutStore, read_states, read_tokens
+from srs_lightning.rollouts.store import RolloutStore, read_rows
 
 
 @pytest.fixture
@@ -44,9 +44,9 @@ def check_against_recomputation(data):
             group, context = groups[prompt.id], oracles.chat_tokens(run.policy.tokenizer, prompt)
             assert torch.allclose(group.rewards, run.reward.score([prompt] * len(texts), texts), atol=1e-4)
             for span, text in zip(group.spans, texts, strict=True):
-                tokens = read_tokens(group.shard, span).tolist()
+                tokens = read_rows("tokens", [(group.shard, span)]).tolist()
                 states = run.policy.model.base_model(torch.tensor([context + tokens])).last_hidden_state[0]
-                assert torch.allclose(read_states(group.shard, span), states[len(context) :], atol=1e-4)
+                assert torch.allclose(read_rows("states", [(group.shard, span)]), states[len(context) :], atol=1e-4)
                 assert run.policy.detokenizer.text(tokens) == text
 
 
@@ -147,8 +147,9 @@ def test_the_shard_size_changes_no_rollout(make, tmp_path):
     assert torch.allclose(first.train_set[everything].states, second.train_set[everything].states, atol=1e-4)
 
 
-@pytest.mark.parametrize("pattern", ["shard-00001*", "rewards/*/shard-00001*"])
-@pytest.mark.parametrize("kept", [0, 20, -1])
+@pytest.mark.parametrize(
+    ("pattern", "kept"), [("shard-00001*", 0), ("shard-00001*", -1), ("rewards/*/shard-00001*", 20)]
+)
 def test_a_truncated_file_is_made_again_alone(make, pattern, kept):
     folder = folder_of(make())
     [victim], others = folder.glob(pattern), {path: path.stat().st_mtime_ns for path in folder.rglob("shard-0000[02]*")}

@@ -8,9 +8,9 @@ from pathlib import Path
 from textwrap import fill
 
 from srs_lightning.cli.commands import fit, runs
+from srs_lightning.cli.config_files import shipped_configs
 from srs_lightning.cli.lightning_cli import RunCLI
 from srs_lightning.cli.parsing import command, quiet_libraries
-from srs_lightning.cli.shipped import shipped_configs
 from srs_lightning.decoding.steer import Steer
 from srs_lightning.demo import models
 from srs_lightning.demo.equal_kl import strengths_at_equal_kl

@@ -6,15 +6,14 @@ from typing import Any
 
 import yaml
 
-from srs_lightning.cli.options import PolicyOptions
+from srs_lightning.cli.options import PROMPTING, PolicyOptions, trained_prompting
 from srs_lightning.cli.parsing import command, quiet_libraries
-from srs_lightning.cli.precedence import PROMPTING, portable
 from srs_lightning.decoding.settings import DecodingSettings
 from srs_lightning.decoding.steer import Steer
 from srs_lightning.errors import SRSError, first_line, require_positive
 from srs_lightning.heads.export import export as write_export
 from srs_lightning.heads.export import require_exportable
-from srs_lightning.heads.files import is_checkpoint, read_checkpoint
+from srs_lightning.heads.files import is_checkpoint
 from srs_lightning.heads.lora import with_rank
 from srs_lightning.heads.provenance import prompting_of, public_name
 from srs_lightning.heads.steer import SteerHead
@@ -59,12 +58,12 @@ def export(
     if kl is not None and strength is not None:
         raise SRSError("give --kl or --strength, not both")
     if is_checkpoint(ckpt_path):
-        trained = _completed(SteerHead.from_checkpoint(ckpt_path, head), Path(ckpt_path))
+        trained = _with_decoding(SteerHead.from_checkpoint(ckpt_path, head), Path(ckpt_path).with_name("config.yaml"))
     else:
         trained = SteerHead.from_pretrained(ckpt_path)
     if kl is None and config is None and not (policy_options.device or policy_options.device_map):
         policy_options = replace(policy_options, device="cpu")
-    model, trained = _prompted(policy or trained.config.policy, policy_options, trained)
+    model, trained = _prompted(policy or trained.config.policy, policy_options, trained, ckpt_path)
     trained = trained.at(Steer(trained, strength).strength if kl is None else trained.config.strength or 1.0)
     require_exportable(model, trained, Path(out), bool(adapter), rank)
     trained = with_rank(trained, rank) if adapter else trained
@@ -77,37 +76,29 @@ def export(
     print(f"{'Adapter' if adapter else 'Model'}: {out}\n\n{how_to_serve(model, trained, Path(out).expanduser())}")
 
 
-def _prompted(name: str, options: PolicyOptions, head: SteerHead) -> tuple[Policy, SteerHead]:
-    """The policy with the fit's prompts, or those that the flags ask for. The fit's figures hold for its own alone."""
-    fitted: dict[str, Any] = {key: value for key, value in (head.config.prompting or {}).items() if key in PROMPTING}
-    given = {key: value for key in PROMPTING if (value := getattr(options, key))}
-    variables = {"enable_thinking": False, **(fitted.get("template_options") or {})}
-    wanted = fitted | given | {"template_options": variables | given.get("template_options", {})}
-    options = replace(options, dtype=options.dtype or "auto", **wanted)
-    unasked: dict[str, Any] = dict.fromkeys(PROMPTING) | fitted
+def _prompted(name: str, options: PolicyOptions, head: SteerHead, source: str) -> tuple[Policy, SteerHead]:
+    """The policy, prompted as in the fit unless the flags differ. If they do, the head loses the fit's figures."""
+    trained, options = trained_prompting(head, source), replace(options, dtype=options.dtype or "auto")
+    without_flags = replace(options, **{key: getattr(PolicyOptions(), key) for key in PROMPTING})
     with deferred_loading():
-        policy = options.load(name)
-        usual = replace(options, **unasked).load(name) if given and fitted else policy
+        policy = options.prompted_as(trained).load(name)
+        as_fitted = without_flags.prompted_as(trained).load(name) if trained and options != without_flags else policy
     config = replace(head.config, prompting=prompting_of(policy))
-    if prompting_of(usual) != config.prompting:
+    if prompting_of(as_fitted) != config.prompting:
         config = replace(config, kl=None, validation={})
     return policy, replace(head, config=config)
 
 
-def _completed(head: SteerHead, checkpoint: Path) -> SteerHead:
-    """What an earlier release's head does not say of its run, from its checkpoint and the config beside that."""
-    config, path = head.config, checkpoint.with_name("config.yaml")
-    if config.prompting is None:
-        defaults = portable(read_checkpoint(checkpoint)["srs"].get("defaults") or {})
-        config = replace(config, prompting=defaults["policy_options"])
-    if config.decoding is None and path.is_file():
-        try:
-            run: dict[str, Any] = yaml.safe_load(path.read_bytes())
-            params = DecodingSettings(**run["decoding"]).plan(run["max_new_tokens"])
-            label = None if run.get("proxy") else run["reward_options"]["label"]
-        except (yaml.YAMLError, KeyError, TypeError) as error:
-            raise SRSError(f"cannot read the run's decoding from {path}: {first_line(error)}") from error
-        decoding = {"sampling": params.sampling and asdict(params.sampling), "stop": list(params.stop)}
-        toward = None if label is None else f"{public_name(config.reward)} (label {label})"
-        config = replace(config, decoding=decoding, toward=toward)
-    return replace(head, config=config)
+def _with_decoding(head: SteerHead, path: Path) -> SteerHead:
+    """An earlier release's head records neither its run's decoding nor its reward's label. The run's config does."""
+    if head.config.decoding is not None or not path.is_file():
+        return head
+    try:
+        run: dict[str, Any] = yaml.safe_load(path.read_bytes())
+        params = DecodingSettings(**run["decoding"]).plan(run["max_new_tokens"])
+        label = None if run.get("proxy") else run["reward_options"]["label"]
+    except (yaml.YAMLError, KeyError, TypeError) as error:
+        raise SRSError(f"cannot read the run's decoding from {path}: {first_line(error)}") from error
+    decoding = {"sampling": params.sampling and asdict(params.sampling), "stop": list(params.stop)}
+    toward = None if label is None else f"{public_name(head.config.reward)} (label {label})"
+    return replace(head, config=replace(head.config, decoding=decoding, toward=toward))

@@ -1,10 +1,10 @@
 """`srs fit-reward`."""
 
-import shutil
 from pathlib import Path
 from typing import Any
 
 from srs_lightning.cli.parsing import command, quiet_libraries
+from srs_lightning.distributed.folder_lock import require_empty, staged
 from srs_lightning.errors import SRSError, require_positive
 from srs_lightning.files import write_json
 from srs_lightning.models.loading import LoadOptions, deferred_loading
@@ -51,9 +51,7 @@ def fit_reward(
     """
     quiet_libraries()
     require_positive(layers=layers, spread=spread, held_out=held_out)
-    folder = Path(out).absolute()
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-        raise SRSError(f"{out} exists already: choose another --out")
+    folder = require_empty(Path(out))
     reading: dict[str, Any] = {"column": column, "limit": limit, "config_name": config_name, "data_dir": data_dir}
     fitting = read_pairs(train, split="train", **reading)
     if test is None:
@@ -77,14 +75,9 @@ def fit_reward(
     rates = {name: proportion_interval(count, len(unseen)) for name, count in wins.items()}
     sizes = {"train_pairs": len(fitting), "held_out_pairs": len(unseen), "penalty": penalty}
 
-    partial = folder.with_name(f".{folder.name}.partial")
-    shutil.rmtree(partial, ignore_errors=True)  # of a command that was killed
-    try:
+    with staged(folder) as partial:
         save_reward_model(classifier, tokenizer, head, partial)
         write_json(partial / "fit.json", {"format_version": 1, **sizes, **{k: v.as_dict() for k, v in rates.items()}})
-        partial.replace(folder)
-    finally:
-        shutil.rmtree(partial, ignore_errors=True)
     print(f"Fitted on {len(fitting):,} pairs. On {len(unseen):,} held-out pairs, with 95% intervals:")
     for name, rate in rates.items():
         print(f"  {name.replace('_', ' '):<12} {rate.mean:.1%}  ({rate.low:.1%} to {rate.high:.1%})")

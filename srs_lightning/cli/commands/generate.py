@@ -2,13 +2,11 @@
 
 import json
 import sys
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
-from srs_lightning.cli.options import PolicyOptions, RewardOptions, with_wishes
+from srs_lightning.cli.options import PolicyOptions, RewardOptions, trained_prompting, with_wishes
 from srs_lightning.cli.parsing import command, quiet_libraries
-from srs_lightning.cli.precedence import PROMPTING
 from srs_lightning.decoding import generation
 from srs_lightning.decoding.args import ARGS
 from srs_lightning.decoding.cd import CD
@@ -116,20 +114,12 @@ def generate(
         if min_p is not None and not is_q:
             raise SRSError("Steer acts on the whole vocabulary, so --min_p is for ARGS and CD alone")
         guide = CD(trained, strength, candidates, min_p=min_p) if is_q else Steer(trained, strength)
-        policy, policy_options = policy or trained.config.policy, _as_trained(policy_options, trained, ckpt_path)
+        policy = policy or trained.config.policy
+        policy_options = policy_options.prompted_as(trained_prompting(trained, ckpt_path))
     if policy is None:
         raise SRSError("--policy is required")
-    asked = _prompts(
-        text,
-        prompt,
-        prompts,
-        continue_reply,
-        column=column,
-        split=split,
-        config_name=config_name,
-        data_dir=data_dir,
-        encoding=encoding,
-    )
+    reading = {"column": column, "split": split, "config_name": config_name, "data_dir": data_dir, "encoding": encoding}
+    asked = _prompts(text, prompt, prompts, continue_reply, **reading)
     with deferred_loading():
         loaded = policy_options.load(policy)
         named = None if reward is None else reward_options.load(reward)
@@ -158,6 +148,7 @@ def generate(
 
 
 def _head(source: str, method: str | None, head: str | None, shaper: str) -> Any:
+    """The Steer head or the Q head that the flags name, from a checkpoint or a shared folder."""
     if not is_checkpoint(source):
         is_steer = method == "steer" or (method is None and "input_size" not in read_shared(source, None, "head")[0])
         return (SteerHead if is_steer else QHead).from_pretrained(source)
@@ -165,16 +156,6 @@ def _head(source: str, method: str | None, head: str | None, shaper: str) -> Any
     has_steer = bool(saved.get("steer")) and (head in saved["steer"] or head not in saved["heads"])
     is_steer = method == "steer" or (method is None and has_steer)
     return (SteerHead if is_steer else QHead).from_checkpoint(source, head, preferred=shaper)
-
-
-def _as_trained(options: PolicyOptions, head: Any, source: str) -> PolicyOptions:
-    """The options with the prompt format that the head was trained with, where no flag says otherwise."""
-    trained: dict[str, Any] = head.config.prompting or {}
-    if not trained and is_checkpoint(source):  # an earlier release recorded it only among the run's settings
-        trained = read_checkpoint(source)["srs"].get("defaults", {}).get("policy_options", {})
-    changes = {key: value for key, value in trained.items() if key in PROMPTING and not getattr(options, key)}
-    changes["template_options"] = (trained.get("template_options") or {}) | (options.template_options or {}) or None
-    return replace(options, **changes)
 
 
 def _prompts(text: str | None, prompt: str, file: str | None, continue_reply: bool, **reading: Any) -> list[Prompt]:

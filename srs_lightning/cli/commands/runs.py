@@ -131,7 +131,7 @@ def agreement(arguments: list[str]) -> None:
 
 
 def _planned_methods(cli: RunCLI, evaluation: Evaluation) -> list[Method]:
-    """It also reads the prompts, so that all bad input is refused before a model loads."""
+    """The methods to decode with. It reads the prompts too, so that bad input is refused before a model loads."""
     methods = evaluation.planned_methods(cli.datamodule, *heads_in(cli.config.ckpt_path))
     _ = cli.datamodule.test_prompts
     for section, family in _TRAINED.items():
@@ -157,7 +157,7 @@ def _chosen_config(cli: RunCLI, chosen_by_family: dict[str, dict[str, dict[str, 
     config: dict[str, Any] = cli.resolved() | {"ckpt_path": None}
     for family, chosen in chosen_by_family.items():
         own = config[family]["per_shaper"]
-        # Neither may override the one that was chosen. But CD's head is shaped for its strength, budget or no budget.
+        # An earlier kl or strength must not override the chosen one. CD keeps its strength, which shaped its head.
         rivals = ("kl", "strength") if family == "steer" else ("kl",)
         for name, values in chosen.items():
             own[name] = {key: value for key, value in own.get(name, {}).items() if key not in rivals} | values

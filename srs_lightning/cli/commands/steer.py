@@ -8,9 +8,9 @@ from typing import NoReturn
 import torch
 
 from srs_lightning.cli.commands import fit, runs
+from srs_lightning.cli.config_files import shipped_configs
 from srs_lightning.cli.lightning_cli import RunCLI
 from srs_lightning.cli.messages import only_from
-from srs_lightning.cli.shipped import shipped_configs
 from srs_lightning.decoding.steer import Steer
 from srs_lightning.errors import SRSError
 from srs_lightning.evaluation.methods import method_name

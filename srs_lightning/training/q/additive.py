@@ -22,31 +22,33 @@ _STEP_REWARD_WEIGHT, _STEP_REWARD_DISCOUNT = 5.0, 0.8
 
 
 class PromptGroups:
-    """Sets each response of a batch against the others to its prompt.
+    """Centres the values of a batch's responses on the mean of the responses to the same prompt.
 
-    A response that has ended keeps its value until its prompt's longest has. `lengths` counts those steps too.
+    A response that has ended keeps its last value until the prompt's longest response ends. So `self.lengths` gives
+    each response the length of that longest one.
     """
 
     def __init__(self, lengths: Tensor, sizes: Any) -> None:
         """`lengths` has the tokens of each response, and `sizes` the responses of each prompt."""
-        self._sizes, self._owners = sizes, torch.repeat_interleave(sizes)
-        self.lengths = torch.zeros_like(sizes).scatter_reduce(0, self._owners, lengths, "amax")[self._owners]
+        self._sizes, self._prompt_of = sizes, torch.repeat_interleave(sizes)
+        self.lengths = torch.zeros_like(sizes).scatter_reduce(0, self._prompt_of, lengths, "amax")[self._prompt_of]
         steps = torch.arange(int(lengths.max()) if len(lengths) else 0, device=lengths.device)
-        self._written, self._compared = steps < lengths[:, None], steps < self.lengths[:, None]  # (responses, steps)
+        self._has_token = steps < lengths[:, None]  # (responses, steps)
+        self._compared = steps < self.lengths[:, None]  # (responses, steps)
 
     def centred(self, values: Tensor) -> Tensor:
         """A value or a row for each response, less its prompt's mean."""
-        sums = values.new_zeros(len(self._sizes), *values.shape[1:]).index_add(0, self._owners, values)
-        return values - (sums / self._sizes.view(-1, *[1] * (values.ndim - 1)))[self._owners]
+        sums = values.new_zeros(len(self._sizes), *values.shape[1:]).index_add(0, self._prompt_of, values)
+        return values - (sums / self._sizes.view(-1, *[1] * (values.ndim - 1)))[self._prompt_of]
 
     def running_sums(self, increments: Tensor) -> Tensor:
-        """Q at each token."""
-        return self._rows(increments).cumsum(1)[self._written]
+        """Q at each token, from what each token adds: (tokens,) to (tokens,)."""
+        return self._rows(increments).cumsum(1)[self._has_token]
 
     def increments(self, values: Tensor) -> Tensor:
         """The inverse of `running_sums`."""
         rows = self._rows(values)
-        return rows.diff(prepend=rows.new_zeros(len(rows), 1))[self._written]
+        return rows.diff(prepend=rows.new_zeros(len(rows), 1))[self._has_token]
 
     def centred_values(self, values: Tensor) -> Tensor:
         """Q less its prompt's mean, at each of `lengths` steps."""
@@ -57,7 +59,8 @@ class PromptGroups:
         return self.centred(self._rows(increments))[self._compared]
 
     def _rows(self, increments: Tensor) -> Tensor:
-        return increments.new_zeros(self._written.shape).masked_scatter(self._written, increments)
+        """From (tokens,) to (responses, steps), padded with zeros."""
+        return increments.new_zeros(self._has_token.shape).masked_scatter(self._has_token, increments)
 
 
 class AdditiveObjective:
@@ -69,15 +72,15 @@ class AdditiveObjective:
         if sizes.max() < 2:
             raise SRSError("an additive Q learns from differences between a prompt's responses: it needs at least two")
         groups = PromptGroups(responses.lengths, sizes)
-        self._spreads = {
+        self._reward_stds = {
             name: groups.centred(rewards).square().mean().sqrt().item() for name, rewards in responses.rewards.items()
         }
         self._responses, self._mean_length = len(responses), responses.lengths.float().mean().item()
 
     def calibrate(self, name: str, head: QHead) -> None:
-        """Scale the output, so that independent increments of size 1 would add up to the rewards' spread."""
+        """Scale the output, so that the sum of independent increments of size 1 would vary as the rewards do."""
         head.output_mean.zero_()
-        head.output_scale.fill_(self._spreads[name] / self._mean_length**0.5)
+        head.output_scale.fill_(self._reward_stds[name] / self._mean_length**0.5)
 
     def __call__(self, values: Tensor, batch: Batch, name: str, head: QHead) -> Tensor:
         """The sum over this rank's responses, each of which bears an equal share of the penalty."""
@@ -92,7 +95,7 @@ class AdditiveObjective:
         if batch.step_rewards:
             credit = discounted_returns(batch.step_rewards[name].to(values.dtype), batch.lengths, _STEP_REWARD_DISCOUNT)
             loss = loss + _STEP_REWARD_WEIGHT * groups.centred_steps(groups.increments(values) - credit).square().sum()
-        return loss / (self._spreads[name] ** 2 or 1)
+        return loss / (self._reward_stds[name] ** 2 or 1)
 
 
 def additive_optimizer(heads: list[QHead], network_rate: float, epsilon: float) -> dict:

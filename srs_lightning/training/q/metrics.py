@@ -21,12 +21,12 @@ def pairwise_accuracy(values: Tensor, rewards: Sequence[Tensor]) -> dict[str, fl
     """The share of pairs that `values`, of shape (responses, 3), orders as each prompt's `rewards` do.
 
     Prompts count equally, pairs with equal rewards not at all, and equal values half. `order` is the mean of the
-    stages, and `order_low` the lower end of its 95% interval. What cannot be told is left out.
+    stages, and `order_low` the lower end of its 95% interval. With no pair to order, the result is empty.
     """
     shares = []
-    for ours, theirs in zip(values.cpu().split(list(map(len, rewards))), rewards, strict=True):
-        if (better := theirs[:, None] > theirs).any():
-            shares.append(((ours[:, None] - ours)[better].sign().double().mean(0) + 1) / 2)
+    for predicted, true in zip(values.cpu().split(list(map(len, rewards))), rewards, strict=True):
+        if (better := true[:, None] > true).any():  # (responses, responses)
+            shares.append(((predicted[:, None] - predicted)[better].sign().double().mean(0) + 1) / 2)
     if not shares:
         return {}
     by_prompt = torch.stack(shares)
@@ -50,6 +50,7 @@ class ExplainedVariance(Metric):
 
     def update(self, predictions: Tensor, targets: Tensor) -> None:
         targets = targets.double()
+        # The count, the targets' sum and sum of squares, and the sum of squared errors.
         self.sums += torch.stack([targets**0, targets, targets**2, (predictions - targets) ** 2]).sum(-1)
 
     def compute(self) -> Tensor:
