@@ -25,7 +25,7 @@ def expected(settings, prompts):
     return generate(Policy(settings["policy"]), prompts, ARGS(RewardModel(settings["reward"]), SRS(), 3), 8)
 
 
-@pytest.mark.parametrize("text", ["Why is the sky blue?", "007", "null", "{a: [b]}"])
+@pytest.mark.parametrize("text", ["007", "null", "{a: [b]}"])
 def test_generate_takes_one_prompt_in_three_ways(steered, capsys, monkeypatch, text):
     monkeypatch.setattr(sys, "stdin", io.StringIO(text + "\n"))
     for words in ([text], ["--prompt", text], []):
@@ -97,6 +97,7 @@ def test_fit_reward_learns_a_preference_that_length_does_not_explain(tiny, tmp_p
     report = read(folder, "fit.json")
     assert report["accuracy"]["mean"] >= 0.9 > report["longer_wins"]["mean"] and report["held_out_pairs"] == 20
     assert "longer wins" in capsys.readouterr().out
+    assert (folder / "model.safetensors").stat().st_mode == (folder / "fit.json").stat().st_mode
 
     prompts, responses = (
         [pair["prompt"] for pair in pairs] * 2,

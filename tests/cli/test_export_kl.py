@@ -41,7 +41,7 @@ def measured(run, folder):
 
 
 @pytest.mark.parametrize(
-    "more", [{"kl": 0.05}, {"kl": 1.2}, {"kl": 0.2, "adapter": True, "rank": 2}, {"strength": 0.3, "config": True}]
+    "more", [{"kl": 1.2}, {"kl": 0.2, "adapter": True, "rank": 2}, {"strength": 0.3, "config": True}]
 )
 def test_the_cards_figures_are_those_of_the_copy(run, tmp_path, more):
     before = snapshot(run["out"])

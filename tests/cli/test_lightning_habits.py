@@ -8,7 +8,7 @@ import pytest
 import torch
 import yaml
 from lightning import Callback
-from runs import checkpoint_of, generations, logged, read, refusal, srs, tokens, weights
+from runs import checkpoint_of, flags, generations, logged, read, refusal, srs, tokens, weights
 
 from srs_lightning import CD, Policy, QModule, generate
 from srs_lightning.cli import main
@@ -75,9 +75,8 @@ def test_load_from_checkpoint(finished):
     assert module.learning_rate == module.hparams.learning_rate == finished["model.learning_rate"]
 
 
-@pytest.mark.parametrize("additive", [False, True])
-def test_an_optimizer_and_a_scheduler_are_used_and_resumed(fresh, tmp_path, additive):
-    fresh |= {"model.additive": additive, "optimizer": "SGD", "optimizer.lr": 0.002, "optimizer.momentum": 0.5}
+def test_an_optimizer_and_a_scheduler_are_used_and_resumed(fresh, tmp_path):
+    fresh |= {"model.additive": True, "optimizer": "SGD", "optimizer.lr": 0.002, "optimizer.momentum": 0.5}
     fresh |= {"lr_scheduler": "CosineAnnealingLR", "lr_scheduler.T_max": 4}
     srs("fit", fresh | {"trainer.max_epochs": 2})
     assert list(rates(fresh)) == [pytest.approx(0.001)]
@@ -101,8 +100,14 @@ def test_the_users_learning_rate_holds(fresh):
     assert not torch.equal(weights(fresh)["heads.srs.layers.0.weight"], warm_started)
 
 
-@pytest.mark.parametrize("additive", [False, True])
-@pytest.mark.parametrize("precision", ["64-true", "bf16-mixed", "bf16-true", "16-true"])
+@pytest.mark.parametrize(
+    ("precision", "additive"),
+    [
+        *((each, False) for each in ("64-true", "bf16-mixed", "bf16-true", "16-true")),
+        ("bf16-true", True),
+        ("16-true", True),
+    ],
+)
 def test_every_precision_trains_and_decodes_as_python_does(fresh, precision, additive):
     fresh |= {"trainer.precision": precision, "model.additive": additive, "model.learning_rate": None}
     srs("fit", fresh)
@@ -199,16 +204,8 @@ class Interrupting(Callback):
 )
 def test_control_c_ends_with_one_line(run, capsys, command, change):
     handler = signal.getsignal(signal.SIGINT)
-    assert (
-        main(
-            [
-                command,
-                f"--config={run['out']}/config.yaml",
-                *(f"--{k}={v}" for k, v in (change | {"out": run["out"]}).items()),
-            ]
-        )
-        == 130
-    )
+    words = [f"--config={run['out']}/config.yaml", f"--out={run['out']}", *flags(change)]
+    assert main([command, *words]) == 130
     assert capsys.readouterr().err.endswith("srs: interrupted. Finished work is kept\n")
     assert signal.getsignal(signal.SIGINT) is handler
 

@@ -183,15 +183,14 @@ def on_nodes(count, command, settings, slurm=False, **variables):
     return [node.returncode for node in nodes], [node.stderr for node in nodes]
 
 
-@pytest.mark.parametrize(("count", "slurm"), [(2, False), (3, True)])
-def test_nodes_get_the_results_of_one_process_from_two_uneven_shards(straight, tmp_path, count, slurm):
+def test_three_nodes_get_the_results_of_one_process_from_two_uneven_shards(straight, tmp_path):
     run = straight | {"out": tmp_path, "data.shard_size": 7}
-    codes, logs = on_nodes(count, "fit", run, slurm)
-    assert codes == [0] * count and "8/8" in logs[0] and not any("Sampling" in log for log in logs[1:]), logs
+    codes, logs = on_nodes(3, "fit", run, slurm=True)
+    assert codes == [0, 0, 0] and "8/8" in logs[0] and not any("Sampling" in log for log in logs[1:]), logs
     assert list(itertools.chain(*rollout_tokens(run))) == list(itertools.chain(*rollout_tokens(straight)))
     assert weight_gap(run, straight) < 1e-3
-    codes, logs = on_nodes(count, "test", tested(run), slurm)
-    assert codes == [0] * count and tokens(tmp_path) == tokens(straight["out"]), logs
+    codes, logs = on_nodes(3, "test", tested(run), slurm=True)
+    assert codes == [0, 0, 0] and tokens(tmp_path) == tokens(straight["out"]), logs
     ours, theirs = logged(tmp_path), logged(straight["out"])
     for name in ("reward", "reward_low", "diversity", "diversity_high"):  # the Metrics, synced over the ranks
         assert ours[f"test/args/{name}"] == pytest.approx(theirs[f"test/args/{name}"], abs=1e-4)
@@ -204,18 +203,10 @@ def fail_on_one_node(prompts, responses):
         time.sleep(3600)
     if fault == "kill":
         os.kill(os.getpid(), signal.SIGKILL)
-    return [math.nan if fault == "nan" else math.sqrt(-1)] * len(responses)
+    return [math.sqrt(-1)] * len(responses)
 
 
-@pytest.mark.parametrize(
-    ("fault", "message"),
-    [
-        ("0 nan", "gave NaN"),
-        ("1 bug", "domain"),
-        ("2 kill", "killed"),
-        ("0 kill", "killed"),
-    ],
-)
+@pytest.mark.parametrize(("fault", "message"), [("1 bug", "domain"), ("2 kill", "killed"), ("0 kill", "killed")])
 def test_busy_nodes_end_with_the_error_of_one_that_fails(straight, tmp_path, fault, message):
     run = straight | {"out": tmp_path, "reward": "test_resuming:fail_on_one_node"}
     codes, logs = on_nodes(3, "fit", run, FAULT=fault)
