@@ -5,6 +5,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import torch
 import yaml
 
 from srs_lightning.cli.parsing import TEXT_OPTIONS
@@ -40,6 +41,16 @@ def with_shipped_configs(arguments: list[str]) -> list[str]:
     return words
 
 
+def with_torch_optimizer(arguments: list[str]) -> list[str]:
+    """`--optimizer AdamW` means torch's. The parser would find the name ambiguous once bitsandbytes is imported."""
+    words = list(arguments)
+    for index, word in enumerate(arguments):
+        flag, equals, name = word.rpartition("=")
+        if flag == "--optimizer" or (not equals and arguments[index - 1 : index] == ["--optimizer"]):
+            words[index] = flag + equals + _in_torch_optim(name)
+    return words
+
+
 def config_text(path: Path) -> str:
     """The text of a config, in any encoding that a prompt file may have."""
     try:
@@ -65,6 +76,10 @@ def normalised(text: str, sections: Collection[str], source: str) -> str:
             raise SRSError(f"{source}, line {key.start_mark.line + 1}: {name} is a section: put keys under it")
         if name in TEXT_OPTIONS and value.tag != _NULL:
             _quote(value)
+        if name == "optimizer":
+            is_section = isinstance(value, yaml.MappingNode)
+            for node in [each for key, each in value.value if key.value == "class_path"] if is_section else [value]:
+                node.value = _in_torch_optim(node.value)
         if name == "model" and isinstance(value, yaml.MappingNode):
             _drop_unused_defaults(value)
             if any(each.value == "class_path" for each, _ in value.value):  # a subclass keeps earlier arguments
@@ -81,6 +96,10 @@ def without_secret_addresses(value: Any) -> Any:
         return list(map(without_secret_addresses, value))
     is_address = isinstance(value, str) and value.lower().startswith(("http://", "https://"))
     return without_secrets(value) if is_address else value
+
+
+def _in_torch_optim(name: Any) -> Any:
+    return f"torch.optim.{name}" if isinstance(getattr(torch.optim, str(name), None), type) else name
 
 
 def _quote(node: yaml.Node) -> None:

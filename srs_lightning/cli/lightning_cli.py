@@ -18,7 +18,13 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, instantiate_class
 
 from srs_lightning.cli.config import TRAINER_DEFAULTS, add_configuration
-from srs_lightning.cli.config_files import config_text, normalised, with_shipped_configs, without_secret_addresses
+from srs_lightning.cli.config_files import (
+    config_text,
+    normalised,
+    with_shipped_configs,
+    with_torch_optimizer,
+    without_secret_addresses,
+)
 from srs_lightning.cli.options import with_wishes
 from srs_lightning.cli.parsing import ShortErrors, quiet_libraries
 from srs_lightning.cli.precedence import clear_overrides, defaults_beneath, learning_rate_flag
@@ -103,6 +109,7 @@ class RunCLI(LightningCLI):
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         """Parse twice: first without the defaults, to learn which values the user gave."""
+        args = with_torch_optimizer(args)
         words = [re.sub("^--model(?=$|=)", "--model:keep", word) for word in args]  # a subclass keeps earlier arguments
         self._given = parser.parse_args(
             [word for word in words if not word.startswith("--print_config")], defaults=False

@@ -97,6 +97,12 @@ def test_a_subclass_has_its_own_defaults_and_keeps_what_was_given_before(parsed,
         assert arguments["additive"] and arguments["learning_rate"] == 0.5
 
 
+def test_an_optimizers_bare_name_is_torchs_though_bitsandbytes_has_it_too(parsed):
+    pytest.importorskip("bitsandbytes")
+    for config, *words in (["", "--optimizer", "AdamW"], ["", "--optimizer=AdamW"], ["optimizer: {class_path: AdamW}"]):
+        assert parsed(config, *words)["optimizer"]["class_path"] == "torch.optim.AdamW"
+
+
 def test_a_released_additive_config_sets_nothing_that_it_ignored(parsed):
     saved = "hidden_sizes: null, learning_rate: 0.0001, td_lambda: 0.0, td_loss: paper, prefix_stride: null"
     assert parsed(f"model: {{{saved}, additive: true}}") == parsed("model: {additive: true}")
