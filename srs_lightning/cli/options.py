@@ -41,9 +41,10 @@ class PolicyOptions(LoadOptions):
 
     def prompted_as(self, trained: dict[str, Any]) -> Self:
         """These options with a head's `trained_prompting`, wherever they say nothing themselves."""
-        unset = {key: value for key, value in trained.items() if not getattr(self, key)}
+        changes = {key: value for key, value in trained.items() if not getattr(self, key)}
         variables = (trained.get("template_options") or {}) | (self.template_options or {})
-        return replace(self, **unset | {"template_options": variables or None})
+        changes["template_options"] = variables or None
+        return replace(self, **changes)
 
 
 def trained_prompting(head: Any, source: str) -> dict[str, Any]:
