@@ -11,6 +11,7 @@ from srs_lightning.decoding.settings import Variant
 from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.errors import SRSError
 from srs_lightning.heads.steer import output_weight
+from srs_lightning.results.words import announces
 from srs_lightning.rewards.reward import ScoringBatch
 from srs_lightning.rollouts.experiment import Experiment
 from srs_lightning.training.steer.sampling import END, SAMPLED, Shard, rewards_of
@@ -72,12 +73,18 @@ class RewardValues:
         scores = torch.where(is_scored, scores, so_far[:, None])  # any other token is taken to change nothing
         if self._is_about_length:  # ending forgoes all that the rest of the response went on to win or lose
             finals = rewards_of([shard]).repeat_interleave(shard.lengths)
-            scores[:, END] = so_far + scores[:, SAMPLED] - finals
+            scores[:, END] = torch.where(self._would_stall(shard), so_far, so_far + scores[:, SAMPLED] - finals)
             is_scored[:, END] = probs[:, END] > 0
         rewards = torch.cat([scores, so_far[:, None]], 1)  # the last column stands for all other tokens
         weights = torch.cat([probs, (1 - probs.sum(1, keepdim=True)).clamp(min=0)], 1)
         shaped = self._variant.shaper(rewards, self._variant.strength, weights).float()
         return (shaped[:, :-1] - shaped[:, -1:]).masked_fill(~is_scored, torch.nan)
+
+    def _would_stall(self, shard: Shard) -> Tensor:
+        """For each row, whether ending there would stop at a colon, which the guard on empty responses forbids."""
+        text = self._run.policy.detokenizer.text
+        ends = (tokens[max(end - 4, 0) : end] for tokens in shard.responses for end in range(len(tokens)))
+        return torch.tensor([announces(text(tokens)) for tokens in ends])
 
     def _prefix_scores(self, shard: Shard, tokens: Tensor, is_scored: Tensor) -> tuple[Tensor, Tensor]:
         """The reward with each candidate (rows, candidates), and that of the text before it (rows,)."""

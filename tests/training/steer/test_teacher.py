@@ -1,5 +1,8 @@
 """The values of tokens and the target, against whole texts and transformers' own forward pass."""
 
+import json
+import math
+
 import pytest
 import torch
 from lexicon import Lexicon, early_letters, wordy_policy
@@ -8,6 +11,7 @@ from steer_runs import data_for, no_e
 from srs_lightning import SRS, Avoid, FunctionReward, Length, Policy, RewardModel, SRSError, WeightedReward
 from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.files import seed_from
+from srs_lightning.training.steer.sampling import END
 from srs_lightning.training.steer.student import Student, divergence
 from srs_lightning.training.steer.target import tilted
 from srs_lightning.training.steer.teacher import Teacher
@@ -128,3 +132,15 @@ def test_under_sampling_the_target_is_sharpened_until_it_is_as_fluent_as_the_bas
         base = batch.log_probs(teacher_for.policy).detach()
         losses.append(((base.exp() - batch.target(base).exp()) * base).sum(-1).mean().item())
     assert losses[0] > 0.02 and abs(losses[1]) < losses[0] / 2
+
+
+def test_ending_is_worth_what_the_rest_of_the_response_lost_but_not_after_a_colon(teacher_for, tmp_path):
+    rows = [{"prompt": f"Why {number}?", "responses": ["So: a b c d", "Oh: a b c d"]} for number in range(20)]
+    (path := tmp_path / "responses.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+    teacher, text = (
+        teacher_for(Length(1), data={"train": None, "responses": str(path)}),
+        teacher_for.policy.detokenizer.text,
+    )
+    so_far = [text(tokens) for _, tokens in steps(teacher.shards[0])]
+    worth = dict(zip(so_far, teacher.values.scored[0][:, END].tolist(), strict=True))
+    assert worth["So"] == pytest.approx(math.log(3), abs=1e-5) and worth["So:"] == 0
