@@ -16,6 +16,9 @@ cd:
 steer:
   shapers: [vanilla, srs]
   strength: 0.8
+  prompts: 32
+  rounds: 1
+  check_tokens: null # at a given strength that check only warns
   best_of: null
 decoding:
   best_of: 4

@@ -20,6 +20,7 @@ import srs_lightning
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # `.ci/run` is scripts/test, test_package.py runs scripts/demo, test_gpu.py scripts/gpu, and the key is set below.
 RUN_ELSEWHERE = ("scripts/test", "scripts/demo", "scripts/gpu", "export OPENAI_API_KEY")
+QUICK_STEER = {"steer.rounds": 1, "steer.check_tokens": 16}
 SMALL_SCRIPTS = {
     "decoding.py": {"model": "deep", "batch": 2, "context": 60, "new_tokens": 3, "rounds": 1},
     "pruning.py": {"model": "deep", "reward": "reward", "count": 3, "new_tokens": 3},
@@ -41,7 +42,7 @@ def workplace(tiny, tmp_path_factory):
     ]
     for name in ("pairs.jsonl", "vllm.jsonl"):
         (folder / name).write_text("".join(json.dumps(row) + "\n" for row in rows))
-    srs("fit", run | {"out": folder / "runs/demo", "steer.shapers": ["vanilla"], "steer.kl": 0.25})
+    srs("fit", run | {"out": folder / "runs/demo", "steer.shapers": ["vanilla"], "steer.kl": 0.25} | QUICK_STEER)
     (folder / "my_rewards.py").write_text("from plugins import length as brevity\n")
     shutil.copytree(tiny.policy(num_hidden_layers=16), folder / "deep")
     shutil.copytree(tiny.reward(), folder / "reward")
@@ -81,7 +82,7 @@ def test_the_examples_run(page, tiny, workplace, tmp_path, monkeypatch, capsys):
         is_shipped = "--config" in words and not any(word.endswith(".yaml") and Path(word).exists() for word in words)
         more = more | (local if is_shipped else {})
         more |= {"scorers": {"other": str(tiny.reward(seed=9))}} if command == "agreement" else {}
-        more |= {"max_new_tokens": 8, "data.samples": 8, "embedder": None} if command == "steer" else {}
+        more |= {"max_new_tokens": 8, "data.samples": 8, "embedder": None} | QUICK_STEER if command == "steer" else {}
         if "study" in words:  # cli/test_configs.py traces its curves
             more |= {"frontier.kl": [9], "frontier.per_family": {}, "frontier.shapers": ["vanilla"], "steer.rounds": 1}
             more |= {"decoding.best_of": 2, "data.samples": 2, "data.test_limit": 2, "frontier.noise_seeds": [0]}
