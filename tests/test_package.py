@@ -43,7 +43,7 @@ def test_the_demo_runs_on_its_real_models_from_a_wheel(hub, tmp_path):
     results = read(tmp_path / "runs/demo")
     shaped = {prefix + family for prefix in ("", "srs-") for family in ("args", "cd", "steer")}
     assert set(results["methods"]) == {"base", "best-of-n", *shaped}
-    assert "No model was exported" in demo.stdout and not (tmp_path / "runs/demo/model").exists()  # of two prompts
+    assert "transformers.pipeline" in demo.stdout and (tmp_path / "runs/demo/model/model.safetensors").exists()
     assert results["provenance"]["embedder"] == "all-MiniLM-L6-v2 (not SimCSE)"
     assert results["methods"]["base"]["nll"]["mean"] < 2  # random weights would give 10.8
     assert all(row["response"].isprintable() for row in generations(tmp_path / "runs/demo")["base"])

@@ -228,7 +228,8 @@ def can_merge_into(layer: Any) -> bool:
     """Whether a linear layer is a plain matrix: not quantised, offloaded or wrapped."""
     if type(layer) not in (nn.Linear, Conv1D):
         return False
-    return layer.weight.dtype.itemsize > 1 and type(layer.weight) is nn.Parameter and not layer.weight.is_meta
+    is_quantised = layer.weight.dtype.itemsize < 2 or "torchao" in type(layer.weight).__module__
+    return not is_quantised and not layer.weight.is_meta
 
 
 def _finite(weight: Tensor) -> Tensor:
@@ -247,13 +248,13 @@ def output_weight(policy: Policy) -> Tensor:
     layer = policy.model.get_output_embeddings()
     if hasattr(layer, "base_layer"):
         raise SRSError(f"an adapter changes the output layer of {policy.name!r}: merge the adapter first")
-    if type(layer) is not nn.Linear or layer.weight.dtype.itemsize < 2 or "torchao" in type(layer.weight).__module__:
+    if layer.weight.is_meta:
+        raise SRSError(f"the output layer of {policy.name!r} is offloaded: give it a device in device_map")
+    if not can_merge_into(layer):
         raise SRSError(
             f"the output layer of {policy.name!r} is quantised or otherwise no plain matrix ({type(layer).__name__}), "
             "and Steer must read its rows: leave that layer unquantised"
         )
-    if layer.weight.is_meta:
-        raise SRSError(f"the output layer of {policy.name!r} is offloaded: give it a device in device_map")
     return layer.weight.detach()
 
 
