@@ -268,6 +268,7 @@ def test_packed_and_compiled_layers_change_nothing(tiny, monkeypatch, packed, co
 
 
 def test_another_template_stays_on_the_fast_path(tiny, policy, caplog):
+    caplog.set_level("INFO")
     reward = RewardModel(tiny.reward(template=OTHER_TEMPLATE))
     expected = [oracles.args(policy, p, oracles.reward_of_ids(reward, "<|im_end|>!?"), None, 3) for p in PROMPTS]
     assert tokens(policy, ARGS(reward, None, 3, 4)) == expected
@@ -295,6 +296,7 @@ def vowels(prompts, responses):
     ids=["other tokenizer", "ultrarm", "bert", "deberta label", "function", "weighted", "noisy"],
 )
 def test_rewards_that_read_text_match_the_oracle(tiny, policy, make, caplog):
+    caplog.set_level("INFO")
     guide = ARGS(make(tiny), None, 3, 4)
     reward_of = oracles.reward_of_text(policy, lambda prompt, text: guide.reward.score([prompt], [text]))
     expected = [oracles.args(policy, prompt, reward_of, None, 3, steps=6) for prompt in PROMPTS]

@@ -112,6 +112,7 @@ def test_edges_are_merged_as_the_tokenizer_merges_them(name):
 
 @pytest.mark.parametrize("name", FAMILIAR[:3])
 def test_scores_and_candidates_rewards_are_those_of_transformers(name, caplog):
+    caplog.set_level("INFO")
     policy, reward, plain = models(real_template(name))
     prompts = [conversation("Hi"), conversation("Sky?", REPLIES[-1], " And grass? ")]
 
