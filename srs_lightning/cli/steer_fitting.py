@@ -19,7 +19,7 @@ from srs_lightning.rewards.identity import is_users, key_of
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.training.checkpoints import AtomicIO
 from srs_lightning.training.steer.module import SteerModule
-from srs_lightning.training.steer.teacher import GREEDY_KL
+from srs_lightning.training.steer.teacher import TARGET_KL
 
 # In a run that trains Q too, the Trainer's limits are Q's, whose epochs and batches are of another size.
 _NO_LIMITS = {"max_epochs": -1, "max_steps": -1} | dict.fromkeys(
@@ -67,7 +67,7 @@ def steer_heads_for_study(cli: RunCLI, data: RolloutDataModule, any_strength: bo
     """If the study tries `any_strength`, the fit need neither search for one nor check it."""
     run = data.experiment
     if any_strength and run.steer.kl is None and run.steer.strength is None:
-        run.steer = replace(run.steer, kl=GREEDY_KL, check_tokens=None)
+        run.steer = replace(run.steer, kl=TARGET_KL, check_tokens=None)
     return {name: head for name, (head, _) in fit_steer_heads(cli, data).items()}
 
 

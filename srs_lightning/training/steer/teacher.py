@@ -20,8 +20,7 @@ from srs_lightning.training.steer.values import MOST_CANDIDATES, SOURCES, calls_
 
 log = logging.getLogger(__name__)
 
-# The target's nats a token, unless steer.kl is given. Greedy decoding magnifies a tilt, and sampling does not.
-GREEDY_KL, SAMPLED_KL = 0.2, 0.5
+TARGET_KL = 0.2  # the most nats a token between the target and the base, unless steer.kl is given
 TRIAL_CALLS = 24  # by which a reward shows that it can score unfinished text
 _FEW_PROMPTS = 6
 _DESCRIPTIONS = {
@@ -83,8 +82,7 @@ class Teacher:
         self.values = self.source(shards)
         if self.values.may_be_noise and run.steer.is_searched(self._name):
             self.values = self.values._replace(table=0 * self.values.table)
-        kl = run.steer.budget(self._name) or (SAMPLED_KL if run.decoding.sample else GREEDY_KL)
-        self.target = Target(shards, self.values, kl, held)
+        self.target = Target(shards, self.values, run.steer.budget(self._name) or TARGET_KL, held)
         if run.decoding.sample and "fluency" in run.steer.guards:  # sharpening changes no greedy choice
             self.target.keep_fluency(run.policy)
 
