@@ -73,7 +73,7 @@ def benchmark(
         return
     shaped = kept(out, "srs-steer", lambda: srs("fit", *flags, "--cd.shapers=[]"))
     both = kept(out, "cd", lambda: srs("fit", *flags))
-    seconds = {"steer": f"{ours:.0f}", "srs-steer": f"{shaped:.0f} more"}  # later fits reuse the first's samples
+    seconds = {"steer": f"{ours:.0f}", "srs-steer": f"{shaped:.0f} more"}
     seconds |= dict.fromkeys(["cd", "srs-cd"], f"{both:.0f} more")
     rows = []
     for name, families in (("test", ["best-of-n", "steer", "cd"]), ("slow", ["args"])):
