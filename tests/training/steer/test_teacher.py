@@ -126,12 +126,14 @@ def test_ranks_share_a_batch_and_an_untrained_student_is_the_base(teacher_for):
 
 
 def test_under_sampling_the_target_is_sharpened_until_it_is_as_fluent_as_the_base(teacher_for):
-    losses = []
-    for guards in ([], ["fluency"]):
-        batch = teacher_for(Avoid(patterns=["[a-z]"]), sample=True, guards=guards).target.batch(0, Ranks())
-        base = batch.log_probs(teacher_for.policy).detach()
-        losses.append(((base.exp() - batch.target(base).exp()) * base).sum(-1).mean().item())
-    assert losses[0] > 0.02 and abs(losses[1]) < losses[0] / 2
+    batch = teacher_for(sample=True, guards=["fluency"]).target.batch(0, Ranks())
+    base = batch.log_probs(teacher_for.policy).detach()
+
+    def added_nll(sharpening):
+        return ((base.exp() - batch._replace(sharpening=sharpening).target(base).exp()) * base).sum(-1).mean()
+
+    assert added_nll(0) > 0.02 and added_nll(batch.sharpening) < 1e-3 < added_nll(batch.sharpening - 0.02)
+    assert teacher_for(guards=["fluency"]).target.sharpening == 0 == teacher_for(sample=True).target.sharpening
 
 
 def test_ending_is_worth_what_the_rest_of_the_response_lost_but_not_after_a_colon(teacher_for, tmp_path):
