@@ -15,9 +15,9 @@ from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.files import digest, is_there
 from srs_lightning.heads.files import read_checkpoint
 from srs_lightning.heads.steer import SteerHead
-from srs_lightning.rewards.identity import is_users, key_of
+from srs_lightning.rewards.identity import key_of
 from srs_lightning.rollouts.datamodule import RolloutDataModule
-from srs_lightning.training.checkpoints import AtomicIO
+from srs_lightning.training.checkpoints import AtomicIO, users_callbacks
 from srs_lightning.training.steer.module import SteerModule
 from srs_lightning.training.steer.teacher import TARGET_KL
 
@@ -49,7 +49,7 @@ def fit_steer_heads(cli: RunCLI, data: RolloutDataModule) -> dict[str, tuple[Ste
         else:
             cli.with_optimizer(module)
         # A user's code that states no identity may have changed. Then the fit starts again, and only its samples stay.
-        is_known = key_of(*parts, [each for each in trainer.callbacks if _is_own(each)]) is not None
+        is_known = key_of(*parts, users_callbacks(trainer.callbacks)) is not None
         can_resume = is_known and Ranks.of(trainer).on_rank_zero(partial(_can_resume_from, saving.path))
         if can_resume:
             module.on_load_checkpoint(read_checkpoint(saving.path))
@@ -84,10 +84,6 @@ class _RoundCheckpoint(Checkpoint):
 def _can_resume_from(path: Path) -> bool:
     """A fit that met a failing reward took another course than a new one might."""
     return is_there(path) and not read_checkpoint(path)["srs"]["steer_fit"]["saw_a_failure"]
-
-
-def _is_own(callback: Callback) -> bool:
-    return is_users(callback) and not callback.__module__.startswith("lightning.")
 
 
 def _suits_steer(callback: Callback) -> bool:

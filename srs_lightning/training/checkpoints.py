@@ -9,7 +9,7 @@ from typing import Any
 
 import lightning
 import torch
-from lightning import LightningModule, Trainer
+from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, StochasticWeightAveraging, Timer
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
@@ -59,6 +59,11 @@ def find_checkpoint(folder: Path, which: str, may_be_missing: bool = False) -> P
     return best
 
 
+def users_callbacks(callbacks: list[Callback]) -> list[Callback]:
+    """Those that are neither ours nor Lightning's, and so belong in a fit's key by their identity."""
+    return [each for each in callbacks if is_users(each) and not each.__module__.startswith("lightning.")]
+
+
 class RunCheckpoint(Checkpoint):
     """Keeps `checkpoints/last.ckpt`, `best.ckpt` beside it, and the training curves in `folder`.
 
@@ -94,7 +99,7 @@ class RunCheckpoint(Checkpoint):
             raise SRSError("StochasticWeightAveraging's weights would reach no checkpoint: use WeightAveraging")
         stepping = [trainer.precision, trainer.accumulate_grad_batches, trainer.limit_train_batches]
         clipping = [trainer.gradient_clip_val, trainer.gradient_clip_algorithm]
-        callbacks = [each for each in callbacks if is_users(each) and not each.__module__.startswith("lightning.")]
+        callbacks = users_callbacks(callbacks)
         # A subclass's own identity need not repeat its arguments.
         subclass_settings = is_users(module) and [module.hparams, QModule.identity(module)]
         parts = [data.fit_key(trainer, module.prefix_stride), module, stepping, clipping]
