@@ -108,7 +108,7 @@ def test_an_args_step_leaves_the_host_a_few_dozen_calls_whatever_the_depth(tiny,
         short, long = (host_calls(partial(tokens, policy, guide, "Hi", steps)) for steps in (4, 9))
         return (long - short) / 5
 
-    assert calls_a_step(1) == calls_a_step(3) < 60
+    assert calls_a_step(1) == calls_a_step(3) < 50
 
 
 @pytest.mark.skipif(not shutil.which("g++"), reason="Inductor needs it")
