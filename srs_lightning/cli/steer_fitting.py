@@ -15,7 +15,7 @@ from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.files import digest, is_there
 from srs_lightning.heads.files import read_checkpoint
 from srs_lightning.heads.steer import SteerHead
-from srs_lightning.rewards.identity import key_of
+from srs_lightning.rewards.identity import identity_of, key_of
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.training.checkpoints import AtomicIO, users_callbacks
 from srs_lightning.training.steer.module import SteerModule
@@ -41,15 +41,17 @@ def fit_steer_heads(cli: RunCLI, data: RolloutDataModule) -> dict[str, tuple[Ste
     limits = limits | ({"max_epochs": -1} if limits["max_epochs"] is None else {})
     for name in run.steer.names():
         module = SteerModule(embedder, cli.evaluation_options["validation_prompts"], [name])
-        parts = [module.inputs(data), limits, [options[key] for key in _STEPPING], training_settings(cli)]
-        saving = _RoundCheckpoint(run.out / "steer" / digest(json.dumps(parts, default=str)) / "rounds.ckpt")
+        saving = _RoundCheckpoint()
         trainer: Any = cli.new_trainer([saving], training=True, **limits)
         if has_q:
             trainer.callbacks = [each for each in trainer.callbacks if each is saving or _suits_steer(each)]
         else:
             cli.with_optimizer(module)
+        parts = [module.inputs(data), limits, [options[key] for key in _STEPPING], training_settings(cli)]
+        parts.append(identity_of(users_callbacks(trainer.callbacks)))
+        saving.path = run.out / "steer" / digest(json.dumps(parts, default=str)) / "rounds.ckpt"
         # A user's code that states no identity may have changed. Then the fit starts again, and only its samples stay.
-        is_known = key_of(*parts, users_callbacks(trainer.callbacks)) is not None
+        is_known = key_of(*parts) is not None
         can_resume = is_known and Ranks.of(trainer).on_rank_zero(partial(_can_resume_from, saving.path))
         if can_resume:
             module.on_load_checkpoint(read_checkpoint(saving.path))
@@ -72,8 +74,7 @@ def steer_heads_for_study(cli: RunCLI, data: RolloutDataModule, any_strength: bo
 
 
 class _RoundCheckpoint(Checkpoint):
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    path: Path  # set once the Trainer exists, since its callbacks are part of the fit's key
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not getattr(trainer, "fast_dev_run", False):

@@ -4,6 +4,7 @@ import json
 
 import pytest
 import torch
+from lightning import Callback
 from runs import (
     checkpoint_of,
     flags,
@@ -154,6 +155,22 @@ def test_a_fit_that_a_callback_stopped_stays_stopped(tiny, tmp_path):
     for _ in range(2):
         srs("fit", run)
         assert len(read(run["out"], "steer.json")["heads"]["vanilla"]["rounds"]) == 1
+
+
+class StopsEarly(Callback):
+    def identity(self):
+        return SIGN["value"]
+
+    def on_train_epoch_end(self, trainer, module):
+        trainer.should_stop |= SIGN["value"] > 0
+
+
+def test_a_callback_with_a_new_identity_gives_a_new_fit(tiny, tmp_path, monkeypatch):
+    run = steer_run(tiny, tmp_path) | {"trainer.callbacks": [{"class_path": "test_steer_fitting.StopsEarly"}]}
+    for value, rounds in ((1, 1), (-1, 2)):
+        monkeypatch.setitem(SIGN, "value", value)
+        srs("fit", run)
+        assert len(read(run["out"], "steer.json")["heads"]["vanilla"]["rounds"]) == rounds
 
 
 def test_equal_rewards_give_a_head_that_changes_nothing_and_says_so(tiny, tmp_path, caplog):
