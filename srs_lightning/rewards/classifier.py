@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Literal, get_args
@@ -351,9 +351,6 @@ def as_reward(reward: Any, **options: Any) -> Reward:
     return FunctionReward(reward)
 
 
-def models_in(*rewards: Reward) -> Iterator[RewardModel]:
+def models_in(*rewards: Reward) -> list[RewardModel]:
     """The reward models among the rewards and their parts."""
-    for reward in rewards:
-        if isinstance(reward, RewardModel):
-            yield reward
-        yield from models_in(*reward.parts())
+    return [part for reward in rewards for part in reward.walk() if isinstance(part, RewardModel)]

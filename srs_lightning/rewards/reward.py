@@ -114,7 +114,14 @@ class Reward(Identified, ABC):
         return True
 
     def parts(self) -> Sequence["Reward"]:
+        """The rewards that this one is made of."""
         return ()
+
+    def walk(self) -> Iterator["Reward"]:
+        """This reward, its parts, their parts and so on, as `nn.Module.modules` gives a module's."""
+        yield self
+        for part in self.parts():
+            yield from part.walk()
 
     def place(self, device: torch.device) -> None:
         """Use `device` for any model that was given none."""
