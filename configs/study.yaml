@@ -6,28 +6,27 @@ embedder: runs/study/inputs/embedder
 out: runs/study
 cache: runs/study/cache
 max_new_tokens: 32
-policy_options: {dtype: bfloat16}
-reward_options: {dtype: bfloat16}
 data:
   train: runs/study/inputs/train.jsonl
   test: runs/study/inputs/test.jsonl
   store: runs/study/rollouts
   train_limit: 320
   held_out: 64
+  test_limit: 200
   samples: 8
   temperature: 0.8
   shard_size: 16
 decoding:
   sample: true
   temperature: 0.8
-  best_of: 32
+  best_of: 16
   batch_size: 64
 frontier:
   families: [best-of-n, soft-best-of-n]
   shapers: [vanilla, srs, srs-hard, minmax, meanstd, cap, mean]
-  kl: [0.15, 0.25, 0.5]
+  kl: [0.1, 0.2]
   per_family:
-    soft-best-of-n: [0.008, 0.016, 0.032, 0.064] # about 0.25, 0.5, 1 and 2 nats a response
+    soft-best-of-n: [0.008, 0.016, 0.032] # about 0.25, 0.5 and 1 nats a response
   noise_seeds: [0, 1, 2]
   proxies:
     exact: {}
@@ -38,21 +37,20 @@ frontier:
 evaluation:
   validation_prompts: 32
 steer:
-  rounds: 2
-  prompts: 128
+  rounds: 1
+  prompts: 64
 args:
   shapers: [vanilla, minmax, meanstd, srs]
   candidates: 8
 cd:
   shapers: [vanilla, minmax, meanstd, srs]
   candidates: 8
+  min_p: 0.1
 model:
-  hidden_sizes: [256]
-  learning_rate: 0.0003
-  td_lambda: 0.9
+  additive: true
 sweep:
   strength: [0.5, 1.5]
   bound: [2, 10]
   sharpness: []
 trainer:
-  max_epochs: 3
+  max_epochs: 5
