@@ -7,68 +7,85 @@ import argparse
 import json
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import cache
+from functools import cached_property
 from pathlib import Path
-from statistics import fmean
 from unittest.mock import patch
 
 import torch
 from lightning import Trainer
 from steer_study import WISHES
 
-from srs_lightning import SteerModule, generate
+from srs_lightning import Steer, SteerModule
 from srs_lightning.cli.lightning_cli import RunCLI
+from srs_lightning.files import write_json
 from srs_lightning.results.intervals import mean_interval
-from srs_lightning.training.steer import target, values
+from srs_lightning.training.steer import values
+from srs_lightning.training.steer.sampling import Shard
+from srs_lightning.training.steer.validation import Validation, kl_a_token
 
 # Each row's changes to `steer`, and to the code.
 ROWS = {
     "as it is": ({}, nullcontext),
-    "no mean values": ({}, lambda: patch.object(values, "mean_values", lambda shards, scored, size: torch.zeros(size))),
-    "no focus": ({}, lambda: patch.object(target, "_FOCUS", 0)),
-    "end not held": ({"guards": []}, nullcontext),
-    "not sharpened": ({}, lambda: patch.object(target.Target, "keep_fluency")),
     "the reward": ({"values": "reward"}, nullcontext),
     "a critic": ({"values": "critic"}, nullcontext),
     "two rounds": ({"rounds": 2}, nullcontext),
+    "no mean values": ({}, lambda: patch.object(values, "mean_values", lambda shards, scored, size: torch.zeros(size))),
+    "may end at a colon": ({}, lambda: patch.object(values, "announces", lambda text: False)),
+    "end not held": ({"guards": ["fluency"]}, nullcontext),
+    "temperature 1": ({"guards": ["length"]}, nullcontext),
 }
+NOT_DECODED = ("end not held", "temperature 1")  # short greedy responses cannot show what these two are for
 QUIET = dict.fromkeys(["logger", "enable_progress_bar", "enable_checkpointing", "enable_model_summary"], False)
 
 
 class Wish:
     def __init__(self, flags: list[str], count: int) -> None:
-        self._cli = RunCLI("fit", "", flags)
-        self._run, self._prompts = (
-            self._cli.experiment,
-            self._cli.datamodule.test_prompts[:: max(len(self._cli.datamodule.test_prompts) // count, 1)][:count],
-        )
+        self._cli, self._count = RunCLI("fit", "", flags), count
+        self._run = self._cli.experiment
 
-    def cell(self, row: str) -> str:
-        """The gain with its 95% interval, the KL a token, and the changes in length and in NLL."""
+    def measure(self, row: str) -> dict:
         changes, patched = ROWS[row]
         run = replace(self._run, steer=replace(self._run.steer, **{"rounds": 1} | changes))
         module = SteerModule()
         with patched(), patch.object(SteerModule, "_choose_strengths"):
             Trainer(max_epochs=-1, limit_val_batches=0, **QUIET).fit(module, datamodule=self._cli.new_data(run))
-        (rewards, tokens, kl, nll), (base_rewards, base_tokens, base_kl, base_nll) = map(
-            self._measure, (module.guide(), None)
-        )
-        gain, spent = mean_interval((rewards - base_rewards).tolist()), kl / tokens - base_kl / base_tokens
-        changes = f"{tokens / base_tokens - 1:+.0%}, {nll - base_nll:+.2f}"
-        return f"{gain.mean:.2f} ± {gain.high - gain.mean:.2f}, {spent:.3f}, {changes}"
+        cell = self._on_samples(module.guide(), module.teachers["vanilla"].shards[0])
+        if row in NOT_DECODED:
+            return cell
+        rows = self._test.measure(self._test.decode(module.guide()))
+        gains = [after["reward"] - before["reward"] for before, after in zip(self._test.base, rows, strict=True)]
+        stalls = self._test.changes(rows).figures["stalls"].after.mean
+        return cell | {"gains": gains, "kl": kl_a_token(rows), "stalls": stalls}
 
-    @cache  # noqa: B019
-    def _measure(self, guide):
-        run, decoding = self._run, self._run.decoding
-        options = {"sample": True, "top_p": decoding.top_p} if decoding.sample else {}
-        results = generate(run.policy, self._prompts, guide, run.max_new_tokens, 64, measure_kl=True, **options)
-        rewards = run.reward.score(self._prompts, [each.text for each in results])
-        return (
-            rewards,
-            sum(len(each.token_ids) for each in results),
-            sum(each.kl for each in results),
-            fmean(each.nll for each in results),
-        )
+    @cached_property
+    def _test(self) -> Validation:
+        prompts = self._cli.datamodule.test_prompts
+        return Validation(self._run, prompts[:: max(len(prompts) // self._count, 1)][: self._count], self._count)
+
+    @torch.inference_mode()
+    def _on_samples(self, guide: Steer, shard: Shard) -> dict:
+        """At the steps of the base's samples: the NLL that sampling adds, and the multiple of the chance to end."""
+        policy, sums = self._run.policy, torch.zeros(3)
+        steered_logits, ends = guide.logits_of(policy), sorted(policy.detokenizer.end_tokens)
+        states = shard.states(torch.arange(int(shard.lengths.sum())))[:2048]
+        for part in states.split(128):
+            base, steered = policy.logits(policy.last_mlp(part)).log_softmax(-1), steered_logits(part).softmax(-1)
+            sums += torch.stack(
+                [((base.exp() - steered) * base).sum(), steered[:, ends].sum(), base[:, ends].exp().sum()]
+            )
+        return {"added_nll": sums[0].item() / len(states), "ending": (sums[1] / sums[2]).item()}
+
+
+def describe(cell: dict, default: dict) -> str:
+    parts = [f"added NLL {cell['added_nll']:+.2f}", f"ending {cell['ending']:.2f} times"]
+    if "gains" in cell:
+        difference = mean_interval(ours - usual for ours, usual in zip(cell["gains"], default["gains"], strict=True))
+        parts += [
+            f"gain {mean_interval(cell['gains']).format('.2f')}",
+            f"less the default's {difference.format('+.2f')}",
+        ]
+        parts += [f"KL {cell['kl']:.3f}", f"{cell['stalls']:.0%} stop at a colon"]
+    return ", ".join(parts)
 
 
 if __name__ == "__main__":
@@ -77,12 +94,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--wishes", nargs="+", choices=configs, default=list(configs))
     parser.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS))
-    parser.add_argument("--count", type=int, default=48, help="how many test prompts")
+    parser.add_argument("--count", type=int, default=96, help="how many test prompts")
     parser.add_argument("--folder", type=Path, default=Path("runs/steer-ablation"))
     options = parser.parse_args()
     for name in options.wishes:
-        wish = Wish([*configs[name], f"--out={options.folder}"], options.count)
-        for row in options.rows:
+        wish, cells = Wish([*configs[name], f"--out={options.folder}"], options.count), {}
+        for row in dict.fromkeys(["as it is", *options.rows]):
             if not (path := options.folder / f"{name}, {row}.json").exists():
-                path.write_text(json.dumps(wish.cell(row)))
-            print(f"{name}, {row}: {json.loads(path.read_text())}", flush=True)
+                write_json(path, wish.measure(row))
+            cells[row] = json.loads(path.read_text())
+            print(f"{name}, {row}: {describe(cells[row], cells['as it is'])}", flush=True)

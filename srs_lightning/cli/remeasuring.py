@@ -47,7 +47,7 @@ def remeasured(
     else:
         spent = head.config.validation.get("kl") or kl  # KL grows about as the square of the strength
         head, results = validation.calibrate(head, kl, head.config.strength * (kl / spent) ** 0.5)
-    figures = validation.figures(validation.measure(results))
+    figures = validation.summary(validation.measure(results))
     run.reward.release()
     now = SteerConfig.of_run(policy, run.reward, run.decoding.plan(run.max_new_tokens))
     measured = replace(head.config, kl=kl, validation=figures, decoding=now.decoding)

@@ -178,7 +178,7 @@ class SteerSettings:
     reward_calls: int | None = None
     values: Literal["reward", "gradient", "critic"] | None = None
     rank: int = 32
-    learning_rate: float = 3e-3
+    learning_rate: float = 6e-3
     passes: float = 2.0
     check_tokens: int | None = 256
 

@@ -2,7 +2,6 @@
 
 import logging
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -35,6 +34,9 @@ log = logging.getLogger(__name__)
 _MOST_ROUNDS = 3  # unless steer.rounds is given
 _GENERALISES = 0.9  # more samples would not help once held-out prompts are learned this nearly as well as the others
 _FEWEST_STEPS, _VALIDATION_STEPS, _WARM_UP = 16, 8, 0.1
+# A rare wish gives small gradients. Under the usual 1e-8 Adam would scale their noise up to full steps, which change
+# responses that have nothing to mend.
+_ADAM_EPS = 3e-4
 
 
 class SteerModule(DecodingModule):
@@ -44,7 +46,7 @@ class SteerModule(DecodingModule):
     samples of all rounds so far. The fit ends after `steer.rounds`, or when more samples would not help, or when the
     Trainer ends it. The strength is then chosen on validation prompts. Checkpoints load with `Steer.from_checkpoint`.
 
-    It logs `steer/<figure>/<shaper>` for `loss`, `val_loss` and `sampled_reward`, and after the last round for
+    It logs `steer/<metric>/<shaper>` for `loss`, `val_loss` and `sampled_reward`, and after the last round for
     `reward_gain`, `kl` and `strength`.
 
     Args:
@@ -74,7 +76,7 @@ class SteerModule(DecodingModule):
 
     @property
     def steer_heads(self) -> dict[str, SteerHead]:
-        """While the fit goes on they have the strength 1, which no guard has checked."""
+        """The heads by shaper. While the fit goes on they have the strength 1, which no guard has checked."""
         return self._heads if self.is_finished or not self.teachers else self._current_heads()
 
     def guide(self, shaper: str | None = None) -> Steer:
@@ -126,13 +128,15 @@ class SteerModule(DecodingModule):
         if not self.teachers:
             raise SRSError("a SteerModule validates on the samples of its own fit. Trainer.test measures its heads")
         steps = self._steps_a_round if stage == "train" else _VALIDATION_STEPS
-        batches: Any = _Batches(steps, partial(self._batch, held_out=stage != "train"))
-        return DataLoader(batches, batch_size=None, sampler=DistributedSampler(batches, 1, 0, shuffle=False))
+        indices: Any = range(steps)
+        sampler: Any = DistributedSampler(indices, 1, 0, shuffle=False)  # every rank takes a share of every batch
+        make: Any = partial(self._batch, held_out=stage != "train")
+        return DataLoader(indices, batch_size=None, sampler=sampler, collate_fn=make)
 
     def configure_optimizers(self) -> Any:
         """AdamW. In each round the learning rate warms up, and then falls along a cosine."""
-        rate, eps = self.data.experiment.steer.learning_rate, 1e-4 if self.dtype == torch.float16 else 1e-8
-        optimizer = torch.optim.AdamW(self.parameters(), rate, betas=(0.9, 0.99), eps=eps)  # float16 rounds 1e-8 to 0
+        rate = self.data.experiment.steer.learning_rate
+        optimizer = torch.optim.AdamW(self.parameters(), rate, betas=(0.9, 0.99), eps=_ADAM_EPS)
         steps = math.ceil(self._steps_a_round / self.trainer.accumulate_grad_batches)
 
         def factor(step: int) -> float:
@@ -170,10 +174,10 @@ class SteerModule(DecodingModule):
         if trainer.should_stop or number == trainer.max_epochs or trainer.global_step == trainer.max_steps:
             self._choose_strengths()  # here, so that this epoch's checkpoint has them
             for name, head in self.steer_heads.items():
-                found = head.config.validation
-                figures = {"reward_gain": found.get("reward_gain", {"mean": 0.0})["mean"], "kl": found.get("kl", 0.0)}
-                for figure, value in (figures | {"strength": head.config.strength}).items():
-                    self.log(f"steer/{figure}/{name}", float(value), sync_dist=True)
+                summary = {"reward_gain": {"mean": 0}, "kl": 0} | head.config.validation  # an idle head has neither
+                metrics = {"reward_gain": summary["reward_gain"]["mean"], "kl": summary["kl"]}
+                for metric, value in (metrics | {"strength": head.config.strength}).items():
+                    self.log(f"steer/{metric}/{name}", float(value), sync_dist=True)
 
     def on_fit_end(self) -> None:
         if not self.is_finished:  # a callback stopped the fit
@@ -234,16 +238,16 @@ class SteerModule(DecodingModule):
         return heads
 
     def _record_round(self, name: str) -> bool:
-        """Returns whether more samples would help."""
+        """Log the round, and return whether more samples would help. They always do for a critic, which learns."""
         teacher, learned, held_out = self.teachers[name], self._learned(name, False), self._learned(name, True)
         number, rewards = len(teacher.rounds), rewards_of(teacher.rounds[-1])
         mean = rewards.mean().item()
-        figures = {"round": number, "responses": len(rewards), "sampled_reward": mean, "tilt": teacher.target.tilt}
-        self.records[name]["rounds"][number - 1 :] = [figures | {"learned": learned, "learned_held_out": held_out}]
+        record = {"round": number, "responses": len(rewards), "sampled_reward": mean, "tilt": teacher.target.tilt}
+        self.records[name]["rounds"][number - 1 :] = [record | {"learned": learned, "learned_held_out": held_out}]
         self.log(f"steer/sampled_reward/{name}", mean, sync_dist=True)
         message = "Round %d: %d samples with a mean reward of %.3g. On unseen prompts, %.0f%% of the target is learned"
         log.info(message, number, len(rewards), mean, 100 * max(held_out, 0))
-        return teacher.source.is_noisy or held_out <= _GENERALISES * learned
+        return teacher.source_name == "critic" or held_out <= _GENERALISES * learned
 
     @torch.no_grad()
     def _learned(self, name: str, held_out: bool) -> float:
@@ -252,8 +256,8 @@ class SteerModule(DecodingModule):
         for index in range(_VALIDATION_STEPS):
             batch = self.teachers[name].target.batch(index, Ranks(), held_out)
             losses += torch.stack(self.students[name](move_data_to_device(batch, self.device))).cpu()
-        left, at_first = self.ranks.gather(losses.tolist())[0]
-        return 1 - left / at_first if at_first > 1e-5 else 0.0
+        loss, base_loss = self.ranks.gather(losses.tolist())[0]  # rank 0's, so that all ranks stop together
+        return 1 - loss / base_loss if base_loss > 1e-5 else 0.0
 
     def _choose_strengths(self) -> None:
         settings = self.data.experiment.steer
@@ -262,24 +266,13 @@ class SteerModule(DecodingModule):
             teacher = self.teachers[name]
             if teacher.values.may_be_noise:
                 log.warning("The critic of Steer %s does no better than chance on unseen prompts", name)
-            is_free = settings.is_searched(name)
-            validation = Validation.of(self.data, self.validation_prompts, self.embedder, self.ranks, top_up=is_free)
+            top_up = settings.is_searched(name)
+            validation = Validation.of(self.data, self.validation_prompts, self.embedder, self.ranks, top_up)
             validation.reward_is_about_length |= teacher.is_about_length
             search = StrengthSearch(head, name, validation)
             self._heads[name], curve = search.run()
             self.records[name] |= {"curve": curve, "reward_calls": teacher.reward_calls + search.reward_calls}
         self.is_finished = True
-
-
-class _Batches:
-    def __init__(self, count: int, make: Callable[[int], dict[str, Batch]]) -> None:
-        self._count, self._make = count, make
-
-    def __len__(self) -> int:
-        return self._count
-
-    def __getitem__(self, index: int) -> dict[str, Batch]:
-        return self._make(index)
 
 
 def require_fittable(data: RolloutDataModule, validation_prompts: int) -> int | None:

@@ -49,7 +49,7 @@ class Shard:
 
     @cached_property
     def starts(self) -> Tensor:
-        """Each response's first row."""
+        """The first row of each response."""
         return self.lengths.cumsum(0) - self.lengths
 
     @cached_property
@@ -66,16 +66,19 @@ class Shard:
     def path(self) -> Path:
         return self.groups[0].shard.with_name(f"candidates-{digest(self.responses, _LIKELIEST)}.safetensors")
 
-    def candidates(self) -> tuple[Tensor, Tensor]:
+    def candidates(self, rows: Tensor | slice = slice(None)) -> tuple[Tensor, Tensor]:
         """The tokens that might have come, and their probabilities under the base: (rows, candidates) each.
 
         They are the sampled token, the end token and the likeliest ones. A repeat among them has the probability 0.
         """
         saved = load_file(self.path)
-        return saved["candidates"].long(), saved["probs"]
+        return saved["candidates"][rows].long(), saved["probs"][rows]
 
     def states(self, rows: Tensor, first: Tensor | None = None) -> Tensor:
-        """The states from which these rows' tokens were chosen. The store has those one token later."""
+        """The states from which these rows' tokens were chosen: (rows, width).
+
+        The store holds the state after each token. `first` holds the one after each prompt, and is read if not given.
+        """
         first = load_file(self.path)["first"] if first is None else first
         responses = torch.bucketize(rows, self.starts, right=True) - 1
         states = load_file(self.groups[0].shard)["states"][rows - 1]  # mapped, so only these rows are read
@@ -83,6 +86,8 @@ class Shard:
 
     @torch.inference_mode()
     def write_candidates(self, run: Experiment) -> None:
+        """Store each row's candidates, so that training never needs the logits of the whole vocabulary."""
+
         def last_states(contexts: list[list[int]]) -> list[Tensor]:
             trees = {row: Tree(context, {0: []}) for row, context in enumerate(contexts)}
             return list(run.policy.backbone.runner(len(contexts)).read(trees).cpu())
@@ -90,13 +95,14 @@ class Shard:
         contexts = [run.policy.chat.open_turn(prompt) for prompt in self.prompts]
         first = torch.stack(run.batcher.map(last_states, contexts, list(map(len, contexts))))
         sampled = torch.tensor([token for response in self.responses for token in response])
-        ends = torch.full_like(sampled, end) if (end := closing_token(run.policy)) is not None else sampled
+        end = closing_token(run.policy)
+        ends = sampled if end is None else torch.full_like(sampled, end)
         candidates, probs, device = [], [], run.policy.backbone.device
         for rows in torch.arange(len(sampled)).split(_TOKENS_A_PROJECTION):
             all_probs = run.policy.logits(self.states(rows, first).to(device)).softmax(-1)
             likeliest = all_probs.topk(min(_LIKELIEST, all_probs.shape[1])).indices.cpu()
             tokens = torch.cat([sampled[rows, None], ends[rows, None], likeliest], 1)
-            is_repeat = (tokens[:, :, None] == tokens[:, None, :]).tril(-1).any(-1)
+            is_repeat = (tokens[:, :, None] == tokens[:, None, :]).tril(-1).any(-1)  # (rows, candidates)
             candidates.append(tokens.int())
             probs.append(all_probs.gather(1, tokens.to(all_probs.device)).cpu() * ~is_repeat)
         tensors = {"first": first, "candidates": torch.cat(candidates), "probs": torch.cat(probs)}
@@ -138,7 +144,7 @@ def prompts_of_round(data: RolloutDataModule, number: int) -> Sequence[Prompt]:
 def _source(
     data: RolloutDataModule, run: Experiment, number: int, student: Steer | None, ranks: Ranks
 ) -> Iterator[Source]:
-    """A student samples on the run's server, if that can load it as an adapter."""
+    """Where a round's responses come from. A student samples on the run's server, if that can load its adapter."""
     sampling = replace(data.plan.sampling or Sampling(), temperature=run.steer.temperature)
     params, server = replace(data.plan, sampling=sampling), data.server
     if student is None:

@@ -26,7 +26,7 @@ class LoRA(nn.Module):
         self.register_buffer("output_scale", torch.ones(()))
 
     def measure(self, layer: nn.Module, inputs: tuple[Tensor, ...], outputs: Tensor) -> None:
-        """A forward hook."""
+        """A forward hook on the layer, which sets the units from the sizes of its inputs and outputs."""
         sizes = inputs[0].float().flatten(0, -2).square().mean(0).sqrt()
         self.input_scales.copy_(1 / (sizes + sizes.median()).clamp(min=1e-6))
         self.output_scale.copy_(outputs.float().abs().median().clamp(min=1e-6))
@@ -36,7 +36,7 @@ class LoRA(nn.Module):
 
 
 class Student(nn.Module):
-    """Its parameters are the LoRA's alone. `states`, some from before the policy's last MLP, set the LoRA's units."""
+    """The LoRA's factors are its only parameters. Their units are measured on `states`, from before the last MLP."""
 
     def __init__(self, policy: Policy, rank: int, seed: int, states: Tensor) -> None:
         super().__init__()
@@ -60,14 +60,14 @@ class Student(nn.Module):
         return divergence(target, batch.log_probs(self._policy, forwards)), divergence(target, base)
 
     def lora(self) -> dict[str, tuple[Tensor, Tensor]]:
-        """As a head holds it."""
+        """A and B for each layer's name, as a head stores them."""
         factors = ([factor.detach().float().cpu() for factor in lora.factors()] for lora in self.loras)
         return {name: (a, b) for name, (a, b) in zip(self._names, factors, strict=True)}
 
 
 def divergence(target: Tensor, student: Tensor) -> Tensor:
-    """KL(target ‖ student) + ½ KL(student ‖ target), from log-probabilities of shape (rows, tokens).
+    """KL(target ‖ student) + KL(student ‖ target), from log-probabilities of shape (rows, tokens).
 
     The first term alone would hardly mind a token that the target rules out, once the student has made it unlikely.
     """
-    return ((target.exp() - student.exp() / 2) * (target - student)).sum(-1).mean()
+    return ((target.exp() - student.exp()) * (target - student)).sum(-1).mean()

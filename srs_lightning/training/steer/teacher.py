@@ -1,4 +1,4 @@
-"""One shaper's side of a fit: its rounds of samples, the source of their values, and the target that follows."""
+"""The teacher of one shaper's head: its rounds of samples, the source of their values, and the resulting target."""
 
 import inspect
 import logging
@@ -72,7 +72,7 @@ class Teacher:
     def summary(self) -> list[str]:
         """What a user should know after the first round."""
         texts = [self._run.policy.detokenizer.text(each) for shard in self.shards for each in shard.responses]
-        wishes = [part for part in _with_parts(self._run.guiding_reward) if isinstance(part, Avoid)]
+        wishes = [part for part in self._run.guiding_reward.walk() if isinstance(part, Avoid)]
         return [*(wish.summary(texts) for wish in wishes), _DESCRIPTIONS[self.source_name]]
 
     def _update_target(self) -> None:
@@ -83,13 +83,14 @@ class Teacher:
         if self.values.may_be_noise and run.steer.is_searched(self._name):
             self.values = self.values._replace(table=0 * self.values.table)
         self.target = Target(shards, self.values, run.steer.budget(self._name) or TARGET_KL, held)
-        if run.decoding.sample and "fluency" in run.steer.guards:  # sharpening changes no greedy choice
+        if "fluency" in run.steer.guards:  # also in a greedy run, since the model may be served with sampling
             self.target.keep_fluency(run.policy)
 
     def _warn_if_rare(self) -> None:
         rewards = [group.rewards for shard in self.shards for group in shard.groups]
         usual = torch.cat(rewards).mode().values
-        if (count := sum(bool((each != usual).any()) for each in rewards)) < min(_FEW_PROMPTS, len(rewards) / 4):
+        count = sum(bool((group != usual).any()) for group in rewards)
+        if count < min(_FEW_PROMPTS, len(rewards) / 4):
             log.warning(
                 "The wish hardly comes up: the reward leaves its usual value on only %d of the %d prompts. "
                 "Use prompts on which the model does what you want changed, or more data.samples or max_new_tokens",
@@ -100,10 +101,13 @@ class Teacher:
         rewards = rewards_of(self.shards)
         responses, text = [each for shard in self.shards for each in shard.responses], self._run.policy.detokenizer.text
         lengths = torch.tensor([[len(tokens), len(text(tokens).split())] for tokens in responses]).T
-        return len(rewards) > 2 and bool((torch.cat([rewards[None], lengths]).corrcoef()[0, 1:] ** 2 > 0.5).any())
+        if len(rewards) <= 2:
+            return False
+        correlations = torch.cat([rewards[None], lengths]).corrcoef()[0, 1:]  # with the tokens and with the words
+        return bool((correlations**2 > 0.5).any())
 
     def _choose_source(self, spare_calls: int | None) -> str:
-        """By the kind of reward and the budget of calls, and never by its speed."""
+        """The source follows from the kind of reward and the budget of calls, and never from the reward's speed."""
         run, reward = self._run, self._run.guiding_reward
         calls = sum(map(calls_for, self.shards))
         responses = sum(len(shard.responses) for shard in self.shards)
@@ -115,7 +119,7 @@ class Teacher:
             return run.steer.values
         if has_gradient(reward):
             return "gradient"
-        is_ruled_out = not is_affordable or (spare_calls is None and any(map(_is_costly, _with_parts(reward))))
+        is_ruled_out = not is_affordable or (spare_calls is None and any(map(_is_costly, reward.walk())))
         if not is_ruled_out and self._scores_unfinished_text():
             return "reward"
         require_comparisons(self._data)
@@ -124,7 +128,8 @@ class Teacher:
     def _scores_unfinished_text(self) -> bool:
         shard, prompts, prefixes = self.shards[0], [], []
         for index in range(TRIAL_CALLS):  # empty, a third and two thirds, in turn
-            tokens = shard.responses[place := index % len(shard.responses)]
+            place = index % len(shard.responses)
+            tokens = shard.responses[place]
             prompts.append(shard.prompts[shard.owners[place]])
             prefixes.append(self._run.policy.detokenizer.text(tokens[: len(tokens) * (index % 3) // 3]))
         self._trial_calls = TRIAL_CALLS
@@ -148,10 +153,6 @@ def has_gradient(reward: Reward) -> bool:
 
 
 def _is_costly(reward: Reward) -> bool:
-    """A model, a server, or an async function, which is likely to wait for one."""
+    """Whether it is a model, a server, or an async function, which is likely to wait for a server."""
     is_async = inspect.iscoroutinefunction(getattr(reward, "function", None))
     return is_async or isinstance(reward, RewardModel | ServedReward)
-
-
-def _with_parts(reward: Reward) -> list[Reward]:
-    return [reward, *(each for part in reward.parts() for each in _with_parts(part))]

@@ -27,12 +27,12 @@ Row = dict[str, Any]
 
 
 class Validation:
-    """Every rank makes the same calls, and gets the same answers.
+    """Compares steered responses with the base policy's. Every rank makes the same calls, and gets the same answers.
 
     Args:
         run: Its policy, rewards and decoding are used.
         prompts: Prompts that fit its models, the held-out ones first.
-        held_out: How many of them the head was not trained on. `figures` reports on those alone, if there are any.
+        held_out: How many of them the head was not trained on. `summary` reports on those alone, if there are any.
         embedder: Measures relevance. Without one, that is the share of the question's words that the response uses.
         ranks: They share out the decoding.
     """
@@ -57,8 +57,8 @@ class Validation:
         held_out = min(len(data.untested_prompts), count)
         return cls(data.experiment, calibration_prompts(data, count, top_up or not held_out), held_out, embedder, ranks)
 
-    def served(self, tokens: int, sample: bool) -> "Validation":
-        """On fewer prompts, greedy or sampled, with responses of up to `tokens` if the models have room."""
+    def on_long_responses(self, tokens: int, sample: bool) -> "Validation":
+        """A validation on fewer prompts, greedy or sampled, with responses of up to `tokens` if the models allow."""
         run, prompts = copy.copy(self.run), self.prompts[: max(len(self.prompts) // 4, 16)]
         models: list[Any] = [run.policy, run.reward, run.guiding_reward, *run.guarded_rewards.values()]
         while tokens > run.max_new_tokens and not all(each.fits(p, tokens) for each in models for p in prompts):
@@ -98,18 +98,19 @@ class Validation:
             for index, each in enumerate(results)
         ]
 
-    def gain(self, rows: Sequence[Row], held_out: bool = False) -> Interval:
-        """Over the base policy in the guiding reward, on all the prompts or on the held-out ones."""
-        pairs = list(zip(self.base, rows, strict=True))[: (held_out and self._held_out) or None]
-        return mean_interval(after["guiding"] - before["guiding"] for before, after in pairs)
+    def gain(self, rows: Sequence[Row]) -> Interval:
+        """The gain over the base policy in the guiding reward."""
+        return mean_interval(
+            after["guiding"] - before["guiding"] for before, after in zip(self.base, rows, strict=True)
+        )
 
     def changes(self, rows: Sequence[Row], count: int | None = None) -> Changes:
-        """From the base policy's responses, on the first `count` prompts or on all."""
+        """What changed from the base policy's responses, on the first `count` prompts or on all."""
         texts = [prompt.text for prompt in self.prompts[:count]]
         return compare(texts, self.base[:count], rows[:count], self.reward_is_about_length)
 
-    def figures(self, rows: Sequence[Row]) -> dict[str, Any]:
-        """A head's `validation`."""
+    def summary(self, rows: Sequence[Row]) -> dict[str, Any]:
+        """What a head stores as its `validation`."""
         rows = rows[: self._held_out or None]
         changes = self.changes(rows, len(rows))
         return {

@@ -1,8 +1,10 @@
 """The three sources of the values of tokens: the reward itself, a classifier's gradient, and a critic."""
 
-from collections.abc import Callable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -35,77 +37,82 @@ class Values(NamedTuple):
     may_be_noise: bool = False
 
 
-class ValueSource(Protocol):
+@dataclass
+class ValueSource(ABC):
     """Gives values for the shards of all rounds so far. All ranks call it, and get the same.
 
     Attributes:
-        is_noisy: Whether the values themselves get better with more samples.
+        variant: The shaper, and the strength from which SRS takes its threshold.
+        is_about_length: Whether the reward depends mostly on the length of a response.
         calls: How many texts it has given the reward, besides the whole responses.
     """
 
-    is_noisy: bool
-    calls: int
+    run: Experiment
+    variant: Variant
+    ranks: Ranks
+    is_about_length: bool
+    calls: int = 0
 
+    @abstractmethod
     def __call__(self, shards: Sequence[Shard]) -> Values: ...
 
 
-class RewardValues:
+@dataclass
+class RewardValues(ValueSource):
     """As in ARGS, the reward scores the text so far with each likely candidate, and the shaper shapes those scores."""
 
-    is_noisy = False
-
-    def __init__(self, run: Experiment, variant: Variant, ranks: Ranks, is_about_length: bool) -> None:
-        self._run, self._variant, self._ranks, self._is_about_length = run, variant, ranks, is_about_length
-        self._scored: list[Tensor] = []
-        self.calls = 0
+    _scored: list[Tensor] = field(default_factory=list)
 
     def __call__(self, shards: Sequence[Shard]) -> Values:
         fresh = shards[len(self._scored) :]
         jobs, sizes = [partial(self._score, shard) for shard in fresh], [len(shard.prompts) for shard in fresh]
-        self._scored += self._ranks.share(jobs, sizes, "Scoring candidates", "prompt")
+        self._scored += self.ranks.share(jobs, sizes, "Scoring candidates", "prompt")
         self.calls += sum(map(calls_for, fresh))
-        return Values(mean_values(shards, self._scored, vocabulary_size(self._run)), self._scored)
+        return Values(mean_values(shards, self._scored, vocabulary_size(self.run)), self._scored)
 
     def _score(self, shard: Shard) -> Tensor:
+        """The shaped values of a shard's candidates, or NaN for those too unlikely to score: (rows, candidates)."""
         tokens, probs = (each[:, :MOST_CANDIDATES] for each in shard.candidates())
         is_scored = _is_worth_scoring(probs)
         scores, so_far = self._prefix_scores(shard, tokens, is_scored)
         scores = torch.where(is_scored, scores, so_far[:, None])  # any other token is taken to change nothing
-        if self._is_about_length:  # ending forgoes all that the rest of the response went on to win or lose
+        if self.is_about_length:  # to end here is to forgo whatever the rest of the response went on to win or lose
             finals = rewards_of([shard]).repeat_interleave(shard.lengths)
             scores[:, END] = torch.where(self._would_stall(shard), so_far, so_far + scores[:, SAMPLED] - finals)
             is_scored[:, END] = probs[:, END] > 0
         rewards = torch.cat([scores, so_far[:, None]], 1)  # the last column stands for all other tokens
         weights = torch.cat([probs, (1 - probs.sum(1, keepdim=True)).clamp(min=0)], 1)
-        shaped = self._variant.shaper(rewards, self._variant.strength, weights).float()
+        shaped = self.variant.shaper(rewards, self.variant.strength, weights).float()
         return (shaped[:, :-1] - shaped[:, -1:]).masked_fill(~is_scored, torch.nan)
 
     def _would_stall(self, shard: Shard) -> Tensor:
         """For each row, whether ending there would stop at a colon, which the guard on empty responses forbids."""
-        text = self._run.policy.detokenizer.text
+        text = self.run.policy.detokenizer.text
         ends = (tokens[max(end - 4, 0) : end] for tokens in shard.responses for end in range(len(tokens)))
         return torch.tensor([announces(text(tokens)) for tokens in ends])
 
     def _prefix_scores(self, shard: Shard, tokens: Tensor, is_scored: Tensor) -> tuple[Tensor, Tensor]:
         """The reward with each candidate (rows, candidates), and that of the text before it (rows,)."""
-        reward, responses, starts = self._run.guiding_reward, shard.responses, shard.starts
+        reward, responses, starts = self.run.guiding_reward, shard.responses, shard.starts
         prompts, longest = [shard.prompts[owner] for owner in shard.owners], int(shard.lengths.max())
-        scorer = reward.candidate_scorer(ScoringBatch(self._run.policy.detokenizer, prompts, longest))
+        scorer = reward.candidate_scorer(ScoringBatch(self.run.policy.detokenizer, prompts, longest))
         scores = torch.zeros(tokens.shape)
         for position in range(longest):
-            active = (shard.lengths > position).nonzero()[:, 0]
+            active = (shard.lengths > position).nonzero()[:, 0]  # the responses that have a token here
             rows = starts[active] + position
-            asked = tokens[rows][is_scored[rows]].split(is_scored[rows].sum(1).tolist())
-            step = {i: (responses[i][:position], own.tolist()) for i, own in zip(active.tolist(), asked, strict=True)}
+            counts = is_scored[rows].sum(1)
+            asked = tokens[rows][is_scored[rows]].split(counts.tolist())
+            step = {i: (responses[i][:position], ids.tolist()) for i, ids in zip(active.tolist(), asked, strict=True)}
             scorer.keep(step.keys())
-            found = reward.checked(scorer(step), [prompts[i] for i, (_, own) in step.items() for _ in own])
-            scores[rows] = scores[rows].masked_scatter(is_scored[rows], found)
+            step_scores = reward.checked(scorer(step), [prompts[i] for i in active.repeat_interleave(counts)])
+            scores[rows] = scores[rows].masked_scatter(is_scored[rows], step_scores)
+        # The text before a token is the one that was scored with the sampled token of the row above.
         empty = reward.score(shard.prompts, [""] * len(shard.prompts))[shard.owners]
         return scores, scores[:, SAMPLED].roll(1).index_put((starts,), empty)
 
 
 def mean_values(shards: Sequence[Shard], scored: Sequence[Tensor], vocabulary: int) -> Tensor:
-    """Each token's mean over the steps at which it was scored, shrunk toward 0. It stands in at all other steps."""
+    """Each token's mean value where it was scored, shrunk toward 0. That serves as its value at all other steps."""
     sums, counts = torch.zeros(2, vocabulary)
     for shard, values in zip(shards, scored, strict=True):
         is_scored = values.isfinite()
@@ -121,27 +128,24 @@ def calls_for(shard: Shard) -> int:
 
 
 def _is_worth_scoring(probs: Tensor) -> Tensor:
-    """The sampled token always is, since it gives the score of the text so far."""
+    """Which candidates the reward scores. The sampled token is one, since it gives the score of the text so far."""
     return (probs[:, :MOST_CANDIDATES] >= _MIN_PROB).index_fill(1, torch.tensor(SAMPLED), True)
 
 
-class GradientValues:
+class GradientValues(ValueSource):
     """A text classifier's gradient in its input embeddings says, to first order, what every word is worth."""
 
-    is_noisy = False
-
-    def __init__(self, run: Experiment, variant: Variant, ranks: Ranks, is_about_length: bool) -> None:
-        self._run, self._variant, self._ranks, self.calls = run, variant, ranks, 0
-        self._table: Tensor | None = None
+    _table: Tensor | None = None
 
     def __call__(self, shards: Sequence[Shard]) -> Values:
         if self._table is None:  # the base's samples say enough
-            self._table = self._ranks.on_rank_zero(partial(self._differentiate, shards))
+            self._table = self.ranks.on_rank_zero(partial(self._differentiate, shards))
             self.calls = sum(len(shard.prompts) for shard in shards)
         return _without_context(self._table, shards)
 
     def _differentiate(self, shards: Sequence[Shard]) -> Tensor:
-        text, mass, exchanges = self._run.policy.detokenizer.text, _frequencies(self._run, shards), []
+        """The shaped value of each token that begins a word, and 0 for the others: (vocabulary,)."""
+        text, mass, exchanges = self.run.policy.detokenizer.text, _frequencies(self.run, shards), []
         for shard in shards:
             one_each = dict(zip(shard.owners.tolist(), shard.responses, strict=True))
             exchanges += [(shard.prompts[owner], text(response)) for owner, response in one_each.items()]
@@ -149,42 +153,38 @@ class GradientValues:
         twice = {token: text([token, token]).split() for token in mass.nonzero()[:, 0].tolist()}
         if not (words := [token for token, parts in twice.items() if len(parts) == 2 and parts[0].isalpha()]):
             raise SRSError("the samples hold no words with spaces between them: give steer.values critic")
-        reward: Any = self._run.guiding_reward
-        found = reward.word_values(exchanges, [text([word]) for word in words]).mean(0)
+        reward: Any = self.run.guiding_reward
+        values = reward.word_values(exchanges, [text([word]) for word in words]).mean(0)  # (words,)
         weights = mass[words] / mass[words].sum()
-        # The gradient has no set scale, so it is given that of the rewards, for the shaper's sake.
-        found -= weights @ found
-        found *= rewards_of(shards).std(correction=0) / (weights @ found.square()).sqrt().clamp(min=1e-20)
-        shaped = self._variant.shaper(found, self._variant.strength, weights).float()
+        # The gradient has no set scale, but the shaper needs one. So it gets the standard deviation of the rewards.
+        values -= weights @ values
+        values *= rewards_of(shards).std(correction=0) / (weights @ values.square()).sqrt().clamp(min=1e-20)
+        shaped = self.variant.shaper(values, self.variant.strength, weights).float()
         return torch.zeros(len(mass)).index_put((torch.tensor(words),), shaped - weights @ shaped)
 
 
-class CriticValues:
+class CriticValues(ValueSource):
     """As in CD, the shaper shapes each prompt's whole responses, and a critic learns those rewards.
 
     The critic is a ridge regression on the sum of a response's token embeddings, so it values every token.
     """
 
-    is_noisy, calls = True, 0
-
-    def __init__(self, run: Experiment, variant: Variant, ranks: Ranks, is_about_length: bool) -> None:
-        self._run, self._variant, self._ranks = run, variant, ranks
-
     def __call__(self, shards: Sequence[Shard]) -> Values:
-        table, evidence = self._ranks.on_rank_zero(partial(self._regress, shards))
+        table, evidence = self.ranks.on_rank_zero(partial(self._regress, shards))
         return _without_context(table, shards)._replace(may_be_noise=not evidence > _EVIDENCE)
 
     @torch.no_grad()
     def _regress(self, shards: Sequence[Shard]) -> tuple[Tensor, float]:
-        """The table, and its correlation with unseen prompts' rewards in standard errors."""
-        embeddings = output_weight(self._run.policy)  # (vocabulary, width)
+        """Each token's value, and by how many standard errors the critic beats chance under cross-validation."""
+        embeddings = output_weight(self.run.policy)  # (vocabulary, width)
         features, rewards = [], []  # for each prompt, less their means
         for shard in shards:
             sums = torch.stack([embeddings[response].double().sum(0).cpu() for response in shard.responses])
             for index, group in enumerate(shard.groups):
-                own, shaped = sums[shard.owners == index], self._variant.shaper(group.rewards, self._variant.strength)
-                features.append(own - own.mean(0))
-                rewards.append(shaped.double() - shaped.double().mean())
+                group_sums = sums[shard.owners == index]  # (responses, width)
+                shaped = self.variant.shaper(group.rewards, self.variant.strength).double()
+                features.append(group_sums - group_sums.mean(0))
+                rewards.append(shaped - shaped.mean())
         folds = (torch.arange(len(features)) % _FOLDS).repeat_interleave(torch.tensor(list(map(len, features))))
         x, y = torch.cat(features), torch.cat(rewards)
         predicted = torch.zeros(len(y), len(_RIDGES), dtype=y.dtype)
@@ -193,7 +193,7 @@ class CriticValues:
         correlations = torch.cosine_similarity(predicted, y[:, None], dim=0)
         direction = _ridge_solutions(x, y)[:, correlations.argmax()].to(embeddings.device, torch.float32)
         table = torch.cat([block.float() @ direction for block in embeddings.split(8192)]).cpu()
-        table -= _frequencies(self._run, shards) @ table  # centred, since the shifts of the logits are bounded
+        table -= _frequencies(self.run, shards) @ table  # centred, since the shifts of the logits are bounded
         return table, correlations.max().item() * (len(y) - len(features)) ** 0.5
 
 
@@ -220,8 +220,4 @@ def vocabulary_size(run: Experiment) -> int:
     return len(output_weight(run.policy))
 
 
-SOURCES: dict[str, Callable[[Experiment, Variant, Ranks, bool], ValueSource]] = {
-    "reward": RewardValues,
-    "gradient": GradientValues,
-    "critic": CriticValues,
-}
+SOURCES = {"reward": RewardValues, "gradient": GradientValues, "critic": CriticValues}

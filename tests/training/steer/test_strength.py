@@ -18,7 +18,7 @@ class Curve:
         self._gain, self._limit, self._long_limit = gain, limit, long_limit
         self.run = SimpleNamespace(steer=SteerSettings(["vanilla"], **settings))
 
-    def served(self, tokens, sample):
+    def on_long_responses(self, tokens, sample):
         return Curve(self._gain, self._long_limit if sample else 9)
 
     def decode(self, guide):
@@ -31,9 +31,9 @@ class Curve:
         return mean_interval([self._gain(rows[0]["strength"])])
 
     def changes(self, rows):
-        return SimpleNamespace(broken_guards=lambda *_: ["loops"] * (rows[0]["strength"] > self._limit))
+        return SimpleNamespace(broken_guards=lambda *_, **__: ["loops"] * (rows[0]["strength"] > self._limit))
 
-    def figures(self, rows):
+    def summary(self, rows):
         return dict.fromkeys(["n", "reward_gain", "kl", "loops", "base_loops"], 0) | {"max_new_tokens": 256}
 
 

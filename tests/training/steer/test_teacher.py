@@ -13,7 +13,7 @@ from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.files import seed_from
 from srs_lightning.training.steer.sampling import END
 from srs_lightning.training.steer.student import Student, divergence
-from srs_lightning.training.steer.target import tilted
+from srs_lightning.training.steer.target import renormalised
 from srs_lightning.training.steer.teacher import Teacher
 
 
@@ -105,14 +105,14 @@ def test_a_reward_is_found_to_be_about_length(teacher_for):
 
 def test_held_tokens_keep_their_probabilities_and_the_others_are_tilted():
     probs, shifts = torch.tensor([[0.5, 0.3, 0.2]]), torch.tensor([[0.0, 2.0, -3.0]])
-    target = tilted(probs.log(), shifts, torch.tensor([False, False, True])).exp()
+    target = renormalised(probs.log() + shifts, probs.log(), torch.tensor([False, False, True])).exp()
     weights = torch.tensor([0.5, 0.3 * torch.e**2])
     torch.testing.assert_close(target[0], torch.cat([0.8 * weights / weights.sum(), torch.tensor([0.2])]))
 
 
 def test_the_loss_is_the_two_divergences():
     p, q = torch.tensor([[0.5, 0.4, 0.1], [0.2, 0.2, 0.6]])
-    expected = (p * (p / q).log()).sum() + (q * (q / p).log()).sum() / 2
+    expected = (p * (p / q).log()).sum() + (q * (q / p).log()).sum()
     assert divergence(p.log()[None], q.log()[None]).item() == pytest.approx(expected.item())
 
 
@@ -125,15 +125,16 @@ def test_ranks_share_a_batch_and_an_untrained_student_is_the_base(teacher_for):
     assert 0 < teacher_for(kl=0.002).target.tilt < target.tilt
 
 
-def test_under_sampling_the_target_is_sharpened_until_it_is_as_fluent_as_the_base(teacher_for):
-    batch = teacher_for(sample=True, guards=["fluency"]).target.batch(0, Ranks())
-    base = batch.log_probs(teacher_for.policy).detach()
+def test_the_targets_temperature_is_the_highest_at_which_it_is_as_fluent_as_the_base(teacher_for):
+    target = teacher_for(guards=["fluency"], values="critic", kl=0.1).target
 
-    def added_nll(sharpening):
-        return ((base.exp() - batch._replace(sharpening=sharpening).target(base).exp()) * base).sum(-1).mean()
+    def added_nll(temperature):
+        batches = [target.batch(seed, Ranks())._replace(temperature=temperature) for seed in range(4)]
+        pairs = [(base := batch.log_probs(teacher_for.policy).detach(), batch.target(base)) for batch in batches]
+        return sum(((base.exp() - tilted.exp()) * base).sum(-1).mean() for base, tilted in pairs) / 4
 
-    assert added_nll(0) > 0.02 and added_nll(batch.sharpening) < 1e-3 < added_nll(batch.sharpening - 0.02)
-    assert teacher_for(guards=["fluency"]).target.sharpening == 0 == teacher_for(sample=True).target.sharpening
+    assert added_nll(target.temperature) < 0.01 < added_nll(target.temperature + 0.01) <= added_nll(1)
+    assert teacher_for(values="critic", kl=0.1).target.temperature == 1
 
 
 def test_ending_is_worth_what_the_rest_of_the_response_lost_but_not_after_a_colon(teacher_for, tmp_path):
