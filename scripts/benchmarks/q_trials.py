@@ -40,7 +40,7 @@ class Decoded(NamedTuple):
 
 @dataclass
 class Trials:
-    """One guiding reward. `data` has the options of `RolloutDataModule`."""
+    """The heads of one reward. `data` has the options of `RolloutDataModule`."""
 
     run: Experiment
     data: dict[str, Any]
@@ -49,15 +49,14 @@ class Trials:
     def rollouts(self) -> RolloutDataModule:
         return RolloutDataModule(self.run, **self.data)
 
-    def fit(self, model: dict[str, Any], shaper: str = "srs", prompts: int | None = None) -> Fitted:
-        data, module = RolloutDataModule(replace(self.run, cd=CDSettings([shaper])), **self.data), QModule(**model)
-        data.train_prompts = data.train_prompts[:prompts]
-        key = digest(data.fit_key(prefix_stride=module.prefix_stride), module.identity(), len(data.train_prompts))
+    def fit(self, model: dict[str, Any]) -> Fitted:
+        data, module = RolloutDataModule(replace(self.run, cd=CDSettings(["srs"])), **self.data), QModule(**model)
+        key = digest(data.fit_key(prefix_stride=module.prefix_stride), module.identity())
         checkpoint = RunCheckpoint(self.run.out / "heads" / key)
         if not checkpoint.best_path.exists() or read_checkpoint(checkpoint.path)["epoch"] < EPOCHS - 1:
             trainer = Trainer(devices=1, max_epochs=EPOCHS, callbacks=[checkpoint], num_sanity_val_steps=0, **_QUIET)
             trainer.fit(module, datamodule=data)
-        best = read_checkpoint(checkpoint.best_path)["srs"]["best"][shaper]
+        best = read_checkpoint(checkpoint.best_path)["srs"]["best"]["srs"]
         return Fitted(QHead.from_checkpoint(checkpoint.best_path), best["order"])
 
     def decode(self, head: QHead | None, kl: float, count: int) -> Decoded:
