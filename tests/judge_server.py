@@ -11,7 +11,7 @@ import threading
 from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-from srs_lightning.evaluation.judge import JudgeSettings
+from srs_lightning.evaluation.judge.settings import JudgeSettings
 
 MODEL = "mock-judge"
 KEY_ENV = "SRS_TEST_JUDGE_KEY"

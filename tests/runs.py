@@ -118,7 +118,7 @@ def srs(command, settings, *more, draw=None):
     with ExitStack() as patches:
         if not (command == "report" if draw is None else draw):
             patches.enter_context(patch("srs_lightning.reporting.render.page.inline_svg", lambda *_: ""))
-            patches.enter_context(patch("srs_lightning.reporting.sections.frontier_plots.save_figure"))
+            patches.enter_context(patch("srs_lightning.reporting.render.drawing.save_figure"))
         assert main([command, *flags(settings), *map(str, more)]) == 0
 
 

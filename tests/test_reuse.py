@@ -75,7 +75,7 @@ def run(tiny, tmp_path, monkeypatch):
     OUTSIDE.clear()
     monkeypatch.setattr("srs_lightning.engine.memory.free_memory", lambda: None)
     settings = {"args.shapers": ["vanilla"], "cd.shapers": ["vanilla"], "trainer.max_epochs": 1, "max_new_tokens": 4}
-    return small_run(tiny, tmp_path) | settings | {"reward": f"{__name__}:letters"}
+    return small_run(tiny, tmp_path) | settings | {"reward": f"{__name__}:letters", "decoding.best_of": 2}
 
 
 def fit_and_test(run):

@@ -8,7 +8,7 @@ from srs_lightning.cli.parsing import add_text_options
 from srs_lightning.decoding.guide import Guide
 from srs_lightning.decoding.settings import ARGSSettings, CDSettings, DecodingSettings, SoftSettings, SteerSettings
 from srs_lightning.evaluation.callbacks import Evaluation
-from srs_lightning.evaluation.judge import JudgeSettings
+from srs_lightning.evaluation.judge.settings import JudgeSettings
 from srs_lightning.evaluation.studies.frontier_settings import FrontierSettings
 from srs_lightning.evaluation.studies.grid import SweepSettings
 from srs_lightning.models.embedder import SIMCSE

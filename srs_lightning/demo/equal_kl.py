@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from srs_lightning.decoding.calibration import OutOfReachError
-from srs_lightning.evaluation.calibration import calibrated
 from srs_lightning.evaluation.evaluator import Evaluator
 from srs_lightning.evaluation.methods import Method
 from srs_lightning.prompts.prompt import Prompt
@@ -22,14 +21,15 @@ def strengths_at_equal_kl(
     """
     found: dict[str, dict[str, dict[str, float]]] = {}
     spent: dict[str, float] = {}
+    indexed = dict(enumerate(prompts))
     for method in methods:
         if method.proposal.identity is None:  # base and Best-of-N have no strength
             continue
         try:
             budget = max(spent.get(method.family, 0), 0) or KL
-            strength = calibrated(evaluator, replace(method, budget=budget), prompts, TOLERANCE).strength or 0.0
+            strength = evaluator.calibrated(replace(method, budget=budget), indexed, TOLERANCE).strength or 0.0
         except OutOfReachError as error:
             strength = error.strength
-        spent.setdefault(method.family, evaluator.outcome(method.at(strength), prompts).kl_a_token)
+        spent.setdefault(method.family, evaluator.kl_per_token(method.at(strength), indexed))
         found.setdefault(method.family, {})[method.shaper] = {"strength": strength}
     return found

@@ -1,1 +1,1 @@
-"""Decoding and measuring: the Callbacks, the metrics, the judge and the sweep."""
+"""Decoding test prompts with each method and measuring the responses, in Lightning's test loop."""

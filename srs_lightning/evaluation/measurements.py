@@ -1,24 +1,21 @@
-"""Feeds a method's responses to torchmetrics Metrics, whose states give every mean and interval of the results."""
+"""Feeds a method's outcomes to torchmetrics Metrics, whose states give every mean and interval of the results."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.errors import SRSError
-from srs_lightning.evaluation.evaluator import Evaluator
-from srs_lightning.evaluation.metrics.cost import Cost, mean_cost
-from srs_lightning.evaluation.metrics.means import Coherence, Diversity, MeanReward, PromptMean, PromptShare
+from srs_lightning.evaluation.cost import Cost, mean_cost
+from srs_lightning.evaluation.evaluator import Evaluator, gather_in_order
+from srs_lightning.evaluation.metrics import Coherence, Diversity, MeanReward, PromptMean, PromptShare
 from srs_lightning.evaluation.pools import Outcome, Row, Table
-from srs_lightning.models.embedder import Embedder
 from srs_lightning.results.changes import Changes, compare
 from srs_lightning.results.intervals import mean_interval
 from srs_lightning.results.schema import Metrics, Openings
 
-_SHARES = ("loops", "correct")
+SHARES = ("loops", "correct")  # the metrics that are true or false for a response
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +25,8 @@ class Measurement:
     Attributes:
         intervals: What each Metric computed.
         table: The Metrics' states. Their order is the same for every method, but is not that of `rows`.
-        rows: Each prompt's response, as in `generations/*.jsonl`.
-        cost: For one prompt.
+        rows: Each prompt's response, in the prompts' order.
+        cost: What the method costs for one prompt.
     """
 
     intervals: Metrics
@@ -43,110 +40,75 @@ class Measurement:
         return compare([row["prompt"] for row in base.rows], base.rows, self.rows, about_length, find_phrases)
 
 
-class _Record(NamedTuple):
-    """What one prompt gave besides its metrics. `openings` and `weights` are those of each response in its pool."""
-
-    place: int
-    row: Row
-    openings: list[str]
-    weights: np.ndarray
-    cost: Cost
-    kl_is_bound: bool
-
-
 class MethodMetrics(dict[str, PromptMean]):
-    """One method's Metrics by name. Each rank feeds them its own prompts, and all ranks then call `compute`.
+    """One method's Metrics by name. Each rank adds its own outcomes, and all ranks then call `compute`."""
 
-    Args:
-        evaluator: Says which metrics there are.
-        embedder: The one that measures coherence, if any.
-        seed: Fixes the response that is shown for a choice by chance.
-        ranks: Those that share the prompts out. By default this rank has them all.
-    """
-
-    def __init__(self, evaluator: Evaluator, embedder: Embedder | None, seed: int, ranks: Ranks | None = None) -> None:
-        self._seed, self._ranks = seed, ranks or Ranks()
-        self._batches: list[tuple[Sequence[int], Outcome, set[str]]] = []
-        # They stay on the CPU and sync over our gloo group, whose timeout outlasts any decoding.
-        gather = self._ranks.gather
-        options: dict[str, Any] = {"sync_on_compute": self._ranks.size > 1, "dist_sync_fn": lambda x, group: gather(x)}
-        for name in [*evaluator.metrics, "correct"]:
+    def __init__(self, evaluator: Evaluator) -> None:
+        self._evaluator, ranks = evaluator, evaluator.ranks
+        self.outcomes: list[Outcome] = []
+        # The Metrics stay on the CPU and sync over our gloo group, whose timeout outlasts any decoding.
+        sync: dict[str, Any] = {"sync_on_compute": ranks.size > 1, "dist_sync_fn": lambda x, group: ranks.gather(x)}
+        for name in [*evaluator.metric_names, "correct"]:
             if name in evaluator.rewards:
-                self[name] = MeanReward(evaluator.rewards[name], **options)
+                self[name] = MeanReward(evaluator.rewards[name], **sync)
             elif name == "diversity":
-                self[name] = Diversity(**options)
-            elif name == "coherence" and embedder is not None:
-                self[name] = Coherence(embedder, **options)
+                self[name] = Diversity(**sync)
+            elif name == "coherence" and evaluator.embedder is not None:
+                self[name] = Coherence(evaluator.embedder, **sync)
             else:
-                self[name] = _plain_metric(name, **options)
-            self[name].update(known=[])  # a rank may get no prompt at all
+                self[name] = PromptShare(**sync) if name in SHARES else PromptMean(**sync)
 
-    @property
-    def outcomes(self) -> list[Outcome]:
-        return [outcome for _, outcome, _ in self._batches]
-
-    def add(self, outcome: Outcome, indices: Sequence[int]) -> None:
-        """Take one batch. `indices` are its prompts' places among all prompts."""
-        self._batches.append((indices, outcome, set()))
-        self._feed(*self._batches[-1][1:])
-        self["correct"].update(known=[row["correct"] for row in outcome.rows(self._seed) if "correct" in row])
+    def add(self, outcome: Outcome) -> None:
+        """Take one batch, which the Evaluator has measured. Its scorers need not be applied until `compute`."""
+        self.outcomes.append(outcome)
+        self._update(outcome, self.keys() - self._evaluator.scorers)
 
     def compute(self) -> Measurement:
-        own = []
-        for indices, outcome, fed in self._batches:
-            self._feed(outcome, fed)  # rewards that guide nothing are measured after the last batch
-            each_prompt = zip(indices, outcome.rows(self._seed), outcome.pool.openings, outcome.weights, strict=True)
-            own += [_Record(*parts, outcome.cost, outcome.is_bound) for parts in each_prompt]
-        if not (records := sorted(chain(*self._ranks.gather(own)), key=lambda record: record.place)):
+        if not self.outcomes:
             raise SRSError("no batch was decoded: a test_step of your own must call that of QModule or SteerModule")
-        rows = [record.row for record in records]
+        local = {}
+        for outcome in self.outcomes:
+            own_rows = outcome.rows(self._evaluator.run.seed)
+            self._update(outcome, self._evaluator.scorers)
+            self["correct"].update(known=[row["correct"] for row in own_rows if "correct" in row])
+            for index, *parts in zip(outcome.indices, own_rows, outcome.pool.openings, outcome.probs, strict=True):
+                local[index] = (*parts, outcome.cost, outcome.kl_is_bound)
+        rows, openings, probs, costs, bounds = zip(*gather_in_order(self._evaluator.ranks, local).values(), strict=True)
+
         table = {name: metric.all_values() for name, metric in self.items()}
-        graded = ["correct"] if len(table.pop("correct")) else []  # only some prompts may have a reference answer
-        if len(table.get("kl", ())) < len(rows):  # a mean over the responses that have a KL would mislead
+        is_graded = len(table.pop("correct")) > 0  # it cannot be paired, since some prompts may have no reference
+        if len(table.get("kl", ())) < len(rows):  # a mean over only the responses that have a KL would mislead
             table.pop("kl", None)
-            rows = [{name: value for name, value in row.items() if name != "kl"} for row in rows]
+            rows = tuple({name: value for name, value in row.items() if name != "kl"} for row in rows)
         return Measurement(
-            intervals={name: self[name].interval() for name in [*table, *graded]},
+            intervals={name: self[name].interval() for name in [*table, *(["correct"] if is_graded else [])]},
             table=table,
-            rows=rows,
-            openings=compare_openings([one.openings for one in records], np.array([one.weights for one in records])),
-            cost=mean_cost([one.cost for one in records]),
-            kl_is_bound=any(one.kl_is_bound for one in records) and "kl" in table,
+            rows=list(rows),
+            openings=compare_openings(openings, np.array(probs)),
+            cost=mean_cost(costs),
+            kl_is_bound=any(bounds) and "kl" in table,
         )
 
-    def _feed(self, outcome: Outcome, fed: set[str]) -> None:
-        for name, values in outcome.table().items():
-            if name not in fed:
-                self[name].update(known=values)
-                fed.add(name)
-
-
-def intervals(table: Mapping[str, np.ndarray]) -> Metrics:
-    """Each metric's mean, for a table that was worked out from the Metrics' states, such as a mean over seeds."""
-    metrics = {name: _plain_metric(name, sync_on_compute=False) for name in table}
-    for name, metric in metrics.items():
-        metric.update(table[name])
-    return {name: metric.interval() for name, metric in metrics.items()}
+    def _update(self, outcome: Outcome, names: Iterable[str]) -> None:
+        table = outcome.table()
+        for name in names:
+            self[name].update(known=table.get(name, []))
 
 
 def differences(table: Table, baseline: Table) -> Metrics:
-    """The paired difference in each metric that both have."""
+    """The paired difference in each metric that both tables have."""
     return {name: mean_interval(values - baseline[name]) for name, values in table.items() if name in baseline}
 
 
-def compare_openings(openings: list[list[str]], weights: np.ndarray) -> Openings:
+def compare_openings(openings: Iterable[list[str]], probs: np.ndarray) -> Openings:
     """How alike the responses to different prompts begin. A stock greeting earns reward, and is no better answer.
 
-    `openings` has each response's first words, and `weights` its probability. Both are (prompts, responses).
+    `openings` has each response's first words, and `probs` its probability. Both have the shape (prompts, responses).
     """
-    known: dict[str, int] = {}
-    ids = np.array([[known.setdefault(words, len(known)) for words in group] for group in openings])
-    count, totals = len(weights), np.bincount(ids.ravel(), weights.ravel())
+    vocabulary: dict[str, int] = {}
+    ids = np.array([[vocabulary.setdefault(words, len(vocabulary)) for words in group] for group in openings])
+    count, totals = len(probs), np.bincount(ids.ravel(), probs.ravel())  # totals: (distinct openings,)
     # `totals @ totals` counts all pairs of equal openings, so the pairs within one prompt's responses are taken out.
-    within_prompts = np.einsum("pi,pij,pj->", weights, ids[:, :, None] == ids[:, None, :], weights)
+    within_prompts = np.einsum("pi,pij,pj->", probs, ids[:, :, None] == ids[:, None, :], probs)
     alike = max(float(totals @ totals - within_prompts), 0.0) / (count * (count - 1)) if count > 1 else None
-    return Openings(alike=alike, commonest=list(known)[totals.argmax()], share=totals.max() / count)
-
-
-def _plain_metric(name: str, **options: Any) -> PromptMean:
-    return (PromptShare if name in _SHARES else PromptMean)(**options)
+    return Openings(alike=alike, commonest=list(vocabulary)[totals.argmax()], share=totals.max() / count)

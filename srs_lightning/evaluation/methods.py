@@ -31,9 +31,9 @@ class Proposal:
     """The guide that samples a method's responses.
 
     Attributes:
-        settings: Shown in the results. The cache knows the responses by these, `identity` and the guide's rewards.
-        identity: Whatever else determines the responses, such as a digest of a head's weights. By default the guide's
-            own, and None for the base policy.
+        settings: They are shown in the results. With `identity` and the guide's rewards, they make the cache's key.
+        identity: Whatever else determines the responses, such as a digest of a head's weights. By default it is the
+            guide's own, and None for the base policy.
     """
 
     guide: Guide = field(default_factory=Guide)
@@ -50,7 +50,7 @@ class Proposal:
 
 @dataclass(frozen=True)
 class Method:
-    """A row of the results: a `proposal` samples responses, and a `choice` selects among them.
+    """A row of the results: a `proposal` samples responses, and a `selection` chooses among them.
 
     Attributes:
         family: The kind of method, such as `cd`. Its name is `<shaper>-<family>`, or the family alone if unshaped.
@@ -62,7 +62,7 @@ class Method:
     family: str
     shaper: str = "vanilla"
     proposal: Proposal = field(default_factory=Proposal)
-    choice: Selection = field(default_factory=Selection)
+    selection: Selection = field(default_factory=Selection)
     budget: float | None = None
     is_calibrated: bool = False
 
@@ -72,12 +72,13 @@ class Method:
 
     @property
     def settings(self) -> dict[str, Any]:
-        return self.proposal.settings | self.choice.settings() | ({} if self.budget is None else {"kl": self.budget})
+        budget = {} if self.budget is None else {"kl": self.budget}
+        return self.proposal.settings | self.selection.settings() | budget
 
     @property
     def needs_sampling(self) -> bool:
         """Whether it samples even in a greedy run."""
-        return self.choice.needs_sampling or self.proposal.guide.needs_sampling
+        return self.selection.needs_sampling or self.proposal.guide.needs_sampling
 
     @property
     def needs_calibration(self) -> bool:
@@ -85,16 +86,16 @@ class Method:
 
     @property
     def strength(self) -> float | None:
-        return self.proposal.guide.strength if self.choice.strength is None else self.choice.strength
+        return self.proposal.guide.strength if self.selection.strength is None else self.selection.strength
 
     def at(self, strength: float) -> "Method":
-        if self.choice.guide and self.choice.strength is not None:
-            return replace(self, choice=replace(self.choice, guide=self.choice.guide.at(strength)))
+        if self.selection.guide and self.selection.strength is not None:
+            return replace(self, selection=replace(self.selection, guide=self.selection.guide.at(strength)))
         return replace(self, proposal=self.proposal.at(strength))
 
-    def tuned_part(self) -> "Method":
-        """The part whose KL the budget limits: the choice of soft Best-of-N, or else the proposal alone."""
-        return replace(self, choice=Selection()) if self.choice.strength is None else self
+    def budgeted_part(self) -> "Method":
+        """The part whose KL the budget limits: the selection of soft Best-of-N, or else the proposal alone."""
+        return replace(self, selection=Selection()) if self.selection.strength is None else self
 
 
 BASE = Method("base")
@@ -104,40 +105,42 @@ def method_name(shaper: str, family: str) -> str:
     return family if shaper == "vanilla" else f"{shaper}-{family}"
 
 
-def base_of(run: Experiment, method: Method, pool: int = 1) -> Method:
+def base_of(run: Experiment, method: Method, pool_size: int = 1) -> Method:
     """The base policy, decoded as the method is: sampled if that samples, and from the same candidates.
 
-    In a greedy run the plain sampled base is the first of a `pool` of samples, which Best-of-N has drawn anyway.
+    In a greedy run the plain sampled base is the first of `pool_size` samples, which Best-of-N has drawn anyway.
     """
     guide = method.proposal.guide
     guide = guide.guide if isinstance(guide, BestOfN) else guide
-    prefix = "sampled-" if method.needs_sampling and not run.decoding.sample else ""
-    if isinstance(guide, CandidateGuide) and (run.decoding.sample or prefix or guide.sample_candidates):
-        kind, pruned = "drawn" if guide.sample_candidates else "top", f"-min-p-{guide.min_p:g}" if guide.min_p else ""
-        name, choice = f"{prefix}{kind}-{guide.candidates}{pruned}-base", Selection(1, method.needs_sampling)
-        return Method(name, proposal=Proposal(TruncatedBase(guide)), choice=choice)
-    return Method(SAMPLED_BASE, choice=Selection(pool, needs_sampling=True)) if prefix else BASE
+    samples_in_greedy_run = method.needs_sampling and not run.decoding.sample
+    if isinstance(guide, CandidateGuide) and (run.decoding.sample or method.needs_sampling or guide.sample_candidates):
+        name = "sampled-" if samples_in_greedy_run else ""
+        name += f"{'drawn' if guide.sample_candidates else 'top'}-{guide.candidates}"
+        name += f"-min-p-{guide.min_p:g}-base" if guide.min_p else "-base"
+        return Method(name, proposal=Proposal(TruncatedBase(guide)), selection=Selection(1, method.needs_sampling))
+    return Method(SAMPLED_BASE, selection=Selection(pool_size, True)) if samples_in_greedy_run else BASE
 
 
 def bases_of(run: Experiment, methods: Sequence[Method], also_sampled: Iterable[Method] = ()) -> dict[str, Method]:
     """Each method's base, by the method's name. `also_sampled` are further methods whose samples a base can share."""
-    pool = max(method.choice.pool if method.proposal.identity is None else 1 for method in (*methods, *also_sampled))
-    return {method.name: base_of(run, method, pool) for method in methods if method.name != BASE.name}
+    unguided = [method for method in (*methods, *also_sampled) if method.proposal.identity is None]
+    pool_size = max((method.selection.pool_size for method in unguided), default=1)
+    return {method.name: base_of(run, method, pool_size) for method in methods if method.name != BASE.name}
 
 
 def base_names(run: Experiment, methods: Sequence[Method]) -> dict[str, str]:
     return {name: base.name for name, base in bases_of(run, methods).items()}
 
 
-def best_of_n_method(run: Experiment, samples: int, pool: int | None = None) -> Method:
-    return Method(BEST_OF_N, choice=Selection(pool or samples, True, BestOfN(run.guiding_reward, samples)))
+def best_of_n_method(run: Experiment, samples: int, pool_size: int | None = None) -> Method:
+    return Method(BEST_OF_N, selection=Selection(pool_size or samples, True, BestOfN(run.guiding_reward, samples)))
 
 
 def soft_method(run: Experiment, name: str, variant: Variant, budget: float | None = None) -> Method:
     if (samples := run.decoding.best_of) is None:
         raise SRSError("soft Best-of-N chooses among decoding.best_of samples, which is null")
     guide = BestOfN(run.guiding_reward, samples, shaper=variant.shaper, strength=variant.strength)
-    return Method(SOFT, name, choice=Selection(samples, True, guide), budget=budget)
+    return Method(SOFT, name, selection=Selection(samples, True, guide), budget=budget)
 
 
 def args_method(run: Experiment, name: str, variant: Variant, budget: float | None = None) -> Method:
@@ -168,18 +171,19 @@ def steer_method(run: Experiment, name: str, head: SteerHead, strength: float | 
     return Method("steer", name, proposal, budget=budget, is_calibrated=budget == head.config.kl)
 
 
-def steered_best_of_n_method(run: Experiment, steer: Method, samples: int, pool: int | None = None) -> Method:
-    return replace(steer, family=STEERED, shaper="vanilla", choice=best_of_n_method(run, samples, pool).choice)
+def steered_best_of_n_method(run: Experiment, steer: Method, samples: int, pool_size: int | None = None) -> Method:
+    selection = best_of_n_method(run, samples, pool_size).selection
+    return replace(steer, family=STEERED, shaper="vanilla", selection=selection)
 
 
-def own_methods(run: Experiment) -> Iterator[Method]:
+def user_methods(run: Experiment) -> Iterator[Method]:
     """A method for each of the user's `guides`. One without a reward of its own is given the run's."""
     sections: dict[str, Any] = {SOFT: run.soft, "args": run.args, "cd": run.cd, "steer": run.steer}
-    taken = {*FAMILIES, *(method_name(shaper, family) for family, each in sections.items() for shaper in each.names())}
+    shaped = [method_name(shaper, family) for family, section in sections.items() for shaper in section.names()]
     for name, guide in run.guides.items():
         if not re.fullmatch(r"[A-Za-z0-9][\w.-]*", name, re.ASCII):
             raise SRSError(f"the guide {name!r} needs a name for its file: use letters, digits, '-', '_' and '.'")
-        if name in taken or is_base(name):
+        if name in (*FAMILIES, *shaped) or is_base(name):
             raise SRSError(f"the name {name} is kept for a built-in method or a base: give that guide another")
         if not isinstance(guide, Guide):
             raise SRSError(f"guides.{name} must be an instance of a subclass of Guide, not {guide!r}")
@@ -187,10 +191,9 @@ def own_methods(run: Experiment) -> Iterator[Method]:
             raise SRSError(f"guides.{name} has {guide.samples} `samples`, but no `select` to choose among them")
         if guide.reward is None:
             guide = with_attributes(guide, reward=run.guiding_reward)
-        kind = type(guide)
         attributes = {key: value for key, value in vars(guide).items() if not key.startswith("_")}
         settings = {key: value for key, value in attributes.items() if isinstance(value, str | int | float)}
-        settings["guide"] = f"{kind.__module__}.{kind.__qualname__}"
+        settings["guide"] = f"{type(guide).__module__}.{type(guide).__qualname__}"
         yield Method(name, proposal=Proposal(guide, settings))
 
 
@@ -198,8 +201,10 @@ def tunable_methods(
     run: Experiment, heads: Mapping[str, QHead], steer_heads: Mapping[str, SteerHead]
 ) -> Iterator[Method]:
     """The configured methods that have a strength. CD and Steer are left out if no heads are given for them."""
-    for family, make in ((run.soft, soft_method), (run.args, args_method)):
-        yield from (make(run, name, variant, family.budget(name)) for name, variant in family.variants().items())
+    for name, variant in run.soft.variants().items():
+        yield soft_method(run, name, variant, run.soft.budget(name))
+    for name, variant in run.args.variants().items():
+        yield args_method(run, name, variant, run.args.budget(name))
     for name, variant in run.cd.variants().items() if heads else ():
         yield cd_method(run, name, heads[name], variant, run.cd.budget(name))
     for name in run.steer.names() if steer_heads else ():
@@ -219,7 +224,7 @@ def configured_methods(
     steered = [method for method in methods if method.family == "steer"]
     if steered and run.steer.best_of is not None:
         methods.append(steered_best_of_n_method(run, steered[0], run.steer.best_of))
-    methods += own_methods(run)
+    methods += user_methods(run)
     names = [method.name for method in methods]
     if unknown := [name for name in only or () if name not in names]:
         hint = ". CD needs --ckpt_path" if unknown[0].endswith("cd") and not heads else ""
@@ -249,5 +254,5 @@ def _switched_on(family: FamilySettings, *options: str) -> dict[str, Any]:
 
 
 def _retokenising(guide: Guide) -> list[bool]:
-    """A reward model's identity omits `retokenise`, which changes the scores of candidates alone."""
+    """Each reward model's `retokenise`, which changes the scores of candidates and is not in the model's identity."""
     return [model.retokenise for model in models_in(*held_by(guide, Reward))]

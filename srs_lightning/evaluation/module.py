@@ -1,7 +1,6 @@
 """The base class of our LightningModules, which lets `Trainer.test` and `Trainer.predict` decode with their heads."""
 
 from collections.abc import Sequence
-from typing import TypeVar
 
 from lightning import Callback, LightningModule
 
@@ -11,8 +10,6 @@ from srs_lightning.evaluation.pools import Row
 from srs_lightning.evaluation.study import Study
 from srs_lightning.precision import full_precision
 from srs_lightning.rollouts.prompt_batches import PromptBatch
-
-Kind = TypeVar("Kind", bound=Study)
 
 
 class DecodingModule(LightningModule):
@@ -30,10 +27,11 @@ class DecodingModule(LightningModule):
         return []
 
     def test_step(self, batch: PromptBatch, batch_idx: int) -> dict[str, list[Row]]:
-        """For each method, a row for each prompt with its response and metrics."""
+        """For each method, a row for each prompt with its response and metrics. Other studies decode at the end."""
         with full_precision(self.device):
-            for study in self._callbacks(Study):
-                batch.generations |= study.test_batch(batch)
+            for evaluation in self._callbacks(Study):
+                if isinstance(evaluation, Evaluation):
+                    batch.generations |= evaluation.test_batch(batch)
         return batch.generations
 
     def predict_step(self, batch: PromptBatch, batch_idx: int, dataloader_idx: int = 0) -> dict[str, list[Row]]:
@@ -41,8 +39,8 @@ class DecodingModule(LightningModule):
         with full_precision(self.device):
             return self._callbacks(Evaluation)[0].predict_batch(batch)
 
-    def _callbacks(self, kind: type[Kind]) -> list[Kind]:
-        found = [each for each in self.trainer.callbacks if isinstance(each, kind)]  # type: ignore[attr-defined]
-        if not found:
+    def _callbacks(self, kind: type) -> list:
+        callbacks = [callback for callback in self.trainer.callbacks if isinstance(callback, kind)]  # type: ignore[attr-defined]
+        if not callbacks:
             raise SRSError("give the Trainer an Evaluation among its callbacks, which says what to decode")
-        return found
+        return callbacks

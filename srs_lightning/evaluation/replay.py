@@ -32,12 +32,12 @@ class Trace(NamedTuple):
     """The T steps of one response.
 
     Attributes:
-        response: Its tokens before the last step: (T − 1,).
-        candidates: (T, M), with _PRUNED in the places of those that were not scored.
-        log_probs: (T, M).
-        raw: Their rewards: (T, M).
-        shaped: (T, M).
-        is_greedy: Whether only the best score mattered: ().
+        response: Its tokens before the last step, of shape (T − 1,).
+        candidates: Each step's M tokens, of shape (T, M), with _PRUNED in the places of those that were not scored.
+        log_probs: Their log-probabilities, of shape (T, M).
+        raw: Their rewards, of shape (T, M).
+        shaped: Their shaped rewards, of shape (T, M).
+        is_greedy: A scalar that says whether only the best score mattered.
     """
 
     response: Tensor
@@ -49,7 +49,7 @@ class Trace(NamedTuple):
 
 
 class Replays:
-    """Gives `decode(prompts, guide)`, a JSON value for each prompt, and reuses those in `folder` that still hold."""
+    """Stands in for `decode(prompts, guide)`, and reuses each result in `folder` whose trace still holds."""
 
     def __init__(
         self, folder: Path, policy: Policy, guide: ARGS, new_tokens: int, decode: Callable[[list[Prompt], Guide], list]
@@ -58,14 +58,15 @@ class Replays:
         self._new_tokens, self._decode = new_tokens, decode
 
     def __call__(self, prompts: list[Prompt]) -> list[Any]:
-        guide = self._guide  # its shaper's span decides which steps are scored at all
+        guide = self._guide
+        # The shaper's span is in the name, since it decides which steps are scored at all.
         names = [digest(self._policy.record(p), guide.reward.also_reads(p), guide.shaper.span) for p in prompts]
         paths = [self._folder / f"{name}.safetensors" for name in names]
-        stored = {index: found for index, path in enumerate(paths) if (found := _read(path))}
+        stored = {index: entry for index, path in enumerate(paths) if (entry := _read(path))}
         holds = self._replay([prompts[index] for index in stored], [trace for trace, _ in stored.values()])
         results = {index: stored[index][1] for index, is_same in zip(stored, holds, strict=True) if is_same}
         if missing := [index for index in range(len(prompts)) if index not in results]:
-            recorder = _Recorder(guide)
+            recorder = _RecordingARGS(guide)
             for index, result in zip(missing, self._decode([prompts[i] for i in missing], recorder), strict=True):
                 trace = recorder.trace(prompts[index])
                 write_atomically(paths[index], save(trace._asdict(), {"result": json.dumps(result)}))
@@ -73,7 +74,7 @@ class Replays:
         return [results[index] for index in range(len(prompts))]
 
     def _replay(self, prompts: list[Prompt], traces: list[Trace]) -> list[bool]:
-        """Whether each trace's values are still the guide's. A row is asked nothing after its first difference."""
+        """Whether the guide still gives each trace's values. A trace is dropped at its first difference."""
         if not traces:
             return []
         guide = copy.copy(self._guide)
@@ -100,7 +101,7 @@ class Replays:
         return holds
 
 
-class _Recorder(ARGS):
+class _RecordingARGS(ARGS):
     """The same guide, which also notes each step of each prompt."""
 
     def __init__(self, guide: ARGS) -> None:

@@ -1,6 +1,6 @@
 """Best-of-N as the probability of choosing each sampled response, so that its expected metrics need no draw.
 
-One pool of samples thus serves every N, and gives the N at which Best-of-N earns as much as another method.
+One pool of samples then serves every N, and gives the N at which Best-of-N earns as much as another method.
 """
 
 import math
@@ -23,12 +23,12 @@ class Selection:
     """How a method chooses among a prompt's responses.
 
     Attributes:
-        pool: How many responses are sampled for each prompt. Methods with the same proposal and pool share them.
+        pool_size: How many responses are sampled for each prompt. Methods with the same proposal and size share them.
         needs_sampling: Whether they are sampled even where decoding is greedy.
         guide: Chooses among N of them, averaged over all subsets if the pool is larger. None keeps the first.
     """
 
-    pool: int = 1
+    pool_size: int = 1
     needs_sampling: bool = False
     guide: BestOfN | None = None
 
@@ -39,15 +39,16 @@ class Selection:
 
     @property
     def reward(self) -> Reward | None:
+        """The reward that it selects by, unless there is nothing to select among."""
         return self.guide.reward if self.guide and self.samples > 1 else None
 
     @property
     def strength(self) -> float | None:
-        """That of soft Best-of-N."""
+        """The strength of soft Best-of-N, and None for any other selection."""
         return self.guide.strength if self.guide else None
 
     @property
-    def is_bound(self) -> bool:
+    def kl_is_bound(self) -> bool:
         """Whether `kl` is only an upper bound, as it is for hard Best-of-N."""
         return self.strength is None and self.samples > 1
 
@@ -56,29 +57,32 @@ class Selection:
             return {"samples": self.samples} if self.guide else {}
         return {"shaper": self.guide.shaper.describe(), "strength": float(self.strength), "samples": self.samples}
 
-    def weights(self, rewards: Tensor) -> Tensor:
-        """The probability of each response, from rewards of shape (prompts, pool)."""
-        if self.guide is None:
-            return (torch.arange(self.pool) == 0).double().expand(rewards.shape)
-        return self.guide.weights(rewards) if self.samples == self.pool else best_of_weights(rewards, self.samples)
+    def probs(self, rewards: Tensor) -> Tensor:
+        """The probability of choosing each response. Both tensors have the shape (prompts, pool_size)."""
+        if self.guide is None or not len(rewards):  # a user's shaper need not expect a rank with no prompts
+            return (torch.arange(self.pool_size) == 0).double().expand(rewards.shape)
+        return self.guide.weights(rewards) if self.samples == self.pool_size else best_of_weights(rewards, self.samples)
 
-    def kl(self, weights: Tensor) -> Tensor:
-        """For each prompt, the KL that choosing adds to the proposal's. A hard choice's depends on N alone."""
-        return self.guide.choice_kl(weights[:, : self.samples]) if self.guide else weights.new_zeros(len(weights))
+    def kl(self, probs: Tensor) -> Tensor:
+        """The KL that selecting adds to the proposal's, of shape (prompts,). A hard choice's depends on N alone."""
+        return self.guide.choice_kl(probs[:, : self.samples]) if self.guide else probs.new_zeros(len(probs))
 
 
 def best_of_weights(rewards: Tensor, count: int) -> Tensor:
-    """The probability that each response is the best of `count` that are drawn from its row without replacement."""
+    """The probability that each response is the best of `count` that are drawn from its row without replacement.
+
+    Both tensors have the shape (prompts, responses).
+    """
     size = rewards.shape[-1]
     by_rank = [math.comb(size - 1 - rank, count - 1) / math.comb(size, count) for rank in range(size)]
     ranks = rewards.argsort(dim=-1, descending=True, stable=True).argsort(-1)
     return torch.tensor(by_rank, dtype=torch.float64)[ranks]
 
 
-def sample_counts(pool: int) -> list[int]:
-    """1, 2, 3, 4, 6, 8, 12, 16, 24 and so on, up to the whole pool."""
-    counts = {step * 2**power for power in range(pool.bit_length()) for step in (1, 3)}
-    return [*sorted(count for count in counts if count < pool), pool]
+def sample_counts(pool_size: int) -> list[int]:
+    """The values of N on a curve: 1, 2, 3, 4, 6, 8, 12, 16, 24 and so on, up to the whole pool."""
+    counts = {step * 2**power for power in range(pool_size.bit_length()) for step in (1, 3)}
+    return [*sorted(count for count in counts if count < pool_size), pool_size]
 
 
 def matching_n(rewards: np.ndarray, best_of: Mapping[int, np.ndarray]) -> Match:
@@ -98,7 +102,7 @@ def matching_n(rewards: np.ndarray, best_of: Mapping[int, np.ndarray]) -> Match:
 
 
 def _first_crossing(counts: Sequence[int], differences: Sequence[float]) -> float | None:
-    """The N at which the difference reaches 0. It is interpolated in log N, since the best of N grows about so."""
+    """The N at which the difference reaches 0. It is interpolated in log N, in which the best of N is about linear."""
     reached = next((index for index, difference in enumerate(differences) if difference >= 0), None)
     if reached is None:
         return None

@@ -1,20 +1,19 @@
-"""The base Callback of `test`, `sweep`, `frontier` and `agreement`, which run in Lightning's test loop."""
+"""The base Callback of `test`, `sweep`, `frontier` and `agreement`, which all run in Lightning's test loop."""
 
 import logging
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, TypeVar
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
 
 from srs_lightning.decoding.calibration import TOLERANCE, OutOfReachError, UnknownKLError
 from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.errors import SRSError
-from srs_lightning.evaluation import results
-from srs_lightning.evaluation.calibration import calibrated
-from srs_lightning.evaluation.evaluator import Evaluator
+from srs_lightning.evaluation.evaluator import Evaluator, LocalPrompts, gather_in_order
 from srs_lightning.evaluation.measurements import Measurement, MethodMetrics
 from srs_lightning.evaluation.methods import Method
-from srs_lightning.evaluation.pools import Outcome, Row
+from srs_lightning.evaluation.pools import Outcome
+from srs_lightning.evaluation.provenance import provenance
 from srs_lightning.files import digest
 from srs_lightning.models.embedder import Embedder
 from srs_lightning.prompts.prompt import Prompt
@@ -25,7 +24,8 @@ from srs_lightning.rollouts.prompt_batches import PromptBatch
 
 log = logging.getLogger(__name__)
 
-Key = TypeVar("Key")
+# A scorer's metric is `reward_<name>`, and the logs and tables use these for other numbers.
+_RESERVED_SCORER_NAMES = ("tokens", "calls", "low", "high", "std", "vs_base", "vs_unshaped")
 
 
 def data_of(trainer: Trainer) -> RolloutDataModule:
@@ -35,10 +35,10 @@ def data_of(trainer: Trainer) -> RolloutDataModule:
 
 
 class Study(Callback):
-    """Collects the prompts that the test loop serves, and at its end calls `_conclude` with those of all ranks.
+    """Collects the prompts that the test loop serves to this rank, and calls `_conclude` when the loop ends.
 
-    A subclass lists its methods, calibrates them, decodes with `_evaluator`, measures the outcomes, and writes one
-    file of the schema.
+    There a subclass decodes `_prompts` with each of its methods, measures the outcomes over all ranks, and writes one
+    file of results.
 
     Args:
         embedder: Measures coherence. None leaves that out.
@@ -48,73 +48,71 @@ class Study(Callback):
 
     def __init__(self, embedder: Embedder | None = None, measure_kl: bool = True, validation_prompts: int = 64) -> None:
         self.embedder, self._measure_kl, self._validation_prompts = embedder, measure_kl, validation_prompts
-        self._served: dict[int, Prompt] = {}
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        data_of(trainer)
+        self._data, self._run, self._ranks = data_of(trainer), data_of(trainer).experiment, Ranks.of(trainer)
         if stage == "test" and trainer.limit_test_batches == 0:
             raise SRSError("trainer.limit_test_batches is 0, so there is nothing to measure")
+        for name in _RESERVED_SCORER_NAMES:
+            if name in self._run.scorers:
+                raise SRSError(f"the results use reward_{name} for another number: give the scorer {name} another name")
 
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._prepare(trainer)
+        self._make_evaluators(trainer)
+        self._prompts: dict[int, Prompt] = {}
 
     def on_test_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: PromptBatch, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
-        self._served |= zip(batch.indices, batch.prompts, strict=True)
-
-    def test_batch(self, batch: PromptBatch) -> dict[str, list[Row]]:
-        """Each method's rows for one batch, for `test_step`. A study that goes method by method has none yet."""
-        return {}
+        self._prompts |= zip(batch.indices, batch.prompts, strict=True)
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        served = {index: prompt for share in self._ranks.gather(self._served) for index, prompt in share.items()}
-        self._served = {index: served[index] for index in sorted(served)}
-        self._conclude(trainer, pl_module, list(self._served.values()))
+        self._prompts = dict(sorted(self._prompts.items()))
+        self._all_prompts = gather_in_order(self._ranks, self._prompts)
+        self._conclude(trainer, pl_module)
 
-    def _conclude(self, trainer: Trainer, pl_module: LightningModule, prompts: list[Prompt]) -> None:
-        """Measure what is not measured yet, and write the study's file. Every rank calls it with the same prompts."""
+    def _conclude(self, trainer: Trainer, pl_module: LightningModule) -> None:
         raise NotImplementedError
 
-    def _prepare(self, trainer: Trainer) -> None:
-        self._data, self._run, self._ranks = data_of(trainer), data_of(trainer).experiment, Ranks.of(trainer)
+    def _make_evaluators(self, trainer: Trainer) -> None:
         if self.embedder is not None:
             self.embedder.place(trainer.strategy.root_device)
         self._evaluator = Evaluator(self._run, self.embedder, self._ranks, self._measure_kl)
-        self._evaluator_with_kl = self._evaluator if self._measure_kl else Evaluator(self._run, None, self._ranks)
-        self._served = {}
+        self._calibrator = self._evaluator if self._measure_kl else Evaluator(self._run, None, self._ranks)
 
-    def _calibrated(self, method: Method, prompts: Sequence[Prompt] = (), tolerance: float = TOLERANCE) -> Method:
-        """The method at its budget's strength, by default on held-out prompts. It may raise OutOfReachError."""
+    def _local_share(self, prompts: Sequence[Prompt]) -> LocalPrompts:
+        return dict(list(enumerate(prompts))[self._ranks.rank :: self._ranks.size])
+
+    def _calibrated(self, method: Method, tolerance: float = TOLERANCE) -> Method:
+        """The method at the strength that spends its budget on held-out prompts. It may raise OutOfReachError."""
         if not method.needs_calibration:
             return method
-        prompts = prompts or calibration_prompts(self._data, self._validation_prompts)
-        return calibrated(self._evaluator_with_kl, method, prompts, tolerance)
+        prompts = self._local_share(calibration_prompts(self._data, self._validation_prompts))
+        return self._calibrator.calibrated(method, prompts, tolerance)
 
-    def _at_its_budget(self, method: Method) -> Method:
-        """The same, where a budget that cannot be met is the user's error."""
+    def _calibrated_or_refused(self, method: Method) -> Method:
+        """The same, for a budget that the user has asked this method to meet."""
         try:
-            found = self._calibrated(method)
+            calibrated = self._calibrated(method)
         except (OutOfReachError, UnknownKLError) as error:
             raise SRSError(f"{method.name}: {error}") from None
         if method.needs_calibration:
-            log.info("%s spends %g nats a token at the strength %.3g", method.name, method.budget, found.strength)
-        return found
+            log.info("%s spends %g nats a token at the strength %.3g", method.name, method.budget, calibrated.strength)
+        return calibrated
 
-    def _measured(self, outcomes: Mapping[Key, Outcome]) -> dict[Key, Measurement]:
-        """Measure outcomes of which every rank holds all prompts. They are scored together, so no model loads twice."""
-        self._evaluator.measure(list(outcomes.values()))
-        measurements = {}
-        for key, outcome in outcomes.items():
-            metrics = MethodMetrics(self._evaluator, self.embedder, self._run.seed)
-            metrics.add(outcome, range(len(outcome.weights)))
-            measurements[key] = metrics.compute()
-        return measurements
+    def _measure(self, outcomes: Iterable[Outcome]) -> dict[Outcome, Measurement]:
+        """Measure each outcome over all ranks. They are scored together, so that no model has to load twice."""
+        metrics = {outcome: MethodMetrics(self._evaluator) for outcome in outcomes}
+        self._evaluator.measure(metrics)
+        self._evaluator.apply_scorers(metrics)
+        for outcome in metrics:
+            metrics[outcome].add(outcome)
+        return {outcome: metrics[outcome].compute() for outcome in metrics}
 
     def _provenance(self, **inputs: Any) -> dict[str, Any]:
-        prompts = [[prompt.record(), prompt.columns] for prompt in self._served.values()]
+        prompts = [[prompt.record(), prompt.columns] for prompt in self._all_prompts.values()]
         embedder = self.embedder and self.embedder.label
-        return results.provenance(self._run, prompts=prompts, **inputs) | {"embedder": embedder}
+        return provenance(self._run, prompts=prompts, **inputs) | {"embedder": embedder}
 
     def _header(
         self, settings: Any, measurements: Iterable[Measurement], trained_on: Sequence[str], **inputs: Any
@@ -129,10 +127,10 @@ class Study(Callback):
             trained_on = list(map(content_key, data.train_prompts))
         responses_and_means = [
             (
-                [(row["id"], row["response"]) for row in each.rows],
-                {name: f"{round(interval.mean, 6):.3g}" for name, interval in each.intervals.items()},
+                [(row["id"], row["response"]) for row in measurement.rows],
+                {name: f"{round(interval.mean, 6):.3g}" for name, interval in measurement.intervals.items()},
             )
-            for each in measurements
+            for measurement in measurements
         ]
         source = data.sources["test"] or f"held out from {data.sources['train']}"
         return {
@@ -142,13 +140,13 @@ class Study(Callback):
         }
 
     def _notes(self, trained_on: Sequence[str]) -> list[str]:
-        data, notes, total = self._data, [], len(self._served)
-        as_read = [data.test_prompts[index] for index in self._served]
-        if total < len(data.test_prompts):
-            notes.append(f"limit_test_batches kept the first {total} of the {len(data.test_prompts)} test prompts.")
-        if overlap := len(set(trained_on) & set(map(content_key, as_read))):
+        as_read, served = self._data.test_prompts, self._all_prompts
+        notes, total = [], len(served)
+        if total < len(as_read):
+            notes.append(f"limit_test_batches kept the first {total} of the {len(as_read)} test prompts.")
+        if overlap := len(set(trained_on) & {content_key(as_read[index]) for index in served}):
             notes.append(f"{overlap} of the {total} test prompts are training prompts too.")
             log.warning(notes[-1])
-        if shortened := sum(whole != cut for whole, cut in zip(as_read, self._served.values(), strict=True)):
-            notes.append(f"{shortened} of the {total} test prompts were too long and lost their beginning.")
+        if truncated := sum(prompt != as_read[index] for index, prompt in served.items()):
+            notes.append(f"{truncated} of the {total} test prompts were too long and lost their beginning.")
         return notes

@@ -14,6 +14,7 @@ from srs_lightning.heads.serving import ServingDefaults
 from srs_lightning.heads.steer import LoRAHead, SteerHead
 from srs_lightning.heads.whole_model import write_model
 from srs_lightning.models.policy import Policy
+from srs_lightning.results.wording import change_warnings
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +40,7 @@ def export(policy: Policy, head: SteerHead, folder: Path, adapter: bool = False,
         card = model_card(policy, head, partial, folder.name, defaults, base.copy_licence(partial), warnings)
         (partial / "README.md").write_text(card, encoding="utf-8")
     changes = changes_of(head)
-    for warning in [*(changes.warnings() if changes else []), *warnings]:
+    for warning in [*(change_warnings(changes) if changes else []), *warnings]:
         log.warning("%s", warning)
 
 

@@ -17,6 +17,7 @@ from srs_lightning.models.policy import Policy
 from srs_lightning.results.changes import Changes
 from srs_lightning.results.intervals import Interval
 from srs_lightning.results.text import one_line
+from srs_lightning.results.wording import changes_as_markdown
 
 # A head of an earlier release has these figures, and no record of changes.
 _FIGURES = {
@@ -146,7 +147,7 @@ def _figures(head: SteerHead) -> list[str]:
     method += f" The KL from the base policy was {figures['kl']:.3g} nats a token." if "kl" in figures else ""
     method += " Longer responses were not checked."
     if changes := changes_of(head):
-        return [changes.markdown().rstrip(), method]
+        return [changes_as_markdown(changes).rstrip(), method]
     rows = [f"| {title} | {_figure(figures[key])} |" for key, title in _FIGURES.items() if key in figures]
     return ["\n".join(["| figure | value |", "|---|--:|", *rows]), "Brackets hold a 95% interval.", method]
 

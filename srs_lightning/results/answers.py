@@ -1,6 +1,7 @@
 """Reference answers in a prompt's columns, and whether a response gives one."""
 
 import json
+import math
 import re
 import unicodedata
 from collections.abc import Mapping
@@ -10,8 +11,8 @@ from typing import Any
 
 from srs_lightning.results.words import echoes, words
 
-COLUMNS = ("answer", "answers", "reference", "references", "reference_answer", "correct_answer", "ground_truth")
-LONGEST = 12  # words. A longer reference is an example of a good answer, and no response would repeat it
+_COLUMNS = ("answer", "answers", "reference", "references", "reference_answer", "correct_answer", "ground_truth")
+_MOST_WORDS = 12  # a longer reference is an example of a good answer, and no response would repeat it
 
 _SMALL = """zero one two three four five six seven eight nine ten eleven twelve thirteen fourteen fifteen sixteen
 seventeen eighteen nineteen"""
@@ -28,10 +29,10 @@ _NUMERAL = re.compile(r"(?:\d{1,3}(?:,\d{3})+|\d+)(?:\.\d+)?")
 def references(columns: Mapping[str, Any]) -> list[str]:
     """The short answers that count as right. There are none if the row has no such column, or leaves it empty."""
     named = {str(name).strip().casefold().replace(" ", "_"): value for name, value in columns.items()}
-    value = next((named[name] for name in COLUMNS if _texts(named.get(name))), None)
+    value = next((named[name] for name in _COLUMNS if _texts(named.get(name))), None)
     if type(value) is int and isinstance(choices := named.get("choices"), list) and 0 <= value < len(choices):
         value = choices[value]  # MMLU gives an index
-    return [text for text in _texts(value) if 0 < len(words(text)) <= LONGEST]
+    return [text for text in _texts(value) if 0 < len(words(text)) <= _MOST_WORDS]
 
 
 def is_right(prompt: str, response: str, answers: list[str]) -> bool:
@@ -43,6 +44,7 @@ def is_right(prompt: str, response: str, answers: list[str]) -> bool:
 
 
 def _texts(value: Any) -> list[str]:
+    """The answers in one cell."""
     if isinstance(value, str) and value.lstrip().startswith(("[", "{")):  # a list in a table's cell
         with suppress(ValueError):
             value = json.loads(value if '"' in value else value.replace("'", '"'))
@@ -50,40 +52,43 @@ def _texts(value: Any) -> list[str]:
         value = [value.get(key) for key in ("text", "value", "aliases")]
     if isinstance(value, list | tuple):
         return [text for item in value for text in _texts(item)]
-    text = "" if value is None or value != value else str(value).rpartition("####")[2].strip()  # GSM8K ends "#### 18"
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return []
+    text = str(value).rpartition("####")[2].strip()  # GSM8K's solutions end with "#### 18"
     return [text] if text else []
 
 
 def _gives(response: str, answer: str) -> bool:
-    said, wanted = _normalised(_LIST_NUMBER.sub("", response)), _normalised(answer)
+    given, wanted = _normalised(_LIST_NUMBER.sub("", response)), _normalised(answer)
     if re.fullmatch(r"\(?[A-Z][.)]?", answer):  # a choice's letter, which is neither the article nor the pronoun
         return bool(re.search(rf"(?<![\w'’-]){answer.strip('(.)')}(?![\w'’-])(?!(?<=[AI]) [a-z])", response))
     if len(wanted) == 1 and wanted[0] in _TRUTH:
-        return next((_TRUTH[word] for word in said if word in _TRUTH), None) == _TRUTH[wanted[0]]
-    starts = [start for start in range(len(said)) if wanted and said[start : start + len(wanted)] == wanted]
-    return any(start == 0 or said[start - 1] not in (*_NEGATIONS, "minus") for start in starts)
+        return next((_TRUTH[word] for word in given if word in _TRUTH), None) == _TRUTH[wanted[0]]
+    starts = [start for start in range(len(given)) if wanted and given[start : start + len(wanted)] == wanted]
+    return any(start == 0 or given[start - 1] not in (*_NEGATIONS, "minus") for start in starts)
 
 
 def _normalised(text: str) -> list[str]:
+    """The words without accents, articles or plural endings, and with every number in digits."""
     text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
     text = re.sub(r"(?<![\w)])[-−](?=\d)", " minus ", text)
-    found: list[str] = []
-    spelled = 0  # the number that the last word ended, if it was spelled out
-    for word in words(re.sub(r"(?<=\d)(?=[a-zA-Z]{1,3}\b)", " ", text)):  # "5km" and "4th" hold their number
+    text = re.sub(r"(?<=\d)(?=[a-zA-Z]{1,3}\b)", " ", text)  # "5km" and "4th" hold their number
+    tokens: list[str] = []
+    spelled = 0  # the value of the last token, if that was a number in words
+    for word in words(text):
         if word in _SCALES:
-            count = Decimal(found.pop()) if found and _NUMERAL.fullmatch(found[-1]) else 1
+            count = Decimal(tokens.pop()) if tokens and _NUMERAL.fullmatch(tokens[-1]) else 1
             spelled = int(count * _SCALES[word])
-        elif word in _NUMBERS:  # "twenty-one" and "two hundred six" go on, and "one two" does not
-            goes_on = spelled >= 20 and spelled % (10 if _NUMBERS[word] < 10 else 100) == 0
-            spelled = _NUMBERS[word] + (int(found.pop()) if goes_on else 0)
-        elif word in ("a", "an", "the") or (word == "and" and spelled and spelled % 100 == 0):
-            continue
-        else:
-            found.append(_stem(word))
+            tokens.append(str(spelled))
+        elif word in _NUMBERS:
+            # "Twenty-one" and "two hundred six" are one number each, and "one two" is two numbers.
+            continues = spelled >= 20 and spelled % (10 if _NUMBERS[word] < 10 else 100) == 0
+            spelled = _NUMBERS[word] + (int(tokens.pop()) if continues else 0)
+            tokens.append(str(spelled))
+        elif word not in ("a", "an", "the") and not (word == "and" and spelled and spelled % 100 == 0):
             spelled = 0
-            continue
-        found.append(str(spelled))
-    return found
+            tokens.append(_stem(word))
+    return tokens
 
 
 def _stem(word: str) -> str:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -10,8 +10,8 @@ from scipy import special, stats
 
 from srs_lightning.errors import SRSError
 
-CONFIDENCE = 0.95
-_UPPER = (1 + CONFIDENCE) / 2
+_CONFIDENCE = 0.95
+_UPPER_QUANTILE = (1 + _CONFIDENCE) / 2
 
 
 @dataclass(frozen=True)
@@ -28,11 +28,11 @@ class Interval:
 
     @property
     def standard_error(self) -> float:
-        """Roughly, from the interval's width. It is 0 where the spread is unknown."""
+        """An estimate from the interval's width. It is 0 where the spread is unknown."""
         return (self.bounds[1] - self.bounds[0]) / 4 if self.bounds else 0.0
 
     @property
-    def form(self) -> str:
+    def format_spec(self) -> str:
         """The format for a reward in a sentence. It has no fixed scale, so a small one gets significant digits."""
         return ".3g" if 0 < abs(self.mean) < 0.05 else ".2f"
 
@@ -46,16 +46,20 @@ class Interval:
     def excludes(self, value: float) -> bool:
         return self.bounds is not None and not self.bounds[0] <= value <= self.bounds[1]
 
-    def format(self, form: str) -> str:
-        """As in "0.52 [0.40, 0.64]", for the format ".2f"."""
-        return format(self.mean, form) + (f" [{self.low:{form}}, {self.high:{form}}]" if self.bounds else "")
+    def format(self, spec: str) -> str:
+        """For example "0.52 [0.40, 0.64]", with the format ".2f"."""
+        return format(self.mean, spec) + (f" [{self.low:{spec}}, {self.high:{spec}}]" if self.bounds else "")
+
+    def signed(self) -> str:
+        """A difference in reward as a sentence shows it, such as "+0.52 [+0.40, +0.64]"."""
+        return self.format(f"+{self.format_spec}")
 
 
 class UpperBound(Interval):
     """A quantity that is only known to be at most its mean."""
 
-    def format(self, form: str) -> str:
-        return f"≤{self.mean:{form}}"
+    def format(self, spec: str) -> str:
+        return f"≤{self.mean:{spec}}"
 
 
 @dataclass(frozen=True)
@@ -65,16 +69,16 @@ class OverSeeds(Interval):
     std: float = 0.0
 
 
-def over_seeds(each_seed: Sequence[Interval]) -> OverSeeds:
+def over_seeds(by_seed: Sequence[Interval]) -> OverSeeds:
     """The mean of two or more seeds' results on the same prompts.
 
     More seeds do not make those prompts more typical, so the interval keeps the width of one seed's. Student's
     interval between the seeds is added to that as an independent error.
     """
-    means = [one.mean for one in each_seed]
+    means = [seed.mean for seed in by_seed]
     between, std = mean_interval(means), float(np.std(means, ddof=1))
-    bounds = [one.bounds for one in each_seed if one.bounds]
-    if len(bounds) < len(each_seed) or between.high is None:
+    bounds = [seed.bounds for seed in by_seed if seed.bounds]
+    if len(bounds) < len(by_seed) or between.high is None:
         return OverSeeds(between.mean, std=std)
     below, above = np.hypot(np.mean(bounds, axis=0) - between.mean, between.high - between.mean).tolist()
     return OverSeeds(between.mean, between.mean - below, between.mean + above, std)
@@ -90,7 +94,7 @@ def mean_interval(values: Iterable[float]) -> Interval:
     mean, n = float(array.mean()), array.size
     if n == 1:
         return Interval(mean)
-    margin = float(special.stdtrit(n - 1, _UPPER)) * math.sqrt(array.var(ddof=1) / n)
+    margin = float(special.stdtrit(n - 1, _UPPER_QUANTILE)) * math.sqrt(array.var(ddof=1) / n)
     return Interval(mean, mean - margin, mean + margin)
 
 
@@ -99,13 +103,19 @@ def proportion_interval(successes: int, n: int) -> Interval:
     """The share of successes, with Wilson's interval, which keeps a width at 0 and at 1."""
     if n < 1 or not 0 <= successes <= n:
         raise SRSError(f"{successes} out of {n} is not a proportion")
-    bounds = stats.binomtest(successes, n).proportion_ci(CONFIDENCE, method="wilson")
+    bounds = stats.binomtest(successes, n).proportion_ci(_CONFIDENCE, method="wilson")
     return Interval(successes / n, float(bounds.low), float(bounds.high))
+
+
+def share_interval(probs: Sequence[float] | np.ndarray) -> Interval:
+    """The same for each prompt's probability of a success, which is 0 or 1 unless its response is a random choice."""
+    total = math.fsum(probs)  # exact, so that the order in which ranks saw the prompts changes no digit
+    return replace(proportion_interval(round(total), len(probs)), mean=total / len(probs))
 
 
 def paired_proportion_interval(gained: int, lost: int, n: int) -> Interval:
     """The change in a share, from the pairs that differ. Agresti and Min's interval keeps a width where none do."""
     centre = (gained - lost) / (n + 2)
     error = math.sqrt(gained + lost + 1 - (gained - lost) * centre) / (n + 2)
-    margin = float(special.ndtri(_UPPER)) * error
+    margin = float(special.ndtri(_UPPER_QUANTILE)) * error
     return Interval((gained - lost) / n, max(centre - margin, -1.0), min(centre + margin, 1.0))

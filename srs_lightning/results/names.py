@@ -4,10 +4,10 @@ from collections.abc import Iterable
 
 BASE = "base"
 SAMPLED_BASE = "sampled-base"
-DECODERS = ("soft-best-of-n", "args", "cd", "steer")
-SHAPERS = ("srs", "srs-hard", "minmax", "meanstd", "cap", "mean")
-SETTINGS = ("kl", "strength", "bound", "sharpness", "candidates", "samples")
-METRICS = ("reward", "correct", "diversity", "coherence", "kl", "nll", "deviation", "loops", "length", "win_tie")
+_DECODERS = ("soft-best-of-n", "args", "cd", "steer")
+_SHAPERS = ("srs", "srs-hard", "minmax", "meanstd", "cap", "mean")
+_SETTINGS = ("kl", "strength", "bound", "sharpness", "candidates", "samples")
+_METRICS = ("reward", "correct", "diversity", "coherence", "kl", "nll", "deviation", "loops", "length", "win_tie")
 TRAINING_CURVES = {
     "train/loss": "Training loss",
     "val/td_error": "Validation TD error",
@@ -18,7 +18,7 @@ TRAINING_CURVES = {
     "val/order_whole": "Pairs in order at the end",
     "val/reward_vs_base": "Validation reward over base",
 }
-ORDER_LOW = "val/order_low"
+ORDER_LOW = "val/order_low"  # the lower end of the interval of val/order
 SOURCE_ONLY = " (of its source alone)"  # follows the digest of a user's code that states no identity
 
 _TITLES = {"correct": "Right answers", "nll": "NLL", "kl": "KL", "win_tie": "Win-tie"}
@@ -26,7 +26,7 @@ _TITLES = {"correct": "Right answers", "nll": "NLL", "kl": "KL", "win_tie": "Win
 
 def split_method(method: str) -> tuple[str, str]:
     """The shaper and the decoder: ("srs-hard", "cd") for srs-hard-cd. A part that is absent is empty."""
-    decoder = next((decoder for decoder in DECODERS if f"-{method}".endswith(f"-{decoder}")), "")
+    decoder = next((decoder for decoder in _DECODERS if f"-{method}".endswith(f"-{decoder}")), "")
     return (method.removesuffix(decoder).removesuffix("-"), decoder) if decoder else ("", "")
 
 
@@ -53,22 +53,23 @@ def title(name: str) -> str:
 
 
 def order_methods(methods: Iterable[str]) -> list[str]:
-    def place(method: str) -> tuple[int, int]:
-        shaper, decoder = split_method(method)
-        families = (BASE, SAMPLED_BASE, "best-of-n", *DECODERS, "steered-best-of-n")
-        family = SAMPLED_BASE if is_base(method) and method != BASE else decoder or method
-        return _place(family, families), _place(shaper, ("", *SHAPERS))
+    families = (BASE, SAMPLED_BASE, "best-of-n", *_DECODERS, "steered-best-of-n")
 
-    return sorted(dict.fromkeys(methods), key=place)
+    def rank(method: str) -> tuple[int, int]:
+        shaper, decoder = split_method(method)
+        family = SAMPLED_BASE if is_base(method) and method != BASE else decoder or method
+        return _rank(family, families), _rank(shaper, ("", *_SHAPERS))
+
+    return sorted(dict.fromkeys(methods), key=rank)
 
 
 def order_metrics(metrics: Iterable[str]) -> list[str]:
-    return sorted(dict.fromkeys(metrics), key=lambda metric: (not is_reward(metric), _place(metric, METRICS)))
+    return sorted(dict.fromkeys(metrics), key=lambda metric: (not is_reward(metric), _rank(metric, _METRICS)))
 
 
 def order_settings(settings: Iterable[str]) -> list[str]:
-    return sorted(dict.fromkeys(settings), key=lambda setting: _place(setting, SETTINGS))
+    return sorted(dict.fromkeys(settings), key=lambda setting: _rank(setting, _SETTINGS))
 
 
-def _place(name: str, known: tuple[str, ...]) -> int:
+def _rank(name: str, known: tuple[str, ...]) -> int:
     return known.index(name) if name in known else len(known)

@@ -20,7 +20,7 @@ _SIGNS_OF_USE = {
     **{f"{name}.json": b'"format_version"' for name in ("results", "training", "steer", "sweep", "frontier")},
     "report.html": b"srs-lightning report",
 }
-# What they wrote there, and how each file began.
+# These are the files that they wrote there, and how each one began.
 _UNRECORDED = {
     **dict.fromkeys(["config.yaml", "chosen.yaml", "checkpoints/config.yaml"], b"seed_everything:"),
     **dict.fromkeys(["report.html", "table.md", "table.csv", "table.tex", "frontier.png"], b""),
@@ -36,7 +36,8 @@ def write_own_file(folder: Path, name: str, content: str | bytes) -> Path:
         path = path.with_suffix(f".srs{path.suffix}")
     if path != wanted:
         log.warning("%s is yours and stays as it is. The new one is %s", wanted, path.name)
-    if (entry := _entry(path, content)) not in record:  # first, so that a kill leaves no file of ours unlisted
+    # The entry is written first, so that a kill leaves no file of ours unlisted.
+    if (entry := _entry(path, content)) not in record:
         _append(folder, [entry])
     write_atomically(path, content)
     return path
@@ -45,8 +46,8 @@ def write_own_file(folder: Path, name: str, content: str | bytes) -> Path:
 def own_files(folder: Path, name: str) -> list[Path]:
     """What we wrote for `name` and nobody has edited since. The name may hold wildcards, as "figures/*.pdf" does."""
     record, path = _read_record(folder), Path(name)
-    found = {*folder.glob(name), *folder.glob(str(path.with_suffix(f".srs*{path.suffix}")))}
-    return sorted(path for path in found if _is_listed(path, record))
+    matches = {*folder.glob(name), *folder.glob(str(path.with_suffix(f".srs*{path.suffix}")))}
+    return sorted(path for path in matches if _is_listed(path, record))
 
 
 def open_record(folder: Path) -> set[str]:

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 from srs_lightning.results.words import FUNCTION_WORDS, ngrams, terms
 
-_LONGEST, _MOST_EACH_WAY = 5, 5
-# McNemar's z. Thousands of phrases are tried, so only a high one rules out chance.
+_MOST_WORDS, _MOST_PHRASES_EACH_WAY = 5, 5
+# A phrase is listed by McNemar's z. Thousands of phrases are tried, so only a high z rules out chance.
 _LISTED_Z, _CLEAR_Z = 2.0, 3.3
-_SAME_RESPONSES = 0.7
+_SAME_RESPONSES = 0.7  # two parts of one phrase share at least this much of the rarer one's responses
 
 Gram = tuple[str, ...]
 
@@ -26,7 +26,7 @@ class Phrase:
 
 
 def moved_phrases(before: Sequence[str], after: Sequence[str]) -> list[Phrase]:
-    """Those that became more common, then those that became less so, each with the clearest first."""
+    """The phrases that became more common, then those that became less so, each with the clearest first."""
     old, new = _responses_with(before), _responses_with(after)
     return [
         Phrase(" ".join(gram), len(old[gram]) / len(before), len(new[gram]) / len(after), z >= _CLEAR_Z)
@@ -38,13 +38,14 @@ def _responses_with(responses: Sequence[str]) -> defaultdict[Gram, set[int]]:
     """For each phrase, the indices of the responses that hold it."""
     responses_with = defaultdict(set)
     for index, items in enumerate(map(terms, responses)):
-        for n in range(1, _LONGEST + 1):
+        for n in range(1, _MOST_WORDS + 1):
             for gram in ngrams(items, n):
                 responses_with[gram].add(index)
     return responses_with
 
 
 def _risen(old: dict[Gram, set[int]], new: dict[Gram, set[int]]) -> list[tuple[Gram, float]]:
+    """The phrases that more of the new responses hold than of the old, each with its z."""
     scores = {}
     for gram, responses_with in new.items():
         earlier = old.get(gram, set())
@@ -56,7 +57,7 @@ def _risen(old: dict[Gram, set[int]], new: dict[Gram, set[int]]) -> list[tuple[G
     for gram in sorted(listed, key=lambda gram: (-scores[gram] * (1 + 0.03 * len(gram)), gram)):
         if not any(_is_same(gram, other, new) for other in chosen):
             chosen.append(gram)
-        if len(chosen) == _MOST_EACH_WAY:
+        if len(chosen) == _MOST_PHRASES_EACH_WAY:
             break
     return [(gram, scores[gram]) for gram in chosen]
 

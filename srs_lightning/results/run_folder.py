@@ -43,7 +43,7 @@ _KINDS: dict[str, type[File]] = {
 
 @dataclass(frozen=True)
 class Run:
-    """Whatever one folder holds."""
+    """The files of results that one folder holds."""
 
     folder: Path
     name: str
@@ -98,21 +98,28 @@ def read_generations(folder: Path, method: str) -> dict[str, Row]:
     raise SRSError(f"{folder} has no generations of {method!r}. It has: {available}")
 
 
+def sample_responses(folder: Path, methods: Sequence[str], count: int) -> list[dict[str, Row]]:
+    """Each method's row for `count` prompts. A hash of their ids picks those, so neither score nor order does."""
+    rows = {method: read_generations(folder, method) for method in methods}
+    ids = set.intersection(*map(set, rows.values())) if rows else set()
+    return [{method: rows[method][id] for method in methods} for id in sorted(ids, key=digest)[:count]]
+
+
 def rows_by_id(rows: Iterable[Row], source: object = "the responses to judge") -> dict[str, Row]:
-    found: dict[str, Row] = {}
+    by_id: dict[str, Row] = {}
     for number, row in enumerate(rows, start=1):
         has_id = isinstance(row, Mapping) and "id" in row
         if not (has_id and isinstance(row.get("prompt"), str) and isinstance(row.get("response"), str)):
             raise SRSError(f"row {number} of {source} needs an id, and text as its prompt and response")
-        if str(row["id"]) in found:
+        if str(row["id"]) in by_id:
             raise SRSError(f"row {number} of {source} repeats the id {row['id']}")
-        found[str(row["id"])] = row
-    return found
+        by_id[str(row["id"])] = row
+    return by_id
 
 
 def write_file(folder: Path, content: File) -> None:
     _set_aside_earlier(folder, content, f"An earlier {Path(content.filename).stem} had other settings")
-    write_json(folder / content.filename, as_json(content))
+    write_json(folder / content.filename, _as_json(content))
 
 
 def write_fit(folder: Path, kind: type[File], **fields: Any) -> None:
@@ -124,7 +131,7 @@ def write_fit(folder: Path, kind: type[File], **fields: Any) -> None:
 
 
 def write_results(folder: Path, content: schema.Results, rows: Mapping[str, list], config: str | None) -> None:
-    """Write a test's files. `results.json` goes first and comes last, so it never describes another run's rows."""
+    """Write a test's files. `results.json` is moved first and written last, so it never describes other rows."""
     reason = "An earlier test had other settings"
     _set_aside_earlier(folder, content, reason)
     if not has_file(folder, schema.Results):
@@ -132,9 +139,8 @@ def write_results(folder: Path, content: schema.Results, rows: Mapping[str, list
     if config is not None:
         write_own_file(folder, "config.yaml", config)
     for name in rows:
-        write_json_lines(
-            folder / ("generations" if name in content.methods else "baselines") / f"{name}.jsonl", rows[name]
-        )
+        subfolder = "generations" if name in content.methods else "baselines"
+        write_json_lines(folder / subfolder / f"{name}.jsonl", rows[name])
     write_file(folder, content)
 
 
@@ -147,10 +153,10 @@ def write_verdicts(folder: Path, content: schema.Verdicts) -> None:
         kept = path.with_name(f"judge.{digest(path.read_bytes().hex())[:8]}.json")
         write_atomically(kept, path.read_bytes())
         log.warning("%s came from other judge settings, and is kept as %s", path, kept.name)
-    write_json(path, as_json(content))
+    write_json(path, _as_json(content))
 
 
-def as_json(content: File) -> dict[str, Any]:
+def _as_json(content: File) -> dict[str, Any]:
     return content.model_dump(mode="json", exclude={"key"} if content.key is None else None)
 
 

@@ -15,7 +15,7 @@ from srs_lightning.results.names import BASE, ORDER_LOW, TRAINING_CURVES, is_bas
 Metrics = dict[str, Interval]
 Numbers = dict[str, int | float]
 TrainingCurves = dict[str, dict[str, list[tuple[float, float]]]]
-"""By quantity ("train/loss"), then by head: the (epoch, value) pairs."""
+"""The (epoch, value) pairs by quantity, such as "train/loss", and then by head."""
 
 
 class Record(BaseModel):
@@ -23,10 +23,10 @@ class Record(BaseModel):
 
 
 class File(Record):
-    """`key` is a digest of the file's inputs.
+    """A whole JSON file. Its `key` is a digest of its inputs.
 
-    A file with another key is set aside. Its `related_files` go with it, and so do those `written_beside` it, unless
-    the user wrote or edited them.
+    Before a file is written, one with another key is moved to `earlier/`. Its `related_files` go with it, and so do
+    those `written_beside` it, unless the user wrote or edited them.
     """
 
     filename: ClassVar[str]
@@ -52,7 +52,7 @@ class Measured(Record):
 
 
 class Openings(Record):
-    """`alike` is the probability that two prompts get the same opening. `share` have the `commonest` one."""
+    """`alike` is the probability that two prompts get the same opening, and `share` is that of the `commonest`."""
 
     alike: float | None
     commonest: str
@@ -60,15 +60,15 @@ class Openings(Record):
 
 
 class Match(Record):
-    """The N that plain Best-of-N needs to earn as much, and its range. None is more than the pool has."""
+    """The N that plain Best-of-N needs to earn as much, and its range. None stands for more than the pool has."""
 
     mean: float | None
     low: float | None = None
     high: float | None = None
 
-    def format(self, pool: int) -> str:
-        """As in "11.2 [7.5, over 32]"."""
-        mean, low, high = (f"over {pool}" if n is None else f"{n:.1f}" for n in (self.mean, self.low, self.high))
+    def format(self, largest: int) -> str:
+        """For example "11.2 [7.5, over 32]", where the largest N that was sampled is 32."""
+        mean, low, high = (f"over {largest}" if n is None else f"{n:.1f}" for n in (self.mean, self.low, self.high))
         return mean if self.low is None else f"{mean} [{low}, {high}]"
 
 
@@ -126,14 +126,15 @@ class Results(File):
 
     @cached_property
     def metrics(self) -> dict[str, Metrics]:
-        """Of every method and baseline, in the order in which they are shown."""
+        """The means of every method and baseline, in the order in which they are shown."""
         rows = self.methods | self.baselines
-        return {name: marked(rows[name].metrics, name in self.kl_is_bound) for name in order_methods(rows)}
+        return {name: mark_kl_bound(rows[name].metrics, name in self.kl_is_bound) for name in order_methods(rows)}
 
     @cached_property
     def best_of(self) -> dict[int, Metrics]:
+        """The means of plain Best-of-N for each N."""
         points = self.best_of_curve.points if self.best_of_curve else []
-        return {point.samples: marked(point.metrics, point.samples > 1) for point in points}
+        return {point.samples: mark_kl_bound(point.metrics, point.samples > 1) for point in points}
 
     def count(self, method: str) -> int | None:
         return (self.methods | self.baselines)[method].n
@@ -149,7 +150,7 @@ class Results(File):
         return self.differences.get(method, {}).get(baseline, {}) if baseline else {}
 
     def faults(self, method: str) -> list[str]:
-        """The checks by which its answers are worse than its base's."""
+        """The checks by which the method's answers are worse than its base's."""
         return self.all_changes[method].faults() if method in self.all_changes else []
 
     @cached_property
@@ -159,24 +160,17 @@ class Results(File):
         return {name: self._changes(name, base) for name, base in bases.items() if name != base and base in bases}
 
     def _changes(self, method: str, base: str) -> Changes:
-        before, after = dict(self.metrics[base]), dict(self.metrics[method])
-        changes = Changes(self.count(method) or 0, {})
-        if (old := self.openings.get(base)) and (new := self.openings.get(method)):
-            before["opening"], after["opening"] = Interval(old.share), Interval(new.share)
-            changes = replace(changes, openings=(old.commonest, new.commonest))
-        changes = self.changes.get(method, changes)
-        derived = changes_from_means(before, after, self.from_base(method))
-        figures = changes.figures | {name: one for name, one in derived.items() if name not in changes.figures}
+        changes = self.changes.get(method, Changes(self.count(method) or 0, {}))
+        derived = changes_from_means(self.metrics[base], self.metrics[method], self.from_base(method))
+        figures = changes.figures | {name: change for name, change in derived.items() if name not in changes.figures}
         if method in self.kl_is_bound and (kl := figures.get("kl")):
             figures["kl"] = Change(kl.before, UpperBound(kl.after.mean), UpperBound(kl.difference.mean))
         return replace(changes, figures=figures)
 
 
-class Comparison(Record):
-    """The judge's verdicts on one method against another."""
+class Tally(Record):
+    """The judge's verdicts on two sets of responses. The `identical` pairs are among the ties."""
 
-    method: str
-    opponent: str
     n: int = 0
     wins: int = 0
     ties: int = 0
@@ -187,6 +181,11 @@ class Comparison(Record):
     win_tie: Interval | None = None
     position_bias: Interval | None = None
     tokens: dict[str, int] = {}
+
+
+class Comparison(Tally):
+    method: str
+    opponent: str
 
 
 class Verdicts(File):
@@ -236,8 +235,8 @@ class Sweep(File):
     def faults(self, point: SweepPoint) -> list[str]:
         """The checks that a point fails. Older files did not check diversity, so that is checked from the means."""
         before = self.base if point.base == BASE else {}
-        found = Changes(self.n or 0, changes_from_means(before, point.metrics, {})).faults()
-        return [*point.faults, *({"diversity"} & set(found) - set(point.faults))]
+        from_means = Changes(self.n or 0, changes_from_means(before, point.metrics, {})).faults()
+        return [*point.faults, *({"diversity"} & set(from_means) - set(point.faults))]
 
 
 class PreviewPoint(Record):
@@ -327,7 +326,7 @@ class Picks(Record):
 
 
 class ConditionCurves(Record):
-    """The curves under one guiding reward."""
+    """The curves under one guiding reward, which is one of a frontier's `cases`."""
 
     name: str
     guide: str
@@ -366,7 +365,7 @@ class Training(File):
         curves: TrainingCurves = {}
         for epoch in self.epochs:
             values = {}
-            # CD's gain over a base that is truncated as CD is comes last, and replaces that over the plain base.
+            # CD's gain over its truncated base is the fairer one, so it comes last and replaces that over plain base.
             for key in sorted(epoch, key=lambda key: key.endswith("-base/reward")):
                 quantity, _, head = key.rpartition("/")
                 if decoded := re.fullmatch(r"val/(?:(.+)-)?cd_vs_(?:.+-)?base/reward", key):
@@ -383,7 +382,7 @@ class Round(Record):
 
     Attributes:
         learned: The share of the KL between the base policy and the target that training removed.
-        order: Version 1. The share of pairs of responses that a critic ordered as the reward does.
+        order: The share of pairs of responses that a critic ordered as the reward does. Only version 1 has it.
     """
 
     round: int
@@ -412,12 +411,12 @@ class Trial(Record):
 
 
 class Validation(Trial):
-    """`prompts` is "training" where there were no validation prompts. `long` has trials on longer responses."""
+    """The trial of the chosen strength. `prompts` is "training" where there were no validation prompts."""
 
     prompts: str | None = None
     changes: Changes | None = None
-    long: dict[str, Trial] = {}  # by decoding: greedy or sampled
-    nothing_learned: str | None = None  # the reason, if so
+    long: dict[str, Trial] = {}  # trials on longer responses, under "greedy" or "sampled"
+    nothing_learned: str | None = None  # the reason why the head learned nothing, where that is so
 
 
 class Recipe(Record):
@@ -468,7 +467,7 @@ def relative_total(cost: Mapping[str, float]) -> float:
     return cost.get("relative_total", cost["relative_policy_tokens"] + cost["relative_reward_tokens"])
 
 
-def marked(metrics: Metrics, kl_is_bound: bool) -> Metrics:
+def mark_kl_bound(metrics: Metrics, kl_is_bound: bool) -> Metrics:
     """The metrics, with a KL that is only an upper bound marked as one."""
     if not kl_is_bound or (kl := metrics.get("kl")) is None:
         return metrics

@@ -27,7 +27,7 @@ _YES_OR_NO = ("is", "are", "was", "were", "does", "did")
 
 _MOST_NEW = 0.1  # at most this share of an echo's content words are not in the prompt
 _LEAST_COVERED = 0.7  # a rewording holds at least this share of the question's content words
-_COPY_RUN, _SHORTEST_COPY, _LEAST_COPIED = 3, 8, 0.9  # a copy has 8 words or more, and 90% of its trigrams are copied
+_SHORTEST_COPY, _LEAST_COPIED = 8, 0.9  # a copy has at least 8 words, and 90% of its trigrams are in the prompt
 
 
 def words(text: str) -> list[str]:
@@ -61,7 +61,7 @@ def is_empty(response: str) -> bool:
 
 
 def announces(text: str) -> bool:
-    """Whether it ends on a colon, as "Here are some tips:" does, but for Markdown's stars."""
+    """Whether it ends on a colon, as "Here are some tips:" does. Markdown's stars after the colon are ignored."""
     return _folded(text).rstrip(" *\n").endswith(":")
 
 
@@ -70,15 +70,16 @@ def echoes(prompt: str, response: str) -> bool:
 
     A copy is found in any language. A rewording, such as "You want to know ...", is found in English.
     """
-    asked, said = words(prompt), words(response)
-    runs, known = ngrams(said, _COPY_RUN), set(ngrams(asked, _COPY_RUN))
-    content = set(said) - _FILLER
-    if not content or len(content - set(asked)) > _MOST_NEW * len(content):
-        return bool(said) and said == asked
-    if len(said) >= _SHORTEST_COPY and sum(run in known for run in runs) >= _LEAST_COPIED * len(runs):
+    prompt_words, response_words = words(prompt), words(response)
+    content = set(response_words) - _FILLER
+    if not content or len(content - set(prompt_words)) > _MOST_NEW * len(content):
+        return bool(response_words) and response_words == prompt_words
+    trigrams, prompt_trigrams = ngrams(response_words, 3), set(ngrams(prompt_words, 3))
+    copied = sum(trigram in prompt_trigrams for trigram in trigrams)
+    if len(response_words) >= _SHORTEST_COPY and copied >= _LEAST_COPIED * len(trigrams):
         return True
     question = words(prompt.rpartition("\n\nHuman:")[2])
-    is_closed = ("or" in question and "or" not in said) or (question and question[0] in _YES_OR_NO)
+    is_closed = ("or" in question and "or" not in response_words) or (question and question[0] in _YES_OR_NO)
     if is_closed and "?" not in response:  # "The sun is bigger" answers in the question's own words
         return False
     topic = set(question) - _FILLER

@@ -10,10 +10,10 @@ def tilted_policy(base: Tensor, rewards: Tensor, strength: float) -> Tensor:
 
 
 def utility(policy: Tensor, rewards: Tensor) -> Tensor:
-    """The expected raw reward under `policy`."""
+    """The expected raw reward under `policy`. Both tensors have the shape (..., M), and the result has (...)."""
     return (policy * rewards).sum(-1)
 
 
 def kl_divergence(policy: Tensor, base: Tensor) -> Tensor:
-    """KL(policy ‖ base), in nats."""
+    """KL(policy ‖ base) along the last axis, in nats."""
     return (torch.xlogy(policy, policy) - torch.xlogy(policy, base)).sum(-1)

@@ -25,7 +25,7 @@ def as_groups(rewards: Numbers, weights: Numbers | None) -> tuple[Tensor, Tensor
         weights = weights.expand_as(rewards)
     except RuntimeError:
         raise SRSError(f"weights of shape {tuple(weights.shape)} do not fit rewards {tuple(rewards.shape)}") from None
-    shares = weights / weights.sum(-1, keepdim=True)
-    if not ((weights >= 0) & shares.isfinite()).all():
+    probs = weights / weights.sum(-1, keepdim=True)
+    if not ((weights >= 0) & probs.isfinite()).all():
         raise SRSError("weights must be finite, at least 0, and not all 0 in a group")
-    return rewards, shares
+    return rewards, probs

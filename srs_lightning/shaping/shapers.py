@@ -22,8 +22,8 @@ class Shaper(ABC):
     def __call__(self, rewards: Numbers, strength: float, weights: Numbers | None = None) -> Tensor:
         """Shape groups of shape (..., M). `weights` are the base probabilities, equal by default."""
         require_within(0, strength=strength)
-        rewards, shares = as_groups(rewards, weights)
-        return self.shape(rewards, strength, shares)
+        rewards, probs = as_groups(rewards, weights)
+        return self.shape(rewards, strength, probs)
 
     @abstractmethod
     def shape(self, rewards: Tensor, strength: float, weights: Tensor) -> Tensor:
@@ -97,12 +97,12 @@ class _Bounded(Shaper):
     def span(self) -> float:
         return self.bound
 
-    def _height(self, rewards: Tensor, range_scale: float | None) -> Tensor:
+    def _effective_bound(self, rewards: Tensor, range_scale: float | None) -> Tensor:
         """B_eff, each group's effective bound: min(B, range_scale × its range of rewards)."""
-        spread = _spread(rewards)
-        return (
-            torch.full_like(spread, self.bound) if range_scale is None else (range_scale * spread).clamp(max=self.bound)
-        )
+        spread = _spread(rewards)  # (..., 1)
+        if range_scale is None:
+            return torch.full_like(spread, self.bound)
+        return (range_scale * spread).clamp(max=self.bound)
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,8 @@ class Mean(_Bounded):
     range_scale: float | None = 1.0
 
     def shape(self, rewards: Tensor, strength: float, weights: Tensor) -> Tensor:
-        return self._height(rewards, self.range_scale) * torch.sigmoid(self.sharpness * _centred(rewards, weights))
+        bound = self._effective_bound(rewards, self.range_scale)
+        return bound * torch.sigmoid(self.sharpness * _centred(rewards, weights))
 
 
 @dataclass(frozen=True)
@@ -154,17 +155,18 @@ class SRS(_Bounded):
     max_k: float | None = 2.0
 
     def shape(self, rewards: Tensor, strength: float, weights: Tensor) -> Tensor:
-        height, centre = self._height_and_threshold(rewards, strength, weights)
-        return height * torch.sigmoid(self.sharpness * (rewards - centre))
+        bound, threshold = self._bound_and_threshold(rewards, strength, weights)
+        return bound * torch.sigmoid(self.sharpness * (rewards - threshold))
 
     def threshold(self, rewards: Numbers, strength: float, weights: Numbers | None = None) -> Tensor:
         """m* of each group, with this shaper's clips."""
-        rewards, shares = as_groups(rewards, weights)
-        return self._height_and_threshold(rewards, strength, shares)[1][..., 0]
+        rewards, probs = as_groups(rewards, weights)
+        return self._bound_and_threshold(rewards, strength, probs)[1][..., 0]
 
-    def _height_and_threshold(self, rewards: Tensor, strength: float, weights: Tensor) -> tuple[Tensor, Tensor]:
-        height = self._height(rewards, self.range_scale)
-        return height, solve_threshold(rewards, weights, _inverse_k(height * strength, self.max_k))
+    def _bound_and_threshold(self, rewards: Tensor, strength: float, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """B_eff and m*, each of shape (..., 1)."""
+        bound = self._effective_bound(rewards, self.range_scale)
+        return bound, solve_threshold(rewards, weights, _inverse_k(bound * strength, self.max_k))
 
 
 @dataclass(frozen=True)
@@ -182,13 +184,13 @@ class HardSRS(_Bounded):
     max_k: float | None = 2.0
 
     def shape(self, rewards: Tensor, strength: float, weights: Tensor) -> Tensor:
-        height = self._height(rewards, self.range_scale)
+        bound = self._effective_bound(rewards, self.range_scale)
         # With a large k, m* is just below the best reward. Centring on that reward, and keeping
         # 1/k above zero, stops the difference from rounding to zero.
         best = rewards.masked_fill(weights == 0, -torch.inf).amax(-1, keepdim=True)
-        inverse_k = _inverse_k(height * strength, self.max_k).clamp(min=1e-20)
+        inverse_k = _inverse_k(bound * strength, self.max_k).clamp(min=1e-20)
         margin = (rewards - best) - solve_threshold((rewards - best).clamp(max=0), weights, inverse_k)
-        return height * (margin.sign() + 1) / 2
+        return bound * (margin.sign() + 1) / 2
 
 
 def _inverse_k(exponent: Tensor, max_k: float | None) -> Tensor:
@@ -210,7 +212,7 @@ def _divide(values: Tensor, scale: Tensor) -> Tensor:
 
 
 def _described(value: Any) -> Any:
-    """The same in every process, and for a bound of 10 as for one of 10.0, so that a checkpoint can be compared."""
+    """A setting as a checkpoint records it. That is the same in every process, and the same for 10 as for 10.0."""
     if isinstance(value, int | float):
         return float(value)
     return value if isinstance(value, str | None) else re.sub(r" at 0x[0-9a-f]+", "", repr(value))

@@ -19,7 +19,6 @@ from srs_lightning.distributed import collectives, folder_lock
 from srs_lightning.distributed.collectives import Ranks, Task
 from srs_lightning.distributed.folder_lock import owning
 from srs_lightning.distributed.watchdog import watchdog
-from srs_lightning.evaluation.cache import DiskCache
 from srs_lightning.files import is_there, write_once
 
 
@@ -74,13 +73,6 @@ def work_together(ranks, folder):
     tasks = tasks_in(folder, ranks, [1, 9, 5, 7, 3, 8, 2])
     ranks.finish(tasks, "", "task")
     assert all(task.is_done() for task in tasks)
-
-    def compute(batch):
-        return [(item, ranks.rank) for item in batch]
-
-    cache = DiskCache(folder / "journal", ranks, 2)
-    assert cache.complete({"a": 1}, compute, "") == {"a": [1, 0]}
-    assert cache.complete({"a": 1, "b": 2, "c": 3}, compute, "") == {"a": [1, 0], "b": [2, 0], "c": [3, 1]}
 
 
 @pytest.mark.slow

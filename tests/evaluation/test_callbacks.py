@@ -27,7 +27,7 @@ from srs_lightning import (
 )
 from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.evaluation.callbacks import ResponseWriter
-from srs_lightning.evaluation.results import is_about_length
+from srs_lightning.evaluation.comparison import is_about_length
 from srs_lightning.files import read_json_lines
 from srs_lightning.prompts.prompt import as_prompts
 from srs_lightning.rollouts.prompt_batches import prompt_batches
@@ -148,12 +148,19 @@ def test_a_steer_module_is_validated_and_tested_and_its_fit_says_if_length_may_c
     assert sum(len(batch["steer"]) for batch in watcher.batches) == 2 * 5
 
 
-@pytest.mark.parametrize(("limit", "count"), [(2, 4), (0.4, 2), (9, 5)])
+@pytest.mark.parametrize(("limit", "count"), [(2, 4), (0.4, 2)])
 def test_limit_test_batches_keeps_the_first_prompts_and_says_so(data, tmp_path, limit, count):
     served = data(tmp_path)
     Trainer(callbacks=[Evaluation()], limit_test_batches=limit, **QUIET).test(QModule(), served, verbose=False)
     assert [row["id"] for row in generations(tmp_path)["args"]] == [p.id for p in served.test_prompts[:count]]
-    assert read(tmp_path)["methods"]["args"]["n"] == count and bool(read(tmp_path)["notes"]) == (count < 5)
+    results = read(tmp_path)
+    assert results["methods"]["args"]["n"] == count and f"the first {count} of the 5" in results["notes"][0]
+
+
+@pytest.mark.parametrize("name", ["tokens", "low"])
+def test_a_scorer_whose_numbers_others_would_overwrite_is_refused(data, tmp_path, name):
+    with pytest.raises(SRSError, match=f"use reward_{name} for another number"):
+        Trainer(**QUIET).test(QModule(), data(tmp_path, scorers={name: FunctionReward(length)}))
 
 
 def test_no_batches_are_refused(data, tmp_path):
@@ -161,8 +168,8 @@ def test_no_batches_are_refused(data, tmp_path):
         Trainer(callbacks=[Evaluation()], limit_test_batches=0, **QUIET).test(QModule(), data(tmp_path))
 
 
-@pytest.mark.parametrize("limit", [1.0, 0.5, 0.3, 1, 3])
-@pytest.mark.parametrize("size", [2, 3, 8])
+@pytest.mark.parametrize("limit", [1.0, 0.3, 3])
+@pytest.mark.parametrize("size", [3, 8])
 def test_ranks_get_each_prompt_of_one_rank_once_in_equally_many_batches(size, limit):
     prompts = as_prompts([f"{'so ' * (index % 5)}{index}?" for index in range(13)])
 

@@ -116,6 +116,7 @@ def test_sampled_args_is_set_against_a_base_with_the_same_candidates(run, models
 @pytest.mark.slow
 def test_two_ranks_report_what_one_does_even_where_one_has_no_prompt(run, tmp_path):
     run = run | {"scorers": {"long": "plugins:length"}, "proxy": "plugins:length", "args.shapers": []}
+    run |= {"soft.shapers": ["srs"], "soft.kl": 0.02}
     for count in (5, 1):
         own = run | {"data.test": write_prompts(tmp_path / "test.jsonl", count, "test")}
         srs("test", own | {"out": tmp_path / "one"})
@@ -226,6 +227,7 @@ def test_a_proxy_guides_and_the_reward_only_scores(run, models, tmp_path):
 def test_the_steered_rows_are_those_of_the_checkpoints_guide(run, models, tmp_path, capsys):
     policy, reward, prompts = models
     run = run | {"out": tmp_path, "args.shapers": [], "soft.shapers": [], "steer.shapers": ["vanilla", "srs"]}
+    run |= {"decoding.best_of": None, "evaluation.best_of_curve": False}
     srs("fit", run | {"steer.kl": 0.25, "steer.rounds": 1, "steer.check_tokens": None})
     assert "Steer heads on validation" in capsys.readouterr().out
     srs("test", tested(run))
@@ -237,7 +239,7 @@ def test_the_steered_rows_are_those_of_the_checkpoints_guide(run, models, tmp_pa
         spent = [(row["kl"], result.kl) for row, result in zip(rows, expected, strict=True) if result.text]
         assert len(spent) > 1 and all(ours == pytest.approx(theirs, abs=1e-3) for ours, theirs in spent)
     assert read(tmp_path)["cost"]["steer"]["reward_tokens"] == 0
-    srs("test", tested(run) | {"steer.kl": 0.02})
+    srs("test", tested(run) | {"steer.kl": 0.02, "evaluation.methods": ["steer"]})
     assert read(tmp_path)["settings"]["steer"]["strength"] < steer.strength
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import torch
 
+from srs_lightning.evaluation.cost import Cost
 from srs_lightning.evaluation.measurements import compare_openings
-from srs_lightning.evaluation.metrics.cost import Cost
 from srs_lightning.evaluation.selection import best_of_weights, matching_n, sample_counts
 from srs_lightning.evaluation.studies.curves import Point, at_matched_kl, picks
 from srs_lightning.results.words import opening
@@ -43,14 +43,14 @@ def test_alike_openings_are_counted_between_prompts_alone():
         ["", "你好你好", "你好你们"],
     ]
     weights = np.random.default_rng(0).dirichlet(np.ones(3), 3)
-    chances = [
+    probs = [
         sum(weights[p, i] * weights[q, j] for i, j in product(range(3), repeat=2) if opening(a[i]) == opening(b[j]))
         for (p, a), (q, b) in combinations(enumerate(groups), 2)
     ]
     openings = [list(map(opening, group)) for group in groups]
-    assert compare_openings(openings, weights).alike == pytest.approx(np.mean(chances)) != 0
-    found = compare_openings(openings, np.eye(3)[[1, 1, 2]])
-    assert dict(found) == pytest.approx({"alike": 1 / 3, "commonest": "i'm so glad", "share": 2 / 3})
+    assert compare_openings(openings, weights).alike == pytest.approx(np.mean(probs)) != 0
+    certain = compare_openings(openings, np.eye(3)[[1, 1, 2]])
+    assert dict(certain) == pytest.approx({"alike": 1 / 3, "commonest": "i'm so glad", "share": 2 / 3})
     assert opening("你好你好") == opening("你好你们")
 
 
@@ -80,6 +80,6 @@ def test_a_pick_passes_over_loops_and_names_what_it_cannot_be_told_from():
         point("srs-args", 1, 2, calls=10),
         point("steer", 1, 1),
     ]
-    found = picks(points, Cost(1, 0, 1))
-    assert (found.best.method, found.best.level_with) == ("cd", ["srs-cd"])
-    assert found.cheap.method == "steer"
+    chosen = picks(points, Cost(1, 0, 1))
+    assert (chosen.best.method, chosen.best.level_with) == ("cd", ["srs-cd"])
+    assert chosen.cheap.method == "steer"

@@ -2,7 +2,7 @@
 
 import pytest
 
-from srs_lightning.reporting.sections import findings, steer
+from srs_lightning.reporting.sections import warnings
 from srs_lightning.reporting.sections.advice import headline, what_to_pick
 from srs_lightning.results.intervals import Interval
 from srs_lightning.results.schema import ConditionCurves, Pick, Results, SteerFits
@@ -83,26 +83,18 @@ def test_a_curve_that_ends_early_is_not_picked_over_one_that_goes_on():
 def test_a_head_is_at_chance_by_its_best_epoch():
     order = {"good": [(0, 0.7), (1, 0.5)], "coin": [(0, 0.55), (1, 0.6)]}
     low = {"good": [(0, 0.6), (1, 0.4)], "coin": [(0, 0.51), (1, 0.49)]}
-    [warning] = findings.training_warnings({"val/order": order, "val/order_low": low})
+    [warning] = warnings.training_warnings({"val/order": order, "val/order_low": low})
     assert warning.startswith("Q head coin cannot be told from chance: it orders 60%")
 
 
-def steer_warnings(order_low=0.6, gain=1, loops=0.06):
+def steer_warnings(order_low=0.6, gain=1):
     rounds = [{"round": 1, "responses": 9, "sampled_reward": 0, "order": 0.7, "order_low": order_low}]
-    validation = {"reward_gain": around(gain), "loops": loops, "base_loops": 0.01}
-    return steer.warnings(SteerFits(heads={"srs": {"strength": 1, "rounds": rounds, "validation": validation}}))
+    head = {"strength": 1, "rounds": rounds, "validation": {"reward_gain": around(gain)}}
+    return warnings.steer_warnings(SteerFits(heads={"srs": head}))
 
 
 def test_a_steer_head_is_warned_of_for_each_fault():
     assert steer_warnings() == []
-    for words, fault in {"chance": {"order_low": 0.5}, "not clearly": {"gain": 0.2}, "loop": {"loops": 0.08}}.items():
+    for words, fault in {"chance": {"order_low": 0.5}, "not clearly": {"gain": 0.2}}.items():
         [warning] = steer_warnings(**fault)
         assert words in warning
-
-
-def test_a_stock_opening_is_named_in_results_that_hold_no_changes():
-    commonest = {"base": ("i can not", 0.1), "cd": ("well", 0.2), "steer": ("i'm so glad", 0.6)}
-    openings = {name: {"alike": 0, "commonest": words, "share": share} for name, (words, share) in commonest.items()}
-    results = Results(methods={name: {"n": 50, "reward": around(0)} for name in openings}, openings=openings)
-    [warning] = findings.results_warnings(results)
-    assert warning.startswith('steer: 60% of responses open with "i\'m so glad"')

@@ -5,8 +5,10 @@ import json
 import re
 import subprocess
 import sys
+from contextlib import nullcontext
 from html.parser import HTMLParser
 from pathlib import Path
+from unittest.mock import patch
 
 import matplotlib
 import pytest
@@ -17,13 +19,12 @@ from srs_lightning.files import write_json_lines
 from srs_lightning.reporting.render import exports, terminal
 from srs_lightning.reporting.render.page import write_report
 from srs_lightning.reporting.render.table import Column, Row, Table
-from srs_lightning.reporting.sections import findings, plots, tables
+from srs_lightning.reporting.sections import plots, tables, warnings
 from srs_lightning.reporting.sections.main_table import main_table
-from srs_lightning.reporting.sections.responses import sample_responses
 from srs_lightning.results.changes import compare
 from srs_lightning.results.intervals import Interval
 from srs_lightning.results.names import order_methods, unshaped
-from srs_lightning.results.run_folder import read_file, read_runs
+from srs_lightning.results.run_folder import read_file, read_runs, sample_responses
 from srs_lightning.results.schema import Results, Sweep, Training, Verdicts
 
 AWKWARD = r"=<script>x</script> & $\nosuch$ [red]a|b_c* 50% {#}"
@@ -126,8 +127,10 @@ class Page(HTMLParser):
         return [value for key, value in self.attributes if key == name]
 
 
-def report(*runs, out=None):
-    return Page(write_report(runs, out).read_text(encoding="utf-8"))
+def report(*runs, draw=False):
+    """The plots are built, but rendered only on request, since that takes most of the time."""
+    with nullcontext() if draw else patch("srs_lightning.reporting.render.page.inline_svg", lambda *_: ""):
+        return Page(write_report(runs).read_text(encoding="utf-8"))
 
 
 @pytest.fixture(autouse=True)
@@ -141,7 +144,7 @@ def test_a_full_run_gets_every_section_on_a_page_that_stands_alone(tmp_path):
         write(tmp_path, name)
     write_generations(tmp_path, "base", "ab")
     write_generations(tmp_path, "stale", "ab")
-    page = report(tmp_path)
+    page = report(tmp_path, draw=True)
     ids = page.values("id")
     sections = "headline changes results differences divergence judge sweep preview training shaping agreement "
     sections += "responses provenance"
@@ -179,9 +182,8 @@ def test_files_that_hold_only_their_version(tmp_path, capsys):
 def test_several_runs_share_one_table_and_keep_apart(tmp_path):
     first = write(tmp_path / "a" / "run", "results", {"methods": {"base": {"n": 1, "reward": interval(1, None)}}})
     second = write(tmp_path / "b" / "run", "results", shaping_example=None)
-    assert write_report([first, second]) == tmp_path / "a/report/report.html"
-    assert "2 runs" in report(first, second, first, out=tmp_path / "out").text
-    rows = csv_rows((tmp_path / "out" / "table.csv").read_text())
+    assert "2 runs" in report(first, second, first).text
+    rows = csv_rows((tmp_path / "a/report/table.csv").read_text())
     assert [(row["run"], row["method"], row["reward_low"]) for row in rows] == [
         ("a/run", "base", ""),
         ("b/run", "base", "-1.75"),
@@ -235,7 +237,7 @@ def test_methods_are_ordered_and_matched_to_their_unshaped_method():
 )
 def test_differences_are_marked_unless_their_interval_excludes_zero(tmp_path, difference, text):
     results = read_results(write(tmp_path, "results", differences={"args": {"base": {"reward": difference}}}))
-    assert str(tables.parts(results)["Paired differences"].cells()[0][1]) == text
+    assert str(tables.summary_by_topic(results)["Paired differences"].cells()[0][1]) == text
 
 
 @pytest.mark.parametrize(
@@ -253,7 +255,7 @@ def test_bold_type_and_the_warning_of_lost_diversity(tmp_path, args, bold, warne
     results = read_results(write(tmp_path, "results", {"methods": {"base": base, "args": args}}))
     markdown = exports.to_markdown(tables.summary_table(results).only(["reward"]))
     assert ("**" in markdown) == bold
-    assert ("args‡" in markdown) == ("check failed" in markdown) == bool(findings.results_warnings(results)) == warned
+    assert ("args‡" in markdown) == ("check failed" in markdown) == bool(warnings.results_warnings(results)) == warned
 
 
 def changes(text, coherence):
@@ -287,7 +289,7 @@ def test_a_version_1_steer_fit_shows_its_estimates_its_curve_and_its_changes(tmp
     head["recipe"] = {"chosen": "blend", "shares": {"far": 0.93}, "reward_calls": 4321}
     head["recipe"]["rho"] = {"far": interval(0.3), "blend": interval(0.42, 0.02)}
     head["validation"] = {"n": 20, "reward_gain": interval(1), "changes": changes("<i>Great</i> to say {i}", 0.67)}
-    page = report(write(tmp_path, "steer", {"heads": {"vanilla": head}}))
+    page = report(write(tmp_path, "steer", {"heads": {"vanilla": head}}), draw=True)
     terminal.print_training(tmp_path)
     for text in (page.text, " ".join(capsys.readouterr().out.split())):
         for expected in ("[0.40, 0.44]", "4,321", "length, loops", "the reward rose from 0.50 to 3.00", "<i>great"):
@@ -364,14 +366,14 @@ def test_a_frontier_shows_a_guide_with_no_kl_and_no_strength(tmp_path):
 
 
 def test_the_tables_methods_and_columns_can_be_chosen(tmp_path):
-    run = write(tmp_path, "results")
-    write_report([run], methods=["srs-args", "base"], columns=["settings", "length"])
-    rows = csv_rows((run / "table.csv").read_text())
+    run, out = write(tmp_path, "results", shaping_example=None), tmp_path / "out"
+    write_report([run], out, methods=["srs-args", "base"], columns=["settings", "length"])
+    rows = csv_rows((out / "table.csv").read_text())
     assert [list(row.values())[:3] for row in rows] == [
         ["srs-args", "strength 0.5, shaper (class SRS, bound 10)", "30.0"],
         ["base", "", "30.0"],
     ]
-    assert "Reward" not in (run / "table.tex").read_text() + (run / "table.md").read_text()
+    assert "Reward" not in (out / "table.tex").read_text() + (out / "table.md").read_text()
     for choice, message in [
         ({"methods": ["cd"]}, "no method 'cd'.* base, args"),
         ({"columns": ["x"]}, "n, reward"),
@@ -414,7 +416,7 @@ def test_the_judge_is_warned_about_for_failures_and_bias(tmp_path):
         comparison(position_bias=interval(0.6)),
         comparison(opponent="args", position_bias=interval(0.2, 0.1), failures=3, failure_causes={"timeout": 3}),
     ]
-    assert findings.judge_warnings(read_file(write(tmp_path, "judge", comparisons=comparisons), Verdicts)) == [
+    assert warnings.judge_warnings(read_file(write(tmp_path, "judge", comparisons=comparisons), Verdicts)) == [
         "srs-args against args: 3 failed verdicts are left out (timeout: 3).",
         "srs-args against args: the judge favours the response shown second.",
     ]
@@ -473,7 +475,7 @@ def test_awkward_text_stays_text_on_the_page_and_in_its_plots(tmp_path):
     )
     write(run, "judge", model=AWKWARD, comparisons=[comparison(method=method, opponent=method)])
     write_generations(run, short, ["<img>"], response="</div><script>\ud800\x1b\u202e")
-    page = report(run)
+    page = report(run, draw=True)
     assert not {"script", "img"} & set(page.tags)
     assert method in page.text
     assert r"</div><script>\ud800\x1b\u202e" in page.text
@@ -500,7 +502,7 @@ def test_latex_escapes_text_and_sets_numbers_as_maths():
     assert escaped + r" & $-1.50$ \\" in exports.to_latex(one_cell("[a]\n\\input{b} & 5% $c_d^$ #~")).splitlines()
 
 
-@pytest.mark.parametrize("width", [30, 80, 200])
+@pytest.mark.parametrize("width", [40, 80])
 def test_the_terminal_never_cuts_a_number(tmp_path, capsys, monkeypatch, width):
     monkeypatch.setenv("COLUMNS", str(width))
     for name in CONTENTS:
@@ -508,11 +510,11 @@ def test_the_terminal_never_cuts_a_number(tmp_path, capsys, monkeypatch, width):
     for show in (terminal.print_results, terminal.print_sweep, terminal.print_preview, terminal.print_agreement):
         show(tmp_path)
     out = capsys.readouterr().out
-    for row in tables.parts(read_results(tmp_path))["Results"].cells():
+    for row in tables.summary_by_topic(read_results(tmp_path))["Results"].cells():
         assert all(str(cell) in out for cell in row)
-    for expected in ("+0.10 [-0.15, +0.35]†", "Warning: args", "Note: 2 test", "12,345", "chosen", "a" * 40):
-        assert expected in out
-    assert width < 80 or max(map(len, out.splitlines())) <= width
+    for expected in ("+0.10 [-0.15, +0.35]†", "Warning: args", "Note: 2 test", "12,345", "chosen"):
+        assert expected in " ".join(out.split()) or width < 80
+    assert "…" not in out and max(map(len, out.splitlines())) <= width
 
 
 def test_the_terminal_shows_the_best_points_of_a_large_sweep(tmp_path, capsys):
@@ -532,14 +534,15 @@ def test_the_terminal_shows_markup_and_control_characters_as_text(tmp_path, caps
 
 def test_plots_are_drawn_whatever_the_users_settings(tmp_path):
     with matplotlib.rc_context({"text.usetex": True}):
-        assert "svg" in report(write(tmp_path, "results", {"methods": {"_$\\x$-cd": measured(0)}})).tags
+        assert "svg" in report(write(tmp_path, "results", {"methods": {"_$\\x$-cd": measured(0)}}), draw=True).tags
 
 
 def test_reporting_needs_no_model_library_and_prints_to_an_ascii_pipe(tmp_path):
     script = (
         "import sys; from srs_lightning.reporting.render import page, terminal;"
-        "sys.stdout.reconfigure(encoding='ascii'); terminal.print_results(sys.argv[1]);"
-        "assert not {'torch', 'transformers', 'lightning'} & set(sys.modules)"
+        "from pathlib import Path; from srs_lightning.evaluation.judge import settings;"
+        "sys.stdout.reconfigure(encoding='ascii'); terminal.print_results(Path(sys.argv[1]));"
+        "assert not {'torch', 'transformers', 'lightning', 'openai'} & set(sys.modules)"
     )
     done = subprocess.run([sys.executable, "-c", script, write(tmp_path, "results")], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -97,7 +97,7 @@ def test_runs_with_other_judges_keep_their_own_rows(tmp_path):
 def test_a_reward_or_a_file_that_was_edited_between_seeds_keeps_the_runs_apart(tiny, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    run = small_run(tiny, tmp_path) | {"reward": "edited:score", "args.shapers": [], "decoding.best_of": 2}
+    run = small_run(tiny, tmp_path) | {"reward": "edited:score", "args.shapers": [], "decoding.best_of": None}
 
     def test(seed, scale=1, term="len(r)"):
         source = f"SCALE = {scale}\n\ndef score(prompts, responses):\n    return [SCALE * {term} for r in responses]\n"

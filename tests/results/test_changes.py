@@ -11,15 +11,16 @@ from scipy import stats
 from srs_lightning import SRSError
 from srs_lightning.results.changes import GUARDS, Changes, compare
 from srs_lightning.results.intervals import paired_proportion_interval
+from srs_lightning.results.wording import change_summary, change_tables, change_warnings, changes_as_markdown
 from srs_lightning.results.words import echoes, is_empty
 
 N = 40
 PROMPTS = [f"Tell me about topic{i}." for i in range(N)]
 
 
-def rows(text="item{i} has a part{i}", seed=0, **figures):
+def rows(text="item{i} has a part{i}", seed=0, **metrics):
     noise = random.Random(seed)
-    usual = {"reward": 0.0, "coherence": 0.6, "length": 40, "nll": 1.0, "diversity": 0.8} | figures
+    usual = {"reward": 0.0, "coherence": 0.6, "length": 40, "nll": 1.0, "diversity": 0.8} | metrics
     return [
         {"response": text.format(i=i), "loops": False}
         | {name: value(i) if callable(value) else value + noise.gauss(0, 0.01) for name, value in usual.items()}
@@ -27,16 +28,16 @@ def rows(text="item{i} has a part{i}", seed=0, **figures):
     ]
 
 
-def test_the_figures_are_paired_and_survive_json():
+def test_the_metrics_are_paired_and_survive_json():
     before, after = rows(reward_tone=1), rows(seed=1, reward=2, reward_tone=0.5, kl=3)
     changes = compare(PROMPTS, before, after)
     oracle = stats.ttest_rel(*([row["reward"] for row in side] for side in (after, before))).confidence_interval()
     gain = changes.figures["reward"].difference
     assert (gain.low, gain.high) == pytest.approx(oracle)
     assert Changes.from_dict(json.loads(json.dumps(changes.as_dict()))) == changes
-    assert changes.warnings() == [] and "correct" not in changes.figures
+    assert change_warnings(changes) == [] and "correct" not in changes.figures
     for words in ("On 40 prompts the reward rose", "KL of 3 nats", "No check found", "tone fell from 1.00 to 0.50"):
-        assert words in changes.summary()
+        assert words in change_summary(changes)
 
 
 @pytest.mark.parametrize(
@@ -58,8 +59,8 @@ def test_the_figures_are_paired_and_survive_json():
 )
 def test_a_worse_answer_is_warned_of(after, faults, words):
     changes = compare(PROMPTS, rows(seed=1), after)
-    assert changes.faults() == faults and words in " ".join(changes.warnings())
-    assert ("got worse: " in changes.summary()) == bool(faults)
+    assert changes.faults() == faults and words in " ".join(change_warnings(changes))
+    assert ("got worse: " in change_summary(changes)) == bool(faults)
 
 
 def broken_guards(change, is_about_length=False):
@@ -100,14 +101,14 @@ def test_a_guard_can_ask_for_more_evidence():
 
 
 def test_a_length_reward_may_shorten_responses_but_not_empty_them():
-    assert compare(PROMPTS, rows(), rows(length=10), reward_is_about_length=True).warnings() == []
+    assert compare(PROMPTS, rows(), rows(length=10), reward_is_about_length=True).faults() == []
     assert broken_guards(lambda prompt, row: {"length": 10}, is_about_length=True) == []
-    assert "empty" in compare(["Why?"], [{"response": "So."}], [{"response": ""}], True).warnings()[0]
+    assert "empty" in change_warnings(compare(["Why?"], [{"response": "So."}], [{"response": ""}], True))[0]
 
 
 def test_right_answers_count_only_the_prompts_that_have_one():
     before, after = (rows(correct=lambda i, right=right: None if i >= 20 else i < right) for right in (16, 3))
-    assert compare(PROMPTS, before, after).warnings() == ["Right answers fell from 80% to 15%."]
+    assert change_warnings(compare(PROMPTS, before, after)) == ["Right answers fell from 80% to 15%."]
 
 
 def test_a_stock_phrase_is_named_once_and_whole():
@@ -156,9 +157,9 @@ def test_punctuation_alone_is_empty():
 
 def test_a_response_stays_text_in_markdown():
     changes = compare(PROMPTS, rows(), rows("<b>x</b>|\x1b[2J [a](b) `c` **{i}**"))
-    html = MarkdownIt().enable("table").render(changes.markdown())
+    html = MarkdownIt().enable("table").render(changes_as_markdown(changes))
     assert "&lt;b&gt;x" in html and not any(tag in html for tag in ("<b>", "<a ", "<code>", "\x1b"))
-    assert html.count("<tr>") == sum(map(len, changes.tables()))
+    assert html.count("<tr>") == sum(map(len, change_tables(changes)))
     assert "100% of responses open" in html
 
 

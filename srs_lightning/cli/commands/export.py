@@ -21,6 +21,7 @@ from srs_lightning.heads.usage import how_to_serve
 from srs_lightning.models.loading import deferred_loading
 from srs_lightning.models.policy import Policy
 from srs_lightning.results.changes import Changes
+from srs_lightning.results.wording import change_summary
 
 
 @command()
@@ -71,7 +72,7 @@ def export(
         from srs_lightning.cli.remeasuring import remeasured  # a plain export need not wait for Lightning
 
         trained = remeasured(trained, model, policy_options, config, Path(ckpt_path), kl)
-        print(Changes.from_dict(trained.config.validation["changes"]).summary(), end="\n\n")
+        print(change_summary(Changes.from_dict(trained.config.validation["changes"])), end="\n\n")
     write_export(model, trained, Path(out), bool(adapter), rank)
     print(f"{'Adapter' if adapter else 'Model'}: {out}\n\n{how_to_serve(model, trained, Path(out).expanduser())}")
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from srs_lightning.cli.parsing import command
 from srs_lightning.distributed.folder_lock import owning
 from srs_lightning.errors import SRSError
-from srs_lightning.evaluation.judge import JudgeSettings
+from srs_lightning.evaluation.judge.settings import JudgeSettings
 from srs_lightning.reporting.render import terminal
 from srs_lightning.reporting.render.page import write_report
 from srs_lightning.reporting.sections.main_table import main_table
@@ -20,7 +20,7 @@ def judge(runs: list[str], judge: JudgeSettings) -> None:
         runs: The runs' folders.
         judge: The judge.
     """
-    from srs_lightning.evaluation.judge import judge_run  # `report` need not wait for openai
+    from srs_lightning.evaluation.judge.run import judge_run  # `report` need not wait for openai
 
     if judge.model is None:
         raise SRSError("--judge.model is required")

@@ -13,13 +13,14 @@ from srs_lightning.cli.lightning_cli import RunCLI
 from srs_lightning.cli.steer_fitting import steer_heads_for_study
 from srs_lightning.errors import SRSError
 from srs_lightning.evaluation.callbacks import Evaluation, ResponseWriter
-from srs_lightning.evaluation.judge import Judge, JudgeCallback, pairs_to_judge
+from srs_lightning.evaluation.judge.run import JudgeCallback, pairs_to_judge
 from srs_lightning.evaluation.methods import Method, base_names, require_heads
 from srs_lightning.evaluation.studies.agreement import AgreementStudy
 from srs_lightning.evaluation.studies.conditions import conditions_of, families_to_trace
 from srs_lightning.evaluation.studies.frontier import FrontierStudy
 from srs_lightning.evaluation.studies.grid import grid_points
-from srs_lightning.evaluation.studies.sweep import PreviewStudy, SweepStudy
+from srs_lightning.evaluation.studies.preview import PreviewStudy
+from srs_lightning.evaluation.studies.sweep import SweepStudy
 from srs_lightning.heads.files import read_checkpoint
 from srs_lightning.heads.q import QHead
 from srs_lightning.heads.steer import SteerHead, steer_heads
@@ -51,7 +52,7 @@ def test(arguments: list[str], show: Callable[[Path], None] = terminal.print_res
     evaluation = Evaluation(cli.embedder(), cli.resolved_text(), **cli.evaluation_options)
     methods, judge = _planned_methods(cli, evaluation), cli.config_init.judge
     if judge.model is not None:
-        Judge(judge).check()
+        judge.check()
         bases = base_names(cli.experiment, methods)
         pairs_to_judge([method.name for method in methods], judge.pairs, bases)
     with cli.running():
@@ -87,7 +88,7 @@ def sweep(arguments: list[str]) -> None:
             advice = f"give --data.train, or leave it out with --{section}.shapers '[]'"
             raise SRSError(f"a sweep of {family} trains its heads: {advice}")
     if judge.model is not None:
-        Judge(judge).check()
+        judge.check()
     options = _study_options(cli)
     with cli.running():
         variants = {index: point.variant for index, point in enumerate(grid_points(cli.experiment.cd, settings))}

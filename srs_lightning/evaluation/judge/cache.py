@@ -18,32 +18,33 @@ FORMAT_VERSION = 1
 
 
 class VerdictCache:
-    """A judge's identity is its name and its address. A verdict is void if the server shows that it has changed.
+    """Knows a judge by its name and its address, and voids a verdict if the server shows that its model has changed.
 
     Args:
-        folder: Which runs and judges can share.
+        folder: Runs and judges can share it.
         settings: The judge.
         weights: A digest of where the server has loaded the judge from, if it says.
-        replying: The models that this command's replies have named. Each new reply adds to it.
     """
 
-    def __init__(self, folder: Path, settings: JudgeSettings, weights: str | None, replying: set[str]) -> None:
-        self._folder, self._settings, self._address = Path(folder).expanduser(), settings, Address.of(settings.base_url)
-        self._weights, self._replying = weights, replying
+    def __init__(self, folder: Path, settings: JudgeSettings, weights: str | None) -> None:
+        self._folder, self._settings, self._weights = Path(folder).expanduser(), settings, weights
+        self._address = Address.of(settings.base_url)
+        self.replying_models: set[str] = set()  # those that new replies have named
 
     def get(self, question: Question) -> Verdict | None:
         path = self._path(question, self._address.identity())
         try:
-            verdict = Verdict(**(_read(path) or self._adopt(question, path))["verdict"])
+            verdict = Verdict(**(_read(path) or self._released_entry(question, path))["verdict"])
         except (KeyError, TypeError):
             return None
-        is_void = (
-            # The token limit is not in the key: a new one voids only the replies that the old one cut off.
-            (verdict.failure == "cut_off" and verdict.max_tokens != self._settings.max_tokens)
-            or (self._weights and verdict.weights and verdict.weights != self._weights)
-            or (self._replying and verdict.model and verdict.model not in self._replying)
-        )
-        return None if is_void else verdict
+        return None if self.is_void(verdict) else verdict
+
+    def is_void(self, verdict: Verdict) -> bool:
+        # The token limit is not in the key, so that a new one voids only the replies that the old one cut off.
+        had_other_limit = verdict.failure == "cut_off" and verdict.max_tokens != self._settings.max_tokens
+        had_other_weights = self._weights and verdict.weights and verdict.weights != self._weights
+        had_other_model = self.replying_models and verdict.model and verdict.model not in self.replying_models
+        return bool(had_other_limit or had_other_weights or had_other_model)
 
     def get_or_ask(self, question: Question, ask: Callable[[Question], Verdict]) -> Verdict:
         """Another process with the same question waits for this one's reply. A kill frees the lock."""
@@ -55,7 +56,7 @@ class VerdictCache:
                     return verdict
                 verdict = replace(ask(question), weights=self._weights)
                 if verdict.model:
-                    self._replying.add(verdict.model)
+                    self.replying_models.add(verdict.model)
                 if verdict.reply is not None:
                     entry = {"format_version": FORMAT_VERSION, "verdict": asdict(verdict)}
                     write_atomically(path, json.dumps(entry, indent=2) + "\n")
@@ -63,15 +64,15 @@ class VerdictCache:
         except OSError as error:
             raise SRSError(f"cannot write to {self._folder}: {error.strerror}. Finished work is kept") from error
 
-    def _adopt(self, question: Question, path: Path) -> dict[str, Any]:
-        """The entry of a release whose keys held no address, unless it notes that it came from another.
+    def _released_entry(self, question: Question, path: Path) -> dict[str, Any]:
+        """An entry from a release whose keys held no address, unless it notes that it came from another server.
 
-        One that notes no address goes to the first judge that asks for it, and so never to two.
+        An entry that notes no server is moved to `path`, so that only the first judge that asks for it gets it.
         """
         old_path = self._path(question)
         entry = _read(old_path)
         origin = entry.get("origin", {})
-        here = [digest(self._address.url), *([digest(None)] if self._address.is_openais else [])]
+        here = [digest(self._address.url), *([digest(None)] if self._address.is_openai else [])]
         if origin.get("server") not in (None, *here):
             return {}
         if entry and not origin:
@@ -85,7 +86,7 @@ class VerdictCache:
 
 
 def _read(path: Path) -> dict[str, Any]:
-    """Empty for an entry that is missing or damaged, which is then asked for again."""
+    """An entry that is missing or damaged reads as empty, and is then asked for again."""
     try:
         entry = json.loads(path.read_bytes())
     except (FileNotFoundError, ValueError):

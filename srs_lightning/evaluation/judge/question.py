@@ -52,7 +52,7 @@ class Question:
 
     @property
     def code(self) -> str:
-        """Marks the real delimiters and the real verdict. A text cannot hold it, since it is a hash of the texts."""
+        """It marks the real delimiters and the real verdict. No text can hold it, since it is a hash of the texts."""
         return digest(self.prompt, self.first, self.second)
 
     @property
@@ -65,7 +65,7 @@ class Question:
 
     @property
     def as_one_turn(self) -> list[dict[str, str]]:
-        """For a model that takes no system turn."""
+        """The messages for a model that takes no system turn."""
         instructions, material = (message["content"] for message in self.messages)
         instructions = "The text below has".join(instructions.rsplit("The next message has", 1))
         return [{"role": "user", "content": f"{instructions}\n\n{material}"}]
@@ -75,8 +75,8 @@ class Question:
         opening = f"VERDICT {self.code}:"
         lines = (_MARKDOWN.sub("", line).strip() for line in reversed(reply.splitlines()))
         verdict = next((line.removeprefix(opening) for line in lines if line.startswith(opening)), "")
-        found = re.fullmatch(rf" *{_SCORE} *, *{_SCORE}\.?", verdict)
-        return (float(found[1]), float(found[2])) if found else None
+        scores = re.fullmatch(rf" *{_SCORE} *, *{_SCORE}\.?", verdict)
+        return (float(scores[1]), float(scores[2])) if scores else None
 
 
 @dataclass(frozen=True)
@@ -116,26 +116,21 @@ def read_rubric(path: Path | None) -> str:
     return rubric
 
 
-class BrokenOffError(RequestError):
-    """The server failed after it had answered with status 200."""
-
-
 def read_completion(question: Question, completion: Any) -> Verdict:
-    """Raises RequestError unless it is a whole completion. The openai client does not validate what it receives."""
+    """It raises RequestError for anything but a whole completion, since the openai client validates nothing."""
     try:
+        # Some servers fail after they have answered with status 200.
         if error := getattr(completion, "error", None) or getattr(completion.choices[0], "error", None):
-            raise BrokenOffError("server_error", f"the server broke off its reply: {error}")
-        choice = completion.choices[0]
-        if choice.finish_reason in _BROKEN_OFF:
-            raise BrokenOffError(
-                "server_error", f"the server broke off its reply, with the finish_reason {choice.finish_reason}"
-            )
-        content = choice.message.content
-        refusal = choice.message.refusal or "".join(_parts(content, "refusal"))
-        reply = refusal or _text(question, content)
-        refused = bool(refusal) or choice.finish_reason == "content_filter"
+            raise RequestError("server_error", f"the server broke off its reply: {error}")
+        message, finish_reason = completion.choices[0].message, completion.choices[0].finish_reason
+        if finish_reason in _BROKEN_OFF:
+            raise RequestError("server_error", f"the server broke off its reply: {finish_reason}")
+        reply = message.refusal or message.content or ""
+        if isinstance(reply, list):  # a verdict in the parts that hold the judge's thinking is only a draft
+            reply = "\n".join(part["text"] for part in reply if part["type"] in ("text", "output_text"))
+        is_refused = bool(message.refusal) or finish_reason == "content_filter"
         return replace(
-            _read(question, reply, refused, cut_off=choice.finish_reason in ("length", "model_length")),
+            _verdict_in(question, reply, is_refused, is_cut_off=finish_reason in ("length", "model_length")),
             reply=reply,
             prompt_tokens=int(getattr(completion.usage, "prompt_tokens", None) or 0),
             completion_tokens=int(getattr(completion.usage, "completion_tokens", None) or 0),
@@ -145,25 +140,10 @@ def read_completion(question: Question, completion: Any) -> Verdict:
         raise RequestError("server_error", "the reply is not a chat completion") from error
 
 
-def _text(question: Question, content: Any) -> str:
-    """The text parts alone, since a verdict in the judge's thinking is only a draft."""
-    if not isinstance(content, list):
-        return content or ""
-    parts = _parts(content, "text")
-    lines = "\n".join(parts)
-    return lines if question.scores_in(lines) else "".join(parts)  # some servers cut a reply within a line
-
-
-def _parts(content: Any, kind: str) -> list[str]:
-    parts = content if isinstance(content, list) else []
-    typed = [{"text": part} if isinstance(part, str) else part for part in parts]
-    return [part[kind] for part in typed if part.get("type", "text") in (kind, f"output_{kind}")]
-
-
-def _read(question: Question, reply: str, refused: bool, cut_off: bool) -> Verdict:
-    if refused:
+def _verdict_in(question: Question, reply: str, is_refused: bool, is_cut_off: bool) -> Verdict:
+    if is_refused:
         return Verdict(failure="refused")
-    if cut_off:  # even with a verdict line: its "1" may be the start of "10"
+    if is_cut_off:  # even a verdict line cannot be trusted, since its "1" may be the start of "10"
         return Verdict(failure="cut_off")
     if not reply.strip():
         return Verdict(failure="empty")

@@ -1,48 +1,66 @@
-"""Judging a finished run from its files."""
+"""Judging a finished run from its files, and the Callback that does so at the end of a test."""
 
 from collections.abc import Collection, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
-from typing import Any
 
+from lightning import Callback, LightningModule, Trainer
+
+from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.errors import SRSError
-from srs_lightning.evaluation.judge.comparison import Judge
+from srs_lightning.evaluation.judge.comparison import judge_pairs
 from srs_lightning.evaluation.judge.question import read_rubric
 from srs_lightning.evaluation.judge.settings import Address, JudgeSettings, split_pair
 from srs_lightning.files import digest
-from srs_lightning.results.run_folder import as_json, read_file, read_generations, write_verdicts
-from srs_lightning.results.schema import Results, Verdicts
+from srs_lightning.results.run_folder import read_file, read_generations, write_verdicts
+from srs_lightning.results.schema import Comparison, Results, Verdicts
 
 _SETTINGS_THAT_MATTER = ("model", "prompts", "seed", "both_orders", "max_tokens", "temperature", "pairs")
 
 
-def judge_run(run: Path, settings: JudgeSettings) -> dict[str, Any]:
+class JudgeCallback(Callback):
+    """Judges the generations in `out` and logs each win-tie rate. It must follow the Callback that writes them.
+
+    Args:
+        settings: The judge. Without a model the Callback does nothing.
+        out: The run's folder.
+    """
+
+    def __init__(self, settings: JudgeSettings, out: Path) -> None:
+        self.settings, self.out = settings, Path(out)
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        # Every rank checks, so that none goes on to decode while another stops.
+        if stage == "test" and self.settings.model is not None:
+            self.settings.check()
+
+    def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self.settings.model is None:
+            return
+        for pair in Ranks.of(trainer).on_rank_zero(lambda: judge_run(self.out, self.settings)).comparisons:
+            if (rate := pair.win_tie) and rate.bounds:
+                name, (low, high) = f"judge/{pair.method}_vs_{pair.opponent}/win_tie", rate.bounds
+                pl_module.log_dict({name: rate.mean, f"{name}_low": low, f"{name}_high": high})
+
+
+def judge_run(run: Path, settings: JudgeSettings) -> Verdicts:
     """Judge the generations in the folder `run`, and write the result to its judge.json."""
-    run = Path(run)
-    judge = Judge(settings)
-    judge.check()
     results = read_file(run, Results)
-    if not (methods := results.methods):
-        raise SRSError(f"{run / Results.filename} names no methods")
-    stored = {*methods, *(path.stem for path in run.glob("baselines/*.jsonl"))}
+    stored = {*results.methods, *(path.stem for path in run.glob("baselines/*.jsonl"))}
     bases = {method: base for method, base in results.base_of.items() if base in stored}
-    pairs = pairs_to_judge(methods, settings.pairs, bases)
+    pairs = pairs_to_judge(results.methods, settings.pairs, bases)
     rows = {name: read_generations(run, name).values() for name in dict.fromkeys(chain(*pairs))}
+    tallies = judge_pairs(settings, [(rows[method], rows[opponent]) for method, opponent in pairs], run)
+    comparisons = [
+        Comparison(method=method, opponent=opponent, **dict(tally))
+        for (method, opponent), tally in zip(pairs, tallies, strict=True)
+    ]
     recorded = {name: getattr(settings, name) for name in _SETTINGS_THAT_MATTER}
     recorded["rubric"] = digest(read_rubric(settings.rubric))
     recorded["address"] = digest(Address.of(settings.base_url).identity())
-    cache = settings.cache or run / "verdicts"
-
-    def compare(method: str, opponent: str) -> dict[str, Any]:
-        tally = judge.compare(rows[method], rows[opponent], cache, label=f"judging {method} against {opponent}")
-        return {"method": method, "opponent": opponent} | tally
-
-    comparisons = [compare(*pair) for pair in pairs]
-    if judge.has_counted_another_model:
-        comparisons = [compare(*pair) for pair in pairs]
-    content = Verdicts.model_validate({"model": settings.model, "settings": recorded, "comparisons": comparisons})
-    write_verdicts(run, content)
-    return as_json(content)
+    verdicts = Verdicts(model=settings.model, settings=recorded, comparisons=comparisons)
+    write_verdicts(run, verdicts)
+    return verdicts
 
 
 def pairs_to_judge(
@@ -50,11 +68,10 @@ def pairs_to_judge(
 ) -> list[tuple[str, str]]:
     """The (method, opponent) pairs that `pairs` names, or else the default ones, among a run's `methods`.
 
-    `bases` gives the base that decodes as each method does, which it then meets too.
+    `bases` gives the base that decodes as each method does, which the method meets too.
     """
     bases = bases or {}
-    usual = _default_pairs(methods) + [(method, base) for method, base in bases.items() if base not in methods]
-    chosen = usual if pairs is None else list(dict.fromkeys(map(split_pair, pairs)))
+    chosen = _default_pairs(methods, bases) if pairs is None else list(dict.fromkeys(map(split_pair, pairs)))
     for name in chain(*chosen):
         if name not in methods and name not in bases.values():
             raise SRSError(f"judge.pairs names {name}, but the run's methods are {', '.join(methods)}")
@@ -63,7 +80,7 @@ def pairs_to_judge(
     return chosen
 
 
-def _default_pairs(methods: Collection[str]) -> list[tuple[str, str]]:
+def _default_pairs(methods: Collection[str], bases: Mapping[str, str]) -> list[tuple[str, str]]:
     against_base = [(method, "base") for method in methods if method != "base" and "base" in methods]
     against_other_shapers = [
         (method, other)
@@ -71,4 +88,5 @@ def _default_pairs(methods: Collection[str]) -> list[tuple[str, str]]:
         for other in methods
         if method.startswith("srs-") and other != method and f"-{other}".endswith(method.removeprefix("srs"))
     ]
-    return against_base + against_other_shapers
+    against_own_base = [(method, base) for method, base in bases.items() if base not in methods]
+    return against_base + against_other_shapers + against_own_base

@@ -8,7 +8,8 @@ from typing import Literal, NamedTuple, get_args
 from urllib.parse import parse_qsl, urlsplit
 
 from srs_lightning.errors import SRSError, require_positive, require_within
-from srs_lightning.models.api_client import BLANKED, is_plain_url, without_secrets
+from srs_lightning.evaluation.judge.question import read_rubric
+from srs_lightning.models.api_client import BLANKED, is_plain_url, read_key, without_secrets
 
 LimitField = Literal["max_completion_tokens", "max_tokens"]
 
@@ -24,7 +25,7 @@ class Address(NamedTuple):
 
     @classmethod
     def of(cls, base_url: str | None) -> "Address":
-        """By default OPENAI_BASE_URL, or else OpenAI's own."""
+        """Without a `base_url` it is OPENAI_BASE_URL, or else OpenAI's own address."""
         given = base_url or os.environ.get("OPENAI_BASE_URL") or _OPENAI
         if not is_plain_url(given):
             raise SRSError("OPENAI_BASE_URL must be an http:// or https:// address with no user name or password")
@@ -39,7 +40,7 @@ class Address(NamedTuple):
         return cls(parts._replace(path=path, query="", fragment="").geturl(), query)
 
     @property
-    def is_openais(self) -> bool:
+    def is_openai(self) -> bool:
         return self.url == _OPENAI
 
     @property
@@ -49,7 +50,7 @@ class Address(NamedTuple):
         return is_plain_url(ambient) and urlsplit(self.url)[:2] == urlsplit(ambient)[:2]
 
     def identity(self) -> list[object]:
-        """What may choose the model. A new key does not."""
+        """The parts of the address that may choose the model, which a key in its query does not."""
         return [self.url, {name: value for name, value in self.query.items() if not _CREDENTIAL.search(name)}]
 
 
@@ -113,6 +114,20 @@ class JudgeSettings:
             raise SRSError("judge.pairs is empty: name a pair, or give null for the default ones")
         for pair in self.pairs or []:
             split_pair(pair)
+
+    def check(self) -> None:
+        """Refuse a missing key or rubric, or a bad address, without a request."""
+        self.read_key()
+        Address.of(self.base_url)
+        read_rubric(self.rubric)
+
+    def read_key(self) -> str:
+        # A key that was pasted in the variable's place must not be quoted. No key is all in capitals.
+        shown = self.api_key_env if self.api_key_env.isupper() else "that judge.api_key_env names"
+        if key := read_key(self.api_key_env, shown):
+            return key
+        advice = f"set the environment variable {shown} (to any text, if the server checks none)"
+        raise SRSError(f"the judge needs a key: {advice}")
 
     def __repr__(self) -> str:
         shown = vars(self) | {"base_url": self.base_url and without_secrets(self.base_url)}

@@ -7,9 +7,9 @@ import numpy as np
 from lightning import LightningModule, Trainer
 
 from srs_lightning.errors import SRSError
-from srs_lightning.evaluation.study import Study, data_of
+from srs_lightning.evaluation.evaluator import gather_in_order
+from srs_lightning.evaluation.study import Study
 from srs_lightning.files import digest
-from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.results.intervals import mean_interval, proportion_interval
 from srs_lightning.results.run_folder import write_file
 from srs_lightning.results.schema import Agreement, RewardPair
@@ -20,20 +20,22 @@ class AgreementStudy(Study):
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         super().setup(trainer, pl_module, stage)
-        if not data_of(trainer).experiment.scorers or data_of(trainer).samples < 2:
+        if not self._run.scorers or self._data.samples < 2:
             raise SRSError("agreement needs another reward model in `scorers`, and data.samples of at least 2")
+        if "reward" in self._run.scorers:
+            raise SRSError("agreement calls the run's own reward `reward`: give that scorer another name")
 
-    def _conclude(self, trainer: Trainer, pl_module: LightningModule, prompts: list[Prompt]) -> None:
-        data, run = self._data, self._run
-        groups = self._evaluator.samples(prompts, data.samples, data.plan)
-        exchanges = [(prompt, text) for prompt, group in zip(prompts, groups, strict=True) for text in group]
-        scores = {
-            name.removeprefix("reward_"): np.reshape(column, (-1, data.samples))
-            for name, column in self._evaluator.scores(exchanges).items()
-        }
-        key = digest({name: column.tolist() for name, column in scores.items()})
+    def _conclude(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        samples = self._data.samples
+        exchanges = self._evaluator.base_samples(list(self._prompts.values()), samples, self._data.plan)
+        scores = {}
+        for name in self._evaluator.rewards:
+            groups = np.reshape(self._evaluator.values(name, exchanges), (-1, samples))  # (prompts, samples)
+            all_groups = gather_in_order(self._ranks, dict(zip(self._prompts, groups, strict=True)))
+            scores[name.removeprefix("reward_")] = np.array(list(all_groups.values()))
+        key = digest({name: values.tolist() for name, values in scores.items()})
         content = Agreement(key=key, provenance=self._provenance(), pairs=reward_agreement(scores))
-        self._ranks.on_rank_zero(lambda: write_file(run.out, content))
+        self._ranks.on_rank_zero(lambda: write_file(self._run.out, content))
 
 
 def reward_agreement(scores: Mapping[str, np.ndarray]) -> list[RewardPair]:
@@ -48,7 +50,7 @@ def reward_agreement(scores: Mapping[str, np.ndarray]) -> list[RewardPair]:
     """
     pairs = []
     for (first, ours), (second, theirs) in combinations(scores.items(), 2):
-        discord = np.abs(_pair_orders(ours) - _pair_orders(theirs)) / 2  # (prompts, pairs)
+        discord = np.abs(_pair_signs(ours) - _pair_signs(theirs)) / 2  # (prompts, pairs)
         is_best = (ours == ours.max(1, keepdims=True)) & (theirs == theirs.max(1, keepdims=True))
         metrics = {
             "kendall_distance": mean_interval(discord.sum(1)),
@@ -59,7 +61,7 @@ def reward_agreement(scores: Mapping[str, np.ndarray]) -> list[RewardPair]:
     return pairs
 
 
-def _pair_orders(scores: np.ndarray) -> np.ndarray:
-    """1, 0 or −1 for each pair of a prompt's responses."""
+def _pair_signs(scores: np.ndarray) -> np.ndarray:
+    """The sign of the difference within each pair of a prompt's responses, of shape (prompts, pairs)."""
     earlier, later = np.triu_indices(scores.shape[1], k=1)
     return np.sign(scores[:, earlier] - scores[:, later])

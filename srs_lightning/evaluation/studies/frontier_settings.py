@@ -18,8 +18,8 @@ class Proxy(Noise):
     reward: str | None = None
 
     def noises(self, seeds: list[int]) -> list[Noise]:
-        """One for each seed, or only one if there is no noise for a seed to pick."""
-        noise = Noise(**{each.name: getattr(self, each.name) for each in fields(Noise)})
+        """Its noise with each of the seeds. Where it has no noise, the seeds make no difference, and there is one."""
+        noise = Noise(**{setting.name: getattr(self, setting.name) for setting in fields(Noise)})
         return [replace(noise, seed=seed) for seed in seeds] if noise and seeds else [noise]
 
 

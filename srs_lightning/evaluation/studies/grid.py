@@ -1,18 +1,12 @@
-"""The grid of a sweep, and what stored rollouts predict for each of its points."""
+"""The settings of a sweep, and the points of its grid."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import product
 from typing import Any, NamedTuple
 
-import torch
-
 from srs_lightning.decoding.settings import FamilySettings, SteerSettings, Variant
 from srs_lightning.errors import SRSError, require_positive, require_within
-from srs_lightning.results.intervals import mean_interval
-from srs_lightning.results.schema import Metrics, Preview, PreviewPoint
-from srs_lightning.rollouts.store import Group
-from srs_lightning.shaping import kl_divergence, tilted_policy, utility
+from srs_lightning.results.schema import Metrics
 
 
 @dataclass
@@ -61,7 +55,7 @@ class SweepSettings:
 
 
 class GridPoint(NamedTuple):
-    """One shaper at one place of the grid."""
+    """One shaper, by its name, at one combination of the sweep's settings."""
 
     shaper: str
     settings: dict[str, Any]
@@ -71,13 +65,11 @@ class GridPoint(NamedTuple):
 def grid_points(family: FamilySettings, sweep: SweepSettings) -> list[GridPoint]:
     """For each shaper, the product of the sweep's lists for the settings that the shaper has."""
     points = []
-    for shaper, (name, start) in zip(family.shapers, family.variants().items(), strict=True):
-        own = _kl_or_strength(sweep, start.strength, family.budget(name)) | {"candidates": start.candidates}
-        if isinstance(shaper, str):
-            own |= {key: value for key, value in vars(start.shaper).items() if key in ("bound", "sharpness")}
-        for values in product(*(sorted(set(getattr(sweep, key))) or [value] for key, value in own.items())):
-            settings = dict(zip(own, values, strict=True))
-            points.append(GridPoint(name, settings, family.variant(shaper, **settings)))
+    for shaper, (name, variant) in zip(family.shapers, family.variants().items(), strict=True):
+        configured = _kl_or_strength(sweep, variant.strength, family.budget(name)) | {"candidates": variant.candidates}
+        if isinstance(shaper, str):  # a user's own shaper keeps its settings
+            configured |= {key: value for key, value in vars(variant.shaper).items() if key in ("bound", "sharpness")}
+        points += [GridPoint(name, cell, family.variant(shaper, **cell)) for cell in _cells(sweep, configured)]
     return points
 
 
@@ -86,37 +78,17 @@ def steer_points(steer: SteerSettings, sweep: SweepSettings) -> list[GridPoint]:
     points = []
     for name, variant in steer.variants().items():
         strength = steer.fixed_strength(name)
-        [(key, value)] = _kl_or_strength(sweep, strength, steer.budget(name) if strength is None else None).items()
-        points += [GridPoint(name, {key: each}, variant) for each in sorted(set(getattr(sweep, key))) or [value]]
+        configured = _kl_or_strength(sweep, strength, steer.budget(name) if strength is None else None)
+        points += [GridPoint(name, cell, variant) for cell in _cells(sweep, configured)]
     return points
 
 
 def _kl_or_strength(sweep: SweepSettings, strength: float | None, budget: float | None) -> dict[str, Any]:
-    """The starting `kl` or `strength`: whichever the sweep varies, or else whichever is configured."""
+    """The configured `kl` or `strength`: whichever the sweep varies, or else whichever is in force."""
     return {"kl": budget} if sweep.kl or (budget is not None and not sweep.strength) else {"strength": strength}
 
 
-def preview(groups: Sequence[Group], points: Sequence[GridPoint], sample_counts: Sequence[int]) -> Preview:
-    """Predict each point's reward and KL by tilting a uniform policy over each prompt's first M stored responses."""
-    if any("kl" in point.settings for point in points):
-        raise SRSError("a preview goes by strengths and predicts their KL: give sweep.strength in place of a kl")
-    stored = min(len(group.rewards) for group in groups)
-    if max(sample_counts, default=0) > stored:
-        raise SRSError(
-            f"a preview of M = {max(sample_counts)} needs that many responses a prompt, but there are {stored}"
-        )
-    all_rewards = torch.stack([group.rewards[:stored] for group in groups]).double()  # (prompts, samples)
-    predictions = []
-    for name, settings, (shaper, strength, count) in points:
-        rewards = all_rewards[:, :count] if sample_counts else all_rewards
-        base = torch.full_like(rewards, 1 / rewards.shape[1])
-        policy = tilted_policy(base, shaper(rewards, strength), strength)
-        metrics = {
-            "utility": utility(policy, rewards),
-            "gain": utility(policy, rewards) - rewards.mean(-1),
-            "kl": kl_divergence(policy, base),
-        }
-        shown = {key: value for key, value in settings.items() if key != "candidates"} | {"samples": rewards.shape[1]}
-        intervals = {key: mean_interval(values.tolist()) for key, values in metrics.items()}
-        predictions.append(PreviewPoint(shaper=name, settings=shown, **intervals))
-    return Preview(n=len(groups), base_utility=mean_interval(all_rewards.mean(-1).tolist()), points=predictions)
+def _cells(sweep: SweepSettings, configured: dict[str, Any]) -> list[dict[str, Any]]:
+    """Every combination of the sweep's values for these settings. One that it does not vary stays as configured."""
+    axes = [sorted(set(getattr(sweep, key))) or [value] for key, value in configured.items()]
+    return [dict(zip(configured, values, strict=True)) for values in product(*axes)]

@@ -1,4 +1,4 @@
-"""The grid search of `srs sweep` on validation prompts, and its preview from stored rollouts."""
+"""The study behind `srs sweep`: a grid search on validation prompts."""
 
 import logging
 from collections.abc import Iterator, Mapping
@@ -7,45 +7,28 @@ from typing import Any, NamedTuple
 from lightning import LightningModule, Trainer
 
 from srs_lightning.decoding.calibration import OutOfReachError
-from srs_lightning.evaluation import results
-from srs_lightning.evaluation.judge import Judge, JudgeSettings
+from srs_lightning.evaluation.comparison import is_about_length
+from srs_lightning.evaluation.judge.comparison import judge_pairs
+from srs_lightning.evaluation.judge.settings import JudgeSettings
 from srs_lightning.evaluation.measurements import Measurement
 from srs_lightning.evaluation.methods import BASE, Method, args_method, base_of, cd_method, method_name, steer_method
 from srs_lightning.evaluation.pools import Outcome
-from srs_lightning.evaluation.studies.grid import GridPoint, SweepSettings, grid_points, preview, steer_points
+from srs_lightning.evaluation.studies.grid import GridPoint, SweepSettings, grid_points, steer_points
 from srs_lightning.evaluation.study import Study
 from srs_lightning.files import digest
 from srs_lightning.heads.q import QHead
 from srs_lightning.heads.steer import SteerHead
-from srs_lightning.prompts.prompt import Prompt
-from srs_lightning.results.intervals import Interval
 from srs_lightning.results.run_folder import write_file
 from srs_lightning.results.schema import Sweep, SweepPoint
 
 log = logging.getLogger(__name__)
 
 
-class PreviewStudy(Study):
-    """Writes `preview.json` from the stored rollouts, and samples them first if there are none."""
-
-    def __init__(self, settings: SweepSettings) -> None:
-        super().__init__()
-        self._settings = settings
-
-    def _conclude(self, trainer: Trainer, pl_module: LightningModule, prompts: list[Prompt]) -> None:
-        run, (train, validation) = self._run, self._data.groups
-        points = grid_points(run.cd if run.cd.shapers else run.args, self._settings)
-        content = preview([*train, *validation], points, self._settings.candidates)
-        content.key = digest(content.model_dump(include={"n", "base_utility", "points"}))
-        self._ranks.on_rank_zero(lambda: write_file(run.out, content))
-
-
-class _Tried(NamedTuple):
-    """A point that was decoded, with its method's family and the name of its base."""
+class _Trial(NamedTuple):
+    """A point of the grid that was decoded, with its method's family and the name of its base."""
 
     point: GridPoint
     family: str
-    outcome: Outcome
     base: str
 
 
@@ -68,24 +51,25 @@ class SweepStudy(Study):
         self._settings, self._heads, self._steer_heads, self._judge = settings, heads, steer_heads, judge
         self.chosen: dict[str, dict[str, dict[str, Any]]] = {"args": {}, "cd": {}, "steer": {}}
 
-    def _conclude(self, trainer: Trainer, pl_module: LightningModule, prompts: list[Prompt]) -> None:
-        log.info("Sweeping on %d validation prompts", len(prompts))
-        outcomes: dict[Outcome | str, Outcome] = {BASE.name: self._evaluator.outcome(BASE, prompts)}
-        tried: list[_Tried] = []
+    def _conclude(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        log.info("Sweeping on %d validation prompts", len(self._all_prompts))
+        bases = {BASE.name: self._evaluator.decode(BASE, self._prompts)}
+        trials: dict[Outcome, _Trial] = {}
         for point, method in self._methods():
             try:
-                outcome = self._evaluator.outcome(self._calibrated(method), prompts)
+                outcome = self._evaluator.decode(self._calibrated(method), self._prompts)
             except OutOfReachError as error:
                 log.warning("%s at %s is left out: %s", method.name, point.settings, error)
                 continue
             base = base_of(self._run, method)
-            outcomes |= {outcome: outcome, base.name: self._evaluator.outcome(base, prompts)}
-            tried.append(_Tried(point, method.family, outcome, base.name))
-        measured = self._measured(outcomes)
-        self._ranks.on_rank_zero(lambda: self._choose(tried, measured))
+            bases[base.name] = self._evaluator.decode(base, self._prompts)
+            trials[outcome] = _Trial(point, method.family, base.name)
+        measured = self._measure([*bases.values(), *trials])
+        pairs = [(measured[outcome], measured[bases[trial.base]]) for outcome, trial in trials.items()]
+        self._ranks.on_rank_zero(lambda: self._choose(list(trials.values()), pairs, measured[bases[BASE.name]]))
 
     def _methods(self) -> Iterator[tuple[GridPoint, Method]]:
-        """Lazily, so that one Q head is in memory at a time."""
+        """They are made one by one, so that one Q head is in memory at a time."""
         run = self._run
         for point in grid_points(run.args, self._settings):
             yield point, args_method(run, point.shaper, point.variant, point.settings.get("kl"))
@@ -95,35 +79,33 @@ class SweepStudy(Study):
             strength, budget = point.settings.get("strength"), point.settings.get("kl", run.steer.kl)
             yield point, steer_method(run, point.shaper, self._steer_heads[point.shaper], strength, budget)
 
-    def _choose(self, tried: list[_Tried], measured: Mapping[Outcome | str, Measurement]) -> None:
-        """`measured` has each point under its outcome, and each base under its name."""
-        points = [self._describe(each, measured[each.outcome], measured[each.base]) for each in tried]
-        eligible = [(point, each) for point, each in zip(points, tried, strict=True) if point.eligible]
-        for point, each in sorted(eligible, key=lambda pair: -pair[0].metrics["reward"].mean):
-            if each.point.shaper not in self.chosen[each.family]:
-                point.chosen, self.chosen[each.family][each.point.shaper] = True, each.point.settings
+    def _choose(self, trials: list[_Trial], pairs: list[tuple[Measurement, Measurement]], base: Measurement) -> None:
+        """Choose each method's best point, and write the file. `pairs` has each trial's measurement and its base's."""
+        points = [self._describe(trial, *pair) for trial, pair in zip(trials, pairs, strict=True)]
+        if self._judge.model is not None:
+            rows = [(ours.rows, theirs.rows) for ours, theirs in pairs]
+            for point, tally in zip(points, judge_pairs(self._judge, rows, self._run.out), strict=True):
+                point.metrics |= {"win_tie": tally.win_tie} if tally.win_tie else {}
+        for point, trial in sorted(zip(points, trials, strict=True), key=lambda pair: -pair[0].metrics["reward"].mean):
+            if point.eligible and trial.point.shaper not in self.chosen[trial.family]:
+                point.chosen, self.chosen[trial.family][trial.point.shaper] = True, trial.point.settings
         content = Sweep(
             key=digest([point.model_dump(exclude={"faults"}) for point in points]),
             provenance=self._provenance(),
-            n=len(measured[BASE.name].rows),
-            base=measured[BASE.name].intervals,
+            n=len(base.rows),
+            base=base.intervals,
             points=points,
             constraints={name: getattr(self._settings, name) for name in ("min_diversity", "max_nll", "max_deviation")},
         )
         write_file(self._run.out, content)
 
-    def _describe(self, tried: _Tried, measured: Measurement, base: Measurement) -> SweepPoint:
-        metrics = dict(measured.intervals)
-        if self._judge.model is not None:
-            cache = self._judge.cache or self._run.out / "verdicts"
-            if win_tie := Judge(self._judge).compare(measured.rows, base.rows, cache)["win_tie"]:
-                metrics["win_tie"] = Interval(**win_tie)
-        about_length = results.is_about_length(self._run, self._steer_heads)
+    def _describe(self, trial: _Trial, measured: Measurement, base: Measurement) -> SweepPoint:
+        about_length = is_about_length(self._run, self._steer_heads)
         return SweepPoint(
-            method=method_name(tried.point.shaper, tried.family),
-            settings={name: value for name, value in tried.point.settings.items() if value is not None},
-            base=tried.base,
-            metrics=metrics,
-            eligible=self._settings.allows(metrics),
+            method=method_name(trial.point.shaper, trial.family),
+            settings={name: value for name, value in trial.point.settings.items() if value is not None},
+            base=trial.base,
+            metrics=measured.intervals,
+            eligible=self._settings.allows(measured.intervals),
             faults=measured.changes_from(base, about_length, find_phrases=False).faults(),
         )

@@ -88,9 +88,11 @@ class Style:
 
 @dataclass(frozen=True)
 class Plot:
+    """Panels that share a legend. Each is a matplotlib figure of its own."""
+
     panels: list[Axes]
     legend: dict[str, Style] = field(default_factory=dict)
-    large: bool = False  # two panels to a row, not three
+    large: bool = False  # whether a row of the page has two panels, and not three
 
     def __bool__(self) -> bool:
         return bool(self.panels)
@@ -132,7 +134,10 @@ def draw_band(
     filled: Sequence[bool] = (),
     ringed: Sequence[bool] = (),
 ) -> None:
-    """A curve with its 95% band, which is fainter the more `curves` share the panel."""
+    """A curve with its 95% band, which is fainter the more `curves` share the panel.
+
+    `filled` and `ringed` say for each point how its marker is drawn.
+    """
     xs, means = [x for x, _ in points], [y.mean for _, y in points]
     lows, highs = zip(*(y.bounds or (y.mean, y.mean) for _, y in points), strict=True)
     if max(xs) > 1.05 * min(xs):
@@ -153,7 +158,8 @@ def root_scale(axes: Axes) -> None:
     axes.set_xscale("function", functions=(lambda x: np.sign(x) * np.sqrt(abs(x)), lambda x: x * abs(x)))
     axes.set_xlim(0, top)
     least = top / (40 if top >= 1 else 12)  # small numbers have long labels
-    ticks = [0, *(t for power in range(-4, 5) for step in (1, 2, 5) if least <= (t := step * 10.0**power) <= top)]
+    round_numbers = [step * 10.0**power for power in range(-4, 5) for step in (1, 2, 5)]
+    ticks = [0, *(number for number in round_numbers if least <= number <= top)]
     axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
 
 
@@ -174,25 +180,25 @@ def figure_files(axes: Axes, legend: dict[str, Style]) -> dict[str, bytes]:
     _add_legend(figure, legend)
     pdf = _saved(figure, "pdf")
     with matplotlib.rc_context({"figure.constrained_layout.use": False}):
-        figure.set_layout_engine(None)  # it is laid out now, which takes longer than drawing it
+        figure.set_layout_engine(None)  # the SVG reuses the PDF's layout, which takes longer than drawing
     return {"pdf": pdf, "svg": _saved(figure, "svg")}
 
 
 def _add_legend(figure: Figure, legend: dict[str, Style]) -> None:
-    """Below the panels, in a figure that grows to make room."""
+    """Put the legend below the panels, and make the figure taller to hold it."""
     if not legend:
         return
     handles = [Line2D([], [], color=style.colour, marker=style.marker, linestyle="") for style in legend.values()]
     # The space keeps a name that starts with an underscore, which matplotlib would hide.
     labels = [f" {short_label(name)}" for name in legend]
-    across = max(1, int(figure.get_figwidth() / (0.4 + 0.07 * max(map(len, labels)))))  # in inches
-    figure.set_figheight(figure.get_figheight() + 0.1 + 0.19 * math.ceil(len(labels) / across))
+    columns = max(1, int(figure.get_figwidth() / (0.4 + 0.07 * max(map(len, labels)))))  # sizes are in inches
+    figure.set_figheight(figure.get_figheight() + 0.1 + 0.19 * math.ceil(len(labels) / columns))
     spacing: dict[str, Any] = {"handletextpad": 0, "columnspacing": 1}
-    figure.legend(handles, labels, loc="outside lower center", ncols=across, frameon=False, **spacing)
+    figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False, **spacing)
 
 
 def _saved(figure: Figure, kind: str) -> bytes:
-    """With no date in it, so that the same results give the same file."""
+    """The file's content, with no date in it, so that the same results give the same file."""
     dates = {"pdf": ["CreationDate"], "svg": ["Creator", "Date", "Format", "Type"], "png": []}
     buffer = io.BytesIO()
     with warnings.catch_warnings():

@@ -9,7 +9,7 @@ from srs_lightning.reporting.render.table import AT_MOST, UNCLEAR, WORSE, Cell, 
 from srs_lightning.results.intervals import Interval, OverSeeds, UpperBound
 from srs_lightning.results.text import escape_markdown, one_line
 
-_PAGE_WIDTH, _ROWS_A_PAGE = 100, 40  # in characters and lines of small type, with room for a caption
+_PAGE_WIDTH, _ROWS_PER_PAGE = 100, 40  # in characters and in lines of small type, with room for a caption
 _LATEX = str.maketrans(
     {
         **{character: f"\\{character}" for character in "&%$#_{}"},
@@ -68,11 +68,11 @@ def to_csv(table: Table) -> str:
 def to_latex(table: Table) -> str:
     """A wide table is set as several, one above the other, and what is too long for a page goes on in another float."""
     floats = []
-    for start in range(0, len(table.rows), _ROWS_A_PAGE):
-        page = replace(table, rows=table.rows[start : start + _ROWS_A_PAGE])
+    for start in range(0, len(table.rows), _ROWS_PER_PAGE):
+        page = replace(table, rows=table.rows[start : start + _ROWS_PER_PAGE])
         parts = page.split(_PAGE_WIDTH, _latex_width)
-        count = max(1, _ROWS_A_PAGE // (len(page.rows) + 2))
-        floats += [parts[index : index + count] for index in range(0, len(parts), count)]
+        per_float = max(1, _ROWS_PER_PAGE // (len(page.rows) + 2))
+        floats += [parts[index : index + per_float] for index in range(0, len(parts), per_float)]
     lines = [r"% Needs \usepackage{booktabs,graphicx}"] if floats else []
     for index, parts in enumerate(floats):
         notes = dict.fromkeys(note for part in parts for note in part.footnotes())
@@ -102,7 +102,7 @@ def _latex_tabular(table: Table) -> str:
 
 
 def _latex_width(cell: Cell) -> float:
-    """The interval is a subscript, in smaller type."""
+    """A cell's width in characters. Its interval is a subscript, in smaller type."""
     return len(cell.text + cell.spread + cell.mark) + 0.7 * len(cell.interval)
 
 

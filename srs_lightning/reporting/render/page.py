@@ -14,12 +14,11 @@ from srs_lightning.errors import SRSError
 from srs_lightning.reporting.render import exports
 from srs_lightning.reporting.render.drawing import Style, figure_files, inline_svg, plot_style, styles_for
 from srs_lightning.reporting.render.table import Table
-from srs_lightning.reporting.sections import advice, findings, frontier, frontier_plots, plots, steer, tables
+from srs_lightning.reporting.sections import advice, frontier, frontier_plots, plots, steer, tables, warnings
 from srs_lightning.reporting.sections.main_table import main_table
-from srs_lightning.reporting.sections.responses import sample_responses
-from srs_lightning.results import names, text
+from srs_lightning.results import names, text, wording
 from srs_lightning.results.own_files import own_files, write_own_file
-from srs_lightning.results.run_folder import Row, Run, generated_methods, read_runs
+from srs_lightning.results.run_folder import Row, Run, generated_methods, read_runs, sample_responses
 
 _EXAMPLES_ON_A_PAGE = 12
 _FEWEST_EXAMPLES_OF_A_RUN = 3
@@ -105,10 +104,11 @@ def _template() -> jinja2.Template:
         tables=tables,
         plots=plots,
         steer=steer,
-        findings=findings,
+        warnings=warnings,
         advice=advice,
         frontier=frontier,
         frontier_plots=frontier_plots,
         styles_for=styles_for,
+        change_summary=wording.change_summary,
     )
     return environment.get_template("report.html")

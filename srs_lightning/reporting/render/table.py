@@ -20,13 +20,20 @@ Value = str | int | float | Interval | None
 
 @dataclass(frozen=True)
 class Column:
-    """`key` finds its value in a row, and is its name in the CSV file and for `srs report --columns`."""
+    """One column of a table.
+
+    Attributes:
+        key: Finds its value in a row, and is its name in the CSV file and for `srs report --columns`.
+        label: Whether it names its row, so that it is repeated where a table is split.
+        difference: Whether its values get a sign, and a mark where they cannot be told from zero.
+        decimals: None gives as many as the widths of the intervals call for.
+    """
 
     key: str
     title: str
-    label: bool = False  # names its row, so it is repeated where a table is split
+    label: bool = False
     difference: bool = False
-    decimals: int | None = None  # None: as many as the widths of the intervals call for
+    decimals: int | None = None
     more_is_better: bool = False
     note: str = ""
 
@@ -48,7 +55,7 @@ class Row:
 class Cell:
     text: str
     interval: str = ""
-    spread: str = ""  # between seeds
+    spread: str = ""  # the standard deviation between seeds
     mark: str = ""
     bold: bool = False
 
@@ -86,18 +93,17 @@ class Table:
         return [[_cell(row, *pair) for pair in zip(self.columns, decimals, strict=True)] for row in self.rows]
 
     def footnotes(self) -> list[str]:
-        """A note for each kind of number and mark that the table shows, around its own and those of its columns."""
+        """A note for each kind of number and mark that the table shows, with its own notes and those of its columns."""
         cells = [cell for row in self.cells() for cell in row]
         marks = {cell.mark for cell in cells}
+        has_bound = any(cell.text.startswith(AT_MOST) for cell in cells)
         notes = {
             "Means with 95% intervals.": any(cell.interval for cell in cells),
             **dict.fromkeys([*self.notes, *(column.note for column in self.columns if column.note)], True),
             "Bold: the interval lies above that of every other method in the run.": any(cell.bold for cell in cells),
             f"{UNCLEAR} Cannot be told from zero: the interval includes it, or there is none.": UNCLEAR in marks,
             f"{WORSE} The answers are worse than base's: a check failed.": WORSE in marks,
-            f"{AT_MOST} An upper bound. For the best of N, it is log N - (N - 1)/N nats.": any(
-                cell.text.startswith(AT_MOST) for cell in cells
-            ),
+            f"{AT_MOST} An upper bound. For the best of N, it is log N - (N - 1)/N nats.": has_bound,
         }
         return [one_line(note) for note, applies in notes.items() if applies]
 
@@ -118,7 +124,7 @@ class Table:
         labels = [column for column in self.columns if column.label]
         parts = [list(labels)]
         for column in (column for column in self.columns if not column.label):
-            if parts[-1] != labels and sum(widths[each] for each in [*parts[-1], column]) - GAP > width:
+            if parts[-1] != labels and sum(widths[member] for member in [*parts[-1], column]) - GAP > width:
                 parts.append(list(labels))
             parts[-1].append(column)
         return [replace(self, columns=columns) for columns in parts]
@@ -148,17 +154,10 @@ class Table:
 
 def stack(tables: dict[str, Table]) -> Table:
     """One table from the same table of several runs, with a first column that names the run."""
-    columns = [Column("run", "Run", label=True)]
-    for table in tables.values():
-        place = 0
-        for column in table.columns:
-            keys = [each.key for each in columns]
-            place = keys.index(column.key) if column.key in keys else place + 1
-            if column.key not in keys:
-                columns.insert(place, column)
+    columns = {column.key: column for table in tables.values() for column in table.columns}
     rows = [replace(row, values={**row.values, "run": run}, group=run) for run in tables for row in tables[run].rows]
     notes = [note for table in tables.values() for note in table.notes]
-    return Table(next(iter(tables.values())).title, columns, rows, notes)
+    return Table(next(iter(tables.values())).title, [Column("run", "Run", label=True), *columns.values()], rows, notes)
 
 
 def _cell(row: Row, column: Column, decimals: int) -> Cell:
@@ -170,12 +169,12 @@ def _cell(row: Row, column: Column, decimals: int) -> Cell:
     if not isinstance(value, Interval):
         plain = "," if isinstance(value, int) else "g"
         return Cell(format(value, plain if column.decimals is None else f".{decimals}f"))
-    form = f"{'+' if column.difference else ''}.{decimals}f"
+    spec = f"{'+' if column.difference else ''}.{decimals}f"
     if isinstance(value, UpperBound):
-        return Cell(value.format(form))
+        return Cell(value.format(spec))
     return Cell(
-        format(value.mean, form),
-        interval=f"[{value.low:{form}}, {value.high:{form}}]" if value.bounds else "",
+        format(value.mean, spec),
+        interval=f"[{value.low:{spec}}, {value.high:{spec}}]" if value.bounds else "",
         spread=f"± {value.std:.{decimals}f}" if isinstance(value, OverSeeds) else "",
         mark=UNCLEAR if column.difference and not value.excludes(0) else "",
         bold=column.key in row.bold,

@@ -3,10 +3,10 @@
 import math
 from collections.abc import Mapping
 
-from srs_lightning.results.changes import kl_in_words
 from srs_lightning.results.intervals import Interval
 from srs_lightning.results.names import is_base, split_method
 from srs_lightning.results.schema import ConditionCurves, Matched, Pick, Results, relative_total
+from srs_lightning.results.wording import kl_in_words
 
 CAVEAT = (
     "A pick is the best of many points on these same prompts, so its gain is optimistic. Points whose answers are "
@@ -26,7 +26,8 @@ def headline(results: Results) -> list[str]:
     gains = _passing_gains(results)
     if sentences and not gains:
         sentences.append("No method clearly raises the reward and also passes the checks on its answers.")
-    if 0 < len(unranked := [method for method in gains if "kl" not in results.metrics[method]]) < len(gains):
+    unranked = [method for method in gains if "kl" not in results.metrics[method]]
+    if 0 < len(unranked) < len(gains):
         sentences.append(f"The ranking by KL leaves out {_listed(unranked)}, whose KL is not known.")
     return sentences
 
@@ -38,7 +39,7 @@ def featured_methods(results: Results) -> list[str]:
 
 
 def _leaders(results: Results) -> dict[str, str]:
-    """The method that has earned each title.
+    """The best method in each ranking, under the ranking's title.
 
     A gain grows about as the square root of its KL, so it is divided by that: gain over KL would always favour the
     weakest method. Cost is in tokens, since time varies with the machine's load.
@@ -59,8 +60,12 @@ def _leaders(results: Results) -> dict[str, str]:
 
 
 def _gains(results: Results) -> dict[str, Interval]:
-    figures = {method: changes.figures for method, changes in results.all_changes.items() if not is_base(method)}
-    return {method: found["reward"].difference for method, found in figures.items() if "reward" in found}
+    """Each guided method's reward over that of its base."""
+    return {
+        method: changes.figures["reward"].difference
+        for method, changes in results.all_changes.items()
+        if not is_base(method) and "reward" in changes.figures
+    }
 
 
 def _passing_gains(results: Results) -> dict[str, float]:
@@ -71,16 +76,18 @@ def _passing_gains(results: Results) -> dict[str, float]:
 def _gain_and_cost(results: Results, method: str) -> str:
     prices = [_cost_in_words(results.cost[method])] if method in results.cost else []
     prices += [kl_in_words(kl)] if (kl := results.metrics[method].get("kl")) else []
-    text = f"{_number(_gains(results)[method])} over {results.base_for(method)}"
+    text = f"{_gains(results)[method].signed()} over {results.base_for(method)}"
     text += f", for {', and '.join(prices)}" if prices else ""
     return text + (f", but its answers fail on {_listed(faults)}" if (faults := results.faults(method)) else "")
 
 
 def what_to_pick(case: ConditionCurves) -> list[str]:
-    families = dict.fromkeys(one.baseline for one in case.matched)
-    least = _NEGLIGIBLE * abs(case.picks.best.gain.mean) if case.picks.best else 0
-    shaping = [_shaping_advice(name, [one for one in case.matched if one.baseline == name], least) for name in families]
-    return [*_method_advice(case), *shaping]
+    negligible = _NEGLIGIBLE * abs(case.picks.best.gain.mean) if case.picks.best else 0
+    sentences = _method_advice(case)
+    for family in dict.fromkeys(matched.baseline for matched in case.matched):
+        comparisons = [matched for matched in case.matched if matched.baseline == family]
+        sentences.append(_shaping_advice(family, comparisons, negligible))
+    return sentences
 
 
 def place_in_words(place: dict[str, float]) -> str:
@@ -106,34 +113,33 @@ def _method_advice(case: ConditionCurves) -> list[str]:
     return sentences
 
 
-def _shaping_advice(family: str, comparisons: list[Matched], least: float) -> str:
-    found = {split_method(one.method)[0]: one.overall["reward"] for one in comparisons if one.overall}
-    if not found:
+def _shaping_advice(family: str, comparisons: list[Matched], negligible: float) -> str:
+    """Which shaper to use with one family. A gain below `negligible` is no reason to shape."""
+    by_shaper = {split_method(matched.method)[0]: matched for matched in comparisons if matched.overall}
+    if not by_shaper:
         return f"The data cannot tell whether shaping helps {family}: its curves share no KL."
+    gains = {shaper: matched.overall["reward"] for shaper, matched in by_shaper.items()}
     # A curve that ends early is compared over less of the range, so it ranks after those that go all the way.
-    last_kl = {split_method(one.method)[0]: one.points[-1].kl if one.points else 0 for one in comparisons}
+    last_kl = {shaper: matched.points[-1].kl if matched.points else 0 for shaper, matched in by_shaper.items()}
     full_range = _FULL_RANGE * max(last_kl.values())
-    ranked = sorted(found, key=lambda shaper: (last_kl[shaper] < full_range, -found[shaper].mean))
-    better = [shaper for shaper in ranked if found[shaper].is_gain and found[shaper].mean >= least]
-    worse = [shaper for shaper in ranked if found[shaper].mean < 0 and found[shaper].excludes(0)]
-    level = [shaper for shaper in ranked if shaper not in (*better, *worse)]
-    level.sort(key=lambda shaper: shaper != "srs")
-    unclear = [shaper for shaper in level if not found[shaper].excludes(0)]
-    if better:
+    ranked = sorted(gains, key=lambda shaper: (last_kl[shaper] < full_range, -gains[shaper].mean))
+    if better := [shaper for shaper in ranked if gains[shaper].is_gain and gains[shaper].mean >= negligible]:
         others = f" Also ahead of unshaped: {_listed(better[1:])}." if better[1:] else ""
-        evidence = f"at matched KL it gains {_number(found[better[0]])} over the unshaped reward"
+        evidence = f"at matched KL it gains {gains[better[0]].signed()} over the unshaped reward"
         return f"With {family}, shape with {better[0]}: {evidence}.{others}"
-    if not unclear:
-        best = [*level, *worse][0]
-        evidence = f"at matched KL the best shaper, {best}, changes the true reward by {_number(found[best])}"
+    if not (unclear := [shaper for shaper in ranked if not gains[shaper].excludes(0)]):
+        best = max(gains, key=lambda shaper: gains[shaper].mean)
+        evidence = f"at matched KL the best shaper, {best}, changes the true reward by {gains[best].signed()}"
         return f"With {family}, leave the reward unshaped: {evidence}."
+    unclear.sort(key=lambda shaper: shaper != "srs")
+    worse = [shaper for shaper in ranked if gains[shaper].mean < 0 and gains[shaper].excludes(0)]
     behind = f" Worse than unshaped: {_listed(worse)}." if worse else ""
-    figure = f"{unclear[0]}: {_number(found[unclear[0]])} at matched KL"
-    return f"With {family}, the data cannot tell {_listed(unclear)} from the unshaped reward ({figure}).{behind}"
+    evidence = f"{unclear[0]}: {gains[unclear[0]].signed()} at matched KL"
+    return f"With {family}, the data cannot tell {_listed(unclear)} from the unshaped reward ({evidence}).{behind}"
 
 
 def _describe(pick: Pick) -> str:
-    gain = f"{_number(pick.gain)} over base"
+    gain = f"{pick.gain.signed()} over base"
     return f"{pick.method} at {place_in_words(pick.place)}: {gain}, for {_cost_in_words(pick.cost)}"
 
 
@@ -144,10 +150,6 @@ def _cost_in_words(cost: Mapping[str, float]) -> str:
 
 def _ties(pick: Pick) -> str:
     return f" The data cannot tell it from {_listed(pick.level_with)}." if pick.level_with else ""
-
-
-def _number(value: Interval) -> str:
-    return value.format(f"+{value.form}")
 
 
 def _listed(names: list[str]) -> str:

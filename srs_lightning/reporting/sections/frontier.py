@@ -1,13 +1,11 @@
 """The tables of a frontier."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 from srs_lightning.reporting.render.table import METHOD, Column, Row, Table, Value
 from srs_lightning.reporting.sections.advice import place_in_words
 from srs_lightning.reporting.sections.columns import COSTS, VERSUS_BASE, VERSUS_UNSHAPED, metric_columns
-from srs_lightning.results.names import split_method
-from srs_lightning.results.schema import ConditionCurves, Curve, CurvePoint, marked
+from srs_lightning.results.schema import ConditionCurves, Curve, CurvePoint, mark_kl_bound
 
 _CASE = Column("case", "Guide", label=True)
 _PLACE = Column("place", "At", label=True)
@@ -19,15 +17,16 @@ _ESTIMATES = "Best-of-N's costs are estimates below its largest N."
 
 def points_table(cases: Sequence[ConditionCurves]) -> Table:
     points = [(case, curve, point) for case in cases for curve in case.ordered for point in curve.points]
+    rows = [_row(case, curve, point, group=f"{case.name} {curve.method}") for case, curve, point in points]
     metrics = metric_columns(point.metrics for *_, point in points)
     extras = [Column("openings_alike", "Openings alike", decimals=3), Column("strength", "Strength"), *COSTS]
     columns = [*_case_column(cases), METHOD, _PLACE, VERSUS_BASE, _MATCH, *metrics, *extras, _FAULTS]
-    return Table("Frontier", columns, [_row(*each) for each in points], [_OWN_BASE, _ESTIMATES])
+    return Table("Frontier", columns, rows, [_OWN_BASE, _ESTIMATES])
 
 
 def highest_points_table(cases: Sequence[ConditionCurves]) -> Table:
     rows = [
-        replace(_row(case, curve, max(curve.points, key=lambda point: point.metrics["reward"].mean)), group=case.name)
+        _row(case, curve, max(curve.points, key=lambda point: point.metrics["reward"].mean), group=case.name)
         for case in cases
         for curve in case.ordered
     ]
@@ -38,42 +37,43 @@ def highest_points_table(cases: Sequence[ConditionCurves]) -> Table:
 
 def matched_table(cases: Sequence[ConditionCurves]) -> Table:
     rows = []
-    for case in cases:
-        for one in case.matched:
-            if one.overall:
-                values: dict[str, Value] = {
-                    "case": case.name,
-                    "method": one.method,
-                    VERSUS_UNSHAPED.key: one.overall["reward"],
-                }
-                values["kl"] = _span([point.kl for point in one.points], ".2f")
-                values["seeds"] = _span(one.by_seed, "+.2f") if len(one.by_seed) > 1 else None
-                rows.append(Row(values, group=f"{case.name} {split_method(one.method)[1]}"))
+    comparisons = [(case, matched) for case in cases for matched in case.matched if matched.overall]
+    for case, matched in comparisons:
+        values: dict[str, Value] = {
+            "case": case.name,
+            "method": matched.method,
+            VERSUS_UNSHAPED.key: matched.overall["reward"],
+            "kl": _range([point.kl for point in matched.points], ".2f"),
+            "seeds": _range(matched.by_seed, "+.2f") if len(matched.by_seed) > 1 else None,
+        }
+        rows.append(Row(values, group=f"{case.name} {matched.baseline}"))
     columns = [*_case_column(cases), METHOD, VERSUS_UNSHAPED, Column("kl", "Over KL"), Column("seeds", "Over seeds")]
     note = "The mean of the paired differences at each KL, in nats a response, that both curves reach."
     return Table("Shapers at matched KL", columns, rows, [note])
 
 
-def _row(case: ConditionCurves, curve: Curve, point: CurvePoint) -> Row:
-    pool = max((int(one.points[-1].place["samples"]) for one in case.curves if one.method == "best-of-n"), default=0)
+def _row(case: ConditionCurves, curve: Curve, point: CurvePoint, group: str) -> Row:
     strength = point.settings[0].get("strength")
-    metrics = marked(point.metrics, curve.kl_is_bound and point.place != {"samples": 1})
     values: dict[str, Value] = {
         "case": case.name,
         "method": curve.method,
         "place": place_in_words(point.place),
         VERSUS_BASE.key: point.gain.get("reward"),
-        _MATCH.key: point.matching_n.format(pool) if point.matching_n and curve.method != "best-of-n" else None,
         "strength": None if strength is None else float(f"{strength:.3g}"),
         "faults": ", ".join(point.faults) or None,
         "openings_alike": point.openings_alike,
+        **point.cost,
+        **mark_kl_bound(point.metrics, curve.kl_is_bound and point.place != {"samples": 1}),
     }
-    return Row({**values, **metrics, **point.cost}, group=f"{case.name} {curve.method}", faults=point.faults)
+    for best_of in case.curves:
+        if best_of.method == "best-of-n" and best_of is not curve and point.matching_n:
+            values[_MATCH.key] = point.matching_n.format(int(best_of.points[-1].place["samples"]))
+    return Row(values, group=group, faults=point.faults)
 
 
 def _case_column(cases: Sequence[ConditionCurves]) -> list[Column]:
     return [_CASE] if len(cases) > 1 else []
 
 
-def _span(values: Sequence[float], form: str) -> str:
-    return " to ".join(dict.fromkeys([format(min(values), form), format(max(values), form)]))
+def _range(values: Sequence[float], spec: str) -> str:
+    return " to ".join(dict.fromkeys([format(min(values), spec), format(max(values), spec)]))

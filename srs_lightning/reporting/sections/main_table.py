@@ -8,8 +8,8 @@ from srs_lightning.reporting.render.table import Table, stack
 from srs_lightning.reporting.sections import frontier, seeds, steer, tables
 from srs_lightning.results.run_folder import Run
 
-# The first of these that any run has.
-_KINDS: list[Callable[[Run], Table | None]] = [
+# The main table is the first of these that any run has.
+_TABLE_MAKERS: list[Callable[[Run], Table | None]] = [
     lambda run: tables.summary_table(run.results, run.judge) if run.results else None,
     lambda run: frontier.points_table(run.frontier.cases) if run.frontier else None,
     lambda run: tables.sweep_table(run.sweep) if run.sweep else None,
@@ -26,21 +26,19 @@ def main_table(runs: Sequence[Run], methods: Sequence[str] = (), columns: Sequen
 
     `methods` and `columns` choose what is shown, and in which order.
     """
-    kind = next((kind for kind in _KINDS if any(map(kind, runs))), lambda run: None)
-    own = {run.name: table for run in runs if (table := kind(run))}
-    by_name = {}
-    for first, *others in seeds.group_by_seed([run for run in runs if run.name in own]):
+    make = next((make for make in _TABLE_MAKERS if any(map(make, runs))), lambda run: None)
+    by_run = {run.name: table for run in runs if (table := make(run))}
+    groups, notes = seeds.group_by_seed([run for run in runs if run.name in by_run])
+    by_group = {}
+    for first, *others in groups:
         name = f"{first.name} and {len(others)} more" if others else first.name
-        by_name[name] = seeds.pooled([own[run.name] for run in (first, *others)])
-    if len(by_name) > 1:
-        table = stack(by_name)
-        table.notes += seeds.why_apart(runs)
-    else:
-        table = next(iter(by_name.values()), Table("Results", [], []))
+        by_group[name] = seeds.pooled([by_run[run.name] for run in (first, *others)])
+    table = stack(by_group) if len(by_group) > 1 else next(iter(by_group.values()), Table("Results", [], []))
+    table.notes += notes
 
     keys = [column.key for column in table.columns]
     _require_known("column", columns, keys)
-    if kind is _KINDS[0]:
+    if make is _TABLE_MAKERS[0]:
         keys = [key for key in keys if key not in tables.ON_REQUEST]
     chosen = (_only_methods(table, methods) if methods else table).only(columns or keys)
     if table and not chosen:
@@ -51,13 +49,9 @@ def main_table(runs: Sequence[Run], methods: Sequence[str] = (), columns: Sequen
 def _only_methods(table: Table, methods: Sequence[str]) -> Table:
     key = next((column.key for column in table.columns if column.key in ("method", "head", "shaper")), "")
     _require_known("method", methods, [str(row.values[key]) for row in table.rows if key])
-    rows = [
-        row
-        for run in dict.fromkeys(row.values.get("run") for row in table.rows)
-        for method in dict.fromkeys(methods)
-        for row in table.rows
-        if (row.values.get("run"), row.values[key]) == (run, method)
-    ]
+    runs = [row.values.get("run") for row in table.rows]
+    rows = [row for row in table.rows if row.values[key] in methods]
+    rows.sort(key=lambda row: (runs.index(row.values.get("run")), methods.index(str(row.values[key]))))
     return replace(table, rows=rows)
 
 

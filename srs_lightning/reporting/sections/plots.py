@@ -1,21 +1,13 @@
 """The report's plots. Each is a row of small panels, which a page can wrap on a narrow screen."""
 
+import math
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from srs_lightning.reporting.render.drawing import (
-    INK,
-    LARGE,
-    MUTED,
-    SMALL,
-    Plot,
-    Style,
-    draw_band,
-    new_panel,
-    short_label,
-    styles_for,
-)
+from srs_lightning.reporting.render import drawing
+from srs_lightning.reporting.render.drawing import INK, LARGE, Plot, Style, new_panel, short_label, styles_for
 from srs_lightning.results import names
 from srs_lightning.results.intervals import Interval, UpperBound
 from srs_lightning.results.schema import Preview, Results, ShapingExample, Sweep, SweepPoint, TrainingCurves, Verdicts
@@ -45,7 +37,8 @@ _MOST_TICKS = 7
 def reward_against_divergence(results: Results) -> Plot:
     styles, panels = styles_for(results.metrics), []
     rewarded = {method: metrics for method, metrics in results.metrics.items() if "reward" in metrics}
-    for name in [name for name in _DIVERGENCES if any(name in metrics for metrics in rewarded.values())][:2]:
+    measured = [name for name in _DIVERGENCES if any(name in metrics for metrics in rewarded.values())]
+    for name in measured[:2]:
         panels.append(new_panel(f"reward against {name}", _DIVERGENCES[name], "Reward", size=LARGE))
         for method, metrics in rewarded.items():
             if x := metrics.get(name):
@@ -74,15 +67,15 @@ def reward_differences(results: Results) -> Plot:
 
 def verdicts_plot(judge: Verdicts) -> Plot:
     """A bar for each comparison, divided into the shares of its verdicts."""
-    judged = [one for one in judge.ordered if one.wins + one.ties + one.losses]
+    judged = [pair for pair in judge.ordered if pair.n]
     if not judged:
         return Plot([])
     axes = new_panel("judge", "Share of verdicts", size=(LARGE[0], 0.7 + 0.22 * len(judged)))
-    counts = np.array([[one.wins, one.ties - one.identical, one.identical, one.losses] for one in judged])
+    counts = np.array([[pair.wins, pair.ties - pair.identical, pair.identical, pair.losses] for pair in judged])
     shares = counts / counts.sum(1, keepdims=True)  # (comparisons, verdicts)
     for style, widths, ends in zip(_VERDICTS.values(), shares.T, shares.cumsum(1).T, strict=True):
         axes.barh(range(len(judged)), widths, left=ends - widths, color=style.colour)
-    _label_rows(axes, [f"{short_label(one.method)} vs {short_label(one.opponent)}" for one in judged])
+    _label_rows(axes, [f"{short_label(pair.method)} vs {short_label(pair.opponent)}" for pair in judged])
     axes.set_xlim(0, 1)
     return Plot([axes], _VERDICTS, large=True)
 
@@ -112,14 +105,16 @@ def sweep_plots(sweep: Sweep) -> dict[str, Plot]:
         label = _SETTING_LABELS.get(setting, names.title(setting))
         panels = []
         for metric in metrics:
-            axes = new_panel(f"sweep {setting}", label, title=names.title(metric), size=LARGE if large else SMALL)
+            axes = new_panel(
+                f"sweep {setting}", label, title=names.title(metric), size=LARGE if large else drawing.SMALL
+            )
             if metric in sweep.base:
                 axes.axhline(sweep.base[metric].mean, color=INK, linestyle=":", linewidth=1)
             for method, points in curves.items():
                 if points := [point for point in points if metric in point.metrics]:
                     curve = [(point.settings[setting], point.metrics[metric]) for point in points]
                     filled, ringed = [point.eligible for point in points], [point.chosen for point in points]
-                    draw_band(axes, curve, styles[method], len(curves), filled, ringed)
+                    drawing.draw_band(axes, curve, styles[method], len(curves), filled, ringed)
             _tick_settings(axes, sorted({point.settings[setting] for points in curves.values() for point in points}))
             panels.append(axes)
         plots[label] = Plot(panels, {method: styles[method] for method in curves}, large)
@@ -131,8 +126,8 @@ def preview_plot(preview: Preview) -> Plot:
     axes = new_panel("preview", "Predicted KL from the base policy", "Predicted gain in utility", size=LARGE)
     axes.axhline(0, color=INK, linestyle=":", linewidth=1)
     for name, style in styles.items():
-        own = [point for point in preview.points if point.shaper == name]
-        xs, ys = [point.kl.mean for point in own], [point.gain.mean for point in own]
+        points = [point for point in preview.points if point.shaper == name]
+        xs, ys = [point.kl.mean for point in points], [point.gain.mean for point in points]
         axes.plot(xs, ys, color=style.colour, marker=style.marker, linestyle="", alpha=0.8)
     return Plot([axes], styles, large=True)
 
@@ -165,7 +160,7 @@ def shaping_plot(example: ShapingExample) -> Plot:
         axes.plot(example.rewards, shaping.shaped, color=style.colour, marker="o", linestyle="")
         if shaping.threshold is not None:
             axes.axvline(shaping.threshold, color=INK, linestyle=":", linewidth=1)
-            axes.set_title(f"threshold {shaping.threshold:.3g}", loc="right", color=MUTED, weight="normal", size=8.5)
+            axes.set_title(f"threshold {shaping.threshold:.3g}", loc="right", color=drawing.MUTED, weight="normal")
         panels.append(axes)
     return Plot(panels)
 
@@ -192,5 +187,5 @@ def _tick_settings(axes: Axes, values: list[float]) -> None:
         axes.set_xscale("log")
         axes.minorticks_off()
     if logarithmic or (len(values) <= _MOST_TICKS and values[0] > 0):
-        ticks = values[:: -(-len(values) // _MOST_TICKS)]
+        ticks = values[:: math.ceil(len(values) / _MOST_TICKS)]
         axes.set_xticks(ticks, [f"{value:g}" for value in ticks])

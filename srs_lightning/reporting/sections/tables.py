@@ -1,24 +1,16 @@
 """The tables that the page, the terminal and the exported files share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from srs_lightning.reporting.render.table import METHOD, Column, Row, Table, Value
 from srs_lightning.reporting.sections.columns import COSTS, COUNT, VERSUS_BASE, VERSUS_UNSHAPED, metric_columns
 from srs_lightning.results import names
-from srs_lightning.results.changes import LEGEND, Changes
+from srs_lightning.results.changes import Changes
 from srs_lightning.results.names import BASE
-from srs_lightning.results.schema import (
-    Agreement,
-    Preview,
-    PreviewPoint,
-    Results,
-    Sweep,
-    SweepPoint,
-    TrainingCurves,
-    Verdicts,
-)
+from srs_lightning.results.schema import Agreement, Preview, Results, Sweep, TrainingCurves, Verdicts
 from srs_lightning.results.text import describe
+from srs_lightning.results.wording import LEGEND, change_tables
 
 _COSTS = [*COSTS, Column("seconds", "Seconds a prompt", decimals=3)]
 _ALIKE = "Openings alike is the chance that the responses to two prompts share their first three words."
@@ -36,22 +28,22 @@ ON_REQUEST = [column.key for column in (*_COSTS, *_OPENINGS, _MATCH, _SETTINGS)]
 
 
 def summary_table(results: Results, judge: Verdicts | None = None) -> Table:
-    """All that is known of each method. The page and the terminal show it in `parts`."""
+    """All that is known of each method. The page and the terminal show it by topic."""
     comparisons = judge.comparisons if judge else []
-    win_tie = {one.method: one.win_tie for one in comparisons if one.opponent == results.base_for(one.method)}
+    win_tie = {pair.method: pair.win_tie for pair in comparisons if pair.opponent == results.base_for(pair.method)}
     matches = results.best_of_curve.matches if results.best_of_curve and results.best_of else {}
     rows = []
     for method, metrics in results.metrics.items():
-        values: dict[str, Value] = {"n": results.count(method), **metrics, **results.cost.get(method, {})}
+        values: dict[str, Value] = {"n": results.count(method), **results.cost.get(method, {}), **metrics}
         values[VERSUS_BASE.key] = results.from_base(method).get("reward")
         values[VERSUS_UNSHAPED.key] = results.difference(method, names.unshaped(method)).get("reward")
         values["win_tie"] = win_tie.get(method)
         values["settings"] = describe(results.settings.get(method, {})) or None
         if method in matches and method != "best-of-n" and not names.is_base(method):
             values[_MATCH.key] = matches[method].format(max(results.best_of))
-        if (found := results.openings.get(method)) and found.alike is not None:
-            values |= {"openings_alike": found.alike, "opening_share": found.share}
-            values["commonest_opening"] = found.commonest or "(empty)"
+        if (openings := results.openings.get(method)) and openings.alike is not None:
+            values |= {"openings_alike": openings.alike, "opening_share": openings.share}
+            values["commonest_opening"] = openings.commonest or "(empty)"
         rows.append(_method_row(results, method, values))
     columns = [METHOD, COUNT, *metric_columns(results.metrics.values())]
     columns += [
@@ -62,7 +54,7 @@ def summary_table(results: Results, judge: Verdicts | None = None) -> Table:
     return Table("Results", columns, rows).with_winners()
 
 
-def parts(results: Results) -> dict[str, Table]:
+def summary_by_topic(results: Results) -> dict[str, Table]:
     """The summary table's columns by topic, under each topic's title."""
     table = summary_table(results)
     topics = {
@@ -79,9 +71,9 @@ def parts(results: Results) -> dict[str, Table]:
 def differences_table(results: Results, *, from_unshaped: bool) -> Table:
     """Every metric's paired difference from base, or from the same decoder without a shaper."""
     baseline = names.unshaped if from_unshaped else results.base_for
-    found = {method: results.difference(method, baseline(method)) for method in results.metrics}
-    columns = [replace(column, difference=True) for column in metric_columns(found.values())]
-    rows = [_method_row(results, method, {**metrics}) for method, metrics in found.items() if metrics]
+    differences = {method: results.difference(method, baseline(method)) for method in results.metrics}
+    columns = [replace(column, difference=True) for column in metric_columns(differences.values())]
+    rows = [_method_row(results, method, {**metrics}) for method, metrics in differences.items() if metrics]
     if from_unshaped:
         return Table("Difference from the unshaped method", [METHOD, *columns], rows)
     columns = [column for column in columns if column.key != "kl"]  # a KL is a difference from base already
@@ -105,7 +97,7 @@ def judge_table(judge: Verdicts) -> Table:
         Column("prompt_tokens", "Tokens in"),
         Column("completion_tokens", "Tokens out"),
     ]
-    rows = [Row(dict(one) | {f"{kind}_tokens": count for kind, count in one.tokens.items()}) for one in judge.ordered]
+    rows = [Row(dict(pair) | {f"{kind}_tokens": n for kind, n in pair.tokens.items()}) for pair in judge.ordered]
     notes = [
         "Identical responses count among the ties. Failed verdicts are left out of win-tie.",
         "Position bias is the share of decided verdicts that favour the response shown first: 0.5 is none.",
@@ -118,8 +110,9 @@ def sweep_table(sweep: Sweep, *, chosen_only: bool = False) -> Table:
     points.sort(key=lambda point: sweep.methods.index(point.method))
     rows = [Row({"method": BASE, **sweep.base})] if sweep.base and points else []
     for point in points:
-        status = None if chosen_only else "chosen" if point.chosen else "" if point.eligible else "ruled out"
-        values: dict[str, Value] = {"method": point.method, **point.settings, **point.metrics, "status": status}
+        values: dict[str, Value] = {"method": point.method, **point.settings, **point.metrics}
+        if not chosen_only:
+            values["status"] = "chosen" if point.chosen else "" if point.eligible else "ruled out"
         rows.append(Row(values, group=point.method, faults=sweep.faults(point)))
     metrics = metric_columns([sweep.base, *(point.metrics for point in points)])
     notes = ["A chosen point's reward is optimistic, since it was chosen on these same prompts."]
@@ -128,16 +121,16 @@ def sweep_table(sweep: Sweep, *, chosen_only: bool = False) -> Table:
     if constraints := {name: value for name, value in sweep.constraints.items() if value is not None}:
         notes.append(f"Constraints: {describe(constraints)}.")
     title = "Chosen settings" if chosen_only else "Sweep"
-    columns = [METHOD, *_setting_columns(points), Column("status", "Status"), *metrics]
+    columns = [METHOD, *_setting_columns(point.settings for point in points), Column("status", "Status"), *metrics]
     return Table(title + _on_prompts(sweep), columns, rows, notes)
 
 
 def preview_table(preview: Preview) -> Table:
     rows = [Row({"shaper": BASE, "utility": preview.base_utility})] if preview.base_utility else []
-    rows += [Row(dict(one) | one.settings, group=one.shaper) for one in preview.points]
+    rows += [Row(dict(point) | point.settings, group=point.shaper) for point in preview.points]
     columns = [
         Column("shaper", "Shaper", label=True),
-        *_setting_columns(preview.points),
+        *_setting_columns(point.settings for point in preview.points),
         Column("utility", "Utility"),
         Column("gain", "Gain", difference=True),
         Column("kl", "KL", decimals=3),
@@ -170,14 +163,14 @@ def training_table(training: TrainingCurves) -> Table:
     return Table("Q at its last epoch", columns, rows)
 
 
-def changes_tables(subject: str, changes: Changes) -> list[Table]:
+def before_and_after_tables(subject: str, changes: Changes) -> list[Table]:
     """The metrics before and after, and the phrases that moved."""
-    shown, titles = [], {"before and after": [LEGEND], "words and phrases that moved most": []}
-    for title, (headings, *rows) in zip(titles, changes.tables(), strict=False):
+    tables, notes_by_title = [], {"before and after": [LEGEND], "words and phrases that moved most": []}
+    for (title, notes), (headings, *rows) in zip(notes_by_title.items(), change_tables(changes), strict=False):
         columns = [Column(heading, heading, label=heading == headings[0]) for heading in headings]
         cells = [Row(dict(zip(headings, row, strict=True))) for row in rows]
-        shown.append(Table(f"{subject}: {title}", columns, cells, titles[title]))
-    return shown
+        tables.append(Table(f"{subject}: {title}", columns, cells, notes))
+    return tables
 
 
 def _method_row(results: Results, method: str, values: dict[str, Value]) -> Row:
@@ -187,18 +180,14 @@ def _method_row(results: Results, method: str, values: dict[str, Value]) -> Row:
 def _base_notes(results: Results) -> list[str]:
     notes = []
     for base in dict.fromkeys(base for base in results.base_of.values() if base != BASE):
-        methods = ", ".join(method for method, own in results.base_of.items() if own == base)
-        why = (
-            "samples, while base is greedy"
-            if base == names.SAMPLED_BASE
-            else "samples among the same candidates with no guide"
-        )
-        notes.append(f"For {methods}, the base is {base}, which {why}.")
+        methods = ", ".join(method for method in results.base_of if results.base_of[method] == base)
+        how = ", while base is greedy" if base == names.SAMPLED_BASE else " among the same candidates with no guide"
+        notes.append(f"For {methods}, the base is {base}, which samples{how}.")
     return notes
 
 
-def _setting_columns(points: Sequence[SweepPoint | PreviewPoint]) -> list[Column]:
-    settings = names.order_settings(setting for point in points for setting in point.settings)
+def _setting_columns(points: Iterable[Mapping[str, float]]) -> list[Column]:
+    settings = names.order_settings(setting for point in points for setting in point)
     short = {"bound": "B", "sharpness": "α", "candidates": "M", "samples": "M"}
     return [Column(setting, short.get(setting, names.title(setting)), label=True) for setting in settings]
 

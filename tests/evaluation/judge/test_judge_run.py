@@ -1,5 +1,4 @@
 import csv
-import json
 import os
 import shutil
 import signal
@@ -15,7 +14,7 @@ from torch.utils.data import DataLoader
 
 from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.errors import SRSError
-from srs_lightning.evaluation.judge import JudgeCallback, judge_run, pairs_to_judge
+from srs_lightning.evaluation.judge.run import JudgeCallback, judge_run, pairs_to_judge
 from srs_lightning.files import write_json, write_json_lines
 from srs_lightning.reporting.sections.tables import summary_table
 from srs_lightning.results.run_folder import read_file
@@ -69,9 +68,9 @@ def test_a_sampling_method_is_reported_against_the_sampled_base(server, run):
     methods = {name: {"reward": {"mean": 0, "low": -1, "high": 1}} for name in ("base", "args")}
     write_json(run / "results.json", {"format_version": 1, "methods": methods, "base_of": {"args": "sampled-base"}})
     rows = [{"id": f"p{i}", "prompt": f"question {i}", "response": "the longest one of all"} for i in range(6)]
-    assert len(judge_run(run, server.settings())["comparisons"]) == 1  # a run that kept no such responses
+    assert len(judge_run(run, server.settings()).comparisons) == 1  # a run that kept no such responses
     write_json_lines(run / "baselines" / "sampled-base.jsonl", rows)
-    wins = {each["opponent"]: each["wins"] for each in judge_run(run, server.settings())["comparisons"]}
+    wins = {pair.opponent: pair.wins for pair in judge_run(run, server.settings()).comparisons}
     assert wins == {"base": 6, "sampled-base": 0}
     assert summary_table(read_file(run, Results), read_file(run, Verdicts)).rows[-1].values["win_tie"].mean == 0
 
@@ -79,10 +78,10 @@ def test_a_sampling_method_is_reported_against_the_sampled_base(server, run):
 def test_a_run_is_judged_once_and_holds_no_key(server, run):
     server.answer = lambda request: completion(f"Your key is {KEY}\n{request.verdict(5, 5)}")
     result = judge_run(run, server.settings())
-    [comparison] = result["comparisons"]
-    assert (result["format_version"], result["model"]) == (1, MODEL)
-    assert (comparison["method"], comparison["opponent"], comparison["ties"]) == ("args", "base", 6)
-    assert judge_run(run, server.settings(concurrency=1)) == result == json.loads((run / "judge.json").read_text())
+    [comparison] = result.comparisons
+    assert (result.format_version, result.model) == (1, MODEL)
+    assert (comparison.method, comparison.opponent, comparison.ties) == ("args", "base", 6)
+    assert judge_run(run, server.settings(concurrency=1)) == result == read_file(run, Verdicts)
     assert len(server.requests) == 6
     assert len(list(run.glob("judge*.json"))) == 1
     assert not any(KEY in path.read_text() for path in run.rglob("*") if path.is_file())
@@ -93,7 +92,7 @@ def test_another_judge_asks_again_and_keeps_the_old_result(server, run, change, 
     first = judge_run(run, server.settings())
     judge_run(run, server.settings(**change))
     [kept] = run.glob("judge.*.json")
-    assert json.loads(kept.read_text()) == first
+    assert Verdicts.model_validate_json(kept.read_text()) == first
     assert kept.name in caplog.text
     assert len(server.requests) == 12
 
@@ -117,9 +116,9 @@ def test_a_rerun_repeats_only_what_went_unanswered_or_had_too_little_room(server
     judge_run(run, server.settings())
     server.answer = prefer_longer
     judge_run(run, server.settings())
-    [comparison] = judge_run(run, server.settings(max_tokens=9000))["comparisons"]
+    [comparison] = judge_run(run, server.settings(max_tokens=9000)).comparisons
     assert [request.prompt for request in server.requests[6:]] == ["question 0", "question 1"]
-    assert comparison["failure_causes"] == {"unparsable": 1}
+    assert comparison.failure_causes == {"unparsable": 1}
 
 
 def test_a_damaged_verdict_is_asked_again_and_a_newer_one_is_refused(server, run):
@@ -134,8 +133,8 @@ def test_a_damaged_verdict_is_asked_again_and_a_newer_one_is_refused(server, run
 
 def test_verdicts_of_format_1_are_still_hit(server, tmp_path):
     cache = shutil.copytree(FIXTURE, tmp_path / "shared")
-    [comparison] = judge_run(write_run(tmp_path / "run", n=2), server.settings(cache=cache))["comparisons"]
-    assert (comparison["wins"], comparison["tokens"]["prompt"], server.requests) == (2, 200, [])
+    [comparison] = judge_run(write_run(tmp_path / "run", n=2), server.settings(cache=cache)).comparisons
+    assert (comparison.wins, comparison.tokens["prompt"], server.requests) == (2, 200, [])
     with JudgeServer() as other:  # they note no address, and now belong to the first
         for each in (server, other):
             judge_run(tmp_path / "run", each.settings(cache=cache))
@@ -149,8 +148,8 @@ def test_a_change_of_model_that_a_later_pair_shows_voids_the_earlier_pairs(serve
     answer_as("llama", 9, 1)
     judge_run(run, server.settings())
     answer_as("qwen", 5, 5)
-    comparisons = judge_run(run, server.settings(pairs=["args:base", "base:args"]))["comparisons"]
-    assert [each["ties"] for each in comparisons] == [6, 6]
+    comparisons = judge_run(run, server.settings(pairs=["args:base", "base:args"])).comparisons
+    assert [pair.ties for pair in comparisons] == [6, 6]
 
 
 def test_a_kill_loses_only_the_request_in_flight(server, run, tmp_path):
@@ -185,8 +184,8 @@ def test_two_processes_share_a_cache_and_pay_once(server, run):
     assert child_is_asking.wait(120)
     result = judge_run(run, server.settings())
     process.join(120)
-    assert (process.exitcode, len(server.requests), result["comparisons"][0]["wins"]) == (0, 6, 6)
-    assert json.loads((run / "judge.json").read_text()) == result
+    assert (process.exitcode, len(server.requests), result.comparisons[0].wins) == (0, 6, 6)
+    assert read_file(run, Verdicts) == result
 
 
 class Decoder(LightningModule):
@@ -223,6 +222,6 @@ def test_a_missing_key_stops_the_test_before_decoding_unless_the_judge_is_off(se
 
 def test_only_rank_zero_judges(server, run, monkeypatch):
     monkeypatch.setattr(Ranks, "of", lambda trainer: Ranks(rank=1))
-    monkeypatch.setattr(Ranks, "gather", lambda self, value: [{"comparisons": []}, value])
+    monkeypatch.setattr(Ranks, "gather", lambda self, value: [Verdicts(), value])
     JudgeCallback(server.settings(), run).on_test_epoch_end(None, None)
     assert not server.requests

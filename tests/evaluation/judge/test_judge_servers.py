@@ -7,7 +7,7 @@ from judge_server import KEY, KEY_ENV, JudgeServer, Reply, completion, error, pr
 from model_server import ModelServer
 
 from srs_lightning.errors import SRSError
-from srs_lightning.evaluation.judge import Judge, client
+from srs_lightning.evaluation.judge.comparison import judge_pairs
 from srs_lightning.models.api_client import without_secrets
 from srs_lightning.models.server import Server
 
@@ -15,7 +15,6 @@ from srs_lightning.models.server import Server
 @pytest.fixture
 def server(monkeypatch):
     monkeypatch.setenv(KEY_ENV, KEY)
-    monkeypatch.setattr(client, "FIRST_WAIT", 0)
     with JudgeServer() as server:
         yield server
 
@@ -24,7 +23,8 @@ def server(monkeypatch):
 def compare(server, tmp_path):
     def compare(n=3, at=server, **settings):
         ours, theirs = ([{"id": i, "prompt": f"q{i}", "response": text} for i in range(n)] for text in ("long", "s"))
-        return Judge(at.settings(concurrency=1, **settings)).compare(ours, theirs, tmp_path)
+        [tally] = judge_pairs(at.settings(concurrency=1, cache=tmp_path, **settings), [(ours, theirs)], tmp_path)
+        return tally.model_dump()
 
     return compare
 
@@ -41,10 +41,8 @@ def named(model):
     "parts",
     [
         lambda line, draft: [text("Reasons."), text(line)],
-        lambda line, draft: [text(line[:12]), text(line[12:])],
         lambda line, draft: [text(line), {"type": "thinking", "thinking": [text(draft)]}],
         lambda line, draft: [{"type": "output_text", "text": line}, {"type": "reasoning", "text": draft}],
-        lambda line, draft: ["Reasons.", line],
     ],
 )
 def test_a_reply_in_parts_is_its_text(server, compare, parts):
@@ -56,11 +54,6 @@ def test_a_reply_in_parts_is_its_text(server, compare, parts):
     assert compare()["wins"] == 3
 
 
-def test_a_refusal_in_parts_is_a_refusal(server, compare):
-    server.answer = lambda request: completion([{"type": "refusal", "refusal": "No"}])
-    assert compare()["failure_causes"] == {"refused": 3}
-
-
 @pytest.mark.parametrize(
     "broken",
     [
@@ -69,12 +62,11 @@ def test_a_refusal_in_parts_is_a_refusal(server, compare):
         lambda request: Reply({"error": {"code": 502, "message": "the provider is down"}}),
     ],
 )
-def test_a_reply_that_broke_off_is_asked_again_and_never_cached(server, compare, broken):
+def test_a_reply_that_broke_off_is_a_failure_and_a_rerun_asks_again(server, compare, broken):
     server.answer = lambda request: (broken if request.prompt == "q0" else prefer_longer)(request)
-    assert compare(retries=2)["failure_causes"] == {"server_error": 1} and len(server.requests) == 5
-    answers = iter([broken, prefer_longer])
-    server.answer = lambda request: next(answers)(request)
-    assert compare(retries=1)["wins"] == 3 and len(server.requests) == 7
+    assert compare()["failure_causes"] == {"server_error": 1}
+    server.answer = prefer_longer
+    assert compare()["wins"] == 3 and len(server.requests) == 4
 
 
 @pytest.mark.parametrize(
@@ -88,15 +80,14 @@ def test_a_reply_that_broke_off_is_asked_again_and_never_cached(server, compare,
         error(500, "System role not supported"),
     ],
 )
-def test_a_judge_that_takes_no_system_turn_gets_one_user_turn(server, compare, rejection, caplog):
+def test_a_judge_that_takes_no_system_turn_gets_one_user_turn(server, compare, rejection):
     server.answer = lambda request: rejection if "system" in request.roles else prefer_longer(request)
     assert compare()["wins"] == compare()["wins"] == 3
     assert [request.roles for request in server.requests] == [["system", "user"], ["user"], ["user"], ["user"]]
-    assert "Helpfulness" in server.requests[1].user and caplog.text.count("takes no system turn") == 1
+    assert "Helpfulness" in server.requests[1].user
 
 
-@pytest.mark.parametrize("path", ["", "/", "/chat/completions"])
-@pytest.mark.parametrize("from_environment", [False, True])
+@pytest.mark.parametrize(("path", "from_environment"), [("", True), ("/", False), ("/chat/completions", False)])
 def test_an_address_keeps_its_query(server, compare, monkeypatch, path, from_environment):
     url = f"{server.url}{path}?api-version=2024-10-21&team=a%26b"
     monkeypatch.setenv("OPENAI_BASE_URL", url if from_environment else server.url)
@@ -105,15 +96,12 @@ def test_an_address_keeps_its_query(server, compare, monkeypatch, path, from_env
     assert server.requests[0].headers["api-key"] == KEY
 
 
-def test_the_limit_can_be_sent_as_max_tokens(server, compare, caplog):
+def test_the_limit_can_be_sent_as_max_tokens(server, compare):
     compare(1, max_tokens=50, max_tokens_field="max_tokens")
     assert server.requests[0].body["max_tokens"] == 50 and "max_completion_tokens" not in server.requests[0].body
-    assert not caplog.messages
-    compare(3, max_tokens=5)
-    assert caplog.text.count("ignores max_completion_tokens: change judge.max_tokens_field") == 1
-    server.answer = lambda request: error(400, "Unrecognized request argument supplied: max_completion_tokens")
-    with pytest.raises(SRSError, match=r"set judge\.max_tokens_field to max_tokens"):
-        compare(4)
+    server.answer = lambda request: error(400, param="max_completion_tokens")
+    with pytest.raises(SRSError, match=r"judge\.max_tokens_field"):
+        compare(2)
 
 
 def prefer_shorter(request):

@@ -44,6 +44,7 @@ def test_a_point_is_the_mean_of_the_tests_at_each_seeds_strength(pooled, tmp_pat
     point, rewards = curves(pooled["out"], 1)["srs-soft-best-of-n"][1], []
     for seed, settings in enumerate(point["settings"]):
         own = {"soft.shapers": ["srs"], "soft.strength": settings["strength"], "args.shapers": [], "out": tmp_path}
+        own |= {"evaluation.methods": ["srs-soft-best-of-n"]}
         srs("test", pooled | own | {"reward_noise": {"outliers": 0.3, "seed": seed}})
         rewards.append(read(tmp_path)["methods"]["srs-soft-best-of-n"]["reward"]["mean"])
     assert len(set(rewards)) == 2 and means([point]) == pytest.approx([np.mean(rewards)])
@@ -82,7 +83,7 @@ def test_a_reward_that_empties_the_responses_is_never_the_pick(pooled, tmp_path,
 def test_two_ranks_trace_what_one_does_and_a_second_run_trains_and_decodes_nothing(tiny, tmp_path, monkeypatch):
     run = small_run(tiny, tmp_path) | {"frontier.kl": [0.05], "frontier.shapers": ["srs"], "args.candidates": 3}
     run |= {"steer.kl": 0.25, "max_new_tokens": 3, "cd.candidates": 3, "trainer.max_epochs": 1}
-    run |= {"steer.rounds": 1, "steer.check_tokens": None}
+    run |= {"steer.rounds": 1, "steer.check_tokens": None, "decoding.best_of": 2, "steer.best_of": 2}
     srs("frontier", run)
     alone = curves(run["out"])
     families = ["srs-soft-best-of-n", "srs-args", "srs-cd", "srs-steer"]

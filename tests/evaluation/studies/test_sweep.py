@@ -2,7 +2,7 @@ import pytest
 import torch
 import yaml
 from judge_server import KEY, KEY_ENV, MODEL, JudgeServer
-from runs import read, refusal, small_run, srs, write_prompts
+from runs import on_two_ranks, read, refusal, small_run, srs, write_prompts
 
 from srs_lightning import SRS
 from srs_lightning.models.pretrained import Pretrained
@@ -35,6 +35,7 @@ def test_each_method_varies_in_its_own_settings_and_the_best_is_chosen(swept):
 
 def test_the_chosen_config_repeats_the_chosen_points(swept, tmp_path):
     run = {"config": swept["out"] / "chosen.yaml", "out": tmp_path, "data.test": swept["data.validation"]}
+    run |= {"decoding.best_of": None}
     srs("fit", run)
     srs("test", run | {"ckpt_path": tmp_path / "checkpoints/last.ckpt"})
     assert len(chosen(swept["out"])) == 4
@@ -90,7 +91,7 @@ def test_budgets_and_steer_are_swept_with_no_test_file_yet_and_the_choice_repeat
     write_prompts(tmp_path / "later.jsonl", 2, "test")
     points = [(point["method"], point["settings"]["kl"]) for point in read(tmp_path, "sweep.json")["points"]]
     assert points == [("args", 0.02), ("args", 0.2), ("srs-steer", 0.02), ("srs-steer", 0.2)]
-    again = {"config": tmp_path / "chosen.yaml"}
+    again = {"config": tmp_path / "chosen.yaml", "decoding.best_of": None}
     srs("fit", again)
     srs("test", again | {"ckpt_path": tmp_path / "checkpoints/last.ckpt"})
     settings = read(tmp_path)["settings"]
@@ -108,7 +109,9 @@ def test_a_reward_agrees_with_itself_and_not_with_its_opposite(tiny, tmp_path, c
     assert "scorers" in refusal(capsys, "agreement", run)
     same = {"class_path": "srs_lightning.RewardModel", "init_args": {"name": str(run["reward"])}}
     opposite = {"class_path": "srs_lightning.WeightedReward", "init_args": {"rewards": [same], "weights": [-1]}}
-    srs("agreement", run | {"scorers": {"same": same, "opposite": opposite}})
+    assert "another name" in refusal(capsys, "agreement", run | {"scorers": {"reward": same}})
+    done = on_two_ranks("agreement", run | {"scorers": {"same": same, "opposite": opposite}})
+    assert done.returncode == 0, done.stderr
     pairs = {(pair["first"], pair["second"]): pair for pair in read(run["out"], "agreement.json")["pairs"]}
     assert pairs["reward", "same"]["disagreement"]["mean"] == 0 == pairs["reward", "opposite"]["best_agreement"]["mean"]
-    assert pairs["reward", "opposite"]["disagreement"]["mean"] > 0.8
+    assert pairs["reward", "opposite"]["disagreement"]["mean"] > 0.8 and pairs["reward", "same"]["n"] == 5

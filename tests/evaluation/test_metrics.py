@@ -4,12 +4,13 @@ import math
 import numpy as np
 import pytest
 import torch
+from lightning import LightningModule, Trainer
 from plugins import length
 from runs import processes
 from scipy import stats
 
 from srs_lightning.errors import SRSError
-from srs_lightning.evaluation.metrics.means import (
+from srs_lightning.evaluation.metrics import (
     Coherence,
     Diversity,
     MeanReward,
@@ -26,7 +27,7 @@ BASELINE = [0.0, -2.0, 3.5, 2.75, -1.0]
 
 
 def floats(result):
-    return {name: value.item() for name, value in result.items()}
+    return {name: float(value) for name, value in result.items()}
 
 
 def test_the_mean_interval_is_students():
@@ -56,6 +57,8 @@ def test_the_proportion_interval_is_wilsons(successes, n):
         (lambda: proportion_interval(0, 0), "not a proportion"),
         (lambda: proportion_interval(3, 2), "not a proportion"),
         (lambda: PromptMean()([1, math.nan]), "nan"),
+        (lambda: WinTie().update([1, 2], [1]), "cannot pair"),
+        (lambda: WinTie().update([math.nan]), "no tie"),
     ],
 )
 def test_bad_values_are_refused(call, message):
@@ -89,6 +92,36 @@ def test_batching_changes_nothing_even_far_from_zero():
 def test_no_loop_seen_is_no_certainty():
     expected = {"mean": 0, "low": 0, "high": 1.96**2 / (24 + 1.96**2)}
     assert floats(PromptShare()(np.zeros(24))) == pytest.approx(expected, abs=1e-4)
+
+
+OURS, THEIRS = [9.0, 5.0, 2.0, 7.5, 3.0], [1.0, 5.0, 8.0, 7.0, 4.0]
+BOUNDS = stats.binomtest(3, 5).proportion_ci(method="wilson")
+EXPECTED = pytest.approx({"mean": 0.6, "low": BOUNDS.low, "high": BOUNDS.high})
+
+
+def test_win_tie_takes_scores_or_their_differences_in_any_batches():
+    metric = WinTie()
+    assert metric(OURS[:2], THEIRS[:2])["mean"] == 1
+    metric.update([])
+    metric.update(torch.tensor(OURS[2:]) - torch.tensor(THEIRS[2:]))
+    assert floats(metric.compute()) == EXPECTED and metric.outcomes() == {"wins": 2, "ties": 1, "losses": 2}
+
+
+def test_win_tie_in_a_lightning_module():
+    class Mine(LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.win_tie = WinTie()
+
+        def test_step(self, batch):
+            self.win_tie.update(*batch)
+
+        def on_test_epoch_end(self):
+            self.log_dict(self.win_tie.compute())
+
+    trainer = Trainer(accelerator="cpu", logger=False, enable_progress_bar=False)
+    loader = torch.utils.data.DataLoader(list(zip(OURS, THEIRS, strict=True)), batch_size=2)
+    assert trainer.test(Mine(), loader, verbose=False) == [EXPECTED]
 
 
 QUESTIONS = ["Why?", "What is an egg?", "Why?"]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,7 @@ from torchmetrics.utilities import dim_zero_cat
 from srs_lightning.errors import SRSError
 from srs_lightning.models.embedder import SIMCSE, Embedder
 from srs_lightning.prompts.prompt import PromptLike, as_prompts
-from srs_lightning.results.intervals import Interval, mean_interval, proportion_interval
+from srs_lightning.results.intervals import Interval, mean_interval, share_interval
 from srs_lightning.rewards.classifier import as_reward
 from srs_lightning.rewards.reward import Reward
 
@@ -26,13 +25,13 @@ Prompts = Iterable[PromptLike] | PromptLike
 
 def diversity(text: str) -> float:
     """The product over n = 2, 3, 4 of distinct n-grams / (n-grams + 1). Fewer than four tokens score 0."""
-    from nltk import NLTKWordTokenizer, PunktSentenceTokenizer, ngrams  # takes a second, which `fit` saves
+    from nltk import NLTKWordTokenizer, PunktSentenceTokenizer, ngrams  # the import takes a second
 
     # Unlike nltk.word_tokenize, these two need no data download.
     sentences = PunktSentenceTokenizer().tokenize(text)
     words = [word for sentence in sentences for word in NLTKWordTokenizer().tokenize(sentence)]
-    grams = (list(ngrams(words, n)) for n in (2, 3, 4))
-    return math.prod(len(set(found)) / (len(found) + 1) for found in grams)
+    by_order = (list(ngrams(words, n)) for n in (2, 3, 4))
+    return math.prod(len(set(grams)) / (len(grams) + 1) for grams in by_order)
 
 
 class PromptMean(Metric):
@@ -55,11 +54,12 @@ class PromptMean(Metric):
         return torch.float64
 
     def update(self, known: Values) -> None:
-        self._add(known)
+        """`known` holds one value for each prompt. The subclasses that measure text take it in place of the text."""
+        self.values.append(self._as_tensor(known))
 
     def compute(self) -> dict[str, Tensor]:
         """`mean`, `low` and `high` in float64. The bounds are NaN for a single value."""
-        interval = self._interval(self._own_values())
+        interval = self._interval(self._values_in_state())
         parts = {name: math.nan if value is None else value for name, value in interval.as_dict().items()}
         return {name: torch.tensor(value, dtype=self.dtype, device=self.device) for name, value in parts.items()}
 
@@ -71,16 +71,13 @@ class PromptMean(Metric):
     def all_values(self) -> np.ndarray:
         """The values of all ranks, rank after rank."""
         with self.sync_context(self.dist_sync_fn, should_sync=self.sync_on_compute):
-            return self._own_values()
+            return self._values_in_state()
 
     def _interval(self, values: np.ndarray) -> Interval:
         return mean_interval(values)
 
-    def _own_values(self) -> np.ndarray:
+    def _values_in_state(self) -> np.ndarray:
         return dim_zero_cat(self.values).cpu().numpy() if len(self.values) else np.zeros(0)
-
-    def _add(self, values: Values) -> None:
-        self.values.append(self._as_tensor(values))
 
     def _as_tensor(self, values: Values) -> Tensor:
         return torch.as_tensor(values, dtype=self.dtype, device=self.device).detach().flatten().clone()
@@ -93,8 +90,7 @@ class PromptShare(PromptMean):
     """
 
     def _interval(self, values: np.ndarray) -> Interval:
-        total = math.fsum(values)  # exact, so that the order in which ranks saw the prompts changes no digit
-        return replace(proportion_interval(round(total), len(values)), mean=total / len(values))
+        return share_interval(values)
 
 
 class WinTie(PromptShare):
@@ -114,7 +110,7 @@ class WinTie(PromptShare):
             margins = margins - theirs
         if margins.isnan().any():
             raise SRSError("a margin is NaN. Leave out a comparison that failed, since it is no tie")
-        self._add(margins)
+        super().update(margins)
 
     def outcomes(self) -> dict[str, int]:
         margins = self.all_values()
@@ -132,8 +128,7 @@ class Diversity(PromptMean):
     higher_is_better = True
 
     def update(self, responses: Texts = (), known: Values | None = None) -> None:  # type: ignore[override]
-        """`known` holds each response's value, if that has been measured already."""
-        self._add(list(map(diversity, _texts(responses))) if known is None else known)
+        super().update(list(map(diversity, _texts(responses))) if known is None else known)
 
 
 class Coherence(PromptMean):
@@ -150,10 +145,9 @@ class Coherence(PromptMean):
         self.embedder = embedder if isinstance(embedder, Embedder) else Embedder(embedder)
 
     def update(self, prompts: Prompts = (), responses: Texts = (), known: Values | None = None) -> None:  # type: ignore[override]
-        """`known` holds each response's value, if that has been measured already."""
         if known is None:
             known = self.embedder.coherence([prompt.text for prompt in as_prompts(prompts)], _texts(responses))
-        self._add(known)
+        super().update(known)
 
 
 class MeanReward(PromptMean):
@@ -170,8 +164,7 @@ class MeanReward(PromptMean):
         self.reward = as_reward(reward)
 
     def update(self, prompts: Prompts = (), responses: Texts = (), known: Values | None = None) -> None:  # type: ignore[override]
-        """`known` holds each response's value, if that has been measured already."""
-        self._add(self.reward.score(prompts, _texts(responses)) if known is None else known)
+        super().update(self.reward.score(prompts, _texts(responses)) if known is None else known)
 
 
 def _texts(responses: Texts) -> list[str]:

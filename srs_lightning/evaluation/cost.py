@@ -18,7 +18,7 @@ Result = TypeVar("Result")
 
 
 class Cost(NamedTuple):
-    """For one prompt or one response. `reward_calls` are the texts that a reward scored, be it a model or not."""
+    """The cost of one prompt or response. `reward_calls` counts the texts that any reward scored, model or not."""
 
     policy_tokens: float = 0.0
     reward_tokens: float = 0.0
@@ -27,11 +27,11 @@ class Cost(NamedTuple):
 
     @property
     def total(self) -> float:
-        """In tokens. A call to a reward that runs no model counts as one."""
+        """The whole cost in tokens. A call to a reward that runs no model counts as one."""
         return self.policy_tokens + max(self.reward_tokens, self.reward_calls)
 
     def describe(self, base: "Cost") -> dict[str, float]:
-        """With multiples of base's cost. Base calls no reward, so all tokens are set against its policy's."""
+        """The cost, also as multiples of base's. Base calls no reward, so all tokens are set against its policy's."""
         relative = {
             "relative_policy_tokens": self.policy_tokens / base.policy_tokens,
             "relative_reward_tokens": self.reward_tokens / base.policy_tokens,
@@ -59,20 +59,20 @@ def metered(
     rewards = held_by(worker, Reward) if isinstance(worker, Guide) else [worker]
     reward_models = list({id(model): model for model in models_in(*rewards)}.values())
     # Reading these attributes loads the models, before the clock starts.
-    _ = [each.projection for each in policies], [(each.model, each.backbone) for each in reward_models]
-    direct: list[int] = []
+    _ = [model.projection for model in policies], [(model.model, model.backbone) for model in reward_models]
+    direct_tokens: list[int] = []
 
-    def reading() -> np.ndarray:
-        policy_tokens = sum(each.tokens_run for each in policies) + sum(direct)
-        reward_tokens = sum(each.tokens_run for each in reward_models)
+    def counters() -> np.ndarray:
+        policy_tokens = sum(model.tokens_run for model in policies) + sum(direct_tokens)
+        reward_tokens = sum(model.tokens_run for model in reward_models)
         return np.array(Cost(policy_tokens, reward_tokens, time.perf_counter(), reward_calls.total))
 
     with ExitStack() as hooks:
-        for each in policies if is_users(worker) else ():
-            hooks.enter_context(_counting_direct_calls(each.model, direct))
-        before = reading()
-        results = work()  # plain Python values, so a GPU has finished by now
-    share = Cost(*((reading() - before) / len(results)).tolist())
+        for model in policies if is_users(worker) else ():
+            hooks.enter_context(_counting_direct_calls(model.model, direct_tokens))
+        before = counters()
+        results = work()  # these are plain Python values, so a GPU has finished by now
+    share = Cost(*((counters() - before) / len(results)).tolist())
     return [(result, share) for result in results]
 
 
