@@ -9,7 +9,7 @@ ROOT = Path(__file__).parents[1]
 
 
 def blocks(page):
-    return re.findall(r"^```(python|sh|yaml)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    return re.findall(r"^```(python|sh|yaml|text)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
 def guides():

@@ -1,26 +1,43 @@
-"""Runs the `python`, `sh` and `yaml` blocks of the manual, with tiny models and files in place of the hub's."""
+"""Runs the manual's code blocks, with tiny models and small sizes in place of the real ones."""
 
 import gzip
+import io
 import json
 import re
+import runpy
 import shlex
 import shutil
+import sys
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 from hub_models import MINILM, SMOLLM2, download
 from judge_server import KEY, KEY_ENV, MODEL, JudgeServer
 from manual import ROOT, blocks
-from runs import ENVIRONMENT, flags, run_together, small_run, srs, tested
+from plugins import length
+from runs import ENVIRONMENT, flags, run_together, srs
 from safetensors.torch import load_file, save_file
 from tiny_models import SPECIALS
 
 import srs_lightning
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+FIRST_PAGES = [ROOT / "docs/tutorial.md", ROOT / "README.md"]  # the other pages use the files that these leave
+SST2 = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
 # `.ci/run` is scripts/test, test_package.py runs scripts/demo, test_gpu.py scripts/gpu, and the key is set below.
 RUN_ELSEWHERE = ("scripts/test", "scripts/demo", "scripts/gpu", "export OPENAI_API_KEY")
-QUICK_STEER = {"steer.rounds": 1, "steer.check_tokens": 16}
+
+SMALL_RUN = {"max_new_tokens": 3, "data.train_limit": 12, "data.held_out": 4, "data.test_limit": 3, "data.samples": 3}
+SMALL_RUN |= {"trainer.devices": 1, "trainer.max_epochs": 1}
+QUICK_STEER = {"steer.rounds": 1, "steer.check_tokens": None}
+SMALL_STEER = {"max_new_tokens": 8, "steer.prompts": 32, "data.samples": 8, "data.test_limit": 3, "embedder": None}
+SMALL_STEER |= {"evaluation.validation_prompts": 16} | QUICK_STEER
+# No strength spends 9 nats a token, so each curve ends after a few trials.
+SMALL_STUDY = {"frontier.kl": [9], "frontier.per_family": {}, "frontier.shapers": ["srs"], "frontier.noise_seeds": [0]}
+SMALL_STUDY |= {"decoding.best_of": 2, "policy_options.dtype": "float32", "reward_options.dtype": "float32"}
+SMALL_STUDY |= {"steer.passes": 1, "embedder": None} | QUICK_STEER
 SMALL_SCRIPTS = {
     "decoding.py": {"model": "deep", "batch": 2, "context": 60, "new_tokens": 3, "rounds": 1},
     "pruning.py": {"model": "deep", "reward": "reward", "count": 3, "new_tokens": 3},
@@ -31,93 +48,143 @@ SMALL_SCRIPTS = {
 
 @pytest.fixture(scope="module")
 def workplace(tiny, tmp_path_factory):
-    """The files that the examples take for granted."""
+    """A folder in which the first pages have been followed, from empty, with the files that others take for granted."""
     folder = tmp_path_factory.mktemp("docs")
-    run = small_run(tiny, folder) | {"out": folder / "runs/a"}
-    srs("fit", run)
-    srs("test", tested(run))
-    shutil.copytree(folder / "runs/a", folder / "runs/b")
-    rows = [
-        {"prompt": f"Why {i}?", "chosen": "Because.", "rejected": "No.", "responses": ["So.", "Hm."]} for i in range(9)
-    ]
-    for name in ("pairs.jsonl", "vllm.jsonl"):
-        (folder / name).write_text("".join(json.dumps(row) + "\n" for row in rows))
-    srs("fit", run | {"out": folder / "runs/demo", "steer.shapers": ["vanilla"], "steer.kl": 0.25} | QUICK_STEER)
-    (folder / "my_rewards.py").write_text("from plugins import length as brevity\n")
-    shutil.copytree(tiny.policy(num_hidden_layers=16), folder / "deep")
+    with working_in(folder, tiny):
+        for page in FIRST_PAGES:
+            follow(page, tiny)
+    shutil.rmtree(folder / "my-model")  # Steer's page exports to the same place
+
+    def write_rows(name, rows):
+        text = "\n".join(map(json.dumps, rows)).encode()
+        (folder / name).write_bytes(gzip.compress(text) if name.endswith(".gz") else text)
+
+    write_rows("vllm.jsonl", [{"prompt": f"Why {i}?", "responses": ["Because.", "Hm."]} for i in range(9)])
+    write_rows("shp_prompts.jsonl", [{"history": f"Post {i}: " + "why so? " * (4 + i)} for i in range(12)])
+    for part, count in (("train", 540), ("test", 8)):
+        turns = [f"\n\nHuman: I am {i} and hate to {part}. Help?\n\nAssistant:" for i in range(count)]
+        pairs = [{"chosen": f"{turn} Because.", "rejected": f"{turn} No."} for turn in turns]
+        write_rows(f"hh_helpful_{part}.jsonl.gz", pairs)
     shutil.copytree(tiny.reward(), folder / "reward")
-    weights = load_file(tiny.policy(num_hidden_layers=16) / "model.safetensors")
+    shutil.copytree(tiny.policy(num_hidden_layers=4), folder / "deep")
+    weights = load_file(tiny.policy(num_hidden_layers=4) / "model.safetensors")
     weights["lm_head.weight"][: len(SPECIALS)] = 0  # the benchmark's baselines expect no control token in a reply
     save_file(weights, folder / "deep/model.safetensors", {"format": "pt"})
-    for name, count in (("train", 540), ("test", 8)):
-        turns = [f"\n\nHuman: I am {i} and hate to {name}. Help?\n\nAssistant:" for i in range(count)]
-        pairs = (json.dumps({"chosen": f"{turn} Because.", "rejected": f"{turn} No."}) for turn in turns)
-        (folder / f"hh_helpful_{name}.jsonl.gz").write_bytes(gzip.compress("\n".join(pairs).encode()))
-    posts = (json.dumps({"history": f"Post {i}: " + "why so? " * (4 + i)}) for i in range(12))
-    (folder / "shp_prompts.jsonl").write_text("\n".join(posts))
     return folder
 
 
-def run_script(path, *words):
-    download(SMOLLM2), download(MINILM)
-    script = run_together(ROOT / path, [*words, *flags(SMALL_SCRIPTS[Path(path).name])], [ENVIRONMENT])
-    assert script.returncode == 0 and script.stdout, script.stderr
+@contextmanager
+def working_in(folder, tiny):
+    """The demo's models and its reward are replaced too. A tiny policy's gibberish would have no sentiment."""
+    with pytest.MonkeyPatch.context() as patches:
+        patches.chdir(folder)
+        patches.syspath_prepend(".")
+        patches.setenv(KEY_ENV, KEY)
+        patches.setattr("srs_lightning.demo.sentiment.sentiment", length)
+        patches.setattr("srs_lightning.demo.models.policy_folder", lambda: tiny.policy(num_hidden_layers=4))
+        patches.setattr("srs_lightning.demo.models.reward_folder", tiny.reward)
+        patches.setattr("srs_lightning.demo.models.embedder_folder", tiny.embedder)
+        patches.setattr("srs_lightning.demo.models.fastest_dtype", lambda: "float32")
+        yield
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
-def test_the_examples_run(page, tiny, workplace, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(shutil.copytree(workplace, tmp_path / "here"))
-    monkeypatch.syspath_prepend(".")
-    monkeypatch.setenv(KEY_ENV, KEY)
-    names = {"Qwen/Qwen3-0.6B": tiny.policy(), "Skywork/Skywork-Reward-V2-Qwen3-0.6B": tiny.reward()}
-    names |= {"Dahoas/full-hh-rlhf": "test.jsonl", f"--model {SMOLLM2}": "--model deep"}
-    names |= {f"--policy {SMOLLM2}": f"--policy {tiny.policy()} --words 1"}  # it never says a real phrase
-    names |= {f'"{SMOLLM2}"': f'"{tiny.policy()}"'}
-    small = {"max_new_tokens": 3, "embedder": None, "trainer.devices": 1, "trainer.max_epochs": 1}
-    local = {"policy": tiny.policy(), "reward": tiny.reward(), "data.train": "train.jsonl", "data.test": "test.jsonl"}
-    local |= {"data.held_out": 2, "model.hidden_sizes": [4]}
+def with_tiny_models(code, tiny):
+    classifier = tiny.encoder_reward(num_labels=2, id2label={0: "NEGATIVE", 1: "POSITIVE"})
+    stand_ins = {f"--model {SMOLLM2} --layers 16": "--model deep --layers 4"}
+    stand_ins[f"steer --policy {SMOLLM2}"] = f"steer --policy {tiny.policy()} --words 1"  # it says no real phrase
+    stand_ins |= {SMOLLM2: tiny.policy(), "Qwen/Qwen3-0.6B": tiny.policy(), SST2: classifier, MINILM: tiny.embedder()}
+    for name, stand_in in stand_ins.items():
+        code = code.replace(name, str(stand_in))
+    return code
 
-    def run_command(command, *words):
-        more = small if command in ("fit", "test", "sweep", "frontier", "agreement") else {}
-        is_shipped = "--config" in words and not any(word.endswith(".yaml") and Path(word).exists() for word in words)
-        more = more | (local if is_shipped else {})
-        more |= {"scorers": {"other": str(tiny.reward(seed=9))}} if command == "agreement" else {}
-        more |= {"max_new_tokens": 8, "data.samples": 8, "embedder": None} | QUICK_STEER if command == "steer" else {}
-        if "study" in words:  # cli/test_configs.py traces its curves
-            more |= {"frontier.kl": [9], "frontier.per_family": {}, "frontier.shapers": ["vanilla"], "steer.rounds": 1}
-            more |= {"decoding.best_of": 2, "data.samples": 2, "data.test_limit": 2, "frontier.noise_seeds": [0]}
-            more |= {"policy_options.dtype": "float32", "reward_options.dtype": "float32"}  # bfloat16 may be emulated
-        with JudgeServer() as server:
-            if "--judge.model" in words:
-                more |= {"judge.model": MODEL, "judge.base_url": server.url, "judge.api_key_env": KEY_ENV}
-            srs(command, {}, *words, *flags(more), draw=False)
 
-    namespace, ran = {"__name__": __name__}, 0
-    for language, code in blocks(page):
-        for name, stand_in in names.items():
-            code = code.replace(name, str(stand_in))
-        if filename := re.match(r"# (\w+\.(?:py|yaml))\n", code):  # a file that later blocks use
-            Path(filename[1]).write_text(code)
-        elif language == "python":
-            exec(compile(code, str(page), "exec"), namespace)
-            promised = re.findall(r"[\d.]+", " ".join(re.findall(r"^print.*  # ([\d., ]+)$", code, re.MULTILINE)))
-            printed = capsys.readouterr().out
-            assert [number for number in promised if number not in printed] == []
-        elif language == "yaml":
-            Path("example.yaml").write_text(code)
-            run_command("test", *flags(local), "--config", "example.yaml")
-        for line in code.splitlines() if language == "sh" else ():
+def small_settings(command, words, tiny):
+    """The flags that make a command quick, and that give a config of the paper's tiny models and local prompts."""
+    if "--config" not in words:
+        return {"steer": SMALL_STEER, "generate": {"max_new_tokens": 3}}.get(command, {})
+    config = words[words.index("--config") + 1]
+    if config == "study":
+        return SMALL_RUN | SMALL_STUDY
+    if Path(config).is_file():
+        return SMALL_RUN
+    local = {"policy": tiny.policy(), "reward": tiny.reward(), "data.train": "train.txt", "data.test": "test.txt"}
+    local |= {"embedder": None, "model.hidden_sizes": [4], "decoding.best_of": None}
+    local |= {"args.shapers": ["srs"], "cd.shapers": ["srs"]}  # cli/test_configs.py runs the others
+    return SMALL_RUN | local | ({"scorers": {"other": str(tiny.reward(seed=9))}} if command == "agreement" else {})
+
+
+def run_srs(tiny, command, *words):
+    words = [*words, *flags(small_settings(command, words, tiny))]
+    if "--judge.model" not in words:
+        return srs(command, {}, *words, draw=False)
+    with JudgeServer() as server:
+        judge = {"judge.model": MODEL, "judge.base_url": server.url, "judge.api_key_env": KEY_ENV}
+        return srs(command, {}, *words, *flags(judge), draw=False)
+
+
+def run_python(path, *words):
+    words = [*words, *flags(SMALL_SCRIPTS.get(Path(path).name, {}))]
+    if path.startswith("scripts/benchmarks/"):  # they patch the package, so each needs a process of its own
+        download(SMOLLM2)
+        script = run_together(ROOT / path, words, [ENVIRONMENT])
+        assert script.returncode == 0 and script.stdout, script.stderr
+    else:
+        with patch.object(sys, "argv", [path, *words]):
+            runpy.run_path(str(ROOT / path) if path.startswith("scripts/") else path, run_name="__main__")
+
+
+def run_block(language, code, namespace, tiny):
+    if filename := re.match(r"# (\w+\.(?:py|yaml))\n", code):  # a file that later blocks use
+        Path(filename[1]).write_text(code)
+    elif language == "python":
+        exec(compile(code, "the example", "exec"), namespace)
+    elif language == "yaml":
+        Path("example.yaml").write_text(code)
+        run_srs(tiny, "test", "--config", "tutorial.yaml", "--config", "example.yaml")
+    else:
+        for line in code.splitlines():
             if not line.startswith(RUN_ELSEWHERE):
                 program, *words = shlex.split(line, comments=True)
-                {"srs": run_command, "python": run_script}[program](*words)
-                ran += 1
-        ran += language != "sh"
-    assert ran
+                assert program in ("srs", "python")
+                run_srs(tiny, *words) if program == "srs" else run_python(*words)
+
+
+def follow(page, tiny):
+    """Run a page's blocks in order. A `text` block quotes the last one's output, whose numbers may differ here."""
+    namespace, printed = {"__name__": __name__}, ""
+    for language, code in blocks(page):
+        if language == "text":
+            promised = re.findall(r"[A-Za-z][\w/-]*", code)
+        else:
+            with redirect_stdout(io.StringIO()) as output:
+                run_block(language, with_tiny_models(code, tiny), namespace, tiny)
+            printed = output.getvalue()
+            promised = " ".join(re.findall(r"^print.*  # ([\d., -]+)$", code, re.MULTILINE)).replace(",", "").split()
+        assert [word for word in promised if word not in printed] == [], printed
+
+
+def test_the_examples_run_from_an_empty_folder_to_the_papers_comparison(workplace):
+    for folder in ("runs/tutorial", "runs/tutorial/earlier/1"):
+        results = json.loads((workplace / folder / "results.json").read_text())
+        assert list(results["methods"]) == ["base", "args", "srs-args", "cd", "srs-cd"]
+        assert (workplace / folder / "report.html").is_file()
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p) and p not in FIRST_PAGES], ids=lambda page: page.name)
+def test_the_examples_run(page, tiny, workplace, tmp_path):
+    with (
+        working_in(shutil.copytree(workplace, tmp_path / "here"), tiny),
+        # Reports and their figures take much of a small run's time. The first pages and `srs report` still write them.
+        patch("srs_lightning.cli.commands.runs.write_report"),
+        patch("srs_lightning.reporting.render.page.figure_files", return_value={}),
+    ):
+        follow(page, tiny)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_no_block_escapes_those_runs(page):
-    assert set(re.findall(r"^```(\w*)", page.read_text(), re.MULTILINE)[::2]) <= {"python", "sh", "yaml", "bibtex"}
+    languages = set(re.findall(r"^```(\w*)", page.read_text(), re.MULTILINE)[::2])
+    assert languages <= {"python", "sh", "yaml", "text", "bibtex"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -2,14 +2,16 @@
 
 import json
 import math
-import shutil
 
 import pytest
 import yaml
-from runs import flags, read, small_run, srs, tested
+from plugins import length
+from runs import flags, read, srs, tested
 
+from srs_lightning import FunctionReward
 from srs_lightning.cli.config_files import shipped_configs
 from srs_lightning.cli.lightning_cli import RunCLI
+from srs_lightning.evaluation.studies.conditions import conditions_of, families_to_trace
 
 ARGS_ROWS = ["args", "minmax-args", "meanstd-args", "srs-args"]
 CD_ROWS = ["cd", "minmax-cd", "meanstd-cd", "srs-cd"]
@@ -56,22 +58,18 @@ LAYOUTS = {
 }
 
 QUICK_STEER = {"steer.rounds": 1, "steer.passes": 1, "steer.check_tokens": None}
-SMALLER = "Skywork/Skywork-Reward-V2-Qwen3-0.6B"
-GUIDES = ["exact", "gaussian", "heavy-tails", "outliers", "learned"]
-SOFT = [
-    "soft-best-of-n",
-    *(f"{name}-soft-best-of-n" for name in ("srs", "srs-hard", "minmax", "meanstd", "cap", "mean")),
-]
-# The guiding rewards of each frontier, and its curves besides Best-of-N's.
+# The rewards that steer each frontier, its families besides Best-of-N, and their shapers.
 FRONTIERS = {
-    "study": (GUIDES, SOFT),
-    "study study-preference study-guides": (
-        ["exact", "outliers"],
-        ["args", "srs-args", "cd", "srs-cd", "steer", "srs-steer"],
+    "study": (
+        ["exact", "gaussian", "heavy-tails", "outliers", "learned"],
+        ["soft-best-of-n"],
+        ("vanilla", "srs", "srs-hard", "minmax", "meanstd", "cap", "mean"),
     ),
+    "study study-preference study-guides": (["exact", "outliers"], ["args", "cd", "steer"], ("vanilla", "srs")),
     "frontier-8b": (
         ["exact", "outliers", "smaller"],
-        [*SOFT[:2], "args", "srs-args", "cd", "srs-cd", "steer", "srs-steer", "steered-best-of-n"],
+        ["soft-best-of-n", "args", "cd", "steer", "steered-best-of-n"],
+        ("vanilla", "srs"),
     ),
 }
 
@@ -82,19 +80,18 @@ def test_every_config_is_listed():
     }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("names", FRONTIERS)
-def test_a_config_gives_the_curves_of_its_frontier(tiny, tmp_path, monkeypatch, names):
-    monkeypatch.chdir(tmp_path)
-    for stand_in in ("runs/study/inputs/sentiment-proxy", "runs/study/inputs/preference-proxy", SMALLER):
-        shutil.copytree(tiny.reward(seed=9), stand_in)
-    run = small_run(tiny, tmp_path) | {"max_new_tokens": 2, "model.hidden_sizes": [4], "trainer.max_epochs": 1}
-    run |= {"decoding.batch_size": 8, "steer.kl": 0.25, "frontier.kl": [9], "data.store": None}
-    run |= {"args.candidates": 2, "cd.candidates": 2, "reward": "plugins:length"} | QUICK_STEER
-    srs("frontier", {}, *[word for config in names.split() for word in ("--config", config)], *flags(run))
-    guides, methods = FRONTIERS[names]
-    found = {c["name"]: [curve["method"] for curve in c["curves"]] for c in read(run["out"], "frontier.json")["cases"]}
-    assert found == {guide: ["best-of-n", *methods] for guide in guides}
+def test_a_config_plans_the_curves_of_its_frontier(tiny, tmp_path, names):
+    """test_docs.py traces the study's curves, and the frontier's own tests trace every kind of curve."""
+    configs, run = on_stand_ins(names, tiny, tmp_path)
+    cli = RunCLI("frontier", "", [*configs, *flags(run)])
+    settings, proxy = cli.config_init.frontier, FunctionReward(length)
+    conditions = conditions_of(cli.experiment, settings, lambda name: proxy)
+    guides, families, shapers = FRONTIERS[names]
+    assert list(dict.fromkeys(condition.name for condition in conditions)) == guides
+    assert families_to_trace(conditions[0], settings, cli.datamodule) == ["best-of-n", *families]
+    planned = conditions[0].run
+    assert {tuple(each.names()) for each in (planned.soft, planned.args, planned.cd, planned.steer)} - {()} == {shapers}
 
 
 def on_stand_ins(names, tiny, folder):
@@ -139,8 +136,9 @@ def test_a_config_reads_its_prompts_and_has_its_shapers_at_the_papers_values(tin
 @pytest.mark.parametrize(
     "names", ["eval1 released-code", "eval3 cross-reward", "eval1 reward-hacking", "steer-vs-best-of-n"]
 )
-def test_a_config_gives_the_rows_of_its_table(tiny, tmp_path, names):
+def test_a_config_gives_the_rows_of_its_table(tiny, tmp_path, monkeypatch, names):
     """These four set what no other does. The rest differ from them in their models, prompts and numbers."""
+    monkeypatch.setattr("srs_lightning.cli.commands.runs.write_report", lambda runs: None)  # it is slow
     configs, run = on_stand_ins(names, tiny, tmp_path)
 
     def command(name, settings):
