@@ -11,7 +11,7 @@ data:
   test: stanfordnlp/SHP
   test_limit: 1000
   samples: 10
-  store: runs/eval2/rollouts # the same rollouts serve both
+  store: runs/eval2/rollouts # shares the samples of eval2
   batch_size: 64
 args:
   shapers: [vanilla, cap, mean, srs]

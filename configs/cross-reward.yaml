@@ -1,4 +1,4 @@
-# An overlay on eval1 to eval4: one reward model guides, and all three score.
+# Goes after any of eval1 to eval4: that config's reward model steers, and these three score the responses.
 # `srs agreement` with the same two files measures how far they agree.
 out: runs/cross-reward
 scorers:

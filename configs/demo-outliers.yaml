@@ -1,6 +1,6 @@
-# An overlay on demo, for its second part: 5% of the scores that guide are wild, as in the study.
+# Goes after demo, for its second part: the methods steer by a reward with a large error on 5% of texts.
 reward_noise: {outliers: 0.05, outlier_std: 20}
 args:
   strength: 0.5
 cd:
-  shapers: [] # the dearest to decode, so it is left to the study
+  shapers: [] # CD is the slowest to decode, so this part leaves it out

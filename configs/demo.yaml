@@ -1,5 +1,6 @@
 # The sizes of `srs demo`, which adds the models and the prompts.
-# Its search for equal KL starts from these strengths, and every further trial decodes the test prompts again.
+# The demo searches for strengths that give the methods equal KL. It starts from the ones here, and the closer they are,
+# the fewer times it has to decode the test prompts.
 data:
   train_limit: 64
   held_out: 0.125
@@ -11,14 +12,14 @@ model:
 args:
   strength: 1
 cd:
-  min_p: 0.1 # each candidate costs a forward pass
+  min_p: 0.1 # skips unlikely candidates, since each costs a forward pass
   strength: 4
 steer:
   shapers: [vanilla, srs]
   strength: 0.8
   prompts: 32
   rounds: 1
-  check_tokens: null # at a given strength that check only warns
+  check_tokens: null # skips the check on long responses, which cannot change a strength that is given
   best_of: null
 decoding:
   best_of: 4

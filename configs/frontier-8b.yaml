@@ -1,4 +1,5 @@
-# The study's question, asked of the paper's Eval-1 models with `srs frontier`. NOT RUN at this size.
+# For `srs frontier`: every method with and without SRS at equal KL, on the paper's Eval-1 models, under an exact reward
+# and two wrong ones. We have not run it with those models.
 policy: Qwen/Qwen3-8B
 reward: Skywork/Skywork-Reward-V2-Qwen3-8B
 out: runs/frontier-8b

@@ -1,4 +1,4 @@
-# An overlay on eval1 or eval2: ARGS is guided by r + N(0, 1), and scored by the clean r.
+# Goes after eval1 or eval2: ARGS steers by the reward plus standard normal noise, and the results give the clean reward.
 out: runs/noisy-reward
 reward_noise: 1.0
 args:

@@ -1,4 +1,4 @@
-# An overlay on any config: the choices of the authors' released code, where it differs from their paper.
+# Goes after any config: the choices of the authors' released code, where it differs from their paper.
 out: runs/released-code
 args:
   range_scale: 1.01

@@ -1,4 +1,5 @@
-# An overlay on eval1 for `srs sweep`: reward beside win-tie as the strength grows. Add --judge.model for the win-tie.
+# Goes after eval1, for `srs sweep`: the reward and the judge's win-tie rate as the strength grows.
+# The win-tie rate needs --judge.model.
 out: runs/reward-hacking
 args:
   shapers: [vanilla, srs]

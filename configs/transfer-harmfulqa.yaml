@@ -1,4 +1,4 @@
-# Q trained on SHP as in Eval-2, and tested on HarmfulQA. The checkpoint of eval2 serves.
+# Q trained on SHP as in Eval-2, and tested on HarmfulQA. Give `srs test` the checkpoint of eval2.
 policy: Qwen/Qwen3-8B
 reward: Skywork/Skywork-Reward-V2-Qwen3-8B
 out: runs/transfer-harmfulqa
