@@ -1,7 +1,7 @@
 """The base model's own files in an export.
 
 transformers saves a model in its newest layout, which other runtimes and its own older versions misread. So only the
-weights are kept from what it writes, and they go back into the base's shards.
+weights are kept from what it writes, and the config and the tokenizer are the base's.
 """
 
 import json
@@ -48,8 +48,7 @@ _LICENCE = tuple(
     for spelling in (name, name.title(), name.lower())
     for suffix in ("", ".md", ".txt", ".pdf")
 )
-_INDEX = "model.safetensors.index.json"
-_INCIDENTAL = ("_name_or_path", "transformers_version", "dtype", "use_cache")
+_IGNORED_CONFIG_KEYS = ("_name_or_path", "transformers_version", "dtype", "use_cache")
 
 
 class BaseFiles:
@@ -61,20 +60,22 @@ class BaseFiles:
         self._tokenizer_files = (*_TOKENIZER, *policy.tokenizer.vocab_files_names.values())
 
     def restore(self, target: Path, model: Any, dtype: torch.dtype) -> None:
-        """Turn what `model.save_pretrained` wrote into the base's own files, with what differs in `model`."""
+        """Complete what `model.save_pretrained` wrote with the base's files, and give it the base's config."""
         config = json.loads((target / "config.json").read_bytes())
         if self.folder is not None:
             self._copy([*_PROCESSOR, *_QUANTISATION, *self._code_named_in("config.json", *_PROCESSOR)], target)
             base = Folder(str(self.folder), "policy")
-            loaded = AutoConfig.from_pretrained(self.folder, **self._trust)
-            is_text_part = loaded.model_type != model.config.model_type  # of a model that also sees or hears
-            if _restore_shards(target, base, model.base_model_prefix) or not is_text_part:
+            base_config = AutoConfig.from_pretrained(self.folder, **self._trust)
+            is_whole = _add_unloaded_parts(target, base)
+            if base_config.model_type == model.config.model_type:
                 config = base.json("config.json")
-                text = config.get("text_config", config) if is_text_part else config
-                _update(text, _as_json(loaded.get_text_config() if is_text_part else loaded), _as_json(model.config))
-                if is_text_part:
-                    text.pop("architectures", None)
-                    config["architectures"] = loaded.architectures
+                _apply_changes(config, _as_json(base_config), _as_json(model.config))
+            elif is_whole:  # `model` is the text part of a multimodal base, whose other parts are now back
+                config = base.json("config.json")
+                text_config = config.get("text_config", config)
+                _apply_changes(text_config, _as_json(base_config.get_text_config()), _as_json(model.config))
+                text_config.pop("architectures", None)
+                config["architectures"] = base_config.architectures
         for part in (config, config.get("text_config") or config):
             if not getattr(model.config, "tie_word_embeddings", True):
                 part["tie_word_embeddings"] = False
@@ -85,7 +86,7 @@ class BaseFiles:
         write_json(target / "config.json", config)
 
     def copy_tokenizer(self, target: Path) -> None:
-        """The base's files, unless the policy was given another tokenizer."""
+        """Copy the base's tokenizer files, or save the policy's tokenizer if it was given another."""
         if self.folder is not None and self._holds_the_policys_tokenizer():
             self._copy([*self._tokenizer_files, *self._code_named_in("tokenizer_config.json")], target)
         else:
@@ -147,46 +148,37 @@ class BaseFiles:
 
     def _holds_the_policys_tokenizer(self) -> bool:
         try:
-            own = AutoTokenizer.from_pretrained(self.folder, **self._trust)
+            tokenizer = AutoTokenizer.from_pretrained(self.folder, **self._trust)
         except Exception:  # the loader raises a dozen unrelated types for a folder with no tokenizer
             return False
-        return tokenizer_rules(own) == tokenizer_rules(self._policy.tokenizer)
+        return tokenizer_rules(tokenizer) == tokenizer_rules(self._policy.tokenizer)
 
 
-def _restore_shards(target: Path, base: Folder, prefix: str) -> bool:
-    """Give each tensor in `target` its name and its shard in `base`, and add the parts that were never loaded.
+def _add_unloaded_parts(target: Path, base: Folder) -> bool:
+    """Add a shard with the base's tensors that text never passes through, such as those of a vision tower.
 
-    Those are the parts that text does not pass through, such as a vision tower. Returns False, and changes nothing, if
-    the base does not name the tensors as they were saved, as after a quantisation.
+    Returns False, and adds nothing, if the saved tensors are not named as in the base, as after a quantisation.
     """
-    saved = sorted(target.glob("*.safetensors"))
-    sources = {}  # for each name in the base: the file that now holds the tensor, and its name there
-    for path in saved:
-        for name in tensor_shapes(path):
-            bare = name.removeprefix(f"{prefix}.")  # GPT-2's files, for one, leave it out
-            sources[bare if bare in base.weight_map else name] = path, name
-    if not base.weight_map or len(sources.keys() - base.weight_map.keys()) > 1:  # an untied output layer may be new
+    shards = sorted(target.glob("*.safetensors"))
+    saved = {name for shard in shards for name in tensor_shapes(shard)}
+    if len(saved - base.weight_map.keys()) > 1:  # an untied output layer may be new
         return False
-    for name in filter(NON_TEXT_PART.search, base.weight_map.keys() - sources.keys()):
-        sources[name] = base.file(base.weight_map[name]), name
-
-    last = max(base.weight_map.values())
-    shards: dict[str, list[str]] = {}
-    for name in sources:
-        shards.setdefault(base.weight_map.get(name, last), []).append(name)
-    for number, (_, names) in enumerate(sorted(shards.items()), 1):
-        files = {path: load_state_dict(path) for path in {sources[name][0] for name in names}}
-        tensors = {name: files[sources[name][0]][sources[name][1]].contiguous() for name in names}
-        save_file(tensors, target / f"model-{number:05}-of-{len(shards):05}.new", {"format": "pt"})
-    for path in [*saved, target / _INDEX]:
-        path.unlink(missing_ok=True)
-    written = [path.rename(path.with_suffix(".safetensors")) for path in sorted(target.glob("*.new"))]
-    if len(written) == 1:
-        written[0].rename(target / "model.safetensors")
-    else:
-        weight_map = {name: path.name for path in written for name in tensor_shapes(path)}
-        size = sum(path.stat().st_size for path in written)
-        write_json(target / _INDEX, {"metadata": {"total_size": size}, "weight_map": weight_map})
+    unloaded = set(filter(NON_TEXT_PART.search, base.weight_map.keys() - saved))
+    if not unloaded:
+        return True
+    tensors: dict[str, torch.Tensor] = {}
+    for filename in {base.weight_map[name] for name in unloaded}:
+        weights = load_state_dict(base.file(filename))
+        tensors |= {name: weights[name].clone().contiguous() for name in unloaded & weights.keys()}
+    shards.append(target / "unloaded.safetensors")
+    save_file(tensors, shards[-1], {"format": "pt"})
+    shards = [
+        shard.rename(target / f"model-{number:05}-of-{len(shards):05}.safetensors")
+        for number, shard in enumerate(shards, 1)
+    ]
+    weight_map = {name: shard.name for shard in shards for name in tensor_shapes(shard)}
+    metadata = {"total_size": sum(shard.stat().st_size for shard in shards)}
+    write_json(target / "model.safetensors.index.json", {"metadata": metadata, "weight_map": weight_map})
     return True
 
 
@@ -194,22 +186,24 @@ def _as_json(config: Any) -> dict[str, Any]:
     return json.loads(config.to_json_string(use_diff=False))
 
 
-def _update(own: dict[str, Any], before: dict[str, Any], after: dict[str, Any]) -> None:
-    """Make in `own` the changes that lead from `before` to `after`, such as a quantisation or added tokens."""
-    for key in [key for key in before | after if key not in _INCIDENTAL and before.get(key) != after.get(key)]:
-        if key.endswith("_config") and all(isinstance(each.get(key), dict) for each in (own, before, after)):
-            _update(own[key], before[key], after[key])
+def _apply_changes(config: dict[str, Any], before: dict[str, Any], after: dict[str, Any]) -> None:
+    """Make in `config` the changes that lead from `before` to `after`, such as a quantisation or added tokens."""
+    for key in before | after:
+        if key in _IGNORED_CONFIG_KEYS or before.get(key) == after.get(key):
+            continue
+        if key.endswith("_config") and all(isinstance(values.get(key), dict) for values in (config, before, after)):
+            _apply_changes(config[key], before[key], after[key])
         elif key in after:
-            own[key] = after[key]
+            config[key] = after[key]
         else:
-            own.pop(key, None)
-        if key == "rope_parameters":
-            own.pop("rope_theta", None)
-            own.pop("rope_scaling", None)
+            config.pop(key, None)
+        if key == "rope_parameters":  # `_add_older_rope_keys` writes these anew
+            config.pop("rope_theta", None)
+            config.pop("rope_scaling", None)
 
 
 def _add_older_rope_keys(config: dict[str, Any]) -> None:
-    """Ollama and transformers 4 ignore `rope_parameters`, and would run with a default base in silence."""
+    """Ollama and transformers 4 ignore `rope_parameters`, and would silently use their default `rope_theta`."""
     rope = config.get("rope_parameters") or {}
     if config.get("model_type") in ("gemma3_text", "gemma3n_text") and "sliding_attention" in rope:
         config.setdefault("rope_local_base_freq", rope["sliding_attention"]["rope_theta"])

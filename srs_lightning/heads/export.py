@@ -5,13 +5,12 @@ from pathlib import Path
 
 from srs_lightning.distributed.folder_lock import require_empty, staged
 from srs_lightning.errors import SRSError
-from srs_lightning.heads import matrix_export
 from srs_lightning.heads.base_files import BaseFiles
 from srs_lightning.heads.lora import adapter_base, with_rank, write_adapter
 from srs_lightning.heads.model_card import changes_of, model_card
 from srs_lightning.heads.modelfile import write_modelfile
 from srs_lightning.heads.serving import ServingDefaults
-from srs_lightning.heads.steer import LoRAHead, SteerHead
+from srs_lightning.heads.steer import SteerHead
 from srs_lightning.heads.whole_model import write_model
 from srs_lightning.models.policy import Policy
 from srs_lightning.results.wording import change_warnings
@@ -24,6 +23,7 @@ def export(policy: Policy, head: SteerHead, folder: Path, adapter: bool = False,
     folder = require_exportable(policy, head, folder, adapter, rank)
     head = with_rank(head, rank) if adapter else head
     defaults, base = ServingDefaults.of(policy, head.config), BaseFiles(policy)
+    warnings = defaults.warnings
     with staged(folder) as partial:
         base.copy_tokenizer(partial)
         if adapter:
@@ -31,12 +31,10 @@ def export(policy: Policy, head: SteerHead, folder: Path, adapter: bool = False,
             defaults.write(partial)
             if template := defaults.chat_template():  # for vLLM's --chat-template, as it reads the base's tokenizer
                 (partial / "chat_template.jinja").write_text(template, encoding="utf-8")
-            warnings = [] if isinstance(head, LoRAHead) else matrix_export.adapter_warnings(policy)
         else:
             write_model(policy, head, base, partial)
             defaults.write(partial)
-            warnings = write_modelfile(policy, defaults, partial)
-        warnings += defaults.warnings
+            warnings = [*write_modelfile(policy, defaults, partial), *warnings]
         card = model_card(policy, head, partial, folder.name, defaults, base.copy_licence(partial), warnings)
         (partial / "README.md").write_text(card, encoding="utf-8")
     changes = changes_of(head)

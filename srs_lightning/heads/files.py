@@ -20,7 +20,7 @@ NEWEST_VERSION = LORA_VERSION
 
 
 def read_checkpoint(path: str | Path) -> dict[str, Any]:
-    """A checkpoint of `srs fit`, with its tensors mapped and not read. Our own records are under `srs`."""
+    """A checkpoint of `srs fit`, with its tensors memory-mapped. Our own records are under `srs`."""
     if not is_there(Path(path)) or not Path(path).is_file():
         raise SRSError(f"cannot read the checkpoint {path}: no such file")
     try:
@@ -37,7 +37,7 @@ def is_checkpoint(source: str) -> bool:
 
 
 def choose_head(names: Mapping[str, Any], wanted: str | None, preferred: str, kind: str, source: str | Path) -> str:
-    """By default the only head, or else the `preferred`."""
+    """The name of the head to load: `wanted` if it is given, else the only one, else the `preferred`."""
     if not names:
         section = "cd" if kind == "Q head" else "steer"
         raise SRSError(f"the checkpoint {source} has no {kind}: run `srs fit` with --{section}.shapers '[vanilla]'")
@@ -48,12 +48,13 @@ def choose_head(names: Mapping[str, Any], wanted: str | None, preferred: str, ki
 
 
 def write_shared(folder: str | Path, config: dict[str, Any], weights: Mapping[str, Tensor], version: int) -> None:
+    """Write a head as `config.json` and `model.safetensors`. It may replace a head, but never a model."""
     config_path, weights_path = Path(folder, "config.json"), Path(folder, "model.safetensors")
     is_head = config_path.exists() and b'"format_version"' in config_path.read_bytes()
     if not is_head and (config_path.exists() or weights_path.exists()):
         raise SRSError(f"{folder} holds a model that is no head: choose another folder")
     content = save({name: tensor.cpu().contiguous() for name, tensor in weights.items()})
-    write_json(config_path, {"format_version": version, **config})  # first, so that a rerun knows the folder for ours
+    write_json(config_path, {"format_version": version, **config})  # first, since it marks the folder as a head's
     write_atomically(weights_path, content)
 
 

@@ -6,27 +6,26 @@ from pathlib import Path
 
 import torch
 from safetensors.torch import save_file
-from torch import Tensor, nn
+from torch import Tensor
 from transformers import MODEL_FOR_CAUSAL_LM_MAPPING, PreTrainedConfig
-from transformers.pytorch_utils import Conv1D
 
 from srs_lightning.errors import SRSError, require_positive
 from srs_lightning.files import write_json
 from srs_lightning.heads import matrix_export
-from srs_lightning.heads.steer import LoRAHead, MatrixHead, SteerHead
+from srs_lightning.heads.steer import LoRAHead, MatrixHead, SteerHead, is_transposed
 from srs_lightning.models.folder import files_digest, local_weight_files
 from srs_lightning.models.policy import Policy
 
 
 def with_rank(head: SteerHead, rank: int | None) -> SteerHead:
-    """The nearest head of at most this rank. One that was cut loses the figures that were measured on the whole."""
+    """The nearest head of at most this rank. If that is another head, it drops the validation metrics."""
     require_positive(rank=rank)
-    cut = head
+    reduced = head
     if isinstance(head, MatrixHead):
-        cut = matrix_export.with_rank(head, rank)
+        reduced = matrix_export.with_rank(head, rank)
     elif isinstance(head, LoRAHead) and rank is not None and rank < _rank(head.lora):
-        cut = replace(head, lora={name: _truncated(*factors, rank) for name, factors in head.lora.items()})
-    return head if cut is head else replace(cut, config=replace(head.config, kl=None, validation={}))
+        reduced = replace(head, lora={name: _truncated(*factors, rank) for name, factors in head.lora.items()})
+    return head if reduced is head else replace(reduced, config=replace(head.config, kl=None, validation={}))
 
 
 def adapter_base(policy: Policy, head: SteerHead | None = None) -> str:
@@ -57,7 +56,8 @@ def write_adapter(policy: Policy, head: SteerHead, folder: Path) -> None:
     assert isinstance(head, LoRAHead | MatrixHead)
     base, strength = adapter_base(policy, head), head.config.strength
     lora = head.lora if isinstance(head, LoRAHead) else matrix_export.as_lora(policy, head)
-    tensors = {}
+    whole_modules = matrix_export.tied_embeddings(policy) if isinstance(head, MatrixHead) else {}
+    tensors = {f"base_model.model.{name}.weight": weight for name, weight in whole_modules.items()}
     for name, (lora_a, lora_b) in lora.items():
         tensors[f"base_model.model.{name}.lora_A.weight"] = lora_a.contiguous()  # (rank, in)
         tensors[f"base_model.model.{name}.lora_B.weight"] = (strength * lora_b).contiguous()  # (out, rank)
@@ -70,6 +70,7 @@ def write_adapter(policy: Policy, head: SteerHead, folder: Path) -> None:
         "base_model_name_or_path": base,
         "revision": policy.files.options.revision,
         "target_modules": list(lora),
+        "modules_to_save": list(whole_modules) or None,
         "r": _rank(lora),
         "lora_alpha": _rank(lora),
         "fan_in_fan_out": any(is_transposed(policy.model.get_submodule(name)) for name in lora),
@@ -79,17 +80,13 @@ def write_adapter(policy: Policy, head: SteerHead, folder: Path) -> None:
     write_json(folder / "adapter_config.json", config)
 
 
-def is_transposed(layer: nn.Module) -> bool:
-    """Whether its weight has the shape (in, out), as GPT-2's have."""
-    return isinstance(layer, Conv1D)
-
-
 def _is_text_part(policy: Policy, name: str) -> bool:
-    """Whether the policy is only the language model within `name`, a saved model that also sees or hears."""
+    """Whether the policy is only the language model within `name`, a saved multimodal model."""
     config = policy.files.config
     if policy.files.kind == "loaded":
         saved, _ = PreTrainedConfig.get_config_dict(name, local_files_only=True)
-        return config.model_type == (saved.get("text_config") or {}).get("model_type") != saved.get("model_type")
+        text_type = (saved.get("text_config") or {}).get("model_type")
+        return config.model_type == text_type and text_type != saved.get("model_type")
     model_class = MODEL_FOR_CAUSAL_LM_MAPPING.get(type(config), None)
     return model_class is not None and model_class.config_class is config.sub_configs.get("text_config")
 

@@ -15,17 +15,8 @@ from srs_lightning.heads.steer import LoRAHead, SteerConfig, SteerHead
 from srs_lightning.heads.usage import has_own_code, how_to_serve
 from srs_lightning.models.policy import Policy
 from srs_lightning.results.changes import Changes
-from srs_lightning.results.intervals import Interval
 from srs_lightning.results.text import one_line
 from srs_lightning.results.wording import changes_as_markdown
-
-# A head of an earlier release has these figures, and no record of changes.
-_FIGURES = {
-    "reward_gain": "Reward, over the base policy's",
-    "nll": "NLL of a token under the base policy",
-    "loops": "Share of responses that loop",
-    "base_loops": "The same for the base policy",
-}
 
 
 def model_card(
@@ -38,10 +29,12 @@ def model_card(
     warnings: list[str],
 ) -> str:
     """The card of the export in `folder`, which will be known as `name`."""
-    config, base, adapter_config = head.config, public_name(policy.name), folder / "adapter_config.json"
+    config, base = head.config, public_name(policy.name)
+    adapter_config = folder / "adapter_config.json"
     rank = json.loads(adapter_config.read_bytes())["r"] if adapter_config.exists() else None
     metadata = {"library_name": "peft" if rank else "transformers", "pipeline_tag": "text-generation", **licence}
-    if policy.files.config.name_or_path and not Path(policy.name).exists() and base == policy.name:
+    is_hub_model = policy.files.config.name_or_path and not Path(policy.name).exists() and base == policy.name
+    if is_hub_model:
         metadata["base_model"] = base
     metadata["tags"] = ["srs-lightning", "steered", *(["lora"] if rank else [])]
     shaper = ", ".join(f"{key} {value}" if key != "class" else str(value) for key, value in config.shaper.items())
@@ -58,7 +51,7 @@ def model_card(
         f"- Budget: {_budget(config)}",
         *([f"- Rank: {rank}"] if rank else []),
         *_defaults(defaults),
-        _head_line(head),
+        _digest_line(head),
     ]
     blocks = [
         "\n".join(["---", *(f"{key}: {json.dumps(value, default=str)}" for key, value in metadata.items()), "---"]),
@@ -68,7 +61,7 @@ def model_card(
         f"{needs} The base model's licence applies.",
         *(f"**Warning:** {warning}" for warning in warnings),
         "## What changed",
-        *_figures(head),
+        *_measurements(head),
         "More reward is not always a better answer: read some responses before you rely on it.",
         "## Use",
         how_to_serve(policy, head, folder, published_as=name),
@@ -86,10 +79,10 @@ def changes_of(head: SteerHead) -> Changes | None:
 def is_export_of(head: SteerHead, folder: Path) -> bool:
     """Whether `folder` was exported from this head, at this strength."""
     card = folder / "README.md"
-    return card.is_file() and _head_line(head).encode() in card.read_bytes().splitlines()
+    return card.is_file() and _digest_line(head).encode() in card.read_bytes().splitlines()
 
 
-def _head_line(head: SteerHead) -> str:
+def _digest_line(head: SteerHead) -> str:
     content = hashlib.sha256()
     for _, tensor in sorted(head.weights().items()):
         content.update(tensor.cpu().numpy().tobytes())
@@ -136,28 +129,23 @@ def _defaults(defaults: ServingDefaults) -> list[str]:
     ]
 
 
-def _figures(head: SteerHead) -> list[str]:
-    figures = head.config.validation
-    if not figures.keys() >= {"n", "prompts", "decoding", "max_new_tokens"}:
+def _measurements(head: SteerHead) -> list[str]:
+    validation = head.config.validation
+    if not validation.keys() >= {"n", "prompts", "decoding", "max_new_tokens"}:
         return ["Nothing was measured with these settings. `srs export --kl` measures the copy that it writes."]
     method = (
-        f"On {figures['n']} {figures['prompts']} prompts, {figures['decoding']}, up to {figures['max_new_tokens']} new "
-        f"tokens, scored by {_code(public_name(head.config.reward))}."
+        f"On {validation['n']} {validation['prompts']} prompts, {validation['decoding']}, up to "
+        f"{validation['max_new_tokens']} new tokens, scored by {_code(public_name(head.config.reward))}."
     )
-    method += f" The KL from the base policy was {figures['kl']:.3g} nats a token." if "kl" in figures else ""
+    if "kl" in validation:
+        method += f" The KL from the base policy was {validation['kl']:.3g} nats a token."
     method += " Longer responses were not checked."
-    if changes := changes_of(head):
-        return [changes_as_markdown(changes).rstrip(), method]
-    rows = [f"| {title} | {_figure(figures[key])} |" for key, title in _FIGURES.items() if key in figures]
-    return ["\n".join(["| figure | value |", "|---|--:|", *rows]), "Brackets hold a 95% interval.", method]
-
-
-def _figure(value: Any) -> str:
-    return Interval(**value).format("+.3g") if isinstance(value, dict) else f"{value:.3g}"
+    changes = changes_of(head)
+    return [changes_as_markdown(changes).rstrip(), method] if changes else [method]
 
 
 def _code(text: str) -> str:
-    """A name stays text, whatever Markdown or HTML it spells."""
+    """A Markdown code span, so that any Markdown or HTML in `text` stays text."""
     fence = "`" * (1 + max(map(len, re.findall("`+", text)), default=0))
     gap = " " if len(fence) > 1 else ""
     return f"{fence}{gap}{one_line(text) or 'unknown'}{gap}{fence}"

@@ -41,14 +41,14 @@ def _template(defaults: ServingDefaults, folder: Path) -> tuple[str | None, list
     """A Go template that writes between two turns what the run's format does, its default system turn included."""
     advice = "Write the prompt yourself, and send it with `raw`."
     try:
-        delimiters, single = defaults.delimiters(), defaults.render("user")
+        delimiters = defaults.delimiters()
+        opening, ending = defaults.render("user")
         is_exact = all(defaults.render(*roles) == _rendered(delimiters, roles) for roles in _CONVERSATIONS[1:])
-        opening, ending = single
-    except (SRSError, ValueError):  # it rejects a role, or drops or repeats a turn
+    except (SRSError, ValueError):  # the chat template rejects a role, or drops or repeats a turn
         return None, [f"The chat template has no form that Ollama reads. {advice}"]
-    warnings = (
-        [] if is_exact else [f"In Ollama, only a single user turn is written as the chat template does. {advice}"]
-    )
+    warnings = []
+    if not is_exact:
+        warnings.append(f"In Ollama, only a single user turn is written as the chat template does. {advice}")
 
     # Ollama adds BOS by this key alone. Without it, the template must.
     adds_bos = json.loads((folder / "tokenizer_config.json").read_bytes()).get("add_bos_token")
@@ -57,6 +57,7 @@ def _template(defaults: ServingDefaults, folder: Path) -> tuple[str | None, list
         warnings.append("Ollama begins each prompt with a BOS token, which the run's prompts did not have.")
 
     def first(text: str) -> str:
+        """The text that opens the prompt, with a BOS token unless Ollama adds one."""
         return _go(text.removeprefix(bos) if adds_bos else defaults.bos + text)
 
     turns = (
@@ -69,13 +70,15 @@ def _template(defaults: ServingDefaults, folder: Path) -> tuple[str | None, list
         "{{ .Content }}{{ $last = .Role }}{{ end }}"
         f'{{{{ if ne $last "assistant" }}}}{_go(delimiters["reply"])}{{{{ end }}}}'
     )
-    if single == _rendered(delimiters, ["user"]):
+    if [opening, ending] == _rendered(delimiters, ["user"]):
         return turns, warnings
-    alone = f"{first(opening)}{{{{ range .Messages }}}}{{{{ .Content }}}}{{{{ end }}}}{_go(ending)}"  # as raw text is
+    # The format writes a lone user turn in its own way, as that of raw text does.
+    alone = f"{first(opening)}{{{{ range .Messages }}}}{{{{ .Content }}}}{{{{ end }}}}{_go(ending)}"
     return f"{{{{ if eq (len .Messages) 1 }}}}{alone}{{{{ else }}}}{turns}{{{{ end }}}}", warnings
 
 
 def _rendered(delimiters: dict[str, str], roles: list[str]) -> list[str]:
+    """What the Go template writes before, between and after turns of these roles."""
     return [
         delimiters[roles[0]],
         *(delimiters[f"{before}-{after}"] for before, after in pairwise(roles)),
@@ -84,6 +87,6 @@ def _rendered(delimiters: dict[str, str], roles: list[str]) -> list[str]:
 
 
 def _go(text: str) -> str:
-    """A string literal, so that no text is read as a command. A Modelfile drops the characters that do not print."""
+    """A Go string literal, which is never read as a command. Unprintable characters would be dropped unless escaped."""
     literal = json.dumps(text, ensure_ascii=False)
     return "{{ " + "".join(char if char.isprintable() else f"\\U{ord(char):08x}" for char in literal) + " }}"

@@ -11,13 +11,13 @@ from srs_lightning.rewards.sums import WeightedReward
 
 def prompting_of(policy: Policy) -> dict[str, Any]:
     """The arguments with which another `Policy` writes prompts as this one does."""
-    format, _, variables, *chosen = policy.chat.identity()
+    format, _, variables, *extras = policy.chat.identity()
     template = policy.chat.template
     return {
         "format": format,
         "template_options": dict(variables),
         "date": template.date if template and template.prints_date else None,
-        "final_channel": any("header" in each for each in chosen),
+        "final_channel": any("header" in extra for extra in extras),
     }
 
 
@@ -26,13 +26,13 @@ def describe_reward(reward: Reward) -> str:
     if isinstance(reward, WeightedReward):
         parts = zip(reward.weights, reward.rewards, strict=True)
         return " + ".join(f"{weight:g} × {describe_reward(part)}" for weight, part in parts)
-    model = getattr(reward, "_reader", reward)  # a served reward reads through one
+    model = getattr(reward, "_reader", reward)  # a ServedReward formats its texts with a RewardModel
     if not isinstance(model, RewardModel):
         return reward.name
     labels = model.files.config.id2label
-    read = [f"label {labels.get(model.label, model.label)}"] if len(labels) > 1 or model.label else []
-    read += [] if model.output == "logit" else [model.output.replace("_", "-")]
-    return public_name(model.name) + (f" ({', '.join(read)})" if read else "")
+    details = [f"label {labels.get(model.label, model.label)}"] if len(labels) > 1 or model.label else []
+    details += [] if model.output == "logit" else [model.output.replace("_", "-")]
+    return public_name(model.name) + (f" ({', '.join(details)})" if details else "")
 
 
 def public_name(name: str) -> str:

@@ -66,7 +66,7 @@ class NetworkBuilder:
 
 
 def tanh_network(width: int, hidden_sizes: list[int], additive: bool) -> nn.Sequential:
-    """An additive one starts at zero, and has no last bias: in a running sum that would explain rewards by length."""
+    """The paper's MLP. For an additive Q it starts at zero, and has no last bias, which would sum to a length term."""
     sizes = [width, *hidden_sizes]
     hidden = [layer for pair in pairwise(sizes) for layer in (nn.Linear(*pair), nn.Tanh())]
     last = nn.Linear(sizes[-1], 1, bias=not additive)
@@ -117,10 +117,13 @@ class QHead(nn.Module):
         return self.output_mean + self.output_scale * values
 
     def calibrate(self, hidden: Tensor, rewards: Tensor) -> None:
-        """Set the affine maps from a sample. A few features of a hidden state are huge, and would saturate tanh."""
-        spread = hidden.float().std(0, correction=0)
+        """Set the affine maps from a sample of states, (tokens, width), and of rewards, (responses,).
+
+        A few features of a hidden state are huge, and would otherwise saturate tanh.
+        """
+        std = hidden.float().std(0, correction=0)  # (width,)
         self.input_mean.copy_(hidden.float().mean(0))
-        self.input_scale.copy_(spread.clamp(min=max(0.1 * spread.median().item(), 1e-6)))
+        self.input_scale.copy_(std.clamp(min=max(0.1 * std.median().item(), 1e-6)))
         self.output_mean.copy_(rewards.mean())
         self.output_scale.copy_(rewards.std(correction=0))
 
@@ -203,7 +206,8 @@ class QHead(nn.Module):
 
 def weights_of(checkpoint: dict[str, Any], head: str) -> dict[str, Tensor]:
     prefix = f"heads.{head}."
-    return {key.removeprefix(prefix): each for key, each in checkpoint["state_dict"].items() if key.startswith(prefix)}
+    weights = checkpoint["state_dict"]
+    return {key.removeprefix(prefix): tensor for key, tensor in weights.items() if key.startswith(prefix)}
 
 
 def _builder(network: dict[str, Any], source: str | Path) -> NetworkBuilder:

@@ -41,9 +41,9 @@ class ServingDefaults:
     @classmethod
     def of(cls, policy: Policy, config: SteerConfig) -> "ServingDefaults":
         """An earlier release's head does not record its prompt format, so that of `policy` is used."""
-        given, warnings = prompting_of(policy), []
-        prompting = config.prompting or given
-        if prompting | {"date": None} != given | {"date": None}:
+        warnings = []
+        prompting = config.prompting or prompting_of(policy)
+        if prompting | {"date": None} != prompting_of(policy) | {"date": None}:
             warnings.append("The export writes prompts as the head's fit did, and not as the policy that it was given.")
         chat = Chat(policy.tokenizer, **prompting)
         source = chat.template.source if chat.template else ""
@@ -55,26 +55,28 @@ class ServingDefaults:
             warnings.append(
                 "The head's run sampled, but the head does not say how. The export samples at temperature 1."
             )
+        sampling = decoding["sampling"] and {
+            "temperature": float(decoding["sampling"]["temperature"]),
+            "top_k": decoding["sampling"]["top_k"] or 0,
+            "top_p": float(decoding["sampling"]["top_p"] or 1),
+        }
+
         stop = list(dict.fromkeys([*decoding["stop"], *([] if chat.format == "chat" else [NEXT_TURN])]))
         if decoding["stop"] or chat.format not in ("chat", "raw"):
             # With `stop_strings` in the generation config, `pipeline` fails for want of a tokenizer.
             warnings.append(
                 "transformers and vLLM take no stop strings from a model's files: give the run's with each request."
             )
-        ends = policy.detokenizer.end_tokens | Detokenizer(chat, []).end_tokens
-        sampling = decoding["sampling"] and {
-            "temperature": float(decoding["sampling"]["temperature"]),
-            "top_k": decoding["sampling"]["top_k"] or 0,
-            "top_p": float(decoding["sampling"]["top_p"] or 1),
-        }
+        end_tokens = policy.detokenizer.end_tokens | Detokenizer(chat, []).end_tokens
+
         # A greedy export keeps the base's way of sampling for a caller who asks for `do_sample=True`.
         keys = ["bos_token_id", "pad_token_id", *([] if sampling else ["temperature", "top_k", "top_p", "min_p"])]
-        own = {key: getattr(getattr(policy.model, "generation_config", None), key, None) for key in keys}
-        inherited = {key: value for key, value in own.items() if isinstance(value, int | float) and value >= 0}
-        return cls(chat, options, sampling, stop, sorted(end for end in ends if end >= 0), inherited, warnings)
+        base_values = {key: getattr(getattr(policy.model, "generation_config", None), key, None) for key in keys}
+        inherited = {key: value for key, value in base_values.items() if isinstance(value, int | float) and value >= 0}
+        return cls(chat, options, sampling, stop, sorted(end for end in end_tokens if end >= 0), inherited, warnings)
 
     def write(self, folder: Path) -> None:
-        """The generation config, and the chat template where the tokenizer's files in `folder` have another."""
+        """Write the generation config, and put the chat template into the tokenizer's files in `folder`."""
         generation = {"do_sample": self.sampling is not None, **(self.sampling or {}), "repetition_penalty": 1.0}
         ends = {"eos_token_id": self.end_tokens} if self.end_tokens else {}
         write_json(folder / "generation_config.json", generation | self.inherited | ends)
@@ -90,7 +92,7 @@ class ServingDefaults:
                 for name, value in self.options.items()
             )
             source, header = self.chat.template.source, self.chat.template.channel_header
-            if header:  # Jinja drops a template's last newline
+            if header:  # Jinja drops a template's last newline, so that goes before more text is appended
                 opening = f"{{% if add_generation_prompt %}}{{{{ {_literal(header)} }}}}{{% endif %}}"
                 source = source.removesuffix("\n") + "{{ '' }}" + opening
             return defaults + source
@@ -138,17 +140,16 @@ def _literal(value: Any) -> str:
 
 def _set_chat_template(folder: Path, template: str) -> None:
     """Write the template in each place where the base keeps one, since runtimes differ in which they read."""
-    jinja, is_held = folder / "chat_template.jinja", False
+    is_in_json = False
     for path in filter(Path.exists, (folder / "tokenizer_config.json", folder / "chat_template.json")):
         settings = json.loads(path.read_bytes())
-        if not (held := settings.get("chat_template")):
+        if not (old := settings.get("chat_template")):
             continue
-        is_held = True
-        wanted: Any = template
-        if isinstance(held, list):
-            others = [entry for entry in held if entry["name"] != "default"]
-            wanted = [{"name": "default", "template": template}, *others]
-        if held != wanted:
-            write_json(path, settings | {"chat_template": wanted})
-    if jinja.exists() or not is_held:
+        is_in_json = True
+        new: Any = template
+        if isinstance(old, list):  # of named templates
+            new = [{"name": "default", "template": template}, *(entry for entry in old if entry["name"] != "default")]
+        if new != old:
+            write_json(path, settings | {"chat_template": new})
+    if (jinja := folder / "chat_template.jinja").exists() or not is_in_json:
         jinja.write_text(template, encoding="utf-8")

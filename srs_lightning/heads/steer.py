@@ -27,7 +27,7 @@ from srs_lightning.models.policy import Policy
 from srs_lightning.rewards.reward import Reward
 
 _KIND = "Steer head"
-TOKENS_A_BLOCK = 8192  # rows of the output layer that are widened to float32 at a time
+_ROWS_PER_BLOCK = 8192  # so many rows of the output layer are converted to float32 at a time
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,9 @@ class SteerConfig:
 
 
 class Moments(NamedTuple):
-    """Second moments over a fit's steps, each (width, width). A's KL is about tr(tokens · A · states · Aᵀ) / 2.
+    """Second moments over the steps of a MatrixHead's fit, each (width, width).
+
+    The KL of its matrix A is about tr(tokens · A · states · Aᵀ) / 2.
 
     Attributes:
         states: Of the hidden states.
@@ -100,7 +102,7 @@ class SteerHead(ABC):
         """Whether it changes nothing at any strength."""
 
     def at(self, strength: float) -> Self:
-        """The same head at another strength. The budget and the figures held for the old one alone, and are dropped."""
+        """The same head at another strength. Its `kl` and validation metrics no longer hold, and are dropped."""
         if strength == self.config.strength:
             return self
         kept = {key: value for key, value in self.config.validation.items() if key == "nothing_learned"}
@@ -110,7 +112,7 @@ class SteerHead(ABC):
         require_trained_on(policy, self.config.policy, self.config.policy_fingerprint, _KIND)
 
     def record(self) -> dict[str, Any]:
-        """As a checkpoint holds it."""
+        """The config and the weights, as a checkpoint holds them."""
         return {"config": asdict(self.config), **self.weights()}
 
     def save_pretrained(self, folder: str | Path) -> None:
@@ -130,20 +132,22 @@ class SteerHead(ABC):
 
     @classmethod
     def from_record(cls, record: dict[str, Any], source: str | Path) -> "SteerHead":
-        head: Any
+        head: SteerHead
         try:
             config = SteerConfig(**record["config"])
-            if "matrix" in record:
-                moments = Moments(*(_own(record[name]) for name in Moments._fields)) if "states" in record else None
-                head = MatrixHead(config, _own(record["matrix"]), moments)
-                fits = head.matrix.shape == (len(head.matrix),) * 2
+            tensors = {name: _cpu_copy(value) for name, value in record.items() if isinstance(value, Tensor)}
+            if "matrix" in tensors:
+                matrix = tensors["matrix"]
+                moments = Moments(tensors["states"], tensors["tokens"]) if "states" in tensors else None
+                head, shapes_fit = MatrixHead(config, matrix, moments), matrix.shape == (len(matrix), len(matrix))
             else:
-                names = [key.removesuffix(".lora_A") for key in record if key.endswith(".lora_A")]
-                head = LoRAHead(config, {n: (_own(record[f"{n}.lora_A"]), _own(record[f"{n}.lora_B"])) for n in names})
-                fits = bool(names) and all(a.ndim == 2 and b.shape[1:] == a.shape[:1] for a, b in head.lora.values())
+                layers = [name.removesuffix(".lora_A") for name in tensors if name.endswith(".lora_A")]
+                lora = {layer: (tensors[f"{layer}.lora_A"], tensors[f"{layer}.lora_B"]) for layer in layers}
+                head = LoRAHead(config, lora)
+                shapes_fit = bool(lora) and all(a.ndim == 2 and b.shape[1:] == a.shape[:1] for a, b in lora.values())
         except (TypeError, KeyError) as error:
             raise SRSError(f"{source} does not hold a whole {_KIND}: {first_line(error)}") from error
-        if not fits or not all(tensor.isfinite().all() for tensor in head.weights().values()):
+        if not shapes_fit or not all(tensor.isfinite().all() for tensor in head.weights().values()):
             raise SRSError(f"the {_KIND} in {source} is damaged: its weights have wrong shapes, or are not finite")
         return head
 
@@ -159,7 +163,10 @@ class LoRAHead(SteerHead):
     lora: dict[str, tuple[Tensor, Tensor]]
 
     def weights(self) -> dict[str, Tensor]:
-        return {f"{name}.lora_{part}": ab["AB".index(part)] for name, ab in self.lora.items() for part in "AB"}
+        tensors: dict[str, Tensor] = {}
+        for name, (a, b) in self.lora.items():
+            tensors |= {f"{name}.lora_A": a, f"{name}.lora_B": b}
+        return tensors
 
     @property
     def is_idle(self) -> bool:
@@ -170,11 +177,12 @@ class LoRAHead(SteerHead):
         names, merged = {id(weight): name for name, weight in model.named_parameters()}, {}
         for name, (a, b) in self.lora.items():
             layer: Any = model.get_submodule(name)
-            if not can_merge_into(layer := getattr(layer, "base_layer", layer)):
+            layer = getattr(layer, "base_layer", layer)  # PEFT may have wrapped it
+            if not can_merge_into(layer):
                 raise SRSError(f"the layer {name} is quantised or offloaded, so a LoRA cannot be merged into it")
             with torch.autocast("cpu", enabled=False):
-                update = self.config.strength * (b @ a)
-            update = (update.T if isinstance(layer, Conv1D) else update).to(layer.weight.device)
+                update = self.config.strength * (b @ a)  # (outputs, inputs)
+            update = (update.T if is_transposed(layer) else update).to(layer.weight.device)
             merged[names[id(layer.weight)]] = _finite((layer.weight.detach() + update).to(layer.weight.dtype))
         return merged
 
@@ -184,7 +192,7 @@ class LoRAHead(SteerHead):
         if all(map(can_merge_into, layers.values())):
             pairs = zip(layers.values(), self.merged(model).values(), strict=True)
             return {
-                layer: partial(linear, weight=weight.T if isinstance(layer, Conv1D) else weight, bias=layer.bias)
+                layer: partial(linear, weight=weight.T if is_transposed(layer) else weight, bias=layer.bias)
                 for layer, weight in pairs
             }
         forwards = {}
@@ -203,7 +211,7 @@ class MatrixHead(SteerHead):
 
     def weights(self) -> dict[str, Tensor]:
         moments = self.moments._asdict() if self.moments else {}
-        return {"matrix": self.matrix, **{name: _own(tensor) for name, tensor in moments.items()}}
+        return {"matrix": self.matrix, **{name: _cpu_copy(tensor) for name, tensor in moments.items()}}
 
     @property
     def is_idle(self) -> bool:
@@ -213,7 +221,7 @@ class MatrixHead(SteerHead):
         """The new output layer, computed in fp32 a block at a time, and rounded once to the type of `weight`."""
         matrix, result = strength * self.matrix.to(weight.device), torch.empty_like(weight)
         with torch.no_grad(), torch.autocast("cuda" if weight.is_cuda else "cpu", enabled=False):
-            for block, target in zip(float_blocks(weight), result.split(TOKENS_A_BLOCK), strict=True):
+            for block, target in zip(float_blocks(weight), result.split(_ROWS_PER_BLOCK), strict=True):
                 target.copy_(torch.addmm(block, block, matrix))
         return _finite(result)
 
@@ -232,6 +240,11 @@ def can_merge_into(layer: Any) -> bool:
     return not is_quantised and not layer.weight.is_meta
 
 
+def is_transposed(layer: nn.Module) -> bool:
+    """Whether a linear layer's weight has the shape (inputs, outputs), as GPT-2's have."""
+    return isinstance(layer, Conv1D)
+
+
 def _finite(weight: Tensor) -> Tensor:
     if not torch.stack(weight.aminmax()).isfinite().all():  # isfinite on the whole would copy it
         raise SRSError(f"at this strength a steered layer overflows {weight.dtype}")
@@ -244,7 +257,7 @@ def steer_heads(checkpoint: dict[str, Any], source: str | Path = "the checkpoint
 
 
 def output_weight(policy: Policy) -> Tensor:
-    """E, of shape (vocabulary, width)."""
+    """The output layer's weight E: (vocabulary, width)."""
     layer = policy.model.get_output_embeddings()
     if hasattr(layer, "base_layer"):
         raise SRSError(f"an adapter changes the output layer of {policy.name!r}: merge the adapter first")
@@ -260,8 +273,8 @@ def output_weight(policy: Policy) -> Tensor:
 
 def float_blocks(weight: Tensor) -> Iterator[Tensor]:
     """An output layer's rows in float32, without a whole copy of it."""
-    return (block.float() for block in weight.split(TOKENS_A_BLOCK))
+    return (block.float() for block in weight.split(_ROWS_PER_BLOCK))
 
 
-def _own(tensor: Tensor) -> Tensor:
+def _cpu_copy(tensor: Tensor) -> Tensor:
     return tensor.detach().to("cpu", torch.float32, copy=True)

@@ -44,7 +44,7 @@ def how_to_serve(policy: Policy, head: SteerHead, folder: Path, published_as: st
         f'steered = pipeline("text-generation", {arguments})',
         f"print(steered({prompt}))",
     ]
-    # Indented, since no name can end such a block of Markdown.
+    # The code is indented and not fenced, since backticks in a name could close a fence.
     blocks = {"Load it in Python:": python, "Or serve it:": commands}
     return "\n\n".join(f"{title}\n\n" + indent("\n".join(lines), "    ") for title, lines in blocks.items() if lines)
 
@@ -55,7 +55,7 @@ def has_own_code(policy: Policy) -> bool:
 
 def _model_commands(policy: Policy, folder: Path, path: str, flags: str) -> list[str]:
     config = json.loads((folder / "config.json").read_bytes())
-    is_float32 = "float32" in (config.get("dtype"), config.get("torch_dtype"))  # vLLM rounds that to 16 bits unasked
+    is_float32 = "float32" in (config.get("dtype"), config.get("torch_dtype"))  # vLLM would load that in 16 bits
     commands = [f"vllm serve {path}{' --dtype float32' if is_float32 else ''}{flags}"]
     if has_own_code(policy) or "quantization_config" in config:  # Ollama converts neither
         return commands
@@ -67,7 +67,8 @@ def _model_commands(policy: Policy, folder: Path, path: str, flags: str) -> list
 def _adapter_commands(base: str, folder: Path, path: str, flags: str) -> list[str]:
     config = json.loads((folder / "adapter_config.json").read_bytes())
     ranks = [rank for rank in VLLM_RANKS if rank >= config["r"]]
-    if not ranks or config.get("fan_in_fan_out"):  # vLLM takes no adapter for GPT-2, whose layers are transposed
+    # vLLM takes no adapter for GPT-2, whose layers are transposed, and none that holds whole modules.
+    if not ranks or config.get("fan_in_fan_out") or config.get("modules_to_save"):
         return []
     if config["revision"]:
         flags += f" --revision {shlex.quote(config['revision'])}"

@@ -11,8 +11,7 @@ from transformers import GenerationConfig
 from srs_lightning.errors import SRSError
 from srs_lightning.heads import matrix_export
 from srs_lightning.heads.base_files import BaseFiles
-from srs_lightning.heads.lora import is_transposed
-from srs_lightning.heads.steer import LoRAHead, MatrixHead, SteerHead
+from srs_lightning.heads.steer import LoRAHead, MatrixHead, SteerHead, is_transposed
 from srs_lightning.models.policy import Policy
 
 _SHARD_SIZE = "2GB"  # saving copies one shard to the host at a time
@@ -73,13 +72,14 @@ def _require_change(model: Any, head: SteerHead, changed: dict[str, Tensor]) -> 
     """Refuse a head whose change is lost when the weights are rounded to their type."""
     strength, before = head.config.strength, {name: model.get_parameter(name) for name in changed}
     if isinstance(head, LoRAHead):
-        kept = whole = 0.0
-        for module, (lora_a, lora_b) in head.lora.items():
-            wanted = strength * lora_b @ lora_a  # (out, in)
-            found = (changed[f"{module}.weight"].float() - before[f"{module}.weight"].float()).cpu()
-            found = found.T if is_transposed(model.get_submodule(module)) else found
-            kept, whole = kept + (found * wanted).sum().item(), whole + wanted.square().sum().item()
-        is_lost = kept <= _LEAST_KEPT * whole
+        overlap = squared_norm = 0.0
+        for layer, (lora_a, lora_b) in head.lora.items():
+            exact = strength * lora_b @ lora_a  # (outputs, inputs)
+            rounded = (changed[f"{layer}.weight"].float() - before[f"{layer}.weight"].float()).cpu()
+            rounded = rounded.T if is_transposed(model.get_submodule(layer)) else rounded
+            overlap += (rounded * exact).sum().item()
+            squared_norm += exact.square().sum().item()
+        is_lost = overlap <= _LEAST_KEPT * squared_norm
     else:
         is_lost = all(torch.equal(changed[name], before[name]) for name in changed)
     if is_lost:
@@ -91,36 +91,38 @@ def _require_change(model: Any, head: SteerHead, changed: dict[str, Tensor]) -> 
 
 def _merge_adapters(module: Any, policy: Policy) -> bool:
     """Put a merged float32 copy in the place of each PEFT layer. Returns whether there was one."""
-    found = False
+    has_adapter = False
     for name, layer in module.named_children():
         is_wrapper = hasattr(layer, "unload_and_optionally_merge_module")  # as for trainable_token_indices
         if not is_wrapper and not (hasattr(layer, "base_layer") and hasattr(layer, "merge")):
-            found |= _merge_adapters(layer, policy)
+            has_adapter |= _merge_adapters(layer, policy)
             continue
         if getattr(policy.model, "is_quantized", False):
             raise SRSError(f"{policy.name!r} is an adapter on quantised weights: export it without quantization_config")
-        own, is_on, found = copy.deepcopy(layer).float(), not layer.disable_adapters, True
+        has_adapter, is_enabled = True, not layer.disable_adapters
+        merged = copy.deepcopy(layer).float()
         if is_wrapper:
-            setattr(module, name, own.unload_and_optionally_merge_module(is_on, False, None))
+            setattr(module, name, merged.unload_and_optionally_merge_module(is_enabled, False, None))
             continue
-        if is_on and not own.merged:
-            own.merge()
-        setattr(module, name, own.get_base_layer())
-    return found
+        if is_enabled and not merged.merged:
+            merged.merge()
+        setattr(module, name, merged.get_base_layer())
+    return has_adapter
 
 
 def _untie_if_changed(model: Any, policy: Policy) -> None:
-    """A matrix head changes the output layer, and an adapter that is the policy may. A LoRA head never does."""
+    """Untie the embeddings if a MatrixHead, or an adapter that is the policy, has made them differ."""
     output, inputs = model.get_output_embeddings().weight, model.get_input_embeddings().weight
-    is_tied, kind = getattr(model.config, "tie_word_embeddings", False), model.config.get_text_config().model_type
+    is_tied = getattr(model.config, "tie_word_embeddings", False)
+    model_type = model.config.get_text_config().model_type
     if output is inputs or (is_tied and torch.equal(output, inputs)):  # an adapter may have changed both alike
         model.get_output_embeddings().weight = inputs
         return
     is_new = output is not getattr(policy.model.get_output_embeddings(), "weight", None)
-    if kind in _ALWAYS_TIED and (is_new or is_tied):
+    if model_type in _ALWAYS_TIED and (is_new or is_tied):
         raise SRSError(
-            f"this export needs an output layer of its own, and for a {kind} model some runtimes would ignore that in "
-            "silence. If the head is from an earlier release, export it as an adapter, or fit it again"
+            f"this export needs an output layer of its own, and for a {model_type} model some runtimes would ignore "
+            "that in silence. If the head is from an earlier release, export it as an adapter, or fit it again"
         )
     for config in (model.config, model.config.get_text_config()):
         config.tie_word_embeddings = False
@@ -128,7 +130,7 @@ def _untie_if_changed(model: Any, policy: Policy) -> None:
 
 def _sharing_weights(module: Any) -> Any:
     """A copy whose parts can be replaced without touching `module`."""
-    twin = copy.copy(module)
-    twin._parameters = dict(module._parameters)
-    twin._modules = {name: None if part is None else _sharing_weights(part) for name, part in module._modules.items()}
-    return twin
+    clone = copy.copy(module)
+    clone._parameters = dict(module._parameters)
+    clone._modules = {name: None if part is None else _sharing_weights(part) for name, part in module._modules.items()}
+    return clone

@@ -6,7 +6,7 @@ import shutil
 import pytest
 import torch
 from runs import refusal
-from safetensors.torch import load_file, save_file
+from safetensors.torch import load_file
 from steering import random_lora
 from tiny_models import ARCHITECTURES, PROMPTS, make_tokenizer, random_model
 from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForImageTextToText, AutoTokenizer
@@ -72,24 +72,12 @@ def test_an_adapter_holds_no_private_file_of_its_base(base, tmp_path):
     ]
 
 
-def test_the_weights_keep_the_bases_shards(base, tmp_path):
-    AutoModelForCausalLM.from_pretrained(base).save_pretrained(base, max_shard_size="30KB")
-    (base / "model.safetensors").unlink(missing_ok=True)
-    exported(Policy(base), tmp_path / "model")
-    own, ours = (
-        {path.name: set(load_file(path)) for path in each.glob("*.safetensors")} for each in (base, tmp_path / "model")
-    )
-    assert ours == own and len(own) > 2
-
-
-@pytest.mark.parametrize("filename", ["model.safetensors", "pytorch_model.bin"])
-def test_the_weights_keep_the_bases_names(tiny, tmp_path, filename):
+def test_a_base_whose_pickled_weights_lack_their_prefix_is_exported(tiny, tmp_path):
     base = shutil.copytree(tiny.policy("gpt2", tie_word_embeddings=True), tmp_path / "base")
     bare = {k.removeprefix("transformer."): v.clone() for k, v in load_file(base / "model.safetensors").items()}
     (base / "model.safetensors").unlink()
-    (torch.save if filename.endswith("bin") else save_file)(bare, base / filename)
-    exported(Policy(base), tmp_path / "model")
-    assert load_file(tmp_path / "model/model.safetensors").keys() == bare.keys()
+    torch.save(bare, base / "pytorch_model.bin")
+    assert exported(Policy(base), tmp_path / "model") == json.loads((base / "config.json").read_text())
 
 
 def test_a_base_of_transformers_5_gains_the_rope_keys_that_others_read(base, tmp_path):

@@ -58,7 +58,8 @@ def test_bfloat16_rounds_as_steer_does(tiny, tmp_path, monkeypatch):
     policy = Policy(tiny.policy(tie_word_embeddings=True), dtype="bfloat16")
     guide = random_lora(policy)
     guide.export(policy, tmp_path / "model")
-    assert {each.dtype for each in load_file(tmp_path / "model/model.safetensors").values()} == {torch.bfloat16}
+    shards = list(map(load_file, (tmp_path / "model").glob("*.safetensors")))
+    assert len(shards) > 1 and {tensor.dtype for shard in shards for tensor in shard.values()} == {torch.bfloat16}
     assert our_tokens(Policy(tmp_path / "model", dtype="auto")) == our_tokens(policy, guide)
     # Two attention kernels may break a near tie either way, so each token is held to transformers' best logit.
     model, gaps = AutoModelForCausalLM.from_pretrained(tmp_path / "model"), []

@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import pytest
 import torch
+from peft import AutoPeftModelForCausalLM
 from steering import random_steer
 from tiny_models import PROMPTS
+from transformers import AutoModelForCausalLM
 
 from srs_lightning import Policy, SRSError, generate
 from srs_lightning.heads.lora import with_rank
@@ -18,15 +20,31 @@ def tokens(policy, guide=None):
     return [result.token_ids for result in generate(policy, PROMPTS, guide, 6)]
 
 
-@pytest.mark.parametrize(
-    ("kind", "adapter"), [("llama", False), ("opt", False), ("mamba", False), ("qwen3", True), ("gpt2", True)]
-)
-def test_the_export_gives_the_heads_tokens(tiny, tmp_path, kind, adapter):
+@pytest.mark.parametrize("kind", ["llama", "opt", "mamba"])
+def test_the_whole_model_gives_the_heads_tokens(tiny, tmp_path, kind):
     policy = Policy(tiny.policy(kind, tie_word_embeddings=True))
     guide = random_steer(policy, 0.7)
-    guide.export(policy, tmp_path, adapter)
+    guide.export(policy, tmp_path)
     assert tokens(Policy(tmp_path)) == tokens(policy, guide) != tokens(policy)
-    assert ("Do not merge" in (tmp_path / "README.md").read_text()) == adapter
+
+
+@pytest.mark.filterwarnings("ignore:Input and output embeddings are no longer tied")
+@pytest.mark.parametrize(
+    ("kind", "is_tied"), [("llama", False), ("qwen3", True), ("gpt2", True), ("gemma3_text", True)]
+)
+def test_the_adapter_gives_the_heads_tokens_also_once_peft_has_merged_it(tiny, tmp_path, kind, is_tied):
+    policy = Policy(tiny.policy(kind, tie_word_embeddings=is_tied, initializer_range=0.1))
+    guide, adapter = random_steer(policy, 0.7), tmp_path / "adapter"
+    guide.export(policy, adapter, adapter=True)
+    assert tokens(Policy(adapter)) == tokens(policy, guide) != tokens(policy)
+    assert ("vllm serve" in (adapter / "README.md").read_text()) == (not is_tied)
+
+    unmerged, ids = AutoPeftModelForCausalLM.from_pretrained(adapter), torch.arange(9)[None]
+    wanted = unmerged(ids).logits
+    unmerged.merge_and_unload().save_pretrained(tmp_path / "merged")
+    for folder in (tmp_path / "merged", adapter):
+        assert torch.allclose(AutoModelForCausalLM.from_pretrained(folder)(ids).logits, wanted, atol=1e-3)
+    assert not torch.allclose(policy.model(ids).logits, wanted, atol=0.1)
 
 
 @pytest.mark.parametrize("kind", ["gpt2", "gemma2"])
