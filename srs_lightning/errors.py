@@ -37,22 +37,26 @@ def is_interrupt(error: BaseException | None) -> bool:
     return isinstance(error.__context__ if isinstance(error, SystemExit) else error, KeyboardInterrupt)
 
 
+def srs_error_behind(error: BaseException | None) -> SRSError | None:
+    """The first SRSError among `error` and its causes. The parser and Lightning wrap ours in their own."""
+    while error is not None and not isinstance(error, SRSError):
+        error = error.__cause__
+    return error
+
+
 def short_report(error: BaseException) -> str | None:
     """The message of bad input, or the user's own frames if their code raised. None calls for the whole traceback."""
     if os.environ.get("SRS_TRACEBACK"):
         return None
-    cause: BaseException | None = error
-    while cause is not None and not isinstance(cause, SRSError):  # the parser and Lightning wrap our errors
-        cause = cause.__cause__
-    if cause is not None:
+    if cause := srs_error_behind(error):
         return str(cause)
-    if frames := list(filter(_is_users, traceback.extract_tb(error.__traceback__))):
+    if frames := list(filter(_is_in_user_code, traceback.extract_tb(error.__traceback__))):
         lines = [*traceback.format_list(frames), *traceback.format_exception_only(error)]
         return f"an exception arose in your code. SRS_TRACEBACK=1 shows all frames.\n{''.join(lines).rstrip()}"
     return str(error) if isinstance(error, OSError) and error.errno else None
 
 
-def _is_users(frame: traceback.FrameSummary) -> bool:
+def _is_in_user_code(frame: traceback.FrameSummary) -> bool:
     libraries = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
     path = Path(frame.filename)
     return path.is_file() and not any(map(path.is_relative_to, [str(Path(__file__).parent), *libraries]))

@@ -47,7 +47,7 @@ def write_once(path: Path, content: str | bytes) -> None:
         except OSError:
             if not is_there(path):  # a file system without hard links
                 partial.replace(path)
-    for leftover in path.parent.glob(f".{path.name}.*.partial"):  # of writers that were killed, or have lost
+    for leftover in path.parent.glob(f".{path.name}.*.partial"):  # from writers that were killed, or came later
         leftover.unlink(missing_ok=True)
 
 
@@ -67,7 +67,7 @@ def is_there(path: Path) -> bool:
 
 @contextmanager
 def _staged(path: Path, content: str | bytes | memoryview) -> Iterator[Path]:
-    """A whole copy of `content` beside `path`."""
+    """Write `content` to a hidden file beside `path`, which is removed when the block ends."""
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -88,14 +88,15 @@ def write_json(path: Path, value: Any) -> None:
 
 
 def write_json_lines(path: Path, rows: Iterable[Any]) -> None:
-    # ASCII escapes keep U+2028 and its kin from looking like line ends to other readers.
+    # ASCII escapes keep characters such as U+2028 from looking like line ends to other readers.
     write_atomically(path, "".join(json.dumps(row, allow_nan=False) + "\n" for row in rows))
 
 
 def set_aside(folder: Path, names: Iterable[str], reason: str) -> None:
     """Move what a run with other settings left in `folder` to `earlier/<n>/`, and say so."""
     if present := [name for name in names if (folder / name).exists()]:
-        target = next(path for number in count(1) if not (path := folder / "earlier" / str(number)).exists())
+        numbered = (folder / "earlier" / str(number) for number in count(1))
+        target = next(path for path in numbered if not path.exists())
         target.mkdir(parents=True)
         for name in present:
             (folder / name).rename(target / name)
@@ -120,8 +121,8 @@ def read_versioned_json(path: Path, version: int) -> dict[str, Any]:
 
 
 def require_format(content: Any, version: int, source: object) -> None:
-    found = content.get("format_version") if isinstance(content, dict) else None
-    if not isinstance(found, int):
+    saved = content.get("format_version") if isinstance(content, dict) else None
+    if not isinstance(saved, int):
         raise SRSError(f"{source} was not written by srs-lightning: it has no format_version")
-    if found > version:
-        raise SRSError(f"{source} has format version {found}, and this release reads up to {version}: upgrade it")
+    if saved > version:
+        raise SRSError(f"{source} has format version {saved}, and this release reads up to {version}: upgrade it")

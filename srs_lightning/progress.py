@@ -16,15 +16,18 @@ def progress_bar(label: str, total: float | None, unit: str, initial: float = 0,
     if sys.stderr.isatty() or "ipykernel" in sys.modules:
         return auto.tqdm(**options, leave=not is_quiet)
     options["delay"] = _SECONDS_BETWEEN_LINES if is_quiet else 0
-    return _LoggedProgress(**options, file=_WholeLines(), position=0, miniters=0, mininterval=_SECONDS_BETWEEN_LINES)
+    return _LoggedProgress(**options, file=LineStream(), position=0, miniters=0, mininterval=_SECONDS_BETWEEN_LINES)
 
 
 class _LoggedProgress(tqdm):
+    """Progress as a line of text, with no bar."""
+
     last_print_t: float
 
     def __str__(self) -> str:
         count = f"{self.n:.0f}" if self.total is None else f"{self.n:.0f}/{self.total}"
-        line, seconds, done = f"{self.desc}: {count}", self.format_dict["elapsed"], self.n - self.initial
+        line = f"{self.desc}: {count}"
+        seconds, done = self.format_dict["elapsed"], self.n - self.initial
         if done:
             line += f" in {self.format_interval(seconds)}"
         if done and self.n < (self.total or 0):
@@ -32,18 +35,21 @@ class _LoggedProgress(tqdm):
         return f"{line} ({self.postfix})" if self.postfix else line
 
     def refresh(self, *arguments: Any, **keywords: Any) -> None:
-        """Skip the redraws of `set_postfix` and its kin between two lines, and leave the last line to `close`."""
+        """Write a line only if one is due, even if `set_postfix` asks for it. `close` writes the last one."""
         is_due = not hasattr(self, "start_t") or self._time() - self.last_print_t >= self.mininterval
         if not self.disable and is_due and self.n != self.total:
             super().refresh(*arguments, **keywords)
             self.last_print_t = self._time()
 
 
-class _WholeLines:
-    """A stream that turns tqdm's redrawing, by carriage returns and padding, into lines."""
+class LineStream:
+    """A stream that writes whole lines to standard error, above any progress bars.
+
+    It drops the carriage return and the padding with which tqdm redraws a line.
+    """
 
     def write(self, text: str) -> None:
-        if line := text.strip():
+        if line := text.lstrip("\r").rstrip():
             tqdm.write(line, sys.stderr)
 
     def flush(self) -> None:

@@ -69,6 +69,6 @@ def _imported(command: str) -> Callable[[list[str]], None]:
     try:
         return resolve_name(f"{__name__}.commands.{_COMMANDS[command][0]}")
     finally:
-        gc.freeze()  # nor need later collections search the libraries' objects
+        gc.freeze()  # so that later collections skip the libraries' objects
         if was_enabled:
             gc.enable()

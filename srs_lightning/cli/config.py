@@ -1,12 +1,14 @@
 """The configuration that `fit`, `validate`, `test`, `predict` and the studies all read."""
 
+from jsonargparse import Namespace
 from lightning import Trainer
 from lightning.pytorch.cli import LightningArgumentParser
 
-from srs_lightning.cli.options import PolicyOptions, RewardOptions
+from srs_lightning.cli.options import PolicyOptions, RewardOptions, with_wishes
 from srs_lightning.cli.parsing import add_text_options
 from srs_lightning.decoding.guide import Guide
 from srs_lightning.decoding.settings import ARGSSettings, CDSettings, DecodingSettings, SoftSettings, SteerSettings
+from srs_lightning.errors import SRSError
 from srs_lightning.evaluation.callbacks import Evaluation
 from srs_lightning.evaluation.judge.settings import JudgeSettings
 from srs_lightning.evaluation.studies.frontier_settings import FrontierSettings
@@ -15,6 +17,7 @@ from srs_lightning.models.embedder import SIMCSE
 from srs_lightning.rewards.noise import Noise
 from srs_lightning.rewards.reward import Reward
 from srs_lightning.rollouts.datamodule import RolloutDataModule
+from srs_lightning.rollouts.experiment import Experiment
 from srs_lightning.training.q.module import QModule
 
 TRAINER_DEFAULTS = {"num_sanity_val_steps": 0, "enable_model_summary": False}
@@ -46,6 +49,24 @@ def add_configuration(parser: LightningArgumentParser) -> None:
         parser.add_class_arguments(section, key)
     parser.add_lightning_class_args(Trainer, "trainer")
     parser.set_defaults({f"trainer.{key}": value for key, value in TRAINER_DEFAULTS.items()})
+
+
+def experiment_of(config: Namespace) -> Experiment:
+    """The Experiment of a config whose classes have been instantiated."""
+    reward = None if config.reward is None else config.reward_options.load(config.reward)
+    reward = with_wishes(reward, config.avoid, config.avoid_pattern, config.avoid_pattern_file, config.words)
+    if reward is None:
+        raise SRSError("--reward is required, or one of --avoid, --avoid_pattern and --words")
+    return Experiment(
+        policy=config.policy_options.load(config.policy),
+        reward=reward,
+        scorers={name: config.reward_options.load_other(scorer) for name, scorer in (config.scorers or {}).items()},
+        proxy=config.proxy and config.reward_options.load_other(config.proxy),
+        guides=config.guides or {},
+        seed=int(config.seed_everything),
+        **{key: config[key] for key in ("out", "cache", "max_new_tokens", "max_prompt_tokens", "reward_noise")},
+        **{key: config[key] for key in ("args", "cd", "steer", "soft", "decoding")},
+    )
 
 
 def _top_level(

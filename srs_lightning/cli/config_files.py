@@ -1,4 +1,4 @@
-"""Finding a YAML config, reading it as people save it, and writing one that is safe to share."""
+"""Preparing arguments and YAML configs for the parser, and writing a config that is safe to share."""
 
 from collections.abc import Collection
 from functools import cache
@@ -8,7 +8,7 @@ from typing import Any
 import torch
 import yaml
 
-from srs_lightning.cli.parsing import TEXT_OPTIONS
+from srs_lightning.cli.parsing import TEXT_OPTIONS, join_values
 from srs_lightning.errors import SRSError, first_line
 from srs_lightning.models.api_client import without_secrets
 from srs_lightning.prompts.formats.text_files import read_text
@@ -26,28 +26,30 @@ def shipped_configs() -> Path:
     return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
 
 
-def with_shipped_configs(arguments: list[str]) -> list[str]:
-    """`--config eval1` and `--config configs/eval1.yaml` mean the shipped file, unless there is such a file here."""
-    words = [part for word in arguments for part in (word.split("=", 1) if word.startswith("--config=") else [word])]
-    for index, word in enumerate(words[1:], 1):
-        if words[index - 1] not in ("--config", "-c") or ":" in word:  # with a colon, the word is itself YAML
-            continue
-        if not Path(word).exists() or Path(word).is_dir():  # `is_file` would turn a pipe away
-            shipped, name = {path.stem: path for path in shipped_configs().glob("*.yaml")}, word.removesuffix(".yaml")
-            if (path := shipped.get(name.removeprefix("configs/"))) is None:
-                names = ", ".join(sorted(shipped))
-                raise SRSError(f"cannot read the config {word}: no such file, and none of those shipped ({names})")
-            words[index] = str(path)
-    return words
+def find_config(name: str) -> str:
+    """`eval1` and `configs/eval1.yaml` mean the shipped config, unless there is such a file here."""
+    is_yaml = ":" in name
+    is_file_or_pipe = Path(name).exists() and not Path(name).is_dir()
+    if is_yaml or is_file_or_pipe:
+        return name
+    shipped = {path.stem: path for path in sorted(shipped_configs().glob("*.yaml"))}
+    if path := shipped.get(name.removeprefix("configs/").removesuffix(".yaml")):
+        return str(path)
+    raise SRSError(f"cannot read the config {name}: no such file, and none of those shipped ({', '.join(shipped)})")
 
 
-def with_torch_optimizer(arguments: list[str]) -> list[str]:
-    """`--optimizer AdamW` means torch's. The parser would find the name ambiguous once bitsandbytes is imported."""
-    words = list(arguments)
-    for index, word in enumerate(arguments):
-        flag, equals, name = word.rpartition("=")
-        if flag == "--optimizer" or (not equals and arguments[index - 1 : index] == ["--optimizer"]):
-            words[index] = flag + equals + _in_torch_optim(name)
+def normalised_arguments(arguments: list[str]) -> list[str]:
+    """The command line as the parser needs it."""
+    words = []
+    for word in join_values(arguments, ["--config", "-c", "--optimizer", "--model"]):
+        flag, _, value = word.partition("=")
+        if flag in ("--config", "-c"):
+            word = f"--config={find_config(value)}"
+        elif flag == "--optimizer":
+            word = f"--optimizer={_in_torch_optim(value)}"
+        elif flag == "--model":  # a subclass keeps the arguments that were given before it
+            word = f"--model:keep={value}"
+        words.append(word)
     return words
 
 
@@ -59,7 +61,7 @@ def config_text(path: Path) -> str:
         raise SRSError(str(error).removesuffix(", or set `encoding`")) from None
 
 
-def normalised(text: str, sections: Collection[str], source: str) -> str:
+def normalised_config(text: str, sections: Collection[str], source: str) -> str:
     """The config as the parser needs it. It is edited as YAML nodes, so that each value stays as it was written."""
     try:
         root = yaml.compose(text, yaml.SafeLoader)
@@ -77,33 +79,43 @@ def normalised(text: str, sections: Collection[str], source: str) -> str:
         if name in TEXT_OPTIONS and value.tag != _NULL:
             _quote(value)
         if name == "optimizer":
-            is_section = isinstance(value, yaml.MappingNode)
-            for node in [each for key, each in value.value if key.value == "class_path"] if is_section else [value]:
+            node = _child(value, "class_path") or value
+            if isinstance(node, yaml.ScalarNode):
                 node.value = _in_torch_optim(node.value)
         if name == "model" and isinstance(value, yaml.MappingNode):
             _drop_unused_defaults(value)
-            if any(each.value == "class_path" for each, _ in value.value):  # a subclass keeps earlier arguments
+            if _child(value, "class_path"):  # a subclass keeps the arguments that were given before it
                 value.value.append((yaml.ScalarNode(_TEXT, "prior_init_args"), yaml.ScalarNode(_TEXT, "keep")))
     _drop_empty(root, {*sections, "init_args"})
     return yaml.serialize(root, allow_unicode=True)
 
 
+def as_yaml(config: dict[str, Any]) -> str:
+    return yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
+
+
 def without_secret_addresses(value: Any) -> Any:
     """The same nested values, with the keys and passwords taken out of every web address."""
     if isinstance(value, dict):
-        return {key: each if key in TEXT_OPTIONS else without_secret_addresses(each) for key, each in value.items()}
+        return {key: item if key in TEXT_OPTIONS else without_secret_addresses(item) for key, item in value.items()}
     if isinstance(value, list):
         return list(map(without_secret_addresses, value))
     is_address = isinstance(value, str) and value.lower().startswith(("http://", "https://"))
     return without_secrets(value) if is_address else value
 
 
-def _in_torch_optim(name: Any) -> Any:
-    return f"torch.optim.{name}" if isinstance(getattr(torch.optim, str(name), None), type) else name
+def _in_torch_optim(name: str) -> str:
+    """`AdamW` means torch's. The parser would find the bare name ambiguous once bitsandbytes is imported."""
+    return f"torch.optim.{name}" if isinstance(getattr(torch.optim, name, None), type) else name
+
+
+def _child(node: yaml.Node, name: str) -> yaml.Node | None:
+    pairs = node.value if isinstance(node, yaml.MappingNode) else []
+    return next((value for key, value in pairs if key.value == name), None)
 
 
 def _quote(node: yaml.Node) -> None:
-    """In a list of phrases, `No` and `1.10` are text."""
+    """Quote a text or a list of texts, in which YAML would read `No` as false and `1.10` as a number."""
     for item in node.value if isinstance(node, yaml.SequenceNode) else [node]:
         if isinstance(item, yaml.ScalarNode):
             item.tag, item.style = _TEXT, '"'

@@ -17,7 +17,7 @@ from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.training.checkpoints import RunCheckpoint
 
 _EPOCHS = 30
-_HEADS_A_FIT = 8  # with Adam's state, a head of the paper's size takes 1 GB
+_HEADS_PER_FIT = 8  # with Adam's state, a head of the paper's size takes 1 GB
 _TRAINING_KEYS = (
     "optimizer",
     "lr_scheduler",
@@ -39,7 +39,7 @@ class StoredHeads(UserDict):
 
 
 def q_trainer(cli: RunCLI, callbacks: list[Callback]) -> Trainer:
-    """Q has 30 epochs unless the user limits its training in some way."""
+    """The Trainer for Q, which has 30 epochs unless the user limits its training in some way."""
     options = cli.config.trainer
     has_limit = options.max_epochs is not None or options.max_steps != -1 or options.max_time is not None
     limit = {} if has_limit else {"max_epochs": max(_EPOCHS, options.min_epochs or 0)}
@@ -59,14 +59,16 @@ def q_heads(cli: RunCLI, data: RolloutDataModule, variants: Mapping[Any, Variant
     """Train a head for each variant, in the run's `sweep` folder. Variants with equal shaped rewards share one."""
     if not variants:
         return StoredHeads()
-    data.trainer = cli.trainer  # whose ranks share the sampling
-    targets = {key: digest(shaped_rewards(data.groups[0], each).tolist()) for key, each in variants.items()}
-    distinct = list({targets[key]: variant for key, variant in variants.items()}.items())
+    data.trainer = cli.trainer  # so that its ranks share the sampling
+    groups, _ = data.groups
+    # A head is named by a digest of its shaped rewards.
+    names = {key: digest(shaped_rewards(groups, variant).tolist()) for key, variant in variants.items()}
+    distinct = list({names[key]: variant for key, variant in variants.items()}.items())
     paths: dict[str, Path] = {}
-    for start in range(0, len(distinct), _HEADS_A_FIT):
-        data.heads, module = dict(distinct[start : start + _HEADS_A_FIT]), cli.new_module()
-        name = digest(data.fit_key(cli.trainer, module.prefix_stride), identity_of(module))
-        checkpoint = RunCheckpoint(data.experiment.out / "sweep" / name, settings=training_settings(cli))
+    for start in range(0, len(distinct), _HEADS_PER_FIT):
+        data.heads, module = dict(distinct[start : start + _HEADS_PER_FIT]), cli.new_module()
+        folder = digest(data.fit_key(cli.trainer, module.prefix_stride), identity_of(module))
+        checkpoint = RunCheckpoint(data.experiment.out / "sweep" / folder, settings=training_settings(cli))
         checkpoint.fit(q_trainer(cli, [checkpoint]), module, data)
         paths |= dict.fromkeys(data.heads, checkpoint.path)
-    return StoredHeads({key: (paths[target], target) for key, target in targets.items()})
+    return StoredHeads({key: (paths[name], name) for key, name in names.items()})

@@ -7,23 +7,23 @@ from typing import Any
 import yaml
 
 from srs_lightning.cli.config_files import config_text
+from srs_lightning.cli.precedence import nested_items
 from srs_lightning.errors import SRSError, first_line
 from srs_lightning.rewards.classifier import RewardModel
 from srs_lightning.rewards.sums import WeightedReward
 from srs_lightning.rewards.wishes import Avoid, Length
 
-# Only what a measurement needs is read, so the run's shapers, callbacks, loggers and judge are never imported.
 _VALUES = ("seed_everything", "max_new_tokens", "max_prompt_tokens", "embedder")
 _WISHES = ("avoid", "avoid_pattern", "avoid_pattern_file", "words")
 _REWARDS = ("reward", "proxy")
 _SECTIONS = ("data", "decoding", "reward_options")
 
-_OWN_CLASSES = {
+_BUILT_IN_CLASSES = {
     f"{module}.{cls.__name__}"
     for cls in (Avoid, Length, RewardModel, WeightedReward)
     for module in ("srs_lightning", cls.__module__)
 }
-_OWN_REWARDS = ("srs_lightning.demo.sentiment:sentiment", "srs_lightning.demo:preference")
+_BUILT_IN_REWARDS = ("srs_lightning.demo.sentiment:sentiment", "srs_lightning.demo:preference")
 
 
 def settings_beside(checkpoint: Path, trusts_models: bool) -> dict[str, Any]:
@@ -35,17 +35,10 @@ def settings_beside(checkpoint: Path, trusts_models: bool) -> dict[str, Any]:
             "give that config with --config, or give --strength in place of --kl"
         )
     try:
-        config = yaml.safe_load(config_text(path))
-        settings = {key: value for key, value in config.items() if key in (*_VALUES, *_WISHES, *_REWARDS)}
-        settings |= {key: dict(config.get(key, {})) for key in _SECTIONS}
-        settings["data"] = {key: value for key, value in settings["data"].items() if "server" not in key}
-        for section, key in (("evaluation", "validation_prompts"), ("steer", "guards")):
-            if key in config.get(section, {}):
-                settings[section] = {key: config[section][key]}
-        guards = settings.get("steer", {}).get("guards", ())
-        settings["scorers"] = {name: each for name, each in (config.get("scorers") or {}).items() if name in guards}
+        settings = _measurement_settings(yaml.safe_load(config_text(path)))
         rewards = [*map(settings.get, _REWARDS), *settings["scorers"].values()]
-        code = [*(name for reward in rewards for name in _code_of(reward)), *_code_in(settings, trusts_models)]
+        code = [name for reward in rewards for name in _imports_of(reward)]
+        code += _options_that_load_code(settings, trusts_models)
     except (yaml.YAMLError, AttributeError, TypeError, ValueError) as error:
         raise SRSError(f"{path} is not a config that `srs fit` wrote: {first_line(error)}") from error
     if code:
@@ -53,28 +46,40 @@ def settings_beside(checkpoint: Path, trusts_models: bool) -> dict[str, Any]:
     return settings
 
 
-def _code_of(reward: Any) -> Iterator[str]:
-    """The names in a reward that would be imported. A model's folder or hub id is none."""
-    if reward is None or reward in _OWN_REWARDS:
+def _measurement_settings(config: dict[str, Any]) -> dict[str, Any]:
+    """Only what a measurement needs, so that the run's shapers, callbacks, loggers and judge are never imported."""
+    settings = {key: value for key, value in config.items() if key in (*_VALUES, *_WISHES, *_REWARDS)}
+    settings |= {key: dict(config.get(key, {})) for key in _SECTIONS}
+    settings["data"] = {key: value for key, value in settings["data"].items() if "server" not in key}
+    for section, key in (("evaluation", "validation_prompts"), ("steer", "guards")):
+        if key in config.get(section, {}):
+            settings[section] = {key: config[section][key]}
+    guards = settings.get("steer", {}).get("guards", ())
+    settings["scorers"] = {name: scorer for name, scorer in (config.get("scorers") or {}).items() if name in guards}
+    return settings
+
+
+def _imports_of(reward: Any) -> Iterator[str]:
+    """The names in a reward that would be imported. A model's folder or hub id imports nothing."""
+    if reward is None or reward in _BUILT_IN_REWARDS:
         return
     if isinstance(reward, str):
         is_config = Path(reward).is_file() or yaml.safe_load(reward) != reward  # the parser would read a class from it
         if is_config or (":" in reward and not Path(reward).is_dir()):
             yield reward
-    elif reward.keys() - {"class_path", "init_args"} or reward.get("class_path") not in _OWN_CLASSES:
+    elif reward.keys() - {"class_path", "init_args"} or reward.get("class_path") not in _BUILT_IN_CLASSES:
         yield str(reward.get("class_path", reward))
     else:
         for key, parts in reward.get("init_args", {}).items():
             for part in parts if key.startswith("rewards") else ():  # a sum imports each part that is given as text
-                yield from [part] if isinstance(part, str) and part not in _OWN_REWARDS else _code_of(part)
+                yield from [part] if isinstance(part, str) and part not in _BUILT_IN_REWARDS else _imports_of(part)
 
 
-def _code_in(value: Any, trusts_models: bool) -> Iterator[str]:
+def _options_that_load_code(settings: dict[str, Any], trusts_models: bool) -> Iterator[str]:
     """The options, at any depth, by which a model or the parser would load code."""
-    for key, inner in value.items() if isinstance(value, dict) else enumerate(value) if isinstance(value, list) else ():
-        name = str(key).rpartition(".")[2]
-        is_hub_kernel = name == "attn_implementation" and "/" in str(inner)
-        is_models_code = is_hub_kernel or (name == "trust_remote_code" and inner is not False)
-        if (is_models_code and not trusts_models) or (name == "class_path" and inner not in _OWN_CLASSES):
-            yield f"{key}: {inner}"
-        yield from _code_in(inner, trusts_models)
+    for key, value in nested_items(settings):
+        name = key.rpartition(".")[2]
+        is_hub_kernel = name == "attn_implementation" and "/" in str(value)
+        is_models_code = is_hub_kernel or (name == "trust_remote_code" and value is not False)
+        if (is_models_code and not trusts_models) or (name == "class_path" and value not in _BUILT_IN_CLASSES):
+            yield f"{key}: {value}"

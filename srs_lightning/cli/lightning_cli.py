@@ -1,7 +1,6 @@
 """The LightningCLI that builds a run from its config, for `fit`, `validate`, `test`, `predict` and the studies."""
 
 import logging
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from copy import deepcopy
@@ -17,18 +16,22 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, instantiate_class
 
-from srs_lightning.cli.config import TRAINER_DEFAULTS, add_configuration
+from srs_lightning.cli.config import TRAINER_DEFAULTS, add_configuration, experiment_of
 from srs_lightning.cli.config_files import (
+    as_yaml,
     config_text,
-    normalised,
-    with_shipped_configs,
-    with_torch_optimizer,
+    normalised_arguments,
+    normalised_config,
     without_secret_addresses,
 )
-from srs_lightning.cli.options import with_wishes
-from srs_lightning.cli.parsing import ShortErrors, quiet_libraries
+from srs_lightning.cli.parsing import Parser, quiet_libraries
 from srs_lightning.cli.precedence import clear_overrides, defaults_beneath, learning_rate_flag
-from srs_lightning.cli.trainers import completed, quiet_lightning, refusing_in_one_line, require_supported_strategy
+from srs_lightning.cli.trainers import (
+    quiet_lightning,
+    refusing_in_one_line,
+    require_supported_strategy,
+    trainer_options,
+)
 from srs_lightning.distributed.folder_lock import owning
 from srs_lightning.distributed.slurm import requeueing
 from srs_lightning.distributed.watchdog import watchdog
@@ -44,31 +47,26 @@ from srs_lightning.training.q.module import QModule
 log = logging.getLogger(__name__)
 
 
-class _Parser(ShortErrors, LightningArgumentParser):
-    _open_configs: tuple[Path, ...] = ()
-
+class _RunParser(Parser, LightningArgumentParser):
     def parse_path(self, path: Any, *arguments: Any, **options: Any) -> Any:
         """Read a config in any encoding. The parser's own method knows only the locale's."""
-        file, outer = ConfigPath(path, mode="fr"), self._open_configs
-        if (resolved := Path(file.absolute).resolve()) in outer:
-            raise SRSError(f"the config {path} includes itself")
-        self._open_configs = (*outer, resolved)
-        try:
-            with file.relative_path_context():
-                return self.parse_string(config_text(Path(file.absolute)), str(path), *arguments, **options)
-        finally:
-            self._open_configs = outer
+        file = ConfigPath(path, mode="fr")
+        with file.relative_path_context():
+            return self.parse_string(config_text(Path(file.absolute)), str(path), *arguments, **options)
 
     def parse_string(self, content: str, path: Any = "", *arguments: Any, **options: Any) -> Any:
         keys = self.typed_keys()
         sections = {key.partition(".")[0] for key in keys} - set(keys)  # `proxy` has a `proxy.help`, but takes a value
-        content = normalised(content, {*sections, "model"}, str(path) or "the config")
+        content = normalised_config(content, {*sections, "model"}, str(path) or "the config")
         return super().parse_string(content, path, *arguments, **options)
 
     def dump(self, config: Any, *arguments: Any, **options: Any) -> str:
-        """Every config that is saved or printed comes from here."""
-        values = yaml.safe_load(super().dump(config, *arguments, **options))
-        return yaml.safe_dump(without_secret_addresses(values), sort_keys=False, allow_unicode=True)
+        """What `--print_config` shows."""
+        return as_yaml(self.as_dict(config, *arguments, **options))
+
+    def as_dict(self, config: Any, *arguments: Any, **options: Any) -> dict[str, Any]:
+        """The config as plain values, without secrets. Every config that is saved or printed comes from here."""
+        return without_secret_addresses(yaml.safe_load(super().dump(config, *arguments, **options)))
 
 
 class RunCLI(LightningCLI):
@@ -81,13 +79,15 @@ class RunCLI(LightningCLI):
         switches: Its further flags, with their help. They are no part of the saved config.
     """
 
+    parser: _RunParser
+
     def __init__(
         self, name: str, description: str, arguments: list[str], switches: dict[str, str] | None = None
     ) -> None:
         quiet_libraries()
         quiet_lightning()
         self._is_fit, self._switches = name in ("fit", "steer"), switches or {}
-        self._arguments = with_shipped_configs(arguments)
+        # The keys that were given as flags, and not in a config.
         self._flags = {word[2:].split("=")[0].replace(".init_args.", ".") for word in arguments if word[:2] == "--"}
         super().__init__(
             QModule,
@@ -95,9 +95,9 @@ class RunCLI(LightningCLI):
             save_config_callback=None,
             trainer_defaults=TRAINER_DEFAULTS,
             seed_everything_default=0,
-            parser_class=_Parser,
+            parser_class=_RunParser,
             parser_kwargs={"prog": f"srs {name}", "description": description, "usage": "%(prog)s [options]"},
-            args=self._arguments,
+            args=arguments,
             run=False,
             load_from_checkpoint_support=False,  # its checkpoints would name classes to import
         )
@@ -108,29 +108,31 @@ class RunCLI(LightningCLI):
         add_configuration(parser)
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        """Parse twice: first without the defaults, to learn which values the user gave."""
-        args = with_torch_optimizer(args)
-        words = [re.sub("^--model(?=$|=)", "--model:keep", word) for word in args]  # a subclass keeps earlier arguments
-        self._given = parser.parse_args(
-            [word for word in words if not word.startswith("--print_config")], defaults=False
-        )
+        """Parse the arguments over a checkpoint's settings. Lightning would let the checkpoint override the flags."""
+        words = normalised_arguments(args)
+        given = self._given_in(words)
+        if checkpoint := self._checkpoint_in(given):
+            saved = read_checkpoint(checkpoint)["srs"].get("defaults", {})
+            words.insert(0, f"--config={yaml.safe_dump(defaults_beneath(given, saved, self._is_fit))}")
+            given = self._given_in(words)
         # Named first, a subclass has its arguments completed by its own defaults and not by QModule's.
-        model = self._given.get("model.class_path", "srs_lightning.QModule")
-        self.config = parser.parse_args([f"--model={model}", *words, *learning_rate_flag(self._given, self._flags)])
+        model = given.get("model.class_path", "srs_lightning.QModule")
+        self.config = parser.parse_args([f"--model={model}", *words, *learning_rate_flag(given, self._flags)])
+        self.config.ckpt_path = checkpoint and str(checkpoint)
 
-    def _parse_ckpt_path(self) -> None:
-        """A checkpoint's settings become defaults. Lightning would let them override the flags."""
-        path = self.config.ckpt_path
+    def _given_in(self, words: list[str]) -> Namespace:
+        """Only the values that these arguments set, with no defaults."""
+        return self.parser.parse_args([word for word in words if not word.startswith("--print_config")], defaults=False)
+
+    def _checkpoint_in(self, given: Namespace) -> str | Path | None:
+        path = given.get("ckpt_path")
         if self._is_fit and "ckpt_path" not in self._flags and path is not None:
             log.info("The config's ckpt_path is for `srs test`. To train on from a checkpoint, give --ckpt_path")
-            path = None
+            return None
         if path in ("best", "last"):
-            path = find_checkpoint(Path(self.config.out), path, may_be_missing=self._is_fit and path == "last")
-        if path is not None:
-            saved = read_checkpoint(path)["srs"].get("defaults", {})
-            defaults = yaml.safe_dump(defaults_beneath(self._given, saved, self._is_fit))
-            self.parse_arguments(self.parser, ["--config", defaults, *self._arguments])
-        self.config.ckpt_path = None if path is None else str(path)
+            out = Path(given.get("out", self.parser.get_default("out")))
+            return find_checkpoint(out, path, may_be_missing=self._is_fit and path == "last")
+        return path
 
     def before_instantiate_classes(self) -> None:
         config = self.config
@@ -147,31 +149,19 @@ class RunCLI(LightningCLI):
 
     def instantiate_classes(self) -> None:
         with deferred_loading():
-            self.config_init = made = self.parser.instantiate(self.config)
-            named = None if made.reward is None else made.reward_options.load(made.reward)
-            reward = with_wishes(named, made.avoid, made.avoid_pattern, made.avoid_pattern_file, made.words)
-            if reward is None:
-                raise SRSError("--reward is required, or one of --avoid, --avoid_pattern and --words")
-            self.experiment = Experiment(
-                policy=made.policy_options.load(made.policy),
-                reward=reward,
-                scorers={name: made.reward_options.load_other(each) for name, each in (made.scorers or {}).items()},
-                proxy=made.proxy and made.reward_options.load_other(made.proxy),
-                guides=made.guides or {},
-                seed=int(made.seed_everything),
-                **{key: made[key] for key in ("out", "cache", "max_new_tokens", "max_prompt_tokens", "reward_noise")},
-                **{key: made[key] for key in ("args", "cd", "steer", "soft", "decoding")},
-            )
-        self.evaluation_options = dict(made.evaluation)
-        self.model, self.datamodule = self.with_optimizer(made.model), self.new_data(self.experiment)
+            self.config_init = self.parser.instantiate(self.config)
+            self.experiment = experiment_of(self.config_init)
+        self.evaluation_options = dict(self.config_init.evaluation)
+        self.model = self.with_optimizer(self.config_init.model)
+        self.datamodule = self.new_data(self.experiment)
         self.new_trainer([])
 
     def change_data(self, arguments: list[str]) -> None:
         """Take the `data` keys from these arguments instead. The models are not looked up again."""
-        before = self.config
-        self.parse_arguments(self.parser, with_shipped_configs(arguments))
-        before.data = self.config_init.data = self.config.data
-        self.config = before
+        config = self.config
+        self.parse_arguments(self.parser, arguments)
+        config.data = self.config_init.data = self.config.data
+        self.config = config
         vars(self).pop("_resolved", None)
         self.datamodule = self.new_data(self.experiment)
 
@@ -182,12 +172,12 @@ class RunCLI(LightningCLI):
     @cached_property
     def _resolved(self) -> dict[str, Any]:
         """Cached, since the parser takes about as long to dump a config as to parse it."""
-        config = yaml.safe_load(self.parser.dump(self.config, skip_unset=False, skip_validation=True))
+        config = self.parser.as_dict(self.config, skip_unset=False, skip_validation=True)
         config = {key: value for key, value in config.items() if key not in self._switches}
         return config | ({"ckpt_path": None} if self._is_fit else {})
 
     def resolved_text(self) -> str:
-        return yaml.safe_dump(self.resolved(), sort_keys=False, allow_unicode=True)
+        return as_yaml(self._resolved)
 
     def embedder(self) -> Embedder | None:
         try:
@@ -196,7 +186,7 @@ class RunCLI(LightningCLI):
             raise SRSError(f"{error}. `--embedder null` leaves coherence out") from None
 
     def guard_embedder(self) -> Embedder | None:
-        """For Steer's guard on relevance, which can do without one."""
+        """The embedder for Steer's guard on relevance, which can do without one."""
         if not self.experiment.steer.shapers or "relevance" not in self.experiment.steer.guards:
             return None
         try:
@@ -213,13 +203,15 @@ class RunCLI(LightningCLI):
 
     def with_optimizer(self, module: Any) -> Any:
         """Have `module` use `--optimizer` and `--lr_scheduler`. Lightning would build them before it has weights."""
-        optimizer, scheduler = self.config_init.optimizer, self.config_init.lr_scheduler
+        optimizer_config, scheduler_config = self.config_init.optimizer, self.config_init.lr_scheduler
 
         def configure_optimizers(owner: LightningModule = module) -> Any:
-            made = instantiate_class([each for each in owner.parameters() if each.requires_grad], optimizer)
-            return self.configure_optimizers(module, made, instantiate_class(made, scheduler) if scheduler else None)
+            trainable = [parameter for parameter in owner.parameters() if parameter.requires_grad]
+            optimizer = instantiate_class(trainable, optimizer_config)
+            scheduler = instantiate_class(optimizer, scheduler_config) if scheduler_config else None
+            return self.configure_optimizers(module, optimizer, scheduler)
 
-        if optimizer:
+        if optimizer_config:
             try:  # on a stand-in, so that a bad value is refused before anything is sampled
                 configure_optimizers(torch.nn.Linear(1, 1, bias=False))  # type: ignore[arg-type]
             except (TypeError, ValueError) as error:
@@ -230,7 +222,7 @@ class RunCLI(LightningCLI):
     def new_trainer(self, callbacks: list[Callback], /, training: bool = False, **overrides: Any) -> Trainer:
         """A Trainer with the user's options. Its callbacks are new, and so carry no state from an earlier one."""
         options = dict(self.config_init.trainer) | {"callbacks": self._instantiate_again("trainer.callbacks")}
-        options = completed(options | overrides, self.experiment.out, callbacks, training)
+        options = trainer_options(options | overrides, self.experiment.out, callbacks, training)
         try:
             self.trainer = self.instantiate_trainer(**options)
         except (MisconfigurationException, ValueError, TypeError, RuntimeError, ImportError) as error:
@@ -252,6 +244,5 @@ class RunCLI(LightningCLI):
             yield
 
     def _instantiate_again(self, key: str) -> Any:
-        alone = Namespace()
-        alone[key] = self.config[key]
-        return self.parser.instantiate(alone, instantiate_groups=False)[key]
+        """New objects for one key of the config."""
+        return self.parser.instantiate(Namespace({key: self.config[key]}), instantiate_groups=False)[key]

@@ -13,24 +13,16 @@ from tqdm import tqdm
 from srs_lightning import progress
 
 
-class _AboveBars:
-    def write(self, text: str) -> None:
-        tqdm.write(text, sys.stderr, end="")
-
-    def flush(self) -> None:
-        sys.stderr.flush()
-
-
 class _OncePerCommand(logging.Filter):
     """Drops a repeated INFO line. Stages reload a model to save memory, and would each announce it."""
 
     def __init__(self) -> None:
         super().__init__()
-        self._said: set[str] = set()
+        self._seen: set[str] = set()
 
     def filter(self, record: logging.LogRecord) -> bool:
-        is_new = record.getMessage() not in self._said
-        self._said.add(record.getMessage())
+        is_new = record.getMessage() not in self._seen
+        self._seen.add(record.getMessage())
         return is_new or record.levelno > logging.INFO
 
 
@@ -40,10 +32,10 @@ def is_first_rank() -> bool:
 
 @contextmanager
 def showing_messages() -> Iterator[None]:
-    """Ours go to standard error, from the first rank alone unless they are errors."""
+    """Show our log on standard error. Ranks other than the first show only errors."""
     logger = logging.getLogger("srs_lightning")
     handlers, level = logger.handlers, logger.level
-    logger.handlers = [logging.StreamHandler(_AboveBars())]
+    logger.handlers = [logging.StreamHandler(progress.LineStream())]
     logger.handlers[0].addFilter(_OncePerCommand())
     logger.setLevel(logging.INFO if is_first_rank() else logging.ERROR)
     show, last_resort = warnings.showwarning, logging.lastResort
@@ -52,7 +44,7 @@ def showing_messages() -> Iterator[None]:
         with tqdm.external_write_mode(sys.stderr):
             show(*arguments, **keywords)
 
-    warnings.showwarning, logging.lastResort = show_above_bars, logging.StreamHandler(_AboveBars())
+    warnings.showwarning, logging.lastResort = show_above_bars, logging.StreamHandler(progress.LineStream())
     logging.lastResort.setLevel(logging.WARNING)
     try:
         yield
@@ -66,9 +58,9 @@ def only_from(*modules: str) -> Iterator[None]:
     """Leave out all other modules' INFO lines, and the progress of short stages."""
     package = logging.getLogger("srs_lightning")
     loggers = [package, logging.getLogger(progress.__name__), *map(logging.getLogger, modules)]
-    levels, shown = [logger.level for logger in loggers], package.getEffectiveLevel()
+    levels, usual = [logger.level for logger in loggers], package.getEffectiveLevel()
     for logger in loggers:
-        logger.setLevel(shown if logger.name in modules else max(shown, logging.WARNING))
+        logger.setLevel(usual if logger.name in modules else max(usual, logging.WARNING))
     try:
         yield
     finally:
@@ -77,8 +69,8 @@ def only_from(*modules: str) -> Iterator[None]:
 
 
 def lift_library_logs() -> None:
-    """Call this once the libraries are imported, since each then gives its logger a handler of its own."""
+    """Write the libraries' logs above the bars too. Call it after importing them, which is when they add handlers."""
     for logger in list(logging.root.manager.loggerDict.values()):
         for handler in getattr(logger, "handlers", ()):
             if type(handler) is logging.StreamHandler and handler.stream is sys.stderr:
-                handler.setStream(_AboveBars())
+                handler.setStream(progress.LineStream())

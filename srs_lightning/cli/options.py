@@ -40,7 +40,7 @@ class PolicyOptions(LoadOptions):
         return Policy(name, **vars(self))
 
     def prompted_as(self, trained: dict[str, Any]) -> Self:
-        """These options with a head's `trained_prompting`, wherever they say nothing themselves."""
+        """These options, with a head's `trained_prompting` in place of those that are not set."""
         changes = {key: value for key, value in trained.items() if not getattr(self, key)}
         variables = (trained.get("template_options") or {}) | (self.template_options or {})
         changes["template_options"] = variables or None
@@ -105,7 +105,7 @@ def with_wishes(
     avoid_pattern_file: list[str] | str | None,
     words: int | None,
 ) -> Reward | None:
-    """The sum of whichever of these are given."""
+    """The sum of the reward and of the wishes that are given, or None if nothing is."""
     parts = [part for part in (reward, avoid_from_flags(avoid, avoid_pattern, avoid_pattern_file)) if part is not None]
     if words is not None:
         parts.append(Length(words))

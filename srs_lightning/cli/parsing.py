@@ -4,7 +4,7 @@ import argparse
 import functools
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
 from copy import copy
 from types import NoneType
 from typing import Any, NoReturn, get_args
@@ -13,7 +13,7 @@ from docstring_parser import parse as parse_docstring
 from jsonargparse import ArgumentParser
 
 from srs_lightning.cli.messages import lift_library_logs
-from srs_lightning.errors import SRSError
+from srs_lightning.errors import SRSError, srs_error_behind
 
 # Where a key has several types, the parser lists why a value is none of them. Most lines only name a type.
 _OTHER_REASON = re.compile(r"^\s*- (?!Expected a)(.*?)(?=^\s*(?:- Expected a|Given value))", re.MULTILINE | re.DOTALL)
@@ -27,22 +27,21 @@ TEXT_OPTIONS = {
 """The options whose values are never read as YAML, with their help."""
 
 
-class ShortErrors(ArgumentParser):
-    """Says what is wrong without first printing a hundred lines of usage."""
+class Parser(ArgumentParser):
+    """Raises an SRSError of one line for bad input, where jsonargparse would print a hundred lines of usage."""
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        cause: BaseException | None = ex
-        while cause is not None and not isinstance(cause, SRSError):
-            cause = cause.__cause__
-        raise SRSError(_on_one_line(str(cause or self._shortened(message)))[:600]) from None
+        reason = srs_error_behind(ex) or self._shortened(message)
+        raise SRSError(_on_one_line(str(reason))[:600]) from None
 
     def parse_args(self, arguments: Any, *rest: Any, **options: Any) -> Any:  # type: ignore[override]
         self.texts: dict[str, list[str]] = {}  # the values of each text flag so far
         # A text may begin with a dash, which argparse accepts only in the form --flag=text.
-        words, flags = iter(arguments), [f"--{name}" for name in TEXT_OPTIONS]
-        joined = [f"{word}={next(words, '')}" if word in flags else word for word in words]
+        arguments = join_values(arguments, [f"--{name}" for name in TEXT_OPTIONS])
         try:
-            config = super().parse_args(joined, *rest, **options)
+            config = super().parse_args(arguments, *rest, **options)
+        except RecursionError:
+            raise SRSError("a config includes itself") from None
         except UnicodeDecodeError:
             raise SRSError("a file that stands for one section of the config must be saved as UTF-8") from None
         for key, action in self.typed_keys().items():  # the parser lets a null through, whatever the type
@@ -80,7 +79,7 @@ class ShortErrors(ArgumentParser):
         return f"{self._what_it_takes(keys[0])}, but is {given[-1]:.200}"
 
 
-class _Text(argparse.Action):
+class _TextAction(argparse.Action):
     """Keeps a value as it was typed. The first such flag replaces a config's value, and later ones add to it."""
 
     def __call__(self, parser: Any, namespace: Any, value: Any, option_string: str | None = None) -> None:
@@ -91,15 +90,24 @@ class _Text(argparse.Action):
         if value == "null" and self.dest != "avoid_pattern":  # null turns a config's value off, but may be a pattern
             namespace[self.dest] = None
             return
-        typed = parser.texts[self.dest] = [*parser.texts.get(self.dest, []), value]
-        if len(typed) > 1 and self.dest == "avoid":
-            typed = [phrase for each in typed for phrase in typed_phrases(each)]
-        namespace[self.dest] = value if typed == [value] else typed
+        texts = parser.texts[self.dest] = [*parser.texts.get(self.dest, []), value]
+        if len(texts) == 1:
+            namespace[self.dest] = value
+        elif self.dest == "avoid":  # each text is a list or a file of phrases
+            namespace[self.dest] = [phrase for text in texts for phrase in typed_phrases(text)]
+        else:
+            namespace[self.dest] = texts
 
 
 def add_text_options(parser: ArgumentParser) -> None:
     for name, text in TEXT_OPTIONS.items():
-        parser.add_argument(f"--{name}", action=_Text, metavar="TEXT", help=f"{text} The flag may be repeated.")
+        parser.add_argument(f"--{name}", action=_TextAction, metavar="TEXT", help=f"{text} The flag may be repeated.")
+
+
+def join_values(arguments: Iterable[str], flags: Collection[str]) -> list[str]:
+    """The arguments, with each of these flags and its value as the one word `--flag=value`."""
+    words = iter(arguments)
+    return [f"{word}={next(words, '')}" if word in flags else word for word in words]
 
 
 def _on_one_line(message: str) -> str:
@@ -107,14 +115,14 @@ def _on_one_line(message: str) -> str:
 
 
 def command(*positional: str) -> Callable[[Callable[..., None]], Callable[[list[str]], None]]:
-    """The function's parameters become options, with its docstring as their help. A bool becomes a switch."""
+    """Make a function a subcommand. Its parameters become options, a bool a switch, and its docstring their help."""
 
     def decorate(function: Callable[..., None]) -> Callable[[list[str]], None]:
         @functools.wraps(function)
         def run(arguments: list[str]) -> None:
             docs = parse_docstring(function.__doc__ or "")
             helps = {entry.arg_name: entry.description for entry in docs.params}
-            parser = ShortErrors(prog=f"srs {function.__name__.replace('_', '-')}", description=docs.short_description)
+            parser = Parser(prog=f"srs {function.__name__.replace('_', '-')}", description=docs.short_description)
             parameters = inspect.signature(function).parameters
             switches = {name for name, parameter in parameters.items() if parameter.annotation is bool}
             for name in positional:
@@ -134,7 +142,7 @@ def command(*positional: str) -> Callable[[Callable[..., None]], Callable[[list[
 
 
 def quiet_libraries() -> None:
-    """Their progress bars for loading and saving weights would bury ours."""
+    """Turn off transformers' progress bars, which would bury ours, and write the libraries' logs above our bars."""
     from transformers.utils import logging
 
     logging.disable_progress_bar()

@@ -25,8 +25,8 @@ def defaults_beneath(given: Any, saved: dict[str, Any], is_fit: bool) -> dict[st
     by now, so the modules that they name are imported already.
     """
     defaults = portable(saved)
-    for key in () if is_fit else ("optimizer", "lr_scheduler"):
-        defaults.pop(key, None)
+    if not is_fit:
+        defaults = {key: value for key, value in defaults.items() if key not in ("optimizer", "lr_scheduler")}
     for family in ("cd", "steer"):
         section = defaults.get(family, {})
         clear_overrides(family, section, given.get(family) or {})
@@ -42,12 +42,12 @@ def defaults_beneath(given: Any, saved: dict[str, Any], is_fit: bool) -> dict[st
 
 
 def learning_rate_flag(given: Any, flags: Container[str]) -> list[str]:
-    """An `--optimizer` takes `model.learning_rate` if it was given no `lr`, or if a flag sets only the former."""
+    """The flag that gives `model.learning_rate` to an `--optimizer`, if that has no `lr` or only a config's."""
     rate = given.get("model.init_args.learning_rate")
     if rate is None or not given.get("optimizer"):
         return []
-    is_later = "model.learning_rate" in flags and "optimizer.lr" not in flags
-    return [f"--optimizer.lr={rate}"] if is_later or given.get("optimizer.init_args.lr") is None else []
+    is_overridden = "model.learning_rate" in flags and "optimizer.lr" not in flags
+    return [f"--optimizer.lr={rate}"] if is_overridden or given.get("optimizer.init_args.lr") is None else []
 
 
 def clear_overrides(family: str, section: Any, later: Container[str]) -> None:
@@ -56,21 +56,30 @@ def clear_overrides(family: str, section: Any, later: Container[str]) -> None:
     That is a shaper's own value in `per_shaper`, and a `kl` where a `strength` comes later, or the other way round.
     """
     rivals = {"kl": "strength", "strength": "kl"}
-    beaten = {rival for key, rival in rivals.items() if key in later and rival not in later}
-    stronger = "strength" if family == "steer" else "kl"  # the one that counts where a section has both
-    if stronger in beaten and stronger in section:
-        section[stronger] = None
+    replaced = {rival for key, rival in rivals.items() if key in later and rival not in later}
+    dominant = "strength" if family == "steer" else "kl"  # the one that counts where a section has both
+    if dominant in replaced and dominant in section:
+        section[dominant] = None
     if "per_shaper" in section and "per_shaper" not in later:
-        own = section["per_shaper"]
-        for name, values in own.items():
-            own[name] = {key: value for key, value in values.items() if key not in later and key not in beaten}
+        per_shaper = section["per_shaper"]
+        for name, values in per_shaper.items():
+            per_shaper[name] = {key: value for key, value in values.items() if key not in later and key not in replaced}
 
 
-def _unimported(value: Any) -> Iterator[str]:
-    """The class paths, at any depth, whose module is neither ours nor imported yet."""
-    if isinstance(value, dict) and "class_path" in value:
-        module = str(value["class_path"]).rpartition(".")[0]
+def nested_items(value: Any) -> Iterator[tuple[str, Any]]:
+    """The keys and values of a config's mappings, at any depth."""
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield str(key), item
+            yield from nested_items(item)
+    elif isinstance(value, list):
+        for item in value:
+            yield from nested_items(item)
+
+
+def _unimported(section: Any) -> Iterator[str]:
+    """The class paths whose module is neither ours nor imported yet."""
+    for class_path in (str(value) for key, value in nested_items(section) if key == "class_path"):
+        module = class_path.rpartition(".")[0]
         if module.partition(".")[0] != "srs_lightning" and module not in sys.modules:
-            yield str(value["class_path"])
-    for each in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
-        yield from _unimported(each)
+            yield class_path

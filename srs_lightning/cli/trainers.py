@@ -45,10 +45,10 @@ def quiet_lightning() -> None:
         warnings.filterwarnings("ignore", message)
 
 
-def completed(options: dict[str, Any], out: Path, callbacks: list[Callback], training: bool) -> dict[str, Any]:
+def trainer_options(options: dict[str, Any], out: Path, callbacks: list[Callback], training: bool) -> dict[str, Any]:
     """The user's options, with `callbacks` before their own, and the run's folder where they name none."""
-    own = options["callbacks"] or []
-    callbacks = [_DefaultSigterm(), *callbacks, *(own if isinstance(own, list) else [own])]
+    given = options["callbacks"] or []
+    callbacks = [_DefaultSigterm(), *callbacks, *(given if isinstance(given, list) else [given])]
     # The run's checkpoint comes last, so that it records what the user's own have done in that epoch.
     callbacks.sort(key=lambda callback: isinstance(callback, RunCheckpoint))
     options = options | {"callbacks": callbacks, "plugins": plugins_for_job(options)}
@@ -82,8 +82,9 @@ def refusing_in_one_line() -> Iterator[None]:
     try:
         yield
     except (MisconfigurationException, ValueError, RuntimeError) as error:
-        last = traceback.extract_tb(error.__traceback__)[-1]
-        if Path(lightning.__file__).parent in Path(last.filename).parents and (last.line or "").startswith("raise "):
+        frame = traceback.extract_tb(error.__traceback__)[-1]
+        is_in_lightning = Path(frame.filename).is_relative_to(Path(lightning.__file__).parent)
+        if is_in_lightning and (frame.line or "").startswith("raise "):
             raise SRSError(f"trainer: {first_line(error):.600}") from error
         raise
 
@@ -101,10 +102,8 @@ class _DefaultSigterm(Callback):
 class _TrainingBar(ProgressBar):
     """One bar for all epochs, like those of the other stages. Lightning's starts anew for each, and for validation."""
 
-    def __init__(self) -> None:
-        super().__init__()
-        self._bar: tqdm | None = None
-        self._is_enabled = True
+    _bar: tqdm | None = None
+    _is_enabled = True
 
     def enable(self) -> None:
         self._is_enabled = True
@@ -125,9 +124,8 @@ class _TrainingBar(ProgressBar):
             self._bar.update()
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        metrics = {"epoch": trainer.current_epoch + 1, **trainer.progress_bar_metrics}
         if self._bar is not None:
-            self._bar.set_postfix(metrics, refresh=False)
+            self._bar.set_postfix({"epoch": trainer.current_epoch + 1, **trainer.progress_bar_metrics}, refresh=False)
 
     def on_train_end(self, *arguments: Any) -> None:
         if self._bar is not None:

@@ -91,7 +91,8 @@ class Ranks(NamedTuple):
         indices = self.on_rank_zero(lambda: [index for index, task in enumerate(tasks) if not task.is_done()])
         missing = sorted((tasks[i] for i in indices), key=lambda task: -task.size)
         sizes = [task.size for task in missing]
-        self.share([task.run for task in missing], sizes, label, unit, sum(t.size for t in tasks) - sum(sizes))
+        done = sum(task.size for task in tasks) - sum(sizes)
+        self.share([task.run for task in missing], sizes, label, unit, done)
         deadline = time.monotonic() + _SECONDS_TO_APPEAR
         for task in missing if self.size > 1 else ():
             while not task.is_done():

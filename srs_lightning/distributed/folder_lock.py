@@ -29,8 +29,8 @@ def owning(folder: Path) -> Iterator[None]:
             lease.acquire(timeout=0.2)  # enough if the owner was killed on this machine
         except Timeout:
             log.info("Waiting up to %.0f s to see if the last run in %s is alive", _LEASE_SECONDS, folder)
-            renewed = _renewed(path)
-            lease.acquire(timeout=2 * _LEASE_SECONDS, cancel_check=lambda: _renewed(path) not in (renewed, None))
+            seen = _last_renewal(path)  # if this changes, the owner is alive, and there is no need to wait on
+            lease.acquire(timeout=2 * _LEASE_SECONDS, cancel_check=lambda: _last_renewal(path) not in (seen, None))
     except Timeout:
         raise SRSError(f"another run is using {folder}: wait for it, or choose another --out") from None
     except OSError as error:
@@ -72,7 +72,7 @@ def staged(folder: Path) -> Iterator[Path]:
         shutil.rmtree(hidden, ignore_errors=True)
 
 
-def _renewed(path: Path) -> int | None:
+def _last_renewal(path: Path) -> int | None:
     try:
         with path.open("rb") as file:  # NFS answers a plain stat from its cache
             return os.fstat(file.fileno()).st_mtime_ns

@@ -27,9 +27,8 @@ def plugins_for_job(options: Mapping[str, Any]) -> list[Any]:
     given = options["plugins"] or []
     plugins = given if isinstance(given, list) else [given]
     chosen = [*plugins, getattr(options["strategy"], "cluster_environment", None)]
-    if any(isinstance(each, ClusterEnvironment) for each in chosen) or TorchElasticEnvironment.detect():
-        return plugins
-    if not SLURMEnvironment.detect():
+    is_chosen = any(isinstance(plugin, ClusterEnvironment) for plugin in chosen)
+    if is_chosen or TorchElasticEnvironment.detect() or not SLURMEnvironment.detect():
         return plugins
     lacks_srun = os.environ.get("ENVIRONMENT") == "BATCH" and not {"SLURM_STEP_ID", "SLURM_STEPID"} & set(os.environ)
     if int(os.environ["SLURM_NTASKS"]) == 1 or lacks_srun:
@@ -43,21 +42,21 @@ def plugins_for_job(options: Mapping[str, Any]) -> list[Any]:
 def requeueing(trainer: Trainer) -> Iterator[None]:
     """Requeue the job at SLURM's warning signal, at any stage. Lightning installs its handler after sampling."""
     environment = trainer._accelerator_connector.cluster_environment  # a single device's strategy has none
-    number = getattr(environment, "requeue_signal", None) or getattr(signal, "SIGUSR1", None)
+    requeue_signal = getattr(environment, "requeue_signal", None) or getattr(signal, "SIGUSR1", None)
     is_wanted = "SLURM_JOB_ID" in os.environ and getattr(environment, "auto_requeue", True)
-    if not (is_wanted and number) or threading.current_thread() is not threading.main_thread():
+    if not (is_wanted and requeue_signal) or threading.current_thread() is not threading.main_thread():
         yield
         return
-    earlier = signal.signal(number, lambda *_: _requeue() if trainer.is_global_zero else None)
+    earlier = signal.signal(requeue_signal, lambda *_: _requeue() if trainer.is_global_zero else None)
     try:
         yield
     finally:
-        signal.signal(number, earlier)
+        signal.signal(requeue_signal, earlier)
 
 
 def _requeue() -> None:
     job = os.environ["SLURM_JOB_ID"]
-    if "SLURM_ARRAY_JOB_ID" in os.environ:  # one element's own id can stand for the whole array
+    if "SLURM_ARRAY_JOB_ID" in os.environ:  # in an array, the id of one task may requeue all of them
         job = f"{os.environ['SLURM_ARRAY_JOB_ID']}_{os.environ['SLURM_ARRAY_TASK_ID']}"
     log.warning("Requeueing job %s, which will resume where it stops", job)
     try:

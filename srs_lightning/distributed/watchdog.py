@@ -77,7 +77,7 @@ class _Heartbeat(threading.Thread):
                     f"another rank was killed, or its node was lost ({first_line(lost):.200}). Finished work is kept"
                 )
             if report := next((report for _, report in states if report), None):
-                if report.endswith(_INTERRUPTED):
+                if report.endswith(_INTERRUPTED):  # give this rank time to get its own Ctrl-C
                     self._is_over.wait(1)
                 if not self._is_silent and (error or is_interrupt(self.error)):
                     return  # the main thread prints its own error
@@ -87,7 +87,7 @@ class _Heartbeat(threading.Thread):
             time.sleep(_HEARTBEAT_SECONDS)
 
     def finish(self) -> None:
-        """Also ends gloo's threads. One that frees the last beat's tensors while Python exits aborts the process."""
+        """Wait for the other ranks, then end gloo's threads, which could abort the process while Python exits."""
         self._is_over.set()
         self.join()
         if dist.is_initialized():

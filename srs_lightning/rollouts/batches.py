@@ -58,7 +58,8 @@ def shaped_step_rewards(group: Group, changes: Tensor, variant: Variant) -> Tens
     is_tied = scores.amax(1) - scores.amin(1) <= 1e-5 * scores.abs().max()
     shaped = variant.shaper(torch.where(is_tied[:, None], scores[:, :1], scores).float(), variant.strength)
     shaped = shaped - shaped.mean(1, keepdim=True)
-    return shaped.diff(dim=0, prepend=torch.zeros_like(shaped[:1])).T[torch.arange(len(shaped)) < lengths[:, None]]
+    shaped_changes = shaped.diff(dim=0, prepend=torch.zeros_like(shaped[:1])).T  # (responses, steps)
+    return shaped_changes[torch.arange(len(shaped)) < lengths[:, None]]
 
 
 class ShapedResponses(Dataset[Batch]):
@@ -78,12 +79,12 @@ class ShapedResponses(Dataset[Batch]):
     def __getitem__(self, indices: list[int]) -> Batch:
         return self.batch(indices, indices[self.ranks.rank :: self.ranks.size])
 
-    def batch(self, indices: list[int], own: list[int]) -> Batch:
-        """The responses `own`, as a part of the whole batch `indices`."""
-        rewards = {name: values[own] for name, values in self.rewards.items()}
-        states = self.states(own) if own else self.states(indices[:1])[:0]
+    def batch(self, indices: list[int], local: list[int]) -> Batch:
+        """This rank's responses, `local`, as a part of the whole batch `indices`."""
+        rewards = {name: values[local] for name, values in self.rewards.items()}
+        states = self.states(local) if local else self.states(indices[:1])[:0]  # (tokens, width), even with no tokens
         tokens = int(self.lengths[indices].sum())
-        return Batch(states, self.lengths[own], rewards, len(indices), tokens, torch.tensor(own, dtype=torch.long))
+        return Batch(states, self.lengths[local], rewards, len(indices), tokens, torch.tensor(local, dtype=torch.long))
 
     def states(self, indices: Sequence[int]) -> Tensor:
         return read_rows("states", [self.places[index] for index in indices])
@@ -101,13 +102,13 @@ class ShapedGroups(Dataset[Batch]):
 
     def __getitem__(self, prompts: list[int]) -> Batch:
         responses, steps = self._responses, self._responses.step_rewards
-        own = prompts[responses.ranks.rank :: responses.ranks.size]
-        indices = self._indices(own)
+        local = prompts[responses.ranks.rank :: responses.ranks.size]
+        indices = self._indices(local)
         tokens = read_rows("tokens", [responses.places[index] for index in indices]) if indices else torch.zeros(0)
         return responses.batch(self._indices(prompts), indices)._replace(
-            group_sizes=torch.tensor([len(self._members[prompt]) for prompt in own], dtype=torch.long),
+            group_sizes=torch.tensor([len(self._members[prompt]) for prompt in local], dtype=torch.long),
             token_ids=tokens.long(),
-            step_rewards={name: _joined([each[prompt] for prompt in own]) for name, each in steps.items()},
+            step_rewards={name: _joined([rows[prompt] for prompt in local]) for name, rows in steps.items()},
         )
 
     def prompts_for(self, responses: int) -> int:
@@ -122,7 +123,7 @@ def _joined(parts: list[Tensor]) -> Tensor:
     return torch.cat(parts) if parts else torch.zeros(0)
 
 
-class WholeBatches(DistributedSampler):
+class GlobalBatchSampler(DistributedSampler):
     """The same batches on every rank, with each response or prompt exactly once an epoch.
 
     Being a DistributedSampler keeps Lightning from wrapping it in its own, which pads with repeats.
@@ -139,6 +140,6 @@ class WholeBatches(DistributedSampler):
     def __iter__(self) -> Iterator[list[int]]:
         order = torch.arange(self.num_samples)
         if self._epoch is not None:
-            random = torch.Generator().manual_seed(seed_from("shuffle", self.seed, self._epoch()))
-            order = torch.randperm(self.num_samples, generator=random)
+            generator = torch.Generator().manual_seed(seed_from("shuffle", self.seed, self._epoch()))
+            order = torch.randperm(self.num_samples, generator=generator)
         return (batch.tolist() for batch in order.split(self._batch_size))

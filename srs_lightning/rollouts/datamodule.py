@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from lightning import LightningDataModule, Trainer
 from lightning.pytorch.plugins.environments import SLURMEnvironment
@@ -24,9 +24,9 @@ from srs_lightning.prompts.replies import Response
 from srs_lightning.prompts.splits import content_key, split_by_prompt
 from srs_lightning.rewards.identity import is_users, key_of
 from srs_lightning.rollouts.batches import (
+    GlobalBatchSampler,
     ShapedGroups,
     ShapedResponses,
-    WholeBatches,
     shaped_rewards,
     shaped_step_rewards,
 )
@@ -38,8 +38,12 @@ from srs_lightning.rollouts.store import Group, RolloutStore, scoring_identity
 
 log = logging.getLogger(__name__)
 
-Recipe = tuple[Source, list[Prompt]]
-"""Where a store's responses come from, and its prompts."""
+
+class Recipe(NamedTuple):
+    """What a store is made from: the source of its responses, and its prompts, truncated to fit the models."""
+
+    source: Source
+    prompts: list[Prompt]
 
 
 class RolloutDataModule(LightningDataModule):
@@ -163,11 +167,11 @@ class RolloutDataModule(LightningDataModule):
     def validation_prompts(self) -> list[Prompt]:
         if self.sources["validation"] is not None:
             return self._read("validation")
-        return split_by_prompt(self._pool, self._held_out, self._split_seed)[1]
+        return split_by_prompt(self._store_prompts, self._held_out, self._split_seed)[1]
 
     @cached_property
     def untested_prompts(self) -> list[Prompt]:
-        """The validation prompts that are no test prompts. Strengths are found on these."""
+        """The validation prompts that are not test prompts too. Strengths are calibrated on these."""
         tested = set(map(content_key, self.test_prompts)) if self.has_test_prompts else set()
         return [prompt for prompt in self.validation_prompts if content_key(prompt) not in tested]
 
@@ -175,10 +179,11 @@ class RolloutDataModule(LightningDataModule):
     def train_prompts(self) -> list[Prompt]:
         """The training prompts, without any that is a validation prompt too."""
         held = set(map(content_key, self.validation_prompts))
-        prompts = [prompt for prompt in self._pool if content_key(prompt) not in held]
-        if self.sources["validation"] is not None and len(prompts) < len(self._pool):
+        prompts = [prompt for prompt in self._store_prompts if content_key(prompt) not in held]
+        if self.sources["validation"] is not None and len(prompts) < len(self._store_prompts):
             log.warning(
-                "%d training prompts are validation prompts too, and are left out", len(self._pool) - len(prompts)
+                "%d training prompts are validation prompts too, and are left out",
+                len(self._store_prompts) - len(prompts),
             )
         if not prompts:
             raise SRSError("no training prompt is left once the validation prompts are taken out")
@@ -190,7 +195,7 @@ class RolloutDataModule(LightningDataModule):
 
     def check(self) -> None:
         """Read and shorten the training prompts now, so that a bad file fails before anything is started."""
-        _ = self.train_prompts, self._origins()
+        _ = self.train_prompts, self._identities()
 
     def fit_key(self, trainer: Trainer | None = None, prefix_stride: int | None = None) -> str:
         """A digest of all that determines the training and validation batches. Every rank must call it.
@@ -201,7 +206,8 @@ class RolloutDataModule(LightningDataModule):
         if trainer is not None:  # before `fit`, Lightning has not attached it yet
             self.trainer = trainer
             self.experiment.place(trainer.strategy.root_device)
-        run, (models, *prompts) = self.experiment, self._origins()
+        run = self.experiment
+        models, *prompts = self._identities()
         heads = {name: [head.shaper.describe(), float(head.strength)] for name, head in self.heads.items()}
         key = key_of([*models, self.batch_size], *prompts, heads)
         if key is not None and not any(is_users(head.shaper) for head in self.heads.values()):
@@ -215,7 +221,7 @@ class RolloutDataModule(LightningDataModule):
     def setup(self, stage: str) -> None:
         if self.trainer is not None:
             self.experiment.place(self.trainer.strategy.root_device)
-        if stage not in ("fit", "validate") or self._own_batches is not None:
+        if stage not in ("fit", "validate") or self._module_dataloader is not None:
             return
         ranks = Ranks.of(self.trainer)
         if stage == "fit":
@@ -258,10 +264,12 @@ class RolloutDataModule(LightningDataModule):
         self.train_set.step_rewards = self._shaped_step_rewards(stride)
 
     def _shaped_step_rewards(self, stride: int) -> dict[str, list[Tensor]]:
+        """For each head and training prompt, the change that each token made to the shaped reward: (tokens,)."""
         run, groups = self.experiment, self.train_groups
         if stride not in self._step_rewards:
-            store, reward, ranks = self._store(self._training_recipe), run.guiding_reward, Ranks.of(self.trainer)
-            self._step_rewards[stride] = store.step_rewards(groups, reward, run.policy.detokenizer, stride, ranks)
+            self._step_rewards[stride] = self._store(self._training_recipe).step_rewards(
+                groups, run.guiding_reward, run.policy.detokenizer, stride, Ranks.of(self.trainer)
+            )
             run.release()
         raw = self._step_rewards[stride]
         return {
@@ -279,14 +287,14 @@ class RolloutDataModule(LightningDataModule):
     def train_dataloader(self) -> DataLoader:
         """Q's batches of shaped responses, unless the Trainer's module brings its own."""
         self._refuse_a_stray_checkpoint()
-        if self._own_batches is not None:
-            return self._own_batches("train")
+        if self._module_dataloader is not None:
+            return self._module_dataloader("train")
         return self._loader(self.train_set, shuffle=True)
 
     def val_dataloader(self) -> DataLoader | list:
         self._refuse_a_stray_checkpoint()
-        if self._own_batches is not None:
-            return self._own_batches("validation")
+        if self._module_dataloader is not None:
+            return self._module_dataloader("validation")
         return [] if self.validation_set is None else self._loader(self.validation_set, shuffle=False)
 
     def test_dataloader(self) -> DataLoader:
@@ -307,19 +315,20 @@ class RolloutDataModule(LightningDataModule):
         return DataLoader(batches, batch_size=None, sampler=sampler)
 
     def test_on(self, prompts: list[Prompt]) -> None:
-        """Serve these to the test loop in place of the test file, which is then never read."""
+        """Serve these prompts to the test loop in place of the test file, which is then never read."""
         self.sources["test"], self._test_instead = None, prompts
 
     @property
-    def _own_batches(self) -> Callable[[str], DataLoader] | None:
+    def _module_dataloader(self) -> Callable[[str], DataLoader] | None:
         """A module that samples for itself, as Steer's does, has `batches(stage)` for "train" and "validation"."""
         return None if self.trainer is None else getattr(self.trainer.lightning_module, "batches", None)
 
     def _stored(self, part: str) -> dict[str, Group]:
         """The rollouts of the "train" or the "validation" store by prompt id, sampled and scored if need be."""
         if part not in self._groups:
-            run, recipe = self.experiment, self._training_recipe if part == "train" else self._validation_recipe
-            groups = self._store(recipe).fill(run.policy, recipe[0], run.guiding_reward, Ranks.of(self.trainer))
+            run = self.experiment
+            recipe = self._training_recipe if part == "train" else self._validation_recipe
+            groups = self._store(recipe).fill(run.policy, recipe.source, run.guiding_reward, Ranks.of(self.trainer))
             self._groups[part] = {group.prompt_id: group for group in groups}
         return self._groups[part]
 
@@ -343,7 +352,7 @@ class RolloutDataModule(LightningDataModule):
         if self.trainer is not None and getattr(self.trainer.lightning_module, "additive", False):
             dataset = ShapedGroups(responses)
             size = dataset.prompts_for(self.batch_size)
-        sampler = WholeBatches(dataset, size, self.experiment.seed, epoch if shuffle else None)
+        sampler = GlobalBatchSampler(dataset, size, self.experiment.seed, epoch if shuffle else None)
         pinned = self.trainer is not None and self.trainer.strategy.root_device.type == "cuda"
         return DataLoader(dataset, batch_size=None, sampler=sampler, num_workers=self._num_workers, pin_memory=pinned)
 
@@ -360,20 +369,22 @@ class RolloutDataModule(LightningDataModule):
 
     @property
     def recipes(self) -> list[Recipe]:
-        """One for each store. Held-out prompts share the training store, so that another split samples nothing."""
+        """Each store's recipe. Held-out prompts share the training store, so that another split samples nothing."""
         return [self._training_recipe, *([] if self.sources["validation"] is None else [self._validation_recipe])]
 
     @cached_property
     def _training_recipe(self) -> Recipe:
         source = self.source(self.experiment, self.plan)
         longest = source.longest if isinstance(source, Imported) else None
-        return source, self.experiment.truncate_prompts(self._pool, longest)[0]
+        prompts, _ = self.experiment.truncate_prompts(self._store_prompts, longest)
+        return Recipe(source, prompts)
 
     @cached_property
     def _validation_recipe(self) -> Recipe:
-        return self._sampled(self.experiment, self.plan), self.experiment.truncate_prompts(self.validation_prompts)[0]
+        prompts, _ = self.experiment.truncate_prompts(self.validation_prompts)
+        return Recipe(self._sampled(self.experiment, self.plan), prompts)
 
-    def _origins(self) -> list[list[Any]]:
+    def _identities(self) -> list[list[Any]]:
         """The identities of the models, of each store's responses and prompts, and of the held-out prompts."""
         run = self.experiment
         scoring = scoring_identity(run.guiding_reward, [prompt for _, prompts in self.recipes for prompt in prompts])
@@ -391,7 +402,7 @@ class RolloutDataModule(LightningDataModule):
         return read_responses(self._responses, read_back=reader, **self._reading)[: self._limits["train"]]
 
     @cached_property
-    def _pool(self) -> list[Prompt]:
+    def _store_prompts(self) -> list[Prompt]:
         """The prompts of the training store, with those that are held out to validate on."""
         return self._train_file[0] if self._responses is None else [prompt for prompt, _ in self._given_responses]
 

@@ -80,7 +80,8 @@ class Experiment:
         require_positive(max_new_tokens=self.max_new_tokens, max_prompt_tokens=self.max_prompt_tokens)
         if not isinstance(self.reward_noise, Noise):
             require_within(0, reward_noise=self.reward_noise)
-        self.out, self.cache = Path(self.out), None if self.cache is None else Path(self.cache)
+        self.out = Path(self.out)
+        self.cache = None if self.cache is None else Path(self.cache)
         if unknown := [name for name in self.steer.guards if name not in (*GUARDS, *self.scorers)]:
             raise SRSError(f"steer.guards names {unknown[0]!r}: use {', '.join(GUARDS)}, or the name of one of scorers")
         if taken := self.guarded_rewards.keys() & {"reward", "repeats"}:
@@ -105,7 +106,7 @@ class Experiment:
 
     @cached_property
     def batcher(self) -> Batcher:
-        """One for the run, so that a batch size that ran out of memory is not tried again."""
+        """The whole run shares one, so that a batch size that ran out of memory is not tried again."""
         return Batcher(self.decoding.batch_size, self.decoding.token_budget)
 
     def truncate_prompts(self, prompts: Sequence[Prompt], new_tokens: int | None = None) -> tuple[list[Prompt], int]:
@@ -129,7 +130,9 @@ class Experiment:
 
     def needs_room(self, scorer: Reward) -> bool:
         """Whether the other models should be unloaded while `scorer` runs."""
-        return _holds_unknown_weights(scorer) or (any(models_in(scorer)) and not self._models_fit_together)
+        if any(is_users(part.release) for part in scorer.walk()):  # it has weights, and we cannot know their size
+            return True
+        return any(models_in(scorer)) and not self._models_fit_together
 
     @cached_property
     def _models_fit_together(self) -> bool:
@@ -147,7 +150,7 @@ class Experiment:
         self.release_rewards()
 
     def release_rewards(self) -> None:
-        """The same for all but the policy."""
+        """Unload the weights of all models but the policy."""
         for reward in self._rewards:
             reward.release()
 
@@ -175,11 +178,6 @@ def keep_date(folder: Path, chats: Iterable[Chat]) -> str | None:
     for template in dated:
         template.run_date = date
     return date
-
-
-def _holds_unknown_weights(reward: Reward) -> bool:
-    """A user's reward that can release its weights has some, and we cannot know their size."""
-    return is_users(reward.release) or any(map(_holds_unknown_weights, reward.parts()))
 
 
 def _memory_of(device: torch.device) -> int:

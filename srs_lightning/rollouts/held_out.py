@@ -12,8 +12,12 @@ def validation_prompts(data: RolloutDataModule, purpose: str) -> list[Prompt]:
 
 
 def calibration_prompts(data: RolloutDataModule, count: int, top_up: bool = False) -> list[Prompt]:
-    """The first `count` validation prompts that are no test prompts, cut to fit. Training prompts may `top_up`."""
-    if not top_up and validation_prompts(data, "finding the strength for a kl") and not data.untested_prompts:
+    """The first `count` of the untested validation prompts, truncated. With `top_up`, training prompts follow them."""
+    if top_up:
+        prompts = data.untested_prompts + data.train_prompts
+    else:
+        validation_prompts(data, "finding the strength for a kl")
+        prompts = data.untested_prompts
+    if not prompts:
         raise SRSError("every validation prompt is a test prompt too, so none is left to find the strength for a kl")
-    prompts = data.untested_prompts + (data.train_prompts if top_up else [])
     return data.experiment.truncate_prompts(prompts[:count])[0]

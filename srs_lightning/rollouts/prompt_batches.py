@@ -36,8 +36,9 @@ def prompt_batches(prompts: Sequence[Prompt], size: int, ranks: Ranks, limit: in
     allowed = limit if isinstance(limit, int) else max(1, int(limit * math.ceil(len(prompts) / size)))
     order = sorted(range(len(prompts))[: allowed * size], key=lambda index: -len(prompts[index].text))
     step = size * ranks.size
-    shares = [order[start : start + step][ranks.rank :: ranks.size] for start in range(0, len(order) or 1, step)]
-    count = len(shares)
-    while isinstance(limit, float) and int(limit * len(shares)) < count:  # Lightning takes that share once more
-        shares.append([])
-    return [PromptBatch([prompts[index] for index in share], share) for share in shares]
+    batches = [order[start : start + step][ranks.rank :: ranks.size] for start in range(0, len(order) or 1, step)]
+    count = len(batches)
+    # Lightning applies a fractional limit again, so empty batches are added for it to cut off.
+    while isinstance(limit, float) and int(limit * len(batches)) < count:
+        batches.append([])
+    return [PromptBatch([prompts[index] for index in indices], indices) for indices in batches]

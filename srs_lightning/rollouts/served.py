@@ -19,7 +19,7 @@ from srs_lightning.rollouts.sources import Sampled, Steering, closing_token, wit
 log = logging.getLogger(__name__)
 
 _TRIAL_SAMPLES, _TRIAL_TOKENS = 8, 32
-_MAX_STOPS = 4  # vLLM takes no more. A response is cut at the others here
+_MAX_STOPS = 4  # vLLM takes no more stop strings, so `_generation` applies the others
 _MAX_LOG_PROB_GAP = 0.1  # the mean absolute difference of log-probabilities, in nats per token
 
 
@@ -41,7 +41,8 @@ class Served(Sampled):
         super().__init__(experiment, samples, params, steering)
         self._policy, self._server, self._given_model = experiment.policy, server, model
         self._stop = [*params.stop, *self._policy.stop_strings]
-        self.batch_size, self._has_logged_check = server.concurrency, False
+        self.batch_size = server.concurrency
+        self._has_logged_check = False
 
     def identity(self) -> Any:
         # A seed gives other samples on a server. Its address is left out, since it may restart on another node.
@@ -59,8 +60,8 @@ class Served(Sampled):
                 self._choices, contexts[index], length=length, sampling=sampling, stop=self._stop[:_MAX_STOPS]
             )
             choices = ask(self._samples, seed=seed)
-            if len(choices) > 1 and all(each["token_ids"] == choices[0]["token_ids"] for each in choices):
-                # SGLang may give all n one seed. From vLLM these requests get the same samples again.
+            if len(choices) > 1 and all(choice["token_ids"] == choices[0]["token_ids"] for choice in choices):
+                # SGLang may use one seed for all n, so ask one by one. vLLM gives the same samples either way.
                 choices[1:] = [ask(1, seed=seed + offset)[0] for offset in range(1, self._samples)]
             return choices
 
@@ -76,6 +77,7 @@ class Served(Sampled):
         return names[0]
 
     def _check_served_model(self, context: list[int]) -> None:
+        """Have the server sample a little, and compare its log-probabilities with the local policy's."""
         length = min(_TRIAL_TOKENS, self._params.max_new_tokens)
         choices = self._choices(context, _TRIAL_SAMPLES, length, Sampling(), seed=0, logprobs=1)
         drawn = [choice["token_ids"] for choice in choices]
@@ -85,7 +87,7 @@ class Served(Sampled):
         states = self._policy.backbone.recompute([context + tokens[:-1] for tokens in drawn], list(map(len, drawn)))
         with torch.inference_mode():
             logits = self._policy.logits if self._steering is None else self._steering.guide.logits_of(self._policy)
-            log_probs = logits(torch.cat(states)).log_softmax(-1).cpu()
+            log_probs = logits(torch.cat(states)).log_softmax(-1).cpu()  # (tokens, vocabulary)
         local = log_probs.gather(-1, torch.tensor([[token] for tokens in drawn for token in tokens]))[:, 0]
         gap = (local - served).abs().mean().item()
         if not gap <= _MAX_LOG_PROB_GAP:
@@ -126,6 +128,7 @@ class Served(Sampled):
         return choices
 
     def _fault(self, choice: dict[str, Any], context: list[int], length: int) -> str | None:
+        """What the server did wrong in this response, if anything."""
         tokens, reason = choice.get("token_ids"), choice["finish_reason"]
         if reason not in ("stop", "length"):
             return f"broke off a response, with the finish_reason {reason!r}"
@@ -143,7 +146,8 @@ class Served(Sampled):
     def _generation(self, choice: dict[str, Any]) -> Generation:
         """The response, cut at its end token or stop string as local decoding would cut it."""
         detokenizer, tokens = self._policy.detokenizer, choice["token_ids"]
-        tokens = tokens[: next((i + 1 for i, token in enumerate(tokens) if token in detokenizer.end_tokens), None)]
+        length = next((index + 1 for index, token in enumerate(tokens) if token in detokenizer.end_tokens), None)
+        tokens = tokens[:length]
         while self._stop and stop_index(detokenizer.text(tokens[:-1]), self._stop) is not None:
             tokens = tokens[:-1]
         text = detokenizer.text(tokens)

@@ -35,7 +35,7 @@ class Source(Protocol):
 
 
 class Steering(NamedTuple):
-    """A head to sample with, and its round's seed. `key` names the head."""
+    """The Steer guide that samples a round, a digest of its head for the store's key, and the round's seed."""
 
     guide: Steer
     key: str
@@ -97,9 +97,8 @@ class Imported:
         chat, detokenizer = self._policy.chat, self._policy.detokenizer
         tokens = list(response.token_ids or chat.encode_text(response.text))
         is_known = all(0 <= token < self._policy.files.config.get_text_config().vocab_size for token in tokens)
-        if response.token_ids and not (
-            is_known and detokenizer.text(tokens).strip().startswith(response.text.strip("\ufffd \n"))
-        ):
+        spells_the_text = is_known and detokenizer.text(tokens).strip().startswith(response.text.strip("\ufffd \n"))
+        if response.token_ids and not spells_the_text:
             raise SRSError(f"a response to prompt {prompt.id} has token ids that the policy does not read as its text")
         end = closing_token(self._policy)
         if response.finished is not False and end is not None and detokenizer.without_end(tokens) == tokens:
@@ -113,9 +112,9 @@ def with_states(
     policy: Policy, contexts: Sequence[list[int]], groups: Sequence[Sequence[Generation]]
 ) -> list[list[Generation]]:
     """Each context's responses, with the policy's hidden states at their tokens from a teacher-forced pass."""
-    pairs = [(context, each.token_ids) for context, group in zip(contexts, groups, strict=True) for each in group]
-    sequences, tails = [context + tokens for context, tokens in pairs], [len(tokens) for _, tokens in pairs]
-    states = iter(policy.backbone.recompute(sequences, tails))
+    sequences = [ids + response.token_ids for ids, group in zip(contexts, groups, strict=True) for response in group]
+    lengths = [len(response.token_ids) for group in groups for response in group]
+    states = iter(policy.backbone.recompute(sequences, lengths))  # (tokens, width) for each response
     return [[replace(response, states=next(states).cpu()) for response in group] for group in groups]
 
 

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 import shutil
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -32,7 +33,12 @@ FORMAT_VERSION = 1
 
 
 class Group(NamedTuple):
-    """One prompt's responses: the rows that each takes up in `shard`, a row a token, and their raw rewards."""
+    """One prompt's responses.
+
+    Attributes:
+        spans: The start and the end of each response's rows in `shard`, which has a row for each token.
+        rewards: The raw rewards: (responses,).
+    """
 
     prompt_id: str
     shard: Path
@@ -73,9 +79,10 @@ class RolloutStore:
     """
 
     def __init__(self, folder: Path, prompts: Sequence[Prompt] = ()) -> None:
-        self.folder, live = folder, {prompt.id: prompt for prompt in prompts}
+        self.folder = folder
+        given = {prompt.id: prompt for prompt in prompts}
         manifest = read_versioned_json(folder / "manifest.json", FORMAT_VERSION)
-        self.shards = [[live.get(each["id"]) or Prompt(**each) for each in shard] for shard in manifest["shards"]]
+        self.shards = [[given.get(row["id"]) or Prompt(**row) for row in shard] for shard in manifest["shards"]]
 
     @classmethod
     def create(
@@ -121,12 +128,12 @@ class RolloutStore:
             scored.update({index: self._write_scores(index, identity, score) for index in indices})
 
         # Shards are sampled together until they fill a decoding batch, as long as that leaves no rank idle.
-        together = max(1, min(-(-source.batch_size // len(self.shards[0])), len(missing) // ranks.size))
+        together = max(1, min(math.ceil(source.batch_size / len(self.shards[0])), len(missing) // ranks.size))
         tasks = []
         for start in range(0, len(missing), together):
             indices = missing[start : start + together]
             count = sum(len(self.shards[index]) for index in indices)
-            tasks.append(Task(partial(self._are_whole, indices), partial(sample_and_score, indices), count))
+            tasks.append(Task(partial(self._are_sampled, indices), partial(sample_and_score, indices), count))
         ranks.finish(tasks, label, "prompt")
         return self._groups(self._scores(wanted, identity, score, ranks, f"Scoring with {reward.name}", scored))
 
@@ -183,16 +190,16 @@ class RolloutStore:
             ]
         return groups
 
-    def _are_whole(self, indices: list[int]) -> bool:
+    def _are_sampled(self, indices: list[int]) -> bool:
         return all(_stamp(self._shard(index)) is not None for index in indices)
 
     def _sample(self, indices: list[int], source: Source) -> None:
-        missing = [index for index in indices if not self._are_whole([index])]  # runs may share the store
-        responses = iter(
-            source.responses([prompt for index in missing for prompt in self.shards[index]]) if missing else ()
-        )
+        missing = [index for index in indices if not self._are_sampled([index])]  # runs may share the store
+        if not missing:
+            return
+        groups = iter(source.responses([prompt for index in missing for prompt in self.shards[index]]))
         for index in missing:
-            shard, content = self._shard(index), _serialised([next(responses) for _ in self.shards[index]])
+            shard, content = self._shard(index), _serialised([next(groups) for _ in self.shards[index]])
             if shard.exists() and _stamp(shard) is None:
                 log.warning("The shard %s is damaged, and is made again", shard)
                 write_atomically(shard, content)
@@ -217,12 +224,13 @@ class RolloutStore:
             paths = {index: self._scores_path(index, key) for index in wanted if index not in scored}
             current = [index for index, path in paths.items() if _stamp(path) == _stamp(self._shard(index))]
             scored = scored | {index: _read(paths[index], "rewards") for index in current}
-        found = {index: scores for share in ranks.gather(scored) for index, scores in share.items()}
-        missing = [index for index in wanted if index not in found]
+        by_shard = {index: scores for share in ranks.gather(scored) for index, scores in share.items()}
+        missing = [index for index in wanted if index not in by_shard]
         jobs = [partial(self._write_scores, index, identity, score) for index in missing]
-        sizes, done = [len(self.shards[index]) for index in missing], sum(len(self.shards[index]) for index in found)
-        found |= zip(missing, ranks.share(jobs, sizes, label, "prompt", done), strict=True)
-        return {index: found[index] for index in wanted}
+        sizes = [len(self.shards[index]) for index in missing]
+        done = sum(len(self.shards[index]) for index in by_shard)
+        by_shard |= zip(missing, ranks.share(jobs, sizes, label, "prompt", done), strict=True)
+        return {index: by_shard[index] for index in wanted}
 
     def _write_scores(self, index: int, identity: list[Any], score: Callable[[int], Tensor]) -> Tensor:
         """Score a shard and store the scores. Those that cannot be reused are stored too, as a record."""

@@ -4,6 +4,7 @@ import io
 import logging
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.errors import SRSError
 from srs_lightning.files import digest, is_there, set_aside, write_atomically
 from srs_lightning.heads.files import NEWEST_VERSION, read_checkpoint
+from srs_lightning.heads.q import weights_of
 from srs_lightning.heads.steer import SteerHead
 from srs_lightning.prompts.splits import content_key
 from srs_lightning.results.own_files import own_files, write_own_file
@@ -37,7 +39,7 @@ class AtomicIO(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         buffer = io.BytesIO()
         torch.save(checkpoint, buffer)
-        for leftover in Path(path).parent.glob(f".{Path(path).name}.*.partial"):  # of a writer that was killed
+        for leftover in Path(path).parent.glob(f".{Path(path).name}.*.partial"):  # from a writer that was killed
             leftover.unlink()
         write_atomically(Path(path), buffer.getbuffer())
 
@@ -60,8 +62,8 @@ def find_checkpoint(folder: Path, which: str, may_be_missing: bool = False) -> P
 
 
 def users_callbacks(callbacks: list[Callback]) -> list[Callback]:
-    """Those that are neither ours nor Lightning's, and so belong in a fit's key by their identity."""
-    return [each for each in callbacks if is_users(each) and not each.__module__.startswith("lightning.")]
+    """The callbacks that are neither ours nor Lightning's, and so belong in a fit's key by their identity."""
+    return [item for item in callbacks if is_users(item) and not item.__module__.startswith("lightning.")]
 
 
 class RunCheckpoint(Checkpoint):
@@ -95,24 +97,27 @@ class RunCheckpoint(Checkpoint):
         if type(trainer.strategy.checkpoint_io) is not TorchCheckpointIO:
             raise SRSError("trainer.plugins cannot hold a CheckpointIO: a fit reads its checkpoints back as it goes")
         callbacks = trainer.callbacks  # type: ignore[attr-defined]
-        if any(isinstance(each, StochasticWeightAveraging) for each in callbacks):
+        if any(isinstance(callback, StochasticWeightAveraging) for callback in callbacks):
             raise SRSError("StochasticWeightAveraging's weights would reach no checkpoint: use WeightAveraging")
-        stepping = [trainer.precision, trainer.accumulate_grad_batches, trainer.limit_train_batches]
-        clipping = [trainer.gradient_clip_val, trainer.gradient_clip_algorithm]
-        callbacks = users_callbacks(callbacks)
-        # A subclass's own identity need not repeat its arguments.
-        subclass_settings = is_users(module) and [module.hparams, QModule.identity(module)]
-        parts = [data.fit_key(trainer, module.prefix_stride), module, stepping, clipping]
-        parts += [each for each in (self._settings, callbacks, subclass_settings) if each]
-        self._key, is_known = digest(*map(identity_of, parts)), key_of(*parts) is not None
-        ranks = Ranks.of(trainer)
-        start, self._origin, self._is_current = ranks.on_rank_zero(lambda: self._start(trainer, given, is_known))
+        parts = self._key_parts(trainer, module, data, users_callbacks(callbacks))
+        self._key = digest(*map(identity_of, parts))
+        is_known = key_of(*parts) is not None
+        find_start = partial(self._start, trainer, given, is_known)
+        start, self._origin, self._is_current = Ranks.of(trainer).on_rank_zero(find_start)
         if start is not None:
             log.info("Resuming from %s", start)
         trainer.fit(module, datamodule=data, ckpt_path=start, weights_only=True)
         if not self._is_current and not getattr(trainer, "fast_dev_run", False):
             reason = "" if start is None else f", counting the {trainer.current_epoch} epochs that {start} has had"
             raise SRSError(f"nothing was trained: the Trainer's limits, such as max_epochs, leave no step{reason}")
+
+    def _key_parts(self, trainer: Trainer, module: QModule, data: RolloutDataModule, callbacks: list[Callback]) -> list:
+        stepping = [trainer.precision, trainer.accumulate_grad_batches, trainer.limit_train_batches]
+        clipping = [trainer.gradient_clip_val, trainer.gradient_clip_algorithm]
+        # A subclass's `identity` need not repeat its arguments, since they are added here.
+        subclass_settings = is_users(module) and [module.hparams, QModule.identity(module)]
+        optional = [part for part in (self._settings, callbacks, subclass_settings) if part]
+        return [data.fit_key(trainer, module.prefix_stride), module, stepping, clipping, *optional]
 
     def _start(self, trainer: Trainer, given: Path | None, is_known: bool) -> tuple[Path | None, str | None, bool]:
         """The checkpoint to load, the fit's `_origin`, and whether that checkpoint is this very fit's.
@@ -127,13 +132,13 @@ class RunCheckpoint(Checkpoint):
             origin = saved["srs"].get("origin") if is_same else digest(identity_of(saved["state_dict"]))
         if not is_there(self.path):
             return given, origin, False
-        own = read_checkpoint(self.path)
-        if (own["srs"].get("key"), own["srs"].get("origin")) != (self._key, origin) or _is_past_limits(own, trainer):
+        last = read_checkpoint(self.path)
+        if (last["srs"].get("key"), last["srs"].get("origin")) != (self._key, origin) or _is_past_limits(last, trainer):
             return given, origin, False
         if not is_known and not (given and given.samefile(self.path)):
             log.info("Your own code may have changed, so Q trains again. `--ckpt_path last` would resume it")
             return given, origin, False
-        self._keep_best()  # a kill may have come between the two files
+        self._keep_best()  # a kill may have come after last.ckpt was written, and before best.ckpt
         return self.path, origin, True
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -147,9 +152,8 @@ class RunCheckpoint(Checkpoint):
         if getattr(trainer, "fast_dev_run", False):
             return
         fresh = {name: value for name, value in trainer.callback_metrics.items() if value is not self._stale.get(name)}
-        self._history.append(
-            {"epoch": trainer.current_epoch, **{k: v.item() for k, v in fresh.items() if v.isfinite()}}
-        )
+        finite = {name: value.item() for name, value in fresh.items() if value.isfinite()}
+        self._history.append({"epoch": trainer.current_epoch, **finite})
         if trainer.is_global_zero:
             if not self._is_current and self.path.exists():
                 self._set_aside()
@@ -161,7 +165,7 @@ class RunCheckpoint(Checkpoint):
             self._keep_best()
 
     def finish(self, fitted: Mapping[str, tuple[SteerHead, dict]], data: RolloutDataModule) -> None:
-        """Give the checkpoints this fit's Steer heads and defaults, and no others. Without Q heads, make one."""
+        """Replace the checkpoints' Steer heads and defaults by this fit's. If no Q was trained, make last.ckpt."""
         records = {name: head.record() for name, (head, _) in fitted.items()}
         last = read_checkpoint(self.path) if self.path.exists() else {"srs": {}}
         has_other_steer = identity_of(last["srs"].get("steer", {})) != identity_of(records)
@@ -208,26 +212,27 @@ class RunCheckpoint(Checkpoint):
     def _keep_best(self) -> None:
         """Update best.ckpt, which has each head at the epoch of its highest `val/order`, and no optimizer state."""
         last = read_checkpoint(self.path)
-        metrics = (last["srs"].get("history") or [{}])[-1]
         best = read_checkpoint(self.best_path) if self.best_path.exists() else {"srs": {"best": {}}, "state_dict": {}}
-        records = best["srs"]["best"]
-        better = {
-            name: {"epoch": metrics["epoch"], "order": order}
-            for name in last["srs"]["heads"]
-            if (order := metrics.get(f"val/order/{name}", -1)) > records.get(name, {"order": -1})["order"]
-        }
-        if better:
-            kept = {key: value for key, value in best["state_dict"].items() if key.split(".")[1] not in better}
-            heads = last["srs"]["heads"] | {name: best["srs"]["heads"][name] for name in records.keys() - better}
-            weights = {"state_dict": last["state_dict"] | kept}
-            weights["srs"] = last["srs"] | {"best": records | better, "heads": heads}
-            rest = {key: value for key, value in last.items() if key not in ("optimizer_states", "lr_schedulers")}
-            AtomicIO().save_checkpoint(rest | weights, self.best_path)
+        metrics = (last["srs"].get("history") or [{}])[-1]
+        records, improved = best["srs"]["best"], {}
+        for name in last["srs"]["heads"]:
+            order = metrics.get(f"val/order/{name}", -1)
+            if order > records.get(name, {"order": -1})["order"]:
+                improved[name] = {"epoch": metrics["epoch"], "order": order}
+        if not improved:
+            return
+        # Start from last.ckpt, and put back the heads that were better before.
+        checkpoint = {key: value for key, value in last.items() if key not in ("optimizer_states", "lr_schedulers")}
+        for name in records.keys() - improved:
+            checkpoint["state_dict"] |= {f"heads.{name}.{key}": value for key, value in weights_of(best, name).items()}
+            checkpoint["srs"]["heads"][name] = best["srs"]["heads"][name]
+        checkpoint["srs"]["best"] = records | improved
+        AtomicIO().save_checkpoint(checkpoint, self.best_path)
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         callbacks = trainer.callbacks  # type: ignore[attr-defined]
-        timers = [each.time_remaining() for each in callbacks if isinstance(each, Timer)]
-        is_out_of_time = any(seconds is not None and seconds <= 0 for seconds in timers)
+        remaining = [callback.time_remaining() for callback in callbacks if isinstance(callback, Timer)]
+        is_out_of_time = any(seconds is not None and seconds <= 0 for seconds in remaining)
         checkpoint.setdefault("srs", {}).update(
             key=self._key,
             origin=self._origin,

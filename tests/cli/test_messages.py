@@ -8,7 +8,7 @@ import pytest
 from runs import small_run, srs
 from tqdm.auto import tqdm
 
-from srs_lightning.cli.config_files import shipped_configs, with_shipped_configs
+from srs_lightning.cli.config_files import find_config, shipped_configs
 from srs_lightning.cli.messages import lift_library_logs, showing_messages
 
 
@@ -64,9 +64,9 @@ def test_each_stage_of_a_fit_leaves_one_full_bar(tiny, tmp_path, capsys, monkeyp
 def test_only_a_file_or_a_pipe_shadows_a_shipped_config(tmp_path, monkeypatch, name):
     monkeypatch.chdir(tmp_path)
     (path := tmp_path / name).mkdir(parents=True)
-    assert with_shipped_configs([f"--config={name}"]) == ["--config", str(shipped_configs() / f"{path.stem}.yaml")]
+    assert find_config(name) == str(shipped_configs() / f"{path.stem}.yaml")
     path.rmdir()
     for make in (path.touch, lambda: os.mkfifo(path)):
         make()
-        assert with_shipped_configs(["--config", name]) == ["--config", name]
+        assert find_config(name) == name
         path.unlink()

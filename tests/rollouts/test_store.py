@@ -11,7 +11,7 @@ from srs_lightning import SRS, FunctionReward, Policy, RewardModel, SRSError
 from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.models import folder
 from srs_lightning.prompts.prompt import as_prompt
-from srs_lightning.rollouts.batches import ShapedResponses, WholeBatches
+from srs_lightning.rollouts.batches import GlobalBatchSampler, ShapedResponses
 from srs_lightning.rollouts.datamodule import RolloutDataModule
 from srs_lightning.rollouts.experiment import Experiment
 from srs_lightning.rollouts.sources import Sampled
@@ -163,7 +163,7 @@ def test_a_truncated_file_is_made_again_alone(make, pattern, kept):
 def test_an_epoch_serves_each_response_once_in_a_new_order(make, ranks):
     data = make()
     shares = [ShapedResponses(data.groups[0], data.heads, Ranks(rank, ranks)) for rank in range(ranks)]
-    first, second = (list(WholeBatches(shares[0], 5, 0, lambda e=epoch: e)) for epoch in (0, 1))
+    first, second = (list(GlobalBatchSampler(shares[0], 5, 0, lambda e=epoch: e)) for epoch in (0, 1))
     served = torch.cat([share[batch].rewards["vanilla"] for batch in first for share in shares])
     assert first != second and torch.equal(served.sort().values, shares[0].rewards["vanilla"].sort().values)
 

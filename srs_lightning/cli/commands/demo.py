@@ -71,7 +71,7 @@ def demo(out: str = "runs/demo", max_new_tokens: int = 32, limit: int | None = N
         settings |= {"args.min_p": 0.1, "model.prefix_stride": "null"}
     for part, count in _PROMPT_COUNTS.items():
         questions = read_prompts(_BUILT_IN / f"questions-{part}.jsonl")
-        open_ended = [each.text for each in questions if not (each.columns.get("kind") or each.columns.get("answers"))]
+        open_ended = [row.text for row in questions if not (row.columns.get("kind") or row.columns.get("answers"))]
         rows = "".join(json.dumps({"prompt": text}) + "\n" for text in open_ended[:count][:limit])
         settings[f"data.{part}"] = write_own_file(folder, f"prompts/{part}.jsonl", rows)
     arguments = [f"--{key}={value}" for key, value in settings.items()]
@@ -97,14 +97,15 @@ def _fit_and_test(arguments: list[str], folder: Path) -> Results:
 
 
 def _equal_kl_flags(arguments: list[str]) -> list[str]:
+    """The flags that give each shaped method the strength at which it spends its unshaped one's KL."""
     cli = RunCLI("demo", "", arguments)
     run, (q_heads, steer_heads) = cli.experiment, runs.heads_in(cli.config.ckpt_path)
     test_prompts, _ = run.truncate_prompts(cli.datamodule.test_prompts)
     with cli.running():
         methods = configured_methods(run, q_heads, None, steer_heads)
-        found = strengths_at_equal_kl(Evaluator(run, None, Ranks()), methods, test_prompts)
+        by_family = strengths_at_equal_kl(Evaluator(run, None, Ranks()), methods, test_prompts)
     run.release()
-    return [f"--{family}.per_shaper={json.dumps(strengths)}" for family, strengths in found.items()]
+    return [f"--{family}.per_shaper={json.dumps(strengths)}" for family, strengths in by_family.items()]
 
 
 def _print_summary(results: dict[str, Results], reward: str) -> None:

@@ -65,7 +65,10 @@ def export(
     if kl is None and config is None and not (policy_options.device or policy_options.device_map):
         policy_options = replace(policy_options, device="cpu")
     model, trained = _prompted(policy or trained.config.policy, policy_options, trained, ckpt_path)
-    trained = trained.at(Steer(trained, strength).strength if kl is None else trained.config.strength or 1.0)
+    if kl is None:
+        trained = trained.at(Steer(trained, strength).strength)
+    else:  # the search for a strength cannot start from 0
+        trained = trained.at(trained.config.strength or 1.0)
     require_exportable(model, trained, Path(out), bool(adapter), rank)
     trained = with_rank(trained, rank) if adapter else trained
     if kl is not None or config is not None:
@@ -78,8 +81,9 @@ def export(
 
 
 def _prompted(name: str, options: PolicyOptions, head: SteerHead, source: str) -> tuple[Policy, SteerHead]:
-    """The policy, prompted as in the fit unless the flags differ. If they do, the head loses the fit's figures."""
-    trained, options = trained_prompting(head, source), replace(options, dtype=options.dtype or "auto")
+    """The policy, prompted as in the fit unless the flags differ. If they do, the head loses its fit's metrics."""
+    trained = trained_prompting(head, source)
+    options = replace(options, dtype=options.dtype or "auto")
     without_flags = replace(options, **{key: getattr(PolicyOptions(), key) for key in PROMPTING})
     with deferred_loading():
         policy = options.prompted_as(trained).load(name)

@@ -28,7 +28,7 @@ def fit(arguments: list[str]) -> None:
 
 
 def fit_run(cli: RunCLI) -> Path:
-    """Returns where the checkpoint goes."""
+    """Train the run's Q heads and Steer heads, and return the checkpoint's path."""
     data, run = cli.datamodule, cli.experiment
     if not data.heads and not run.steer.shapers:
         raise SRSError(
@@ -45,14 +45,13 @@ def fit_run(cli: RunCLI) -> Path:
     if given and not data.heads and given.resolve() != checkpoint.path.resolve():
         raise SRSError("--ckpt_path gives Q heads to train further, and cd.shapers is empty. Steer resumes by itself")
     with cli.running():
-        ranks = Ranks.of(trainer)
         if data.heads:
             if run.steer.shapers:  # before Q's samples are drawn
                 require_fittable(data, cli.evaluation_options["validation_prompts"])
             checkpoint.fit(trainer, cli.model, data, given)
         fitted = fit_steer_heads(cli, data)
         if not getattr(trainer, "fast_dev_run", False):
-            ranks.on_rank_zero(lambda: checkpoint.finish(fitted, data))
+            Ranks.of(trainer).on_rank_zero(lambda: checkpoint.finish(fitted, data))
         is_tested = (run.out / "results.json").exists()  # then config.yaml belongs to that test
         if trainer.is_global_zero and checkpoint.path.exists() and not is_tested:
             write_own_file(run.out, "config.yaml", cli.resolved_text())

@@ -53,32 +53,33 @@ def fit_reward(
     require_positive(layers=layers, spread=spread, held_out=held_out)
     folder = require_empty(Path(out))
     reading: dict[str, Any] = {"column": column, "limit": limit, "config_name": config_name, "data_dir": data_dir}
-    fitting = read_pairs(train, split="train", **reading)
+    train_pairs = read_pairs(train, split="train", **reading)
     if test is None:
-        fitting, unseen = split_by_prompt(fitting, held_out, seed)
+        train_pairs, test_pairs = split_by_prompt(train_pairs, held_out, seed)
     else:
-        seen = set(map(group_key, fitting))
-        unseen = [pair for pair in read_pairs(test, split="test", **reading) if group_key(pair) not in seen]
-    if not unseen:
+        seen = set(map(group_key, train_pairs))
+        test_pairs = [pair for pair in read_pairs(test, split="test", **reading) if group_key(pair) not in seen]
+    if not test_pairs:
         raise SRSError("no pair is left to measure accuracy on: all open as a training pair does")
     with deferred_loading():
         base = Policy(model, final_channel=True, **vars(model_options))
 
     classifier, tokenizer = as_classifier(base, layers)
     reader = RewardModel(classifier, tokenizer=tokenizer, compile=model_options.compile)
-    features, unseen_features = pair_features(reader, [*fitting, *unseen]).split([len(fitting), len(unseen)])
-    head, penalty = fit_head(features, fitting, spread, seed)
+    features = pair_features(reader, [*train_pairs, *test_pairs])  # (pairs, 2, width), chosen before rejected
+    train_features, test_features = features.split([len(train_pairs), len(test_pairs)])
+    head, penalty = fit_head(train_features, train_pairs, spread, seed)
     wins = {
-        "accuracy": int(((unseen_features[:, 0] - unseen_features[:, 1]) @ head[0] > 0).sum()),
-        "longer_wins": sum(len(pair.chosen) > len(pair.rejected) for pair in unseen),
+        "accuracy": int(((test_features[:, 0] - test_features[:, 1]) @ head[0] > 0).sum()),
+        "longer_wins": sum(len(pair.chosen) > len(pair.rejected) for pair in test_pairs),
     }
-    rates = {name: proportion_interval(count, len(unseen)) for name, count in wins.items()}
-    sizes = {"train_pairs": len(fitting), "held_out_pairs": len(unseen), "penalty": penalty}
+    rates = {name: proportion_interval(count, len(test_pairs)) for name, count in wins.items()}
+    sizes = {"train_pairs": len(train_pairs), "held_out_pairs": len(test_pairs), "penalty": penalty}
 
     with staged(folder) as partial:
         save_reward_model(classifier, tokenizer, head, partial)
         write_json(partial / "fit.json", {"format_version": 1, **sizes, **{k: v.as_dict() for k, v in rates.items()}})
-    print(f"Fitted on {len(fitting):,} pairs. On {len(unseen):,} held-out pairs, with 95% intervals:")
+    print(f"Fitted on {len(train_pairs):,} pairs. On {len(test_pairs):,} held-out pairs, with 95% intervals:")
     for name, rate in rates.items():
         print(f"  {name.replace('_', ' '):<12} {rate.mean:.1%}  ({rate.low:.1%} to {rate.high:.1%})")
     print(f"Reward model: {out}")

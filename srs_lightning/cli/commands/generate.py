@@ -100,7 +100,7 @@ def generate(
     """
     quiet_libraries()
     wishes = avoid, avoid_pattern, avoid_pattern_file, words
-    if ckpt_path is not None and any(each is not None for each in (reward, *wishes)):
+    if ckpt_path is not None and any(value is not None for value in (reward, *wishes)):
         raise SRSError(
             "give --reward (or --avoid, --avoid_pattern, --words) for ARGS or --ckpt_path for a trained head, not both"
         )
@@ -119,7 +119,7 @@ def generate(
     if policy is None:
         raise SRSError("--policy is required")
     reading = {"column": column, "split": split, "config_name": config_name, "data_dir": data_dir, "encoding": encoding}
-    asked = _prompts(text, prompt, prompts, continue_reply, **reading)
+    inputs = _prompts(text, prompt, prompts, continue_reply, **reading)
     with deferred_loading():
         loaded = policy_options.load(policy)
         named = None if reward is None else reward_options.load(reward)
@@ -130,15 +130,15 @@ def generate(
     options: dict[str, Any] = {"sample": sample, "temperature": temperature, "seed": seed, "explain": explain}
     results = generation.generate(
         loaded,
-        asked,
+        inputs,
         guide,
         max_new_tokens,
         batch_size,
-        progress=len(asked) > 1,
+        progress=len(inputs) > 1,
         continue_reply=continue_reply,
         **options,
     )
-    records = [_record(each, result, explain) for each, result in zip(asked, results, strict=True)]
+    records = [_record(*pair, explain) for pair in zip(inputs, results, strict=True)]
     if out is not None:
         write_json_lines(Path(out), records)
     elif jsonl or prompts is not None:
@@ -159,6 +159,7 @@ def _head(source: str, method: str | None, head: str | None, shaper: str) -> Any
 
 
 def _prompts(text: str | None, prompt: str, file: str | None, continue_reply: bool, **reading: Any) -> list[Prompt]:
+    """The prompts from a file, from the command line or from standard input."""
     if (text is not None) + bool(prompt) + (file is not None) > 1:
         raise SRSError("give one prompt or --prompts, not more")
     if file not in (None, "-"):
@@ -170,9 +171,8 @@ def _prompts(text: str | None, prompt: str, file: str | None, continue_reply: bo
     typed = sys.stdin.read().removeprefix("\ufeff")
     if not typed.strip():
         raise SRSError("there is no prompt: give one, or --prompts, or write it to standard input")
-    return [
-        as_prompt(part.strip(), continue_reply) for part in (typed.split("\n") if file else [typed]) if part.strip()
-    ]
+    lines = typed.split("\n") if file == "-" else [typed]
+    return [as_prompt(line.strip(), continue_reply) for line in lines if line.strip()]
 
 
 def _record(prompt: Prompt, result: Generation, explain: bool) -> dict[str, Any]:
@@ -190,8 +190,8 @@ def _explanation(result: Generation) -> list[str]:
     for step in result.departures:
         lines += ["", f"  {f'token {step.position + 1}':<24}{'log-prob':>10}{'reward':>10}{'shaped':>10}"]
         lines += [
-            f"{'>' if index == step.chosen else ' '} {each.text!r:<24}"
-            f"{each.log_prob:10.3f}{each.reward:10.3f}{each.shaped_reward:10.3f}"
-            for index, each in enumerate(step.candidates)
+            f"{'>' if index == step.chosen else ' '} {candidate.text!r:<24}"
+            f"{candidate.log_prob:10.3f}{candidate.reward:10.3f}{candidate.shaped_reward:10.3f}"
+            for index, candidate in enumerate(step.candidates)
         ]
     return lines

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import yaml
 from lightning import Callback
 
 from srs_lightning.cli import fitting
+from srs_lightning.cli.config_files import as_yaml
 from srs_lightning.cli.lightning_cli import RunCLI
 from srs_lightning.cli.steer_fitting import steer_heads_for_study
 from srs_lightning.errors import SRSError
@@ -38,10 +38,10 @@ _TRAINED = {"cd": "CD", "steer": "Steer"}
 def validate(arguments: list[str]) -> None:
     cli = RunCLI("validate", "Measure a checkpoint's Q heads on the validation responses.", arguments)
     path = cli.config.ckpt_path
-    heads = heads_in(path)
-    if not heads[0] or not cli.datamodule.heads:
+    q_heads, other_heads = heads_in(path)
+    if not q_heads or not cli.datamodule.heads:
         raise SRSError("give a --ckpt_path with Q heads, such as last. For a Steer head, use `srs test`")
-    require_heads(cli.experiment, *heads)
+    require_heads(cli.experiment, q_heads, other_heads)
     validation_prompts(cli.datamodule, "`srs validate`")
     with cli.running():
         cli.new_trainer([]).validate(cli.model, datamodule=cli.datamodule, ckpt_path=path, weights_only=True)
@@ -112,21 +112,21 @@ def frontier(arguments: list[str]) -> None:
         conditions[0].heads, conditions[0].steer_heads = heads = heads_in(path)
         require_heads(conditions[0].run, *heads)
     families = families_to_trace(conditions[0], settings, data)
-    _ = data.test_prompts
+    _ = data.test_prompts  # so that a bad file is refused before any training
     trained_on = read_checkpoint(path)["srs"].get("prompts", []) if path else []
     study = FrontierStudy(settings, conditions, families, trained_on, **_study_options(cli))
     with cli.running():
         for condition in conditions if data.has_training_data else ():
-            own_data = cli.new_data(condition.run)
-            condition.heads = condition.heads or fitting.q_heads(cli, own_data, condition.run.cd.variants())
-            condition.steer_heads = condition.steer_heads or steer_heads_for_study(cli, own_data)
+            condition_data = cli.new_data(condition.run)
+            condition.heads = condition.heads or fitting.q_heads(cli, condition_data, condition.run.cd.variants())
+            condition.steer_heads = condition.steer_heads or steer_heads_for_study(cli, condition_data)
             condition.run.release()
         _evaluate(cli, [study], terminal.print_frontier)
 
 
 def agreement(arguments: list[str]) -> None:
     cli = RunCLI("agreement", "Measure how far the reward and the scorers agree on the same responses.", arguments)
-    _ = cli.datamodule.test_prompts
+    _ = cli.datamodule.test_prompts  # so that a bad file is refused before the ranks start
     with cli.running():
         _evaluate(cli, [AgreementStudy()], terminal.print_agreement)
 
@@ -147,6 +147,7 @@ def _study_options(cli: RunCLI) -> dict[str, Any]:
 
 
 def heads_in(path: str | None) -> tuple[dict[str, QHead], dict[str, SteerHead]]:
+    """The Q heads and the Steer heads of a checkpoint, by shaper."""
     if path is None:
         return {}, {}
     checkpoint = read_checkpoint(path)
@@ -155,17 +156,20 @@ def heads_in(path: str | None) -> tuple[dict[str, QHead], dict[str, SteerHead]]:
 
 
 def _chosen_config(cli: RunCLI, chosen_by_family: dict[str, dict[str, dict[str, Any]]]) -> str:
+    """The run's config, with the settings that a sweep chose for each family and shaper."""
     config: dict[str, Any] = cli.resolved() | {"ckpt_path": None}
     for family, chosen in chosen_by_family.items():
-        own = config[family]["per_shaper"]
+        per_shaper = config[family]["per_shaper"]
         # An earlier kl or strength must not override the chosen one. CD keeps its strength, which shaped its head.
         rivals = ("kl", "strength") if family == "steer" else ("kl",)
         for name, values in chosen.items():
-            own[name] = {key: value for key, value in own.get(name, {}).items() if key not in rivals} | values
+            per_shaper[name] = {
+                key: value for key, value in per_shaper.get(name, {}).items() if key not in rivals
+            } | values
         # A shaper with no point inside the constraints has no settings to test with.
         listed = zip(config[family]["shapers"], getattr(cli.experiment, family).names(), strict=True)
         config[family]["shapers"] = [shaper for shaper, name in listed if name in chosen]
-    return yaml.safe_dump(config, sort_keys=False)
+    return as_yaml(config)
 
 
 def _evaluate(

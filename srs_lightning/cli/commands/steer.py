@@ -44,26 +44,28 @@ def steer(arguments: list[str]) -> None:
 
 
 def _steer(arguments: list[str]) -> None:
-    own, for_fit = _parser().parse_known_args(arguments)
-    model = Path(own.out).expanduser()
-    folder = Path(own.run).expanduser() if own.run else Path(f"{model.resolve()}-run")
+    options, for_fit = _parser().parse_known_args(arguments)
+    model = Path(options.out).expanduser()
+    folder = Path(options.run).expanduser() if options.run else Path(f"{model.resolve()}-run")
     if folder.resolve().is_relative_to(model.resolve()):
         raise SRSError("--run must lie outside --out, which holds the model alone")
     configs = ["steer", *([] if torch.cuda.is_available() else ["steer-cpu"])]
     defaults = [f"--config={shipped_configs() / name}.yaml" for name in configs]
-    given, is_adapter = [*for_fit, f"--out={folder}"], own.adapter == "true"
+    given = [*for_fit, f"--out={folder}"]
+    is_adapter = options.adapter == "true"
     # The config is printed by the next parse, which has the prompts in it.
     cli = RunCLI("steer", _ABOUT, [word for word in [*defaults, *given] if not word.startswith("--print_config")])
-    arguments = [*defaults, *_prompt_defaults(cli, own.prompts), *given]
+    arguments = [*defaults, *_prompt_defaults(cli, options.prompts), *given]
     run, checkpoint = cli.experiment, folder / "checkpoints" / "last.ckpt"
     if len(shapers := run.steer.names()) != 1:
         raise SRSError("one model comes from one head: steer.shapers must list exactly one shaper")
     has_its_form = (model / "adapter_config.json").exists() == is_adapter
-    if not (has_its_form and checkpoint.exists() and is_export_of(Steer.from_checkpoint(checkpoint).head, model)):
+    is_exported = checkpoint.exists() and is_export_of(Steer.from_checkpoint(checkpoint).head, model)
+    if not (is_exported and has_its_form):  # otherwise `model` is from an earlier call of this very command
         require_free_folder(run.policy, model)
 
     if is_adapter:
-        adapter_base(run.policy)  # a refusal must not wait for the fit
+        adapter_base(run.policy)  # refuses a base that takes no adapter, before the fit and not after it
 
     cli.change_data(arguments)
     log.info("Fitting %s toward %s", run.policy.name, run.guiding_reward.name)

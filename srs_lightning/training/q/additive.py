@@ -30,16 +30,19 @@ class PromptGroups:
 
     def __init__(self, lengths: Tensor, sizes: Any) -> None:
         """`lengths` has the tokens of each response, and `sizes` the responses of each prompt."""
-        self._sizes, self._prompt_of = sizes, torch.repeat_interleave(sizes)
-        self.lengths = torch.zeros_like(sizes).scatter_reduce(0, self._prompt_of, lengths, "amax")[self._prompt_of]
+        self._sizes = sizes  # (prompts,)
+        self._prompt_of = torch.repeat_interleave(sizes)  # (responses,)
+        longest = torch.zeros_like(sizes).scatter_reduce(0, self._prompt_of, lengths, "amax")  # (prompts,)
+        self.lengths = longest[self._prompt_of]  # (responses,)
         steps = torch.arange(int(lengths.max()) if len(lengths) else 0, device=lengths.device)
         self._has_token = steps < lengths[:, None]  # (responses, steps)
         self._compared = steps < self.lengths[:, None]  # (responses, steps)
 
     def centred(self, values: Tensor) -> Tensor:
-        """A value or a row for each response, less its prompt's mean."""
+        """Values of (responses, ...), less the mean over the responses to the same prompt."""
         sums = values.new_zeros(len(self._sizes), *values.shape[1:]).index_add(0, self._prompt_of, values)
-        return values - (sums / self._sizes.view(-1, *[1] * (values.ndim - 1)))[self._prompt_of]
+        means = sums / self._sizes.view(-1, *[1] * (values.ndim - 1))  # (prompts, ...)
+        return values - means[self._prompt_of]
 
     def running_sums(self, increments: Tensor) -> Tensor:
         """Q at each token, from what each token adds: (tokens,) to (tokens,)."""

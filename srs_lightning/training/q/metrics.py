@@ -26,10 +26,11 @@ def pairwise_accuracy(values: Tensor, rewards: Sequence[Tensor]) -> dict[str, fl
     shares = []
     for predicted, true in zip(values.cpu().split(list(map(len, rewards))), rewards, strict=True):
         if (better := true[:, None] > true).any():  # (responses, responses)
-            shares.append(((predicted[:, None] - predicted)[better].sign().double().mean(0) + 1) / 2)
+            signs = (predicted[:, None] - predicted)[better].sign().double()  # (pairs, stages)
+            shares.append((signs.mean(0) + 1) / 2)
     if not shares:
         return {}
-    by_prompt = torch.stack(shares)
+    by_prompt = torch.stack(shares)  # (prompts, stages)
     metrics = {**dict(zip(STAGES, by_prompt.mean(0).tolist(), strict=True)), "order": by_prompt.mean().item()}
     if (low := mean_interval(by_prompt.mean(1).tolist()).low) is not None:
         metrics["order_low"] = max(low, 0.0)
@@ -76,7 +77,7 @@ class PairwiseAccuracy(Metric):
         self.seen[indices] = 1
 
     def compute(self) -> dict[str, float]:
-        """`limit_val_batches` may leave responses unseen."""
+        """Over the responses that were seen, since `limit_val_batches` may leave some out."""
         seen = self.seen.cpu() > 0
         parts = zip(self._rewards, seen.split(list(map(len, self._rewards))), strict=True)
         return pairwise_accuracy(self.values.cpu()[seen], [rewards[kept] for rewards, kept in parts])

@@ -3,6 +3,7 @@
 import inspect
 import json
 import logging
+import math
 from typing import Any, Literal
 
 import torch
@@ -86,7 +87,7 @@ class QModule(DecodingModule, NetworkBuilder):
         self._losses: dict[str, Metric] = {}
         self._validation: dict[str, dict[str, Metric]] = {}
         self._optimizer_settings: dict[str, Any] = {}
-        self._resumed: dict[str, Any] | None = None
+        self._resumed: dict[str, Any] | None = None  # the checkpoint that a fit is about to go on from
 
     @property
     def data(self) -> RolloutDataModule:
@@ -115,6 +116,7 @@ class QModule(DecodingModule, NetworkBuilder):
             return (values - td_targets(values.detach(), lengths, rewards, self.td_lambda or 0)).square().sum()
         errors = (values - next_values(values, lengths, rewards)).square()
         terminal = errors[lengths.cumsum(0) - 1].sum()
+        # Once divided by the number of responses, this is the mean terminal error plus the mean of the other errors.
         return terminal + (errors.sum() - terminal) * batch.responses / max(batch.tokens - batch.responses, 1)
 
     def configure_optimizers(self) -> Any:
@@ -160,15 +162,17 @@ class QModule(DecodingModule, NetworkBuilder):
         """Lightning is about to restore the checkpoint's optimizer, whose settings must not replace the user's."""
         self._optimizer_settings = settings = _optimizer_settings(self.trainer)
         checkpoint, self._resumed = self._resumed, None
-        if checkpoint is not None:
-            # Checkpoints of version 1 and 2 have no such record.
-            groups = [group for state in checkpoint["optimizer_states"] for group in state["param_groups"]]
-            if checkpoint["srs"].get("optimizer", settings | {"rates": _initial_rates(groups)}) != settings:
-                log.info("The checkpoint was trained with another optimizer or learning rate, so yours starts afresh")
-                checkpoint.update(optimizer_states=[], lr_schedulers=[])
+        if checkpoint is None:
+            return
+        # Checkpoints of version 1 and 2 record no settings, so only their learning rates are compared.
+        groups = [group for state in checkpoint["optimizer_states"] for group in state["param_groups"]]
+        if checkpoint["srs"].get("optimizer", settings | {"rates": _initial_rates(groups)}) != settings:
+            log.info("The checkpoint was trained with another optimizer or learning rate, so yours starts afresh")
+            checkpoint.update(optimizer_states=[], lr_schedulers=[])
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
-        losses, batch = [], _with_exact_rewards(batch, self.data.train_set)
+        batch = _with_exact_rewards(batch, self.data.train_set)
+        losses = []
         for name in self.heads:
             values = self._values(name, batch)
             with full_precision(values.device):
@@ -184,11 +188,8 @@ class QModule(DecodingModule, NetworkBuilder):
         losses = {f"train/loss/{name}": metric.compute() for name, metric in self._losses.items()}
         self._losses = {}
         if not all(loss.isfinite() for loss in losses.values()):
-            advice = (
-                "raise the optimizer's eps, or use bf16-true"
-                if self.dtype == torch.float16
-                else "lower the learning rate"
-            )
+            is_half = self.dtype == torch.float16
+            advice = "raise the optimizer's eps, or use bf16-true" if is_half else "lower the learning rate"
             raise SRSError(f"Q's loss is no longer finite: {advice}. The last checkpoint is kept")
         self.log_dict(losses)
 
@@ -223,13 +224,14 @@ class QModule(DecodingModule, NetworkBuilder):
             by_head[name] |= metrics["order"].compute()
             self.log_dict({f"val/{key}/{name}": value for key, value in by_head[name].items()})
         for key in ("explained_variance", "order"):
-            if all(key in each for each in by_head.values()):  # equal rewards have no order
-                self.log(f"val/{key}", sum(each[key] for each in by_head.values()) / len(by_head), key == "order")
+            values = [results[key] for results in by_head.values() if key in results]  # equal rewards have no order
+            if len(values) == len(by_head):
+                self.log(f"val/{key}", sum(values) / len(values), prog_bar=key == "order")
 
     def configure_gradient_clipping(
         self, optimizer: Any, gradient_clip_val: float | None = None, gradient_clip_algorithm: str | None = None
     ) -> None:
-        """Head by head, since a norm over all of them would tie them together."""
+        """Clip each head apart, since a norm over all of them would tie them together."""
         clip = nn.utils.clip_grad_value_ if gradient_clip_algorithm == "value" else nn.utils.clip_grad_norm_
         for head in self.heads.values() if gradient_clip_val else ():
             clip(head.parameters(), gradient_clip_val)  # type: ignore[arg-type]
@@ -276,7 +278,8 @@ class QModule(DecodingModule, NetworkBuilder):
     def _make_heads(self) -> None:
         run, responses = self.data.experiment, self.data.train_set
         policy, width = run.policy, run.policy.hidden_size
-        states = responses.states(range(0, len(responses), -(-len(responses) // _CALIBRATION_RESPONSES)))
+        stride = math.ceil(len(responses) / _CALIBRATION_RESPONSES)
+        states = responses.states(range(0, len(responses), stride))  # (tokens, width)
         network = {"class_path": self.class_path(), "init_args": dict(self.hparams)} if self._has_own_network else None
         for name, (shaper, strength, _) in self.data.heads.items():
             config = QConfig(
@@ -314,6 +317,8 @@ class QModule(DecodingModule, NetworkBuilder):
 
 
 class _HeadsFirst(Callback):
+    """Makes the heads before the other callbacks are set up."""
+
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
         if isinstance(pl_module, QModule):
             QModule.setup(pl_module, stage)
@@ -324,7 +329,8 @@ def _with_exact_rewards(batch: Batch, responses: Any) -> Batch:
     if all(rewards.dtype.itemsize >= 4 for rewards in batch.rewards.values()):
         return batch
     indices: Any = batch.indices
-    return batch._replace(rewards={name: each.to(indices.device)[indices] for name, each in responses.rewards.items()})
+    exact = {name: rewards.to(indices.device)[indices] for name, rewards in responses.rewards.items()}
+    return batch._replace(rewards=exact)
 
 
 def _require_plain(hyperparameters: Any) -> None:
@@ -344,7 +350,7 @@ def _optimizer_settings(trainer: Any) -> dict[str, Any]:
     schedulers = [config.scheduler for config in trainer.lr_scheduler_configs]
     return {
         "rates": _initial_rates(groups),
-        "classes": [type(each).__name__ for each in (*trainer.optimizers, *schedulers)],
+        "classes": [type(part).__name__ for part in (*trainer.optimizers, *schedulers)],
         "numbers": [
             {key: value for key, value in settings.items() if type(value) in (int, float) or key == "betas"}
             for settings in (*groups, *map(vars, schedulers))
@@ -357,6 +363,7 @@ def _initial_rates(groups: list[dict[str, Any]]) -> list[float]:
 
 
 def _trained_as(records: dict[str, dict[str, Any]]) -> list[tuple]:
+    """What must be the same in a checkpoint's heads and in those of a fit that goes on from it."""
     return [
         (name, r["hidden_sizes"], r["shaper"], bool(r.get("additive")), bool(r.get("network")))
         for name, r in records.items()

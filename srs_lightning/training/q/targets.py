@@ -9,9 +9,10 @@ def discounted_returns(rewards: Tensor, lengths: Tensor, discount: float) -> Ten
     if not len(lengths):
         return rewards
     steps = torch.arange(int(lengths.max()), device=rewards.device)
-    real = steps < lengths[:, None]  # (responses, steps)
-    discounts = (discount ** (steps[:, None] - steps).clamp(min=0)).tril().to(rewards.dtype)
-    return (rewards.new_zeros(real.shape).masked_scatter(real, rewards) @ discounts)[real]
+    has_token = steps < lengths[:, None]  # (responses, steps)
+    discounts = (discount ** (steps[:, None] - steps).clamp(min=0)).tril().to(rewards.dtype)  # (steps, steps)
+    padded = rewards.new_zeros(has_token.shape).masked_scatter(has_token, rewards)
+    return (padded @ discounts)[has_token]
 
 
 def next_values(values: Tensor, lengths: Tensor, rewards: Tensor) -> Tensor:

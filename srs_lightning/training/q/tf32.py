@@ -10,7 +10,7 @@ from lightning import Callback
 
 @contextmanager
 def tf32_unless_chosen() -> Iterator[None]:
-    """A user who has called `torch.set_float32_matmul_precision` keeps that precision."""
+    """Use TF32 within the block. A user who has called `torch.set_float32_matmul_precision` keeps that precision."""
     matmul = torch.backends.cuda.matmul
     before = matmul.fp32_precision
     matmul.fp32_precision = "tf32" if before == "none" else before
@@ -21,7 +21,7 @@ def tf32_unless_chosen() -> Iterator[None]:
 
 
 class TF32Steps(Callback):
-    """Only the training steps, so that a float32 policy samples and decodes as it does elsewhere."""
+    """Uses TF32 in the training steps alone, so that a float32 policy samples and decodes as it does elsewhere."""
 
     def __init__(self) -> None:
         self._step = ExitStack()
