@@ -70,8 +70,8 @@ def run_each(target, words, environments, seconds=400):
     with TemporaryDirectory() as folder:
         logs = [[Path(folder, f"{index}.{name}") for name in ("out", "err")] for index in range(len(environments))]
         started = [
-            processes().Process(target=_as_a_program, args=(target, words, *own))
-            for own in zip(environments, logs, strict=True)
+            processes().Process(target=_as_a_program, args=(target, words, environment, files))
+            for environment, files in zip(environments, logs, strict=True)
         ]
         for process in started:
             process.start()
@@ -79,8 +79,10 @@ def run_each(target, words, environments, seconds=400):
         for process in started:
             process.join(max(0, deadline - time.monotonic()))
             process.kill()
-        texts = [[log.read_text() for log in own] for own in logs]
-        return [CompletedProcess(words, process.exitcode, *own) for process, own in zip(started, texts, strict=True)]
+        return [
+            CompletedProcess(words, process.exitcode, out.read_text(), err.read_text())
+            for process, (out, err) in zip(started, logs, strict=True)
+        ]
 
 
 def run_together(target, words, environments=({},)):
@@ -113,12 +115,25 @@ def flags(settings):
     ]
 
 
+@contextmanager
+def without_drawing():
+    """A report's plots are built and not rendered, which saves a third of a run."""
+    with (
+        patch("srs_lightning.reporting.render.page.inline_svg", lambda *_: ""),
+        patch("srs_lightning.reporting.render.drawing.save_figure"),
+        patch("srs_lightning.reporting.render.page.figure_files", lambda *_: {}),
+    ):
+        yield
+
+
 def srs(command, settings, *more, draw=None):
-    """A report's plots are built, but by default only `srs report` renders them, since that is a third of a run."""
+    """Run a command in this process, and unless `draw` is true leave out what few tests read.
+
+    By default only `srs report` renders its plots.
+    """
     with ExitStack() as patches:
         if not (command == "report" if draw is None else draw):
-            patches.enter_context(patch("srs_lightning.reporting.render.page.inline_svg", lambda *_: ""))
-            patches.enter_context(patch("srs_lightning.reporting.render.drawing.save_figure"))
+            patches.enter_context(without_drawing())
         assert main([command, *flags(settings), *map(str, more)]) == 0
 
 
@@ -184,7 +199,7 @@ def tokens(out, folder="generations"):
 
 
 def logged(out):
-    """The last value of each figure in the run's CSV logs."""
+    """The last value of each metric in the run's CSV logs."""
     rows = [row for path in sorted(out.glob("logs/*/metrics.csv")) for row in csv.DictReader(path.open())]
     return {name: float(value) for row in rows for name, value in row.items() if value}
 

@@ -6,20 +6,27 @@ from pathlib import Path
 
 import pytest
 import torch
+from peft import AutoPeftModelForCausalLM
 from runs import generations, read, srs, tokens
 from transformers import AutoModelForCausalLM
 
-from srs_lightning import CD, Policy, Steer, generate
+from srs_lightning import CD, Policy, Steer, SteerModule, generate
 from srs_lightning.models.pretrained import Pretrained
 from srs_lightning.rollouts.store import RolloutStore, read_rows
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
 
+def enter_fixture(name, tmp_path, monkeypatch):
+    """Work in a copy of these files, beside the first release's models and prompts. Returns the run's folder."""
+    folder = shutil.copytree(FIXTURES / "v1", tmp_path / name, ignore=shutil.ignore_patterns("run"))
+    monkeypatch.chdir(shutil.copytree(FIXTURES / name, folder, dirs_exist_ok=True))
+    return Path("run")
+
+
 @pytest.fixture
 def first_release(tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(FIXTURES / "v1", tmp_path / "v1"))
-    return Path("run")
+    return enter_fixture("v1", tmp_path, monkeypatch)
 
 
 def test_a_first_release_store_opens_whole(first_release):
@@ -43,7 +50,7 @@ def test_a_first_release_checkpoint_and_results_give_what_they_gave(first_releas
     for guide in (CD.from_checkpoint(first_release / "checkpoints/last.ckpt"), CD.from_pretrained("head")):
         results = generate(Policy("policy"), [row["prompt"] for row in rows], guide, 4)
         assert [result.token_ids for result in results] == [row["token_ids"] for row in rows]
-    srs("report", {}, first_release)
+    srs("report", {}, first_release, draw=False)
     assert f"{before[1]['srs-cd']['reward']['mean']:.2f}".lstrip("-") in (first_release / "table.md").read_text()
     srs("test", {"config": first_release / "config.yaml"})
     assert tokens(first_release) == before[0] and read(first_release / "earlier/1")["methods"] == before[1]
@@ -57,9 +64,7 @@ def test_a_newer_checkpoint_is_refused(first_release):
 
 @pytest.fixture
 def steer_release(tmp_path, monkeypatch):
-    folder = shutil.copytree(FIXTURES / "v1", tmp_path / "v1", ignore=shutil.ignore_patterns("run"))
-    monkeypatch.chdir(shutil.copytree(FIXTURES / "v1-steer", folder, dirs_exist_ok=True))
-    return Path("run")
+    return enter_fixture("v1-steer", tmp_path, monkeypatch)
 
 
 def test_a_released_steer_head_gives_the_tokens_that_it_gave(steer_release):
@@ -94,3 +99,40 @@ def test_a_released_frontier_is_reported_with_its_figures(steer_release):
     srs("report", {}, "frontier")
     figures = re.findall(r"\d+\.\d+", before)
     assert len(figures) > 20 and set(figures) <= set(re.findall(r"\d+\.\d+", Path("frontier/table.md").read_text()))
+
+
+@pytest.fixture
+def second_release(tmp_path, monkeypatch):
+    """A run with an additive Q, a Steer head on the output layer, and its adapter."""
+    return enter_fixture("v2", tmp_path, monkeypatch)
+
+
+@pytest.mark.parametrize(("kind", "method", "shared"), [(CD, "srs-cd", "q-head"), (Steer, "steer", "steer-head")])
+def test_a_second_release_head_gives_the_tokens_that_it_gave(second_release, kind, method, shared):
+    rows = generations(second_release)[method]
+    assert tokens(second_release)[method] != tokens(second_release)["base"]
+    for guide in (kind.from_checkpoint(second_release / "checkpoints/last.ckpt"), kind.from_pretrained(shared)):
+        results = generate(Policy("policy"), [row["prompt"] for row in rows], guide, 6, sample=True)
+        assert [result.token_ids for result in results] == [row["token_ids"] for row in rows]
+
+
+def test_a_second_release_checkpoint_of_a_steer_module_opens(second_release):
+    [path] = second_release.glob("steer/*/rounds.ckpt")
+    head = SteerModule.load_from_checkpoint(path).guide().head
+    assert head.matrix.equal(Steer.from_pretrained("steer-head").head.matrix)
+
+
+def test_a_second_release_run_is_reported_and_tested_again(second_release):
+    before, figures = tokens(second_release), read(second_release)["methods"]
+    srs("report", {}, second_release, draw=False)
+    assert f"{figures['steer']['reward']['mean']:.2f}" in (second_release / "table.md").read_text()
+    srs("test", {"config": second_release / "config.yaml", "ckpt_path": second_release / "checkpoints/last.ckpt"})
+    assert before.items() <= tokens(second_release).items()
+
+
+def test_a_second_release_adapter_loads_and_equals_a_new_one_of_its_head(second_release):
+    srs("export", {"ckpt_path": second_release / "checkpoints/last.ckpt", "out": "again", "adapter": True})
+    ids = torch.arange(9)[None]
+    old, new = (AutoPeftModelForCausalLM.from_pretrained(name)(ids).logits for name in ("adapter", "again"))
+    assert torch.allclose(old, new, atol=1e-3) and not torch.allclose(old, Policy("policy").model(ids).logits, atol=0.1)
+    assert generate(Policy("adapter"), "Why?", max_new_tokens=2)[0].token_ids

@@ -48,30 +48,23 @@ def test_explain_shows_each_departure(steered, capsys):
     assert shown.count("log-prob") == shown.count("\n> ") == expected(steered, PROMPTS[0])[0].deviations > 0
 
 
-def test_generate_uses_a_checkpoint_or_a_shared_head(finished, tmp_path, capsys):
-    run = finished
+def test_generate_prompts_a_checkpoint_or_a_shared_head_as_it_was_trained(tiny, tmp_path, capsys):
+    run = small_run(tiny, tmp_path) | {"policy_options.format": "transcript", "trainer.max_epochs": 1}
+    srs("fit", run)
     guide = CD.from_checkpoint(checkpoint_of(run), head="vanilla", strength=9)
     guide.save_pretrained(tmp_path / "head")
+    as_trained, as_chat = (
+        generate(Policy(run["policy"], format=name), "Hi", guide, 8)[0].text for name in ("transcript", "chat")
+    )
+    assert as_trained != as_chat
     capsys.readouterr()
-    for source in (checkpoint_of(run), tmp_path / "head"):
-        srs("generate", {"ckpt_path": source, "head": "vanilla", "strength": 9, "max_new_tokens": 8}, "Hi")
-    assert capsys.readouterr().out == (generate(Policy(run["policy"]), "Hi", guide, 8)[0].text + "\n") * 2
-
-
-def test_generate_prompts_as_the_head_was_trained(finished, tmp_path, capsys):
-    run = finished | {"out": tmp_path, "policy_options.format": "transcript", "trainer.max_epochs": 1}
-    srs("fit", run)
-    guide = CD.from_checkpoint(checkpoint_of(run))
-    guide.save_pretrained(tmp_path / "head")
-    texts = [generate(Policy(run["policy"], format=each), "Hi", guide, 8)[0].text for each in ("transcript", "chat")]
-    capsys.readouterr()
-    for source, more in (
-        (checkpoint_of(run), {}),
-        (tmp_path / "head", {}),
-        (checkpoint_of(run), {"policy_options.format": "chat"}),
+    for source, more, wanted in (
+        (checkpoint_of(run), {}, as_trained),
+        (tmp_path / "head", {}, as_trained),
+        (checkpoint_of(run), {"policy_options.format": "chat"}, as_chat),
     ):
-        srs("generate", {"ckpt_path": source, "max_new_tokens": 8} | more, "Hi")
-    assert capsys.readouterr().out == f"{texts[0]}\n{texts[0]}\n{texts[1]}\n" and texts[0] != texts[1]
+        srs("generate", {"ckpt_path": source, "head": "vanilla", "strength": 9, "max_new_tokens": 8} | more, "Hi")
+        assert capsys.readouterr().out == wanted + "\n"
 
 
 def test_a_users_module_is_found_in_the_working_folder_and_their_config_is_kept(finished, tmp_path, monkeypatch):
@@ -116,9 +109,10 @@ def test_fit_reward_learns_a_preference_that_length_does_not_explain(tiny, tmp_p
     assert "only 2" in refusal(capsys, "fit-reward", settings | {"layers": 3, "out": tmp_path / "deep"})
 
 
-@pytest.mark.parametrize(
-    "command", [name for name in _COMMANDS if name not in ("validate", "predict", "test")]
-)  # as fit
+AS_FIT = ("validate", "predict", "test", "frontier", "agreement")  # they have the same options
+
+
+@pytest.mark.parametrize("command", [name for name in _COMMANDS if name not in AS_FIT])
 def test_every_option_has_help(command, monkeypatch, capsys):
     parsers, print_help = [], ArgumentParser.print_help
     monkeypatch.setattr(ArgumentParser, "print_help", lambda self: parsers.append(self) or print_help(self))
@@ -128,14 +122,6 @@ def test_every_option_has_help(command, monkeypatch, capsys):
     assert [
         action.dest for action in parsers[0]._actions if not (action.help or "").strip("_ ") or "EMPTY" in action.help
     ] == []
-
-
-def test_print_config_gives_a_config_that_runs(tiny, tmp_path, capsys):
-    with pytest.raises(SystemExit, match="0"):
-        srs("test", small_run(tiny, tmp_path), "--print_config")
-    (tmp_path / "printed.yaml").write_text(capsys.readouterr().out)
-    srs("test", {"config": tmp_path / "printed.yaml"})
-    assert read(tmp_path / "run")["settings"]["args"]["strength"] == 2
 
 
 def heavy_imports(code):

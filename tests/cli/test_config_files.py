@@ -50,12 +50,9 @@ def test_a_config_may_have_any_encoding_of_a_prompt_file(parsed, encoding):
 @pytest.mark.parametrize(
     ("words", "text", "uses"),
     [
-        (["--avoid", "[Yes, No, Well, 1e3]"], "Well, yes: 1e3", 3),
-        (["--avoid", "[lantern, **, Tip:]"], "Tip: ** lantern", 3),
-        (["--avoid", "[null]", "--avoid", "[1e3, on]"], "null on 1e3", 3),
-        (["--avoid_pattern", r"#\w+"], "#one #two", 2),
-        (["--avoid_pattern", "[0-9]", "--avoid_pattern=null", "--avoid_pattern", "-{2,}"], "1 null --", 3),
-        (["--avoid_pattern", "a: b", "--avoid_pattern_file", "patterns.txt"], "a: b #c", 2),
+        (["--avoid", "[Yes, No, 1e3, **, Tip:]", "--avoid_pattern", r"#\w+"], "Tip: ** yes 1e3 #one #two", 6),
+        (["--avoid", "[null]", "--avoid", "[1e3, on]", "--avoid_pattern_file", "patterns.txt"], "null on 1e3 #c", 4),
+        (["--avoid_pattern", "a: b", "--avoid_pattern=null", "--avoid_pattern", "-{2,}"], "a: b null --", 3),
     ],
 )
 def test_wishes_are_text_and_survive_the_saved_and_the_printed_config(

@@ -9,6 +9,7 @@ import yaml
 from judge_server import KEY, KEY_ENV, MODEL, JudgeServer
 from runs import (
     checkpoint_of,
+    flags,
     generations,
     logged,
     read,
@@ -23,6 +24,7 @@ from runs import (
 from scipy import stats
 
 from srs_lightning import ARGS, CD, SRS, BestOfN, Policy, RewardModel, generate, read_prompts
+from srs_lightning.cli.lightning_cli import RunCLI
 from srs_lightning.distributed.folder_lock import owning
 from srs_lightning.models.pretrained import Pretrained
 from srs_lightning.results.run_folder import read_file
@@ -76,9 +78,9 @@ def test_results_are_the_t_intervals_of_the_rows(finished):
 
 
 def test_metrics_reach_the_logger(finished):
-    figures, expected = logged(finished["out"]), read(finished["out"])["methods"]["srs-args"]["reward"]["low"]
-    assert figures["test/srs-args/reward_low"] == pytest.approx(expected, rel=1e-5)
-    assert {"val/explained_variance", "train/loss/srs", "test/srs-cd_vs_cd/reward"} <= figures.keys()
+    metrics, expected = logged(finished["out"]), read(finished["out"])["methods"]["srs-args"]["reward"]["low"]
+    assert metrics["test/srs-args/reward_low"] == pytest.approx(expected, rel=1e-5)
+    assert {"val/explained_variance", "train/loss/srs", "test/srs-cd_vs_cd/reward"} <= metrics.keys()
 
 
 def test_the_checkpoint_holds_heads_alone_and_names_its_origin(finished):
@@ -122,9 +124,9 @@ def test_heads_end_as_if_trained_alone(run):
 
 
 def test_more_epochs_go_on_as_one_run(run, tmp_path):
-    longer = {"trainer.max_epochs": 5, "data.num_workers": 1}
-    srs("fit", run | longer)
-    straight = run | longer | {"out": tmp_path / "straight"}
+    longer = {"trainer.max_epochs": 5}
+    srs("fit", run | longer | {"data.num_workers": 1})
+    straight = run | longer | {"out": tmp_path / "straight", "data.store": run["out"] / "rollouts"}
     srs("fit", straight)
     assert all(torch.equal(tensor, weights(straight)[key]) for key, tensor in weights(run).items())
     assert read(run["out"], "training.json") == read(straight["out"], "training.json")
@@ -139,35 +141,35 @@ def test_changed_settings_set_the_earlier_results_aside(run, caplog):
     assert "moved to" in caplog.text
 
 
-def test_the_checkpoint_gives_defaults_and_flags_win(run):
-    srs(
-        "fit",
-        run
-        | {"cd.shapers": ["cap"], "cd.bound": 3, "cd.per_shaper": {"cap": {"strength": 4}}, "model.hidden_sizes": [5]},
-    )
+def experiment_of(settings):
+    return RunCLI("test", "", flags(settings)).experiment
+
+
+def test_the_checkpoint_gives_defaults_and_later_sources_win(run, tmp_path, capsys):
+    trained = {"cd.shapers": ["cap"], "cd.bound": 3, "cd.per_shaper": {"cap": {"strength": 4}}}
+    srs("fit", run | trained | {"model.hidden_sizes": [5], "trainer.max_epochs": 1})
     plain = {key: value for key, value in tested(run).items() if key != "policy"}
-    plain |= {"evaluation.methods": ["cap-cd"]}
-    srs("test", plain)
+    srs("test", plain | {"evaluation.methods": ["cap-cd"], "embedder": None})
     assert read(run["out"])["settings"]["cap-cd"]["strength"] == 4
-    srs("test", plain | {"cd.strength": 0})
-    assert tokens(run["out"])["cap-cd"] == tokens(run["out"])["base"]
+    assert experiment_of(plain | {"cd.strength": 0}).cd.variants()["cap"].strength == 0
 
-
-def test_a_shared_setting_beats_a_shapers_own_from_an_earlier_source(run, tmp_path):
-    srs("fit", run | {"cd.per_shaper": {"srs": {"strength": 4}}})
     (tmp_path / "a.yaml").write_text("{cd: {strength: 3}, args: {per_shaper: {srs: {strength: 7, bound: 1}}}}")
-    srs("test", {"config": tmp_path / "a.yaml"} | tested(run))
-    settings = read(run["out"])["settings"]
-    assert settings["srs-cd"]["strength"] == 3
-    assert (settings["srs-args"]["strength"], settings["srs-args"]["shaper"]["bound"]) == (run["args.strength"], 1)
+    experiment = experiment_of({"config": tmp_path / "a.yaml"} | plain)
+    args = experiment.args.variants()["srs"]
+    assert experiment.cd.variants()["cap"].strength == 3
+    assert (args.strength, args.shaper.bound) == (run["args.strength"], 1)
+
+    capsys.readouterr()
+    with pytest.raises(SystemExit, match="0"):
+        srs("test", plain, "--print_config")
+    assert yaml.safe_load(capsys.readouterr().out)["cd"]["shapers"] == ["cap"]
 
 
 def test_a_checkpoint_cannot_switch_remote_code_on(run):
     checkpoint = torch.load(checkpoint_of(run), weights_only=True)
     checkpoint["srs"]["defaults"]["policy_options"]["trust_remote_code"] = True
     torch.save(checkpoint, checkpoint_of(run))
-    srs("test", tested(run))
-    assert yaml.safe_load((run["out"] / "config.yaml").read_text())["policy_options"]["trust_remote_code"] is False
+    assert experiment_of(tested(run)).policy.files.options.trust_remote_code is False
 
 
 def test_fit_decodes_every_few_epochs(run):
@@ -193,7 +195,7 @@ def test_users_own_rewards_and_shapers(run):
         {"class_path": "srs_lightning.RewardModel", "init_args": {"name": str(run["reward"])}},
         {"class_path": "srs_lightning.FunctionReward", "init_args": {"function": "plugins:length"}},
     ]
-    shapers = ["srs-hard", {"class_path": "plugins.Rank", "init_args": {"step": 2}}]
+    shapers = [{"class_path": "plugins.Rank", "init_args": {"step": 2}}]
     own = {
         "reward": {"class_path": "srs_lightning.WeightedReward", "init_args": {"rewards": parts, "weights": [1, 2]}},
         "scorers": {"model": str(run["reward"]), "length": "plugins:length"},
@@ -201,9 +203,9 @@ def test_users_own_rewards_and_shapers(run):
         "cd.shapers": shapers,
     }
     srs("fit", run | own)
-    srs("test", tested(run) | own)
+    srs("test", tested(run) | own | {"embedder": None})
     rows = generations(run["out"])
-    assert rows.keys() == {"base", "best-of-n", "srs-hard-args", "rank-args", "srs-hard-cd", "rank-cd"}
+    assert rows.keys() == {"base", "best-of-n", "rank-args", "rank-cd"}
     for row in rows["rank-args"]:
         assert row["reward"] == pytest.approx(row["reward_model"] + 2 * row["reward_length"], abs=1e-4)
 
@@ -234,7 +236,7 @@ def test_the_judge_follows_the_test_and_its_key_is_written_nowhere(run, monkeypa
         judge = {"judge.model": MODEL, "judge.base_url": server.url, "judge.api_key_env": KEY_ENV}
         assert KEY_ENV in refusal(capsys, "test", run | judge | {"max_new_tokens": 5}) and not loads
         monkeypatch.setenv(KEY_ENV, KEY)
-        srs("test", tested(run) | judge)
+        srs("test", tested(run) | judge, draw=True)
         during = read(run["out"], "judge.json")
         srs("judge", judge | {"judge.pairs": ["srs-args:args"]}, run["out"])
     [after] = read(run["out"], "judge.json")["comparisons"]

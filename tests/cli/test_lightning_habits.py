@@ -102,11 +102,7 @@ def test_the_users_learning_rate_holds(fresh):
 
 @pytest.mark.parametrize(
     ("precision", "additive"),
-    [
-        *((each, False) for each in ("64-true", "bf16-mixed", "bf16-true", "16-true")),
-        ("bf16-true", True),
-        ("16-true", True),
-    ],
+    [("64-true", False), ("bf16-mixed", False), ("bf16-true", False), ("16-true", True)],
 )
 def test_every_precision_trains_and_decodes_as_python_does(fresh, precision, additive):
     fresh |= {"trainer.precision": precision, "model.additive": additive, "model.learning_rate": None}

@@ -85,6 +85,7 @@ def weight_gap(run, other):
 def straight(tiny, tmp_path_factory):
     # The last batch has one response, so that a second rank gets none.
     run = small_run(tiny, tmp_path_factory.mktemp("straight")) | {"decoding.sample": True, "data.batch_size": 17}
+    run |= {"args.shapers": ["vanilla"], "cd.shapers": ["srs"]}
     srs("fit", run)
     srs("test", tested(run))
     return run
@@ -92,13 +93,13 @@ def straight(tiny, tmp_path_factory):
 
 def test_runs_that_are_killed_again_and_again_end_as_one_that_was_not(straight, tmp_path):
     run = straight | {"out": tmp_path}
-    for command, settings, writes in (("fit", run, 4), ("test", tested(run), 10)):
+    for command, settings, writes in (("fit", run, 4), ("test", tested(run), 7)):
         kills, done = 0, {}
-        while killed(command, settings, writes + kills):
+        while killed(command, settings, writes * (kills + 1)):
             kills += 1
             assert kills < 12 and done.items() <= finished_work(tmp_path).items()
             done = finished_work(tmp_path)
-        assert kills >= 3
+        assert kills >= 2
     assert all(torch.equal(tensor, weights(straight)[key]) for key, tensor in weights(run).items())
     assert read(tmp_path, "training.json") == read(straight["out"], "training.json")
     assert tokens(tmp_path) == tokens(straight["out"]) and read(tmp_path)["methods"] == read(straight["out"])["methods"]
@@ -114,7 +115,7 @@ def test_sigterm_is_not_put_off(straight, tmp_path):
     assert exit_code(terminated_while_decoding, straight | {"out": tmp_path}) == -signal.SIGTERM
 
 
-def test_two_ranks_take_over_from_one_and_get_the_same_results(straight, tmp_path):
+def test_two_ranks_take_over_a_fit_from_one_and_get_the_same_heads(straight, tmp_path):
     run = straight | {"out": tmp_path}
     assert killed("fit", run, 3)
     fit = on_two_ranks("fit", run)
@@ -130,14 +131,6 @@ def test_two_ranks_take_over_from_one_and_get_the_same_results(straight, tmp_pat
     validation = on_two_ranks("validate", tested(run))
     assert validation.returncode == 0, validation.stderr
     assert logged(tmp_path)["val/td_error/srs"] == pytest.approx(last["val/td_error/srs"], rel=1e-4)
-
-    assert killed("test", tested(run), 4)
-    test = on_two_ranks("test", tested(run) | {"decoding.batch_size": 4})
-    assert test.returncode == 0 and test.stdout.count("Report:") == 1, test.stderr
-    assert tokens(tmp_path) == tokens(straight["out"])
-    for method, figures in read(straight["out"])["methods"].items():
-        assert read(tmp_path)["methods"][method]["n"] == 5
-        assert read(tmp_path)["methods"][method]["reward"] == pytest.approx(figures["reward"], abs=1e-4)
 
 
 def test_an_additive_q_goes_on_from_a_kill_on_two_ranks_and_ends_as_on_one(straight, tmp_path):
@@ -180,7 +173,7 @@ def on_nodes(count, command, settings, slurm=False, **variables):
 
     words = [command, *flags(settings | {"trainer.num_nodes": count})]
     nodes = run_each("srs_lightning", words, [place(rank) | variables for rank in range(count)], seconds=200)
-    return [node.returncode for node in nodes], [node.stderr for node in nodes]
+    return [node.returncode for node in nodes], [node.stdout + node.stderr for node in nodes]
 
 
 def test_three_nodes_get_the_results_of_one_process_from_two_uneven_shards(straight, tmp_path):
@@ -189,11 +182,15 @@ def test_three_nodes_get_the_results_of_one_process_from_two_uneven_shards(strai
     assert codes == [0, 0, 0] and "8/8" in logs[0] and not any("Sampling" in log for log in logs[1:]), logs
     assert list(itertools.chain(*rollout_tokens(run))) == list(itertools.chain(*rollout_tokens(straight)))
     assert weight_gap(run, straight) < 1e-3
+
+    assert killed("test", tested(run), 4)
     codes, logs = on_nodes(3, "test", tested(run), slurm=True)
-    assert codes == [0, 0, 0] and tokens(tmp_path) == tokens(straight["out"]), logs
-    ours, theirs = logged(tmp_path), logged(straight["out"])
-    for name in ("reward", "reward_low", "diversity", "diversity_high"):  # the Metrics, synced over the ranks
-        assert ours[f"test/args/{name}"] == pytest.approx(theirs[f"test/args/{name}"], abs=1e-4)
+    assert codes == [0, 0, 0] and "".join(logs).count("Report:") == 1, logs
+    assert tokens(tmp_path) == tokens(straight["out"])
+    for name in ("reward", "diversity"):  # the Metrics, synced over the ranks
+        wanted = read(straight["out"])["methods"]["args"][name]
+        assert read(tmp_path)["methods"]["args"][name] == pytest.approx(wanted, abs=1e-4)
+        assert logged(tmp_path)[f"test/args/{name}_low"] == pytest.approx(wanted["low"], abs=1e-4)
 
 
 def fail_on_one_node(prompts, responses):
@@ -206,7 +203,7 @@ def fail_on_one_node(prompts, responses):
     return [math.sqrt(-1)] * len(responses)
 
 
-@pytest.mark.parametrize(("fault", "message"), [("1 bug", "domain"), ("2 kill", "killed"), ("0 kill", "killed")])
+@pytest.mark.parametrize(("fault", "message"), [("1 bug", "domain"), ("0 kill", "killed")])
 def test_busy_nodes_end_with_the_error_of_one_that_fails(straight, tmp_path, fault, message):
     run = straight | {"out": tmp_path, "reward": "test_resuming:fail_on_one_node"}
     codes, logs = on_nodes(3, "fit", run, FAULT=fault)

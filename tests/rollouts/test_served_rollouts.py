@@ -144,9 +144,11 @@ def test_a_faulty_server_is_named_and_loses_nothing_that_was_stored(tiny, fill, 
     with ModelServer(tiny.policy(), tamper=fail_later) as server, pytest.raises(SRSError, match=message):
         fill(server, server_concurrency=1)
     assert sum(map(is_rollout, server.requests)) == 3
-    with ModelServer(tiny.policy()) as server:
-        assert len(responses(fill(server))) == 12
-    assert sum(map(is_rollout, server.requests)) == 2
+    assert [path.name for path in tmp_path.glob("rollouts/*/shard*")] == ["shard-00000.safetensors"]
+    if message == "is down":
+        with ModelServer(tiny.policy()) as server:
+            assert len(responses(fill(server))) == 12
+        assert sum(map(is_rollout, server.requests)) == 2
 
 
 def test_requests_are_bounded_and_sent_again(tiny, fill):

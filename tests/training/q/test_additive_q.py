@@ -138,9 +138,9 @@ def test_cd_chooses_as_it_would_by_the_whole_sum(fitted, tmp_path):
 
 
 @pytest.mark.slow
-def test_every_shaper_is_tested_and_each_head_ends_as_it_would_alone(fitted, tmp_path):
-    srs("test", tested(fitted) | {"model.additive": False, "model.prefix_stride": None})
-    assert sum(method.endswith("cd") for method in generations(fitted["out"])) == 7
+def test_every_shaper_decodes_and_each_head_ends_as_it_would_alone(fitted, tmp_path):
+    srs("predict", tested(fitted) | {"model.additive": False, "model.prefix_stride": None})
+    assert sum(method.endswith("cd") for method in generations(fitted["out"], "predictions")) == 7
     alone = fitted | {"out": tmp_path, "cd.shapers": ["srs"], "data.store": fitted["out"] / "rollouts"}
     srs("fit", alone)
     assert all(torch.equal(tensor, weights(fitted)[key]) for key, tensor in weights(alone).items())

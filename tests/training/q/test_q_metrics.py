@@ -10,11 +10,10 @@ from srs_lightning.training.q.metrics import pairwise_accuracy
 
 def test_ordering_counts_pairs_within_a_prompt():
     values = torch.tensor([[1.0, 1, 1], [1, 0, 2], [1, 2, 3], [9, 9, 9], [0, 0, 0], [5, 5, 5], [4, 4, 4]])
-    figures = pairwise_accuracy(values, [torch.tensor([1.0, 2, 3]), torch.tensor([7.0, 7]), torch.tensor([1.0, 0])])
+    metrics = pairwise_accuracy(values, [torch.tensor([1.0, 2, 3]), torch.tensor([7.0, 7]), torch.tensor([1.0, 0])])
     expected = {"order_quarter": (1 / 2 + 1) / 2, "order_half": (2 / 3 + 1) / 2, "order_whole": 1}
-    assert {key: figures[key] for key in expected} == pytest.approx(expected) and figures["order_low"] < figures[
-        "order"
-    ]
+    assert {key: metrics[key] for key in expected} == pytest.approx(expected)
+    assert metrics["order_low"] < metrics["order"]
     assert pairwise_accuracy(values[:2], [torch.ones(2)]) == {}
 
 
@@ -29,5 +28,5 @@ def test_each_q_head_is_kept_at_its_best_epoch(tiny, tmp_path, capsys):
     assert {name: entry["epoch"] for name, entry in best["srs"]["best"].items()} == chosen and min(chosen.values()) < 3
     assert all(value.equal(saved[chosen[key.split(".")[1]]][key]) for key, value in best["state_dict"].items())
     given = run | {"ckpt_path": run["out"] / "checkpoints/best.ckpt"}
-    srs("test", given | {"evaluation.methods": ["cd"]})
+    srs("predict", given | {"evaluation.methods": ["cd"]})
     assert "use last.ckpt" in refusal(capsys, "fit", given)

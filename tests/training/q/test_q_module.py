@@ -22,6 +22,7 @@ from srs_lightning.training.q.targets import td_targets
 
 WORDS, END, STEPS, PROMPT = ["<end>", "a", "b", "c"], 0, 3, [2, 3]
 UPDATES = 800
+QUIET = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
 
 
 def anneal(trainer, module, optimizer):
@@ -60,73 +61,65 @@ def value(response, next_token):
     return sum(p * value((*response, token), next_token) for token, p in enumerate(next_token(response).tolist()))
 
 
+@pytest.fixture(scope="module")
+def base(policy):
+    """The policy's distribution of the token that follows a response."""
+    return cache(lambda response: policy.model(torch.tensor([[*PROMPT, *response]])).logits[0, -1].softmax(-1))
+
+
+def steered_value(base, q, strength):
+    """The exact expected reward of CD with `q(response)`."""
+
+    def steered(response):
+        values = torch.tensor([q((*response, token)) for token in range(len(WORDS))])
+        return (base(response).log() + strength * values).softmax(-1)
+
+    return value((), steered)
+
+
+def q_of(policy, head):
+    return cache(
+        lambda response: head(last_state(policy.model, [*PROMPT, *response]), torch.tensor(response[-1])).item()
+    )
+
+
 @pytest.mark.parametrize("td_lambda", [0, 1])
-def test_q_approaches_the_true_q_and_cd_raises_the_reward(policy, td_lambda):
+def test_q_approaches_the_true_q_and_cd_raises_the_reward(policy, base, td_lambda):
     folder = policy.name
-    run = Experiment(policy, FunctionReward(payoff), folder, STEPS, cd=CDSettings(["vanilla", "srs"]))
+    run = Experiment(policy, FunctionReward(payoff), folder, STEPS, cd=CDSettings(["vanilla"]))
     data = RolloutDataModule(run, f"{folder}/prompts.txt", held_out=0, samples=3000, batch_size=3000)
     module = QModule([64], learning_rate=0.01, td_lambda=td_lambda)
     data.setup("fit")
     whole = data.train_set[list(range(3000))]
     data.train_dataloader = lambda: torch.utils.data.DataLoader([whole] * UPDATES, batch_size=None)  # read it only once
-    quiet = {
-        "logger": False,
-        "enable_checkpointing": False,
-        "enable_progress_bar": False,
-        "enable_model_summary": False,
-    }
-    Trainer(accelerator="cpu", max_epochs=1, callbacks=[LambdaCallback(on_before_optimizer_step=anneal)], **quiet).fit(
-        module, datamodule=data
-    )
+    annealing = LambdaCallback(on_before_optimizer_step=anneal)
+    Trainer(accelerator="cpu", max_epochs=1, callbacks=[annealing], **QUIET).fit(module, datamodule=data)
 
-    @cache
-    def base(response):
-        return policy.model(torch.tensor([[*PROMPT, *response]])).logits[0, -1].softmax(-1)
-
-    def q(response, head="vanilla"):
-        return module.heads[head](last_state(policy.model, [*PROMPT, *response])).item()
-
+    q = q_of(policy, module.heads["vanilla"])
     states = [s for n in (1, 2, 3) for s in itertools.product(range(4), repeat=n) if not is_over(s[:-1])]
     truth = torch.tensor([value(state, base) for state in states])
     errors = torch.tensor([q(state) for state in states]) - truth
     assert len(states) == 52 and truth.std() > 1 and errors.abs().max() < 0.2 and errors.abs().mean() < 0.05
 
-    for head in ("vanilla", "srs"):
-
-        def steered(response, head=head):
-            return (base(response).log() + 1.5 * torch.tensor([q((*response, t), head) for t in range(4)])).softmax(-1)
-
-        exact = value((), steered)
-        sampled = generate(policy, ["b c"] * 600, CD(module.heads[head], 1.5), STEPS, 600, sample=True)
-        assert exact > value((), base) + 0.5
-        assert sum(payoff(None, [result.text for result in sampled])) / 600 == pytest.approx(exact, abs=0.2)
+    exact = steered_value(base, q, 1.5)
+    sampled = generate(policy, ["b c"] * 600, CD(module.heads["vanilla"], 1.5), STEPS, 600, sample=True)
+    assert exact > value((), base) + 0.5
+    assert sum(payoff(None, [result.text for result in sampled])) / 600 == pytest.approx(exact, abs=0.2)
 
 
 @pytest.mark.parametrize("prefix_stride", [None, 1])
-def test_an_additive_q_steers_nearly_as_well_as_the_true_q(policy, tmp_path, prefix_stride):
-    run = Experiment(policy, FunctionReward(payoff), tmp_path, STEPS, cd=CDSettings(["vanilla"]))
+def test_an_additive_q_steers_nearly_as_well_as_the_true_q(policy, base, tmp_path, prefix_stride):
+    run = Experiment(policy, FunctionReward(payoff), tmp_path, STEPS, cd=CDSettings(["vanilla", "srs"]))
     data = RolloutDataModule(run, f"{policy.name}/prompts.txt", held_out=0, samples=400)
     module = QModule(additive=True, prefix_stride=prefix_stride)
-    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
-    Trainer(accelerator="cpu", max_epochs=30, **quiet).fit(module, datamodule=data)
-
-    @cache
-    def base(response):
-        return policy.model(torch.tensor([[*PROMPT, *response]])).logits[0, -1].softmax(-1)
-
-    def learned(response):
-        return module.heads["vanilla"](
-            last_state(policy.model, [*PROMPT, *response]), torch.tensor(response[-1])
-        ).item()
+    Trainer(accelerator="cpu", max_epochs=30, **QUIET).fit(module, datamodule=data)
 
     def gain(q):
-        def steered(response):
-            return (base(response).log() + torch.tensor([q((*response, t)) for t in range(4)])).softmax(-1)
-
-        return value((), steered) - value((), base)
+        return steered_value(base, q, 1) - value((), base)
 
     best = gain(lambda response: value(response, base))
-    assert best > 0.5 and gain(learned) == pytest.approx(best, rel=0.2)
+    assert best > 0.5 and gain(q_of(policy, module.heads["vanilla"])) == pytest.approx(best, rel=0.2)
+    assert gain(q_of(policy, module.heads["srs"])) > 0.5
 
 
 @pytest.mark.parametrize("td_lambda", [0, 0.3, 1])
@@ -151,8 +144,8 @@ def test_each_loss_and_where_its_gradient_goes(td_loss, loss, gradient):
     assert found == loss and values.grad.tolist() == gradient
 
 
-def test_no_constant_wins_the_validation_figure():
+def test_no_constant_wins_the_explained_variance():
     rewards = torch.tensor([1.0, 2.0, 6.0])
-    figures = [ExplainedVariance()(torch.full((3,), constant), rewards) for constant in (0.0, 3.0, 9.0)]
-    assert max(figures) == 0 and ExplainedVariance()(rewards, rewards) == 1
+    scores = [ExplainedVariance()(torch.full((3,), constant), rewards) for constant in (0.0, 3.0, 9.0)]
+    assert max(scores) == 0 and ExplainedVariance()(rewards, rewards) == 1
     assert ExplainedVariance()(torch.full((3,), 0.1), torch.full((3,), 0.1)) == 0
