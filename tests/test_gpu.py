@@ -14,8 +14,7 @@ from tiny_models import PROMPTS
 from transformers import AutoModelForCausalLM
 
 from srs_lightning import ARGS, CD, SRS, Policy, QHead, RewardModel, Steer, generate
-from srs_lightning.engine import launching
-from srs_lightning.engine.backbone import Backbone
+from srs_lightning.engine import launching, self_check
 from srs_lightning.heads.q import QConfig
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
@@ -40,20 +39,22 @@ GUIDES = {
     "base": lambda policy, reward: None,
     "args": lambda policy, reward: ARGS(reward, SRS(), 3, 4),
     "cd": lambda policy, reward: CD(random_q(policy), candidates=4),
+    "cd on drawn candidates": lambda policy, reward: CD(random_q(policy), candidates=4, sample_candidates=True),
     "steer": lambda policy, reward: random_lora(policy, 0.3),
 }
 
 
 def responses(tiny, method, options, reward_options=None):
-    policy, reward = Policy(tiny.policy(), **options), RewardModel(tiny.reward(), **reward_options or options)
+    policy = Policy(tiny.policy(num_hidden_layers=3), **options)  # so that a compiled layer is used twice
+    reward = RewardModel(tiny.reward(), **reward_options or options)
     guide = GUIDES[method](policy, reward)
     return [each.token_ids for each in generate(policy, PROMPTS, guide, 12, sample=True)]
 
 
 def recomputed_on_the_cpu(tiny, method):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Backbone, "_obstacle_to_branching", lambda self: "it is the reference")
-        patch.setattr(Backbone, "_native_cache_support", lambda self: None)
+        patch.setattr(self_check, "why_no_branching", lambda decoder: "it is the reference")
+        patch.setattr(self_check, "native_cache_support", lambda decoder: None)
         return responses(tiny, method, {"device": "cpu"})
 
 
@@ -83,7 +84,7 @@ def test_the_reward_model_may_be_elsewhere(tiny, placement):
 @pytest.mark.gpu
 def test_tf32_keeps_the_branching_cache(tiny, matmul):
     matmul.fp32_precision = "tf32"
-    assert Policy(tiny.policy(), device=DEVICE).backbone.obstacle is None
+    assert Policy(tiny.policy(), device=DEVICE).backbone.why_no_branching is None
 
 
 @pytest.mark.parametrize("method", ["args", "cd", "steer"])
@@ -110,7 +111,7 @@ def test_bfloat16_stays_near_the_cpus_float32(tiny, monkeypatch, method, replays
 
     guide = ARGS(reward, None, 20, 4) if method == "args" else GUIDES[method](policy, reward)
     results = generate(policy, PROMPTS, guide, 8, explain=True)
-    assert policy.backbone.obstacle is None and any(result.departures for result in results)
+    assert policy.backbone.why_no_branching is None and any(result.departures for result in results)
     for prompt, result in zip(PROMPTS, results, strict=True):
         context, written = oracles.chat_tokens(exact.tokenizer, prompt), result.token_ids
         log_probs = exact.model(torch.tensor([context + written[:-1]])).logits[0, -len(written) :].log_softmax(-1)

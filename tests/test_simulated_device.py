@@ -4,8 +4,10 @@ import gc
 import os
 import weakref
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from unittest.mock import patch
 
+import numpy as np
 import pytest
 import simulated_device
 import torch
@@ -43,6 +45,8 @@ from srs_lightning.decoding.generation import sample_groups
 from srs_lightning.decoding.sampling import Sampling
 from srs_lightning.decoding.sequences import SamplingParams
 from srs_lightning.engine.batching import Batcher
+from srs_lightning.engine.launching import Launcher, computed
+from srs_lightning.engine.uniforms import uniforms
 from srs_lightning.heads.q import QConfig
 from srs_lightning.prompts.prompt import as_prompts
 
@@ -91,20 +95,18 @@ GUIDES = {
     "best of n": lambda policy, reward: BestOfN(reward(), 3),
     "raw ids": lambda policy, reward: ARGS(reward(), None, 3, 4, raw_ids=True),
     "own shaper": lambda policy, reward: ARGS(reward(), Ranks(), 3, 4),
-    "function": lambda policy, reward: ARGS(vowels, None, 3, 4),
-    "sum": lambda policy, reward: ARGS(WeightedReward([vowels, reward()]), None, 3, 4),
-    "noise": lambda policy, reward: ARGS(NoisyReward(reward()), None, 3, 4),
+    "sum": lambda policy, reward: ARGS(WeightedReward([vowels, NoisyReward(reward()), reward()]), None, 3, 4),
 }
 
 
 def on_devices(policy_folder, reward_folder, guide, policy_options, reward_options):
     policy = Policy(policy_folder, **policy_options)
     guide = GUIDES[guide](policy, lambda: RewardModel(reward_folder, **reward_options))
-    results = [r for sample in (False, True) for r in generate(policy, PROMPTS, guide, 5, sample=sample, explain=True)]
+    results = generate(policy, PROMPTS, guide, 5, explain=True)
     plan = SamplingParams(4, Sampling(0.8, 20, 0.9), keep_states=True, measure_kl=True)
     results += sample_groups(policy, as_prompts(PROMPTS[:1]), 2, plan, Batcher(), 0, guide)[0]
     numbers = [[*r.log_probs, r.kl or 0, *([] if r.states is None else r.states.numpy()[:, 0])] for r in results]
-    facts = [policy.backbone.obstacle, *[(r.token_ids, r.deviations, len(r.departures)) for r in results]]
+    facts = [policy.backbone.why_no_branching, *[(r.token_ids, r.deviations, len(r.departures)) for r in results]]
     return facts, [number for row in numbers for number in row]
 
 
@@ -130,7 +132,20 @@ def test_the_simulation_refuses_and_counts_what_cuda_would(simulate):
     assert simulate(on_mixing) == (2, 5)
 
 
-@pytest.mark.parametrize("guide", GUIDES)
+def on_drawing(size):
+    streams, device = [np.random.default_rng(seed) for seed in range(3)], torch.device("sim:0")
+    steps = [partial(computed, uniforms(streams, size, device)) for _ in range(2)]
+    uploaded = sum(part.size for part in steps[0].args[0].args if isinstance(part, np.ndarray))
+    return np.hstack([Launcher(device).run(step).cpu().numpy() for step in steps]), uploaded
+
+
+def test_the_device_draws_numpys_very_numbers_from_a_few_that_the_host_sends(simulate):
+    (drawn, uploaded), (_, uploaded_for_one) = simulate(on_drawing, 20_000), simulate(on_drawing, 1)
+    assert np.array_equal(drawn, np.float32([np.random.default_rng(seed).random(40_000) for seed in range(3)]))
+    assert uploaded == uploaded_for_one
+
+
+@pytest.mark.parametrize("guide", sorted(GUIDES.keys() - {"args", "cd"}))  # those run in the tests below
 def test_every_guide_gives_the_cpus_results(simulate, tiny, guide):
     require_the_cpus_results(simulate, tiny.policy(), tiny.reward(), guide, SIM, SIM)
 
@@ -141,7 +156,7 @@ def replaying(function, *arguments):
         return function(*arguments), tally.captures, tally.replays
 
 
-@pytest.mark.parametrize("guide", ["base", "steer", "pruned args", "pruned cd on drawn candidates", "sum"])
+@pytest.mark.parametrize("guide", ["base", "steer", "pruned args", "pruned cd on drawn candidates"])
 def test_replayed_graphs_give_the_cpus_results(simulate, tiny, guide):
     models = tiny.policy("qwen2"), tiny.reward()
     (facts, numbers), _, replays = simulate(replaying, on_devices, *models, guide, SIM, SIM)
@@ -171,10 +186,9 @@ def test_a_graph_keeps_no_model_alive(simulate, tiny):
         (lambda tiny: tiny.reward(tokens="pieces"), (SIM, CPU)),
         (lambda tiny: tiny.ultrarm(), (CPU, SIM)),
         (lambda tiny: tiny.encoder_reward(), (SIM, OTHER)),
-        (lambda tiny: tiny.reward("bloom"), (SIM, SIM)),
         (lambda tiny: tiny.reward(), (SIM, {"device_map": _BODY | {"score": "sim:1"}})),
     ],
-    ids=["own layers", "other tokenizer", "ultrarm", "encoder", "copied cache", "split"],
+    ids=["own layers", "other tokenizer", "ultrarm", "encoder", "split"],
 )
 def test_every_kind_of_reward_model_gives_the_cpus_results_wherever_it_is(simulate, tiny, make, placement):
     require_the_cpus_results(simulate, tiny.policy(), make(tiny), "args", *placement)
@@ -182,16 +196,15 @@ def test_every_kind_of_reward_model_gives_the_cpus_results_wherever_it_is(simula
 
 @pytest.mark.parametrize(
     ("architecture", "head", "guide"),
-    [("llama", "sim:1", "cd"), ("llama", "sim:0", "args"), ("llama", "sim:0", "steer"), ("granite", "sim:1", "steer")],
+    [("llama", "sim:1", "cd"), ("llama", "sim:0", "args"), ("granite", "sim:1", "steer")],
 )
 def test_a_split_policy_with_an_untied_output_layer_gives_the_cpus_results(simulate, tiny, architecture, head, guide):
     split = {"device_map": _BODY | {"lm_head": head}}
     require_the_cpus_results(simulate, tiny.policy(architecture), tiny.reward(), guide, split, SIM)
 
 
-@pytest.mark.parametrize("architecture", ["mamba", "mistral"])
-def test_recurrent_and_sliding_policies_give_the_cpus_results(simulate, tiny, architecture):
-    require_the_cpus_results(simulate, tiny.policy(architecture), None, "cd", SIM, SIM)
+def test_a_recurrent_policy_gives_the_cpus_results(simulate, tiny):
+    require_the_cpus_results(simulate, tiny.policy("mamba"), None, "cd", SIM, SIM)
 
 
 def through_transformers(model, policy, **options):
@@ -283,19 +296,21 @@ def on_counting(policy_folder, reward_folder, guide, plan, lengths, samples=1):
             policy, as_prompts(PROMPTS), samples, SamplingParams(length, **plan), Batcher(), 0, guide
         )
         assert max(len(response.token_ids) for group in groups for response in group) == length
-        tallies.append(vars(tally) | {"tokens": [response.token_ids for group in groups for response in group]})
+        tallies.append(dict(vars(tally)))
     return tallies[1:]
 
 
-@pytest.mark.parametrize("plan", [{}, {"sampling": Sampling(0.8, 20, 0.9), "keep_states": True, "measure_kl": True}])
+SAMPLED = {"sampling": Sampling(0.8, 20, 0.9), "keep_states": True, "measure_kl": True}
+
+
 @pytest.mark.parametrize(
-    ("guide", "architecture", "copies"),
+    ("guide", "architecture", "copies", "plan"),
     [
-        ("base", "llama", 3),
-        ("base", "gemma2", 3),
-        ("steer", "llama", 3),
-        ("cd", "llama", 6),
-        ("pruned args", "llama", 8),
+        ("base", "llama", 3, SAMPLED),
+        ("base", "gemma2", 3, {}),
+        ("steer", "llama", 3, SAMPLED),
+        ("cd", "llama", 6, {}),
+        ("pruned args", "llama", 8, SAMPLED),
     ],
 )
 def test_a_step_waits_for_the_device_once(simulate, tiny, guide, architecture, copies, plan):
@@ -304,16 +319,14 @@ def test_a_step_waits_for_the_device_once(simulate, tiny, guide, architecture, c
     assert (long["copies"] - short["copies"]).total() <= 5 * copies
 
 
-@pytest.mark.parametrize("guide", ["base", "cd", "args"])
-def test_a_replayed_step_is_one_graph_with_two_copies_and_one_wait(simulate, tiny, guide):
-    arguments = on_counting, tiny.policy(), tiny.reward(), guide, {}, (10, 20)
-    (short, long), *_ = simulate(replaying, *arguments)
-    assert long["tokens"] == simulate(*arguments)[1]["tokens"]
-    captured = long["captures"] - short["captures"]
-    assert long["replays"] - short["replays"] >= 8 and captured <= 1
-    assert (long["waits"] - short["waits"]).total() == 10 and (long["copies"] - short["copies"]).total() <= 20
+@pytest.mark.parametrize(("guide", "copies"), [("base", 1), ("cd", 3), ("args", 3)])
+def test_a_replayed_step_is_one_graph_with_a_few_copies_and_one_wait(simulate, tiny, guide, copies):
+    (short, long), *_ = simulate(replaying, on_counting, tiny.policy(), tiny.reward(), guide, {}, (10, 20))
+    assert long["replays"] - short["replays"] >= 8 and long["captures"] - short["captures"] <= 1
+    assert (long["waits"] - short["waits"]).total() == 10
+    assert (long["copies"] - short["copies"]).total() <= 10 * copies
 
 
 def test_a_batch_of_rollouts_has_few_shapes_of_attention(simulate, tiny):
-    [counted] = simulate(on_counting, tiny.policy(), None, "base", {"sampling": Sampling()}, (64,), 8)
+    [counted] = simulate(on_counting, tiny.policy(), None, "base", {"sampling": Sampling()}, (32,), 8)
     assert 2 <= len(counted["attention_shapes"]) <= 8

@@ -1,6 +1,7 @@
 """ARGS (Khanov et al., 2024): at each step, a reward scores the policy's top-M next tokens."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from srs_lightning.decoding.candidates import CandidateGuide, Step, Valuer, Values
-from srs_lightning.engine.launching import Later, Launcher, later, now
+from srs_lightning.engine.launching import Later, Launcher, computed
 from srs_lightning.errors import SRSError
 from srs_lightning.models.policy import Detokenizer, Policy
 from srs_lightning.prompts.prompt import Prompt
@@ -49,9 +50,11 @@ class ARGS(CandidateGuide):
     def start(self, policy: Policy, prompts: Sequence[Prompt], new_tokens: int) -> Valuer:
         return self._valuer(policy.detokenizer, prompts, new_tokens)
 
-    def start_for(self, voice: Detokenizer, prompts: Sequence[Prompt], new_tokens: int) -> Callable[[Step], Values]:
-        """As `start`, for a logits processor, which has no Policy. Its values are finite, and on the CPU."""
-        value = self._valuer(voice, prompts, new_tokens)
+    def start_for(
+        self, detokenizer: Detokenizer, prompts: Sequence[Prompt], new_tokens: int
+    ) -> Callable[[Step], Values]:
+        """As `start`, for a caller with no Policy, such as a logits processor. The values are finite, on the CPU."""
+        value = self._valuer(detokenizer, prompts, new_tokens)
 
         def on_host(step: Step) -> Values:
             values = Values(*torch.as_tensor(value(step, Launcher(torch.device("cpu")))).cpu().unbind(-1))
@@ -66,35 +69,37 @@ class ARGS(CandidateGuide):
 
     def _valuer(self, detokenizer: Detokenizer, prompts: Sequence[Prompt], new_tokens: int) -> Valuer:
         scorer = self.reward.candidate_scorer(ScoringBatch(detokenizer, prompts, new_tokens, self.raw_ids))
-        # Meanstd ignores the weights, so it would count the stand-ins for pruned candidates.
+        # A shaper that is not built in is promised finite rewards on the CPU, without pruned candidates. Meanstd is
+        # given the same, since it ignores the weights and so would count those candidates.
         is_built_in = type(self.shaper).__module__ == Shaper.__module__
         shapes_on_device = is_built_in and not (self.min_p and isinstance(self.shaper, Meanstd))
 
         def value(step: Step, launcher: Launcher) -> Later | np.ndarray:
             scorer.keep(step.rows)
             if not (undecided := self._undecided(step)):
-                return step.no_values()
+                return step.zero_values()
             asked = {step.rows[i]: (step.responses[i], step.candidates[i]) for i in undecided}
             with reward_calls.counting(sum(len(tokens) for _, tokens in asked.values())):
                 rewards = scorer.defer(asked, launcher) if shapes_on_device else scorer(asked)
-            if not shapes_on_device:  # a user's shaper is promised finite rewards on the CPU
-                owners = [prompts[row] for row, (_, tokens) in asked.items() for _ in tokens]
-                return self._shaped_on_host(step, step.cells(undecided), self.reward.checked(rewards, owners))
+            indices = step.flat_indices(undecided)
+            if not shapes_on_device:
+                candidate_prompts = [prompts[row] for row, (_, tokens) in asked.items() for _ in tokens]
+                return self._shaped_on_host(step, indices, self.reward.checked(rewards, candidate_prompts))
             strength = np.array(self.strength, np.float32)
-            shaped = later(_shaped, self.shaper, strength, step.log_probs.numpy(), step.cells(undecided), rewards)
+            shaped = partial(_shaped, self.shaper, strength, step.log_probs.numpy(), indices, rewards)
             return Launcher(rewards.device).run(shaped) if isinstance(rewards, Tensor) else shaped
 
         return value
 
-    def _shaped_on_host(self, step: Step, cells: np.ndarray, rewards: Tensor) -> np.ndarray:
-        """The rows that have equally many candidates are shaped together."""
-        values, counts, weights = step.no_values(), (cells >= 0).sum(-1), step.log_probs.softmax(-1)
+    def _shaped_on_host(self, step: Step, indices: np.ndarray, rewards: Tensor) -> np.ndarray:
+        """The step's Values as (rows, M, 2). The rows that have equally many candidates are shaped together."""
+        values, counts, weights = step.zero_values(), (indices >= 0).sum(-1), step.log_probs.softmax(-1)
         for count in sorted(set(counts.tolist()) - {0}):
             rows = np.flatnonzero(counts == count)
-            values[rows, :count, 0] = raw = rewards[cells[rows, :count]]
+            values[rows, :count, 0] = raw = rewards[indices[rows, :count]]
             shaped = self.shaper.shape(raw, self.strength, weights[rows, :count])
             values[rows, :count, 1] = shaped.to(raw).reshape(raw.shape)
-        if np.isnan(values).any():  # which would win the step
+        if np.isnan(values).any():  # argmax would take NaN for the best score
             raise SRSError(f"the shaper {type(self.shaper).__name__} gave NaN")
         return values
 
@@ -111,11 +116,11 @@ def _shaped(
     shaper: Shaper,
     strength: Any,  # a tensor, so that one graph serves every strength
     log_probs: Tensor,  # (rows, M)
-    cells: Tensor,  # (rows, M), as from `Step.cells`
+    indices: Tensor,  # (rows, M), as from `Step.flat_indices`
     rewards: Later,  # (scored candidates,)
 ) -> Tensor:
     """Tensor code for a step's Values. A pruned candidate has no weight, and the first one's reward stands in."""
-    is_scored, raw = cells >= 0, now(rewards)[cells]
+    is_scored, raw = indices >= 0, computed(rewards)[indices]
     raw = torch.where(is_scored, raw, raw[:, :1])
     values = torch.stack([raw, shaper.shape(raw, strength, log_probs.softmax(-1))], -1)
     return torch.where(is_scored[..., None], values, 0).float()

@@ -83,12 +83,12 @@ class BestOfN(Guide):
         asked = [prompt for prompt in prompts for _ in range(self.samples)]
         rewards = self.reward.score(asked, [response.text for group in groups for response in group])
         chosen, repeats = [], Counter[str]()
-        for prompt, group, row in zip(prompts, groups, rewards.view(-1, self.samples), strict=True):
-            weights = self.weights(row)
+        for prompt, group, group_rewards in zip(prompts, groups, rewards.view(-1, self.samples), strict=True):
+            weights = self.weights(group_rewards)
             stream = np.random.default_rng(seed_from("choice", seed, prompt.id, repeats[prompt.id]))
             repeats[prompt.id] += 1
             response = group[stream.choice(self.samples, p=weights.numpy())]
-            log_ratios, kl = [each.log_ratio for each in group], None
+            log_ratios, kl = [sample.log_ratio for sample in group], None
             if None not in log_ratios:  # the KL of the choice, and that of the guide which steered the samples
                 kl = float(self.choice_kl(weights) + weights @ weights.new_tensor(log_ratios))
             is_bound = kl is not None and (response.kl_is_bound or (self.strength is None and self.samples > 1))

@@ -14,7 +14,8 @@ from srs_lightning.prompts.prompt import PromptLike, as_prompts
 
 TOLERANCE = 0.04
 _MOST_TRIALS = 14
-_STRIDE, _LEAP = math.log(16), math.log(1e4)  # of the strength's logarithm: the most, and across a plateau
+_LARGEST_STEP = math.log(16)  # in the logarithm of the strength
+_PLATEAU_STEP = math.log(1e4)  # taken where the KL hardly changes with the strength
 
 
 class OutOfReachError(SRSError):
@@ -93,6 +94,7 @@ def find_strength(
         if abs(tried[strength] - kl) <= tolerance * kl:
             return strength
         strength = _next_strength(tried, kl)
+    # Of the strengths that come about equally near, the lowest is taken.
     gap = min(abs(spent - kl) for spent in tried.values())
     nearest = min(strength for strength, spent in tried.items() if abs(spent - kl) <= gap + 0.01 * spent + 1e-6)
     if not min(tried.values()) < kl < max(tried.values()):
@@ -101,15 +103,18 @@ def find_strength(
 
 
 def _next_strength(tried: dict[float, float], kl: float) -> float | None:
-    """None once another trial would tell nothing new."""
+    """The strength to try after those `tried`, or None once another trial would tell nothing new."""
+    # x is the logarithm of a strength, and its error is the logarithm of its KL over the budget.
     points = [(math.log(strength), math.log(max(spent, 1e-6) / kl)) for strength, spent in tried.items()]
-    place, miss = points[-1]
-    if opposite := [point for point in points if (point[1] > 0) != (miss > 0)]:
-        width, other_miss = opposite[-1][0] - place, opposite[-1][1]
-        share = 0.5 if abs(width) > 1.01 * _STRIDE else min(max(miss / (miss - other_miss), 0.1), 0.9)
-        return math.exp(place + share * width) if abs(width) > 0.02 else None
-    moved = place - points[-2][0] if points[1:] else 0
-    slope = (miss - points[-2][1]) / moved if moved else 1.5
-    if slope < 0.02 and abs(moved) > _STRIDE / 2:
-        return None if abs(moved) > _LEAP - 1 else math.exp(place - math.copysign(_LEAP, miss))
-    return math.exp(place + min(max(-miss / max(slope, 1e-3), -_STRIDE), _STRIDE))
+    x, error = points[-1]
+    if other_side := [point for point in points if (point[1] > 0) != (error > 0)]:  # the budget is bracketed
+        other_x, other_error = other_side[-1]
+        width, secant_share = other_x - x, min(max(error / (error - other_error), 0.1), 0.9)
+        share = 0.5 if abs(width) > 1.01 * _LARGEST_STEP else secant_share
+        return math.exp(x + share * width) if abs(width) > 0.02 else None
+    last_step = x - points[-2][0] if len(points) > 1 else 0
+    slope = (error - points[-2][1]) / last_step if last_step else 1.5
+    if slope < 0.02 and abs(last_step) > _LARGEST_STEP / 2:  # one long step may cross a plateau, but a second is futile
+        return None if abs(last_step) > _PLATEAU_STEP - 1 else math.exp(x - math.copysign(_PLATEAU_STEP, error))
+    newton_step = -error / max(slope, 1e-3)
+    return math.exp(x + min(max(newton_step, -_LARGEST_STEP), _LARGEST_STEP))

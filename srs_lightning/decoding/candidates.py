@@ -5,19 +5,20 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from srs_lightning.decoding.candidate_step import choose, propose, step_from_states, step_from_values
 from srs_lightning.decoding.guide import Guide
-from srs_lightning.decoding.sampling import best_token, top_tokens
-from srs_lightning.decoding.sequences import Candidate, Departure, SamplingParams, SequenceState
-from srs_lightning.decoding.token_sampler import DecodeContext, TokenSampler, kl_and_log_ratio
-from srs_lightning.engine.launching import Later, Launcher, later, now
+from srs_lightning.decoding.sequences import Candidate, Departure, SequenceState
+from srs_lightning.decoding.token_sampler import DecodeContext, TokenSampler
+from srs_lightning.engine.launching import Later, Launcher
 from srs_lightning.engine.tree import Tree
-from srs_lightning.errors import SRSError, require_positive, require_within
+from srs_lightning.engine.uniforms import uniforms
+from srs_lightning.errors import require_positive, require_within
 from srs_lightning.models.policy import Policy
 from srs_lightning.prompts.prompt import Prompt
 
@@ -51,19 +52,20 @@ class Step:
         min_p: float | None,
     ) -> "Step":
         """From M `tokens` a row, less those whose probability is below `min_p` times the first one's."""
-        values = np.asarray(log_probs)
-        pruned = values < values[:, :1] + (math.log(min_p) if min_p else -math.inf)
-        kept = [row[:count] for row, count in zip(tokens.tolist(), (~pruned).sum(-1).tolist(), strict=True)]
-        return cls(rows, responses, kept, torch.from_numpy(np.where(pruned, np.float32(-np.inf), values)), is_greedy)
+        log_probs = np.asarray(log_probs)
+        is_pruned = log_probs < log_probs[:, :1] + (math.log(min_p) if min_p else -math.inf)
+        candidates = [row[:count] for row, count in zip(tokens.tolist(), (~is_pruned).sum(-1).tolist(), strict=True)]
+        log_probs = torch.from_numpy(np.where(is_pruned, np.float32(-np.inf), log_probs))
+        return cls(rows, responses, candidates, log_probs, is_greedy)
 
-    def cells(self, indices: Sequence[int] | slice = slice(None)) -> np.ndarray:
-        """Each candidate's place in the list of these rows' candidates, or −1 if it is not in it: (rows, M)."""
+    def flat_indices(self, among: Sequence[int] | slice = slice(None)) -> np.ndarray:
+        """Each candidate's index when those of the rows `among` are listed one after another, or else −1: (rows, M)."""
         counts = np.zeros(len(self.rows), np.int64)
-        counts[indices] = np.array(list(map(len, self.candidates)))[indices]
+        counts[among] = np.array(list(map(len, self.candidates)))[among]
         is_listed = np.arange(self.log_probs.shape[1]) < counts[:, None]
         return np.where(is_listed, is_listed.cumsum().reshape(is_listed.shape) - 1, -1)
 
-    def no_values(self) -> np.ndarray:
+    def zero_values(self) -> np.ndarray:
         return np.zeros((*self.log_probs.shape, 2), np.float32)
 
 
@@ -107,8 +109,6 @@ class CandidateGuide(Guide, ABC):
 
     def check(self, step: Step, values: Values, prompts: Sequence[Prompt]) -> None:
         """Called with each step's values once they have reached the host, and the prompt of each row."""
-        if not np.isfinite(values.raw.numpy()).all():
-            raise SRSError(f"the guide {type(self).__name__} gave NaN or an infinite value")
 
     def token_sampler(self, context: DecodeContext) -> TokenSampler:
         return _CandidateSampler(context, self)
@@ -124,7 +124,7 @@ class TruncatedBase(CandidateGuide):
         super().__init__(0.0, guide.candidates, guide.sample_candidates, guide.min_p)
 
     def start(self, policy: Policy, prompts: Sequence[Prompt], new_tokens: int) -> Valuer:
-        return lambda step, launcher: step.no_values()
+        return lambda step, launcher: step.zero_values()
 
 
 class _CandidateSampler(TokenSampler):
@@ -136,66 +136,50 @@ class _CandidateSampler(TokenSampler):
     def __init__(self, context: DecodeContext, guide: CandidateGuide) -> None:
         super().__init__(context)
         self._guide, self._graph = guide, self._graph if guide.is_traceable() else None
-        self._valuer = guide.start(
-            self.policy, [request.prompt for request in self.requests], self.params.max_new_tokens
-        )
-        self._proposals: dict[int, np.ndarray] = {}  # by row, as `_propose` gave them in the last step
+        self._prompts = [request.prompt for request in self.requests]
+        self._valuer = guide.start(self.policy, self._prompts, self.params.max_new_tokens)
+        self._proposals: dict[int, np.ndarray] = {}  # by row, as `propose` gave them in the last step
 
     def pick(self, sequences: list[SequenceState], hidden: Tensor) -> tuple[list[int], Tensor | None]:
         launcher, logits = self._graph or (Launcher(hidden.device), self.policy.logits)
-        rows, responses = [each.row for each in sequences], [each.result.token_ids for each in sequences]
+        rows = [sequence.row for sequence in sequences]
         if not self._proposals:
-            first = Launcher(hidden.device).run(partial(self._proposer(sequences, self.policy.logits), hidden))
-            self._proposals = dict(zip(rows, first.cpu().numpy(), strict=True))
-        proposals = np.stack([self._proposals[row] for row in rows])
-        first_choices = proposals[:, 0].astype(int).tolist()
+            first_proposals = partial(self._proposer(sequences, self.policy.logits, hidden.device), hidden)
+            self._proposals = dict(zip(rows, Launcher(hidden.device).run(first_proposals).cpu().numpy(), strict=True))
+        proposals = np.stack([self._proposals[row] for row in rows])  # (rows, 1 + 2M)
+        likeliest = proposals[:, 0].astype(int).tolist()
         ids, log_probs = np.split(proposals[:, 1:], 2, axis=1)
         self.require_finite(log_probs[:, 0])
-        tokens, is_greedy = ids.astype(np.int64), self.params.sampling is None and not self.params.measure_kl
+
+        tokens, responses = ids.astype(np.int64), [sequence.result.token_ids for sequence in sequences]
+        is_greedy = self.params.sampling is None and not self.params.measure_kl
         step = Step.of(rows, responses, tokens, log_probs, is_greedy, self._guide.min_p)
-        outcomes, *next_hidden = launcher.run(self._tensor_code(sequences, step, tokens, launcher, logits))
-        chosen = self._take_in(sequences, step, first_choices, outcomes.cpu().numpy()[: len(rows)])
-        return chosen, next_hidden[0][: len(rows)] if next_hidden else None
+        outcomes, next_hidden = launcher.run(self._tensor_code(sequences, step, tokens, launcher, logits))
+        chosen = self._read_outcomes(sequences, step, likeliest, outcomes.cpu().numpy()[: len(rows)])
+        return chosen, None if next_hidden is None else next_hidden[: len(rows)]
 
     def _tensor_code(
         self, sequences: list[SequenceState], step: Step, tokens: np.ndarray, launcher: Launcher, logits: Callable
     ) -> partial:
-        values, streams = self._valuer(step, launcher), [sequence.stream for sequence in sequences]
-        noise, strength = self.params.noise(streams, tokens.shape[1]), np.array(self._guide.strength, np.float32)
-        choose = later(_choose, self.params, step.log_probs.numpy(), strength, noise)
+        values = self._valuer(step, launcher)
+        noise = self.params.noise([sequence.stream for sequence in sequences], tokens.shape[1])
+        strength = np.array(self._guide.strength, np.float32)
+        chooser = partial(choose, self.params, step.log_probs.numpy(), strength, noise)
         # A graph runs the policy after the last token too, since leaving that out would make it another graph.
         continues = launcher.is_graph or len(step.responses[0]) + 1 < self.params.max_new_tokens
-        propose = self._proposer(sequences, logits) if continues else None
+        proposer = self._proposer(sequences, logits, launcher.device) if continues else None
         if self._guide.reads_states:
             states = self.runner.defer(self._candidate_trees(step), launcher)
-            return later(_step_from_states, states, step.cells(), values, choose, propose)
+            return partial(step_from_states, states, step.flat_indices(), values, chooser, proposer)
         advance = self.runner.advance(self.trees(sequences), launcher) if continues else None
-        return later(_step_from_values, values, tokens, choose, advance, propose)
+        return partial(step_from_values, values, tokens, chooser, advance, proposer)
 
-    def _take_in(
-        self, sequences: list[SequenceState], step: Step, first_choices: list[int], outcomes: np.ndarray
-    ) -> list[int]:
-        """Check and record the columns that `_choose` and then `_propose` gave. Returns the chosen tokens."""
-        log_probs, count = step.log_probs.numpy(), step.log_probs.shape[1]
-        choices, divergences, raw, shaped, proposals = np.split(outcomes, np.cumsum([1, 2, count, count]), axis=1)
-        values, choice = Values(torch.from_numpy(raw), torch.from_numpy(shaped)), choices[:, 0].astype(int).tolist()
-        self._guide.check(step, values, [self.requests[row].prompt for row in step.rows])
-        self._proposals = dict(zip(step.rows, proposals, strict=True))
-        tokens = [candidates[index] for candidates, index in zip(step.candidates, choice, strict=True)]
-        for row, sequence in enumerate(sequences):
-            measured = divergences[row].tolist() if self.params.measure_kl else ()
-            sequence.note(float(log_probs[row, choice[row]]), tokens[row] != first_choices[row], *measured)
-        if self.params.explain:
-            self._explain(sequences, step, values, choice, first_choices)
-        return tokens
-
-    def _proposer(self, sequences: list[SequenceState], logits: Callable[[Tensor], Tensor]) -> partial:
-        uniform = None
-        if self._guide.sample_candidates:  # the logarithms that make Gumbel noise of these are left to the device
-            uniform = np.empty((len(sequences), self.policy.projection.vocabulary_size), np.float32)
-            for row, sequence in zip(uniform, sequences, strict=True):
-                row[:] = sequence.stream.random(len(row))
-        return later(_propose, logits, self._guide.candidates, uniform)
+    def _proposer(self, sequences: list[SequenceState], logits: Callable, device: torch.device) -> partial:
+        draws = None
+        if self._guide.sample_candidates:
+            streams = [sequence.stream for sequence in sequences]
+            draws = uniforms(streams, self.policy.projection.vocabulary_size, device)
+        return partial(propose, logits, self._guide.candidates, draws)
 
     def _candidate_trees(self, step: Step) -> dict[int, Tree]:
         return {
@@ -203,61 +187,25 @@ class _CandidateSampler(TokenSampler):
             for row, response, tokens in zip(step.rows, step.responses, step.candidates, strict=True)
         }
 
-    def _explain(
-        self, sequences: list[SequenceState], step: Step, values: Values, choice: list[int], firsts: list[int]
-    ) -> None:
-        for index, (sequence, tokens) in enumerate(zip(sequences, step.candidates, strict=True)):
-            if tokens[choice[index]] != firsts[index]:
+    def _read_outcomes(
+        self, sequences: list[SequenceState], step: Step, likeliest: list[int], outcomes: np.ndarray
+    ) -> list[int]:
+        """Check and record the columns that `choose` and then `propose` gave. Returns the chosen tokens."""
+        log_probs, count = step.log_probs.numpy(), step.log_probs.shape[1]
+        choices, divergences, raw, shaped, proposals = np.split(outcomes, np.cumsum([1, 2, count, count]), axis=1)
+        values = Values(torch.from_numpy(raw), torch.from_numpy(shaped))
+        self._guide.check(step, values, [self._prompts[row] for row in step.rows])
+        self._proposals = dict(zip(step.rows, proposals, strict=True))
+        chosen = []
+        for index, (sequence, choice) in enumerate(zip(sequences, choices[:, 0].astype(int).tolist(), strict=True)):
+            tokens = step.candidates[index]
+            chosen.append(tokens[choice])
+            deviates = tokens[choice] != likeliest[index]
+            kl_and_log_ratio = divergences[index].tolist() if self.params.measure_kl else ()
+            sequence.record(float(log_probs[index, choice]), deviates, *kl_and_log_ratio)
+            if deviates and self.params.explain:
                 texts = [self.policy.tokenizer.decode([token]) for token in tokens]
-                numbers = (column[index, : len(tokens)].tolist() for column in (step.log_probs, *values))
-                weighed = [Candidate(*fields) for fields in zip(tokens, texts, *numbers, strict=True)]
-                sequence.result.departures.append(Departure(len(sequence.result.token_ids), choice[index], weighed))
-
-
-def _step_from_values(
-    values: Later, tokens: Tensor, choose: Callable, advance: Any, propose: Any
-) -> tuple[Tensor, ...]:
-    """ARGS: value the candidates, choose, and run the policy on the winner."""
-    choice, outcome = choose(now(values))
-    if advance is None:
-        return (outcome,)
-    hidden = advance(_chosen(tokens, choice))
-    return torch.cat([outcome, propose(hidden)], 1), hidden
-
-
-def _step_from_states(states: Later, cells: Tensor, values: Any, choose: Callable, propose: Any) -> tuple[Tensor, ...]:
-    """CD: run the policy on all candidates, value their states, choose, and keep the winner's state."""
-    at_candidates = now(states)  # (candidates, width)
-    choice, outcome = choose(values(at_candidates))
-    hidden = at_candidates[_chosen(cells, choice)]
-    return outcome if propose is None else torch.cat([outcome, propose(hidden)], 1), hidden
-
-
-def _choose(
-    params: SamplingParams, log_probs: Tensor, strength: Tensor, noise: Tensor | None, values: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Each row's choice. And for the host, side by side: that choice, its KL and log-ratio, and the Values."""
-    raw, shaped = values.unbind(-1)  # (rows, M)
-    # The first candidate's value is subtracted, since a large common offset would round away the log-probabilities.
-    scores = log_probs + strength * (shaped - shaped[:, :1])
-    choice = params.choose(scores, noise)
-    columns = [choice.float()] * 3
-    if params.measure_kl:  # from the base policy over the same candidates
-        columns[1:] = kl_and_log_ratio(params.sampling, scores, log_probs.log_softmax(-1), choice)
-    return choice, torch.cat([torch.stack(columns, 1), raw, shaped], 1)
-
-
-def _propose(logits_of: Callable[[Tensor], Tensor], count: int, uniform: Tensor | None, hidden: Tensor) -> Tensor:
-    """Side by side: the policy's first choice, M candidates, and their log-probabilities. Float32 holds any id."""
-    logits = logits_of(hidden)
-    if uniform is None:
-        tokens = top_tokens(logits, count)
-    else:  # the best after Gumbel noise are a sample without replacement
-        drawn = top_tokens(logits - (-(-uniform).log1p()).log(), count)
-        tokens = drawn.gather(-1, top_tokens(logits.gather(-1, drawn), count))
-    log_probs = logits.log_softmax(-1).gather(-1, tokens)
-    return torch.cat([best_token(logits)[:, None].float(), tokens.float(), log_probs], 1)
-
-
-def _chosen(values: Tensor, choice: Tensor) -> Tensor:
-    return values.gather(-1, choice[:, None])[:, 0]
+                numbers = (column[index].tolist() for column in (log_probs, raw, shaped))
+                candidates = list(map(Candidate, tokens, texts, *numbers))
+                sequence.result.departures.append(Departure(len(sequence.result.token_ids), choice, candidates))
+        return chosen

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from srs_lightning.decoding.candidates import CandidateGuide, Step, Valuer, Values
-from srs_lightning.engine.launching import Launcher, later
+from srs_lightning.engine.launching import Launcher
 from srs_lightning.engine.stock import is_plain
 from srs_lightning.errors import SRSError
 from srs_lightning.heads.q import QHead
@@ -71,7 +71,8 @@ class CD(CandidateGuide):
                 return self.q.to(device)
 
         def value(step: Step, launcher: Launcher) -> partial:
-            return later(_values, q_on(launcher.device), step.cells(), np.array(list(chain(*step.candidates))))
+            tokens = np.array(list(chain(*step.candidates)))
+            return partial(_values, q_on(launcher.device), step.flat_indices(), tokens)
 
         return value
 
@@ -84,7 +85,12 @@ class CD(CandidateGuide):
             raise SRSError("the Q head gave NaN or an infinite value")
 
 
-def _values(q: nn.Module, cells: Tensor, tokens: Tensor, states: Tensor) -> Tensor:
-    """Tensor code for a step's Values, from the candidates' ids and their states of (candidates, width)."""
-    found = q(states.float(), tokens) if isinstance(q, QHead) and q.config.additive else q(states.float())
-    return torch.where(cells >= 0, found.float().flatten()[cells], 0)[..., None].expand(-1, -1, 2)
+def _values(
+    q: nn.Module,
+    indices: Tensor,  # (rows, M), as from `Step.flat_indices`
+    tokens: Tensor,  # (candidates,)
+    states: Tensor,  # (candidates, width)
+) -> Tensor:
+    """Tensor code for a step's Values. Q was trained on shaped rewards, so it serves as both the raw and the shaped."""
+    values = q(states.float(), tokens) if isinstance(q, QHead) and q.config.additive else q(states.float())
+    return torch.where(indices >= 0, values.float().flatten()[indices], 0)[..., None].expand(-1, -1, 2)

@@ -20,8 +20,11 @@ from srs_lightning.models.shortening import shorten_all
 from srs_lightning.progress import progress_bar
 from srs_lightning.prompts.prompt import Prompt, PromptLike, as_prompts
 
-SAMPLES_PER_ROW = 16  # under a mask each sample attends over its whole cache row, so more of them go into further rows
-_QUEUED_BATCHES = 8  # a queue's responses stay on the device until its end, and its first prompt sizes the batch
+# Masked attention reads a whole row of the KV cache for each sample, so a prompt's further samples get further rows.
+SAMPLES_PER_ROW = 16
+# Prompts wait in a queue for a free row. It is kept short, since its longest prompt sets the batch size, and its
+# responses' hidden states stay on the device until its end.
+_QUEUED_BATCHES = 8
 
 
 def generate(
@@ -67,11 +70,11 @@ def generate(
         raise SRSError("generate takes a Policy, then the prompts, then Steer, ARGS, CD, BestOfN or None")
     sampling = Sampling(temperature, top_k, top_p)
     guide = guide or Guide()
-    samples = sample or guide.needs_sampling
-    if not samples and sampling != Sampling():
+    is_sampled = sample or guide.needs_sampling
+    if not is_sampled and sampling != Sampling():
         raise SRSError("temperature, top_k and top_p change nothing unless sample is true")
     stops = (stop,) if isinstance(stop, str) else tuple(stop)
-    params = SamplingParams(max_new_tokens, sampling if samples else None, stops, explain, measure_kl=measure_kl)
+    params = SamplingParams(max_new_tokens, sampling if is_sampled else None, stops, explain, measure_kl=measure_kl)
     batcher = Batcher(batch_size, token_budget)
     asked = untemplated(policy.chat, as_prompts(prompts, continue_reply))
     policy = policy.continuing() if continue_reply else policy
@@ -93,9 +96,8 @@ def respond(
     guide = guide or Guide()
     if guide.needs_sampling:
         params = replace(params, sampling=params.sampling or Sampling())
-    return selected(
-        guide, prompts, sample_groups(policy, prompts, guide.samples, params, batcher, seed, guide, bar), seed
-    )
+    groups = sample_groups(policy, prompts, guide.samples, params, batcher, seed, guide, bar)
+    return selected(guide, prompts, groups, seed)
 
 
 def sample_groups(
@@ -130,7 +132,7 @@ def sample_groups(
             bar.update(len(prompts) / len(requests) if samples > per_row else 1)
 
     lengths = [len(request.tokens) + len(request.seeds) * params.max_new_tokens for request in requests]
-    queued = _QUEUED_BATCHES if guide.shares_rows and policy.backbone.obstacle is None else 1
+    queued = _QUEUED_BATCHES if guide.shares_rows and policy.backbone.why_no_branching is None else 1
     run = partial(decode, policy, guide, params, on_finish=count)
     rows = batcher.map_queues(run, requests, lengths, policy.backbone.cache_tokens_that_fit(), queued)
     flat = [response for responses in rows for response in responses]

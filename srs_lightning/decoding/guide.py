@@ -37,8 +37,8 @@ class Guide:
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        nearest = next(vars(each) for each in cls.__mro__ if vars(each).keys() & {"token_sampler", "shares_rows"})
-        cls.shares_rows = nearest.get("shares_rows", False)
+        nearest = next(base for base in cls.__mro__ if vars(base).keys() & {"token_sampler", "shares_rows"})
+        cls.shares_rows = vars(nearest).get("shares_rows", False)
 
     def at(self, strength: float) -> Self:
         """The same guide at another strength."""
@@ -71,12 +71,13 @@ def with_attributes(guide: Kind, **attributes: Any) -> Kind:
 
 def held_by(guide: Guide, kind: type) -> list[Any]:
     """The objects of that kind among the guide's attributes, their lists and dicts, and any inner guide."""
-    found: list[Any] = []
+    held: list[Any] = []
     for value in ({"reward": guide.reward} | vars(guide)).values():
-        members = value.values() if isinstance(value, dict) else value if isinstance(value, list | tuple) else [value]
-        found += takewhile(lambda member: isinstance(member, kind), members)  # a table of token ids is not searched
-        found += held_by(value, kind) if isinstance(value, Guide) else []
-    return found
+        members: Any = value if isinstance(value, list | tuple) else [value]
+        members = value.values() if isinstance(value, dict) else members
+        held += takewhile(lambda member: isinstance(member, kind), members)  # a table of token ids is not searched
+        held += held_by(value, kind) if isinstance(value, Guide) else []
+    return held
 
 
 def selected(guide: Guide, prompts: Sequence[Prompt], groups: list[list[Generation]], seed: int) -> list[Generation]:

@@ -74,8 +74,11 @@ def read_after_looking_ahead(context: DecodeContext, sequences: Sequence[Sequenc
 
     A look-ahead makes the response a part of its row's prefix. It stays there, or the row would have to run it again.
     """
-    known = [sequence.states_ahead.get(tuple(sequence.result.token_ids)) for sequence in sequences]
-    missing = {each.row: context.tokens_of(each) for each, state in zip(sequences, known, strict=True) if state is None}
-    trees = {row: Tree(tokens[:-1], {0: tokens[-1:]}) for row, tokens in missing.items()}
+    states, trees = [], {}
+    for sequence in sequences:
+        states.append(sequence.states_ahead.get(tuple(sequence.result.token_ids)))
+        if states[-1] is None:
+            tokens = context.tokens_of(sequence)
+            trees[sequence.row] = Tree(tokens[:-1], {0: tokens[-1:]})
     fresh = iter(context.runner.read(trees) if trees else ())
-    return torch.stack([next(fresh) if state is None else state for state in known])
+    return torch.stack([next(fresh) if state is None else state for state in states])

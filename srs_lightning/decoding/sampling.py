@@ -10,10 +10,10 @@ from torch import Tensor
 from transformers import TopKLogitsWarper, TopPLogitsWarper
 
 from srs_lightning.engine.cpu.nucleus import cpu_nucleus
-from srs_lightning.engine.transfers import upload
+from srs_lightning.engine.launching import upload
 from srs_lightning.errors import require_positive, require_within
 
-_BLOCK = 256
+_BLOCK = 256  # `best_token` finds the best block of so many scores, and then the best score in it
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,8 @@ class Sampling:
     def noise(self, streams: Sequence[np.random.Generator], size: int) -> np.ndarray:
         """Gumbel noise for choosing among `size` indices. The host draws it, so a seed means the same on any device."""
         width = math.isqrt(size - 1) + 1
-        return np.stack([stream.gumbel(size=-(-size // width) + width) for stream in streams], dtype=np.float32)
+        blocks = math.ceil(size / width)
+        return np.stack([stream.gumbel(size=blocks + width) for stream in streams], dtype=np.float32)
 
     def choose(self, scores: Tensor, noise: Tensor) -> Tensor:
         """`draw` as tensor code alone.
@@ -46,9 +47,9 @@ class Sampling:
         """
         scores = self._filtered(scores)
         width = math.isqrt(scores.shape[-1] - 1) + 1
-        masses = _by_block(scores.softmax(-1), width, torch.sum)
-        outer, inner = noise.split([masses.shape[1], width], -1)
-        return _best_in_block(scores, (masses.log() + outer).argmax(-1), width, inner)
+        block_probs = _by_block(scores.softmax(-1), width, torch.sum)  # (rows, blocks)
+        block_noise, index_noise = noise.split([block_probs.shape[1], width], -1)
+        return _best_in_block(scores, (block_probs.log() + block_noise).argmax(-1), width, index_noise)
 
     @property
     def cuts(self) -> bool:

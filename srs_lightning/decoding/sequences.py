@@ -16,7 +16,7 @@ from srs_lightning.models.chat import BROKEN
 from srs_lightning.models.policy import Policy
 from srs_lightning.prompts.prompt import Prompt
 
-_SPARE_TOKENS = 5  # a token can complete a character of four, and so change their text
+_SPARE_TOKENS = 5  # a character may take four tokens, so a new token can change the text of the four before it
 
 
 class Candidate(NamedTuple):
@@ -134,6 +134,7 @@ class SequenceState:
         sample: Its branch in that row.
         stream: Its random numbers, which do not depend on the batch.
         result: The response so far, in `token_ids`.
+        states: The policy's hidden state at each of those tokens, if they are to be kept.
         forced: The tokens that its guide has chosen already, and that come next.
         states_ahead: The hidden states that the last look-ahead computed, by the tokens of the longer response.
     """
@@ -146,7 +147,7 @@ class SequenceState:
     forced: deque[int] = field(default_factory=deque)
     states_ahead: dict[tuple[int, ...], Tensor] = field(default_factory=dict)
 
-    def note(self, log_prob: float, deviates: bool, kl: float | None = None, log_ratio: float = 0.0) -> None:
+    def record(self, log_prob: float, deviates: bool, kl: float | None = None, log_ratio: float = 0.0) -> None:
         """Record the next token's statistics against the base policy."""
         self.result.log_probs.append(log_prob)
         self.result.deviations += deviates
@@ -180,7 +181,7 @@ class DecodeContext(NamedTuple):
         return stop_index(self.policy.detokenizer.text(response), stop) is not None
 
     def _recent_text(self, response: list[int], length: int) -> str:
-        """The text of the last token, after `length` whole characters if the response has so many."""
+        """The end of the response's text: that of its last token, and at least `length` characters before it."""
         text, count = self.policy.detokenizer.text, length + _SPARE_TOKENS
         while count < len(response):
             before = text(response[-count:-_SPARE_TOKENS])

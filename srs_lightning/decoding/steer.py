@@ -20,7 +20,7 @@ from srs_lightning.models.split_policy import split, whole
 
 Logits = Callable[[Tensor], Tensor]
 
-_STEPS_A_PROJECTION = {"cpu": 32, "accelerator": 512}  # on a CPU, few enough for their logits to stay in its cache
+_TOKENS_PER_PROJECTION = {"cpu": 32, "accelerator": 512}  # on a CPU, few enough for the logits to stay in its cache
 _EXPLAINED_CANDIDATES = 5
 
 
@@ -95,14 +95,14 @@ class Steer(Guide):
 
 
 class _SteeredSampler(TokenSampler):
-    """The base policy's logits serve only the records, so they wait until one matmul can do many steps."""
+    """The base policy's logits are needed only for the statistics, so one matmul computes those of many steps."""
 
     def __init__(self, context: DecodeContext, logits: Logits, strength: float) -> None:
         super().__init__(context)
         self._logits, self._strength = logits, strength
         self._sequences: list[SequenceState] = []
         self._positions: list[int] = []
-        self._steps: list[list[Tensor]] = []
+        self._steps: list[list[Tensor]] = []  # the hidden states, the tokens, and the steered logits if needed
 
     def _pick(self, sequences: list[SequenceState], hidden: Tensor) -> Tensor:
         scores = self._logits(hidden)
@@ -110,30 +110,30 @@ class _SteeredSampler(TokenSampler):
         self._sequences += sequences
         self._positions += [len(sequence.result.token_ids) for sequence in sequences]
         self._steps.append([hidden, tokens, *([scores] if self.params.measure_kl or self.params.explain else [])])
-        if len(self._sequences) >= _STEPS_A_PROJECTION["cpu" if hidden.is_cpu else "accelerator"]:
-            self._note_steps()
+        if len(self._sequences) >= _TOKENS_PER_PROJECTION["cpu" if hidden.is_cpu else "accelerator"]:
+            self._record_steps()
         return tokens
 
     def finish(self) -> None:
         if self._sequences:
-            self._note_steps()
+            self._record_steps()
         super().finish()
 
-    def _note_steps(self) -> None:
+    def _record_steps(self) -> None:
         hidden, tokens, *scores = map(torch.cat, zip(*self._steps, strict=True))
         logits = self.policy.logits(hidden)
         if self.params.explain:
-            for step in zip(
-                self._sequences, self._positions, tokens.tolist(), logits.cpu(), scores[0].cpu(), strict=True
-            ):
+            steps = zip(self._sequences, self._positions, tokens.tolist(), logits.cpu(), scores[0].cpu(), strict=True)
+            for step in steps:
                 self._explain(*step)
-        self.note(self._sequences, logits, tokens, scores[0] if scores else None)
+        self.record(self._sequences, logits, tokens, scores[0] if scores else None)
         self._sequences, self._positions, self._steps = [], [], []
 
     def _explain(self, sequence: SequenceState, position: int, token: int, logits: Tensor, scores: Tensor) -> None:
         shown = list(dict.fromkeys([*top_tokens(logits[None], _EXPLAINED_CANDIDATES)[0].tolist(), token]))
         if token != shown[0]:
             values = (scores - logits)[shown] / (self._strength or 1)
-            rows = zip(shown, logits.log_softmax(-1)[shown].tolist(), (values - values[0]).tolist(), strict=True)
-            weighed = [Candidate(t, self.policy.tokenizer.decode([t]), lp, value, value) for t, lp, value in rows]
-            sequence.result.departures.append(Departure(position, shown.index(token), weighed))
+            rewards, log_probs = (values - values[0]).tolist(), logits.log_softmax(-1)[shown].tolist()
+            texts = [self.policy.tokenizer.decode([candidate]) for candidate in shown]
+            candidates = list(map(Candidate, shown, texts, log_probs, rewards, rewards))
+            sequence.result.departures.append(Departure(position, shown.index(token), candidates))

@@ -10,15 +10,14 @@ from torch import Tensor
 from srs_lightning.decoding.look_ahead import Continuation, look_ahead, read_after_looking_ahead
 from srs_lightning.decoding.sampling import Sampling, best_token
 from srs_lightning.decoding.sequences import DecodeContext, SamplingParams, SequenceState
-from srs_lightning.engine.launching import Launcher, later
-from srs_lightning.engine.transfers import upload
+from srs_lightning.engine.launching import Launcher, upload
 from srs_lightning.engine.tree import Tree
 from srs_lightning.errors import SRSError, require_positive, require_within
 from srs_lightning.models.policy import Policy
 from srs_lightning.prompts.prompt import Prompt
 
 _ROWS_AT_ONCE = 32  # on a CPU, so that a chunk's logits stay in the processor's cache
-_FORCING_MARGIN = 40  # logits. A token that gains this much on all others is not steered toward, but forced
+_FORCING_MARGIN = 40  # a token whose logit gains this much on all others is not steered toward, but forced
 
 
 class TokenSampler:
@@ -28,8 +27,9 @@ class TokenSampler:
     """
 
     def __init__(self, context: DecodeContext) -> None:
-        self.policy, self.params, self.requests, self.runner = self._decode_context = context
-        self._noted: list[SequenceState] = []
+        self._decode_context = context
+        self.policy, self.params, self.requests, self.runner = context
+        self._recorded: list[SequenceState] = []
         self._stats: list[Tensor] = []
         self._hidden_states: dict[int, Tensor] = {}  # by row, for the sequences that `adjust` has in hand
         self._has_looked_ahead = False
@@ -112,26 +112,28 @@ class TokenSampler:
     ) -> tuple[list[int], Tensor]:
         noise = self.params.noise([sequence.stream for sequence in sequences], self.policy.projection.vocabulary_size)
         advance = self.runner.advance(self.trees(sequences), launcher)
-        results = launcher.run(later(_plain_step, logits, advance, self.params, hidden, noise))
+        results = launcher.run(partial(_plain_step, logits, advance, self.params, hidden, noise))
         tokens, stats, next_hidden = (result[: len(sequences)] for result in results)
-        self._record(sequences, stats)
+        self._keep_stats(sequences, stats)
         return tokens.tolist(), next_hidden
 
     def _pick(self, sequences: list[SequenceState], hidden: Tensor) -> Tensor:
-        logits, is_base = self.policy.logits(hidden), type(self).adjust is TokenSampler.adjust
+        logits = self.policy.logits(hidden)  # (sequences, vocabulary)
+        is_base = type(self).adjust is TokenSampler.adjust
         scores = logits if is_base else self._adjusted(logits, sequences, hidden)
         tokens = self.draw(scores, sequences)
-        if forced := {index: each.forced.popleft() for index, each in enumerate(sequences) if each.forced}:
+        if forced := {index: sequence.forced.popleft() for index, sequence in enumerate(sequences) if sequence.forced}:
             if unknown := [token for token in forced.values() if not 0 <= token < logits.shape[-1]]:
                 raise SRSError(f"the policy {self.policy.name} has no token {unknown[0]}, which the guide forced")
             tokens[upload(list(forced), tokens.device)] = upload(list(forced.values()), tokens.device)
-        self.note(sequences, logits, tokens, None if is_base else scores)
+        self.record(sequences, logits, tokens, None if is_base else scores)
         return tokens
 
     def _adjusted(self, logits: Tensor, sequences: list[SequenceState], hidden: Tensor) -> Tensor:
         """The checked scores of `adjust`. A sequence with a forced token keeps its logits, since its KL is stated."""
         self._hidden_states = {sequence.row: state for sequence, state in zip(sequences, hidden, strict=True)}
-        scores, name = self.adjust(logits.clone(), sequences), f"{type(self).__name__}.adjust"
+        scores = self.adjust(logits.clone(), sequences)
+        name = f"{type(self).__name__}.adjust"
         if not isinstance(scores, Tensor) or scores.shape != logits.shape:
             raise SRSError(f"{name} must return scores with the shape of its logits, {tuple(logits.shape)}")
         is_forced = upload([bool(sequence.forced) for sequence in sequences], logits.device)
@@ -140,16 +142,16 @@ class TokenSampler:
             self.require_finite(logits.amax(-1))
             raise SRSError(f"{name} gave NaN, or −inf for every token")
         if self.params.measure_kl:
-            self._qualify_kl(sequences, logits, scores)
+            self._mark_inexact_kl(sequences, logits, scores)
         return scores
 
-    def _qualify_kl(self, sequences: list[SequenceState], logits: Tensor, scores: Tensor) -> None:
-        """A step's KL is measured given all that its scores rest on, such as the draws of a look-ahead.
+    def _mark_inexact_kl(self, sequences: list[SequenceState], logits: Tensor, scores: Tensor) -> None:
+        """Mark the sequences whose measured KL is only an upper bound, or says nothing.
 
-        That makes it an upper bound. Where the scores force a token, it is that token's whole surprisal, however little
-        the guide really departs from the base policy, and so tells nothing.
+        It is a bound if the scores depend on the draws of a look-ahead. Where the scores force a token, it is that
+        token's whole surprisal, however little the guide really departs from the base policy, so it counts as unknown.
         """
-        base_margin, margin = (-each.topk(2).values.diff()[:, 0] for each in (logits, scores))
+        base_margin, margin = (-values.topk(2).values.diff()[:, 0] for values in (logits, scores))  # (sequences,)
         is_forcing, is_changed = margin > base_margin + _FORCING_MARGIN, (scores != logits).any(-1)
         for sequence, forces, changes in zip(sequences, is_forcing.tolist(), is_changed.tolist(), strict=True):
             if forces:
@@ -168,22 +170,22 @@ class TokenSampler:
 
     def finish(self) -> None:
         """Copy the recorded statistics to the host and into the results, after the last step."""
-        if self._noted:
+        if self._recorded:
             stats = torch.cat(self._stats).cpu()
             self.require_finite(stats[:, 0])
-            for sequence, (log_prob, deviates, *divergence) in zip(self._noted, stats.tolist(), strict=True):
-                sequence.note(log_prob, bool(deviates), *divergence)
+            for sequence, (log_prob, deviates, *divergence) in zip(self._recorded, stats.tolist(), strict=True):
+                sequence.record(log_prob, bool(deviates), *divergence)
 
     def draw(self, scores: Tensor, sequences: list[SequenceState]) -> Tensor:
         return self.params.draw(scores, [sequence.stream for sequence in sequences])
 
-    def note(self, sequences: list[SequenceState], logits: Tensor, tokens: Tensor, scores: Tensor | None) -> None:
+    def record(self, sequences: list[SequenceState], logits: Tensor, tokens: Tensor, scores: Tensor | None) -> None:
         """Record the statistics of tokens drawn by `scores`. None means the base policy's own `logits`."""
-        self._record(sequences, _statistics(self.params, logits, tokens, scores))
+        self._keep_stats(sequences, _statistics(self.params, logits, tokens, scores))
 
-    def _record(self, sequences: list[SequenceState], stats: Tensor) -> None:
-        """They stay on the device until `finish`, to avoid a sync."""
-        self._noted += sequences
+    def _keep_stats(self, sequences: list[SequenceState], stats: Tensor) -> None:
+        """The statistics stay on the device until `finish`, so that the host need not wait for them."""
+        self._recorded += sequences
         self._stats.append(stats)
 
     def require_finite(self, values: Tensor | np.ndarray) -> None:
@@ -214,7 +216,7 @@ def _plain_step(
 
 
 def _statistics(params: SamplingParams, logits: Tensor, tokens: Tensor, scores: Tensor | None) -> Tensor:
-    """The arguments of `SequenceState.note`, a row for each token."""
+    """Each token's log-probability, whether it deviates, and if asked its KL and log-ratio: (tokens, 2 or 4)."""
     log_probs = logits.log_softmax(-1)
     stats = [log_probs.gather(-1, tokens[:, None])[:, 0], tokens != best_token(logits)]
     if params.measure_kl and scores is None and not (params.sampling and params.sampling.cuts):
@@ -231,7 +233,7 @@ def kl_and_log_ratio(sampling: Sampling | None, scores: Tensor, base: Tensor, ch
     """
     if sampling and sampling.temperature != 1:
         base = (base / sampling.temperature).log_softmax(-1)
-    ours = sampling.log_probs(scores) if sampling else scores.log_softmax(-1)
-    ratios = (ours - base).nan_to_num_(0, neginf=0)  # where ours is −inf
-    probs = ours.softmax(-1)  # a CPU's exp is several times as slow at −inf
+    log_probs = sampling.log_probs(scores) if sampling else scores.log_softmax(-1)
+    ratios = (log_probs - base).nan_to_num_(0, neginf=0)  # a token that cannot be drawn adds nothing
+    probs = log_probs.softmax(-1)  # a CPU's exp is several times as slow at −inf
     return [probs.mul_(ratios).sum(-1).clamp(min=0), ratios.gather(-1, choice[:, None])[:, 0]]

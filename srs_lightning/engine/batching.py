@@ -49,13 +49,13 @@ class Batcher:
         batches: int,
     ) -> list[Result]:
         """As `map`, for work that takes a queue of up to so many batches, and how many items it may hold at once."""
-        waiting = sorted(range(len(items)), key=lambda index: -lengths[index])  # so that OOM shows early
+        order = sorted(range(len(items)), key=lambda index: -lengths[index])  # a lack of memory then shows early
         results: dict[int, Result] = {}
         while len(results) < len(items):
-            longest = max(lengths[waiting[len(results)]], 1)
+            longest = max(lengths[order[len(results)]], 1)
             budget = self.token_budget if most_tokens is None else min(self.token_budget, most_tokens)
             size = max(1, min(self.batch_size, budget // longest, len(items) - len(results)))
-            queue = waiting[len(results) : len(results) + batches * size]
+            queue = order[len(results) : len(results) + batches * size]
             try:
                 with _without_cudnn_attention():
                     results.update(zip(queue, work([items[index] for index in queue], size), strict=True))

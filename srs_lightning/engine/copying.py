@@ -5,7 +5,7 @@ prefix, and sequences share a forward pass only if they come from one cache obje
 """
 
 import copy
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -15,8 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from srs_lightning.engine.native_cache import State, Stepper
-from srs_lightning.engine.transfers import upload
+from srs_lightning.engine.launching import upload
+from srs_lightning.engine.native_cache import NativeCache, NativeForward
 from srs_lightning.engine.tree import ModelRunner, Tree
 
 
@@ -38,16 +38,16 @@ class CacheSupport(NamedTuple):
 class _CachedBatch:
     """A batch's native cache, its attention mask, and the last hidden state of each of its sequences."""
 
-    cache: State
-    mask: np.ndarray
-    states: Tensor
+    cache: NativeCache
+    mask: np.ndarray  # (sequences, length)
+    states: Tensor  # (sequences, width)
 
 
 class _Entry(NamedTuple):
     """A cached sequence: its tokens, and its index in a cached batch."""
 
     tokens: list[int]
-    batch: _CachedBatch | None
+    batch: Any  # a _CachedBatch, or None for the empty sequence
     place: int
 
 
@@ -71,114 +71,92 @@ class CopyingCache(ModelRunner):
         support: CacheSupport,
         count: Callable[[int], Any],
     ) -> None:
-        self._step, self._running, self._support, self._count = Stepper(decoder), running, support, count
+        self._model, self._running, self._support, self._count = NativeForward(decoder), running, support, count
         self._device = decoder.get_input_embeddings().weight.device
         self._attends = hasattr(decoder.config.get_text_config(), "num_attention_heads")
-        self._held: dict[int, list[_Entry]] = {}
+        self._entries: dict[int, list[_Entry]] = {}  # by row
 
     def keep(self, rows: Collection[int]) -> None:
-        self._held = {row: self._held[row] for row in rows if row in self._held}
+        self._entries = {row: self._entries[row] for row in rows if row in self._entries}
 
     @torch.inference_mode()
     def read(self, trees: Mapping[int, Tree]) -> Tensor:
-        wanted = {row: [tree.prefix + branch for branch in tree.branches.values()] for row, tree in trees.items()}
-        if behind := [row for row in trees if not self._is_a_step_from(row, wanted[row])]:
-            self._advance_to({row: [trees[row].prefix] for row in behind})
-        far = {row: wanted[row] for row in behind if not self._is_a_step_from(row, wanted[row])}
-        found = self._read_uncached(far) | self._advance_to({row: wanted[row] for row in trees if row not in far})
-        return torch.stack([state for row in trees for state in found[row]])
+        wanted = {row: tree.sequences() for row, tree in trees.items()}
+        behind = [row for row in trees if not self._is_one_token_from(row, wanted[row])]
+        self._extend({row: [trees[row].prefix] for row in behind}, keep=True)
+        far = {row: wanted[row] for row in behind if not self._is_one_token_from(row, wanted[row])}
+        near = {row: wanted[row] for row in trees if row not in far}
+        entries = self._extend(far, keep=False) | self._extend(near, keep=True)
+        return torch.stack([entry.batch.states[entry.place] for row in trees for entry in entries[row]])
 
-    def _source(self, row: int, tokens: list[int]) -> _Entry:
-        held = (entry for entry in self._held.get(row, ()) if tokens[: len(entry.tokens)] == entry.tokens)
-        return max(held, key=lambda entry: len(entry.tokens), default=_NOTHING)
+    def _longest_cached(self, row: int, tokens: list[int]) -> _Entry:
+        prefixes = (entry for entry in self._entries.get(row, ()) if tokens[: len(entry.tokens)] == entry.tokens)
+        return max(prefixes, key=lambda entry: len(entry.tokens), default=_NOTHING)
 
-    def _is_a_step_from(self, row: int, sequences: list[list[int]]) -> bool:
-        return all(len(tokens) <= len(self._source(row, tokens).tokens) + 1 for tokens in sequences)
+    def _is_one_token_from(self, row: int, sequences: list[list[int]]) -> bool:
+        return all(len(tokens) <= len(self._longest_cached(row, tokens).tokens) + 1 for tokens in sequences)
 
-    def _advance_to(self, wanted: dict[int, list[list[int]]]) -> dict[int, list[Tensor]]:
-        """Cache these sequences in place of their rows' earlier entries. Returns their last hidden states."""
-        entries = {row: [self._source(row, tokens) for tokens in sequences] for row, sequences in wanted.items()}
-        groups: dict[tuple[_CachedBatch | None, int], list[tuple[int, int]]] = {}
-        self._held |= {row: [] for row in wanted}
+    def _extend(self, wanted: dict[int, list[list[int]]], keep: bool) -> dict[int, list[_Entry]]:
+        """Run these sequences. With `keep` they replace their rows' entries, and otherwise they may be right-padded."""
+        entries = {row: [self._longest_cached(row, tokens) for tokens in wanted[row]] for row in wanted}
+        if keep:
+            self._entries |= {row: [] for row in wanted}
+        passes: dict[tuple, list[tuple[int, int]]] = defaultdict(list)  # the row and the index of each one's sequences
         for row, sequences in wanted.items():
             for index, (tokens, entry) in enumerate(zip(sequences, entries[row], strict=True)):
-                if not (growth := len(tokens) - len(entry.tokens)):
-                    self._held[row].append(entry)
-                else:
-                    can_pad = entry.batch is None and self._support.left_padding
-                    groups.setdefault((entry.batch, 0 if can_pad else growth), []).append((row, index))
-        passes = self._passes(groups)
-        uses = Counter(batch for batch, _ in passes)
-        uses.update(entry.batch for held in self._held.values() for entry in held)
-        for batch, members in passes:
+                if growth := len(tokens) - len(entry.tokens):
+                    can_pad = not keep if entry.batch else self._support.left_padding
+                    alone = None if self._support.batching else (row, index)
+                    passes[entry.batch, 0 if can_pad else growth, alone].append((row, index))
+                elif keep:
+                    self._entries[row].append(entry)
+        # A batch's cache is updated in place if no later pass and no entry needs it, and is copied otherwise.
+        users = Counter(batch for batch, *_ in passes)
+        users.update(entry.batch for row_entries in self._entries.values() for entry in row_entries)
+        for (batch, *_), members in passes.items():
             sequences = [wanted[row][index] for row, index in members]
-            uses[batch] -= 1
-            grown = self._run([entries[row][index] for row, index in members], sequences, in_place=not uses[batch])
+            users[batch] -= 1
+            grown = self._run([entries[row][index] for row, index in members], sequences, in_place=not users[batch])
             for place, ((row, index), tokens) in enumerate(zip(members, sequences, strict=True)):
                 entries[row][index] = _Entry(list(tokens), grown, place)
-        self._held |= entries
-        return {row: [entry.batch.states[entry.place] for entry in entries[row] if entry.batch] for row in entries}
-
-    def _read_uncached(self, wanted: dict[int, list[list[int]]]) -> dict[int, list[Tensor]]:
-        """The last hidden states of sequences that are not cached afterwards, and so may be padded on the right."""
-        groups: dict[tuple[_CachedBatch | None, int], list[tuple[int, int, _Entry]]] = {}
-        found: dict[tuple[int, int], Tensor] = {}
-        for row, sequences in wanted.items():
-            for index, tokens in enumerate(sequences):
-                entry = self._source(row, tokens)
-                if entry.batch and entry.tokens == tokens:
-                    found[row, index] = entry.batch.states[entry.place]
-                else:
-                    groups.setdefault((entry.batch, 0 if entry.batch else len(tokens)), []).append((row, index, entry))
-        for _, members in self._passes(groups):
-            sequences = [wanted[row][index] for row, index, _ in members]
-            states = self._run([entry for *_, entry in members], sequences, in_place=False).states
-            found |= {(row, index): state for (row, index, _), state in zip(members, states, strict=True)}
-        return {row: [found[row, index] for index in range(len(sequences))] for row, sequences in wanted.items()}
-
-    def _passes(
-        self, groups: dict[tuple[_CachedBatch | None, int], list[Any]]
-    ) -> list[tuple[_CachedBatch | None, list[Any]]]:
-        if self._support.batching:
-            return [(batch, members) for (batch, _), members in groups.items()]
-        return [(batch, [member]) for (batch, _), members in groups.items() for member in members]
+        if keep:
+            self._entries |= entries
+        return entries
 
     def _run(self, sources: Sequence[_Entry], sequences: Sequence[list[int]], in_place: bool) -> _CachedBatch:
         """Extend entries of one cached batch to `sequences`. A prefill is left-padded, a later pass right-padded."""
         old, places = sources[0].batch, [entry.place for entry in sources]
         fresh = [tokens[len(entry.tokens) :] for entry, tokens in zip(sources, sequences, strict=True)]
         lengths = np.array(list(map(len, fresh)))
-        width = int(lengths.max())
-        columns = np.arange(width)
-        real = columns < lengths[:, None] if old else columns >= width - lengths[:, None]
-        tokens = np.zeros(real.shape, dtype=np.int64)
-        tokens[real] = np.concatenate(fresh)
         self._count(int(lengths.sum()))
+        width = int(lengths.max())
+        is_token = np.arange(width) < lengths[:, None] if old else np.arange(width) >= width - lengths[:, None]
+        tokens = np.zeros(is_token.shape, dtype=np.int64)  # (sequences, width)
+        tokens[is_token] = np.concatenate(fresh)
         cache: Any = None
-        mask = real
+        mask = is_token
         if old:
             cache = old.cache if in_place else copy.deepcopy(old.cache)
             if places != list(range(len(old.mask))):
                 cache.select(upload(places, self._device))
-            mask = np.concatenate([old.mask[places], np.ones_like(real)], 1)
-        positions = (mask.cumsum(1) - 1)[:, -width:] * real
+            mask = np.concatenate([old.mask[places], np.ones_like(is_token)], 1)
+        positions = (mask.cumsum(1) - 1)[:, -width:] * is_token
         stride, hidden = width if self._support.multi_token or not old else 1, []
         for start in range(0, width, stride):
-            part, seen = slice(start, start + stride), mask[:, : mask.shape[1] - width + start + stride]
-            fresh_states, cache = self._forward(tokens[:, part], positions[:, part], seen, cache)
+            columns, mask_so_far = slice(start, start + stride), mask[:, : mask.shape[1] - width + start + stride]
+            fresh_states, cache = self._forward(tokens[:, columns], positions[:, columns], mask_so_far, cache)
             hidden.append(fresh_states)
         states = torch.cat(hidden, 1).flatten(0, 1)
-        last = np.arange(len(fresh)) * width + (lengths if old else width) - 1
-        return _CachedBatch(cache, mask, states[upload(last, states.device)])
+        last_tokens = np.arange(len(fresh)) * width + (lengths if old else width) - 1
+        return _CachedBatch(cache, mask, states[upload(last_tokens, states.device)])
 
     def _forward(
-        self, tokens: np.ndarray, positions: np.ndarray, mask: np.ndarray, cache: State | None
-    ) -> tuple[Tensor, State]:
+        self, tokens: np.ndarray, positions: np.ndarray, mask: np.ndarray, cache: NativeCache | None
+    ) -> tuple[Tensor, NativeCache]:
         inputs = {"input_ids": tokens}
-        if "position_ids" in self._step.takes:
+        if "position_ids" in self._model.parameters:
             inputs["position_ids"] = positions
         if self._attends or cache is None:  # a purely recurrent model has no use for the past's mask
             inputs["attention_mask"] = mask.astype(np.int64)
-        on_device = {name: upload(values, self._device) for name, values in inputs.items()}
         with self._running():
-            return self._step(on_device, cache)
+            return self._model({name: upload(values, self._device) for name, values in inputs.items()}, cache)

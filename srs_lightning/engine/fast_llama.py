@@ -13,7 +13,15 @@ from torch import Tensor, nn
 from torch.linalg import vector_norm
 from torch.nn.functional import linear, rms_norm, silu
 
-from srs_lightning.engine.attention import AttentionLayer, ForwardBatch, KVBuffers, TreeAttention
+from srs_lightning.engine.attention import (
+    AttentionLayer,
+    AttentionOptions,
+    ForwardBatch,
+    KVBuffers,
+    LayerCache,
+    TreeAttention,
+    attend,
+)
 from srs_lightning.engine.prepacking import Prepacked, worth_packing
 
 
@@ -29,46 +37,56 @@ class FastLlamaLayers:
     def __init__(self, decoder: Any, layers: list[AttentionLayer], may_pack: bool = True) -> None:
         fuse = Prepacked if may_pack and worth_packing(decoder) else _concatenated
         self._decoder, self._norm = decoder, _rms_norm(decoder.norm)
-        self._layers = [_Layer(own, layer.window, fuse) for own, layer in zip(decoder.layers, layers, strict=True)]
+        pairs = zip(decoder.layers, layers, strict=True)
+        self._layers = [_Layer(module, layer.options, fuse) for module, layer in pairs]
 
     def __call__(self, store: KVBuffers, batch: ForwardBatch, tokens: Tensor, before_last_mlp: bool = False) -> Tensor:
         attention = TreeAttention(store, batch)
-        residual = self._decoder.embed_tokens(tokens).clone()  # a hook may have kept the original
+        residual = self._decoder.embed_tokens(tokens)  # (tokens, width)
         cos, sin = (part[0, :, None] for part in self._decoder.rotary_emb(residual, batch.positions[None]))
-        first, second = sin.chunk(2, -1)
-        sin, eager = torch.cat([-first, second], -1), self._decoder.config._attn_implementation == "eager"
+        first_half, second_half = sin.chunk(2, -1)
+        sin = torch.cat([-first_half, second_half], -1)  # with the sign of `rotate_half`: (tokens, 1, head_dim)
         *others, last = self._layers
         for layer in others:
-            residual.add_(layer.out(layer.attend(residual, attention, cos, sin, eager)))
-            residual.add_(layer.mlp(residual))
-        attended = last.attend(residual, attention, cos, sin, eager)
+            residual = _run_layer(layer, attention.next_layer(layer.options), residual, cos, sin)
+        attended = last.attend(attention.next_layer(last.options), residual, cos, sin)
         residual = residual[batch.wanted].add_(last.out(attended[batch.wanted]))  # no later layer reads other tokens
         return residual if before_last_mlp else self._norm(residual.add_(last.mlp(residual)))
 
 
-class _Layer:
-    def __init__(self, layer: Any, window: int | None, fuse: Callable[..., Callable[[Tensor], Tensor]]) -> None:
-        own, mlp = layer.self_attn, layer.mlp
-        self._input_norm, self._mlp_norm = _rms_norm(layer.input_layernorm), _rms_norm(layer.post_attention_layernorm)
-        self._head_norms = [_rms_norm(getattr(own, name)) for name in ("q_norm", "k_norm") if hasattr(own, name)]
-        self._qkv, self.out = fuse(own.q_proj, own.k_proj, own.v_proj), fuse(own.o_proj)
-        self._gate, self._up, self._down = fuse(mlp.gate_proj), fuse(mlp.up_proj), fuse(mlp.down_proj)
-        self._heads = [part.out_features // own.head_dim for part in (own.q_proj, own.k_proj, own.v_proj)]
-        self._head_size, self._scale, self._window = own.head_dim, own.scaling, window
+class _Layer(nn.Module):
+    """It is a Module so that `torch.compile` can tell that two layers differ only in their weights."""
 
-    def attend(self, residual: Tensor, attention: TreeAttention, cos: Tensor, sin: Tensor, eager: bool) -> Tensor:
-        qkv = self._qkv(self._input_norm(residual)).view(-1, sum(self._heads), self._head_size)
-        query, key, value = qkv.split_with_sizes(self._heads, 1)
-        for part, norm in zip((query, key), self._head_norms, strict=False):
+    def __init__(self, layer: Any, options: AttentionOptions, fuse: Callable[..., Callable[[Tensor], Tensor]]) -> None:
+        super().__init__()
+        attention, mlp = layer.self_attn, layer.mlp
+        qkv = attention.q_proj, attention.k_proj, attention.v_proj
+        self._input_norm, self._mlp_norm = _rms_norm(layer.input_layernorm), _rms_norm(layer.post_attention_layernorm)
+        self._qk_norms = [_rms_norm(norm) for name, norm in attention.named_children() if name in ("q_norm", "k_norm")]
+        self._qkv, self.out = fuse(*qkv), fuse(attention.o_proj)
+        self._gate, self._up, self._down = fuse(mlp.gate_proj), fuse(mlp.up_proj), fuse(mlp.down_proj)
+        self._heads = [projection.out_features // attention.head_dim for projection in qkv]
+        self._head_dim, self.options = attention.head_dim, options
+
+    def attend(self, cache: LayerCache, residual: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
+        qkv = self._qkv(self._input_norm(residual)).view(-1, sum(self._heads), self._head_dim)
+        query, key, value = qkv.split_with_sizes(self._heads, 1)  # views of (tokens, heads, head_dim)
+        for part, norm in zip((query, key), self._qk_norms, strict=False):
             part.copy_(norm(part))
-        rotated = qkv[:, : -self._heads[-1]]  # queries and keys together
-        swapped = rotated.roll(self._head_size // 2, -1)
-        rotated.mul_(cos).add_(swapped.mul_(sin))
-        return attention(query, key, value, self._scale, self._window, None, eager).flatten(1)
+        query_and_key = qkv[:, : -self._heads[-1]]
+        swapped = query_and_key.roll(self._head_dim // 2, -1)
+        query_and_key.mul_(cos).add_(swapped.mul_(sin))  # RoPE
+        return attend(cache, query, key, value, self.options).flatten(1)
 
     def mlp(self, residual: Tensor) -> Tensor:
         normed = self._mlp_norm(residual)
         return self._down(silu(self._gate(normed), inplace=True).mul_(self._up(normed)))
+
+
+@torch.compiler.nested_compile_region  # a step's graph calls one compiled layer many times, which compiles far sooner
+def _run_layer(layer: _Layer, cache: LayerCache, residual: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
+    residual = residual + layer.out(layer.attend(cache, residual, cos, sin))
+    return residual.add_(layer.mlp(residual))
 
 
 def _concatenated(*layers: nn.Linear) -> Callable[[Tensor], Tensor]:

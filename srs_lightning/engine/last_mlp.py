@@ -102,10 +102,10 @@ class LastMLP:
                     hooks.enter_context(module.register_forward_hook(record, with_kwargs=True))
             self._run(0)
         self._layer = next(layer for layer, _ in stacks if layer in calls)  # a vision tower does not run
-        self._after = list(calls)[list(calls).index(self._layer) + 1 :]
+        self._after = list(calls)[list(calls).index(self._layer) + 1 :]  # such as the final norm
         mixers = [part for part in self._layer.children() if _MIXES_TOKENS.search(type(part).__name__)]
         others = {name: part for name, part in self._layer.named_children() if part not in mixers}
-        weights = [each for name, part in others.items() for each in part.named_parameters(name)]
+        weights = [named for name, part in others.items() for named in part.named_parameters(name)]
         if any("expert" in name or weight.ndim > 2 for name, weight in weights):
             raise ValueError("it is a mixture of experts")
         self.linears = [linear for part in others.values() for linear in _linears(part)]
@@ -121,6 +121,7 @@ class LastMLP:
         return [part for part in self._decoder.modules() if module in part.children()]
 
     def _error(self) -> float:
+        """The relative difference between the two halves and the whole model."""
         whole = self._run(1).float()
         with self.skipped():
             states = self._run(1)

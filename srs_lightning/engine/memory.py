@@ -12,7 +12,8 @@ import torch
 
 from srs_lightning.engine import launching
 
-# By a cgroup's controllers, which version 2 leaves empty: its folder, its limit, its use, and the part it can reclaim.
+# For each version of cgroups: its mount, the files of its limit and its usage, and the statistic of reclaimable memory.
+# The keys are the controllers that /proc/self/cgroup lists, which version 2 leaves empty.
 _CGROUP_FILES = {
     "": ("", "memory.max", "memory.current", "inactive_file"),
     "memory": ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
@@ -21,8 +22,8 @@ _CGROUP_FILES = {
 
 def forget(owner: object, *cached: str) -> None:
     """Drop the cached properties that hold a model, and free its memory."""
-    if held := vars(owner).keys() & cached:
-        for name in held:
+    if names := vars(owner).keys() & cached:
+        for name in names:
             delattr(owner, name)
         free_memory()
 
@@ -46,13 +47,13 @@ def available_host_memory(root: Path = Path("/")) -> int:
 
 def _room_in_cgroups(root: Path) -> Iterator[int]:
     for line in (root / "proc/self/cgroup").read_text().splitlines():
-        _, controllers, own = line.split(":", 2)
+        _, controllers, path = line.split(":", 2)
         if controllers not in _CGROUP_FILES:
             continue
         mount, limit, usage, reclaimable = _CGROUP_FILES[controllers]
-        for group in (Path(own.lstrip("/")), *Path(own.lstrip("/")).parents):
+        for group in (Path(path.lstrip("/")), *Path(path.lstrip("/")).parents):
             folder = root / "sys/fs/cgroup" / mount / group
             with suppress(OSError, ValueError):  # a group with no limit has no such file, or says "max"
-                figures = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
-                used = int((folder / usage).read_text()) - int(figures.get(reclaimable, 0))
+                statistics = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+                used = int((folder / usage).read_text()) - int(statistics.get(reclaimable, 0))
                 yield int((folder / limit).read_text()) - used

@@ -28,7 +28,7 @@ class Prepacked:
         weights = [layer.weight.detach().T if type(layer) is Conv1D else layer.weight.detach() for layer in layers]
         weight, bias = torch.cat(weights) if len(weights) > 1 else weights[0], None
         if any(layer.bias is not None for layer in layers):
-            biases = [weight.new_zeros(len(each.weight)) if each.bias is None else each.bias for each in layers]
+            biases = [weight.new_zeros(len(layer.weight)) if layer.bias is None else layer.bias for layer in layers]
             bias = torch.cat(biases).detach()
         self._dtype, self._weights = weight.dtype, weights
         self.multiply = Matmul(weight, bias) if can_multiply(weight) else _through_onednn(weight, bias)
@@ -72,11 +72,11 @@ def replacing_forwards(forwards: dict[nn.Module, Callable]) -> Iterator[None]:
     try:
         yield
     finally:
-        for module, own in before.items():
-            if own is None:
+        for module, earlier in before.items():
+            if earlier is None:
                 del vars(module)["forward"]
             else:
-                vars(module)["forward"] = own
+                vars(module)["forward"] = earlier
 
 
 class PrepackedLinears:
@@ -86,11 +86,8 @@ class PrepackedLinears:
         layers = [] if module is None else worth_packing(module)
         self.forwards: dict[nn.Module, Callable] = {layer: Prepacked(layer) for layer in layers}
         for part in module.modules() if module is not None and layers else ():
-            if type(part) is NewGELUActivation and "forward" not in vars(part):  # GPT-2's, in eight operations
+            if type(part) is NewGELUActivation and "forward" not in vars(part):  # GPT-2's takes eight operations
                 self.forwards[part] = partial(nn.functional.gelu, approximate="tanh")
-
-    def __contains__(self, layer: nn.Module) -> bool:
-        return layer in self.forwards
 
     def in_use(self) -> AbstractContextManager[None]:
         return replacing_forwards(self.forwards)
@@ -100,6 +97,7 @@ UNPACKED = PrepackedLinears()
 
 
 def worth_packing(module: nn.Module) -> list[Any]:
+    """The linear layers that gain from packing, or none if their copies would take too much memory."""
     layers: list[Any] = [
         layer
         for layer in module.modules()

@@ -37,7 +37,7 @@ class Projection:
 
     @property
     def vocabulary_size(self) -> int:
-        return self._own_logits.shape[-1]
+        return self._model_logits.shape[-1]
 
     def as_tensor_code(self) -> partial | None:
         """The same function for a step's graph, or None if it takes more than a linear layer beside the decoder."""
@@ -65,15 +65,15 @@ class Projection:
         return Projection(self._model, self._decoder, self._probe, weight)
 
     def _current_forwards(self) -> dict[torch.nn.Module, Callable]:
+        """What runs in place of the output layer: a packed copy, or the other weight. It follows any change."""
         output = self._model.get_output_embeddings()
-        if (now := module_version(output)) != self._version:
+        if (version := module_version(output)) != self._version:
             layer = getattr(output, "base_layer", output)  # under an adapter
             weight, bias = self._weight, getattr(layer, "bias", None)
-            self._version, self._forwards = now, {}
+            self._version, self._forwards = version, {}
             if layer in worth_packing(output):
-                self._forwards[layer] = Prepacked(
-                    layer if weight is None else SimpleNamespace(weight=weight, bias=bias)
-                )
+                replaced = layer if weight is None else SimpleNamespace(weight=weight, bias=bias)
+                self._forwards[layer] = Prepacked(replaced)
             elif weight is not None:
                 self._forwards[layer] = lambda hidden: linear(hidden.to(weight), weight, bias)
         return self._forwards
@@ -96,14 +96,15 @@ class Projection:
         return self._decoder(input_ids=self._probe_ids, use_cache=False)
 
     @cached_property
-    def _own_logits(self) -> Tensor:
+    def _model_logits(self) -> Tensor:
         return self._model(input_ids=self._probe_ids, use_cache=False).logits.float()
 
     @cached_property
     def _matches_model(self) -> bool:
-        own = self._own_logits
-        ours = self._project(self._sample_output.last_hidden_state).to(own.device)
-        return bool((ours - own).norm() <= 1e-4 * own.norm())
+        """Whether the output layer and the soft cap are all that the model applies to its last hidden states."""
+        expected = self._model_logits
+        ours = self._project(self._sample_output.last_hidden_state).to(expected.device)
+        return bool((ours - expected).norm() <= 1e-4 * expected.norm())
 
 
 def _logits(output: torch.nn.Module, cap: float | None, hidden: Tensor) -> Tensor:

@@ -19,9 +19,9 @@ def is_stock_llama(decoder: Any) -> bool:
     if family not in _LLAMA_FAMILIES or not is_stock(decoder) or decoder.config.hidden_act != "silu":
         return False
     parts = [part for layer in decoder.layers for name, part in layer.named_modules() if name != "mlp.act_fn"]
-    own = [family + name for name in ("DecoderLayer", "Attention", "MLP", "RMSNorm")]
+    classes = [family + name for name in ("DecoderLayer", "Attention", "MLP", "RMSNorm")]
     is_hooked = any(map(_is_hooked, [decoder, decoder.norm, *decoder.layers.modules()]))
-    return not is_hooked and _is_made_of(decoder, [*parts, decoder.norm], own, [nn.Linear])
+    return not is_hooked and _is_made_of(decoder, [*parts, decoder.norm], classes, [nn.Linear])
 
 
 def is_traceable_llama(decoder: Any) -> bool:
@@ -40,14 +40,14 @@ def is_stock_gpt2(decoder: Any) -> bool:
     if type(decoder).__name__ != "GPT2Model" or not is_stock(decoder):
         return False
     parts = [decoder.drop, *(part for block in decoder.h for part in block.modules()), decoder.ln_f]
-    own, others = ["GPT2Block", "GPT2Attention", "GPT2MLP"], [Conv1D, NewGELUActivation, nn.LayerNorm, nn.Dropout]
+    classes, others = ["GPT2Block", "GPT2Attention", "GPT2MLP"], [Conv1D, NewGELUActivation, nn.LayerNorm, nn.Dropout]
     is_changed = any(_is_hooked(part) or part.training for part in [decoder, *parts])  # training adds dropout
-    return not is_changed and _is_made_of(decoder, parts, own, others)
+    return not is_changed and _is_made_of(decoder, parts, classes, others)
 
 
-def _is_made_of(decoder: Any, parts: list[nn.Module], own: list[str], others: list[type]) -> bool:
-    """Whether each part is of the model's `own` classes or of those `others`, with plain weights of one kind."""
-    stock = {(type(decoder).__module__, name) for name in own}
+def _is_made_of(decoder: Any, parts: list[nn.Module], classes: list[str], others: list[type]) -> bool:
+    """Whether each part is of the family's `classes` or of the `others`, with plain weights of one kind."""
+    stock = {(type(decoder).__module__, name) for name in classes}
     return (
         all(type(part) in others or (type(part).__module__, type(part).__name__) in stock for part in parts)
         and _has_ordinary_weights(decoder)

@@ -23,6 +23,9 @@ class Tree(NamedTuple):
     def size(self) -> int:
         return len(self.prefix) + sum(map(len, self.branches.values()))
 
+    def sequences(self) -> list[list[int]]:
+        return [self.prefix + branch for branch in self.branches.values()]
+
 
 class ModelRunner(Protocol):
     """Runs a model over trees. Each tree belongs to a row, which lets a runner reuse that row's KV cache.
@@ -53,9 +56,9 @@ class ModelRunner(Protocol):
 
 def extended(trees: Mapping[int, Tree], tokens: Iterable[int]) -> dict[int, Tree]:
     """The trees with one of `tokens` at the end of each branch."""
-    coming = iter(tokens)
+    remaining = iter(tokens)
     return {
-        row: Tree(tree.prefix, {key: [*branch, next(coming)] for key, branch in tree.branches.items()})
+        row: Tree(tree.prefix, {key: [*branch, next(remaining)] for key, branch in tree.branches.items()})
         for row, tree in trees.items()
     }
 

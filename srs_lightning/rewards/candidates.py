@@ -16,6 +16,8 @@ Head = Callable[[Tensor], Tensor]
 
 
 class _Cached(CandidateScorer):
+    """Scores candidates as branches of the reward model's KV cache. A subclass writes each row's tree."""
+
     def __init__(self, runner: ModelRunner, head: Head) -> None:
         self._runner, self._head = runner, head
 
@@ -30,7 +32,7 @@ class _Cached(CandidateScorer):
         self._runner.keep(rows)
 
     def _trees(self, candidates: Candidates) -> dict[int, Tree]:
-        return {row: self._tree(row, *each) for row, each in candidates.items()}
+        return {row: self._tree(row, so_far, tokens) for row, (so_far, tokens) in candidates.items()}
 
     @abstractmethod
     def _tree(self, row: int, so_far: list[int], tokens: list[int]) -> Tree: ...

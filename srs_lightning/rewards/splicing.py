@@ -17,15 +17,19 @@ from srs_lightning.models.template import any_of
 from srs_lightning.prompts.prompt import Prompt, as_prompt
 
 _ANY_PROMPT = as_prompt("Hello")
-_REMEMBERED = 1 << 16
+_CACHE_SIZE = 1 << 16
 
 
 @dataclass
 class Frame:
     """One prompt's tokens around a reply. `encode` gives those of the whole exchange, from the reply's text.
 
-    The rest is what the Splicer has read so far: the response, its tokens that have text, the end of that text, and
-    whether it holds a trigger.
+    Attributes:
+        through_head: For each head of a reply that has come up, the exchange's tokens up to the end of that head.
+        response: The response, as far as the Splicer has read it.
+        reply: Those of its tokens that have text.
+        recent: The end of that text.
+        has_trigger: Whether the text holds a trigger.
     """
 
     prompt: Prompt
@@ -60,16 +64,17 @@ class Splicer:
         self.why_unusable, self._rewrites_edges = self._why_unusable(triggers), rewrites_edges(chat)
         texts = {*(triggers or ()), *chat.tags, *chat.control_tokens.values()}
         texts |= {token for token in foreign.values() if self.shares_vocabulary}
-        self._longest = 4 * max(map(len, texts), default=1)
+        # A token with a part of a character has the text BROKEN, so one character may show as four of those.
+        self._recent_length = 4 * max(map(len, texts), default=1)
         self._trigger = re.compile(re.sub(r"[^\x00-\x7f]", rf"(?:\g<0>|{BROKEN}+)", any_of(texts))).search
         added = chat.tokenizer.added_tokens_decoder
         self._nothing_merges_with_closing = not self._closing or self._closing[0] in added
         # No token merges across an added one. So from the last of those on, a reply is written alike after any prompt.
         self._header_start = max((at for at, token in enumerate(self._opening) if token in added), default=None)
-        self._after_any_prompt = lru_cache(_REMEMBERED)(self._from_header)
+        self._after_any_prompt = lru_cache(_CACHE_SIZE)(self._from_header)
         self._piece = lru_cache(None)(self._piece_of)
         self._opens_plainly, self._closes_plainly = lru_cache(None)(self._can_open), lru_cache(None)(self._can_close)
-        self._from_tail = lru_cache(_REMEMBERED)(self._tail_and_closing)
+        self._from_tail = lru_cache(_CACHE_SIZE)(self._tail_and_closing)
 
     def tree(self, frame: Frame, so_far: list[int], candidates: list[int]) -> Tree:
         """A branch for each candidate: the whole exchange, if the reply ended there."""
@@ -79,7 +84,7 @@ class Splicer:
         has_trigger = frame.has_trigger or bool(frame.prompt.template_options)
         start = self._head_length(reply)
         prefix = None if has_trigger or start is None else self._through_head(frame, reply[:start]) + reply[start:]
-        branches, others = {}, {}
+        branches, others = {}, {}  # what follows the prefix, or else the tokens of the whole exchange
         for key, token in enumerate(candidates):
             piece = self._piece(token)
             if has_trigger or self._trigger(recent + piece):
@@ -100,10 +105,10 @@ class Splicer:
         text = frame.recent + "".join(map(self._piece, fresh))
         frame.response += fresh
         frame.reply += filter(self._piece, fresh)
-        frame.recent, frame.has_trigger = text[-self._longest :], frame.has_trigger or bool(self._trigger(text))
+        frame.recent, frame.has_trigger = text[-self._recent_length :], frame.has_trigger or bool(self._trigger(text))
 
-    def _written(self, frame: Frame, tokens: list[int], is_whole: bool) -> list[int]:
-        """The template's tokens up to the end of a reply's head, or for the whole exchange. It seldom has to run."""
+    def _by_template(self, frame: Frame, tokens: list[int], is_whole: bool) -> list[int]:
+        """The template's tokens up to the end of a reply's head, or for the whole exchange. Prompts share the work."""
         text, start = self.detokenizer.text(tokens), self._header_start
         if start is not None and frame.closing == self._closing:
             header = self._opening[start:]
@@ -120,7 +125,8 @@ class Splicer:
         start, stop = self._head_length(reply), self._tail_start(reply)
         if start is not None and stop is not None and start <= stop and frame.closing == self._closing:
             return self._through_head(frame, reply[:start]) + reply[start:stop] + self._from_tail(tuple(reply[stop:]))
-        return self._kept(frame.opening, reply, frame.closing, self._written(frame, reply, is_whole=True))
+        written = self._by_template(frame, reply, is_whole=True)
+        return self._prefer_policy_ids(frame.opening, reply, frame.closing, written)
 
     def _head_length(self, reply: list[int]) -> int | None:
         """How many of the first tokens the template must write. None while the first word may still grow."""
@@ -129,6 +135,7 @@ class Splicer:
         return next((index for index in range(1, len(reply)) if self._is_after_a_word(reply, index)), None)
 
     def _tail_start(self, reply: list[int]) -> int | None:
+        """From which token on the template must write. None if the reply has no whole word."""
         if reply and self._closes_plainly(reply[-1]):
             return len(reply)
         is_broken = reply and self._piece(reply[-1]).endswith(BROKEN) and self._nothing_merges_with_closing
@@ -144,17 +151,20 @@ class Splicer:
         if not head:
             return frame.opening
         if (key := tuple(head)) not in frame.through_head:
-            frame.through_head[key] = self._kept(frame.opening, head, [], self._written(frame, head, is_whole=False))
+            written = self._by_template(frame, head, is_whole=False)
+            frame.through_head[key] = self._prefer_policy_ids(frame.opening, head, [], written)
         return frame.through_head[key]
 
     def _tail_and_closing(self, tail: tuple[int, ...]) -> list[int]:
         written = self.chat.closing(_ANY_PROMPT, self.detokenizer.chat.decode_text(tail))
-        return self._kept([], list(tail), self._closing, written)
+        return self._prefer_policy_ids([], list(tail), self._closing, written)
 
-    def _kept(self, before: list[int], tokens: list[int], after: list[int], written: list[int]) -> list[int]:
-        """What was written, unless the policy's own ids say the same.
+    def _prefer_policy_ids(
+        self, before: list[int], tokens: list[int], after: list[int], written: list[int]
+    ) -> list[int]:
+        """The policy's `tokens` between `before` and `after` if that says the same as `written`, and else `written`.
 
-        Under a template that leaves edges alone, so do we. Under any, only the ids hold a character that is unfinished.
+        A template that rewrites edges decides, unless a character is unfinished, which only the ids can express.
         """
         text = self.detokenizer.chat.decode_text(tokens)
         may_keep = not self._rewrites_edges or BROKEN in text
@@ -166,12 +176,14 @@ class Splicer:
         return "" if token in self.detokenizer.end_tokens else self.detokenizer.chat.piece((token,))
 
     def _can_open(self, token: int) -> bool:
+        """Whether the template and the tokenizer leave this token as it is at the start of a reply."""
         if not (words := self._piece(token).strip()) or words.startswith(BROKEN):
             return False
         written = self.chat.opening(_ANY_PROMPT, self.detokenizer.text([token]))
         return written == self._opening + self.chat.encode_text(self._piece(token))
 
     def _can_close(self, token: int) -> bool:
+        """Whether they leave it as it is at the end of a reply."""
         piece = self._piece(token)
         if not piece or piece[-1].isspace() or piece[-1] == BROKEN:
             return False
@@ -184,9 +196,8 @@ class Splicer:
             return "its template rewrites the reply"
         text = "Good day, friend" if self.detokenizer.chat.format == "chat" else " Good day, friend"
         for reply in (text, text.strip()) if self.chat.template else (text,):
-            if self._opening + self.detokenizer.chat.encode_text(reply) + self._closing == self.chat.closed_turn(
-                _ANY_PROMPT, reply
-            ):
+            spliced = self._opening + self.detokenizer.chat.encode_text(reply) + self._closing
+            if spliced == self.chat.closed_turn(_ANY_PROMPT, reply):
                 return None
         return "its format changes how a response is tokenised"
 

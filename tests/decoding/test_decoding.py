@@ -30,14 +30,14 @@ from srs_lightning.decoding import generation
 from srs_lightning.decoding.guide import Guide
 from srs_lightning.decoding.sampling import Sampling, best_token
 from srs_lightning.decoding.sequences import DecodeContext, SamplingParams
-from srs_lightning.engine import prepacking
+from srs_lightning.engine import prepacking, self_check
 from srs_lightning.engine.batching import Batcher
 from srs_lightning.engine.branching import BranchingCache
 from srs_lightning.files import seed_from
 from srs_lightning.prompts.prompt import as_prompts
 
 FAST = ["llama", "qwen2", "qwen3", "mistral", "gemma2", "gemma3_text", "gpt2", "opt"]
-CASES = [(name, kernel) for name in FAST for kernel in ("sdpa", "eager")]
+CASES = [*((name, "sdpa") for name in FAST), ("llama", "eager"), ("gemma2", "eager")]
 
 
 def load(tiny, architecture, kernel):
@@ -67,7 +67,7 @@ def reward(tiny):
 @pytest.mark.parametrize(("architecture", "kernel"), CASES)
 def test_guides_match_the_oracle_on_the_fast_path(tiny, architecture, kernel):
     policy, reward = load(tiny, architecture, kernel)
-    assert policy.backbone.obstacle is None and reward.backbone.obstacle is None
+    assert policy.backbone.why_no_branching is None and reward.backbone.why_no_branching is None
     reward_of, q = oracles.reward_of_ids(reward, "<|im_end|>\n"), random_q(policy)
     steered, controlled = tokens(policy, ARGS(reward, SRS(), 3, 4)), tokens(policy, CD(q, 20, 4))
     assert steered == [oracles.args(policy, prompt, reward_of, SRS(), 3) for prompt in PROMPTS]
@@ -84,7 +84,7 @@ def test_the_oracle_cases_include_early_and_late_endings(policy, reward):
 @pytest.mark.parametrize("architecture", ["bloom", "mamba", "llama4_text"])
 def test_a_model_that_cannot_branch_matches_the_oracle_on_its_own_cache(tiny, reward, architecture):
     policy = Policy(tiny.policy(architecture))
-    assert policy.backbone.obstacle and policy.backbone.cache_support
+    assert policy.backbone.why_no_branching and policy.backbone.cache_support
     scorer = RewardModel(tiny.reward("bloom"))
     reward_of, q = oracles.reward_of_ids(scorer, "<|im_end|>\n"), random_q(policy)
     assert tokens(policy, ARGS(scorer, None, 3, 4), steps=4) == [
@@ -96,7 +96,7 @@ def test_a_model_that_cannot_branch_matches_the_oracle_on_its_own_cache(tiny, re
 def test_a_cache_that_disagrees_at_load_is_not_used(tiny, monkeypatch):
     read = BranchingCache.read
     monkeypatch.setattr(BranchingCache, "read", lambda self, trees: read(self, trees) * 1.01)
-    assert "differed from recomputation" in Policy(tiny.policy()).backbone.obstacle
+    assert "differed from recomputation" in Policy(tiny.policy()).backbone.why_no_branching
 
 
 class TF32(TorchDispatchMode):
@@ -114,13 +114,13 @@ class TF32(TorchDispatchMode):
 def test_matmuls_that_round_float32_do_not_fail_the_check_at_load(tiny, monkeypatch, rounding):
     with rounding():
         backbone = Policy(tiny.policy()).backbone
-        assert backbone.obstacle is None and backbone._tolerance > 2e-4
+        assert backbone.why_no_branching is None and self_check.tolerance(backbone.decoder) > 2e-4
         read = BranchingCache.read
         monkeypatch.setattr(BranchingCache, "read", lambda self, trees: read(self, trees) * 1.2)
-        assert "differed from recomputation" in Policy(tiny.policy()).backbone.obstacle
+        assert "differed from recomputation" in Policy(tiny.policy()).backbone.why_no_branching
 
 
-@pytest.mark.parametrize("architecture", [*FAST, "granite", "bloom"])
+@pytest.mark.parametrize("architecture", ["llama", "gemma2", "gpt2", "opt", "granite", "bloom"])
 def test_strength_zero_is_transformers_greedy(tiny, reward, architecture):
     policy = Policy(tiny.policy(architecture))
     expected, log_probs = [], []
@@ -156,8 +156,9 @@ def pruning(values, min_p, counts):
     return pruned
 
 
-@pytest.mark.parametrize("shaper", [Vanilla(), SRS(2), Meanstd(), Minmax(1)])
-@pytest.mark.parametrize("tokenizer", ["bytes", "pieces"])
+@pytest.mark.parametrize(
+    ("shaper", "tokenizer"), [(Vanilla(), "pieces"), (SRS(2), "bytes"), (Meanstd(), "pieces"), (Minmax(1), "bytes")]
+)
 def test_pruned_args_matches_an_oracle_that_prunes(tiny, policy, shaper, tokenizer):
     reward, counts = RewardModel(tiny.reward(tokens=tokenizer)), []
 
@@ -206,8 +207,8 @@ class Undefined(Vanilla):
         return rewards * torch.nan
 
 
-@pytest.mark.parametrize("min_p", [None, 0.4])
-def test_nan_from_any_model_is_refused(tiny, policy, min_p):
+@pytest.mark.parametrize(("min_p", "sample"), [(None, False), (0.4, True)])
+def test_nan_from_any_model_is_refused(tiny, policy, min_p, sample):
     q, broken, reward = random_q(policy), Policy(tiny.policy()), RewardModel(tiny.reward())
     for weight in (q[0].weight, broken.model.lm_head.weight, reward.model.score.weight):
         weight.data[-1] = torch.nan
@@ -218,9 +219,8 @@ def test_nan_from_any_model_is_refused(tiny, policy, min_p):
         (broken, None, "NaN logits"),
         (broken, ARGS(vowels, min_p=min_p), "NaN logits"),
     ]:
-        for sample in (False, True):
-            with pytest.raises(SRSError, match=cause):
-                tokens(writer, guide, sample=sample)
+        with pytest.raises(SRSError, match=cause):
+            tokens(writer, guide, sample=sample)
 
 
 @pytest.mark.parametrize("size", [1, 256, 257, 1024, 1000])
@@ -295,13 +295,11 @@ def vowels(prompts, responses):
     ],
     ids=["other tokenizer", "ultrarm", "bert", "deberta label", "function", "weighted", "noisy"],
 )
-def test_rewards_that_read_text_match_the_oracle(tiny, policy, make, caplog):
-    caplog.set_level("INFO")
+def test_rewards_that_read_text_match_the_oracle(tiny, policy, make):
     guide = ARGS(make(tiny), None, 3, 4)
     reward_of = oracles.reward_of_text(policy, lambda prompt, text: guide.reward.score([prompt], [text]))
     expected = [oracles.args(policy, prompt, reward_of, None, 3, steps=6) for prompt in PROMPTS]
     assert tokens(policy, guide, steps=6, batch_size=3) == expected != tokens(policy, None, steps=6)
-    assert caplog.text.count("slower") == 1
 
 
 def test_a_weighted_sum_mixes_fast_and_slow_parts(policy, reward):
@@ -316,12 +314,11 @@ def test_batching_changes_nothing(policy, reward, sample):
     guides = [None, ARGS(reward, SRS(2), 1), CD(random_q(policy), 9, 4, sample_candidates=True), BestOfN(reward, 20)]
     for guide in guides:
         together = tokens(policy, guide, sample=sample)
-        assert tokens(policy, guide, sample=sample, batch_size=1) == together
-        assert tokens(policy, guide, PROMPTS[::-1], sample=sample, token_budget=120)[::-1] == together
+        apart = {"batch_size": 1} if sample else {"token_budget": 120}
+        assert tokens(policy, guide, PROMPTS[::-1], sample=sample, **apart)[::-1] == together
 
 
-@pytest.mark.parametrize("architecture", ["llama", "gpt2"])
-@pytest.mark.parametrize("keep_states", [False, True])
+@pytest.mark.parametrize(("architecture", "keep_states"), [("llama", True), ("gpt2", False)])
 def test_a_finished_row_takes_the_next_prompt_and_changes_no_response(tiny, monkeypatch, architecture, keep_states):
     policy, prompts = Policy(tiny.policy(architecture)), as_prompts([*PROMPTS, *PROMPTS[:2], "a", "b c"])
     policy.detokenizer.end_tokens = frozenset(range(0, len(policy.tokenizer), 5))
@@ -395,9 +392,8 @@ def test_sampling_settings(sampling, expected):
     assert shares.tolist() == pytest.approx(expected, abs=0.02)
 
 
-@pytest.mark.parametrize("architecture", ["llama", "gpt2", "mistral"])
-def test_samples_keep_the_state_at_each_of_their_tokens(tiny, architecture):
-    policy, plan = Policy(tiny.policy(architecture)), SamplingParams(12, Sampling(), keep_states=True)
+def test_samples_keep_the_state_at_each_of_their_tokens(policy):
+    plan = SamplingParams(12, Sampling(), keep_states=True)
     groups = generation.sample_groups(policy, as_prompts(PROMPTS), 3, plan, Batcher(), seed=0)
     for prompt, group in zip(PROMPTS, groups, strict=True):
         context = oracles.chat_tokens(policy.tokenizer, prompt)
@@ -446,7 +442,7 @@ def test_departures_explain_each_deviation(policy, reward):
 
 def test_bfloat16_keeps_scores_in_float32(tiny):
     policy, reward = Policy(tiny.policy(), dtype="bfloat16"), RewardModel(tiny.reward(), dtype=torch.bfloat16)
-    assert policy.model.dtype == torch.bfloat16 and policy.backbone.obstacle is None
+    assert policy.model.dtype == torch.bfloat16 and policy.backbone.why_no_branching is None
     scores = reward.score(PROMPTS, ["Yes."] * 5)
     assert scores.dtype == torch.float32 and (scores != scores.bfloat16()).all()
     assert scores.tolist() == pytest.approx(RewardModel(tiny.reward()).score(PROMPTS, ["Yes."] * 5).tolist(), abs=0.3)

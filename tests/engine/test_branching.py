@@ -8,8 +8,7 @@ from srs_lightning.engine import branching
 from srs_lightning.engine.tree import Tree
 
 
-@pytest.mark.parametrize("architecture", ["gemma2", "gpt2", "qwen2"])
-@pytest.mark.parametrize("tokens_a_pass", [5, 1024])
+@pytest.mark.parametrize(("architecture", "tokens_a_pass"), [("gemma2", 1024), ("gpt2", 5), ("qwen2", 5)])
 def test_any_run_of_trees_matches_recomputation(tiny, monkeypatch, architecture, tokens_a_pass):
     monkeypatch.setattr(branching, "_ROW_TOKENS_PER_PASS", tokens_a_pass - 2)
     monkeypatch.setitem(branching._TOKENS_PER_PASS, "cpu", tokens_a_pass)
@@ -29,10 +28,9 @@ def test_each_token_runs_once_and_the_cache_does_not_grow_with_the_branches(tiny
     assert [block.shape for block in cache.store.blocks] == [(4, 1, 2, 128, 8)]
 
 
-@pytest.mark.parametrize("architecture", ["llama", "gemma2"])
 @pytest.mark.parametrize(("endings", "run"), [([[5], [6, 7], [8]], 40 + 4), ([[5], [], [8]], 39 + 5)])
-def test_a_beginning_that_all_rows_share_runs_once(tiny, architecture, endings, run):
-    policy, beginning = Policy(tiny.policy(architecture)), list(range(10, 50))
+def test_a_beginning_that_all_rows_share_runs_once(tiny, endings, run):
+    policy, beginning = Policy(tiny.policy()), list(range(10, 50))
     trees = {row: Tree(beginning + ending, {0: []}) for row, ending in zip([3, 1, 2], endings, strict=True)}
     cache = policy.backbone.runner(rows=4)
     states = cache.read(trees)

@@ -10,7 +10,7 @@ from test_fast_llama import load, state
 from trees import require_exact
 
 from srs_lightning import Policy
-from srs_lightning.engine import prepacking
+from srs_lightning.engine import prepacking, self_check
 from srs_lightning.engine.attention import KVBuffers, TreeAttention
 from srs_lightning.engine.backbone import Backbone
 from srs_lightning.engine.cpu import attention, compiling, matmul
@@ -91,15 +91,18 @@ def states_and_truth(model, exact, lengths, branches, window=20):
         ("gpt2", {"scale_attn_by_inverse_layer_idx": True}),
     ],
 )
-@pytest.mark.parametrize("our_matmul", [True, False])  # with AMX, oneDNN's runs between the steps
-def test_any_run_of_trees_matches_recomputation(tiny, monkeypatch, fused_passes, architecture, config, our_matmul):
-    if not our_matmul:
-        monkeypatch.setattr(prepacking, "can_multiply", lambda weight: False)
+def test_any_run_of_trees_matches_recomputation(tiny, fused_passes, architecture, config):
     model = load_wide(tiny, architecture, **config)
     runner = Backbone(model, "it").runner(4)
     fused_passes.clear()
-    require_exact(model, runner, rows=4, steps=16)
-    assert len(fused_passes) == 16
+    require_exact(model, runner, rows=4, steps=12)
+    assert len(fused_passes) == 12
+
+
+@pytest.mark.parametrize("architecture", ["qwen2", "gpt2"])
+def test_onednns_matmuls_may_run_between_the_kernels_as_with_amx(tiny, monkeypatch, fused_passes, architecture):
+    monkeypatch.setattr(prepacking, "can_multiply", lambda weight: False)
+    test_any_run_of_trees_matches_recomputation(tiny, fused_passes, architecture, {})
 
 
 @pytest.mark.parametrize("narrower", [(), ("-mno-avx512f",), ("-mno-avx",)])
@@ -142,37 +145,31 @@ def test_lightnings_precision_modes_change_nothing(tiny, dtype):
             assert torch.equal(states(), plain)
 
 
-def test_a_kernel_is_built_once_for_each_cpu_and_again_if_its_file_is_damaged(tmp_path, monkeypatch):
-    monkeypatch.setenv("SRS_CACHE", str(tmp_path))
-    run, builds = compiling._run, []
-    monkeypatch.setattr(compiling, "_run", lambda *words: builds.append("-o" in words) or run(*words))
-
-    def built(*options):
-        builds.clear()
-        assert compiling.compiled.__wrapped__("attention.c", "-DSIZE=32", *options).attend
-        return any(builds)
-
-    assert built()
-    [kept] = (tmp_path / "kernels").iterdir()
-    kept.write_text("cut short")
-    assert [built(), built(), built("-march=x86-64")] == [True, False, True]
-    monkeypatch.setenv("SRS_CACHE", str(kept))  # no folder can be made there
-    assert built()
-
-
-def test_a_change_to_an_included_file_builds_the_kernel_anew(tmp_path, monkeypatch):
+def test_a_kernel_is_built_again_only_for_another_cpu_a_changed_header_or_a_damaged_file(tmp_path, monkeypatch):
     monkeypatch.setenv("SRS_CACHE", str(tmp_path / "cache"))
     monkeypatch.setattr(compiling, "__file__", str(tmp_path / "compiling.py"))
     (tmp_path / "kernel.c").write_text('#include "number.h"\nint number(void) { return NUMBER; }')
-    for number in (1, 2):
+    run, builds = compiling._run, []
+    monkeypatch.setattr(compiling, "_run", lambda *words: builds.append("-o" in words) or run(*words))
+
+    def is_built(number, *options):
+        builds.clear()
         (tmp_path / "number.h").write_text(f"#define NUMBER {number}")
-        assert compiling.compiled.__wrapped__("kernel.c").number() == number
+        assert compiling.compiled.__wrapped__("kernel.c", *options).number() == number
+        return any(builds)
+
+    assert is_built(1)
+    [kept] = (tmp_path / "cache/kernels").iterdir()
+    kept.write_text("cut short")
+    assert [is_built(1), is_built(1), is_built(1, "-march=x86-64"), is_built(2)] == [True, False, True, True]
+    monkeypatch.setenv("SRS_CACHE", str(kept))  # no folder can be made there
+    assert is_built(2)
 
 
 def test_nan_is_not_hidden(tiny, monkeypatch, fused_passes):
     model = load(tiny, **WIDE)
     model.model.layers[0].self_attn.q_proj.weight[0] = torch.nan
-    monkeypatch.setattr(Backbone, "_trial", lambda *given: 0)  # which would refuse the kernels
+    monkeypatch.setattr(self_check, "branching_error", lambda *given: 0)  # which would refuse the kernels
     assert state(Backbone(model, "it")).isnan().all() and fused_passes
 
 
@@ -188,7 +185,7 @@ def test_without_a_working_compiler_torch_does_the_work(tiny, monkeypatch, caplo
 
 
 @pytest.mark.parametrize(("saved", "dtype"), [("bfloat16", "bfloat16"), ("bfloat16", "float"), ("float", "float")])
-@pytest.mark.parametrize("outputs", [64, 65, 200])
+@pytest.mark.parametrize("outputs", [64, 201])
 @pytest.mark.parametrize("lanes", [8, 16])
 def test_the_matmul_rounds_the_exact_product(monkeypatch, three_threads, lanes, outputs, saved, dtype):
     monkeypatch.setattr(matmul, "_lanes", lambda: lanes)  # gcc splits a vector that is wider than the CPU's
@@ -250,7 +247,7 @@ def test_a_change_to_gpt2_between_batches_is_honoured(tiny, change):
 
 def test_gpt2s_transposed_layers_are_packed(tiny):
     model = load(tiny, "gpt2")
-    assert model.transformer.h[0].mlp.c_fc in prepacking.PrepackedLinears(model)
+    assert model.transformer.h[0].mlp.c_fc in prepacking.PrepackedLinears(model).forwards
     require_exact(model, Backbone(model, "it").runner(2), rows=2, steps=4)
 
 

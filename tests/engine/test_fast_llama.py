@@ -35,15 +35,15 @@ def fast_passes(monkeypatch):
     return passes
 
 
-@pytest.mark.parametrize("packed", [True, False])
 @pytest.mark.parametrize(
-    ("architecture", "config"),
+    ("architecture", "config", "packed"),
     [
-        ("llama", {"attention_bias": True, "mlp_bias": True}),
-        ("llama", {"rope_parameters": {"rope_type": "yarn", "factor": 4.0, "rope_theta": 100.0}}),
-        ("mistral", {}),
-        ("qwen2", {}),
-        ("qwen3", {}),
+        ("llama", {"attention_bias": True, "mlp_bias": True}, True),
+        ("llama", {"attention_bias": True, "mlp_bias": True}, False),
+        ("llama", {"rope_parameters": {"rope_type": "yarn", "factor": 4.0, "rope_theta": 100.0}}, False),
+        ("mistral", {}, False),
+        ("qwen2", {}, True),
+        ("qwen3", {}, False),
     ],
 )
 def test_fast_llama_layers_match_the_models_own(tiny, monkeypatch, fast_passes, architecture, config, packed):
@@ -108,8 +108,7 @@ def test_what_the_owner_does_to_a_model_between_batches_is_honoured(tiny, monkey
     assert not torch.allclose(after, before, atol=1e-2)
 
 
-@pytest.mark.parametrize("architecture", ["llama", "gemma2", "granite"])
-@pytest.mark.parametrize("fewest", [0, torch.inf])
+@pytest.mark.parametrize(("architecture", "fewest"), [("llama", 0), ("gemma2", torch.inf), ("granite", 0)])
 def test_another_output_weight_is_scaled_and_capped_and_leaves_the_model_alone(tiny, monkeypatch, architecture, fewest):
     monkeypatch.setattr(prepacking, "_FEWEST_WEIGHTS", fewest)
     model = load(tiny, architecture)

@@ -42,5 +42,5 @@ def require_exact(model, runner, rows=6, steps=40):
         else:
             states = runner.read(asked)
         trees |= asked
-        expected = [oracles.last_state(model, t.prefix + b) for t in asked.values() for b in t.branches.values()]
+        expected = [oracles.last_state(model, tokens) for tree in asked.values() for tokens in tree.sequences()]
         assert torch.allclose(states, torch.stack(expected), atol=1e-4)

@@ -144,7 +144,7 @@ def test_a_head_of_one_row_has_one_label(tiny, tmp_path):
 def test_value_heads_load(tiny, tmp_path, add, settings, bias):
     reward = RewardModel(edited(tiny.policy(), tmp_path / "m", add, **settings))
     assert score(reward) == by_head(AutoModelForCausalLM.from_pretrained(tiny.policy()), exchange(tiny.policy()), bias)
-    assert reward.backbone.obstacle is None
+    assert reward.backbone.why_no_branching is None
 
 
 def test_trls_wrapper_loads_when_it_was_saved_whole(tiny, tmp_path):
@@ -241,7 +241,7 @@ def test_an_adapter_is_a_policy(tiny, tmp_path, config):
     policy, base = Policy(tmp_path), Policy(tiny.policy())
     assert ours(policy) == greedy(adapted, policy.tokenizer) == ours(Policy(adapted, tokenizer=policy.tokenizer))
     assert ours(policy) != ours(base) and policy.files.fingerprint != base.files.fingerprint
-    assert policy.backbone.obstacle is None and (policy.files.kind, base.files.kind) == ("adapter", "files")
+    assert policy.backbone.why_no_branching is None and (policy.files.kind, base.files.kind) == ("adapter", "files")
 
 
 def with_added_tokens(source, target, **settings):
@@ -282,7 +282,7 @@ def test_added_tokens_whose_output_rows_were_not_saved_are_refused(tiny, tmp_pat
 def test_an_adapter_is_a_reward_on_a_language_model(tiny, tmp_path):
     adapted = with_adapter(Classifier.from_pretrained(tiny.policy(), num_labels=1), tmp_path, task_type="SEQ_CLS")
     expected, reward = logit(adapted, exchange(tiny.policy())), RewardModel(tmp_path)
-    assert score(reward) == expected == score(RewardModel(adapted)) and reward.backbone.obstacle is None
+    assert score(reward) == expected == score(RewardModel(adapted)) and reward.backbone.why_no_branching is None
     with pytest.raises(SRSError, match=r"unread: score\.weight"):
         Policy(tmp_path)
 

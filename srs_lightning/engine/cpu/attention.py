@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from srs_lightning.engine.attention import PREFIX, ForwardBatch, KVBuffers, TreeAttention
+from srs_lightning.engine.attention import PREFIX, AttentionOptions, ForwardBatch, KVBuffers, TreeAttention
 from srs_lightning.engine.cpu.compiling import compiled
 from srs_lightning.engine.prepacking import has_fast_matmul
 
-MULTIPLE = 32  # of a head's width, and of an MLP's
-_PADDING = np.zeros(16, np.int64)  # the lanes of the widest vector
+MULTIPLE = 32  # the kernels need the widths of a head and of an MLP to be multiples of this
+_PADDING = np.zeros(16, np.int64)  # a vector of 16 lanes may read so far past the end of the paths
 
 
 class Layout(Structure):
@@ -25,19 +25,23 @@ class Layout(Structure):
     )
 
     def __init__(self, store: KVBuffers, batch: ForwardBatch, *cos_and_sin: Tensor) -> None:
-        (_, position, row, slot, _), owners = batch.packed.numpy().T, batch.slots.numpy()[0]
+        _, position, row, slot, _ = batch.packed.numpy().T  # (tokens,) each
+        owners = batch.slots.numpy()[0]  # (rows, KV length)
         owner = owners[row - batch.first_row, slot]
         ends_row = np.append(row[1:] != row[:-1], True)
-        ends_path = ends_row | np.append(owner[1:] != owner[:-1], True)  # neighbours on one branch share a path
-        held, lengths = owners[row[ends_path] - batch.first_row], position[ends_path] + 1
-        on_path = (held == PREFIX) | (held == owner[ends_path, None])
-        on_path &= np.arange(held.shape[1]) <= slot[ends_path, None]
-        path = (lengths.cumsum() - lengths)[ends_path.cumsum() - ends_path]
-        paths = np.append(np.flatnonzero(on_path) % held.shape[1], _PADDING)
-        indices = np.append(0, np.flatnonzero(ends_row) + 1), row, position, path, paths
-        self._alive = [np.ascontiguousarray(array, np.int64) for array in indices]
-        self._alive += [part.float().contiguous().numpy() for part in cos_and_sin]
-        super().__init__(ends_row.sum(), store.slots, *(array.ctypes.data for array in self._alive))
+        # A path lists the slots of one sequence. Neighbouring tokens of a branch share the path of the last of them.
+        ends_path = ends_row | np.append(owner[1:] != owner[:-1], True)
+        row_owners, lengths = owners[row[ends_path] - batch.first_row], position[ends_path] + 1
+        is_on_path = (row_owners == PREFIX) | (row_owners == owner[ends_path, None])  # (paths, KV length)
+        is_on_path &= np.arange(owners.shape[1]) <= slot[ends_path, None]
+        paths = np.append(np.flatnonzero(is_on_path) % owners.shape[1], _PADDING)
+        path_starts = (lengths.cumsum() - lengths)[ends_path.cumsum() - ends_path]  # (tokens,)
+        row_bounds = np.append(0, np.flatnonzero(ends_row) + 1)
+        indices = row_bounds, row, position, path_starts, paths
+        # C holds only the addresses, so the arrays must live as long as this object does.
+        self._arrays = [np.ascontiguousarray(array, np.int64) for array in indices]
+        self._arrays += [part.float().contiguous().numpy() for part in cos_and_sin]
+        super().__init__(ends_row.sum(), store.slots, *(array.ctypes.data for array in self._arrays))
 
 
 class Heads(Structure):
@@ -53,27 +57,16 @@ class Heads(Structure):
 class CpuAttention(TreeAttention):
     """Attends in C where that can do it."""
 
-    def __call__(
-        self,
-        query: Tensor,
-        key: Tensor,
-        value: Tensor,
-        scale: float,
-        window: int | None,
-        cap: float | None,
-        eager: bool,
-    ) -> Tensor:
-        _, heads, size = query.shape
+    def __call__(self, query: Tensor, key: Tensor, value: Tensor, options: AttentionOptions) -> Tensor:
+        _, heads, head_dim = query.shape
         dtypes = {part.dtype for part in (query, key, value, *self.store.blocks)}
-        is_plain = cap is None and key.shape == value.shape and len(dtypes) == 1
-        library = decoder_kernels(query.dtype, size) if is_plain and has_fast_matmul(query) else None
+        is_plain = options.softcap is None and key.shape == value.shape and len(dtypes) == 1
+        library = decoder_kernels(query.dtype, head_dim) if is_plain and has_fast_matmul(query) else None
         if library is None:
-            return super().__call__(query, key, value, scale, window, cap, eager)
-        keys, values = self._addresses[2 * self.layers_run : 2 * self.layers_run + 2]
-        self.layers_run += 1
+            return super().__call__(query, key, value, options)
         qkv, attended = torch.cat([query, key, value], 1).contiguous(), query.new_empty(query.shape)
-        addresses = map(c_void_p, (qkv.data_ptr(), keys, values, attended.data_ptr()))
-        settings = Heads(heads, key.shape[1], window or 0, scale=scale)
+        addresses = (c_void_p(tensor.data_ptr()) for tensor in (qkv, *self.next_keys_and_values(), attended))
+        settings = Heads(heads, key.shape[1], options.window or 0, scale=options.scale)
         library.attend(byref(self._layout), byref(settings), *addresses, torch.get_num_threads())
         return attended
 
@@ -81,18 +74,8 @@ class CpuAttention(TreeAttention):
     def _layout(self) -> Layout:
         return Layout(self.store, self.batch)
 
-    @cached_property
-    def _addresses(self) -> list[int]:
-        return addresses_in(self.store)
 
-
-def addresses_in(store: KVBuffers) -> list[int]:
-    """Where each layer's keys and then its values begin."""
-    starts = [(block.data_ptr(), block.stride(0) * block.itemsize) for block in store.blocks]
-    return [starts[block][0] + index * starts[block][1] for block, index in store.places]
-
-
-def decoder_kernels(dtype: torch.dtype, head_size: int) -> Any:
+def decoder_kernels(dtype: torch.dtype, head_dim: int) -> Any:
     """decoder.c with attention.c, compiled for this dtype and width of a head. None where that cannot be done."""
-    options = [f"-DSIZE={head_size}", *["-DBFLOAT16"] * (dtype == torch.bfloat16)]
-    return None if head_size % MULTIPLE else compiled("decoder.c", *options)
+    options = [f"-DSIZE={head_dim}", *["-DBFLOAT16"] * (dtype == torch.bfloat16)]
+    return None if head_dim % MULTIPLE else compiled("decoder.c", *options)

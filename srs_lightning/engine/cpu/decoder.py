@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from srs_lightning.engine.attention import AttentionLayer, ForwardBatch, KVBuffers
-from srs_lightning.engine.cpu.attention import MULTIPLE, Heads, Layout, addresses_in, decoder_kernels
+from srs_lightning.engine.cpu.attention import MULTIPLE, Heads, Layout, decoder_kernels
 from srs_lightning.engine.cpu.steps import Pass, Sequential, Step, add_and_norm, attention, by_width, linear
 from srs_lightning.engine.prepacking import Prepacked, worth_packing
 from srs_lightning.engine.stock import is_stock_gpt2, is_stock_llama
@@ -37,14 +37,14 @@ class CpuDecoder:
     """
 
     def __init__(self, decoder: Any, attention_layers: list[AttentionLayer]) -> None:
-        windows = [layer.window for layer in attention_layers]
+        windows = [layer.options.window for layer in attention_layers]
         self._decoder, self._dtype, self._is_gpt2 = decoder, decoder.dtype, is_stock_gpt2(decoder)
         layers, last_norm = _gpt2_steps(decoder) if self._is_gpt2 else _llama_steps(decoder, windows)
         last = layers[-1].attention
-        head_size = last.width // last.settings.heads
+        head_dim = last.width // last.settings.heads
         steps = [*chain(*layers), last_norm]
         steps.insert(steps.index(last) + 1, by_width("keep_wanted", last.width))  # no later layer reads other tokens
-        kernels = decoder_kernels(self._dtype, head_size)
+        kernels = decoder_kernels(self._dtype, head_dim)
         self._whole = _grouped(kernels, steps)
         self._to_last_mlp = _grouped(kernels, steps[: steps.index(layers[-1].mlp_norm) + 1])
 
@@ -55,14 +55,16 @@ class CpuDecoder:
             residual += self._decoder.wpe(batch.positions)
         else:
             rope = self._decoder.rotary_emb(residual, batch.positions[None])
-        layout, spare = Layout(store, batch, *rope), residual.new_empty(len(wanted), residual.shape[1])
-        cache = (c_void_p * len(store.places))(*addresses_in(store))
-        addresses = addressof(layout), residual.data_ptr(), addressof(cache), wanted.data_ptr(), spare.data_ptr()
-        state = Pass(*addresses, len(tokens), *spare.shape, torch.get_num_threads())
+        layout = Layout(store, batch, *rope)
+        wanted_residual = residual.new_empty(len(wanted), residual.shape[1])
+        cache = (c_void_p * len(store.views))(*map(Tensor.data_ptr, store.views))
+        addresses = addressof(layout), residual.data_ptr(), addressof(cache), wanted.data_ptr()
+        sizes = len(tokens), *wanted_residual.shape, torch.get_num_threads()
+        state = Pass(*addresses, wanted_residual.data_ptr(), *sizes)
         for part in self._to_last_mlp if before_last_mlp else self._whole:
             states = part(states, state) if isinstance(part, Sequential) else part(states)
         if before_last_mlp:
-            return spare.to(self._dtype)  # the residual stream of the wanted tokens
+            return wanted_residual.to(self._dtype)
         return states.clone()  # a view would keep the steps' buffers
 
 
@@ -93,23 +95,23 @@ def _llama_steps(decoder: Any, windows: list[int | None]) -> tuple[list[_Layer],
         return add_and_norm(module.weight, None, module.variance_epsilon)
 
     def steps(layer: Any, window: int | None) -> _Layer:
-        own, mlp, gains = layer.self_attn, layer.mlp, []
-        counts = (part.out_features // own.head_dim for part in (own.q_proj, own.k_proj))
-        heads = Heads(*counts, window or 0, scale=own.scaling)
-        if hasattr(own, "q_norm"):
-            gains, heads.epsilon = [own.q_norm.weight, own.k_norm.weight], own.q_norm.variance_epsilon
+        attn, mlp, gains = layer.self_attn, layer.mlp, []
+        counts = (part.out_features // attn.head_dim for part in (attn.q_proj, attn.k_proj))
+        heads = Heads(*counts, window or 0, scale=attn.scaling)
+        if hasattr(attn, "q_norm"):
+            gains, heads.epsilon = [attn.q_norm.weight, attn.k_norm.weight], attn.q_norm.variance_epsilon
         return _Layer(
             norm(layer.input_layernorm),
-            linear(own.q_proj, own.k_proj, own.v_proj),
-            attention(heads, own.head_dim, gains),
-            linear(own.o_proj),
+            linear(attn.q_proj, attn.k_proj, attn.v_proj),
+            attention(heads, attn.head_dim, gains),
+            linear(attn.o_proj),
             norm(layer.post_attention_layernorm),
             linear(mlp.gate_proj, mlp.up_proj),
             by_width("swiglu", mlp.up_proj.out_features),
             linear(mlp.down_proj),
         )
 
-    return [steps(*each) for each in zip(decoder.layers, windows, strict=True)], norm(decoder.norm)
+    return [steps(layer, window) for layer, window in zip(decoder.layers, windows, strict=True)], norm(decoder.norm)
 
 
 def _gpt2_steps(decoder: Any) -> tuple[list[_Layer], Step]:
@@ -117,12 +119,12 @@ def _gpt2_steps(decoder: Any) -> tuple[list[_Layer], Step]:
         return add_and_norm(module.weight, module.bias, module.eps)
 
     def steps(block: Any) -> _Layer:
-        own, mlp = block.attn, block.mlp
+        attn, mlp = block.attn, block.mlp
         return _Layer(
             norm(block.ln_1),
-            linear(own.c_attn),
-            attention(Heads(own.num_heads, own.num_heads, scale=own.scaling), own.head_dim),
-            linear(own.c_proj),
+            linear(attn.c_attn),
+            attention(Heads(attn.num_heads, attn.num_heads, scale=attn.scaling), attn.head_dim),
+            linear(attn.c_proj),
             norm(block.ln_2),
             linear(mlp.c_fc),
             by_width("gelu", mlp.c_fc.nf),

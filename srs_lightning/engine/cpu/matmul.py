@@ -26,7 +26,8 @@ class Matmul:
     """A copy of a layer for which `can_multiply` holds. It is called on CPU tensors of the layer's dtype."""
 
     def __init__(self, weight: Tensor, bias: Tensor | None) -> None:
-        (self._outputs, self._inputs), library = weight.shape, _library(weight.dtype)
+        self._outputs, self._inputs = weight.shape
+        library = _library(weight.dtype)
         if weight.dtype == torch.bfloat16:
             self._panels = _panels(weight.unflatten(1, (-1, 2)), (2 * _lanes(),), (0, 2, 1, 3), weight.dtype)
         elif _fits_bfloat16(weight) and (halved := _library(weight.dtype, "-DHALVED")):
@@ -39,7 +40,7 @@ class Matmul:
 
     @property
     def fields(self) -> tuple[Any, ...]:
-        """Those of decoder.c's `Linear`. They hold for as long as this object lives."""
+        """The fields of decoder.c's `Linear`. They are valid for as long as this object lives."""
         return cast(self._kernel, c_void_p), self._panels.data_ptr(), self._bias.data_ptr(), self._inputs, self._outputs
 
     def __call__(self, inputs: Tensor) -> Tensor:
@@ -61,7 +62,10 @@ def _library(dtype: torch.dtype, *options: str) -> Any:
 
 
 def _panels(weight: Tensor, shape: tuple[int, ...], order: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-    """The rows in panels of that `shape`, permuted, in a single copy. The last panel ends at the last row."""
+    """The weight in the layout that matmul.c reads: panels of neighbouring rows, split by `shape` and permuted.
+
+    The last panel ends at the last row, and may overlap the one before it.
+    """
     size = math.prod(shape)
     whole = (len(weight) - 1) // size
     parts = [

@@ -57,10 +57,10 @@ def add_and_norm(gain: Tensor, bias: Tensor | None, epsilon: float) -> Step:
     return Step("add_and_norm", _Norm(*map(Tensor.data_ptr, memory), epsilon=epsilon), len(gain), memory)
 
 
-def attention(heads: Heads, head_size: int, query_and_key_gains: Sequence[Tensor] = ()) -> Step:
+def attention(heads: Heads, head_dim: int, query_and_key_gains: Sequence[Tensor] = ()) -> Step:
     if memory := _in_float32(query_and_key_gains):
         heads.query_gain, heads.key_gain = map(Tensor.data_ptr, memory)
-    return Step("attention", heads, heads.heads * head_size, memory)
+    return Step("attention", heads, heads.heads * head_dim, memory)
 
 
 def by_width(kernel: str, width: int) -> Step:
