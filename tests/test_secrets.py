@@ -23,7 +23,7 @@ def test_the_judge_alone_gets_the_key_in_its_query(run, capsys, caplog):
     with JudgeServer() as server:
         run["judge.base_url"] = f"{server.url}?key={SECRET}"
         srs("fit", run)
-        srs("test", tested(run))
+        srs("test", tested(run), draw=True)
     assert SECRET in server.requests[0].path and SECRET not in f"{capsys.readouterr()} {caplog.text}"
     assert [path for path, content in snapshot(run["out"]).items() if SECRET.encode() in content] == []
 

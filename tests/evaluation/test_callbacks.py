@@ -70,6 +70,8 @@ def test_a_callback_sees_each_batch_and_the_metrics_are_logged(data, tiny, tmp_p
             computed = {part: value.item() for part, value in evaluation.metrics[method][name].compute().items()}
             assert computed == expected
         assert logged[f"test/{method}/length_high"] == pytest.approx(expected["high"], abs=1e-6)
+    names = ["best-of-n/kl_bound", "args/kl", "args/loops", "args/relative_seconds", "args/openings_alike"]
+    assert {f"test/{name}" for name in [*names, "best-of-n_vs_sampled-base/reward"]} <= logged.keys()
 
 
 def test_the_results_come_from_the_metrics_states(data, tmp_path):

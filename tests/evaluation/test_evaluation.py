@@ -61,14 +61,14 @@ def pool(models):
 def test_soft_best_of_n_reports_the_finite_games_expectation_and_shows_generates_draw(run, models, pool):
     (policy, reward, prompts), shaper, uniform = models, SRS(range_scale=1.5), torch.full_like(pool, 1 / N)
     tilted = tilted_policy(uniform, shaper(pool, 3), 3)
-    found = read(run["out"])["methods"]["srs-soft-best-of-n"]
-    assert found["reward"]["mean"] == pytest.approx((tilted * pool).sum(-1).mean().item(), abs=1e-4)
-    assert found["kl"]["mean"] == pytest.approx(kl_divergence(tilted, uniform).mean().item(), abs=1e-4)
+    measured = read(run["out"])["methods"]["srs-soft-best-of-n"]
+    assert measured["reward"]["mean"] == pytest.approx((tilted * pool).sum(-1).mean().item(), abs=1e-4)
+    assert measured["kl"]["mean"] == pytest.approx(kl_divergence(tilted, uniform).mean().item(), abs=1e-4)
     drawn = generate(policy, prompts, BestOfN(reward, N, shaper=shaper, strength=3), 6)
     rows = generations(run["out"])["srs-soft-best-of-n"]
     assert [row["token_ids"] for row in rows] == [result.token_ids for result in drawn]
-    own = reward.score(prompts, [result.text for result in drawn])
-    assert [row["reward"] for row in rows] == pytest.approx(own.tolist(), abs=1e-4)
+    rewards = reward.score(prompts, [result.text for result in drawn])
+    assert [row["reward"] for row in rows] == pytest.approx(rewards.tolist(), abs=1e-4)
 
 
 def test_one_pool_gives_every_n(run, pool):
@@ -154,9 +154,6 @@ def test_cost_counts_the_tokens_through_each_model(run, models):
     assert cost["base"]["relative_seconds"] == 1 < cost["best-of-n"]["relative_policy_tokens"] < N
     assert cost["soft-best-of-n"] == cost["best-of-n"] and cost["args"]["reward_tokens"] > whole
     assert cost["best-of-n"]["reward_calls"] == N
-    logged = next(csv.reader(next(run["out"].glob("logs/*/metrics.csv")).read_text().splitlines()))
-    names = ["best-of-n/kl_bound", "args/kl", "args/loops", "args/relative_seconds", "args/openings_alike"]
-    assert {f"test/{name}" for name in [*names, "best-of-n_vs_sampled-base/reward"]} <= set(logged)
 
 
 def test_another_run_with_other_noise_shares_the_pool_and_its_scores(run, tmp_path, monkeypatch):
@@ -210,8 +207,8 @@ def test_the_changes_are_those_of_the_table(run):
     results = read(run["out"])
     for method, base in results["base_of"].items():
         for name in ("reward", "length", "nll"):
-            found = results["changes"][method]["figures"][name]["difference"]
-            assert found == pytest.approx(results["differences"][method][base][name])
+            measured = results["changes"][method]["figures"][name]["difference"]
+            assert measured == pytest.approx(results["differences"][method][base][name])
 
 
 def test_a_proxy_guides_and_the_reward_only_scores(run, models, tmp_path):

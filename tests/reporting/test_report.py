@@ -514,7 +514,7 @@ def test_the_terminal_never_cuts_a_number(tmp_path, capsys, monkeypatch, width):
         assert all(str(cell) in out for cell in row)
     for expected in ("+0.10 [-0.15, +0.35]†", "Warning: args", "Note: 2 test", "12,345", "chosen"):
         assert expected in " ".join(out.split()) or width < 80
-    assert "…" not in out and max(map(len, out.splitlines())) <= width
+    assert "…" not in out and " \n" not in out and max(map(len, out.splitlines())) <= width
 
 
 def test_the_terminal_shows_the_best_points_of_a_large_sweep(tmp_path, capsys):

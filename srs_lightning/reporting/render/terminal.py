@@ -124,14 +124,14 @@ def print_table(*shown: Table) -> None:
         for index, part in enumerate(table.split(console.width)):
             if index:
                 console.print()
-            console.print(_rich_table(console, part))
+            _print_grid(console, part)
         for note in table.footnotes():
             if note not in printed_notes and (console.is_terminal or not note.startswith("Bold")):  # a pipe has no bold
                 _print_wrapped(console, note, "dim")
             printed_notes.add(note)
 
 
-def _rich_table(console: Console, table: Table) -> rich.table.Table:
+def _print_grid(console: Console, table: Table) -> None:
     """Means are aligned on their right, whatever follows them. A cell that does not fit wraps, and is never cut."""
     grid = rich.table.Table(box=_RULE_UNDER_HEADINGS, show_edge=False, pad_edge=False, padding=(0, GAP - 1, 0, 0))
     columns = []
@@ -142,7 +142,11 @@ def _rich_table(console: Console, table: Table) -> rich.table.Table:
         columns.append([_text(console, text, style) for text, style in aligned])
     for row in zip(*columns, strict=True):
         grid.add_row(*row)
-    return grid
+    with console.capture() as capture:
+        console.print(grid)
+    for line in Text.from_ansi(capture.get().rstrip("\n")).split():
+        line.rstrip()  # rich pads the last column too
+        console.print(line, soft_wrap=True)
 
 
 def _print_remarks(kind: str, remarks: list[str]) -> None:

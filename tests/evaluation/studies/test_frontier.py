@@ -84,6 +84,7 @@ def test_two_ranks_trace_what_one_does_and_a_second_run_trains_and_decodes_nothi
     run = small_run(tiny, tmp_path) | {"frontier.kl": [0.05], "frontier.shapers": ["srs"], "args.candidates": 3}
     run |= {"steer.kl": 0.25, "max_new_tokens": 3, "cd.candidates": 3, "trainer.max_epochs": 1}
     run |= {"steer.rounds": 1, "steer.check_tokens": None, "decoding.best_of": 2, "steer.best_of": 2}
+    run |= {"evaluation.validation_prompts": 1}  # so the second rank has no prompt to calibrate on
     srs("frontier", run)
     alone = curves(run["out"])
     families = ["srs-soft-best-of-n", "srs-args", "srs-cd", "srs-steer"]
