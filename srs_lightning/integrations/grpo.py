@@ -17,7 +17,8 @@ from transformers import AutoTokenizer
 
 from srs_lightning.errors import SRSError, first_line, require_positive, require_within
 from srs_lightning.models.loading import deferred_loading
-from srs_lightning.prompts.prompt import as_prompt, require_only_text
+from srs_lightning.prompts.messages import require_only_text
+from srs_lightning.prompts.prompt import as_prompt
 from srs_lightning.rewards.calling import Parameters, awaited
 from srs_lightning.rewards.classifier import as_reward, models_in
 from srs_lightning.rewards.functions import FunctionReward
@@ -60,7 +61,7 @@ class GRPOReward:
         self.shaper, self._given_strength, self._allow_scaling = shaper or SRS(), strength, allow_scaling
         self._reward, self._tokenizer = reward, tokenizer
         self._configure(None if isinstance(num_generations, int) else num_generations)
-        self.__name__ = name or _free_name(f"{self.shaper.name}_reward", self._raw.name)  # TRL logs under this
+        self.__name__ = name or _free_name(f"{self.shaper.name}_reward", self._reward_name)  # TRL logs under this
         _BY_NAME[self.__name__] = self
 
     def __call__(self, prompts: list, completions: list, **columns: Any) -> list[float | None]:
@@ -68,17 +69,20 @@ class GRPOReward:
         trainer = getattr(columns.get("log_metric"), "__self__", None)
         if (config := getattr(trainer, "args", self._config)) is not self._config:
             self._configure(config)
-        raw = self._raw(prompts, completions, columns)
+        offered = {"prompts": prompts, "completions": completions, **columns}
+        values = awaited(self._function(**Parameters(self._function).among(offered)))
+        if len(values) != len(prompts):
+            raise SRSError(f"the reward function gave {len(values)} rewards for {len(prompts)} completions")
+        raw = [None if value is None or math.isnan(value) else float(value) for value in values]
         # A group is consecutive rows of the gathered batch, and can span ranks. Two groups may have the same prompt.
-        shares = gather_object([(prompts, raw)])
-        all_prompts, all_raw = ([item for share in shares for item in share[part]] for part in (0, 1))
+        by_rank = gather_object([(prompts, raw)])
+        all_prompts = [prompt for rank_prompts, _ in by_rank for prompt in rank_prompts]
+        all_raw = [value for _, rank_raw in by_rank for value in rank_raw]
         size = self._group_size(all_prompts)
-        shaped = [
-            value for start in range(0, len(all_raw), size) for value in self._shape(all_raw[start : start + size])
-        ]
+        shaped = [value for at in range(0, len(all_raw), size) for value in self._shape(all_raw[at : at + size])]
         if (known := [value for value in all_raw if value is not None]) and "log_metric" in columns:
             columns["log_metric"](f"rewards/{self.__name__}/raw_mean", sum(known) / len(known))
-        start = sum(len(share[0]) for share in shares[: PartialState().process_index])
+        start = sum(len(rank_prompts) for rank_prompts, _ in by_rank[: PartialState().process_index])
         return shaped[start : start + len(prompts)]
 
     def _configure(self, config: Any) -> None:
@@ -89,14 +93,15 @@ class GRPOReward:
             self._require_no_scaling(config)
         usual_strength = 1 / (getattr(config, "beta", None) or 1)
         self.strength = usual_strength if self._given_strength is None else self._given_strength
-        self._raw = _RawRewards(self._reward, self._tokenizer, getattr(config, "chat_template_kwargs", None) or {})
+        template_options = getattr(config, "chat_template_kwargs", None) or {}
+        self._function, self._reward_name = _as_trl_function(self._reward, self._tokenizer, template_options)
         self._config = config
 
     def _require_no_scaling(self, config: Any) -> None:
         for setting, needed in (("scale_rewards", "none"), ("multi_objective_aggregation", "sum_then_normalize")):
-            if (found := getattr(config, setting, needed)) != needed:
+            if (value := getattr(config, setting, needed)) != needed:
                 raise SRSError(
-                    f"with {setting}={found!r}, TRL divides the rewards by their standard deviation, which undoes the "
+                    f"with {setting}={value!r}, TRL divides the rewards by their standard deviation, which undoes the "
                     f"scale that {self.shaper.name} gives them. Set {setting}={needed!r} in the GRPOConfig, or give "
                     "GRPOReward allow_scaling=True"
                 )
@@ -127,50 +132,44 @@ def _free_name(usual: str, reward: str) -> str:
     return next(name for name in names if name not in _BY_NAME)
 
 
-class _RawRewards:
-    """Calls any reward as GRPOTrainer would. It gives a number for each completion, or None where it does not apply."""
-
-    def __init__(self, reward: Any, tokenizer: Any, template_options: dict[str, Any]) -> None:
-        self._function: Callable[..., Any]
-        if isinstance(reward, torch.nn.Module) and hasattr(reward, "config"):
-            self._function = partial(_classify, reward.eval(), _padding_tokenizer(reward, tokenizer), template_options)
-            self.name: str = getattr(reward.config, "name_or_path", "")
-            return
-        with deferred_loading():  # until the trainer has given this rank its device
-            ours = as_reward(reward, keep_system=True, template_options=template_options)  # as TRL shows them
-        self._function, self.name = partial(_score, ours), ours.name
-        if isinstance(ours, FunctionReward) and ours is not reward:
-            parameters = Parameters(ours.function)
-            if parameters.follow_trl or parameters.required == ["prompts", "completions"]:
-                self._function = ours.function
-
-    def __call__(self, prompts: list, completions: list, columns: dict[str, Any]) -> list[float | None]:
-        offered = {"prompts": prompts, "completions": completions, **columns}
-        values = awaited(self._function(**Parameters(self._function).among(offered)))
-        if len(values) != len(prompts):
-            raise SRSError(f"the reward function gave {len(values)} rewards for {len(prompts)} completions")
-        return [None if value is None or math.isnan(value) else float(value) for value in values]
+def _as_trl_function(reward: Any, tokenizer: Any, template_options: dict[str, Any]) -> tuple[Callable, str]:
+    """Any reward as a function of the arguments that GRPOTrainer passes, and its name."""
+    if isinstance(reward, torch.nn.Module) and hasattr(reward, "config"):
+        classify = partial(_classify, reward.eval(), _padding_tokenizer(reward, tokenizer), template_options)
+        return classify, getattr(reward.config, "name_or_path", "")
+    with deferred_loading():  # until the trainer has given this rank its device
+        wrapped = as_reward(reward, keep_system=True, template_options=template_options)  # TRL keeps system turns
+    if isinstance(wrapped, FunctionReward) and wrapped is not reward:
+        parameters = Parameters(wrapped.function)
+        if parameters.follow_trl or parameters.required == ["prompts", "completions"]:
+            return wrapped.function, wrapped.name  # it was written for TRL, so it gets TRL's arguments unchanged
+    return partial(_score, wrapped), wrapped.name
 
 
 def _score(reward: Reward, /, prompts: list, completions: list, **columns: Any) -> Any:
     """The scores of one of this package's Rewards, from TRL's prompts, completions and data set columns."""
-    if not all(isinstance(each, str) or len(each) == 1 for each in completions):
-        raise SRSError("a completion has several turns: score those with a TRL reward function")
-    for message in (each[0] for each in completions if not isinstance(each, str)):
-        require_only_text(message)
-    texts = [each if isinstance(each, str) else each[0]["content"] for each in completions]
-    of_rows = {name: each for name, each in columns.items() if isinstance(each, list) and len(each) == len(prompts)}
-    asked = [
-        as_prompt({name: values[index] for name, values in of_rows.items()} | {"prompt": prompt})
+    texts = [_text_of(completion) for completion in completions]
+    columns = {name: cells for name, cells in columns.items() if isinstance(cells, list) and len(cells) == len(texts)}
+    rows = [
+        as_prompt({name: cells[index] for name, cells in columns.items()} | {"prompt": prompt})
         for index, prompt in enumerate(prompts)
     ]
     reward.place(PartialState().device)
     for model in models_in(reward):
         model.follow_policy(continues_text=isinstance(completions[0], str))
     if type(reward) is FunctionReward and reward.missing is None:
-        values = reward.raw_scores(asked, texts)
-        return values if isinstance(values, list) and None in values else reward.checked(values, asked).tolist()
-    return reward.score(asked, texts).tolist()
+        values = reward.raw_scores(rows, texts)  # which may hold None, as TRL allows
+        return values if isinstance(values, list) and None in values else reward.checked(values, rows).tolist()
+    return reward.score(rows, texts).tolist()
+
+
+def _text_of(completion: str | list[dict[str, Any]]) -> str:
+    if isinstance(completion, str):
+        return completion
+    if len(completion) != 1:
+        raise SRSError("a completion has several turns: score those with a TRL reward function")
+    require_only_text(completion[0])
+    return completion[0]["content"]
 
 
 def _padding_tokenizer(model: Any, tokenizer: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Replies that come with a prompt: preference pairs (HH, SHP, TRL) and sampled responses (TRL, Alpaca, vLLM)."""
+"""Replies that come with a prompt: preference pairs and sampled responses."""
 
 import re
 from dataclasses import dataclass
@@ -6,12 +6,12 @@ from os.path import commonprefix
 from typing import Any
 
 from srs_lightning.errors import SRSError
-from srs_lightning.prompts.cells import cell, text_or_turns
-from srs_lightning.prompts.prompt import Message, Prompt, as_message, as_text, parse_transcript
+from srs_lightning.prompts.messages import Message, as_message, as_text, parse_transcript, text_or_messages
+from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.prompts.rows import Row
 
-_LAST_REPLY = re.compile(r".*\n\nAssistant:|.*\nAssistant:", re.DOTALL)
-_WHOLE_WORDS = re.compile(r".*\s", re.DOTALL)
+_THROUGH_LAST_SPEAKER = re.compile(r".*\n\nAssistant:|.*\nAssistant:", re.DOTALL)
+_THROUGH_LAST_SPACE = re.compile(r".*\s", re.DOTALL)
 _RESPONSE_COLUMNS = ("outputs", "responses", "completions", "response", "completion")
 
 
@@ -40,21 +40,21 @@ class Response:
 
 
 def pair_in(row: Row, key: str) -> tuple[str, str]:
-    """The preferred reply and the other, stripped, where `key` holds the prompt."""
+    """The preferred reply and the other one, both stripped. `key` is the column that holds the prompt."""
     if has_implicit_prompt(row, key):
         _, chosen, rejected = split_shared_opening(row)
     else:
-        chosen, rejected = (text_or_turns(row, name) for name in _reply_columns(row))
+        chosen, rejected = (text_or_messages(row, name) for name in _reply_columns(row))
     return _reply_text(chosen).strip(), _reply_text(rejected).strip()
 
 
 def has_implicit_prompt(row: Row, key: str) -> bool:
-    """Whether `chosen` and `rejected` hold whole conversations, which some data sets sum up in `prompt` too."""
+    """Whether `chosen` and `rejected` hold whole conversations, which then take precedence over `prompt`."""
     if "chosen" not in row or "rejected" not in row:
         return False
     if key not in ("prompt", "instruction"):
         return key == "chosen"
-    prompt, chosen = cell(row, key), cell(row, "chosen")
+    prompt, chosen = row[key], row["chosen"]
     if isinstance(prompt, str) and isinstance(chosen, str):
         return chosen.lstrip().startswith(prompt.strip()) and parse_transcript(prompt) is not None
     return isinstance(chosen, list) and len(chosen) > 1 and as_message(chosen[0])["role"] != "assistant"
@@ -62,7 +62,7 @@ def has_implicit_prompt(row: Row, key: str) -> bool:
 
 def split_shared_opening(row: Row) -> tuple[str | list[Message], str | list[Message], str | list[Message]]:
     """What `chosen` and `rejected` both open with, and the rest of each."""
-    chosen, rejected = text_or_turns(row, "chosen"), text_or_turns(row, "rejected")
+    chosen, rejected = text_or_messages(row, "chosen"), text_or_messages(row, "rejected")
     if not chosen or not rejected:  # the pair is lost, but a whole conversation still shows its prompt
         whole = chosen or rejected
         return whole if isinstance(whole, list) or parse_transcript(whole) else "", "", ""
@@ -74,7 +74,7 @@ def split_shared_opening(row: Row) -> tuple[str | list[Message], str | list[Mess
         raise SRSError("one of 'chosen' and 'rejected' is text, and the other a list of messages")
     # A reply may itself hold "Assistant:", so the cut is at the last such mark that the two share.
     shared = commonprefix([chosen, rejected])  # noqa: RUF071 (text, not paths)
-    opening = (_LAST_REPLY if parse_transcript(chosen) else _WHOLE_WORDS).match(shared)
+    opening = (_THROUGH_LAST_SPEAKER if parse_transcript(chosen) else _THROUGH_LAST_SPACE).match(shared)
     if opening is None:
         raise SRSError("'chosen' and 'rejected' do not open with the same prompt. If a column holds it, set `column`")
     return opening[0].rstrip(), chosen[opening.end() :], rejected[opening.end() :]
@@ -95,32 +95,30 @@ def _reply_columns(row: Row) -> tuple[str, str]:
 
 
 def responses_in(row: Row) -> list[Response]:
-    found = [name for name in _RESPONSE_COLUMNS if name in row] or (["output"] if "output" in row else [])
-    if len(found) != 1:
+    keys = [key for key in _RESPONSE_COLUMNS if key in row] or (["output"] if "output" in row else [])
+    if len(keys) != 1:
         raise SRSError(f"need exactly one of the columns {', '.join(_RESPONSE_COLUMNS)}, but found {row.names}")
-    value = cell(row, found[0])
+    value = row[keys[0]]
     if isinstance(value, str):
         return [_response(value, row)]
-    items = value if isinstance(value, list) else [value]
-    return [_listed_response(item) for item in items]
+    return [_listed_response(item) for item in (value if isinstance(value, list) else [value])]
 
 
 def _listed_response(item: Any) -> Response:
-    if isinstance(item, list):
-        return Response(_reply_text([as_message(message) for message in item]))
-    if not isinstance(item, dict):
-        return Response(as_text(item, "a response"))
-    fields = Row(item)
-    return Response(_reply_text([as_message(item)])) if "role" in fields else _response(fields["text"], fields)
+    """An item of a list of responses is a text, a message, a list of one message, or one of vLLM's outputs."""
+    if isinstance(item, dict) and "role" not in (fields := Row(item)):
+        return _response(fields["text"], fields)
+    if isinstance(item, dict | list):
+        messages = item if isinstance(item, list) else [item]
+        return Response(_reply_text([as_message(message) for message in messages]))
+    return Response(as_text(item, "a response"))
 
 
 def _response(text: Any, fields: Row) -> Response:
-    token_ids = cell(fields, "token_ids") if "token_ids" in fields else None
-    if token_ids == "":
+    token_ids = fields.get("token_ids")
+    if token_ids in (None, ""):
         token_ids = None
-    if token_ids is not None and not (
-        isinstance(token_ids, list) and all(type(token) is int and token >= 0 for token in token_ids)
-    ):
+    elif not isinstance(token_ids, list) or not all(type(token) is int and token >= 0 for token in token_ids):
         raise SRSError(f"'token_ids' must be a list of whole numbers from 0, but is {token_ids!r:.80}")
     reason = as_text(fields.get("finish_reason") or "", "'finish_reason'").strip().lower()
     if not re.fullmatch(r"[a-z_]*", reason):

@@ -13,21 +13,18 @@ Item = TypeVar("Item")
 
 
 def content_key(prompt: PromptLike) -> str:
-    """The same for prompts with the same turns and tools, whatever their ids, line ends, Unicode form or spaces."""
+    """A digest of a prompt's turns and tools, which ignores its id, line ends, Unicode form and outer spaces."""
     prompt = as_prompt(prompt)
     turns = [(turn["role"], _canonical(turn["content"])) for turn in prompt.messages]
     return digest(turns, prompt.template_options) if prompt.template_options else digest(turns)
 
 
-def opening_key(prompt: PromptLike) -> str:
-    """The same for conversations in which the user opens with the same words."""
-    user_turns = (_canonical(turn["content"]) for turn in as_prompt(prompt).messages if turn["role"] == "user")
-    return digest(next(filter(None, user_turns), ""))
-
-
 def group_key(item: PromptLike | Pair) -> str:
-    """A prompt's content, or a pair's opening turn: HH has a pair for each turn of one conversation."""
-    return opening_key(item.prompt) if isinstance(item, Pair) else content_key(item)
+    """A prompt's content, or the user's first words in a pair: HH-RLHF has a pair for each turn of one conversation."""
+    if not isinstance(item, Pair):
+        return content_key(item)
+    user_turns = (_canonical(turn["content"]) for turn in item.prompt.messages if turn["role"] == "user")
+    return digest(next(filter(None, user_turns), ""))
 
 
 def split_by_prompt(

@@ -1,7 +1,8 @@
 import pytest
 
 from srs_lightning.errors import SRSError
-from srs_lightning.prompts.prompt import as_prompt, as_prompts, as_transcript
+from srs_lightning.prompts.messages import as_transcript
+from srs_lightning.prompts.prompt import as_prompt, as_prompts
 
 HH = "\n\nHuman: Hi\n\nAssistant: Hello\n\nHuman: Why?"
 

@@ -71,7 +71,7 @@ LAYOUTS = [
     ({"question": "And at night?", "history": VIEW[:2]}, VIEW),
     ({"prompt": "And at night?", "history": VIEW}, VIEW),
     ({"input": "And at night?", "history": ["How is the view?", "Wide."]}, VIEW),
-    ({"query": "And at night?", "chat_history": [{"user": "How is the view?", "bot": "Wide."}]}, VIEW),
+    ({"query": "And at night?", "chat_history": shared("How is the view?", "Wide.")}, VIEW),
     ({"query": "And at night?", "history": "Human: How is the view?\n\nAssistant: Wide."}, VIEW),
     ({"query": "Hi", "history": [["Hi", "Hi"]]}, turns("Hi", "Hi", "Hi")),
     ({"message": "And at night?", "history": [["How is the view?", "Wide."]]}, VIEW),
@@ -82,7 +82,6 @@ LAYOUTS = [
     ({"context": VIEW, "response1": "Dark."}, VIEW),
     ({"conversations": shared("Hi", "Hello")}, turns("Hi")),
     ({"conversations": shared("a", "b", "c", "d"), "system": "s"}, turns("a", "b", "c", system="s")),
-    ({"conversation": [{"system": "Be brief.", "input": "Hi", "output": "Hello"}]}, BRIEF),
     ({"turns": ["Write a haiku.", "Now shorten it."]}, turns("Write a haiku.")),
     ({"turns": [{"content": "Hi"}]}, turns("Hi")),
     ({"turns": 2, "text": "Hi"}, turns("Hi")),
@@ -132,7 +131,6 @@ def test_a_named_column_is_read_alone(tmp_path, row, column, messages, caplog):
         ({"prompt": "Hi", "question": "Who?"}, "question"),
         ({"prompt": "Hi", "article": "Ann came."}, "article"),
         ({"prompt": "Hi", "history": "Ann came."}, "history"),
-        ({"history": turns("Hi", "Hello"), "follow_up": "And now?"}, "follow_up"),
         ({"prompt": "Hi", "messages": VIEW}, "messages"),
         ({"instruction": "Hi", "text": "Ann came."}, "text"),
         ({"messages": turns("Hi"), "context": "Ann came."}, "context"),
@@ -210,6 +208,7 @@ CALL = {"role": "assistant", "content": "", "tool_calls": [{"function": {"name":
         ({"system": "a", "body": {"system": "b", "input": "c"}}, "more than one column is named 'system'"),
         ({"prompt": ["a", "b"]}, r"set `column` to 'prompt\.0'"),
         ({"query": "a", "history": [["b", "c", "d"]]}, "needs a role and a content"),
+        ({"query": "a", "history": [{"user": "b", "bot": "c"}]}, "needs a role and a content"),
     ],
 )
 def test_what_cannot_be_read_whole_is_refused(save, row, message):

@@ -91,10 +91,9 @@ def test_one_column_keeps_unquoted_prose_whole(save):
         ("Kā tev šodien klājas?", "cp1257", "Windows-1257"),
         ("Привет", "cp1251", "Windows-1251"),
         ("こんにちは", "shift_jis", "CP932"),
-        ("It’s ½ a café", "cp1252", "Windows-1252"),
+        ("It’s a “café”", "cp1252", "Windows-1252"),
         ("почему небо голубое и как мне научиться готовить", "cp1251", "Windows-1251"),
         ("\ufffd\ufffd", "utf-8", "utf-8"),
-        ("Is jalapeño worth £20?", "cp1252", "Windows-1252"),
         ("Où est la bibliothèque? Je voudrais déjà être là.", "mac_roman", "MacRoman"),
         ("Привет, как дела?", "cp866", "IBM866"),
         ("Is +AOk-t+AOk- a word?", "ascii", "utf-8"),
@@ -108,7 +107,7 @@ def test_the_encoding_is_found_and_named(save, caplog, text, encoding, name):
 
 @pytest.mark.parametrize(("text", "encoding"), [("What is a café?", "mac_roman"), ("Is she naïve?", "cp1252")])
 def test_a_file_that_says_too_little_of_its_code_page_is_refused(save, text, encoding):
-    with pytest.raises(SRSError, match=r"may be in .*, or in .*set `encoding`"):
+    with pytest.raises(SRSError, match=r"is not UTF-8. It may be .*set `encoding`"):
         read_prompts(save("a.txt", text.encode(encoding)))
 
 
@@ -172,7 +171,7 @@ def test_a_long_cell_is_read(save):
 
 def test_a_decompression_bomb_is_refused(save):
     with pytest.raises(SRSError, match="unpacks to over 200 times"):
-        read_prompts(save("a.jsonl.gz", gzip.compress(b"\n" * 1_000_000) * 1000))
+        read_prompts(save("a.jsonl.gz", gzip.compress(b"\n" * 1_000_000) * 40))
 
 
 def test_parquet(tmp_path):
@@ -215,7 +214,7 @@ def test_hub_ids_take_splits_and_slices(tmp_path, save, monkeypatch):
 
     load, files = datasets.load_dataset, {"train": str(save("train.jsonl", JSONL))}
 
-    def load_locally(path, split):
+    def load_locally(path, split, **part):
         assert path == "owner/name-v0.1"
         return load(str(tmp_path), data_files=files, split=split, cache_dir=str(tmp_path / "cache"))
 

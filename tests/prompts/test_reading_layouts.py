@@ -162,7 +162,6 @@ def test_vllm_outputs(save):
         (read_prompts, {"messages": [{"role": "tool", "content": "a"}]}, "role is system, user or assistant"),
         (read_prompts, {"messages": [user([{"type": "image_url"}])]}, "only text parts"),
         (read_prompts, {"messages": YES}, "no turn by the user"),
-        (read_prompts, {"prompt": ["a", "b"]}, "needs a role and a content"),
         (read_pairs, {"prompt": "a"}, "pairs need"),
         (read_pairs, {"title": "a", "chosen": "So, yes"}, "no prompt column"),
         (read_pairs, {"chosen": "yes", "rejected": "no"}, "do not open with the same prompt"),

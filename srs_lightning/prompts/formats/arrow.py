@@ -11,6 +11,7 @@ from srs_lightning.prompts.formats.text_files import require_plausible_expansion
 from srs_lightning.prompts.rows import Row
 
 _BATCH_ROWS = 256
+_SAVED_FILES = ("state.json", "dataset_dict.json")  # `save_to_disk` writes one of these
 
 
 class Part(NamedTuple):
@@ -36,22 +37,23 @@ def parquet_rows(path: Path) -> Iterator[Row]:
 
 def dataset_rows(source: str | Path, part: Part) -> Iterator[Row]:
     """The rows of a hub data set, given by its id, or of a folder, given as a Path."""
-    is_saved = isinstance(source, Path) and any((source / n).is_file() for n in ("state.json", "dataset_dict.json"))
-    options: dict[str, Any] = {"name": part.config_name, "data_dir": part.data_dir}
-    options = {name: value for name, value in options.items() if value is not None}
-    if isinstance(source, Path) and not (is_saved or options or _has_dataset_card(source)):
+    is_saved = isinstance(source, Path) and any((source / name).is_file() for name in _SAVED_FILES)
+    if isinstance(source, Path) and not (is_saved or part.config_name or part.data_dir or _has_dataset_card(source)):
         raise SRSError(  # `load_dataset` would join all the files that it finds there
             f"{source} is a folder that `save_to_disk` did not write. Name a file in it, "
             "or set `config_name` or `data_dir` if it is a copy of a hub data set"
         )
     import datasets
 
-    name, split = str(source.resolve()) if isinstance(source, Path) else source, part.split
+    path, split = str(source.resolve()) if isinstance(source, Path) else source, part.split
     try:
-        data = datasets.load_from_disk(name) if is_saved else datasets.load_dataset(name, split=split, **options)
-    except Exception as error:  # its message lists the splits or the configurations when those are the cause
-        if found := re.search(r"Config name is missing.*?(\[.*?\])", str(error), re.DOTALL):
-            raise SRSError(f"{source} has several configurations. Set `config_name` to one of {found[1]}") from error
+        if is_saved:
+            data = datasets.load_from_disk(path)
+        else:
+            data = datasets.load_dataset(path, name=part.config_name, data_dir=part.data_dir, split=split)
+    except Exception as error:  # `datasets` and its HTTP client raise many unrelated types
+        if names := re.search(r"Config name is missing.*?(\[.*?\])", str(error), re.DOTALL):
+            raise SRSError(f"{source} has several configurations. Set `config_name` to one of {names[1]}") from error
         kind = "a data set" if isinstance(source, Path) else "a hub data set, and there is no such file"
         raise SRSError(f"cannot read {source} as {kind}: {first_line(error)}") from error
     if isinstance(data, dict):

@@ -16,7 +16,7 @@ from srs_lightning.prompts.rows import Row, column_key
 log = logging.getLogger(__name__)
 
 _HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*", re.ASCII)
-_FILE_SUFFIX = re.compile(r"\.[A-Za-z][A-Za-z0-9]{0,7}")  # not the ".1" of "name-v0.1"
+_FILE_SUFFIX = re.compile(r"\.[A-Za-z][A-Za-z0-9]{0,7}")  # which leaves out the ".1" of "name-v0.1"
 
 
 def read_rows(
@@ -57,7 +57,7 @@ def _file_rows(path: Path, prompt_keys: frozenset[str], encoding: str | None) ->
 
 
 def _txt_rows(file: TextFile, prompt_keys: frozenset[str]) -> Iterator[Row]:
-    """Spreadsheets and scripts also save tables and JSON as .txt, and those lines are not prompts."""
+    """Each line is a prompt, unless the first line shows that a table or JSON was saved as .txt."""
     lines = file.lines()
     opening = lines[0][1].strip() if lines else ""
     if column_key(opening) in prompt_keys:
@@ -66,7 +66,7 @@ def _txt_rows(file: TextFile, prompt_keys: frozenset[str]) -> Iterator[Row]:
     if opening in ("[", "{") or _is_json_container(opening):
         return json_rows(file, prompt_keys)
     delimiter = header_delimiter(opening, prompt_keys)
-    if delimiter is not None and f"{delimiter} " not in opening:
+    if delimiter is not None and f"{delimiter} " not in opening:  # with a space, it is a sentence
         return table_rows(file.path, lines, prompt_keys, "\t")
     return text_rows(file.path, lines)
 

@@ -13,23 +13,22 @@ from srs_lightning.prompts.rows import Row, column_key
 log = logging.getLogger(__name__)
 
 _DELIMITERS = ",;\t|"
-_NO_DELIMITER = "\0"  # for a table of one column, since `read_text` refuses a file that holds a NUL
+_NO_DELIMITER = "\0"  # splits no line of a table of one column, since `read_text` refuses a file that holds a NUL
 _HEADER_SEARCH_LINES = 30
 _MAX_TITLE_LINES = 5
 _EXCEL_HINT = re.compile(r'"?sep=.{1,2}\s*')
-# In prose a space follows a comma, unless the comma is inside a number.
+# What suggests a second cell in a table of one column. In prose a space follows a comma, except inside a number.
 _SECOND_CELL = {",": re.compile(r"(?<!\d),(?! )|,(?! |\d{3})"), "\t": re.compile(r"\t\s*\S")}
 
 
 def table_rows(path: Path, lines: list[Line], prompt_keys: frozenset[str], usual_delimiter: str) -> Iterator[Row]:
-    """A row for each record below the header."""
+    """A row for each record below the header. `usual_delimiter` is the one that the file's suffix stands for."""
     if not lines:
         return
-    csv.field_size_limit(max(csv.field_size_limit(), sum(len(line) for _, line in lines)))
     start, delimiter = _find_header(path, lines[:_HEADER_SEARCH_LINES], prompt_keys)
-    records = _records(path, lines[start:], delimiter)
+    records = csv_records(path, lines[start:], delimiter, is_padded=f"{delimiter} " in lines[start][1])
     header = _without_empty_tail(next(records)[2])
-    for where, text, cells in records:
+    for where, line, cells in records:
         filled = _without_empty_tail(cells)
         if not filled or filled == header:  # joined files repeat their header
             continue
@@ -38,7 +37,7 @@ def table_rows(path: Path, lines: list[Line], prompt_keys: frozenset[str], usual
                 f"{where}: the row has {len(cells)} cells, but the header has {len(header)}. "
                 f"Text that holds {delimiter!r} or a line break needs double quotes around it"
             )
-        if delimiter == _NO_DELIMITER and text[0] != '"' and _SECOND_CELL[usual_delimiter].search(text.rstrip()):
+        if delimiter == _NO_DELIMITER and line[0] != '"' and _SECOND_CELL[usual_delimiter].search(line.rstrip()):
             raise SRSError(
                 f"{where}: the header has one column, and {usual_delimiter!r} here may start a second. "
                 "Put double quotes around the text, or use a .txt file with one prompt a line"
@@ -57,15 +56,16 @@ def text_rows(path: Path, lines: list[Line]) -> Iterator[Row]:
 
 def header_delimiter(line: str, prompt_keys: frozenset[str]) -> str | None:
     """The delimiter under which this line names a prompt column, if there is one."""
-    splits = {delimiter: _split(line, delimiter) for delimiter in _DELIMITERS}
-    naming = [delimiter for delimiter, cells in splits.items() if prompt_keys & set(map(column_key, cells))]
-    if not naming:
+    cells = {delimiter: _split(line, delimiter) for delimiter in _DELIMITERS}
+    candidates = [delimiter for delimiter in _DELIMITERS if prompt_keys & set(map(column_key, cells[delimiter]))]
+    if not candidates:
         return None
-    delimiter = max(naming, key=lambda delimiter: len(splits[delimiter]))
-    return delimiter if len(splits[delimiter]) > 1 else _NO_DELIMITER
+    delimiter = max(candidates, key=lambda delimiter: len(cells[delimiter]))
+    return delimiter if len(cells[delimiter]) > 1 else _NO_DELIMITER
 
 
 def _find_header(path: Path, head: list[Line], prompt_keys: frozenset[str]) -> tuple[int, str]:
+    """The header's index among the first lines of a table, and its delimiter."""
     # "Prompts" is as often a title as a column's name, so any other name goes first.
     for wanted in (prompt_keys - {"prompts"}, prompt_keys):
         for index, (number, line) in enumerate(head):
@@ -99,9 +99,9 @@ def _is_title(above: list[str], header: str, delimiter: str) -> bool:
     )
 
 
-def _records(path: Path, lines: list[Line], delimiter: str) -> Iterator[tuple[str, str, list[str]]]:
-    """The place, first line and cells of each record."""
-    is_padded = f"{delimiter} " in lines[0][1]
+def csv_records(path: Path, lines: list[Line], delimiter: str, is_padded: bool) -> Iterator[tuple[str, str, list[str]]]:
+    """The place, first line and cells of each record. With `is_padded`, spaces after a delimiter are skipped."""
+    csv.field_size_limit(max(csv.field_size_limit(), sum(len(line) for _, line in lines)))
     reader = csv.reader((line for _, line in lines), delimiter=delimiter, skipinitialspace=is_padded, strict=True)
     try:
         while reader.line_num < len(lines):

@@ -1,12 +1,13 @@
 """Bytes to text: compression, encodings and line ends are handled here and nowhere else."""
 
-import codecs
 import gzip
 import io
+import json
 import logging
 import re
 import zlib
 from contextlib import suppress
+from itertools import dropwhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,14 +22,12 @@ _ALWAYS_UNPACKED_BYTES = 32_000_000
 _CODE_PAGES = [
     *(f"cp{number}" for number in (*range(1250, 1258), 874)),  # Windows
     *("cp932", "euc-jp", "gb18030", "big5", "cp949"),  # Japanese, Chinese and Korean
-    *("koi8-r", "iso8859-2", "mac-roman", "mac-cyrillic", "cp850", "cp866"),  # Unix, Mac and DOS
+    *("koi8-r", "mac-roman", "cp850", "cp866"),  # Unix, Mac and DOS
 ]
-# chardet does not allow for how common a code page is. The last two are rare, and differ little from Windows' own.
-_PRIORS = {"Windows-1252": 1.8, "ISO-8859-2": 0.65, "MacCyrillic": 0.65}
-_CLEAR_LEAD = 1.4  # the likeliest reading must score this many times as high as the next
-_BYTE_ORDER_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
+_REMEDY = "Save it as UTF-8, or set `encoding`"
 
 Line = tuple[int, str]
+"""A line's number, and its text with its line feed."""
 
 
 class TextFile(NamedTuple):
@@ -39,9 +38,8 @@ class TextFile(NamedTuple):
     encoding: str
 
     def lines(self) -> list[Line]:
-        """Numbered lines with their ends, from the first that is not blank."""
-        lines = list(enumerate(re.findall(r".*\n|.+", self.text), start=1))
-        return lines[next((number - 1 for number, line in lines if line.strip()), len(lines)) :]
+        """The lines, from the first that is not blank."""
+        return list(dropwhile(lambda line: line[1].isspace(), enumerate(io.StringIO(self.text), start=1)))
 
     def where(self, position: int) -> str:
         line = self.text.count("\n", 0, position) + 1
@@ -51,9 +49,18 @@ class TextFile(NamedTuple):
 def read_text(path: Path, encoding: str | None = None) -> TextFile:
     """The text of a file, which may be gzipped. A byte-order mark takes precedence over `encoding`."""
     data = _read_bytes(path)
-    if encoding is None or data.startswith(_BYTE_ORDER_MARKS):
-        encoding = _detected_encoding(path, data)
-    text = _decoded(path, data, encoding)
+    unicode_form = json.detect_encoding(data)  # tells UTF-8, UTF-16 and UTF-32 apart by the first bytes of any text
+    if unicode_form in ("utf-8-sig", "utf-16", "utf-32"):
+        encoding = unicode_form
+    elif encoding is None:
+        encoding = unicode_form if unicode_form != "utf-8" or _is_mostly_utf8(data) else _code_page(path, data)
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data[: error.start].decode(encoding, "replace").count("\n") + 1
+        raise SRSError(f"{path}, line {line}: the text is not {encoding}. {_REMEDY}") from error
+    except (LookupError, ValueError) as error:
+        raise SRSError(f"unknown text encoding {encoding!r}") from error
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     # Concatenated files have byte-order marks in the middle, and DOS tools end a file with Ctrl-Z.
     text = text.replace("\n\ufeff", "\n").lstrip("\ufeff").removesuffix("\x1a")
@@ -71,53 +78,48 @@ def format_of(path: Path) -> str:
 
 
 def require_plausible_expansion(path: Path, packed_bytes: int, unpacked_bytes: int) -> None:
-    """A limit far above real use, so that a damaged archive is refused before it fills memory."""
+    """Refuse a damaged archive before it fills memory. The limit is far above that of real data."""
     if unpacked_bytes > max(_ALWAYS_UNPACKED_BYTES, _MAX_EXPANSION * packed_bytes):
         raise SRSError(
             f"{path} unpacks to over {_MAX_EXPANSION} times its size. If that is right, save it uncompressed"
         )
 
 
-def _detected_encoding(path: Path, data: bytes) -> str:
-    """A file does not record its code page, so one whose text reads about as well in two of them is refused."""
-    found = chardet.detect(data, encoding_era=chardet.EncodingEra.MODERN_WEB)["encoding"]
-    if found and found.lower().startswith(("utf-16", "utf-32", "iso-2022")):
-        return found
-    # UTF-8 with a few bad bytes is damaged UTF-8. A code page would read it without an error, and garble all of it.
+def _is_mostly_utf8(data: bytes) -> bool:
+    """Damaged UTF-8 must count too. A code page would read it without an error, and garble all of it."""
     valid = data.decode("utf-8", "ignore")
-    bad_bytes, wide_characters = len(data) - len(valid.encode()), len(valid) - len(valid.encode("ascii", "ignore"))
-    if bad_bytes <= wide_characters or data.startswith(codecs.BOM_UTF8):
-        return "utf-8"
-    # Sentences of plain ASCII say nothing of the code page, and would drown out those that do.
-    telling = b"\n".join(part for part in re.split(rb'[\r\n"]|[.!?] ', data) if not part.isascii())
-    western = telling.decode("cp1252", "replace")
-    readings: dict[str, tuple[float, str]] = {}  # many code pages may give one text, which has the best of their scores
-    for guess in chardet.detect_all(telling, ignore_threshold=True, include_encodings=_CODE_PAGES):
+    invalid_bytes = len(data) - len(valid.encode())
+    return invalid_bytes <= len(valid) - len(valid.encode("ascii", "ignore"))
+
+
+def _code_page(path: Path, data: bytes) -> str:
+    """chardet's guess, if that is the usual Windows-1252 or is likelier than all its other readings together."""
+    # Lines of plain ASCII say nothing of the code page, and would drown out those that do.
+    evidence = b"\n".join(line for line in data.splitlines() if not line.isascii())
+    readings: dict[str, tuple[str, float]] = {}  # from a text to its likeliest code page, and chardet's confidence
+    for guess in chardet.detect_all(evidence, include_encodings=_CODE_PAGES):
         with suppress(UnicodeError):
-            text = telling.decode(name := guess["encoding"] or "utf-8")
-            name = "Windows-1252" if text == western else name
-            readings[text] = max(readings.get(text, (0, "")), (guess["confidence"] * _PRIORS.get(name, 1), name))
-    ranked = sorted(((score, name, text) for text, (score, name) in readings.items()), reverse=True)[:2]
-    if not ranked:
-        return "utf-8"  # whose error names the line
-    shown = [f"{name}, with the word {_first_non_ascii_word(text)!r}" for _, name, text in ranked]
-    if len(ranked) == 2 and ranked[0][0] <= _CLEAR_LEAD * ranked[1][0]:
-        raise SRSError(f"{path} may be in {shown[0]}, or in {shown[1]}. Save it as UTF-8, or set `encoding`")
-    log.warning("%s is not UTF-8, and is read as %s. If that is wrong, set `encoding`", path, shown[0])
-    return ranked[0][1]
-
-
-def _first_non_ascii_word(text: str) -> str:
-    return next((word[:40] for word in text.split() if not word.isascii()), text[:40])
+            name = guess["encoding"] or "utf-8"
+            readings.setdefault(evidence.decode(name), (name, guess["confidence"]))
+    if not readings:
+        raise SRSError(f"{path} is binary, or in an encoding that is not recognised. {_REMEDY}")
+    (text, (name, confidence)), *others = readings.items()
+    word = next((word for word in text.split() if not word.isascii()), text)
+    if text == evidence.decode("cp1252", "replace"):
+        name = "Windows-1252"
+    elif confidence <= sum(other for _, (_, other) in others):
+        raise SRSError(f"{path} is not UTF-8. It may be {name}, with the word {word!r:.40}, or another. {_REMEDY}")
+    log.warning("%s is not UTF-8, and is read as %s. If the word %.40r is wrong, set `encoding`", path, name, word)
+    return name
 
 
 def _read_bytes(path: Path) -> bytes:
     try:
         data = path.read_bytes()
-        if not data.startswith(b"\x1f\x8b"):
+        if not data.startswith(b"\x1f\x8b"):  # gzip's signature
             return data
         unpacked = bytearray()
-        with gzip.GzipFile(fileobj=io.BytesIO(data)) as file:
+        with gzip.open(io.BytesIO(data)) as file:
             while chunk := file.read(1 << 20):
                 unpacked += chunk
                 require_plausible_expansion(path, len(data), len(unpacked))
@@ -126,14 +128,3 @@ def _read_bytes(path: Path) -> bytes:
         raise SRSError(f"{path}: the gzip file is cut short or damaged ({first_line(error)})") from error
     except OSError as error:
         raise SRSError(f"cannot read {path}: {error.strerror}") from error
-
-
-def _decoded(path: Path, data: bytes, encoding: str) -> str:
-    try:
-        return data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = data[: error.start].decode(encoding, "replace").count("\n") + 1
-        problem = f"the text is not {encoding.lower()}. Save it as UTF-8, or set `encoding`"
-        raise SRSError(f"{path}, line {line}: {problem}") from error
-    except (LookupError, ValueError) as error:
-        raise SRSError(f"unknown text encoding {encoding!r}") from error
