@@ -15,11 +15,11 @@ TOLERANCE = 0.1
 def strengths_at_equal_kl(
     evaluator: Evaluator, methods: Sequence[Method], prompts: Sequence[Prompt]
 ) -> dict[str, dict[str, dict[str, float]]]:
-    """Each family's `per_shaper`. Its first method aims at `KL`, and the others at what that one really spent.
+    """The setting `per_shaper` for ARGS, CD and Steer. The first shaper aims at `KL`, and the others at its real KL.
 
     The search looks only at KL, so it may use the test prompts. Its last trial is then the test's own decoding.
     """
-    found: dict[str, dict[str, dict[str, float]]] = {}
+    strengths: dict[str, dict[str, dict[str, float]]] = {}
     spent: dict[str, float] = {}
     indexed = dict(enumerate(prompts))
     for method in methods:
@@ -31,5 +31,5 @@ def strengths_at_equal_kl(
         except OutOfReachError as error:
             strength = error.strength
         spent.setdefault(method.family, evaluator.kl_per_token(method.at(strength), indexed))
-        found.setdefault(method.family, {})[method.shaper] = {"strength": strength}
-    return found
+        strengths.setdefault(method.family, {})[method.shaper] = {"strength": strength}
+    return strengths

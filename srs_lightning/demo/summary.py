@@ -19,7 +19,7 @@ _COLUMNS = [
 
 
 def summary_table(runs: Mapping[str, Results]) -> Table:
-    """`runs` are named for what their guides saw. They share their base, which is shown once."""
+    """`runs` are keyed by the kind of reward that guided them. They share their base, which is shown once."""
     first = next(iter(runs.values()))
     rows = [_row("", first, BASE)]
     rows += [_row(guide, run, method) for guide, run in runs.items() for method in run.metrics if method in run.base_of]

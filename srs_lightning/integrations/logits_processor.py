@@ -13,7 +13,7 @@ from srs_lightning.decoding.args import ARGS
 from srs_lightning.decoding.candidates import Step
 from srs_lightning.decoding.sampling import top_tokens
 from srs_lightning.errors import SRSError
-from srs_lightning.models.chat import Chat
+from srs_lightning.models.chat import Chat, Format
 from srs_lightning.models.chat_reading import read_back
 from srs_lightning.models.policy import Detokenizer
 from srs_lightning.prompts.prompt import Prompt, PromptLike, as_prompt, as_prompts
@@ -59,14 +59,13 @@ class ARGSLogitsProcessor(LogitsProcessor):
     ) -> None:
         self.guide = ARGS(reward, shaper, strength, candidates, min_p=min_p)
         self._prompts = None if prompts is None else as_prompts(prompts)
-        self._raw = Detokenizer(Chat(tokenizer, "raw"), [eos_token_id])
-        chat = Chat(
-            tokenizer, "chat" if tokenizer.chat_template else "raw", template_options, final_channel=final_channel
-        )
+        self._raw = Detokenizer(Chat(tokenizer, "raw"), eos_token_id)
+        format: Format = "chat" if tokenizer.chat_template else "raw"
+        chat = Chat(tokenizer, format, template_options, final_channel=final_channel)
         chat.require_plain_replies()
-        self._chat = Detokenizer(chat, [eos_token_id])
+        self._chat = Detokenizer(chat, eos_token_id)
         self._padding = {tokenizer.pad_token_id, tokenizer.eos_token_id}
-        self._contexts: list[list[int]] = []
+        self._contexts: list[list[int]] = []  # each row's input ids when the call of `generate` began
         self._responses: list[list[int]] = []
         self._is_near_the_limit = False
 
@@ -80,15 +79,17 @@ class ARGSLogitsProcessor(LogitsProcessor):
         rows = [row for row, response in enumerate(self._responses) if not self._has_ended(response)]
         if len(self._responses[0]) % _EXPECTED_TOKENS == 0 or self._is_near_the_limit:
             self._require_room(rows)
-        candidates = top_tokens(scores[rows], self.guide.candidates)
+        candidates = top_tokens(scores[rows], self.guide.candidates)  # (rows, M)
         log_probs = scores[rows].float().log_softmax(-1).gather(-1, candidates).cpu()
         step = Step.of(rows, [self._responses[row] for row in rows], candidates, log_probs, False, self.guide.min_p)
-        steered = step.log_probs + self.guide.strength * self._value(step).shaped
-        result = scores.clone()
+        steered = step.log_probs + self.guide.strength * self._value(step).shaped  # (rows, M)
+        result = scores.clone()  # (batch, vocabulary)
         result[rows] = torch.full_like(scores[rows], -torch.inf).scatter(-1, candidates, steered.to(scores))
         return result
 
     def _require_room(self, rows: list[int]) -> None:
+        """Refuse to outgrow the reward's context. Checking costs a tokenisation, so it is rare until near the limit."""
+
         def all_fit(more: int) -> bool:
             return all(self.guide.fits(self._conversations[row], len(self._responses[row]) + more) for row in rows)
 
@@ -139,9 +140,8 @@ class ARGSLogitsProcessor(LogitsProcessor):
     def _read_plain(self, sequence: list[int]) -> Prompt:
         chat = self._raw.chat
         tokens = list(dropwhile(chat.control_tokens.__contains__, sequence))
-        if (not tokens and self._chat.chat.template) or any(
-            token in self._chat.chat.control_tokens for token in tokens
-        ):
+        has_control_token = not self._chat.chat.control_tokens.keys().isdisjoint(tokens)
+        if has_control_token or (not tokens and self._chat.chat.template):
             raise SRSError(
                 "ARGSLogitsProcessor cannot tell the conversation from these input ids. Apply the chat template with "
                 "add_generation_prompt=True and enable_thinking=False, or give template_options= or prompts="

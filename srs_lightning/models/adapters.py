@@ -14,10 +14,11 @@ from srs_lightning.models.folder import Folder, tensor_shapes
 
 CONFIG = "adapter_config.json"
 
+# Settings that change no number, and so are left out of the fingerprint.
 _INCIDENTAL = ("base_model_name_or_path", "revision", "peft_version", "inference_mode", "auto_mapping")
 # Where peft keeps a module's own weights inside the wrappers that it puts around it.
 _WRAPPERS = re.compile(r"\.(base_layer|token_adapter|original_module|modules_to_save)(?=\.)")
-# Second copies in an adapter's file: of a whole module that was resized, and of the token rows of a tied output layer.
+# An adapter's file may hold second copies of a module that was resized, and of the token rows of a tied output layer.
 _COPIES = re.compile(r"\.(original_module|modules_to_save)\.|\.trainable_tokens_delta$")
 
 
@@ -32,11 +33,14 @@ class Adapter:
         require_in_layers(self.settings, f"the {role} {folder.name!r}")
 
     def fingerprint(self) -> str:
-        # peft writes its sets of module names in any order.
-        settings = {k: sorted(v, key=str) if isinstance(v, list) else v for k, v in self.settings.items()}
+        settings = {
+            name: sorted(value, key=str) if isinstance(value, list) else value  # peft writes its sets in any order
+            for name, value in self.settings.items()
+            if name not in _INCIDENTAL
+        }
+        size = str(self.file.stat().st_size).encode()
         with self.file.open("rb") as file:  # stored heads name an adapter by its size and its bytes together
-            weights = hashlib.file_digest(file, lambda: hashlib.sha256(str(self.file.stat().st_size).encode()))
-        return digest({k: v for k, v in settings.items() if k not in _INCIDENTAL}, weights.hexdigest())
+            return digest(settings, hashlib.file_digest(file, lambda: hashlib.sha256(size)).hexdigest())
 
     def apply(self, model: Any, loading_info: dict[str, Any]) -> dict[str, Any]:
         """Put the adapter into `model`. Returns the loading info of both together."""
@@ -52,7 +56,8 @@ class Adapter:
         with warnings.catch_warnings(action="ignore"):  # about weights that the loading info lists too
             loaded = get_peft_model(model, config).load_adapter(str(self.file.parent), "default", torch_device="cpu")
         unwrap_saved_modules(model)
-        unknown = {name for name in shapes if not _has_module(model, name.rpartition(".")[0])}
+        modules = dict(model.named_modules(remove_duplicate=False))
+        unknown = {name for name in shapes if name.rpartition(".")[0] not in modules}
         unread = {name_in_model(name) for name in loaded.unexpected_keys if not _COPIES.search(name)}
         missing = {*loading_info["missing_keys"] - shapes.keys(), *map(name_in_model, loaded.missing_keys), *not_saved}
         return {"missing_keys": missing, "unexpected_keys": {*loading_info["unexpected_keys"], *unread, *unknown}}
@@ -70,19 +75,12 @@ def require_in_layers(settings: Mapping[str, Any], owner: str) -> None:
 
 
 def unwrap_saved_modules(model: Any) -> None:
-    """Let each module that the adapter trained whole, such as a head, stand in its wrapper's place."""
+    """Replace peft's wrapper around each module that the adapter trained whole, such as a head, with that module."""
     for name, module in list(model.named_modules()):
         if type(module).__name__ == "ModulesToSaveWrapper":
-            active = [each for each in module.active_adapters if each in module.modules_to_save]
+            active = [adapter for adapter in module.active_adapters if adapter in module.modules_to_save]
             is_on = active and not module.disable_adapters
             model.set_submodule(name, module.modules_to_save[active[0]] if is_on else module.original_module)
-
-
-def _has_module(model: Any, name: str) -> bool:
-    try:
-        return model.get_submodule(name) is not None
-    except AttributeError:
-        return False
 
 
 def _resize_embeddings(model: Any, shapes: dict[str, tuple[int, ...]]) -> set[str]:

@@ -1,4 +1,4 @@
-"""The client for OpenAI-compatible APIs, which the judge and vLLM's server share. openai does the backing off."""
+"""The client for OpenAI-compatible APIs, used for the judge and for vLLM. The openai package does the retries."""
 
 import logging
 import os
@@ -60,20 +60,18 @@ class APIClient:
         for library in ("httpx", "httpx2") if values else ():  # they log each request's whole address
             logging.getLogger(library).addFilter(_blank_queries)
         key = key or "none"
-        own: dict[str, Any] = {}
-        if not is_ambient:  # openai adds these from the environment, whatever the address
-            custom = [
-                line.partition(":")[0].strip() for line in os.environ.get("OPENAI_CUSTOM_HEADERS", "").split("\n")
-            ]
-            own = {name: openai.Omit() for name in ("OpenAI-Organization", "OpenAI-Project", *custom) if name}
-            own["Authorization"] = f"Bearer {key}"
+        overrides: dict[str, Any] = {}
+        if not is_ambient:  # openai adds these headers from the environment, whatever the address
+            custom = [line.partition(":")[0].strip() for line in os.getenv("OPENAI_CUSTOM_HEADERS", "").split("\n")]
+            overrides = {name: openai.Omit() for name in ("OpenAI-Organization", "OpenAI-Project", *custom) if name}
+            overrides["Authorization"] = f"Bearer {key}"
         self._api = openai.OpenAI(
             api_key=key,
             base_url=url,
             max_retries=retries,
             timeout=timeout,
             default_query=query,
-            default_headers=own | dict(headers or {}),
+            default_headers=overrides | dict(headers or {}),
             http_client=openai.DefaultHttpxClient(follow_redirects=False),  # a redirect would carry headers elsewhere
         )
 
@@ -84,10 +82,10 @@ class APIClient:
         try:
             return send(self._api)
         except openai.APIStatusError as error:
-            status, said = error.status_code, error.body
-            said = said.get("message", said) if isinstance(said, dict) else said
+            status = error.status_code
+            detail = error.body.get("message", error.body) if isinstance(error.body, dict) else error.body
             kind = "rate_limit" if status == 429 else "rejected" if status < 500 else "server_error"
-            message = " ".join(self.scrubbed(f"HTTP {status}, {said}").split())
+            message = " ".join(self.scrubbed(f"HTTP {status}, {detail}").split())
             failure = RequestError(kind, message, status, error.code, error.param)
         except openai.APITimeoutError as error:
             failure = RequestError("timeout", first_line(error))
@@ -95,9 +93,10 @@ class APIClient:
             failure = RequestError("connection", self.scrubbed(first_line(error.__cause__ or error)))
         except (openai.APIError, ValueError):
             failure = RequestError("server_error", "the reply is something other than JSON")
-        raise failure  # out here, so that the library's error, which can quote the key, is not chained to it
+        raise failure  # outside `except`, so that the library's error, which can quote the key, is not chained
 
     def scrubbed(self, text: str) -> str:
+        """The text with every secret replaced by "[key]"."""
         for secret in self._secrets:
             # A stand-in key such as "x" must not eat letters out of words.
             pattern = re.escape(secret) if len(secret) >= 8 else rf"(?<!\w){re.escape(secret)}(?!\w)"
@@ -130,7 +129,7 @@ def without_secrets(url: str) -> str:
 
 def _blank_queries(record: logging.LogRecord) -> bool:
     if isinstance(record.args, tuple):
-        record.args = tuple(without_secrets(str(each)) if hasattr(each, "query") else each for each in record.args)
+        record.args = tuple(without_secrets(str(arg)) if hasattr(arg, "query") else arg for arg in record.args)
     return True
 
 

@@ -7,14 +7,16 @@ from typing import Any, Literal, get_args
 
 from srs_lightning.errors import SRSError
 from srs_lightning.models.template import MARK, Template, any_of
-from srs_lightning.prompts.prompt import Prompt, as_prompt, as_transcript
+from srs_lightning.prompts.messages import as_transcript
+from srs_lightning.prompts.prompt import Prompt, as_prompt
 
 Format = Literal["chat", "raw", "transcript", "ultrarm"]
 
-_SEAM = "\ufdd0"  # a Unicode noncharacter: text is tokenised apart on its two sides
-BROKEN = "\ufffd"  # what a part of a character decodes to
-_RARE_CHARACTER = "\U00010348"  # which a tokenizer spells in bytes, if it can
-_OURS = re.compile(f"[{_SEAM}{MARK}]")
+_SEAM = "\ufdd0"  # a Unicode noncharacter, which marks where text is split before it is tokenised
+BROKEN = "\ufffd"  # the replacement character, to which an incomplete character decodes
+_RARE_CHARACTER = "\U00010348"  # so rare that a tokenizer with byte tokens spells it in those
+_RESERVED = re.compile(f"[{_SEAM}{MARK}]")
+_ANCHOR = "a\n"  # tokenizers treat the start of a text specially, so text that follows other text is put after this
 
 
 class Chat:
@@ -29,7 +31,11 @@ class Chat:
         date: The day for a template that prints today's.
         final_channel: Whether a turn is opened in the channel that speaks to the user, if the model has channels.
         add_eos: Whether a whole exchange ends with the tokenizer's EOS.
-        padding: A token that is cut from the end of a whole exchange.
+
+    Attributes:
+        control_tokens: By id, the text of each special token and turn marker.
+        tags: The other added tokens that the template names, such as Qwen3's <think>. Text may hold these.
+        dropped_padding: A token that is cut from the end of a whole exchange, if it is set.
     """
 
     def __init__(
@@ -42,7 +48,6 @@ class Chat:
         date: str | None = None,
         final_channel: bool = False,
         add_eos: bool = False,
-        padding: int | None = None,
     ) -> None:
         if format not in get_args(Format):
             raise SRSError(f"format must be one of {', '.join(get_args(Format))}, but is {format!r:.40}")
@@ -50,35 +55,39 @@ class Chat:
             raise SRSError(f"{tokenizer.name_or_path!r} has no chat template: use the format raw or transcript")
         if add_eos and tokenizer.eos_token_id is None:
             raise SRSError(f"add_eos is set, but the tokenizer of {tokenizer.name_or_path!r} has no EOS")
-        self.tokenizer, self.format, self._ensure_bos = tokenizer, format, ensure_bos
-        self._add_eos, self._padding = add_eos, padding
+        self.tokenizer, self.format, self._ensure_bos, self._add_eos = tokenizer, format, ensure_bos, add_eos
+        self.dropped_padding: int | None = None
         self._variables = {"enable_thinking": False, **(template_options or {})}
         self.template = Template(tokenizer, self._variables, date) if format == "chat" else None
         source = self.template.source if self.template else ""
         self._header = self.template.channel_header if self.template and final_channel else ""
         added = tokenizer.added_tokens_decoder
         # Some tokenizers, such as DeepSeek's, do not flag their turn markers as special.
-        named = {t.content for t in added.values() if not t.special and t.content.strip() and t.content in source}
+        unflagged = {token.content for token in added.values() if not token.special and token.content.strip()}
+        named = {text for text in unflagged if text in source}
         markers = self.template.turn_markers(named) if self.template and named else set()
-        self.control_tokens = {index: t.content for index, t in added.items() if t.special or t.content in markers}
-        self.tags = sorted(text for text in named - markers if len(text) > 1)  # such as Qwen3's <think>
+        self.control_tokens = {
+            index: token.content for index, token in added.items() if token.special or token.content in markers
+        }
+        self.tags = sorted(text for text in named - markers if len(text) > 1)
         controls = any_of(text for text in self.control_tokens.values() if len(text) > 1)
-        self._before_control = re.compile(f"(?=(?:{controls}))(.)", re.DOTALL)
-        # Tokenizers treat the start of a text apart, so text that follows other text is read after these tokens.
-        self._anchor = self._plain("a\n")
+        self._first_of_control = re.compile(f"(?=(?:{controls}))(.)", re.DOTALL)
+        self._anchor = self._plain(_ANCHOR)
         self._anchor_length = len(self._text(self._anchor))
-        self._before, self._after = self._added_by_tokenizer()
+        self._added_before, self._added_after = self._added_by_tokenizer()
         self._pieces: dict[tuple[int, ...], str] = {}
         self._settled: dict[tuple[int, ...], bool] = {}
         self._next_tokens = [self._continuing(text)[:1] for text in ("a", _RARE_CHARACTER)]
 
     def identity(self) -> list[Any]:
-        """The date counts only if the user gave it. Otherwise a run records its own, and samples last beyond a day."""
+        """A date counts only if the user gave it. Otherwise a run records its date, so samples are reused tomorrow."""
         date = self.template.given_date if self.template and self.template.prints_date else None
-        chosen = {"date": date, "header": self._header, "add_eos": self._add_eos, "padding": self._padding}
-        chosen = {name: value for name, value in chosen.items() if value not in (None, "") and value is not False}
+        options = {"date": date, "header": self._header, "add_eos": self._add_eos}
+        extras: dict[str, Any] = {name: value for name, value in options.items() if value}
+        if self.dropped_padding is not None:
+            extras["padding"] = self.dropped_padding
         source = self.tokenizer.get_chat_template() if self.template else ""
-        return [self.format, source, self._variables, *([chosen] if chosen else [])]
+        return [self.format, source, self._variables, *([extras] if extras else [])]
 
     def open_turn(self, prompt: Prompt) -> list[int]:
         """The tokens after which a policy writes its response."""
@@ -97,12 +106,10 @@ class Chat:
         return next((mark for mark in marks if mark and prompt.text.startswith(mark)), None)
 
     def closed_turn(self, prompt: Prompt, response: str) -> list[int]:
-        """The whole exchange, as a reward model reads it."""
+        """The tokens of a prompt and its finished response, as a reward model reads them."""
         prompt, response = with_whole_reply(prompt, response)
-        return (
-            self._end(self._begin(self._encode(self.render(prompt, self.escape(response)))))
-            or self._start_of_document()
-        )
+        tokens = self._encode(self.render(prompt, self.escape(response)))
+        return self._end(self._begin(tokens)) or self._start_of_document()
 
     def around_response(self, prompt: Prompt) -> tuple[list[int], list[int]]:
         """The tokens of `closed_turn` that come before a response of plain words, and those that close it."""
@@ -113,7 +120,8 @@ class Chat:
         text = self._split(prompt, self.escape(head) + MARK)[0]
         if not head and self.format != "chat":
             text = text if self._is_verbatim(prompt) else text.removesuffix(" ")
-        elif not head and text[-1:].isspace():  # GPT-2's kind splits "\n\n" before a word, but not at the very end
+        elif not head and text[-1:].isspace():
+            # A tokenizer like GPT-2's splits "\n\n" in two before a word, but not at the very end of a text.
             tokens, word = self._encode(text + "A"), self._continuing("A")
             if tokens[-len(word) :] == word:
                 return self._begin(tokens[: -len(word)])
@@ -165,9 +173,9 @@ class Chat:
         return self._pieces[tokens]
 
     def is_settled(self, tokens: tuple[int, ...]) -> bool:
-        """Whether these tokens and any that follow them decode apart as they do together.
+        """Whether the text of these tokens stays the same whichever tokens follow them.
 
-        They do not if they end within a character. Nor if they end with one of SentencePiece's byte tokens, since a
+        It does not if they end within a character. Nor if they end with one of SentencePiece's byte tokens, since a
         run of those is decoded as a whole, and one stray byte spoils all of it.
         """
         if (settled := self._settled.get(tokens)) is None:
@@ -180,8 +188,8 @@ class Chat:
         return settled
 
     def escape(self, text: str) -> str:
-        """Put a seam into every control token that `text` spells out, so that it is tokenised as plain text."""
-        return self._before_control.sub(rf"\1{_SEAM}", _OURS.sub("\ufffd", text))
+        """Put `_SEAM` inside every control token that `text` spells out, so that it is tokenised as plain text."""
+        return self._first_of_control.sub(rf"\1{_SEAM}", _RESERVED.sub(BROKEN, text))
 
     def encode_text(self, text: str) -> list[int]:
         """The tokens of text that follows other tokens."""
@@ -216,16 +224,18 @@ class Chat:
 
     def _split(self, prompt: Prompt, response: str) -> tuple[str, str]:
         """The rendered exchange before and after the MARK in `response`."""
-        before, found, after = self.render(prompt, response).partition(MARK)
-        if not found:
+        before, mark, after = self.render(prompt, response).partition(MARK)
+        if not mark:
             raise SRSError(f"{self.template} leaves out the assistant's reply")
         return before, after
 
     def _is_verbatim(self, prompt: Prompt) -> bool:
+        """Whether the prompt is plain text that the model continues, with no speakers."""
         return self.format == "raw" and len(prompt.messages) == 1 and not prompt.is_transcript
 
     def _begin(self, tokens: list[int]) -> list[int]:
-        wanted = self._before if self.format != "chat" or self._ensure_bos else []
+        """Add the tokenizer's BOS where it is wanted and missing."""
+        wanted = self._added_before if self.format != "chat" or self._ensure_bos else []
         return tokens if tokens[: len(wanted)] == wanted else wanted + tokens
 
     def _start_of_document(self) -> list[int]:
@@ -236,14 +246,16 @@ class Chat:
         raise SRSError(f"a text is empty, and {self.tokenizer.name_or_path!r} has no BOS to begin from")
 
     def _end(self, tokens: list[int]) -> list[int]:
-        tokens = tokens + ([] if self.format == "chat" else self._after)
+        """Add the tokens that close a whole exchange."""
+        tokens = tokens + ([] if self.format == "chat" else self._added_after)
         if self._add_eos and tokens[-1:] != [self.tokenizer.eos_token_id]:
             tokens.append(self.tokenizer.eos_token_id)
-        while tokens[-1:] == [self._padding]:
+        while tokens[-1:] == [self.dropped_padding]:
             tokens.pop()
         return tokens
 
     def _encode(self, text: str) -> list[int]:
+        """The tokens of escaped text that begins a sequence."""
         first, seam, rest = text.partition(_SEAM)
         return self._plain(first) + (self._continuing(rest) if seam else [])
 
@@ -254,7 +266,7 @@ class Chat:
         """
         tokens, size = [], len(self._anchor)
         for piece in text.split(_SEAM):
-            anchored = self._plain("a\n" + piece)
+            anchored = self._plain(_ANCHOR + piece)
             tokens += anchored[size:] if anchored[:size] == self._anchor else self._plain(piece)
         return tokens
 

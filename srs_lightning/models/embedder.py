@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 SIMCSE = "princeton-nlp/sup-simcse-bert-base-uncased"
 SIMCSE_MAX_TOKENS = 128
 
+# "supervised" and "unsupervised" are SimCSE by name, and "assumed" is a plain encoder that is read as supervised.
 _Kind = Literal["supervised", "unsupervised", "assumed", "other"]
 _REMARKS: dict[_Kind, str] = {"assumed": " (assumed to be supervised SimCSE)", "other": " (not SimCSE)"}
 
@@ -46,18 +47,13 @@ class Embedder:
         self._latest: dict[str, torch.Tensor] = {}  # the last call's embeddings: the next often has the same prompts
 
     @property
-    def is_simcse(self) -> bool:
-        """Whether texts are cut and pooled as SimCSE does it."""
-        return self._kind != "other"
-
-    @property
     def label(self) -> str:
-        """The name to show beside the figures."""
-        name = self.name if self.is_simcse else str(Path(self.name).resolve())  # a link may have any name
+        """The name to show beside the coherence."""
+        name = self.name if self._kind != "other" else str(Path(self.name).resolve())  # a link may have any name
         return _short_name(name) + _REMARKS.get(self._kind, "")
 
     def identity(self) -> list[str]:
-        """All that determines the figures. A hub model goes by its commit."""
+        """All that determines the embeddings. A hub model is known by its commit."""
         if (folder := Path(self.name)).is_dir():
             return [self._kind, files_digest(sorted(folder.rglob("*.*")))]
         return [self._kind, self.name, str(self._folder.revision)]
@@ -81,8 +77,9 @@ class Embedder:
             vectors = self._model.encode(new, convert_to_tensor=True, show_progress_bar=False).float()
             self._latest.update(zip(new, vectors, strict=True))
         self._latest = {text: self._latest[text] for text in texts}
-        asked, answered = (torch.stack([self._latest[text] for text in side]) for side in (prompt_texts, responses))
-        return torch.cosine_similarity(asked, answered).tolist()
+        of_prompts = torch.stack([self._latest[text] for text in prompt_texts])  # (pairs, width)
+        of_responses = torch.stack([self._latest[text] for text in responses])
+        return torch.cosine_similarity(of_prompts, of_responses).tolist()
 
     def release(self) -> None:
         """Free the weights. They load again if needed."""
@@ -94,7 +91,7 @@ class Embedder:
 
         device, revision = str(self.device or self._default_device), self._folder.revision
         try:
-            if self.is_simcse:
+            if self._kind != "other":
                 modules = _simcse_modules(self.name, revision, use_pooler=self._kind != "unsupervised")
                 return SentenceTransformer(modules=modules, device=device)
             modules_file: Any = self._folder.json("modules.json")
@@ -134,18 +131,17 @@ def _require_weights(name: str, revision: str | None, use_pooler: bool) -> None:
 
 
 def _kind_of(folder: Folder) -> _Kind:
-    name, found = folder.name, None
+    name, settings = folder.name, None
     with suppress(OSError, ValueError):
-        found = folder.find("modules.json", "config.json")
-    if found is None:
+        settings = folder.find("modules.json", "config.json")
+    if settings is None:
         raise SRSError(f"cannot find the embedder {name}: it is not a model's folder, nor a hub model within reach")
-    has_own_pooling = found.name == "modules.json"
     words = _short_name(name).lower().replace("_", "-")
     if "unsup-simcse" in words:
         return "unsupervised"
     if "sup-simcse" in words:
         return "supervised"
-    return "other" if has_own_pooling else "assumed"
+    return "other" if settings.name == "modules.json" else "assumed"
 
 
 def _short_name(name: str) -> str:

@@ -12,8 +12,6 @@ from typing import Any
 
 from huggingface_hub import get_cached_repo_tree, resolve_revision, try_to_load_from_cache
 from huggingface_hub.errors import CachedRepoTreeNotFoundError
-from safetensors import safe_open
-from torch import Tensor
 from transformers.modeling_utils import load_state_dict
 from transformers.utils import cached_file
 
@@ -29,15 +27,15 @@ _SHA256, _COMMIT = re.compile("[0-9a-f]{64}"), re.compile("[0-9a-f]{40}")
 
 
 class Folder:
-    """`name` is a path or a hub id, and `role` says in messages what it holds, such as a policy."""
+    """A local folder or a hub repository. Error messages call it by its `role`, such as "policy"."""
 
     def __init__(self, name: str, role: str, revision: str | None = None) -> None:
         self.name, self._revision, self._role = name, revision, role
-        self._found: dict[str, Path | None] = {}
+        self._paths: dict[str, Path | None] = {}
 
     @cached_property
     def revision(self) -> str | None:
-        """Pinned to one commit, so that all files belong together and the hub is not asked about cached ones."""
+        """One commit, so that all files belong together and the hub is not asked about cached ones."""
         if not Path(self.name).exists():
             with suppress(Exception):  # fetching a file then fails too, and transformers says better why
                 return resolve_revision(self.name, revision=self._revision).resolved
@@ -45,15 +43,20 @@ class Folder:
 
     def find(self, *filenames: str) -> Path | None:
         """The first of these files that is there."""
-        for filename in filenames:
-            if filename not in self._found:
-                quietly = {f"_raise_exceptions_for_{kind}": False for kind in ("missing_entries", "connection_errors")}
-                is_absent = self._listed is not None and filename not in self._listed
-                path = cached_file(self.name, filename, revision=self.revision, local_files_only=is_absent, **quietly)
-                self._found[filename] = Path(path) if path else None
-            if self._found[filename]:
-                return self._found[filename]
-        return None
+        return next(filter(None, map(self._fetch, filenames)), None)
+
+    def _fetch(self, filename: str) -> Path | None:
+        if filename not in self._paths:
+            path = cached_file(
+                self.name,
+                filename,
+                revision=self.revision,
+                local_files_only=self._listed is not None and filename not in self._listed,
+                _raise_exceptions_for_missing_entries=False,
+                _raise_exceptions_for_connection_errors=False,
+            )
+            self._paths[filename] = Path(path) if path else None
+        return self._paths[filename]
 
     @cached_property
     def _listed(self) -> set[str] | None:
@@ -69,7 +72,7 @@ class Folder:
         raise SRSError(f"the {self._role} {self.name!r} has no {filenames[0]}")
 
     def json(self, filename: str) -> dict[str, Any]:
-        """Empty if there is no such file."""
+        """The content of a JSON file, or an empty dict if there is no such file."""
         return json.loads(path.read_bytes()) if (path := self.find(filename)) else {}
 
     @cached_property
@@ -93,7 +96,7 @@ class Folder:
 
 
 def local_weight_files(name: str) -> list[Path]:
-    """Of a model's folder, or of a hub model in the cache. Empty if it is neither, and the hub is never asked."""
+    """The weight files in a model's folder or in the hub's cache, if there are any. The hub is never asked."""
     config = Path(name) / "config.json" if Path(name).is_dir() else try_to_load_from_cache(name, "config.json")
     is_found = isinstance(config, str | Path) and Path(config).is_file()
     return Folder(str(Path(str(config)).parent), "model").weight_files() if is_found else []
@@ -106,13 +109,6 @@ def expanded(name: str | Path) -> str:
 
 def tensor_shapes(path: Path) -> dict[str, tuple[int, ...]]:
     return {name: tuple(tensor.shape) for name, tensor in load_state_dict(path, map_location="meta").items()}
-
-
-def read_tensor(path: Path, name: str) -> Tensor:
-    if path.suffix != ".safetensors":
-        return load_state_dict(path)[name].clone()
-    with safe_open(path, "pt") as file:
-        return file.get_tensor(name).clone()
 
 
 def require_location(name: str, role: str, filename: str = "config.json") -> None:
@@ -133,7 +129,7 @@ def files_digest(paths: list[Path], sampled: bool = False) -> str:
 def hash_file(path: Path, sampled: bool = False) -> str:
     """A digest of every byte, or with `sampled` of about 64 MB at even steps.
 
-    Heads and stores that earlier releases wrote name their policy by the sampled one. Nothing new should.
+    Heads and stores that earlier releases wrote name their policy by the sampled digest, which is only for them.
     """
     size = path.stat().st_size
     if size > _LARGE_BYTES and not sampled:
@@ -147,7 +143,7 @@ def hash_file(path: Path, sampled: bool = False) -> str:
 
 
 def _sha256_of_large_file(path: Path) -> str:
-    """In the hub's cache this is the file's name. Any other file is read once, and again after it is written to."""
+    """The hub's cache names a file by its SHA-256. That of any other file is remembered until it is written to."""
     target = path.readlink() if path.is_symlink() else path
     if target.parent.name == "blobs" and _SHA256.fullmatch(target.name):
         return target.name
@@ -158,8 +154,8 @@ def _sha256_of_large_file(path: Path) -> str:
     log.info("Taking the fingerprint of %s (once)", path)
     is_settled = time.time() - stat.st_ctime > 2  # on a coarse clock, a further write could get the same time
     with path.open("rb") as file:
-        found = hashlib.file_digest(file, "sha256").hexdigest()
+        sha256 = hashlib.file_digest(file, "sha256").hexdigest()
     if is_settled:
         with suppress(SRSError):  # a cache that cannot be written to costs only time
-            write_atomically(record, found)
-    return found
+            write_atomically(record, sha256)
+    return sha256

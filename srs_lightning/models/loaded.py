@@ -42,7 +42,7 @@ def is_model(value: Any) -> bool:
 
 
 class Loaded(ModelSource):
-    """We run a copy of its modules on the same memory, so its mode, gradients and configuration stay its owner's."""
+    """A user's model. We run a copy of its modules that shares its weights, so its mode and gradients are untouched."""
 
     kind = "loaded"
 
@@ -50,15 +50,17 @@ class Loaded(ModelSource):
         model = getattr(model, "_orig_mod", model)  # what torch.compile wrapped
         if not is_model(model):
             raise SRSError(f"a {role} is a hub id, a folder or a transformers model, not {type(model).__name__}")
-        if given := [f.name for f in fields(options) if f.name != "compile" and getattr(options, f.name) != f.default]:
-            raise SRSError(f"{given[0]} says how to load a model, but this {role} is loaded already")
+        for field in fields(options):
+            if field.name != "compile" and getattr(options, field.name) != field.default:
+                raise SRSError(f"{field.name} says how to load a model, but this {role} is loaded already")
         self.model = model if isinstance(model, PreTrainedModel) else model.get_base_model()
         self.role, self.options, self.config = role, options, self.model.config
         self.name, self.default_device = self.model.name_or_path or type(self.model).__name__, self.model.device
         for settings in getattr(model, "peft_config", {}).values():
             adapters.require_in_layers(vars(settings), f"the {role} {self.name!r}")
         self.tokenizer = tokenizer if isinstance(tokenizer, PreTrainedTokenizerBase) else self._tokenizer(tokenizer)
-        self._seen, self._fingerprints = self._state(), dict[int, str]()
+        self._last_state = self._state()
+        self._fingerprints: dict[int, str] = {}  # holds only that of the latest state
 
     @property
     def device(self) -> torch.device:
@@ -73,10 +75,10 @@ class Loaded(ModelSource):
         """While it equals the files that it came from it has their fingerprint, so heads trained on those still fit."""
         if (state := self._state()) not in self._fingerprints:
             paths = self._equal_files()
-            found = files_digest(paths) if paths else tensors_digest(self.model)
-            if found is None:
+            fingerprint = files_digest(paths) if paths else tensors_digest(self.model)
+            if fingerprint is None:
                 raise SRSError(f"the {self.role} {self.name!r} has offloaded weights: give its folder and a device_map")
-            self._fingerprints = {state: found}
+            self._fingerprints = {state: fingerprint}
         return self._fingerprints[state]
 
     @property
@@ -87,11 +89,11 @@ class Loaded(ModelSource):
         config = {k: str(v) for k, v in self.config.to_dict().items() if k not in ("_name_or_path", "use_cache")}
         described = {"config": digest(config), "tokenizer": self._tokenizer_digest, "dtype": str(self.dtype)}
         classes: set[type] = {type(module) for module in self.model.modules()}
-        code = sorted(_code_digest(each) for each in classes if not each.__module__.startswith(_LIBRARIES))
+        code = sorted(_code_digest(kind) for kind in classes if not kind.__module__.startswith(_LIBRARIES))
         return {"weights": self.fingerprint, **described, **({"code": digest(code)} if code else {})}
 
     def load(self, auto_class: Any, **overrides: Any) -> tuple[Any, dict[str, Any]]:
-        shared: dict[int, Any] = {id(tensor): tensor for tensor in self._tensors()}
+        shared: dict[int, Any] = {id(tensor): tensor for tensor in self._tensors()}  # deepcopy copies none of these
         for weight in self.model.parameters():
             if type(weight) is nn.Parameter and weight.requires_grad:
                 shared[id(weight)] = nn.Parameter(weight.detach(), requires_grad=False)
@@ -109,8 +111,8 @@ class Loaded(ModelSource):
         raise SRSError(f"the {self.role} {self.name!r} was given as a loaded model, and has no files")
 
     def has_changed(self) -> bool:
-        before, self._seen = self._seen, self._state()
-        return self._seen != before
+        before, self._last_state = self._last_state, self._state()
+        return self._last_state != before
 
     def _tokenizer(self, name: str | Path | None) -> Any:
         if not (name or self.model.name_or_path):
@@ -128,7 +130,7 @@ class Loaded(ModelSource):
         return list(chain(self.model.parameters(), self.model.buffers()))
 
     def _state(self) -> int:
-        """Changes when the owner trains or moves the model, or switches its adapters.
+        """A number that changes when the user trains or moves the model, or switches its adapters.
 
         It reads every weight, since neither a fused optimizer nor a write through `.data` raises a tensor's version.
         """
@@ -145,17 +147,17 @@ class Loaded(ModelSource):
 
     def _equals(self, paths: list[Path]) -> bool:
         # transformers renames and fuses some tensors as it loads them.
-        ours = revert_weight_conversion(self.model, self.model.state_dict())
-        unmatched = {tensor.data_ptr() for tensor in ours.values()}
+        weights = revert_weight_conversion(self.model, self.model.state_dict())
+        unmatched = {tensor.data_ptr() for tensor in weights.values()}
         unmatched -= {buffer.data_ptr() for buffer in self.model.buffers()}
         for path in paths:
-            for name, tensor in load_state_dict(path).items():
-                own = ours.get(name, ours.get(f"{self.model.base_model_prefix}.{name}"))
-                if own is None and (IGNORABLE_WEIGHT.search(name) or name.startswith(CRITIC)):
+            for name, saved in load_state_dict(path).items():
+                weight = weights.get(name, weights.get(f"{self.model.base_model_prefix}.{name}"))
+                if weight is None and (IGNORABLE_WEIGHT.search(name) or name.startswith(CRITIC)):
                     continue
-                if own is None or not torch.equal(tensor.to(own), own):
+                if weight is None or not torch.equal(saved.to(weight), weight):
                     return False
-                unmatched.discard(own.data_ptr())
+                unmatched.discard(weight.data_ptr())
         return not unmatched
 
 
@@ -181,7 +183,7 @@ def _code_digest(module_class: type) -> str:
 
 def _adapters_in_use(model: Any) -> str:
     layers = [layer for layer in model.modules() if hasattr(layer, "base_layer")]
-    return str([(each.active_adapters, each.disable_adapters, getattr(each, "scaling", 1)) for each in layers])
+    return str([(layer.active_adapters, layer.disable_adapters, getattr(layer, "scaling", 1)) for layer in layers])
 
 
 def _checksum(tensor: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ _deferred = ContextVar("deferred", default=False)
 
 @contextmanager
 def deferred_loading() -> Iterator[None]:
-    """Models made in this block load their weights on first use, when the run's settings have all passed."""
+    """Models made in this block load their weights on first use, so bad settings are refused before then."""
     token = _deferred.set(True)
     try:
         yield
@@ -36,7 +36,7 @@ def loads_at_once() -> bool:
 
 
 def local_device() -> torch.device:
-    """This process's own GPU, or else the CPU. A model made before the Trainer has only the launcher to tell it."""
+    """This process's GPU, or else the CPU. Before a Trainer exists, only the launcher's variables give the rank."""
     if not torch.cuda.is_available():
         return torch.device("cpu")
     rank = os.environ.get("LOCAL_RANK") or os.environ.get("SLURM_LOCALID")

@@ -28,12 +28,11 @@ NEXT_TURN = "\n\nHuman:"  # ends a response where no chat template does
 class Detokenizer:
     """What a reward needs to know of a policy to read its tokens: their text, and which of them end a turn."""
 
-    def __init__(self, chat: Chat, listed_ends: list[int | list[int] | None]) -> None:
+    def __init__(self, chat: Chat, eos_token_id: int | list[int] | None) -> None:
         self.chat, self.is_continuing = chat, False
-        ends = [*listed_ends, chat.tokenizer.eos_token_id, chat.turn_end()]
-        self.end_tokens = frozenset(
-            token for end in ends if end is not None for token in ([end] if isinstance(end, int) else end)
-        )
+        listed = [eos_token_id] if isinstance(eos_token_id, int) else eos_token_id or []
+        ends = [*listed, chat.tokenizer.eos_token_id, chat.turn_end()]
+        self.end_tokens = frozenset(token for token in ends if token is not None)
 
     def without_end(self, tokens: list[int]) -> list[int]:
         return tokens[:-1] if tokens and tokens[-1] in self.end_tokens else tokens
@@ -74,7 +73,7 @@ class Policy:
         self.chat.require_plain_replies()
         self.stop_strings = () if self.chat.format == "chat" else (NEXT_TURN,)
         listed, fallback = self.files.listed_ends(), getattr(self.files.config.get_text_config(), "eos_token_id", None)
-        self.detokenizer = Detokenizer(self.chat, [fallback if listed is None else listed])
+        self.detokenizer = Detokenizer(self.chat, fallback if listed is None else listed)
         self._tokens_before = 0
         self._accepted: set[tuple[str, str]] = set()
         if loads_at_once():
@@ -83,8 +82,8 @@ class Policy:
     @cached_property
     def model(self) -> Any:
         """The transformers model."""
-        model, account = self.files.load(AutoModelForCausalLM)
-        self.files.require_whole(account, CRITIC)
+        model, loading_info = self.files.load(AutoModelForCausalLM)
+        self.files.require_whole(loading_info, CRITIC)
         if model.get_output_embeddings() is None:
             raise SRSError(f"the policy {self.name!r} is a {type(model).__name__}, not a causal language model")
         return model
@@ -101,7 +100,7 @@ class Policy:
 
     @property
     def last_mlp(self) -> LastMLP:
-        """For use at every step. `backbone` would check for changes, which reads all of a loaded model's weights."""
+        """The last layer's MLP. It is used at every step, so it skips `backbone`'s costly check for changes."""
         return self._backbone.last_mlp
 
     @property
@@ -133,11 +132,13 @@ class Policy:
         return [files | {"weights": files_digest(paths, sampled=True)}, *rest[:2], *adapter]
 
     def has_weights(self, fingerprint: str) -> bool:
-        """Whether that names its weights: as saved or as loaded, and by this release or by an earlier one."""
-        pair = (own := self.files.fingerprint, fingerprint)
-        if fingerprint == own or pair in self._accepted or fingerprint in self._other_fingerprints():
-            self._accepted.add(pair)  # the others read every weight, and each batch asks
-        return pair in self._accepted
+        """Whether `fingerprint` is of these weights, as saved or as loaded, by this release or by an earlier one."""
+        current = self.files.fingerprint
+        is_known = fingerprint == current or (current, fingerprint) in self._accepted
+        if not is_known and fingerprint in self._other_fingerprints():
+            self._accepted.add((current, fingerprint))  # remembered, since the others read every weight
+            return True
+        return is_known
 
     def place(self, device: torch.device) -> None:
         """Run on `device`, unless it was given a device of its own or was loaded by the user."""
@@ -145,14 +146,18 @@ class Policy:
             self.release()
 
     def record(self, prompt: Prompt) -> dict[str, Any]:
-        """What a response to `prompt` depends on. Earlier releases split <think>, or a leading BOS, as text."""
+        """What a response to `prompt` depends on, as it goes into cache keys.
+
+        Earlier releases read a tag such as <think>, or a leading BOS, as plain text. A prompt that has one is marked,
+        so that their responses to it are not reused.
+        """
         tags = [tag for tag in self.chat.tags if any(tag in message["content"] for message in prompt.messages)]
         start = {"start": True} if self.chat.written_start(prompt) else {}
         return prompt.record() | ({"whole_tags": tags} if tags else {}) | start
 
     def continuing(self) -> "Policy":
-        """This policy, for replies that are under way. SentencePiece would drop the space before their next word."""
-        _ = self.backbone, self.projection
+        """A copy for continuing replies, which keeps the leading space that SentencePiece would drop from them."""
+        _ = self.backbone, self.projection  # loaded first, so that the copy shares them
         other = copy.copy(self)
         other.detokenizer = copy.copy(self.detokenizer)
         other.detokenizer.is_continuing = True
@@ -162,7 +167,7 @@ class Policy:
         return len(self.chat.open_turn(prompt)) + new_tokens <= self.files.context_length
 
     def logits(self, hidden: Tensor) -> Tensor:
-        """The next token's logits in fp32, from last hidden states of shape (rows, width)."""
+        """From last hidden states, (rows, width), to the next token's logits in fp32, (rows, vocabulary)."""
         return self.projection(hidden)
 
     def release(self, keep_model: bool = False) -> None:
@@ -179,19 +184,14 @@ class Policy:
     def _require_decoder_only(self) -> None:
         config = self.files.config
         is_causal = getattr(config, "is_decoder", False) or getattr(config, "causal", False)
-        is_known = type(config) in MODEL_FOR_CAUSAL_LM_MAPPING or getattr(config, "auto_map", None)
-        if getattr(config, "is_encoder_decoder", False):
-            kind = "an encoder-decoder"
-        elif type(config) in MODEL_FOR_MASKED_LM_MAPPING and not is_causal:  # transformers would load it all the same
-            kind = "an encoder"
-        elif not is_known and self.files.kind != "loaded":
-            kind = "another kind of"
-        else:
-            return
-        raise SRSError(
-            f"a policy must be a decoder-only language model, such as Llama or GPT-2, but {self.name!r} is {kind} "
-            f"model ({config.model_type})"
-        )
+        is_encoder = type(config) in MODEL_FOR_MASKED_LM_MAPPING and not is_causal  # transformers would load it anyway
+        has_own_code = getattr(config, "auto_map", None) or self.files.kind == "loaded"
+        is_language_model = type(config) in MODEL_FOR_CAUSAL_LM_MAPPING or has_own_code
+        if is_encoder or getattr(config, "is_encoder_decoder", False) or not is_language_model:
+            raise SRSError(
+                f"a policy must be a decoder-only language model, such as Llama or GPT-2, but {self.name!r} is of the "
+                f"type {config.model_type}"
+            )
 
     @cached_property
     def _backbone(self) -> Backbone:

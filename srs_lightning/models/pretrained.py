@@ -10,8 +10,10 @@ from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 import torch
+from safetensors import safe_open
 from transformers import MODEL_MAPPING, AutoConfig, AutoTokenizer
 from transformers.dynamic_module_utils import get_relative_imports
+from transformers.modeling_utils import load_state_dict
 from transformers.quantizers import AutoQuantizationConfig
 from transformers.utils import logging as transformers_logging
 
@@ -28,6 +30,8 @@ _TOKENIZER_FILES = ("tokenizer.json", "tokenizer.model", "spiece.model", "vocab.
 
 
 class SavedTensor(NamedTuple):
+    """Where a tensor is saved. Its file is fetched only when `path` is asked for."""
+
     folder: Folder
     filename: str
     name: str
@@ -36,22 +40,31 @@ class SavedTensor(NamedTuple):
     def path(self) -> Path:
         return self.folder.file(self.filename)
 
+    def read(self) -> torch.Tensor:
+        if self.path.suffix != ".safetensors":
+            return load_state_dict(self.path)[self.name].clone()
+        with safe_open(self.path, "pt") as file:
+            return file.get_tensor(self.name).clone()
+
 
 class Pretrained(ModelSource):
-    """The files of one model. `tokenizer` is a loaded one, or where to find one, in place of the model's own."""
+    """The files of one model. `tokenizer` is a loaded one, or where to find one, in place of the model's own.
+
+    `_named` is the folder that the user named, and `_base` the one with the base weights. They differ for an adapter.
+    """
 
     def __init__(self, name: str | Path, role: str, options: LoadOptions, tokenizer: Any = None) -> None:
         self.name, self.role, self.options = expanded(name), role, options
         self.default_device = local_device()
-        self._stamps: list[tuple[int, int]] | None = None
+        self._stamps: list[tuple[int, int]] | None = None  # each weight file's size and time, when first read
         if not (Path(self.name) / adapters.CONFIG).is_file():
             require_location(self.name, role)
-        self._own = Folder(self.name, role, options.revision)
+        self._named = Folder(self.name, role, options.revision)
         with self._explaining_failure():
-            self._adapter = adapters.Adapter(self._own, role) if self._own.find(adapters.CONFIG) else None
+            self._adapter = adapters.Adapter(self._named, role) if self._named.find(adapters.CONFIG) else None
             self._base = self._find_base()
             self.config = AutoConfig.from_pretrained(self._base.name, **self._hub(self._base))
-            self.tokenizer, self._vocabulary = self._find_tokenizer(tokenizer)
+            self.tokenizer, self._tokenizer_folder = self._find_tokenizer(tokenizer)
             self._quantization: Any = options.quantization_config
             if isinstance(self._quantization, dict):
                 self._quantization = AutoQuantizationConfig.from_dict(dict(self._quantization))
@@ -77,10 +90,11 @@ class Pretrained(ModelSource):
         return self._with_adapter(files_digest(self.weight_files(), sampled=True))
 
     def identity(self) -> dict[str, Any]:
-        found = {"weights": self._weights, **self._description, "dtype": str(self.dtype)}
+        identity = {"weights": self._weights, **self._description, "dtype": str(self.dtype)}
         if self._quantization is not None:
-            found["quantization"] = digest({name: str(value) for name, value in self._quantization.to_dict().items()})
-        return found
+            settings = self._quantization.to_dict()
+            identity["quantization"] = digest({name: str(value) for name, value in settings.items()})
+        return identity
 
     def load(self, auto_class: Any, **overrides: Any) -> tuple[Any, dict[str, Any]]:
         log.info("Loading the %s %s", self.role, self.name)
@@ -106,36 +120,36 @@ class Pretrained(ModelSource):
     def listed_ends(self) -> int | list[int] | None:
         with self._explaining_failure():
             filename = "generation_config.json"
-            return (self._own.json(filename) or self._base.json(filename)).get("eos_token_id")
+            return (self._named.json(filename) or self._base.json(filename)).get("eos_token_id")
 
     def weight_files(self) -> list[Path]:
         with self._explaining_failure():
             return self._base.weight_files()
 
     def find(self, filename: str) -> Path | None:
-        return self._own.find(filename) or self._base.find(filename)
+        return self._named.find(filename) or self._base.find(filename)
 
     def saved_tensors(self) -> dict[str, SavedTensor]:
         """Where each tensor is, with the adapter's and those of a value head that has a file to itself."""
         with self._explaining_failure():
             if not self._base.weight_map:
                 raise SRSError(f"the {self.role} {self.name!r} has no weights")
-            found = {name: SavedTensor(self._base, file, name) for name, file in self._base.weight_map.items()}
+            saved = {name: SavedTensor(self._base, file, name) for name, file in self._base.weight_map.items()}
             for path in filter(None, [self._adapter.file if self._adapter else None, self.value_head_file]):
                 for name in tensor_shapes(path):
-                    found[adapters.name_in_model(name)] = SavedTensor(self._own, path.name, name)
-        return found
+                    saved[adapters.name_in_model(name)] = SavedTensor(self._named, path.name, name)
+        return saved
 
     @property
     def value_head_file(self) -> Path | None:
         """A file that holds only a value head. LLaMA-Factory calls it value_head, and TRL names it as a whole model."""
-        apart = [] if self._own is self._base else ["model.safetensors", "pytorch_model.bin"]
-        path = self._own.find("value_head.safetensors", "value_head.bin", *apart)
+        apart = [] if self._named is self._base else ["model.safetensors", "pytorch_model.bin"]
+        path = self._named.find("value_head.safetensors", "value_head.bin", *apart)
         return path if path and _is_value_head(tensor_shapes(path)) else None
 
-    def own_settings(self) -> dict[str, Any]:
+    def saved_config(self) -> dict[str, Any]:
         """config.json as it was saved, with none of transformers' defaults."""
-        return self._own.json("config.json") or self._base.json("config.json")
+        return self._named.json("config.json") or self._base.json("config.json")
 
     @cached_property
     def _weights(self) -> str:
@@ -157,13 +171,14 @@ class Pretrained(ModelSource):
 
     @cached_property
     def _description(self) -> dict[str, Any]:
+        """Digests of the configuration, the tokenizer and any code."""
         config = self._base.json("config.json")
         for incidental in ("transformers_version", "_name_or_path"):
             config.pop(incidental, None)
-        if self._vocabulary is None:
+        if self._tokenizer_folder is None:
             tokenizer = tokenizer_digest(self.tokenizer)
         else:
-            rules = self._vocabulary.find("tokenizer.json", "tokenizer.model")
+            rules = self._tokenizer_folder.find("tokenizer.json", "tokenizer.model")
             tokenizer = digest(self.tokenizer.get_vocab(), rules and hash_file(rules))
         described: dict[str, Any] = {"config": digest(config), "tokenizer": tokenizer}
         for token in ("bos_token", "eos_token"):  # a template prints the tokenizer's, which the config may not name
@@ -196,10 +211,10 @@ class Pretrained(ModelSource):
         if self._adapter is None:
             if given is not None:
                 raise SRSError(f"base_model is for PEFT adapters, and the {self.role} {self.name!r} is none")
-            return self._own
-        is_whole = (Path(self.name) / "config.json").is_file() and not _is_value_head(self._own.weight_map)
+            return self._named
+        is_whole = (Path(self.name) / "config.json").is_file() and not _is_value_head(self._named.weight_map)
         if given is None and is_whole:
-            return self._own
+            return self._named
         name = expanded(given or self._adapter.settings.get("base_model_name_or_path") or "")
         try:
             require_location(name, "base model")
@@ -211,19 +226,20 @@ class Pretrained(ModelSource):
         return base
 
     def _find_tokenizer(self, given: Any) -> tuple[Any, Folder | None]:
+        """The tokenizer, and its folder unless it was given as a loaded one."""
         if not isinstance(given, str | Path | None):
             return given, None
         if given is not None:
             folder = Folder(expanded(given), "tokenizer")
         else:
-            folder = self._own if self._own is self._base or self._own.find(*_TOKENIZER_FILES) else self._base
-        config = {"config": self.config} if folder is self._own and self._adapter else {}
+            folder = self._named if self._named is self._base or self._named.find(*_TOKENIZER_FILES) else self._base
+        config = {"config": self.config} if folder is self._named and self._adapter else {}
         return AutoTokenizer.from_pretrained(folder.name, **self._hub(folder), **config), folder
 
     @cached_property
     def _base_alone(self) -> Any:
-        """The base in a folder of its own. Beside an adapter, transformers would not report its missing weights."""
-        if self._adapter is None or self._base is not self._own:
+        """The base in a folder with no adapter, beside which transformers would not report its missing weights."""
+        if self._adapter is None or self._base is not self._named:
             return self._base
         links = TemporaryDirectory(prefix="base_")
         for path in Path(self.name).iterdir():
@@ -251,9 +267,7 @@ class Pretrained(ModelSource):
         except SRSError:
             raise
         except Exception as error:  # the loaders raise a dozen unrelated types for a damaged or foreign file
-            lacks_extra = isinstance(error, ImportError) and "bitsandbytes" in str(error)
-            extra = " (pip install 'srs-lightning[quantized]')" if lacks_extra else ""
-            raise SRSError(f"cannot load the {self.role} {self.name!r}: {first_line(error)}{extra}") from error
+            raise SRSError(f"cannot load the {self.role} {self.name!r}: {first_line(error)}") from error
 
 
 def _is_value_head(names: Iterable[str]) -> bool:

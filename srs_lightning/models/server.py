@@ -16,7 +16,7 @@ KEY_VARIABLE = "VLLM_API_KEY"  # never OPENAI_API_KEY, which is for another host
 
 
 class Server:
-    """Connects when it is first asked, so that a run whose work is stored needs no server.
+    """A server that is connected to on first use, so that a run whose work is stored does not need it.
 
     Args:
         url: Its address, with or without `/v1`.
@@ -51,7 +51,7 @@ class Server:
         """The name of each model that it serves, and where that was loaded from."""
         reply = self._request("get", "/v1/models")
         with self.reading("a list of models"):
-            return {each["id"]: each.get("root") or each["id"] for each in reply["data"]}
+            return {model["id"]: model.get("root") or model["id"] for model in reply["data"]}
 
     def model_like(self, name: str) -> str | None:
         """Its name for the model of this hub id or folder."""
@@ -64,7 +64,7 @@ class Server:
         return self._request("post", path, body=body)
 
     def map(self, ask: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-        """`ask` of each item, several at a time. Once one has failed, no more are begun."""
+        """Call `ask` on each item, several at a time. Once one call has failed, no more are begun."""
         failures: list[Exception] = []
 
         def unless_failed(item: Item) -> Result:
@@ -84,7 +84,7 @@ class Server:
 
     @contextmanager
     def reading(self, expected: str) -> Iterator[None]:
-        """Blame the server for a reply of another shape, which the client lets through."""
+        """Turn an error in parsing a reply into one that says what was expected. The client checks no shapes."""
         try:
             yield
         except SRSError:

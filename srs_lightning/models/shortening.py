@@ -26,10 +26,10 @@ def shorten(prompt: Prompt, fits: Callable[[Prompt], bool]) -> Prompt:
     def from_character(start: int) -> Prompt:
         return replace(prompt, messages=[*system, {"role": "user", "content": last[start:]}, *begun])
 
-    if (found := bisect_left(starts, True, key=lambda start: fits(from_turn(start)))) < len(starts):
-        return from_turn(starts[found])
-    if (found := bisect_left(range(len(last)), True, key=lambda start: fits(from_character(start)))) < len(last):
-        return from_character(found)
+    if (turn := bisect_left(starts, True, key=lambda start: fits(from_turn(start)))) < len(starts):
+        return from_turn(starts[turn])
+    if (offset := bisect_left(range(len(last)), True, key=lambda start: fits(from_character(start)))) < len(last):
+        return from_character(offset)
     if system:
         return shorten(replace(prompt, messages=prompt.messages[1:]), fits)
     raise SRSError("the response leaves no room for a prompt in the model's context: lower max_new_tokens")

@@ -16,14 +16,14 @@ from srs_lightning.models.loading import LoadOptions
 
 CRITIC = ("v_head.", "value_head.")  # the value head that PPO saves beside its policy
 NON_TEXT_PART = re.compile(r"(^|\.)(visual|(vision|audio)_\w+|embed_(vision|audio)|multi_modal_projector|mtp)\.")
-# Saved weights that may go unread: those parts, buffers from old versions of transformers, and vLLM's cache scales.
+# Saved weights that may go unread: non-text parts, buffers from old versions of transformers, and vLLM's KV scales.
 IGNORABLE_WEIGHT = re.compile(
     rf"{NON_TEXT_PART.pattern}|\.(position_ids|inv_freq|masked_bias|attn\.bias|attention\.bias|[kv]_scale|kv_scale)$"
 )
 
 
 class ModelSource(ABC):
-    """Where one model comes from. Its configuration and tokenizer are at hand, and its weights come on demand."""
+    """Where one model comes from. Its configuration and tokenizer are read at once, and its weights on demand."""
 
     kind: Literal["files", "adapter", "loaded"]
     name: str
@@ -65,7 +65,7 @@ class ModelSource(ABC):
 
     @abstractmethod
     def weight_files(self) -> list[Path]:
-        """The shards. Those of an adapter's base do not hold the adapter."""
+        """The files of weights. For an adapter, these are its base's."""
 
     def find(self, filename: str) -> Path | None:
         """One of the model's files, if it has it."""
@@ -77,7 +77,7 @@ class ModelSource(ABC):
         return self.device != before
 
     def has_changed(self) -> bool:
-        """Whether the weights are other than when this was last asked."""
+        """Whether the weights have changed since this was last called."""
         return False
 
     @property

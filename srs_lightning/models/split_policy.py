@@ -10,7 +10,7 @@ from srs_lightning.models.policy import Policy
 
 
 class SplitPolicy:
-    """Stands for `whole` in decoding and in a rollout store. It shares its weights, and gives the same logits."""
+    """Takes the place of the policy `whole` in decoding and in a rollout store, with the same weights and logits."""
 
     def __init__(self, whole: Policy) -> None:
         self.whole = whole
@@ -26,6 +26,7 @@ class SplitPolicy:
         return [*self.whole.identity(), "before the last MLP"]
 
     def logits(self, states: Tensor) -> Tensor:
+        """From the states before the last MLP, (rows, width), to the logits, (rows, vocabulary)."""
         return self.whole.logits(self.whole.last_mlp(states)).to(states.device)
 
 

@@ -9,15 +9,15 @@ from typing import Any
 
 from srs_lightning.errors import SRSError, first_line
 from srs_lightning.models.dates import checked_date, today, with_date
-from srs_lightning.prompts.prompt import Message
+from srs_lightning.prompts.messages import Message
 
-MARK = "\ufdd1"  # a Unicode noncharacter, which stands for words that are not written yet
+MARK = "\ufdd1"  # a Unicode noncharacter, which is a placeholder for a message's content
 
 _THINKING = re.compile("think|thought", re.IGNORECASE)
 _TAG = re.compile(r"<[^\s<>]+>")
-_LITERAL = re.compile(r"""(?=('(?:[^'\\]|\\.){1,60}'|"(?:[^"\\]|\\.){1,60}"))""")
-_HARMONY = re.compile(r"<\|(channel|message|content_text)\|>")
-_ANY_TEXT = "A" + "".join(map(chr, range(32, 127))) + " \t é世😀  z\n\n1. b\r\n" * 40 + "Z"
+_STRING_LITERAL = re.compile(r"""(?=('(?:[^'\\]|\\.){1,60}'|"(?:[^"\\]|\\.){1,60}"))""")
+_CHANNEL_TOKEN = re.compile(r"<\|(channel|message|content_text)\|>")
+_SAMPLE_REPLY = "A" + "".join(map(chr, range(32, 127))) + " \t é世😀  z\n\n1. b\r\n" * 40 + "Z"
 
 
 class Template:
@@ -43,12 +43,11 @@ class Template:
 
     @cached_property
     def prints_date(self) -> bool:
-        def on(date: str) -> list[list[str]]:
-            return [
-                self.delimiters(*roles, date=date) for roles in (["user"], ["system", "user"], ["user", "assistant"])
-            ]
+        def written_on(date: str) -> list[list[str]]:
+            conversations = (["user"], ["system", "user"], ["user", "assistant"])
+            return [self.delimiters(*roles, date=date) for roles in conversations]
 
-        return "strftime_now" in self.source and on("2024-01-01") != on("2025-02-02")
+        return "strftime_now" in self.source and written_on("2024-01-01") != written_on("2025-02-02")
 
     def apply(
         self, messages: list[Message], open_turn: bool, options: Mapping[str, Any] = {}, date: str | None = None
@@ -83,57 +82,60 @@ class Template:
 
     def turn_markers(self, added: Collection[str]) -> set[str]:
         """Those of the added tokens with which it begins and ends turns. A think block is part of a turn."""
-        between = (
-            self.delimiters("user", "assistant", "user", open_turn=True)[1:] + self.delimiters("user", "assistant")[1:]
-        )
-        # Around the first turn there may be a preamble, whose prose names tags that mark no turn.
-        run = rf"(?:\s*(?:{any_of(added)}))+\s*"
+        between = self.delimiters("user", "assistant", "user", open_turn=True)[1:]
+        between += self.delimiters("user", "assistant")[1:]
+        # The first turn may have a preamble, whose prose names tags that mark no turn. So only its edges count.
+        tokens = rf"(?:\s*(?:{any_of(added)}))+\s*"
         for delimiter in self.delimiters("user")[:2] + self.delimiters("system", "user")[:2]:
-            between += re.findall(rf"\A{run}|{run}\Z", delimiter)
-        return {
-            text for text in added if any(text in delimiter for delimiter in between) and not _THINKING.search(text)
-        }
+            between += re.findall(rf"\A{tokens}|{tokens}\Z", delimiter)
+        markers = {text for text in added if any(text in delimiter for delimiter in between)}
+        return {text for text in markers if not _THINKING.search(text)}
 
-    def passes_on(self, reply: str) -> bool:
+    def _passes_on(self, reply: str) -> bool:
         """Whether it writes this reply as it is, between what it writes around any other."""
         with suppress(SRSError):
-            return len(self._frame) == 2 and self._with_reply(reply) == reply.join(self._frame)
+            return len(self._around_reply) == 2 and self._with_reply(reply) == reply.join(self._around_reply)
         return False
 
     @cached_property
     def triggers(self) -> set[str] | None:
-        """Texts inside a reply that may change how it is written, or None if ordinary text does."""
+        """The texts, such as `</think>`, that may change how a reply is written. None if it rewrites ordinary text.
+
+        These are the tags in its source, and those of its string literals that do not pass through it unchanged.
+        """
         literals = set()
-        for quoted in set(_LITERAL.findall(self.source)):
+        for quoted in set(_STRING_LITERAL.findall(self.source)):
             with suppress(SyntaxError, ValueError):
-                if not re.search(r"\{[{%]|[}%]\}|\\[^nrt'\"\\]", quoted):
+                if not re.search(
+                    r"\{[{%]|[}%]\}|\\[^nrt'\"\\]", quoted
+                ):  # Jinja between two literals, or an odd escape
                     literals.add(ast.literal_eval(quoted.replace("\n", "\\n")))
         tags = set(_TAG.findall(self.source))
-        found = set(tags)
+        triggers = set(tags)
         for text in literals:
             replies = [reply.strip() for reply in (f"A{text}A", f"{text}A", f"A{text}", text.strip() or "A")]
-            if not any(tag in text for tag in tags) and not all(map(self.passes_on, replies)):
-                found.add(text.strip() or text)
-        rest = _ANY_TEXT
-        for text in sorted(found, key=len, reverse=True):
-            rest = rest.replace(text, "a")
-        return found if self.passes_on(rest) else None
+            if not any(tag in text for tag in tags) and not all(map(self._passes_on, replies)):
+                triggers.add(text.strip() or text)
+        ordinary = _SAMPLE_REPLY
+        for text in sorted(triggers, key=len, reverse=True):
+            ordinary = ordinary.replace(text, "a")
+        return triggers if self._passes_on(ordinary) else None
 
     @cached_property
     def channel_header(self) -> str:
-        """What a model with channels, such as gpt-oss, must write before its words to the user. Else nothing."""
+        """What a model with channels, such as gpt-oss, writes before its words to the user. Empty for other models."""
         opened, closed = self.delimiters("user", open_turn=True), self.delimiters("user", "assistant")
         if len(opened) != 2 or len(closed) != 3 or not closed[1].startswith(opened[1]):
             return ""
         header = closed[1].removeprefix(opened[1])
-        return header if _HARMONY.search(header) else ""
+        return header if _CHANNEL_TOKEN.search(header) else ""
 
     def thinks_in_a_channel(self, options: Mapping[str, Any]) -> bool:
         """Whether only control tokens set its thinking apart, as in Gemma 4, so that decoded text cannot show it."""
         return bool({**self._variables, **options}.get("enable_thinking")) and "<|channel>" in self.source
 
     @cached_property
-    def _frame(self) -> list[str]:
+    def _around_reply(self) -> list[str]:
         return self._with_reply(MARK).split(MARK)
 
     def _with_reply(self, reply: str) -> str:

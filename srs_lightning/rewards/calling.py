@@ -8,8 +8,6 @@ from collections.abc import Awaitable, Callable, Mapping
 from functools import cache, partial
 from typing import Any
 
-_Kind = inspect.Parameter
-
 
 class Parameters:
     """What a function's signature asks for.
@@ -18,33 +16,34 @@ class Parameters:
         positional: The names of those that can be given by position, in order.
         named: Those that can be given by keyword.
         required: The names of those of `named` that have no default.
-        takes_any: Whether it has `**kwargs`.
+        has_kwargs: Whether it has `**kwargs`.
     """
 
     def __init__(self, function: Callable) -> None:
         try:
-            found = list(inspect.signature(_decorated(function)).parameters.values())
+            parameters = list(inspect.signature(_decorated(function)).parameters.values())
         except (TypeError, ValueError):  # compiled code may have no signature
-            found = []
-        self.positional = [p.name for p in found if p.kind in (_Kind.POSITIONAL_ONLY, _Kind.POSITIONAL_OR_KEYWORD)]
-        self.named = {p.name: p for p in found if p.kind in (_Kind.POSITIONAL_OR_KEYWORD, _Kind.KEYWORD_ONLY)}
-        self.required = [name for name, parameter in self.named.items() if parameter.default is _Kind.empty]
-        self.takes_any = any(p.kind is _Kind.VAR_KEYWORD for p in found)
-        self._takes_many = any(p.kind is _Kind.VAR_POSITIONAL for p in found)
+            parameters = []
+        self.positional = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+        self.named = {p.name: p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
+        self.required = [name for name, p in self.named.items() if p.default is p.empty]
+        self.has_kwargs = any(p.kind is p.VAR_KEYWORD for p in parameters)
+        self._has_args = any(p.kind is p.VAR_POSITIONAL for p in parameters)
 
     @property
     def follow_trl(self) -> bool:
         """Whether it uses TRL's names, or could not be called with two lists by position."""
-        if self.positional[1:2] == ["completions"] and len(self.required) == 2 and not self.takes_any:
-            return False  # TRL could not call it without **kwargs, so it is our kind under other names
+        if self.positional[1:2] == ["completions"] and len(self.required) == 2 and not self.has_kwargs:
+            return False  # TRL could not call it without **kwargs, so it takes prompts and responses by position
         if "completions" in self.named or "completion_ids" in self.required:
             return True
-        return self.takes_any and len(self.positional) < 2 and not self._takes_many
+        return self.has_kwargs and len(self.positional) < 2 and not self._has_args
 
     def takes(self, name: str) -> bool:
-        return self.takes_any or name in self.named
+        return self.has_kwargs or name in self.named
 
     def among(self, offered: Mapping[str, Any]) -> dict[str, Any]:
+        """Those of the offered keyword arguments that the function takes."""
         return {name: value for name, value in offered.items() if self.takes(name)}
 
 
@@ -52,7 +51,7 @@ def _decorated(function: Callable) -> Callable:
     """The function inside a decorator that passes on `*args, **kwargs` and left out `functools.wraps`."""
     if not inspect.isfunction(function) or function.__code__.co_argcount or hasattr(function, "__wrapped__"):
         return function
-    inner = [each for each in inspect.getclosurevars(function).nonlocals.values() if inspect.isfunction(each)]
+    inner = list(filter(inspect.isfunction, inspect.getclosurevars(function).nonlocals.values()))
     passes_on = function.__code__.co_flags & inspect.CO_VARARGS and function.__code__.co_flags & inspect.CO_VARKEYWORDS
     return _decorated(inner[0]) if passes_on and len(inner) == 1 and inner[0] is not function else function
 

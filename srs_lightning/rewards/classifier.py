@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Literal, get_args
@@ -25,7 +25,7 @@ from srs_lightning.models.policy import Detokenizer
 from srs_lightning.prompts.prompt import Prompt, as_prompt
 from srs_lightning.rewards.candidates import RawIds, Retokenising, SharedTokens
 from srs_lightning.rewards.classifier_head import STOCK, ClassifierHead, Output
-from srs_lightning.rewards.exchanges import Exchanges, Inputs, RewardFormat, usual_format
+from srs_lightning.rewards.exchanges import Exchanges, Inputs, RewardFormat, default_format
 from srs_lightning.rewards.functions import FunctionReward, imported
 from srs_lightning.rewards.gradients import embedding_gradients, first_order_values
 from srs_lightning.rewards.pipelines import is_pipeline, scoring_of
@@ -38,8 +38,7 @@ Pool = Literal["last", "before_padding"]
 
 _CPU_BATCH_TOKENS = 1024  # a CPU gains nothing from a larger batch, which only holds more padding
 _BACKWARD_TOKENS = 512  # a backward pass keeps every layer's activations
-
-_RESPONSES_PER_TREE = 16  # each token attends over its whole tree, which with more would cost more than it saves
+_RESPONSES_PER_TREE = 16  # each token attends over its whole tree, so a larger tree would cost more than it saves
 
 
 class RewardModel(Reward):
@@ -49,10 +48,10 @@ class RewardModel(Reward):
         name: A hub id or a folder, of a model or a PEFT adapter. Or a loaded model or a transformers pipeline,
             which is left as it is.
         label: Which label, if there are several: its name, or else its index.
-        format: How it reads the exchange: chat, transcript, ultrarm, raw (joined as one text), pair (an encoder's two
-            texts) or response (that alone). By default chat if there is a template, ultrarm for that model, pair for
-            an encoder of two texts, and transcript for a causal model. A classifier of single texts gets response, or
-            raw if the policy continues text.
+        format: How it reads a prompt and its response: chat, transcript, ultrarm, raw (joined as one text), pair (an
+            encoder's two texts) or response (that alone). By default chat if there is a template, ultrarm for that
+            model, pair for an encoder of two texts, and transcript for a causal model. A classifier of single texts
+            gets response, or raw if the policy continues text.
         keep_system: Whether the model sees a prompt's system turn. By default it does if it has a chat template,
             unless it is one of Skywork's, which were trained without system turns.
         template_options: Variables for the chat template.
@@ -87,20 +86,20 @@ class RewardModel(Reward):
         output: Output | None = None,
         **options: Any,
     ) -> None:
+        pipeline: Any = name if is_pipeline(name) else None
         activation = None
-        if was_pipeline := is_pipeline(name):
-            label, own_output, activation = scoring_of(name, label)
-            pipeline: Any = name
-            name, tokenizer, output = pipeline.model, tokenizer or pipeline.tokenizer, output or own_output
+        if pipeline is not None:
+            label, pipeline_output, activation = scoring_of(pipeline, label)
+            name, tokenizer, output = pipeline.model, tokenizer or pipeline.tokenizer, output or pipeline_output
         self.files = open_model(name, "reward model", LoadOptions(**options), tokenizer)
         self.tokenizer, self.keep_system, self.retokenise = self.files.tokenizer, keep_system, retokenise
         kind = self.files.config.model_type
         self.is_encoder = kind in MODEL_FOR_MASKED_LM_MAPPING_NAMES or kind not in MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
         self._head = ClassifierHead(self.files, self.is_encoder, label, output or "logit", activation)
-        self.label, self._add_bos = self._head.label, add_bos
+        self.label, self.output, self._add_bos = self._head.label, self._head.output, add_bos
         self._follows_policy = False
         if format is None:
-            format = usual_format(self.files, self._head, self.is_encoder, was_pipeline)
+            format = default_format(self.files, self._head, self.is_encoder, is_pipeline=pipeline is not None)
             self._follows_policy = format in ("raw", "response")
         if format not in get_args(RewardFormat):
             raise SRSError(f"format must be one of {', '.join(get_args(RewardFormat))}, but is {format!r:.40}")
@@ -108,18 +107,16 @@ class RewardModel(Reward):
             raise SRSError(f"the format pair is for encoders, and {self.name!r} is a causal model")
         if pool not in (None, *get_args(Pool)):
             raise SRSError(f"pool must be one of {', '.join(get_args(Pool))}, but is {pool!r}")
-        if (pool is not None and self._head.name is None) or (add_eos and format == "pair"):
-            raise SRSError(
-                f"{'pool' if pool else 'add_eos'} is for causal models with a linear head, not {self.name!r}"
-            )
-        written: Format = "raw" if format == "pair" or format == "response" else format
-        make_chat = partial(Chat, self.tokenizer, written, template_options, add_bos, date=date, add_eos=add_eos)
-        chat = make_chat()
-        if (padding := self._closing_padding(chat, pool)) is not None:
-            chat = make_chat(padding=padding)
+        if pool is not None and self._head.name is None:
+            raise SRSError(f"pool is for causal models with a linear head, not {self.name!r}")
+        if add_eos and format == "pair":
+            raise SRSError(f"add_eos does not apply to the format pair, which {self.name!r} reads")
+        chat_format: Format = "raw" if format == "pair" or format == "response" else format
+        self.chat = Chat(self.tokenizer, chat_format, template_options, add_bos, date=date, add_eos=add_eos)
+        self.chat.dropped_padding = self._closing_padding(pool)
         if keep_system is None:
             keep_system = format == "chat" and not re.search("skywork.reward", self.name, re.IGNORECASE)
-        self._exchanges = Exchanges(self.files, chat, self.is_encoder, format, keep_system)
+        self._exchanges = Exchanges(self.files, self.chat, self.is_encoder, format, keep_system)
         self._batcher = Batcher(batch_size=256, token_budget=token_budget)
         self._splicer: Splicer | None = None
         self._tokens_before = 0
@@ -129,14 +126,6 @@ class RewardModel(Reward):
     @property
     def name(self) -> str:
         return self.files.name
-
-    @property
-    def chat(self) -> Chat:
-        return self._exchanges.chat
-
-    @property
-    def output(self) -> Output:
-        return self._head.output
 
     @property
     def classifies_single_texts(self) -> bool:
@@ -161,22 +150,28 @@ class RewardModel(Reward):
         return self._tokens_before + getattr(vars(self).get("_backbone"), "tokens_run", 0)
 
     def identity(self) -> Any:
-        """An option appears only where it is not the default, so that a new option leaves stored scores their keys."""
+        """Newer options appear only where they are not the default, so that stored scores keep their keys."""
         format = self._exchanges.format
-        known = [self.files.identity(), self.chat.identity(), format == "pair", self.label, bool(self.keep_system)]
-        known += [choice for choice in (format, self.output) if choice in ("response", "probability", "log_odds")]
-        further = self._head.identity | self._exchanges.identity() | ({} if self._add_bos else {"add_bos": False})
-        further |= {"adapter": self.files.fingerprint} if self.files.kind == "adapter" else {}
-        return [*known, further] if further else known
+        identity = [self.files.identity(), self.chat.identity(), format == "pair", self.label, bool(self.keep_system)]
+        if format == "response":
+            identity.append(format)
+        if self.output != "logit":
+            identity.append(self.output)
+        extras = self._head.identity | self._exchanges.identity()
+        if not self._add_bos:
+            extras["add_bos"] = False
+        if self.files.kind == "adapter":
+            extras["adapter"] = self.files.fingerprint
+        return [*identity, extras] if extras else identity
 
     def also_reads(self, prompt: Prompt) -> Any:
-        """The default for system turns is here and not in `identity`, since it changes no other prompt's scores."""
+        """Reading system turns by default is recorded here and not in `identity`, since most prompts have none."""
         has_system_turn = any(message["role"] == "system" for message in self._exchanges.visible(prompt).messages)
         read = super().also_reads(prompt)
         return ["system turn", read] if has_system_turn and self.keep_system is None else read
 
     def fits(self, prompt: Prompt, new_tokens: int) -> bool:
-        return self._exchanges.fits(prompt, new_tokens)
+        return self._exchanges.fits(prompt, "", new_tokens)
 
     def place(self, device: torch.device) -> None:
         if self.files.place(device):
@@ -211,11 +206,9 @@ class RewardModel(Reward):
         if self.backbone is not None:
             return self.head(self.last_states(prompts, responses))
         inputs = [self.encode(prompt, response) for prompt, response in zip(prompts, responses, strict=True)]
-        lengths = [len(each["input_ids"]) for each in inputs]
-        self._tokens_before += sum(lengths)
-        most_tokens = _CPU_BATCH_TOKENS if self.model.device.type == "cpu" else None
-        with self._packed.in_use():
-            return torch.stack(self._batcher.map(self._classify, inputs, lengths, most_tokens))
+        self._tokens_before += sum(len(encoded["input_ids"]) for encoded in inputs)
+        max_tokens = _CPU_BATCH_TOKENS if self.model.device.type == "cpu" else None
+        return torch.stack(self._in_batches(self._classify, inputs, max_tokens))
 
     def word_values(self, exchanges: Sequence[tuple[Prompt, str]], words: Sequence[str]) -> Tensor | None:
         """To first order, how far each word would raise each exchange's reward: (exchanges, words), in no set scale.
@@ -230,16 +223,13 @@ class RewardModel(Reward):
             return None
 
         def differentiate(batch: list[Inputs]) -> list[Tensor | None]:
-            found = embedding_gradients(embeddings, lambda: torch.stack(self._classify(batch)))
-            return [None] * len(batch) if found is None else list(found)
+            gradients = embedding_gradients(embeddings, lambda: torch.stack(self._classify(batch)))  # (batch, width)
+            return [None] * len(batch) if gradients is None else list(gradients)
 
-        inputs = [self.encode(*exchange) for exchange in exchanges]
-        lengths = [len(each["input_ids"]) for each in inputs]
-        with self._packed.in_use():
-            gradients = self._batcher.map(differentiate, inputs, lengths, _BACKWARD_TOKENS)
-        found = [each for each in gradients if each is not None]
+        gradients = self._in_batches(differentiate, [self.encode(*pair) for pair in exchanges], _BACKWARD_TOKENS)
+        gradients = [gradient for gradient in gradients if gradient is not None]
         spellings = self.tokenizer([f" {word.strip()}" for word in words], add_special_tokens=False)["input_ids"]
-        return first_order_values(torch.stack(found), embeddings.weight, spellings) if found else None
+        return first_order_values(torch.stack(gradients), embeddings.weight, spellings) if gradients else None
 
     def last_states(self, prompts: Sequence[Prompt], responses: Sequence[str]) -> Tensor:
         """The hidden state at the end of each exchange: (exchanges, width). Responses to a prompt share its tokens."""
@@ -256,10 +246,12 @@ class RewardModel(Reward):
         trees = [Tree.of([self._exchanges.tokens(prompts[i], responses[i]) for i in group]) for group in groups]
 
         def read(batch: list[Tree]) -> Sequence[Tensor]:
-            return backbone.runner(len(batch)).read(dict(enumerate(batch))).split([len(t.branches) for t in batch])
+            states = backbone.runner(len(batch)).read(dict(enumerate(batch)))  # (branches of all trees, width)
+            return states.split([len(tree.branches) for tree in batch])
 
         states = torch.cat(self._batcher.map(read, trees, [tree.size for tree in trees]))
-        return states[torch.tensor([index for group in groups for index in group]).argsort()]
+        order = torch.tensor([index for group in groups for index in group])
+        return states[order.argsort()]
 
     def candidate_scorer(self, batch: ScoringBatch) -> CandidateScorer:
         """The fastest that applies: the policy's own ids on a KV cache, new tokens on a KV cache, or whole texts."""
@@ -280,8 +272,8 @@ class RewardModel(Reward):
         needs_text = self.retokenise or is_continuing or has_no_opening
         if needs_text or (splicer := self._splicer_for(batch.detokenizer)).why_unusable:
             return Retokenising(runner, self.head, batch, encoders)
-        seen = map(self._exchanges.visible, batch.prompts)
-        frames = [Frame(p, *self.chat.around_response(p), encode) for p, encode in zip(seen, encoders, strict=True)]
+        visible = zip(map(self._exchanges.visible, batch.prompts), encoders, strict=True)
+        frames = [Frame(prompt, *self.chat.around_response(prompt), encode) for prompt, encode in visible]
         return SharedTokens(runner, self.head, splicer, frames)
 
     @cached_property
@@ -307,15 +299,11 @@ class RewardModel(Reward):
                 )
         return self._splicer
 
-    def _why_slow(self) -> str:
-        is_encoder = self.is_encoder and is_stock(self.model)
-        return "it is an encoder, in which a new token changes all others" if is_encoder else "it has its own head"
-
-    def _closing_padding(self, chat: Chat, pool: Pool | None) -> int | None:
+    def _closing_padding(self, pool: Pool | None) -> int | None:
         """The padding token, if exchanges end with it and the head reads the token before, as transformers' do."""
         if pool == "last" or (pool is None and self._head.name != STOCK):
             return None
-        ending = chat.closed_turn(as_prompt("Hello"), "Hello")[-1]
+        ending = self.chat.closed_turn(as_prompt("Hello"), "Hello")[-1]
         padding = getattr(self.files.config.get_text_config(), "pad_token_id", None)
         if padding is None and (pool is not None or self.files.kind == "adapter"):
             # A trainer takes it from the tokenizer and sets it in the config, which is not saved with an adapter.
@@ -333,7 +321,12 @@ class RewardModel(Reward):
     def _can_pad(self) -> bool:
         return self.is_encoder and is_stock(self.model) and self.tokenizer.pad_token_id is not None
 
+    def _in_batches(self, run: Callable[[list[Inputs]], list], inputs: list[Inputs], max_tokens: int | None) -> list:
+        with self._packed.in_use():
+            return self._batcher.map(run, inputs, [len(encoded["input_ids"]) for encoded in inputs], max_tokens)
+
     def _classify(self, batch: list[Inputs]) -> list[Tensor]:
+        """The reward of each input, from the model's own forward pass."""
         if len(batch) > 1 and not self._can_pad:  # we cannot know how its head treats padding
             return [self._classify([inputs])[0] for inputs in batch]
         padded = self.tokenizer.pad(batch, padding=len(batch) > 1, padding_side="right", return_tensors="pt")

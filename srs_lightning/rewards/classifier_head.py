@@ -11,7 +11,7 @@ from transformers import AutoModel, AutoModelForSequenceClassification
 
 from srs_lightning.engine.stock import is_stock
 from srs_lightning.errors import SRSError
-from srs_lightning.models.folder import hash_file, read_tensor, tensor_shapes
+from srs_lightning.models.folder import hash_file, tensor_shapes
 from srs_lightning.models.loaded import Loaded
 from srs_lightning.models.pretrained import Pretrained, SavedTensor
 from srs_lightning.models.source import ModelSource
@@ -19,12 +19,12 @@ from srs_lightning.models.source import ModelSource
 Output = Literal["logit", "probability", "log_odds"]
 Activation = Literal["softmax", "sigmoid"]
 
-STOCK, ULTRARM = "score", "regression_head"
+STOCK, ULTRARM = "score", "regression_head"  # the head's name in transformers' own classifiers, and in UltraRM
 
-# One linear layer on the last hidden state, as transformers, UltraRM, OpenRLHF, TRL and others name it.
+# The names that transformers, UltraRM, OpenRLHF, TRL and others give one linear layer on the last hidden state.
 _LINEAR_HEADS = (STOCK, ULTRARM, "value_head", "v_head.summary", "v_head")
 _ENCODER_HEADS = ("classifier.out_proj", "classifier")
-# What a checkpoint keeps from the language model that it began as.
+# Weights that a checkpoint may keep from the language model that it began as, and that may go unread.
 _LEFT_OVER = (
     "lm_head.",
     "embed_out.",
@@ -38,9 +38,13 @@ _OUTPUTS = ("logits", "end_scores", "score", "scores", "rewards")
 
 
 class ClassifierHead:
-    """Reads names and shapes when it is made, and weights in `load_model`.
+    """A reward model's head. Making it reads only the names and shapes of weights, and `load_model` reads the rest.
 
     Args:
+        files: Where the model comes from.
+        is_encoder: Whether the model is an encoder.
+        label: The name or the index of the label that is the reward.
+        output: What the reward is: that label's logit, probability or log-odds.
         activation: What turns the logits into probabilities. By default what transformers' pipeline would use.
 
     Attributes:
@@ -78,13 +82,13 @@ class ClassifierHead:
     @cached_property
     def identity(self) -> dict[str, Any]:
         """What decides its scores besides the model's own identity, its label and its output."""
-        found: dict[str, Any] = {"activation": self._activation} if self.output != "logit" else {}
+        extras: dict[str, Any] = {"activation": self._activation} if self.output != "logit" else {}
         if self.name == STOCK and f"{STOCK}.bias" in self._saved:
-            found["bias"] = True
+            extras["bias"] = True
         if isinstance(self._files, Pretrained) and self.name and (path := self._files.value_head_file):
-            settings = self._files.own_settings()
-            found["value_head"] = [hash_file(path), *map(settings.get, ("normalize_reward", "mean", "std"))]
-        return found
+            config = self._files.saved_config()
+            extras["value_head"] = [hash_file(path), *map(config.get, ("normalize_reward", "mean", "std"))]
+        return extras
 
     def load_model(self) -> Any:
         overrides: dict[str, Any] = {}
@@ -117,20 +121,19 @@ class ClassifierHead:
 
     def from_logits(self, logits: Tensor) -> Tensor:
         """The rewards, from logits of shape (rows, labels)."""
-        chosen = logits[:, self.label]
+        chosen = logits[:, self.label]  # (rows,)
         if self.output != "logit" and self._activation == "softmax" and logits.shape[1] > 1:
-            chosen = chosen - torch.cat([logits[:, : self.label], logits[:, self.label + 1 :]], 1).logsumexp(1)
+            others = torch.cat([logits[:, : self.label], logits[:, self.label + 1 :]], 1)
+            chosen = chosen - others.logsumexp(1)  # the log-odds, whose sigmoid is the softmax
         return chosen.sigmoid() if self.output == "probability" else chosen
 
     def from_output(self, output: Any, batch_size: int) -> Tensor:
-        """The reward among what a model's own forward returns."""
+        """The rewards, from whatever a model's own forward pass returns."""
         if isinstance(output, Tensor | tuple | list):
             values = output if isinstance(output, Tensor) else output[0]
         else:
-            fields = (
-                output.get(key) if isinstance(output, Mapping) else getattr(output, key, None) for key in _OUTPUTS
-            )
-            values = next((field for field in fields if field is not None), None)
+            fields = output if isinstance(output, Mapping) else {key: getattr(output, key, None) for key in _OUTPUTS}
+            values = next((fields[key] for key in _OUTPUTS if fields.get(key) is not None), None)
         name = self._files.name
         if not isinstance(values, Tensor) or values.ndim > 2 or torch.atleast_1d(values).shape[0] != batch_size:
             got = f"the shape {tuple(values.shape)}" if isinstance(values, Tensor) else "no logits"
@@ -147,16 +150,17 @@ class ClassifierHead:
             model = self._files.model  # peft may have wrapped its layer
             return STOCK if is_stock(model) and hasattr(getattr(model, STOCK, None), "out_features") else None
         names = dict.fromkeys([*_LINEAR_HEADS, getattr(self._files.config, "value_head_prefix", STOCK)])
-        found = [name for name in names if f"{name}.weight" in self._saved]
         ignored = tuple(self._files.options.unused_weights or ())
-        if len(found := [name for name in found if not f"{name}.weight".startswith(ignored)]) > 1:
+        saved = {name for name in self._saved if not name.startswith(ignored)}
+        heads = [name for name in names if f"{name}.weight" in saved]
+        if len(heads) > 1:
             raise SRSError(
-                f"the reward model {self._files.name!r} has the heads {' and '.join(found)}: list one in unused_weights"
+                f"the reward model {self._files.name!r} has the heads {' and '.join(heads)}: list one in unused_weights"
             )
-        return found[0] if found else None
+        return heads[0] if heads else None
 
     def _count_rows(self) -> int | None:
-        """How many outputs the head's weights have, where the config may hold only transformers' default of two."""
+        """The number of labels by the head's weights, since a config may only default to two. None if unknown."""
         if isinstance(self._files, Loaded):
             return self._files.model.score.out_features if self.name else None
         if self._auto_class or (self.name in (STOCK, None) and self._files.config.num_labels != 2):
@@ -168,13 +172,11 @@ class ClassifierHead:
         return None
 
     def _label_index(self, label: int | str | None) -> int:
-        """A name comes first, since the command line cannot tell the label "4" from the index 4."""
+        """A name takes precedence, since the command line cannot tell the label "4" from the index 4."""
         files, names = self._files, self.labels
         has_own_code = self._auto_class or (isinstance(files, Loaded) and not is_stock(files.model))
-        has_unknown_width = has_own_code and names == [
-            "LABEL_0",
-            "LABEL_1",
-        ]  # its first output will show how many it has
+        # Such a config has only the default labels, and the model's first output will show how many it really has.
+        has_unknown_width = has_own_code and names == ["LABEL_0", "LABEL_1"]
         if isinstance(files, Loaded) and is_stock(files.model) and "ForSequenceClass" not in type(files.model).__name__:
             raise SRSError(f"{files.name!r} is a {type(files.model).__name__}, which has no reward head")
         if label is None and (len(names) == 1 or has_unknown_width):
@@ -193,29 +195,34 @@ class ClassifierHead:
         raise SRSError(f"the reward model {files.name!r} {problem}: set label to one of {', '.join(names[:20])}")
 
     def _explain_missing_head(self) -> None:
+        """Raise a better error than one about labels, if the cause is that the model has no head that we can read."""
+        if self.name:
+            return
         files = self._files
-        if layers := [name for name in self._saved if name.startswith(_LINEAR_HEADS) and not self.name]:
-            files.require_whole({"missing_keys": (), "unexpected_keys": layers})
-        if getattr(files.config, "auto_map", None) and not self.name and not files.options.trust_remote_code:
+        head_layers = [name for name in self._saved if name.startswith(_LINEAR_HEADS)]
+        files.require_whole({"missing_keys": (), "unexpected_keys": head_layers})
+        if getattr(files.config, "auto_map", None) and not files.options.trust_remote_code:
             raise SRSError(f"the reward model {files.name!r} comes with code of its own: set trust_remote_code")
-        if not self.name and any(
-            name.endswith(("CausalLM", "LMHeadModel")) for name in files.config.architectures or []
-        ):
+        if any(name.endswith(("CausalLM", "LMHeadModel")) for name in files.config.architectures or []):
             raise SRSError(f"{files.name!r} is a language model with no reward head: `srs fit-reward` can fit one")
 
     def _read_layer(self, model: Any) -> nn.Linear:
         """The head as it was saved, for one that transformers would not load: a value head, or one with a bias."""
         assert isinstance(self._files, Pretrained)
-        wanted = {"weight": f"{self.name}.weight", "bias": f"{self.name}.bias", "mean": "mean", "std": "std"}
-        saved = {part: self._saved[name] for part, name in wanted.items() if name in self._saved}
-        tensors = {part: read_tensor(each.path, each.name).float() for part, each in saved.items()}
-        weight, bias = torch.atleast_2d(tensors["weight"]), tensors.get("bias")
+        tensors = {
+            name.rpartition(".")[2]: self._saved[name].read().float()
+            for name in (f"{self.name}.weight", f"{self.name}.bias", "mean", "std")
+            if name in self._saved
+        }
+        weight, bias = torch.atleast_2d(tensors["weight"]), tensors.get("bias")  # (labels, width) and (labels,)
         if weight.shape[1] != model.score.in_features:
             raise SRSError(
                 f"the head of {self._files.name!r} reads {weight.shape[1]} numbers, not {model.score.in_features}"
             )
-        if self.name != STOCK and (settings := self._files.own_settings()).get("normalize_reward"):  # OpenRLHF's
-            mean, std = (torch.as_tensor(settings.get(k, tensors.get(k, v))) for k, v in (("mean", 0.0), ("std", 1.0)))
+        config = self._files.saved_config()
+        if self.name != STOCK and config.get("normalize_reward"):  # OpenRLHF's (reward - mean) / std, folded in
+            mean = torch.as_tensor(config.get("mean", tensors.get("mean", 0.0)))
+            std = torch.as_tensor(config.get("std", tensors.get("std", 1.0)))
             weight, bias = weight / std, ((torch.zeros(len(weight)) if bias is None else bias) - mean) / std
         layer = nn.Linear(weight.shape[1], len(weight), bias=bias is not None, device="meta")
         layer.load_state_dict({"weight": weight} | ({} if bias is None else {"bias": bias.flatten()}), assign=True)

@@ -1,10 +1,9 @@
-"""A prompt and a response as one reward model's inputs."""
+"""An exchange, which is a prompt with its response, as one reward model's inputs."""
 
 import logging
 import re
 from bisect import bisect_left
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, Literal
 
 from srs_lightning.errors import SRSError
@@ -19,7 +18,7 @@ log = logging.getLogger(__name__)
 Inputs = dict[str, list[int]]
 RewardFormat = Literal["chat", "raw", "transcript", "ultrarm", "pair", "response"]
 
-# In the labels, or the GLUE task, of a model that sets one text against another.
+# These words in a model's labels, or in the name of its GLUE task, show that it compares two texts.
 _ABOUT_PAIRS = re.compile(
     r"entail|contradict|refute|equivalent|duplicate|paraphras|relevan|similar|hallucinat|chosen|prefer|reward|score"
     r"|\b(\w?nli|mrpc|qqp|rte|stsb)\b",
@@ -28,7 +27,7 @@ _ABOUT_PAIRS = re.compile(
 _CROSS_ENCODER_SETTINGS = ("sentence_transformers", "sbert_ce_default_activation_function")
 
 
-def usual_format(files: ModelSource, head: ClassifierHead, is_encoder: bool, is_pipeline: bool) -> RewardFormat:
+def default_format(files: ModelSource, head: ClassifierHead, is_encoder: bool, is_pipeline: bool) -> RewardFormat:
     """The format that a model's files point to. A classifier of single texts gets response, or in a pipeline raw."""
     if head.name == ULTRARM:
         return "ultrarm"
@@ -60,24 +59,27 @@ class Exchanges:
         # RoBERTa has two more position embeddings than it can use, which only its tokenizer knows.
         limit = files.context_length
         self._context_length = min(limit, chat.tokenizer.model_max_length) if is_encoder else limit
+        self._has_warned = False
 
     def encode(self, prompt: Prompt, response: str) -> Inputs:
         """If the exchange is too long, the prompt loses its beginning."""
         inputs = self._inputs(prompt, response)
         if len(inputs["input_ids"]) <= self._context_length:
             return inputs
-        _ = self._has_warned_of_length
+        if not self._has_warned:
+            self._has_warned = True
+            log.warning("Some exchanges are too long for %s, so their beginning is cut", self._files.name)
         if self.format != "response":
-            return self._inputs(shorten(prompt, lambda short: self._has_room(short, response)), response)
+            return self._inputs(shorten(prompt, lambda short: self.fits(short, response)), response)
         prompt, response = with_whole_reply(prompt, response)
-        start = bisect_left(range(len(response)), True, key=lambda at: self._has_room(prompt, response[at:]))
+        start = bisect_left(range(len(response)), True, key=lambda at: self.fits(prompt, response[at:]))
         return self._inputs(prompt, response[start:])
 
     def tokens(self, prompt: Prompt, response: str) -> list[int]:
         return self.encode(prompt, response)["input_ids"]
 
-    def fits(self, prompt: Prompt, new_tokens: int) -> bool:
-        return self._has_room(prompt, "", new_tokens)
+    def fits(self, prompt: Prompt, response: str, more_tokens: int = 0) -> bool:
+        return len(self._inputs(prompt, response)["input_ids"]) + more_tokens <= self._context_length
 
     def visible(self, prompt: Prompt) -> Prompt:
         """The part of the prompt that the model is shown."""
@@ -91,11 +93,8 @@ class Exchanges:
     def identity(self) -> dict[str, Any]:
         """What decides its tokens besides its format and the chat's own identity."""
         template = self.chat.template
-        found = {"tags": self.chat.tags, "date": template.date if template and template.prints_date else None}
-        return {name: value for name, value in found.items() if value}
-
-    def _has_room(self, prompt: Prompt, response: str, more_tokens: int = 0) -> bool:
-        return len(self._inputs(prompt, response)["input_ids"]) + more_tokens <= self._context_length
+        extras = {"tags": self.chat.tags, "date": template.date if template and template.prints_date else None}
+        return {name: value for name, value in extras.items() if value}
 
     def _inputs(self, prompt: Prompt, response: str) -> Inputs:
         if self.format == "pair":
@@ -105,8 +104,3 @@ class Exchanges:
             return {name: values[0] for name, values in batch.items()}
         tokens = self.chat.closed_turn(self.visible(prompt), response)
         return {"input_ids": tokens, "attention_mask": [1] * len(tokens)}
-
-    @cached_property
-    def _has_warned_of_length(self) -> bool:
-        log.warning("Some exchanges are too long for %s, which reads them without their beginning", self._files.name)
-        return True

@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 Inputs = Literal["text", "messages", "prompts"]
 
 _NOT_FROM_THE_ROW = ("prompts", "completions", "completion_ids", "trainer_state", "log_extra", "log_metric")
-# What Python says when a function that was written for the second kind of input is given the first.
+# By the form that a function was given and the form that it was written for, the error that Python raises.
 _MISMATCHES: dict[tuple[Inputs, Inputs], str] = {
     ("text", "messages"): r"string indices must be integers|'str' object has no attribute 'get'",
     ("text", "prompts"): r"'str' object has no attribute '(text|messages|id)'",
@@ -72,7 +72,7 @@ class FunctionReward(Reward):
         return identity_of([self.function, self.inputs, self.renamed, self.missing])
 
     def also_reads(self, prompt: Prompt) -> Any:
-        given = self._columns_for(prompt)  # which refuses a missing column before anything is sampled
+        given = self._columns_for(prompt)  # this refuses a missing column before anything is sampled
         if not self._follows_trl:  # it is given the whole Prompt
             return identity_of(prompt.columns) if prompt.columns and is_users(self.function) else None
         tokenizer = self._detokenizer.chat.tokenizer.name_or_path if self._detokenizer and self._counts_tokens else None
@@ -99,7 +99,7 @@ class FunctionReward(Reward):
             return _with_none_for_nan(self._call_or_retry(kinds[0], prompts, responses))
         # Rows of both kinds are scored one by one, so that a row's form never depends on the rows beside it.
         alone = [self.raw_scores([prompt], [response]) for prompt, response in zip(prompts, responses, strict=True)]
-        return [each[0] if isinstance(each, list) and len(each) == 1 else each for each in alone]
+        return [result[0] if isinstance(result, list) and len(result) == 1 else result for result in alone]
 
     def _first_inputs(self, prompt: Prompt) -> Inputs:
         """The form of input to try first: what the function's annotation says, or else what TRL would give it."""
@@ -121,13 +121,12 @@ class FunctionReward(Reward):
         try:
             return self._call(inputs, prompts, responses)
         except (TypeError, AttributeError) as error:
-            others = [
-                to for (given, to), says in _MISMATCHES.items() if given == inputs and re.search(says, str(error))
-            ]
-            if self.inputs is not None or not others:
+            matches = (forms for forms, message in _MISMATCHES.items() if re.search(message, str(error)))
+            other = next((wanted for given, wanted in matches if given == inputs), None)
+            if self.inputs is not None or other is None:
                 raise
             try:
-                return self._call(others[0], prompts, responses)
+                return self._call(other, prompts, responses)
             except (TypeError, AttributeError):
                 raise error from None
 
@@ -141,7 +140,7 @@ class FunctionReward(Reward):
         try:
             rewards = awaited(self.function(**arguments))
         except KeyError as error:
-            if not self._parameters.takes_any:
+            if not self._parameters.has_kwargs:
                 raise
             raise SRSError(f"the reward {self.name} found no key {error}. The columns are {list(names)}") from error
         if inputs not in self._announced:
@@ -173,20 +172,22 @@ class FunctionReward(Reward):
     def _columns_for(self, prompt: Prompt) -> dict[str, Any]:
         """What the function is given of this prompt's row, by the names of its parameters."""
         parameters, row = self._parameters, prompt.columns
-        filled = _NOT_FROM_THE_ROW if self._follows_trl else parameters.positional[:2]
-        needed = [name for name in (*parameters.required, *self.renamed) if name not in filled]
-        offered = [*row] if self._follows_trl and parameters.takes_any else []
-        names = {name: name for name in offered if name not in (*filled, "prompt", "completion")}
-        for parameter in (*needed, *(parameters.named if self._follows_trl else ())):
+        passed = _NOT_FROM_THE_ROW if self._follows_trl else parameters.positional[:2]  # these are no columns
+        needed = [name for name in (*parameters.required, *self.renamed) if name not in passed]
+        optional = parameters.named if self._follows_trl else ()
+        columns = {}  # from a parameter to its column
+        if self._follows_trl and parameters.has_kwargs:
+            columns = {name: name for name in row if name not in (*passed, "prompt", "completion")}
+        for parameter in (*needed, *optional):
             wanted = self.renamed.get(parameter, parameter)
-            if parameter not in filled and (column := _column_named(wanted, list(row))) is not None:
-                names[parameter] = column
+            if parameter not in passed and (column := _column_named(wanted, list(row))) is not None:
+                columns[parameter] = column
             elif parameter in needed:
                 raise SRSError(
                     f"the reward {self.name} needs the column {wanted!r}, but prompt {prompt.id} has only "
                     f"{list(row)!r:.200}. Add it, or give FunctionReward `columns`, as in {{{parameter}: my_column}}"
                 )
-        return {parameter: row[column] for parameter, column in names.items()}
+        return {parameter: row[column] for parameter, column in columns.items()}
 
     @property
     def _counts_tokens(self) -> bool:
@@ -214,4 +215,4 @@ def _with_none_for_nan(rewards: Any) -> Any:
 
 
 def _skip(*logged: Any, **named: Any) -> None:
-    """Stands for TRL's loggers."""
+    """Takes the place of TRL's logging functions."""

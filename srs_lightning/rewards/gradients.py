@@ -1,4 +1,4 @@
-"""What a classifier's gradient says of words: to first order, how far each would raise a text's score."""
+"""Estimating from a classifier's gradient how far each word would raise a text's score."""
 
 from collections.abc import Callable, Sequence
 
@@ -8,27 +8,31 @@ from torch.nn.functional import embedding_bag, normalize
 
 
 def embedding_gradients(embeddings: nn.Module, score: Callable[[], Tensor]) -> Tensor | None:
-    """For each text of a batch, its score's gradient with respect to a shift of all its input embeddings.
+    """For each text of a batch, its score's gradient in a shift of all its input embeddings: (texts, width).
 
     `score` runs the model that owns `embeddings`. None if the model does not call that layer exactly once.
     """
-    seen: list[Tensor] = []
+    embedded: list[Tensor] = []  # (texts, tokens, width), for each call
 
     def track(module: nn.Module, inputs: tuple, output: Tensor) -> Tensor:
-        seen.append(output.detach().requires_grad_())
-        return seen[-1].clone()  # the model may add to it in place
+        embedded.append(output.detach().requires_grad_())
+        return embedded[-1].clone()  # the model may add to it in place
 
     with torch.inference_mode(False), torch.enable_grad(), embeddings.register_forward_hook(track):
         total = score().sum()
-        return torch.autograd.grad(total, seen)[0].float().sum(1) if len(seen) == 1 else None
+        return torch.autograd.grad(total, embedded)[0].float().sum(1) if len(embedded) == 1 else None
 
 
 def first_order_values(gradients: Tensor, table: Tensor, spellings: Sequence[list[int]]) -> Tensor:
-    """Of shape (texts, words). A word is spelt in rows of the embedding `table`, and is worth their sum.
+    """The value of each word to each text: (texts, words). It is the sum of the values of the word's tokens.
 
-    Each text counts alike, since the gradient is huge where the classifier is in doubt.
+    Args:
+        gradients: (texts, width). They are normalised, since a gradient is huge where the classifier is in doubt.
+        table: The input embeddings: (vocabulary, width).
+        spellings: The token ids of each word.
     """
-    pieces = torch.tensor([piece for spelling in spellings for piece in spelling], dtype=torch.long)
-    starts = torch.tensor([0, *map(len, spellings)]).cumsum(0)[:-1]
-    values = (table[pieces.to(table.device)].float() @ normalize(gradients, dim=-1).T.to(table.device)).cpu()
-    return embedding_bag(torch.arange(len(pieces)), values - values.mean(0), starts, mode="sum").T
+    tokens = torch.tensor([token for spelling in spellings for token in spelling], dtype=torch.long)
+    starts = torch.tensor([0, *map(len, spellings)]).cumsum(0)[:-1]  # (words,)
+    directions = normalize(gradients, dim=-1).to(table.device)
+    values = (table[tokens.to(table.device)].float() @ directions.T).cpu()  # (tokens, texts)
+    return embedding_bag(torch.arange(len(tokens)), values - values.mean(0), starts, mode="sum").T

@@ -64,13 +64,13 @@ def pair_features(reward: RewardModel, pairs: Sequence[Pair]) -> Tensor:
 
 
 def fit_head(features: Tensor, pairs: Sequence[Pair], spread: float | None, seed: int) -> tuple[Tensor, float]:
-    """The head, and the L2 penalty that cross-validation on these same pairs chose for it.
+    """The head, of shape (1, width), and the L2 penalty that cross-validation on these pairs chose for it.
 
     `spread` rescales the head so that the rewards of the pairs have that standard deviation.
     """
     features = features.double()
-    scale = features.flatten(0, 1).std(0, correction=0).clamp(min=1e-6)
-    gaps = (features[:, 0] - features[:, 1]) / scale  # (pairs, width): chosen less rejected
+    scale = features.flatten(0, 1).std(0, correction=0).clamp(min=1e-6)  # (width,)
+    gaps = (features[:, 0] - features[:, 1]) / scale  # (pairs, width): chosen minus rejected
     # Conversations with one opening are near copies, so they share a fold.
     folds = torch.tensor([seed_from(seed, pair.prompt.messages[0]) % _FOLDS for pair in pairs])
 
@@ -80,13 +80,13 @@ def fit_head(features: Tensor, pairs: Sequence[Pair], spread: float | None, seed
 
     penalty = min(_PENALTIES, key=held_out_loss)
     head = _bradley_terry(gaps, penalty) / scale
-    if spread is not None and (natural := (features @ head).std()) > 0:
-        head *= spread / natural
+    if spread is not None and (std := (features @ head).std()) > 0:
+        head *= spread / std
     return head.float()[None], penalty
 
 
 def _bradley_terry(gaps: Tensor, penalty: float) -> Tensor:
-    """Logistic regression with an L2 penalty, in which every row of `gaps` is a win."""
+    """Logistic regression with an L2 penalty, in which every row of `gaps` is a win. The weights are (width,)."""
     weights = torch.zeros(gaps.shape[1], dtype=gaps.dtype, requires_grad=True)
     optimiser = torch.optim.LBFGS([weights], max_iter=200, line_search_fn="strong_wolfe")
 

@@ -22,7 +22,7 @@ from srs_lightning import __version__
 from srs_lightning.files import digest
 
 UNSTATED = "<no identity is stated>"
-"""Stands in an identity for what cannot be seen. An identity that holds it anywhere gives no key."""
+"""Marks the part of an identity that we cannot know. An identity that holds it anywhere gives no key."""
 
 
 def key_of(*parts: Any) -> str | None:
@@ -58,7 +58,7 @@ def identity_of(value: Any) -> Any:
     if isinstance(value, nn.Module):
         layers = [_stated_identity(layer) for layer in value.modules() if is_users(layer)]
         return [repr(value), layers, identity_of(value.state_dict())]
-    return _own_identity(value)
+    return _built_in_identity(value)
 
 
 class Identified:
@@ -68,7 +68,7 @@ class Identified:
         Override it to let later commands reuse them. They are then computed again only if this value or the source of
         the class changes. Without an override, a subclass's numbers are computed again by every command.
         """
-        return _own_identity(self)
+        return _built_in_identity(self)
 
 
 def is_users(code: Any) -> bool:
@@ -79,22 +79,22 @@ def is_users(code: Any) -> bool:
     return not module.startswith(("srs_lightning.", "torch.nn.modules."))
 
 
-def _own_identity(value: Any) -> list[Any]:
-    """Its name and its public attributes. The version is part of it, since a release may change what they mean."""
+def _built_in_identity(value: Any) -> list[Any]:
+    """An object's name and public attributes, with our version, since a release may change what they mean."""
     settings: Mapping[str, Any]
     if inspect.ismethod(value):
         settings = {"self": value.__self__}
     elif inspect.isfunction(value):
         settings = inspect.getclosurevars(value).nonlocals
     elif is_dataclass(value):
-        settings = {each.name: getattr(value, each.name) for each in fields(value)}
+        settings = {field.name: getattr(value, field.name) for field in fields(value)}
     else:
-        settings = {name: each for name, each in vars(value).items() if not name.startswith("_")}
+        settings = {name: setting for name, setting in vars(value).items() if not name.startswith("_")}
     return [_definition(value).__qualname__, __version__, identity_of(settings)]
 
 
 def _stated_identity(code: Any) -> list[Any]:
-    """An `identity` that a subclass inherits from this package says nothing of the subclass's own code."""
+    """The identity of a user's code. An `identity` that it inherits from this package does not count as stated."""
     state = getattr(code.__self__ if inspect.ismethod(code) else code, "identity", None)
     stated = state() if inspect.isroutine(state) and is_users(state) else None
     definition = _definition(code)

@@ -8,13 +8,13 @@ from torch import Tensor
 from srs_lightning.errors import require_positive, require_within
 from srs_lightning.files import seed_from
 from srs_lightning.prompts.prompt import Prompt
-from srs_lightning.rewards.reward import CandidateScorer, Reward, ScoringBatch, WholeTexts
+from srs_lightning.rewards.reward import Reward
 from srs_lightning.rewards.sums import WeightedReward, weighted_sum
 
 
 @dataclass
 class Noise:
-    """The errors that guidance sees in the reward.
+    """The errors that are added to the reward that guides a method.
 
     Args:
         std: The scale of the noise on every score, which for Gaussian noise is its standard deviation.
@@ -41,6 +41,7 @@ class Noise:
         return bool(self.std or self.outliers)
 
     def on(self, reward: Reward, default_seed: int) -> Reward:
+        """`reward` with this noise, or `reward` itself if there is none."""
         seed = default_seed if self.seed is None else self.seed
         return NoisyReward(reward, **asdict(self) | {"seed": seed}) if self else reward
 
@@ -66,17 +67,20 @@ class NoisyReward(WeightedReward):
         outliers: float = 0.0,
         outlier_std: float = 20.0,
     ) -> None:
-        Noise(std, degrees_of_freedom, outliers, outlier_std)  # which checks them
-        errors = {_Draws(seed, degrees_of_freedom=degrees_of_freedom): std} if std or not outliers else {}
-        errors |= {_Draws(seed, share=outliers): outlier_std} if outliers else {}
-        super().__init__([reward, *errors], [1.0, *errors.values()])
+        Noise(std, degrees_of_freedom, outliers, outlier_std)  # raises if one is out of range
+        scales = {}
+        if std or not outliers:
+            scales[_Draws(seed, degrees_of_freedom=degrees_of_freedom)] = std
+        if outliers:
+            scales[_Draws(seed, share=outliers)] = outlier_std
+        super().__init__([reward, *scales], [1.0, *scales.values()])
 
     @property
     def clean(self) -> Reward:
         return self.rewards[0]
 
     def added_to(self, clean: Tensor, prompts: list[Prompt], responses: list[str]) -> Tensor:
-        """The noisy scores from the clean ones, so that another seed runs no model."""
+        """The noisy scores from the clean ones, so that no model has to run again for another seed."""
         return weighted_sum([clean, *(part.score(prompts, responses) for part in self.rewards[1:])], self.weights)
 
 
@@ -95,9 +99,6 @@ class _Draws(Reward):
 
     def compute(self, prompts: list[Prompt], responses: list[str]) -> list[float]:
         return [self._draw(prompt, response) for prompt, response in zip(prompts, responses, strict=True)]
-
-    def candidate_scorer(self, batch: ScoringBatch) -> CandidateScorer:
-        return WholeTexts(self, batch)  # with no warning of slowness, since a text is only hashed
 
     def _draw(self, prompt: Prompt, response: str) -> float:
         kind = "noise" if self.share is None else "outliers"

@@ -5,7 +5,7 @@ import regex
 from srs_lightning.errors import SRSError
 
 SECONDS_FOR_A_TEXT = 1.0
-_SECONDS_TO_SETTLE = 0.02
+_SECONDS_TO_SETTLE = 0.02  # past this, `settle` gives up on a pattern
 
 # The parts of a pattern whose meaning depends only on the text that they match, and on one character to each side.
 _ANCHOR = r"[$^]|\\[bB]"
@@ -43,7 +43,7 @@ class Pattern:
             ) from None
 
     def settle(self, text: str, start: int) -> tuple[int, int]:
-        """How many matches from `start` on no later text can change, and where the search must go on after them."""
+        """The number of matches from `start` on that are final however the text grows, and where to search on from."""
         if self._reaches_end is None:
             return 0, start
         try:
@@ -62,15 +62,17 @@ class MatchCount:
 
     def __init__(self, pattern: Pattern) -> None:
         self._pattern, self._count = pattern, 0
-        self._tail, self._start = "", 0
+        self._tail, self._start = "", 0  # the text that must be searched again, and the index in it to start at
 
     def add(self, text: str) -> None:
-        settled, start = self._pattern.settle(text := self._tail + text, self._start)
+        text = self._tail + text
+        settled, start = self._pattern.settle(text, self._start)
         self._count += settled
-        self._start = min(start, 1)  # an anchor looks at the character before
+        self._start = min(start, 1)  # one more character is kept, since an anchor looks at the one before it
         self._tail = text[start - self._start :]
 
     def total(self, ending: str) -> int:
+        """The count if `ending` followed the text so far, and ended it."""
         return self._count + self._pattern.count(self._tail + ending, self._start)
 
 

@@ -1,6 +1,5 @@
 """Reading lists of phrases and of patterns, as people keep them in files and type them."""
 
-import csv
 import json
 import logging
 import re
@@ -13,34 +12,46 @@ import yaml
 
 from srs_lightning.errors import SRSError, first_line
 from srs_lightning.prompts.formats.json_files import json_values
+from srs_lightning.prompts.formats.tables import csv_records
 from srs_lightning.prompts.formats.text_files import TextFile, format_of, read_text
 
 log = logging.getLogger(__name__)
 
 _QUOTED = r""""(?:[^"\\]|\\.|"")*"|'(?:[^']|'')*'|“[^“”]*”|‘[^‘]*’"""
 _MARKED = rf"{_QUOTED}|`[^`]+`|\*\*[^*]+\*\*|\*\w[^*]*\*|__[^_]+__"  # quotes, code or emphasis around a phrase
-_ITEM = re.compile(rf"\s*(?:({_QUOTED})\s*(?:,|\Z)|([^,]+))")
 _BULLET = re.compile(r"(?:[-*+•–]|\d+[.)])\s+(?:\[[ xX]\]\s+)?|[-•]$")
 _COMMENT = re.compile(r"(?:^|\s)(?:#+|//)(?:\s|$)|\s\s#|^##+\w")  # but not "C#", "#blessed" or "Room #4"
 _RULE = re.compile(r"---+|===+|\*\*\*+|___+|```\w*")
-_AFTER_MARKED = r"\s*[,;.:]?|\s*(?:[:(–—→#]|-+>?\s|=>|//).*"  # punctuation, or a remark
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
+
+# The kinds of line in a text file, besides a plain phrase.
+_BRACKETED_LIST = re.compile(r"[\w -]+[:=]\s*\[(.*)\]|\[(.*,.*)\]")  # "banned: [delve, realm]"
+_LABELLED_LIST = re.compile(r"[\w *]+:\** +[^(\"“]+,.")  # "Verbs: delve, dig", which may as well be one phrase
+_PUNCTUATION_OR_REMARK = r"\s*[,;.:]?|\s*(?:[:(–—→#]|-+>?\s|=>|//).*"
+_MARKED_PHRASES = re.compile(rf"((?:(?:{_MARKED})\s*[,/]\s*)*?(?:{_MARKED}))(?:{_PUNCTUATION_OR_REMARK})")
+
+# What may follow a plain phrase. An aside is never part of it. The others are part of it unless most lines have them.
 _ASIDE = r"(?<=\S)\s+(?:\(.*\)|(?:->|=>|→)\s.*)$"  # "utilise (say use)" or "utilise -> use"
-# What a list may write after each of its phrases: a comma, a count, or a remark after a colon or a dash.
-_LINE_ENDINGS = (r"(?<=\S)[,;]$", rf"(?<=\D)[,;:]\s*{_NUMBER}$", r"(?<=\S)(?::|\s+[-–—])\s.*")
-_PHRASE_KEYS = re.compile(r"(?i)(phrase|word|term|text|string|ngram)s?")
+_TRAILING_COMMA = r"(?<=\S)[,;]$"
+_TRAILING_COUNT = rf"(?<=\D)[,;:]\s*{_NUMBER}$"
+_TRAILING_REMARK = r"(?<=\S)(?::|\s+[-–—])\s.*"
+
+_PHRASE_KEY = re.compile(r"(?i)\s*(phrase|word|term|text|string|ngram)s?\s*")
+# The headings of lists that are not of phrases to avoid.
 _OTHER_KINDS = r"allow(?:ed)?|exceptions|whitelist|prefer(?:red)?|(?:use|say).instead|replacements|patterns|regexe?s?"
 _OTHER_HEADING = re.compile(rf"(?im)^(?=#|.*:\**$)[#* -]*(?:{_OTHER_KINDS})(?: words| phrases| terms)?[:* ]*$")
+
 _ONE_KIND = "Keep the phrases to avoid in a file of their own, and patterns in another"
 _ONE_A_LINE = "Write one phrase on each line"
+_JSON_AND_YAML = (".json", ".jsonl", ".yaml", ".yml")
 
 
 def read_phrases(path: Path, encoding: str | None = None) -> list[str]:
     """The phrases of a text, Markdown, CSV, JSON or YAML file. Counts and weights beside them are not used."""
     file = read_text(path, encoding)
-    if _is_data(file) or re.match(r'\s*[\[{]\s*["\[{]', file.text):
-        phrases = list(_in_data(file, _data(file), is_patterns=False))
-    elif format_of(path) in (".csv", ".tsv") or re.match(r"\s*\w[^\n#]*\t[^\s#]", file.text):
+    if format_of(path) in _JSON_AND_YAML or re.match(r'\s*[\[{]\s*["\[{]', file.text):
+        phrases = list(_in_data(file, _parsed(file), is_patterns=False))
+    elif format_of(path) in (".csv", ".tsv") or re.match(r"\s*\w[^\n#]*\t[^\s#]", file.text):  # or opens with two cells
         phrases = _in_table(file)
     else:
         phrases = _in_lines(file)
@@ -52,8 +63,8 @@ def read_phrases(path: Path, encoding: str | None = None) -> list[str]:
 def read_patterns(path: Path, encoding: str | None = None) -> list[str]:
     """The patterns of a JSON or YAML list, or of a file with one on each line. Spaces in a pattern count."""
     file = read_text(path, encoding)
-    if _is_data(file):
-        patterns = list(_in_data(file, _data(file), is_patterns=True))
+    if format_of(path) in _JSON_AND_YAML:
+        patterns = list(_in_data(file, _parsed(file), is_patterns=True))
     else:
         patterns = [line for line in file.text.split("\n") if line.strip() and not re.match(r"#( |$)", line)]
     return _logged(f"{path} ({file.encoding})", "patterns", patterns)
@@ -64,11 +75,12 @@ def read_typed_list(text: str) -> list[str]:
     return _logged("the list", "phrases", _split_list(text.strip()[1:-1]))
 
 
-def _logged(source: str, things: str, items: list[str]) -> list[str]:
+def _logged(source: str, noun: str, items: list[str]) -> list[str]:
+    """Show the user the first items, which makes a misread list plain."""
     if not items:
-        raise SRSError(f"{source} holds no {things}")
+        raise SRSError(f"{source} holds no {noun}")
     first = ", ".join(f"{item!r:.60}" for item in items[:5])
-    log.info("%s: read %s %s to avoid: %s%s", source, f"{len(items):,}", things, first, ", …" if items[5:] else "")
+    log.info("%s: read %s %s to avoid: %s%s", source, f"{len(items):,}", noun, first, ", …" if items[5:] else "")
     return items
 
 
@@ -81,14 +93,14 @@ def _in_lines(file: TextFile) -> list[str]:
         """If so, it is the list's layout. On a few lines it is part of the phrase, as in "Sure," or "Note: this"."""
         return len(entries) > 1 and 2 * sum(bool(re.search(ending, text)) for _, text in entries) >= len(entries)
 
-    endings = [_ASIDE, *filter(is_on_most_lines, _LINE_ENDINGS)]
+    endings = [_ASIDE, *filter(is_on_most_lines, (_TRAILING_COMMA, _TRAILING_COUNT, _TRAILING_REMARK))]
     phrases = []
     for where, text in entries:
-        if listed := re.fullmatch(r"[\w -]+[:=]\s*\[(.*)\]|\[(.*,.*)\]", text):
+        if listed := _BRACKETED_LIST.fullmatch(text):
             phrases += _split_list(listed[1] or listed[2] or "")
-        elif re.match(r"[\w *]+:\** +[^(\"“]+,.", text):
+        elif _LABELLED_LIST.match(text):
             raise SRSError(f"{where}: {text!r:.80} may be a phrase or a heading with its list. {_ONE_A_LINE}")
-        elif marked := re.fullmatch(rf"((?:(?:{_MARKED})\s*[,/]\s*)*?(?:{_MARKED}))(?:{_AFTER_MARKED})", text):
+        elif marked := _MARKED_PHRASES.fullmatch(text):
             phrases += map(_unmarked, re.findall(_MARKED, marked[1]))
         else:
             for ending in endings:
@@ -134,8 +146,8 @@ def _require_one_phrase(where: str, text: str, is_alone: bool) -> None:
 
 
 def _split_list(text: str) -> list[str]:
-    items = [_unmarked(quoted) if quoted else plain.strip() for quoted, plain in _ITEM.findall(text)]
-    return list(filter(None, items))
+    items = re.findall(rf"\s*(?:({_QUOTED})\s*(?:,|\Z)|([^,]+))", text)
+    return list(filter(None, (_unmarked(quoted) if quoted else plain.strip() for quoted, plain in items)))
 
 
 def _unmarked(text: str) -> str:
@@ -151,37 +163,31 @@ def _unmarked(text: str) -> str:
 def _in_table(file: TextFile) -> list[str]:
     """The column that a header names as the phrases, or else each row's one cell that is no number."""
     lines = [(number, line) for number, line in file.lines() if not re.match(r'#( |$)|"?sep=', line)]
-    delimiter = next((each for each in "\t;" if lines and each in re.sub('"[^"]*"', "", lines[0][1])), ",")
-    delimiter = delimiter if format_of(file.path) == ".csv" else "\t"
-    reader = csv.reader((line for _, line in lines), delimiter=delimiter, skipinitialspace=True, strict=True)
-    try:
-        rows = [(lines[reader.line_num - 1][0], cells) for cells in reader if "".join(cells).strip()]
-    except csv.Error as error:
-        raise SRSError(f"{file.path}, line {lines[reader.line_num - 1][0]}: {error}") from error
+    delimiters = "\t;," if format_of(file.path) == ".csv" else "\t"
+    unquoted = [re.sub('"[^"]*"', "", line) for _, line in lines]
+    delimiter = max(delimiters, key=lambda delimiter: sum(delimiter in line for line in unquoted))
+    records = csv_records(file.path, lines, delimiter, is_padded=True)
+    rows = [(where, cells) for where, _, cells in records if "".join(cells).strip()]
     if rows and rows[-1][1][0] == "Total" and any(map(_is_number, rows[-1][1])):  # a spreadsheet's sum of the counts
         rows.pop()
-    for index, (_, header) in enumerate(rows[:5]):  # there may be a title above it
-        named = [column for column, name in enumerate(header) if _PHRASE_KEYS.fullmatch(name.strip())]
-        if len(named) == 1 and all(len(list(filter(None, above))) < len(header) for _, above in rows[:index]):
-            if ragged := [number for number, cells in rows[index:] if "".join(cells[len(header) :]).strip()]:
-                raise SRSError(f"{file.path}, line {ragged[0]}: the row has more cells than the header")
-            return [cells[named[0]] for _, cells in rows[index:] if cells != header and cells[named[0] :]]
+    for index, (_, header) in enumerate(rows[:5]):  # there may be a title above the header
+        named = [column for column, name in enumerate(header) if _PHRASE_KEY.fullmatch(name)]
+        is_below_title = all(sum(map(bool, cells)) < len(header) for _, cells in rows[:index])
+        if len(named) == 1 and is_below_title:
+            if ragged := [where for where, cells in rows[index:] if "".join(cells[len(header) :]).strip()]:
+                raise SRSError(f"{ragged[0]}: the row has more cells than the header")
+            return [cells[named[0]] for _, cells in rows[index:] if cells != header and len(cells) > named[0]]
     phrases = []
-    for number, cells in rows:
+    for where, cells in rows:
         filled = [cell for cell in cells if cell.strip()]
         texts = [cell for cell in filled if not _is_number(cell.replace(",", "."))] or filled
         if len(texts) > 1:
-            advice = f"{_ONE_A_LINE}, or head their column `phrase`"
-            raise SRSError(f"{file.path}, line {number}: the row has several cells of text. {advice}")
+            raise SRSError(f"{where}: the row has several cells of text. {_ONE_A_LINE}, or head their column `phrase`")
         phrases += texts
     return phrases
 
 
-def _is_data(file: TextFile) -> bool:
-    return format_of(file.path) in (".json", ".jsonl", ".yaml", ".yml")
-
-
-def _data(file: TextFile) -> Any:
+def _parsed(file: TextFile) -> Any:
     if format_of(file.path) in (".yaml", ".yml"):
         try:
             return yaml.load(file.text, yaml.BaseLoader) or []  # in which `No` and `1.10` stay text
@@ -197,15 +203,19 @@ def _in_data(file: TextFile, data: Any, is_patterns: bool) -> Iterator[str]:
     """The texts of a list, of lists under headings, or of a mapping from each text to its count."""
     if isinstance(data, list):
         yield from (_item_text(file, item) for item in data)
-    elif isinstance(data, dict) and all(map(_is_number, data.values())):
+        return
+    if isinstance(data, dict) and all(map(_is_number, data.values())):
         yield from data
-    elif isinstance(data, dict) and (lists := {k: v for k, v in data.items() if isinstance(v, list | dict)}):
-        for heading, inner in lists.items():  # the other keys are such as a name or a version
-            if len(lists) > 1 if is_patterns else re.search(f"(?i)(?<![a-z])(?:{_OTHER_KINDS})", heading):
-                raise SRSError(f"{file.path}: the list {heading!r} may be of another kind. {_ONE_KIND}")
-            yield from _in_data(file, inner, is_patterns)
-    else:
+        return
+    # Keys whose values are no lists hold a name, a version or the like.
+    headings = [key for key in data if isinstance(data[key], list | dict)] if isinstance(data, dict) else []
+    if not headings:
         raise SRSError(f'{file.path} must hold a list of texts, such as ["delve", "as an AI"], but has {data!r:.80}')
+    for heading in headings:
+        is_other_kind = len(headings) > 1 if is_patterns else re.search(f"(?i)(?<![a-z])(?:{_OTHER_KINDS})", heading)
+        if is_other_kind:
+            raise SRSError(f"{file.path}: the list {heading!r} may be of another kind. {_ONE_KIND}")
+        yield from _in_data(file, data[heading], is_patterns)
 
 
 def _item_text(file: TextFile, item: Any) -> str:
@@ -214,7 +224,7 @@ def _item_text(file: TextFile, item: Any) -> str:
     if isinstance(item, list) and item and all(map(_is_number, item[1:])):
         text = item[0]
     elif isinstance(item, dict):
-        named = [value for key, value in item.items() if _PHRASE_KEYS.fullmatch(key.strip()) or key == "pattern"]
+        named = [value for key, value in item.items() if _PHRASE_KEY.fullmatch(key) or key == "pattern"]
         texts = named or (list(item) if all(map(_is_number, item.values())) else [])
         text = texts[0] if len(texts) == 1 else None
     if not isinstance(text, str) or not text:

@@ -19,7 +19,7 @@ _OPTIONAL_CHARACTER = regex.compile(f"(?V1){_OPTIONAL}")
 # though "AI's" holds "AI". A Korean word carries its particles and endings, so each of its syllables is a unit.
 _UNIT = regex.compile(rf"(?V1s)[{_SPACED_LETTER}--\p{{Hangul}}]+(?:'t\b)?|.")
 _ASCII_UNIT = re.compile(r"[a-z0-9]+(?:'t\b)?|.")  # the same, several times as fast
-# The last place at which the two sides of a text give the same units apart as together, whatever is added later.
+# Finds the last place at which a text can be cut without changing its units, whatever is added to it later.
 _LAST_CUT = regex.compile(
     rf"(?V1r)(?<=[\p{{L}}\p{{M}}\p{{N}}\p{{P}}\p{{S}}--{_OPTIONAL}])[ \n,.;:!?()/-]"
     rf"|(?<=[{_UNSPACED}])[[{_UNSPACED}]&&\p{{Lo}}]"
@@ -73,7 +73,7 @@ class PhraseCount:
 
     def __init__(self, trie: Trie) -> None:
         self._trie, self._count = trie, 0
-        self._units = [" "]  # those in which a use may still begin, after one more for context
+        self._units = [" "]  # one unit of context, then the units in which a use may still begin
         self._tail = ""  # the text after them
 
     def add(self, text: str) -> None:
@@ -99,8 +99,8 @@ class PhraseCount:
         return [phrase for _, phrase, _ in self._matches(units) if phrase is not None]
 
     def _matches(self, units: list[str]) -> Iterator[tuple[int, str | None, bool]]:
-        """For each place where a phrase begins: the longest that is there, and whether more text could change that."""
-        free_from = 1
+        """For each index at which a phrase may begin: the longest there, and whether more text could change that."""
+        free_from = 1  # the index after the last use, since uses do not overlap
         for start, first in enumerate(units):
             if first not in self._trie or start < free_from:
                 continue
@@ -112,7 +112,7 @@ class PhraseCount:
                     node = node[units[index]]
                     if _END in node:
                         phrase, free_from = node[_END], index + 1
-                elif units[index] not in _EMPHASIS:  # "as an **AI**" reads "as an AI"
+                elif units[index] not in _EMPHASIS:  # emphasis is skipped, so "as an **AI**" holds "as an AI"
                     may_grow = False
                     break
             yield start, phrase, may_grow

@@ -21,10 +21,11 @@ def scoring_of(pipeline: Any, label: int | str | None) -> tuple[int | str | None
             "that returns a number for each response"
         )
     config = pipeline.model.config
-    if label is None and (label := next((n for n in config.id2label.values() if n.lower() == "positive"), None)):
+    labels = list(config.id2label.values())
+    if label is None and (positive := [name for name in labels if name.lower() == "positive"]):
+        label = positive[0]
         log.info("The reward is the pipeline's label %s. RewardModel(pipeline, label=...) takes another", label)
-    if label is None and config.num_labels > 1:
-        labels = list(config.id2label.values())
+    if label is None and len(labels) > 1:
         raise SRSError(
             f"choose among the pipeline's labels {labels!s:.200}, as in RewardModel(pipeline, {labels[-1]!r})"
         )
@@ -37,5 +38,5 @@ def scoring_of(pipeline: Any, label: int | str | None) -> tuple[int | str | None
 
 
 def _is_a(value: Any, name: str) -> bool:
-    """By name, since importing transformers' pipelines takes seconds."""
-    return any(each.__name__ == name and each.__module__.startswith("transformers.") for each in type(value).__mro__)
+    """`isinstance` by the name of one of transformers' classes, since importing its pipelines takes seconds."""
+    return any(base.__name__ == name and base.__module__.startswith("transformers.") for base in type(value).__mro__)

@@ -21,16 +21,18 @@ def step_rewards(
     """The change that each token made to its response's reward: (tokens,), response after response.
 
     Every `stride`-th prefix is scored, the empty one first. The tokens between two share the change equally.
-    A response's changes add up to its final reward, less the reward of an empty response.
+    A response's changes add up to its final reward, minus the reward of an empty response.
     """
-    keys = [
-        [(prompt.id, detokenizer.text(tokens[:end])) for end in range(0, len(tokens), stride)]
-        for prompt, tokens in zip(prompts, responses, strict=True)
+    prefix_lengths = [range(0, len(tokens), stride) for tokens in responses]
+    prefixes = [
+        [(prompt.id, detokenizer.text(tokens[:length])) for length in lengths]
+        for prompt, tokens, lengths in zip(prompts, responses, prefix_lengths, strict=True)
     ]
-    distinct = {key: prompt for prompt, own in zip(prompts, keys, strict=True) for key in own}
+    distinct = {prefix: prompt for prompt, group in zip(prompts, prefixes, strict=True) for prefix in group}
     scores = dict(zip(distinct, reward.score(distinct.values(), [text for _, text in distinct]).tolist(), strict=True))
     changes = []
-    for own, tokens, final in zip(keys, responses, final_rewards.tolist(), strict=True):
-        widths = torch.tensor([*range(0, len(tokens), stride), len(tokens)]).diff()
-        changes.append((torch.tensor([*map(scores.get, own), final]).diff() / widths).repeat_interleave(widths))
+    for group, lengths, final in zip(prefixes, prefix_lengths, final_rewards.tolist(), strict=True):
+        widths = torch.tensor([*lengths, lengths.stop]).diff()  # (prefixes,): the tokens from each prefix to the next
+        gains = torch.tensor([*map(scores.get, group), final]).diff()  # (prefixes,)
+        changes.append((gains / widths).repeat_interleave(widths))
     return torch.cat(changes)

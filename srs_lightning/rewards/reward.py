@@ -2,8 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from functools import cached_property, partial
-from logging import getLogger
+from functools import partial
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import torch
@@ -16,9 +15,6 @@ from srs_lightning.prompts.prompt import Prompt, PromptLike, as_prompts
 from srs_lightning.rewards.counting import reward_calls
 from srs_lightning.rewards.identity import UNSTATED, Identified, is_users, key_of
 from srs_lightning.rewards.texts import GrowingText
-
-log = getLogger(__name__)
-
 
 Candidates = Mapping[int, tuple[list[int], list[int]]]
 """For each row: the response so far, and the tokens that might come next. Both are the policy's ids."""
@@ -44,11 +40,11 @@ class CandidateScorer(ABC):
         """The reward of each response if it ended after each candidate, row after row: (candidates,), in fp32."""
 
     def defer(self, candidates: Candidates, launcher: Launcher) -> Later:
-        """The same rewards, or where it can, the tensor code that gives them in a step that `launcher` runs next."""
+        """The same rewards, or a function of tensors that computes them when `launcher` runs its next step."""
         return self(candidates)
 
     def keep(self, rows: Collection[int]) -> None:  # noqa: B027
-        """Promise to score no other rows again."""
+        """Free the state of all other rows, which will not be scored again."""
 
 
 class Reward(Identified, ABC):
@@ -85,6 +81,7 @@ class Reward(Identified, ABC):
         """One number for each pair."""
 
     def checked(self, rewards: Any, prompts: Sequence[Prompt]) -> Tensor:
+        """What `compute` gave, as a tensor of shape (prompts,). Anything but one finite number each is refused."""
         try:
             values = torch.as_tensor(rewards).detach().float().cpu()
         except (TypeError, ValueError, RuntimeError) as error:
@@ -100,18 +97,17 @@ class Reward(Identified, ABC):
 
     def candidate_scorer(self, batch: ScoringBatch) -> CandidateScorer:
         """How ARGS asks this reward about next tokens. By default, by scoring each candidate's text."""
-        if self.reads_last is None:
-            _ = self._has_explained_slowness
         return WholeTexts(self, batch)
 
     def also_reads(self, prompt: Prompt) -> Any:
         """What its scores depend on besides the prompt's record and the response, as JSON values, or None."""
-        own = [key_of(prompt.columns) or UNSTATED] if is_users(self) else []
-        return own + [read for part in self.parts() if (read := part.also_reads(prompt)) is not None] or None
+        reads = [key_of(prompt.columns) or UNSTATED] if is_users(self) else []  # a user's reward may read any column
+        reads += [read for part in self.parts() if (read := part.also_reads(prompt)) is not None]
+        return reads or None
 
     def fits(self, prompt: Prompt, new_tokens: int) -> bool:
         """Whether there is room to read `prompt` and a response of that length."""
-        return True
+        return all(part.fits(prompt, new_tokens) for part in self.parts())
 
     def parts(self) -> Sequence["Reward"]:
         """The rewards that this one is made of."""
@@ -138,17 +134,9 @@ class Reward(Identified, ABC):
         for part in self.parts():
             part.release()
 
-    def _why_slow(self) -> str:
-        return "it has no cache to share"
-
-    @cached_property
-    def _has_explained_slowness(self) -> bool:
-        log.info("The reward %s reads each candidate's whole text, which is slower: %s", self.name, self._why_slow())
-        return True
-
 
 class Reader(Protocol):
-    """Takes in the text of one response as it settles, and keeps what it needs of it."""
+    """Is given one response piece by piece, and keeps what it needs. No later token changes a piece."""
 
     def add(self, text: str) -> None: ...
 
@@ -157,7 +145,7 @@ R = TypeVar("R", bound=Reader)
 
 
 class TextScorer(CandidateScorer, Generic[R]):
-    """Decodes each row's response as it grows, into a reader of that row's own."""
+    """Decodes each row's response as it grows, and gives the text to a Reader for that row."""
 
     def __init__(self, detokenizer: Detokenizer, new_reader: Callable[[], R]) -> None:
         self._detokenizer, self._new_reader = detokenizer, new_reader
@@ -179,13 +167,13 @@ class _Text:
     """The text so far, or only its last characters."""
 
     def __init__(self, last: int | None) -> None:
-        self._text, self._kept = "", slice(last and -last, None)
+        self._text, self._start = "", -last if last else 0
 
     def add(self, text: str) -> None:
         self._text = self.followed_by(text)
 
     def followed_by(self, ending: str) -> str:
-        return (self._text + ending)[self._kept]
+        return (self._text + ending)[self._start :]
 
 
 class WholeTexts(TextScorer[_Text]):

@@ -1,6 +1,6 @@
 """A reward model that vLLM serves."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from srs_lightning.rewards.classifier import RewardModel
 from srs_lightning.rewards.identity import UNSTATED
 from srs_lightning.rewards.reward import Reward
 
-_TEXTS_A_REQUEST = 16
+_TEXTS_PER_REQUEST = 16
 
 
 class ServedReward(Reward):
@@ -70,32 +70,31 @@ class ServedReward(Reward):
 
     def compute(self, prompts: list[Prompt], responses: list[str]) -> Tensor:
         inputs = [self._reader.encode(prompt, response) for prompt, response in zip(prompts, responses, strict=True)]
-        if any(any(each.get("token_type_ids", ())) for each in inputs):
+        if any(any(encoded.get("token_type_ids", ())) for encoded in inputs):
             raise SRSError(f"{self.name!r} reads token types, which a server cannot be sent: use it as a RewardModel")
-        sequences, model = [each["input_ids"] for each in inputs], self._model
-        batches = [sequences[start : start + _TEXTS_A_REQUEST] for start in range(0, len(sequences), _TEXTS_A_REQUEST)]
-        replies = self._server.map(lambda batch: self._classify(model, batch), batches)
-        return torch.cat([rewards for _, rewards in replies])
+        sequences = [encoded["input_ids"] for encoded in inputs]
+        batches = [sequences[at : at + _TEXTS_PER_REQUEST] for at in range(0, len(sequences), _TEXTS_PER_REQUEST)]
+        replies = self._server.map(partial(self._classify, self._model), batches)
+        with self._server.reading(f"a score for each label of {self.name!r}"):
+            return self._reader.from_logits(torch.cat(replies))
 
     @cached_property
     def _model(self) -> str:
+        """The server's name for the model, once the server has shown that it gives raw logits."""
         if (model := self._given_model or self._server.model_like(self.name)) is None:
             names = list(self._server.models())
             raise SRSError(f"{self._server} has {names!s:.300}, not {self.name!r}. If one of them is it, set model")
         trial = [self._reader.chat.encode_text("a b")]
-        raw, squashed = (self._classify(model, trial, activation)[0].item() for activation in (False, True))
-        if raw == squashed and 0 <= raw <= 1 and self._reader.files.config.problem_type != "regression":
+        raw, activated = (self._classify(model, trial, use_activation) for use_activation in (False, True))
+        is_always_activated = raw.equal(activated) and raw.min() >= 0 and raw.max() <= 1
+        if is_always_activated and self._reader.files.config.problem_type != "regression":
             raise SRSError(f"{self._server} gives probabilities, not rewards: it must heed use_activation")
         return model
 
-    def _classify(self, model: str, sequences: list[list[int]], use_activation: bool = False) -> tuple[Tensor, Tensor]:
-        """The server's numbers for the label, and the rewards."""
+    def _classify(self, model: str, sequences: list[list[int]], use_activation: bool = False) -> Tensor:
+        """The logits, or with `use_activation` the probabilities: (sequences, labels)."""
         request = {"model": model, "input": sequences, "add_special_tokens": False, "use_activation": use_activation}
         reply = self._server.post("/classify", request)
         with self._server.reading(f"a score for each text from {self.name!r}"):
-            logits = {each["index"]: each["probs"] for each in reply["data"]}
-            rows = torch.tensor([logits[index] for index in range(len(sequences))], dtype=torch.float64)
-            return rows[:, self._reader.label], self._reader.from_logits(rows)
-
-    def _why_slow(self) -> str:
-        return "it is on a server"
+            rows = {row["index"]: row["probs"] for row in reply["data"]}
+            return torch.tensor([rows[index] for index in range(len(sequences))], dtype=torch.float64)

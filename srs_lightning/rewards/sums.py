@@ -37,9 +37,6 @@ class WeightedReward(Reward):
     def candidate_scorer(self, batch: ScoringBatch) -> CandidateScorer:
         return _Sum([part.candidate_scorer(batch) for part in self.rewards], self.weights)
 
-    def fits(self, prompt: Prompt, new_tokens: int) -> bool:
-        return all(part.fits(prompt, new_tokens) for part in self.rewards)
-
     def parts(self) -> Sequence[Reward]:
         return self.rewards
 
@@ -57,7 +54,7 @@ class _Sum(CandidateScorer):
 
 
 def weighted_sum(values: list[Tensor], weights: list[float]) -> Tensor:
-    """On the device of the first part that is not on the CPU. No copy goes to the CPU, so none waits for a GPU."""
+    """The sum is on the first device that is not the CPU, since a copy to the CPU would wait for the GPU."""
     device = next((value.device for value in values if value.device.type != "cpu"), values[0].device)
     moved = [value.to(device, non_blocking=True) for value in values]
     return torch.stack([weight * value for weight, value in zip(weights, moved, strict=True)]).sum(0)

@@ -21,11 +21,11 @@ Count = PhraseCount | MatchCount | WordCount
 
 
 class _CountingReward(Reward):
-    """A function of a count in the response, so a candidate costs the same however long the response is."""
+    """A reward that depends only on a count. That is kept as a response grows, so no text is scanned twice."""
 
     @abstractmethod
     def _new_counts(self) -> list[Count]:
-        """Counts for an empty text, which are added up."""
+        """The counters for a new response. The count is their sum."""
 
     @abstractmethod
     def _reward_for(self, count: int) -> float: ...
@@ -93,7 +93,7 @@ class Avoid(_CountingReward):
     @property
     def name(self) -> str:
         listed = [*self.phrases, *(f"/{pattern}/" for pattern in self.patterns)]
-        shown = [" ".join(each.split())[:40] for each in listed[:3]]
+        shown = [" ".join(item.split())[:40] for item in listed[:3]]
         return f"Avoid({', '.join(shown)}{f' and {len(listed) - 3} more' if listed[3:] else ''})"
 
     def uses(self, texts: Iterable[str]) -> Counter[str]:
@@ -146,7 +146,7 @@ class Length(_CountingReward):
 
     def _reward_for(self, count: int) -> float:
         # A plain distance would score an empty response above any that is more than twice too long.
-        return 0 - abs(math.log((count + 1) / (self.words + 1)))
+        return 0 - abs(math.log((count + 1) / (self.words + 1)))  # a plain minus would give -0.0
 
 
 def avoid_from_flags(

@@ -31,7 +31,7 @@ def test_a_written_bos_is_read_once_and_other_control_tokens_get_a_warning(tiny,
     assert policy.chat.open_turn(as_prompt("<s>Hi")) == policy.tokenizer.encode("Hi")
     assert policy.record(as_prompt("<s>Hi")) != as_prompt("<s>Hi").record()  # or stored responses would be reused
     generate(policy, ["<s>Hi", "Hi<s>"], max_new_tokens=1)
-    assert "1 prompts spell out a control token" in caplog.text
+    assert "1 of 2 prompts spell out a control token" in caplog.text
 
 
 def old_checkpoint(tiny, folder):
@@ -65,14 +65,11 @@ def test_a_head_knows_its_weights_however_transformers_rearranged_them(tiny, tmp
             generate(other, "Hi", random_steer(named), 3)
 
 
-@pytest.mark.parametrize(
-    ("kind", "called"),
-    [("t5", "encoder-decoder"), ("bart", "encoder-decoder"), ("bert", "encoder"), ("vit", "kind of")],
-)
-def test_a_policy_must_be_decoder_only(tmp_path, kind, called):
+@pytest.mark.parametrize("kind", ["t5", "bart", "bert", "vit"])
+def test_a_policy_must_be_decoder_only(tmp_path, kind):
     AutoConfig.for_model(kind).save_pretrained(tmp_path)
     make_tokenizer().save_pretrained(tmp_path)
-    with deferred_loading(), pytest.raises(SRSError, match=f"must be a decoder-only .* {called} model"):
+    with deferred_loading(), pytest.raises(SRSError, match=f"must be a decoder-only .* type {kind}"):
         Policy(tmp_path)
 
 

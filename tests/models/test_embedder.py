@@ -42,7 +42,7 @@ def by_transformers(folder, pool, max_length=128):
 def test_supervised_simcse_uses_the_pooler_under_any_name(tmp_path, name, label):
     folder = save_bert(tmp_path / name)
     embedder = Embedder(folder, device="cpu")
-    assert (embedder.is_simcse, embedder.label) == (True, label)
+    assert embedder.label == label
     assert embedder.coherence(PROMPTS, RESPONSES) == by_transformers(folder, lambda out: out.pooler_output)
 
 
@@ -57,7 +57,7 @@ def test_a_sentence_transformers_model_keeps_its_own_pooling(tmp_path):
     plain = save_bert(tmp_path / "plain")
     SentenceTransformer(str(plain), local_files_only=True).save(str(tmp_path / "mini"), create_model_card=False)
     embedder = Embedder(tmp_path / "mini", device="cpu")
-    assert (embedder.is_simcse, embedder.label) == (False, "mini (not SimCSE)")
+    assert embedder.label == "mini (not SimCSE)"
     expected = by_transformers(plain, lambda out: out.last_hidden_state.mean(1), max_length=512)
     assert embedder.coherence(PROMPTS, RESPONSES) == expected
 

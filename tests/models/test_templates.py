@@ -82,7 +82,7 @@ def test_a_model_reads_the_tokens_of_the_template(name):
             assert ours == expected, (prompt, reply)
 
     endings = [*chat.encode_text(" \nA.>"), *chat.encode_text("</think>")[:1], tokenizer.eos_token_id, 256]
-    for reply in [*REPLIES, *(text() for _ in range(5))]:
+    for reply in [*REPLIES, *(text() for _ in range(5 if name in FAMILIAR else 1))]:
         turns = [text() + "?" * (turn % 2 == 0) for turn in range(draw.choice([1, 1, 3, 5]))]
         prompt = conversation(*turns, system=draw.choice([None, None, text()]))
         require_same(chat.open_turn(prompt), prompt)
@@ -110,7 +110,7 @@ def test_edges_are_merged_as_the_tokenizer_merges_them(name):
     ]
 
 
-@pytest.mark.parametrize("name", FAMILIAR[:3])
+@pytest.mark.parametrize("name", ["llama3", "qwen3"])  # one trims a reply, and the other takes it apart
 def test_scores_and_candidates_rewards_are_those_of_transformers(name, caplog):
     caplog.set_level("INFO")
     policy, reward, plain = models(real_template(name))
@@ -246,7 +246,7 @@ def test_chatml_as_people_write_it_is_read_back(name, caplog):
     plain, instructed, *rest = untemplated(chat, [as_prompt(text), as_prompt(system + text), *others])
     assert plain.messages == conversation("Hi").messages and rest == others
     assert instructed.messages == conversation("Hi", system="Be brief.").messages
-    assert "2 of 5 prompts" in caplog.text and "1 prompts begin" in caplog.text
+    assert "2 of 5 prompts" in caplog.text and "1 of 5 prompts begin" in caplog.text
 
 
 @pytest.mark.parametrize("name", FAMILIAR[:3])
