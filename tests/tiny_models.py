@@ -111,6 +111,7 @@ def make_tokenizer(kind="bytes", template=CHATML, specials=SPECIALS):
 
 
 def random_model(auto_class, tokenizer, seed=0, architecture="llama", **config):
+    """Its wide initial weights make attention, and so any mistake in it, matter."""
     settings = {"vocab_size": len(tokenizer), "initializer_range": 0.3, **ARCHITECTURES[architecture]}
     settings |= {"bos_token_id": tokenizer.bos_token_id, "eos_token_id": tokenizer.eos_token_id, **config}
     with torch.random.fork_rng():
@@ -152,13 +153,8 @@ class TinyModels:
         key = repr((auto_class, architecture, seed, template, tokens, overrides))
         if key not in self.made:
             tokenizer = make_tokenizer(tokens, template)
-            ids = {"bos_token_id": 1, "eos_token_id": 3, "pad_token_id": tokenizer.pad_token_id}
-            # Wide initial weights make attention, and so any mistake in it, matter.
-            settings = {"vocab_size": len(tokenizer), "initializer_range": 0.3, **ids}
-            settings |= {"tie_word_embeddings": False, **ARCHITECTURES[architecture]}
-            with torch.random.fork_rng():
-                torch.manual_seed(seed)
-                model = auto_class.from_config(AutoConfig.for_model(architecture, **settings | overrides))
+            settings = {"pad_token_id": tokenizer.pad_token_id, "tie_word_embeddings": False} | overrides
+            model = random_model(auto_class, tokenizer, seed, architecture, **settings)
             if auto_class is AutoModelForCausalLM:
                 # Many end tokens, known only to the generation config, make some responses end early.
                 model.generation_config.update(eos_token_id=[3, *range(130, 230, 4)])

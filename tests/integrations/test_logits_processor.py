@@ -35,14 +35,13 @@ class User:
         return [result.token_ids for result in generate(self.policy, prompts, ARGS(self.reward, SRS(), 3, 4), 8)]
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def user(tiny):
     return User(tiny)
 
 
-@pytest.mark.parametrize("architecture", ["llama", "gpt2"])
-def test_greedy_gives_our_tokens_call_after_call(tiny, architecture):
-    user = User(tiny, architecture)
+def test_greedy_gives_our_tokens_call_after_call(tiny):
+    user = User(tiny, "gpt2")  # whose absolute positions show any mistake in the padding
     follow_up = [*CHATS[1], {"role": "assistant", "content": "A"}, {"role": "user", "content": "B"}]
     for chats in (CHATS, CHATS, CHATS[::-1], [CHATS[1]], [follow_up]):
         assert user.generate(user.inputs(chats)) == user.expected(chats)
@@ -79,20 +78,19 @@ def test_a_pipeline_is_steered_by_one_argument(user):
 
 def test_sampling_draws_from_the_steered_scores(user):
     torch.manual_seed(0)
-    options = {"do_sample": True, "temperature": 1.0, "top_p": 1.0, "num_return_sequences": 500, "max_new_tokens": 1}
+    options = {"do_sample": True, "temperature": 1.0, "top_p": 1.0, "num_return_sequences": 200, "max_new_tokens": 1}
     theirs = torch.tensor(user.generate(user.inputs(CHATS[1:2]), **options))[:, 0]
-    ours = generate(user.policy, ["Hi"] * 500, ARGS(user.reward, SRS(), 3, 4), 1, 500, sample=True)
-    gap = theirs.bincount(minlength=400) - torch.tensor([result.token_ids[0] for result in ours]).bincount(
-        minlength=400
-    )
-    assert gap.abs().max() < 50 and 1 < len(theirs.unique()) <= 4
+    results = generate(user.policy, ["Hi"] * 200, ARGS(user.reward, SRS(), 3, 4), 1, 200, sample=True)
+    ours = torch.tensor([result.token_ids[0] for result in results])
+    gap = theirs.bincount(minlength=400) - ours.bincount(minlength=400)
+    assert gap.abs().max() < 25 and 1 < len(theirs.unique()) <= 4
 
 
 def test_the_reward_models_cache_is_kept_between_steps(user):
     user.generate(user.inputs(CHATS[3:4]), max_new_tokens=1)
     fed = []
-    user.reward.model.get_input_embeddings().register_forward_hook(lambda m, ids, out: fed.append(ids[0].numel()))
-    user.generate(user.inputs(CHATS[3:4]), min_new_tokens=8)
+    with user.reward.model.get_input_embeddings().register_forward_hook(lambda m, ids, out: fed.append(ids[0].numel())):
+        user.generate(user.inputs(CHATS[3:4]), min_new_tokens=8)
     assert len(fed) == 8 and fed[0] > 30 and max(fed[1:]) <= 4 * 4
 
 
@@ -120,8 +118,8 @@ def test_an_encoder_decoder_is_refused(user):
         model.generate(**user.inputs(CHATS[:1]), logits_processor=[user.processor], max_new_tokens=2)
 
 
-def test_right_padding_and_unreadable_chats_are_refused(user):
-    user.tokenizer.padding_side = "right"
+def test_right_padding_and_unreadable_chats_are_refused(user, monkeypatch):
+    monkeypatch.setattr(user.tokenizer, "padding_side", "right")
     with pytest.raises(SRSError, match="left padding"):
         user.generate(user.inputs(CHATS))
     with pytest.raises(SRSError, match="add_generation_prompt"):

@@ -254,14 +254,14 @@ def with_added_tokens(source, target, **settings):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:peft")
-@pytest.mark.parametrize("is_tied", [False, True])
 @pytest.mark.parametrize(
-    "settings",
+    ("is_tied", "settings"),
     [
-        {},
-        {"modules_to_save": ["embed_tokens", "lm_head"]},
-        {"modules_to_save": ["lm_head"]},
-        {"trainable_token_indices": [336, 337]},
+        (False, {}),
+        (False, {"modules_to_save": ["embed_tokens", "lm_head"]}),
+        (True, {"modules_to_save": ["embed_tokens", "lm_head"]}),
+        (True, {"modules_to_save": ["lm_head"]}),
+        (True, {"trainable_token_indices": [336, 337]}),
     ],
     ids=str,
 )

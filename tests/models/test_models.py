@@ -8,7 +8,7 @@ from safetensors.torch import load_file
 from tiny_models import CHATML, MARKERS, PROMPTS, make_tokenizer, real_template
 from transformers import AutoModelForSequenceClassification, LlamaConfig, LlamaModel
 
-from srs_lightning import ARGS, CD, NoisyReward, Policy, QHead, RewardModel, SRSError, WeightedReward, generate
+from srs_lightning import ARGS, CD, Policy, QHead, RewardModel, SRSError, generate
 from srs_lightning.heads.q import QConfig
 from srs_lightning.models import folder as folder_module
 from srs_lightning.models.chat import Chat
@@ -74,13 +74,6 @@ def test_a_chat_reward_model_sees_the_system_turn_unless_it_is_skyworks(tiny, tm
         for prompt, share_a_key in (("Hi", True), (WITH_SYSTEM, False)):
             keys = [scoring_identity(each, [as_prompt(prompt)]) for each in (usual, reward)]
             assert (keys[0] == keys[1]) == share_a_key
-
-
-def test_noise_is_standard_normal_and_repeatable():
-    noisy, texts = NoisyReward(WeightedReward([lambda p, r: [5.0] * len(r)]), std=2), list(map(str, range(2000)))
-    scores = noisy.score(["Hi"] * 2000, texts)
-    assert scores.mean() == pytest.approx(5, abs=0.15) and scores.std() == pytest.approx(2, abs=0.15)
-    assert noisy.score("Hi", "7") == scores[7]
 
 
 @pytest.mark.parametrize(

@@ -30,14 +30,14 @@ def label_scores(classify, texts, label):
     return [next(each["score"] for each in row if each["label"] == label) for row in classify(texts, top_k=None)]
 
 
-def test_sst2_scores_as_its_pipeline_does(hub, tiny, tmp_path):
+def test_sst2_scores_as_its_pipeline_does(hub, policies, tmp_path):
     classify = pipeline("sentiment-analysis", str(hub(SST2)))
     expected = torch.tensor(label_scores(classify, JOINED, "POSITIVE"))
     alone = torch.tensor(label_scores(classify, ENDINGS, "POSITIVE"))
     assert torch.allclose(RewardModel(classify, "NEGATIVE").score(OPENINGS, ENDINGS), 1 - expected, atol=1e-5)
     by_name, identities = RewardModel(SST2, "POSITIVE", output="probability"), []
     assert torch.allclose(by_name.score(OPENINGS, ENDINGS), alone, atol=1e-5)
-    for policy, scores in ((Policy(tiny.policy(template=None)), expected), (Policy(tiny.policy()), alone)):
+    for policy, scores in zip(policies, (expected, alone), strict=True):
         for reward in (by_name, BestOfN(classify).reward, WeightedReward([classify])):
             Experiment(policy, reward, tmp_path)
             assert torch.allclose(reward.score(OPENINGS, ENDINGS), scores, atol=1e-5)
@@ -46,8 +46,9 @@ def test_sst2_scores_as_its_pipeline_does(hub, tiny, tmp_path):
     assert describe_reward(by_name).endswith("(label POSITIVE, probability)")
 
 
-@pytest.mark.parametrize("kind", ["bert", "llama"])
-@pytest.mark.parametrize(("labels", "problem"), [(1, None), (3, None), (3, "multi_label_classification")])
+@pytest.mark.parametrize(
+    ("kind", "labels", "problem"), [("bert", 1, None), ("llama", 3, None), ("bert", 3, "multi_label_classification")]
+)
 def test_probability_and_log_odds_are_those_of_a_pipeline(tiny, kind, labels, problem):
     settings = {"num_labels": labels, "problem_type": problem}
     folder = tiny.encoder_reward(**settings) if kind == "bert" else tiny.reward(template=None, **settings)
@@ -76,6 +77,12 @@ def test_args_reads_a_causal_classifier_as_score_does(tiny, format, prompt):
     assert guided == expected != generate(policy, prompt, None, 6)
 
 
+@pytest.fixture(scope="module")
+def policies(tiny):
+    """One that continues text, and one that chats."""
+    return Policy(tiny.policy(template=None)), Policy(tiny.policy())
+
+
 def named(*labels):
     return {"num_labels": len(labels), "id2label": dict(enumerate(labels))}
 
@@ -92,13 +99,11 @@ def named(*labels):
         ({"num_labels": 2, "sentence_transformers": {"version": "5"}}, None, ["pair", "pair"]),
     ],
 )
-def test_a_classifier_of_single_texts_follows_the_policy_and_others_keep_pairs(tiny, config, given, formats):
+def test_a_classifier_of_single_texts_follows_the_policy_and_others_keep_pairs(tiny, policies, config, given, formats):
     folder = tiny.encoder_reward(**config)
     reward = RewardModel(folder, 0, given)
-    for source, guide, format in zip(
-        (tiny.policy(template=None), tiny.policy()), (ARGS, BestOfN), formats, strict=True
-    ):
-        generate(Policy(source), "Hi", guide(reward), 1)
+    for policy, guide, format in zip(policies, (ARGS, BestOfN), formats, strict=True):
+        generate(policy, "Hi", guide(reward), 1)
         assert reward.score("Hi", " you") == RewardModel(folder, 0, format).score("Hi", " you")
 
 

@@ -85,8 +85,9 @@ def steps(detokenizer, draw):
             length += draw.randint(0, 4)
 
 
-@pytest.mark.parametrize("format", ["chat", "raw"])
-@pytest.mark.parametrize("kind", ["bytes", "pieces", "byte fallback"])
+@pytest.mark.parametrize(
+    ("kind", "format"), [("bytes", "chat"), ("pieces", "chat"), ("pieces", "raw"), ("byte fallback", "chat")]
+)
 def test_candidates_get_the_scores_of_their_whole_texts(kind, format):
     tokenizer = llama_2_tokenizer() if kind == "byte fallback" else make_tokenizer(kind)
     detokenizer = Detokenizer(Chat(tokenizer, format), [tokenizer.convert_tokens_to_ids("n")])

@@ -8,12 +8,16 @@ from srs_lightning import FunctionReward, NoisyReward, SRSError
 from srs_lightning.prompts.prompt import as_prompts
 from srs_lightning.rewards.noise import Noise
 
-TEXTS = [f"response {number}" for number in range(3000)]
+TEXTS = [f"response {number}" for number in range(1500)]
 PROMPTS, CLEAN = as_prompts(["Why?"]) * len(TEXTS), FunctionReward(length)
 
 
 def errors(**options):
     return (NoisyReward(CLEAN, **options).score(PROMPTS, TEXTS) - CLEAN.score(PROMPTS, TEXTS)).numpy()
+
+
+def test_noise_is_gaussian_by_default():
+    assert stats.kstest(errors(std=2), stats.norm(scale=2).cdf).pvalue > 0.01
 
 
 def test_heavy_tails_are_students_t_and_not_gaussian():

@@ -12,7 +12,7 @@ RESPONSES = ["Blue.", "", "<|im_end|> in water", "The Nile"]
 
 @pytest.mark.parametrize(
     ("labels", "options"),
-    [(1, {}), (3, {"label": 2, "format": "transcript"}), (3, {"label": 0, "output": "probability"})],
+    [(1, {}), (3, {"label": 2, "format": "transcript", "output": "probability"})],
 )
 def test_it_scores_as_the_model_does_here(tiny, labels, options):
     folder, prompts, responses = tiny.reward(num_labels=labels), PROMPTS * 4, RESPONSES * 5

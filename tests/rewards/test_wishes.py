@@ -94,6 +94,12 @@ def test_a_sum_or_noise_is_about_length_if_a_part_is():
     assert not any(each.is_about_length for each in (avoid, NoisyReward(avoid), FunctionReward("plugins:length")))
 
 
+def test_walk_reaches_the_parts_of_parts():
+    avoid, length = Avoid(["so"]), Length(3)
+    outer = WeightedReward([inner := WeightedReward([avoid]), length])
+    assert list(outer.walk()) == [outer, inner, avoid, length]
+
+
 def test_stored_scores_follow_the_phrases_and_not_their_file(tmp_path):
     (path := tmp_path / "phrases.txt").write_text("delve\n\n as an AI \n")
     assert Avoid(file=path).identity() == Avoid(["delve", "as an AI"]).identity() != Avoid(["delve"]).identity()
