@@ -94,8 +94,8 @@ def _is_mostly_utf8(data: bytes) -> bool:
 
 def _code_page(path: Path, data: bytes) -> str:
     """chardet's guess, if that is the usual Windows-1252 or is likelier than all its other readings together."""
-    # Lines of plain ASCII say nothing of the code page, and would drown out those that do.
-    evidence = b"\n".join(line for line in data.splitlines() if not line.isascii())
+    # Sentences of plain ASCII say nothing of the code page, and would drown out those that do.
+    evidence = b"\n".join(part for part in re.split(rb'[\r\n"]|[.!?] ', data) if not part.isascii())
     readings: dict[str, tuple[str, float]] = {}  # from a text to its likeliest code page, and chardet's confidence
     for guess in chardet.detect_all(evidence, include_encodings=_CODE_PAGES):
         with suppress(UnicodeError):
