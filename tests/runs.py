@@ -126,14 +126,24 @@ def without_drawing():
         yield
 
 
+@contextmanager
+def without_page_and_logs():
+    """The HTML page and the hundreds of logged values are another third of a small `srs test`."""
+    with (
+        patch("srs_lightning.reporting.render.page._render", lambda *_: ("", {})),
+        patch("srs_lightning.evaluation.callbacks._logged_values", lambda *_: {}),
+    ):
+        yield
+
+
 def srs(command, settings, *more, draw=None):
     """Run a command in this process, and unless `draw` is true leave out what few tests read.
 
-    By default only `srs report` renders its plots.
+    By default only `srs report` renders its plots, and `srs test` writes an empty page and logs nothing.
     """
     with ExitStack() as patches:
         if not (command == "report" if draw is None else draw):
-            patches.enter_context(without_drawing())
+            patches.enter_context(without_page_and_logs() if command == "test" else without_drawing())
         assert main([command, *flags(settings), *map(str, more)]) == 0
 
 
