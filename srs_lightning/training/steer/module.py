@@ -152,7 +152,7 @@ class SteerModule(DecodingModule):
             self._sample_missing_rounds()
 
     def training_step(self, batch: dict[str, Batch], index: int) -> Tensor:
-        losses = {name: self.students[name](each)[0] for name, each in batch.items()}
+        losses = {name: self.students[name](each) for name, each in batch.items()}
         self.log_dict({f"steer/loss/{name}": loss for name, loss in losses.items()}, batch_size=1)
         # DDP averages over the ranks, whose shares of a batch may differ by a row.
         share = len(next(iter(batch.values())).states) * self.ranks.size / TOKENS_A_BATCH
@@ -163,7 +163,7 @@ class SteerModule(DecodingModule):
         super().backward(loss, *args, inputs=list(self.parameters()), **kwargs)
 
     def validation_step(self, batch: dict[str, Batch], index: int) -> None:
-        losses = {f"steer/val_loss/{name}": self.students[name](each)[0] for name, each in batch.items()}
+        losses = {f"steer/val_loss/{name}": self.students[name](each) for name, each in batch.items()}
         self.log_dict(losses, batch_size=1, sync_dist=True)
 
     def on_train_epoch_end(self) -> None:
@@ -246,18 +246,18 @@ class SteerModule(DecodingModule):
         self.records[name]["rounds"][number - 1 :] = [record | {"learned": learned, "learned_held_out": held_out}]
         self.log(f"steer/sampled_reward/{name}", mean, sync_dist=True)
         message = "Round %d: %d samples with a mean reward of %.3g. On unseen prompts, %.0f%% of the target is learned"
-        log.info(message, number, len(rewards), mean, 100 * max(held_out, 0))
+        log.info(message, number, len(rewards), mean, 100 * min(max(held_out, 0), 1))
         return teacher.source_name == "critic" or held_out <= _GENERALISES * learned
 
     @torch.no_grad()
     def _learned(self, name: str, held_out: bool) -> float:
-        """The share of the base's loss that the LoRA has removed. Every rank reads the same whole batches."""
-        losses = torch.zeros(2)
+        """The share of the target's gain that the student wins. Every rank reads the same whole batches."""
+        gains = torch.zeros(2)
         for index in range(_VALIDATION_STEPS):
             batch = self.teachers[name].target.batch(index, Ranks(), held_out)
-            losses += torch.stack(self.students[name](move_data_to_device(batch, self.device))).cpu()
-        loss, base_loss = self.ranks.gather(losses.tolist())[0]  # rank 0's, so that all ranks stop together
-        return 1 - loss / base_loss if base_loss > 1e-5 else 0.0
+            gains += self.students[name].gains(move_data_to_device(batch, self.device)).cpu()
+        student, target = self.ranks.gather(gains.tolist())[0]  # rank 0's, so that all ranks stop together
+        return student / target if target > 1e-6 else 0.0
 
     def _choose_strengths(self) -> None:
         settings = self.data.experiment.steer

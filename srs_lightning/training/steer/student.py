@@ -48,16 +48,26 @@ class Student(nn.Module):
             with torch.no_grad(), layer.register_forward_hook(lora.measure):
                 last_mlp(states)
 
-    def forward(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The loss on a batch, and what it would be with no LoRA."""
+    def forward(self, batch: Batch) -> Tensor:
+        """The loss on a batch."""
+        _, target, student = self._log_probs(batch)
+        return divergence(target, student)
+
+    def gains(self, batch: Batch) -> Tensor:
+        """By how much the student and the target raise the expected value of a step, times the tilt: (2,)."""
+        base, target, student = self._log_probs(batch)
+        return ((torch.stack([student, target]).exp() - base.exp()) * batch.shifts).sum(-1).mean(-1)
+
+    def _log_probs(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+        """The base's, the target's and the student's: (rows, tokens) each."""
         layers = map(self._policy.model.get_submodule, self._names)
         forwards = {
             layer: partial(with_lora, layer.forward, *lora.factors())
             for layer, lora in zip(layers, self.loras, strict=True)
         }
         with torch.no_grad():
-            target = batch.target(base := batch.log_probs(self._policy))
-        return divergence(target, batch.log_probs(self._policy, forwards)), divergence(target, base)
+            base = batch.log_probs(self._policy)
+        return base, batch.target(base), batch.log_probs(self._policy, forwards)
 
     def lora(self) -> dict[str, tuple[Tensor, Tensor]]:
         """A and B for each layer's name, as a head stores them."""

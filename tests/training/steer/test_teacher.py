@@ -120,8 +120,9 @@ def test_ranks_share_a_batch_and_an_untrained_student_is_the_base(teacher_for):
     target = teacher_for().target
     whole, second = target.batch(0, Ranks()), target.batch(0, Ranks(1, 3))
     assert second.tokens.equal(whole.tokens) and second.shifts.equal(whole.shifts[1::3])
-    loss, without_lora = Student(teacher_for.policy, 4, 0, whole.states)(whole)
-    assert loss == without_lora > 0.01
+    student, base = Student(teacher_for.policy, 4, 0, whole.states), whole.log_probs(teacher_for.policy)
+    assert student(whole) == divergence(whole.target(base), base) > 0.01
+    assert student.gains(whole)[0] == 0 < student.gains(whole)[1]
     assert 0 < teacher_for(kl=0.002).target.tilt < target.tilt
 
 
