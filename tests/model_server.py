@@ -64,7 +64,11 @@ class ModelServer(ThreadingHTTPServer):
         return 200, {"choices": [self._complete(request, index) for index in range(request.get("n", 1))]}
 
     def _classify(self, request, index):
-        logits = self.model.score(self.model.model(torch.tensor([request["input"][index]])).last_hidden_state[0, -1])
+        ids = torch.tensor([request["input"][index]])
+        if hasattr(self.model, "score"):  # a causal model, which vLLM reads at its last token, even if that is padding
+            logits = self.model.score(self.model.model(ids).last_hidden_state[0, -1])
+        else:
+            logits = self.model(ids).logits[0]
         if request.get("use_activation", True):
             logits = logits.sigmoid() if len(logits) == 1 else logits.softmax(-1)
         return {"index": index, "probs": logits.tolist(), "num_classes": len(logits)}

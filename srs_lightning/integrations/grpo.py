@@ -20,7 +20,7 @@ from srs_lightning.models.loading import deferred_loading
 from srs_lightning.prompts.messages import require_only_text
 from srs_lightning.prompts.prompt import as_prompt
 from srs_lightning.rewards.calling import Parameters, awaited
-from srs_lightning.rewards.classifier import as_reward, models_in
+from srs_lightning.rewards.classifier import as_reward
 from srs_lightning.rewards.functions import FunctionReward
 from srs_lightning.rewards.reward import Reward
 from srs_lightning.shaping import SRS, Shaper, Vanilla
@@ -155,8 +155,7 @@ def _score(reward: Reward, /, prompts: list, completions: list, **columns: Any) 
         for index, prompt in enumerate(prompts)
     ]
     reward.place(PartialState().device)
-    for model in models_in(reward):
-        model.follow_policy(continues_text=isinstance(completions[0], str))
+    reward.follow_policy(continues_text=isinstance(completions[0], str))
     if type(reward) is FunctionReward and reward.missing is None:
         values = reward.raw_scores(rows, texts)  # which may hold None, as TRL allows
         return values if isinstance(values, list) and None in values else reward.checked(values, rows).tolist()

@@ -177,9 +177,6 @@ class RewardModel(Reward):
         if self.files.place(device):
             self.release()
 
-    def pair_with(self, detokenizer: Detokenizer) -> None:
-        self.follow_policy(continues_text=detokenizer.chat.format == "raw")
-
     def follow_policy(self, continues_text: bool) -> None:
         """A classifier of single texts reads a reply alone, and a continuation with the text that it continues."""
         if self._follows_policy:

@@ -126,8 +126,14 @@ class Reward(Identified, ABC):
 
     def pair_with(self, detokenizer: Detokenizer) -> None:
         """Say which policy writes the responses, for a reward that counts in that policy's tokens."""
+        self.follow_policy(continues_text=detokenizer.chat.format == "raw")
         for part in self.parts():
             part.pair_with(detokenizer)
+
+    def follow_policy(self, continues_text: bool) -> None:
+        """Say whether the policy continues text or replies to it, for a reward that reads the two differently."""
+        for part in self.parts():
+            part.follow_policy(continues_text)
 
     def release(self) -> None:
         """Free any weights. They load again when they are next needed."""

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from srs_lightning.errors import SRSError
 from srs_lightning.models.loading import deferred_loading
-from srs_lightning.models.policy import Detokenizer
 from srs_lightning.models.server import KEY_VARIABLE, Server
 from srs_lightning.prompts.prompt import Prompt
 from srs_lightning.rewards.classifier import RewardModel
@@ -65,8 +64,8 @@ class ServedReward(Reward):
     def fits(self, prompt: Prompt, new_tokens: int) -> bool:
         return self._reader.fits(prompt, new_tokens)
 
-    def pair_with(self, detokenizer: Detokenizer) -> None:
-        self._reader.pair_with(detokenizer)
+    def follow_policy(self, continues_text: bool) -> None:
+        self._reader.follow_policy(continues_text)
 
     def compute(self, prompts: list[Prompt], responses: list[str]) -> Tensor:
         inputs = [self._reader.encode(prompt, response) for prompt, response in zip(prompts, responses, strict=True)]

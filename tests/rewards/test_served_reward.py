@@ -3,7 +3,7 @@ import torch
 from model_server import ModelServer
 from tiny_models import PROMPTS
 
-from srs_lightning import ARGS, Policy, RewardModel, SRSError, generate
+from srs_lightning import ARGS, GRPOReward, Policy, RewardModel, SRSError, Vanilla, generate
 from srs_lightning.rewards.identity import key_of
 from srs_lightning.rewards.served import ServedReward
 
@@ -23,6 +23,14 @@ def test_it_scores_as_the_model_does_here(tiny, labels, options):
     assert "model" not in vars(served._reader)
     keys = [key_of(ServedReward(folder, server.url, version=version, **options)) for version in (None, "a", "b")]
     assert keys[0] is None and len({*keys, key_of(local)}) == 4
+
+
+def test_under_grpo_a_classifier_of_single_texts_reads_a_continuation_with_its_prompt(tiny):
+    folder = tiny.encoder_reward(num_labels=2, id2label={0: "sad", 1: "glad"})
+    with ModelServer(folder, pooling=True) as server:
+        scores = GRPOReward(ServedReward(folder, server.url, label="glad"), 1, Vanilla())(["Hi"], [" you"])
+    joined, alone = (RewardModel(folder, "glad", form).score("Hi", " you").item() for form in ("raw", "response"))
+    assert scores[0] == pytest.approx(joined, abs=1e-5) != alone
 
 
 def test_it_guides_args(tiny):

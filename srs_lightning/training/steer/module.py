@@ -174,8 +174,8 @@ class SteerModule(DecodingModule):
         if trainer.should_stop or number == trainer.max_epochs or trainer.global_step == trainer.max_steps:
             self._choose_strengths()  # here, so that this epoch's checkpoint has them
             for name, head in self.steer_heads.items():
-                summary = {"reward_gain": {"mean": 0}, "kl": 0} | head.config.validation  # an idle head has neither
-                metrics = {"reward_gain": summary["reward_gain"]["mean"], "kl": summary["kl"]}
+                summary = head.config.validation  # that of a head which learned nothing has no numbers
+                metrics = {"reward_gain": summary.get("reward_gain", {}).get("mean", 0), "kl": summary.get("kl", 0)}
                 for metric, value in (metrics | {"strength": head.config.strength}).items():
                     self.log(f"steer/{metric}/{name}", float(value), sync_dist=True)
 
