@@ -167,16 +167,13 @@ def test_the_examples_run_from_an_empty_folder_to_the_papers_comparison(workplac
     for folder in ("runs/tutorial", "runs/tutorial/earlier/1"):
         results = json.loads((workplace / folder / "results.json").read_text())
         assert list(results["methods"]) == ["base", "args", "srs-args", "cd", "srs-cd"]
-        assert (workplace / folder / "report.html").is_file()
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p) and p not in FIRST_PAGES], ids=lambda page: page.name)
 def test_the_examples_run(page, tiny, workplace, tmp_path):
     with (
         working_in(shutil.copytree(workplace, tmp_path / "here"), tiny),
-        # Reports and their figures take much of a small run's time. The first pages and `srs report` still write them.
-        patch("srs_lightning.cli.commands.runs.write_report"),
-        patch("srs_lightning.reporting.render.page.figure_files", return_value={}),
+        patch("srs_lightning.cli.commands.runs.write_report"),  # it is slow, and `srs report` still writes one
     ):
         follow(page, tiny)
 

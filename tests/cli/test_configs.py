@@ -136,9 +136,8 @@ def test_a_config_reads_its_prompts_and_has_its_shapers_at_the_papers_values(tin
 @pytest.mark.parametrize(
     "names", ["eval1 released-code", "eval3 cross-reward", "eval1 reward-hacking", "steer-vs-best-of-n"]
 )
-def test_a_config_gives_the_rows_of_its_table(tiny, tmp_path, monkeypatch, names):
+def test_a_config_gives_the_rows_of_its_table(tiny, tmp_path, names):
     """These four set what no other does. The rest differ from them in their models, prompts and numbers."""
-    monkeypatch.setattr("srs_lightning.cli.commands.runs.write_report", lambda runs: None)  # it is slow
     configs, run = on_stand_ins(names, tiny, tmp_path)
 
     def command(name, settings):
