@@ -5,6 +5,7 @@ easy_questions.jsonl, which are model-written. A second run keeps what the first
 """
 
 import argparse
+import gc
 import re
 import sys
 from pathlib import Path
@@ -73,3 +74,4 @@ if __name__ == "__main__":
     options, more = parser.parse_known_args()
     for wish in options.wishes:
         measure(wish, options.folder, more)
+        gc.collect()  # a finished command's Trainer and models refer to each other, and would pile up
