@@ -259,7 +259,7 @@ def benchmark(parts: tuple[Part, ...] = get_args(Part), compile: bool = False, o
 
     Args:
         parts: Which parts to run.
-        compile: Whether our steps also run with `compile=True`. Compiling both models takes minutes for each method.
+        compile: Whether our steps also run with `compile=True`. Each method then takes a minute or two to compile.
         out: The JSON file.
     """
     quiet_libraries()
