@@ -24,8 +24,8 @@ _COMMANDS = {
     "sweep": ("runs:sweep", "choose strength, B, α and M on validation prompts"),
     "frontier": ("runs:frontier", "measure each method's reward against its divergence and its cost"),
     "agreement": ("runs:agreement", "measure how far reward models agree on the same responses"),
-    "judge": ("finished_runs:judge", "have a language model judge a finished run"),
-    "report": ("finished_runs:report", "write the HTML report and the tables of one run or several"),
+    "judge": ("judge:judge", "have a language model judge a finished run"),
+    "report": ("report:report", "write the HTML report and the tables of one run or several"),
     "fit-reward": ("fit_reward:fit_reward", "fit a reward head on chosen and rejected replies"),
 }
 

@@ -1,36 +1,12 @@
-"""`srs judge` and `srs report`, which work from a run's files alone."""
+"""`srs report`, which works from a run's files alone."""
 
 from pathlib import Path
 
 from srs_lightning.cli.parsing import command
-from srs_lightning.distributed.folder_lock import owning
-from srs_lightning.errors import SRSError
-from srs_lightning.evaluation.judge.settings import JudgeSettings
 from srs_lightning.reporting.render import terminal
 from srs_lightning.reporting.render.page import write_report
 from srs_lightning.reporting.sections.main_table import main_table
 from srs_lightning.results.run_folder import read_runs
-
-
-@command("runs")
-def judge(runs: list[str], judge: JudgeSettings) -> None:
-    """Have a language model judge the generations of finished runs.
-
-    Args:
-        runs: The runs' folders.
-        judge: The judge.
-    """
-    from srs_lightning.evaluation.judge.run import judge_run  # `report` need not wait for openai
-
-    if judge.model is None:
-        raise SRSError("--judge.model is required")
-    for run in map(Path, runs):
-        if not (run / "results.json").is_file():
-            raise SRSError(f"{run} has no results.json: run `srs test` first")
-        with owning(run):
-            judge_run(run, judge)
-            terminal.print_judge(run)
-            print(f"Report: {write_report([run])}")
 
 
 @command("runs")
