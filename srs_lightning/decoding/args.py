@@ -1,7 +1,6 @@
 """ARGS (Khanov et al., 2024): at each step, a reward scores the policy's top-M next tokens."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 
 from srs_lightning.decoding.candidates import CandidateGuide, Step, Valuer, Values
-from srs_lightning.engine.launching import Later, Launcher, computed
+from srs_lightning.engine.launching import Later, Launcher, computed, later
 from srs_lightning.errors import SRSError
 from srs_lightning.models.policy import Detokenizer, Policy
 from srs_lightning.prompts.prompt import Prompt
@@ -86,7 +85,7 @@ class ARGS(CandidateGuide):
                 candidate_prompts = [prompts[row] for row, (_, tokens) in asked.items() for _ in tokens]
                 return self._shaped_on_host(step, indices, self.reward.checked(rewards, candidate_prompts))
             strength = np.array(self.strength, np.float32)
-            shaped = partial(_shaped, self.shaper, strength, step.log_probs.numpy(), indices, rewards)
+            shaped = later(_shaped, self.shaper, strength, step.log_probs.numpy(), indices, rewards)
             return Launcher(rewards.device).run(shaped) if isinstance(rewards, Tensor) else shaped
 
         return value

@@ -15,7 +15,7 @@ from srs_lightning.decoding.candidate_step import choose, propose, step_from_sta
 from srs_lightning.decoding.guide import Guide
 from srs_lightning.decoding.sequences import Candidate, Departure, SequenceState
 from srs_lightning.decoding.token_sampler import DecodeContext, TokenSampler
-from srs_lightning.engine.launching import Later, Launcher
+from srs_lightning.engine.launching import Later, Launcher, later
 from srs_lightning.engine.tree import Tree
 from srs_lightning.engine.uniforms import uniforms
 from srs_lightning.errors import require_positive, require_within
@@ -164,22 +164,22 @@ class _CandidateSampler(TokenSampler):
         values = self._valuer(step, launcher)
         noise = self.params.noise([sequence.stream for sequence in sequences], tokens.shape[1])
         strength = np.array(self._guide.strength, np.float32)
-        chooser = partial(choose, self.params, step.log_probs.numpy(), strength, noise)
+        chooser = later(choose, self.params, step.log_probs.numpy(), strength, noise)
         # A graph runs the policy after the last token too, since leaving that out would make it another graph.
         continues = launcher.is_graph or len(step.responses[0]) + 1 < self.params.max_new_tokens
         proposer = self._proposer(sequences, logits, launcher.device) if continues else None
         if self._guide.reads_states:
             states = self.runner.defer(self._candidate_trees(step), launcher)
-            return partial(step_from_states, states, step.flat_indices(), values, chooser, proposer)
+            return later(step_from_states, states, step.flat_indices(), values, chooser, proposer)
         advance = self.runner.advance(self.trees(sequences), launcher) if continues else None
-        return partial(step_from_values, values, tokens, chooser, advance, proposer)
+        return later(step_from_values, values, tokens, chooser, advance, proposer)
 
     def _proposer(self, sequences: list[SequenceState], logits: Callable, device: torch.device) -> partial:
         draws = None
         if self._guide.sample_candidates:
             streams = [sequence.stream for sequence in sequences]
             draws = uniforms(streams, self.policy.projection.vocabulary_size, device)
-        return partial(propose, logits, self._guide.candidates, draws)
+        return later(propose, logits, self._guide.candidates, draws)
 
     def _candidate_trees(self, step: Step) -> dict[int, Tree]:
         return {

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from srs_lightning.decoding.candidates import CandidateGuide, Step, Valuer, Values
-from srs_lightning.engine.launching import Launcher
+from srs_lightning.engine.launching import Launcher, later
 from srs_lightning.engine.stock import is_plain
 from srs_lightning.errors import SRSError
 from srs_lightning.heads.q import QHead
@@ -72,7 +72,7 @@ class CD(CandidateGuide):
 
         def value(step: Step, launcher: Launcher) -> partial:
             tokens = np.array(list(chain(*step.candidates)))
-            return partial(_values, q_on(launcher.device), step.flat_indices(), tokens)
+            return later(_values, q_on(launcher.device), step.flat_indices(), tokens)
 
         return value
 

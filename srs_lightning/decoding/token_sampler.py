@@ -10,7 +10,7 @@ from torch import Tensor
 from srs_lightning.decoding.look_ahead import Continuation, look_ahead, read_after_looking_ahead
 from srs_lightning.decoding.sampling import Sampling, best_token
 from srs_lightning.decoding.sequences import DecodeContext, SamplingParams, SequenceState
-from srs_lightning.engine.launching import Launcher, upload
+from srs_lightning.engine.launching import Launcher, later, upload
 from srs_lightning.engine.tree import Tree
 from srs_lightning.errors import SRSError, require_positive, require_within
 from srs_lightning.models.policy import Policy
@@ -112,7 +112,7 @@ class TokenSampler:
     ) -> tuple[list[int], Tensor]:
         noise = self.params.noise([sequence.stream for sequence in sequences], self.policy.projection.vocabulary_size)
         advance = self.runner.advance(self.trees(sequences), launcher)
-        results = launcher.run(partial(_plain_step, logits, advance, self.params, hidden, noise))
+        results = launcher.run(later(_plain_step, logits, advance, self.params, hidden, noise))
         tokens, stats, next_hidden = (result[: len(sequences)] for result in results)
         self._keep_stats(sequences, stats)
         return tokens.tolist(), next_hidden

@@ -253,11 +253,12 @@ class BranchingCache(ModelRunner):
         if moves:
             self._move_to_prefix(np.array(moves).reshape(-1, 3).T)
 
-        places, (owners, lengths, next_slots, next_positions) = np.array(run_places), np.array(runs).reshape(-1, 4).T
+        places = np.array(run_places)
+        owners, lengths, next_slots, next_positions = np.array(runs).reshape(-1, 4).T  # (runs,) each
         run = np.arange(len(lengths)).repeat(lengths)  # (tokens,)
         offsets = np.arange(len(run)) - lengths.cumsum()[run]  # −1 at the last token of each run
         self._slot_table[:, places[run], next_slots[run] + offsets] = tokens, owners[run], next_positions[run] + offsets
-        last_slots = np.where(lengths > 0, next_slots, next_positions) - 1  # an empty branch ends with the prefix
+        last_slots = np.where(lengths > 0, next_slots - 1, next_positions - 1)  # an empty branch ends with the prefix
         return _Work(starts, ends, np.stack([places, last_slots])[:, owners != PREFIX])
 
     def _move_to_prefix(self, moves: np.ndarray) -> None:

@@ -24,6 +24,11 @@ Later = Tensor | partial
 """A tensor, or the part of a step that will compute it."""
 
 
+def later(function: Callable[..., Any], *arguments: Any) -> partial:
+    """A part of a step. Unlike `partial`, it lets a type checker accept arrays where the function takes tensors."""
+    return partial(function, *arguments)
+
+
 def computed(value: Later) -> Tensor:
     return value if isinstance(value, Tensor) else value()
 

@@ -13,6 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from srs_lightning.engine.launching import later
+
 _MULTIPLIER = 0x2360ED051FC65DA44385DF649FCCF645  # A
 _MODULUS = 1 << 128
 
@@ -21,7 +23,7 @@ def uniforms(streams: Sequence[np.random.Generator], size: int, device: torch.de
     """Each stream's `random(size)` in float32, as an input or a part of a step on that device: (streams, size)."""
     if device.type in ("cpu", "mps"):  # NumPy is the faster on a CPU, and MPS has no float64
         return np.stack([stream.random(size).astype(np.float32) for stream in streams])
-    return partial(_from_terms, _sums_of_powers(size, device), np.stack([_terms(stream, size) for stream in streams]))
+    return later(_from_terms, _sums_of_powers(size, device), np.stack([_terms(stream, size) for stream in streams]))
 
 
 def _terms(stream: np.random.Generator, size: int) -> np.ndarray:

@@ -23,7 +23,7 @@ from srs_lightning.models.loaded import is_model, open_model
 from srs_lightning.models.loading import LoadOptions, loads_at_once
 from srs_lightning.models.policy import Detokenizer
 from srs_lightning.prompts.prompt import Prompt, as_prompt
-from srs_lightning.rewards.candidates import RawIds, Retokenising, SharedTokens
+from srs_lightning.rewards.candidates import BranchScorer, raw_ids_tree, retokenised_tree
 from srs_lightning.rewards.classifier_head import STOCK, ClassifierHead, Output
 from srs_lightning.rewards.exchanges import Exchanges, Inputs, RewardFormat, default_format
 from srs_lightning.rewards.functions import FunctionReward, imported
@@ -261,17 +261,19 @@ class RewardModel(Reward):
         if backbone is None:
             return super().candidate_scorer(batch)
         runner = backbone.runner(len(batch.prompts), reserve=batch.new_tokens)
+        scorer = partial(BranchScorer, runner, self.head)
         if batch.raw_ids:
-            return RawIds(runner, self.head, batch, self.model.get_input_embeddings().weight.shape[0])
+            size, open_turn = self.model.get_input_embeddings().weight.shape[0], batch.detokenizer.chat.open_turn
+            return scorer([partial(raw_ids_tree, open_turn(prompt), size) for prompt in batch.prompts])
         encoders = [partial(self._exchanges.tokens, prompt) for prompt in batch.prompts]
         is_continuing = any(prompt.messages[-1]["role"] == "assistant" for prompt in batch.prompts)
         has_no_opening = not all(self._exchanges.visible(prompt).text for prompt in batch.prompts)
         needs_text = self.retokenise or is_continuing or has_no_opening
         if needs_text or (splicer := self._splicer_for(batch.detokenizer)).why_unusable:
-            return Retokenising(runner, self.head, batch, encoders)
+            return scorer([partial(retokenised_tree, batch.detokenizer, encode) for encode in encoders])
         visible = zip(map(self._exchanges.visible, batch.prompts), encoders, strict=True)
         frames = [Frame(prompt, *self.chat.around_response(prompt), encode) for prompt, encode in visible]
-        return SharedTokens(runner, self.head, splicer, frames)
+        return scorer([partial(splicer.tree, frame) for frame in frames])
 
     @cached_property
     def _backbone(self) -> Backbone | None:
