@@ -28,9 +28,9 @@ def shipped_configs() -> Path:
 
 def find_config(name: str) -> str:
     """`eval1` and `configs/eval1.yaml` mean the shipped config, unless there is such a file here."""
-    is_yaml = ":" in name
-    is_file_or_pipe = Path(name).exists() and not Path(name).is_dir()
-    if is_yaml or is_file_or_pipe:
+    if ":" in name:  # the word is itself YAML, and may be too long to look up as a file's name
+        return name
+    if Path(name).exists() and not Path(name).is_dir():  # a file or a pipe
         return name
     shipped = {path.stem: path for path in sorted(shipped_configs().glob("*.yaml"))}
     if path := shipped.get(name.removeprefix("configs/").removesuffix(".yaml")):

@@ -105,6 +105,11 @@ def test_a_released_additive_config_sets_nothing_that_it_ignored(parsed):
     assert parsed(f"model: {{{saved}, additive: true}}") == parsed("model: {additive: true}")
 
 
+def test_a_config_may_be_yaml_that_is_longer_than_any_file_name(parsed):
+    phrases = [f"phrase {number}" for number in range(40)]
+    assert parsed("", "--config", f"avoid: {phrases}")["avoid"] == phrases
+
+
 def test_a_config_may_be_a_pipe(parsed, tmp_path):
     os.mkfifo(pipe := tmp_path / "my.yaml")
     threading.Thread(target=pipe.write_bytes, args=["out: café".encode("utf-16")], daemon=True).start()
