@@ -33,7 +33,8 @@ SMALL_RUN = {"max_new_tokens": 3, "data.train_limit": 12, "data.held_out": 4, "d
 SMALL_RUN |= {"trainer.devices": 1, "trainer.max_epochs": 1}
 QUICK_STEER = {"steer.rounds": 1, "steer.check_tokens": None}
 SMALL_STEER = {"max_new_tokens": 8, "steer.prompts": 32, "data.samples": 8, "data.test_limit": 3, "embedder": None}
-SMALL_STEER |= {"evaluation.validation_prompts": 16} | QUICK_STEER
+# A random policy says no real phrase, and a search for the best strength would be decided by chance.
+SMALL_STEER |= {"avoid_pattern": "e", "steer.kl": 0.1, "evaluation.validation_prompts": 8} | QUICK_STEER
 # No strength spends 9 nats a token, so each curve ends after a few trials.
 SMALL_STUDY = {"frontier.kl": [9], "frontier.per_family": {}, "frontier.shapers": ["srs"], "frontier.noise_seeds": [0]}
 SMALL_STUDY |= {"decoding.best_of": 2, "policy_options.dtype": "float32", "reward_options.dtype": "float32"}
@@ -66,8 +67,8 @@ def workplace(tiny, tmp_path_factory):
         pairs = [{"chosen": f"{turn} Because.", "rejected": f"{turn} No."} for turn in turns]
         write_rows(f"hh_helpful_{part}.jsonl.gz", pairs)
     shutil.copytree(tiny.reward(), folder / "reward")
-    shutil.copytree(tiny.policy(num_hidden_layers=4), folder / "deep")
-    weights = load_file(tiny.policy(num_hidden_layers=4) / "model.safetensors")
+    shutil.copytree(tiny.policy(num_hidden_layers=16), folder / "deep")
+    weights = load_file(tiny.policy(num_hidden_layers=16) / "model.safetensors")
     weights["lm_head.weight"][: len(SPECIALS)] = 0  # the benchmark's baselines expect no control token in a reply
     save_file(weights, folder / "deep/model.safetensors", {"format": "pt"})
     return folder
@@ -90,8 +91,7 @@ def working_in(folder, tiny):
 
 def with_tiny_models(code, tiny):
     classifier = tiny.encoder_reward(num_labels=2, id2label={0: "NEGATIVE", 1: "POSITIVE"})
-    stand_ins = {f"--model {SMOLLM2} --layers 16": "--model deep --layers 4"}
-    stand_ins[f"steer --policy {SMOLLM2}"] = f"steer --policy {tiny.policy()} --words 1"  # it says no real phrase
+    stand_ins = {f"--model {SMOLLM2}": "--model deep"}
     stand_ins |= {SMOLLM2: tiny.policy(), "Qwen/Qwen3-0.6B": tiny.policy(), SST2: classifier, MINILM: tiny.embedder()}
     for name, stand_in in stand_ins.items():
         code = code.replace(name, str(stand_in))
