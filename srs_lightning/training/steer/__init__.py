@@ -1,1 +1,1 @@
-"""Fitting Steer's matrix in closed form."""
+"""Training Steer: distilling the tilted policy into a LoRA."""
