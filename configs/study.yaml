@@ -1,4 +1,4 @@
-# The study in docs/study.md, for `srs frontier`: soft Best-of-N with every shaper, under five guides, from one pool.
+# The study in docs/study.md, for `srs frontier`: soft Best-of-N with every shaper, steered by five rewards, from one pool.
 # scripts/prepare_study.py makes runs/study/inputs. The overlays study-* change the true reward or the methods.
 policy: runs/study/inputs/policy
 reward: srs_lightning.demo.sentiment:sentiment
