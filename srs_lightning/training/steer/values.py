@@ -80,6 +80,9 @@ class RewardValues(ValueSource):
             finals = rewards_of([shard]).repeat_interleave(shard.lengths)
             scores[:, END] = torch.where(self._would_stall(shard), so_far, so_far + scores[:, SAMPLED] - finals)
             is_scored[:, END] = probs[:, END] > 0
+            # Where a response did end, nothing shows what it forwent. There the end token has its mean value.
+            last = shard.starts + shard.lengths - 1
+            is_scored[last, SAMPLED] = tokens[last, SAMPLED] != tokens[last, END]
         rewards = torch.cat([scores, so_far[:, None]], 1)  # the last column stands for all other tokens
         weights = torch.cat([probs, (1 - probs.sum(1, keepdim=True)).clamp(min=0)], 1)
         shaped = self.variant.shaper(rewards, self.variant.strength, weights).float()

@@ -11,7 +11,7 @@ from steer_runs import data_for, no_e
 from srs_lightning import SRS, Avoid, FunctionReward, Length, Policy, RewardModel, SRSError, WeightedReward
 from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.files import seed_from
-from srs_lightning.training.steer.sampling import END
+from srs_lightning.training.steer.sampling import END, SAMPLED
 from srs_lightning.training.steer.student import Student, divergence
 from srs_lightning.training.steer.target import renormalised
 from srs_lightning.training.steer.teacher import Teacher
@@ -148,3 +148,9 @@ def test_ending_is_worth_what_the_rest_of_the_response_lost_but_not_after_a_colo
     so_far = [text(tokens) for _, tokens in steps(teacher.shards[0])]
     worth = dict(zip(so_far, teacher.values.scored[0][:, END].tolist(), strict=True))
     assert worth["So"] == pytest.approx(math.log(3), abs=1e-5) and worth["So:"] == 0
+    # A response that ended says nothing against ending there, or a later round would unteach the first.
+    shard, values = teacher.shards[0], teacher.values
+    last = shard.starts + shard.lengths - 1
+    end = shard.candidates()[0][0, END]
+    assert (shard.candidates()[0][last, SAMPLED] == end).all()
+    assert values.scored[0][last, SAMPLED].isnan().all() and values.table[end] > 0
