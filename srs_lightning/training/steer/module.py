@@ -238,7 +238,7 @@ class SteerModule(DecodingModule):
         return heads
 
     def _record_round(self, name: str) -> bool:
-        """Log the round, and return whether more samples would help. They always do for a critic, which learns."""
+        """Log the round, and return whether more samples would help."""
         teacher, learned, held_out = self.teachers[name], self._learned(name, False), self._learned(name, True)
         number, rewards = len(teacher.rounds), rewards_of(teacher.rounds[-1])
         mean = rewards.mean().item()
@@ -247,7 +247,7 @@ class SteerModule(DecodingModule):
         self.log(f"steer/sampled_reward/{name}", mean, sync_dist=True)
         message = "Round %d: %d samples with a mean reward of %.3g. On unseen prompts, %.0f%% of the target is learned"
         log.info(message, number, len(rewards), mean, 100 * min(max(held_out, 0), 1))
-        return teacher.source_name == "critic" or held_out <= _GENERALISES * learned
+        return number < teacher.source.fewest_rounds or held_out <= _GENERALISES * learned
 
     @torch.no_grad()
     def _learned(self, name: str, held_out: bool) -> float:

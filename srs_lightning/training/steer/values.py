@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -45,6 +45,7 @@ class ValueSource(ABC):
         variant: The shaper, and the strength from which SRS takes its threshold.
         is_about_length: Whether the reward depends mostly on the length of a response.
         calls: How many texts it has given the reward, besides the whole responses.
+        fewest_rounds: How many rounds it needs, unless the user sets their number.
     """
 
     run: Experiment
@@ -52,6 +53,7 @@ class ValueSource(ABC):
     ranks: Ranks
     is_about_length: bool
     calls: int = 0
+    fewest_rounds: ClassVar[int] = 1
 
     @abstractmethod
     def __call__(self, shards: Sequence[Shard]) -> Values: ...
@@ -62,6 +64,7 @@ class RewardValues(ValueSource):
     """As in ARGS, the reward scores the text so far with each likely candidate, and the shaper shapes those scores."""
 
     _scored: list[Tensor] = field(default_factory=list)
+    fewest_rounds = 2  # a student reaches steps that the base never does, and only its own samples get those scored
 
     def __call__(self, shards: Sequence[Shard]) -> Values:
         fresh = shards[len(self._scored) :]
@@ -171,6 +174,8 @@ class CriticValues(ValueSource):
 
     The critic is a ridge regression on the sum of a response's token embeddings, so it values every token.
     """
+
+    fewest_rounds = 3  # its values improve with every sample
 
     def __call__(self, shards: Sequence[Shard]) -> Values:
         table, evidence = self.ranks.on_rank_zero(partial(self._regress, shards))

@@ -90,12 +90,15 @@ def test_the_trainers_options_hold_and_a_fit_that_it_ends_still_chooses_a_streng
     assert gain(policy, module.guide()) > 5
 
 
-@pytest.mark.parametrize(("learned_held_out", "rounds"), [(0.95, 1), (0.5, 3)])
+@pytest.mark.parametrize(
+    ("values", "learned_held_out", "rounds"), [("reward", 0.95, 2), ("reward", 0.5, 3), ("critic", 0.95, 3)]
+)
 def test_sampling_stops_once_held_out_prompts_are_learned_as_well(
-    policy, folder, monkeypatch, learned_held_out, rounds
+    policy, folder, monkeypatch, values, learned_held_out, rounds
 ):
     monkeypatch.setattr(SteerModule, "_learned", lambda self, name, held_out: learned_held_out if held_out else 1.0)
-    assert fit(data_for(policy, folder, rounds=None, strength=1, prompts=8)).guide().head.config.rounds == rounds
+    data = data_for(policy, folder, rounds=None, strength=1, prompts=8, values=values)
+    assert fit(data).guide().head.config.rounds == rounds
 
 
 def test_the_reward_is_called_no_more_often_than_allowed(policy, folder):
