@@ -92,7 +92,7 @@ def working_in(folder, tiny):
 def with_tiny_models(code, tiny):
     classifier = tiny.encoder_reward(num_labels=2, id2label={0: "NEGATIVE", 1: "POSITIVE"})
     stand_ins = {f"--model {SMOLLM2}": "--model deep"}
-    stand_ins |= {SMOLLM2: tiny.policy(), "Qwen/Qwen3-0.6B": tiny.policy(), SST2: classifier, MINILM: tiny.embedder()}
+    stand_ins |= {SMOLLM2: tiny.policy(), SST2: classifier, MINILM: tiny.embedder()}
     for name, stand_in in stand_ins.items():
         code = code.replace(name, str(stand_in))
     return code

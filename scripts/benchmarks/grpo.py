@@ -140,12 +140,14 @@ def _trained(run: Experiment, prompts: Sequence[Prompt], learning_rate: float, s
     def score(prompts: list, completions: list, **_: Any) -> list[float]:
         return run.reward.score(prompts, [each[0]["content"] if is_chat else each for each in completions]).tolist()
 
+    passes = 4 if run.max_new_tokens > 32 else 1  # a whole step of long responses would take over 20 GB
     config = GRPOConfig(
         str(out),
         learning_rate=learning_rate,
         lr_scheduler_type="constant",
         num_generations=GROUP,
-        per_device_train_batch_size=GROUP * PROMPTS_A_STEP,
+        per_device_train_batch_size=GROUP * PROMPTS_A_STEP // passes,
+        gradient_accumulation_steps=passes,
         max_completion_length=run.max_new_tokens,
         beta=0.0,
         bf16=False,
