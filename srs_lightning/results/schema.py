@@ -381,7 +381,7 @@ class Round(Record):
     """One round of sampling and training.
 
     Attributes:
-        learned: The share of the KL between the base policy and the target that training removed.
+        learned: The share of the target's gain in value over the base policy that the student wins.
         order: The share of pairs of responses that a critic ordered as the reward does. Only version 1 has it.
     """
 

@@ -59,7 +59,7 @@ def strengths_plot(fits: SteerFits) -> Plot:
 
 
 def _rounds_table(fits: SteerFits) -> Table:
-    learned = "Learned is the share of the KL between the base policy and the target that training removed."
+    learned = "Learned is the share of the target's gain in value over the base policy that the head wins."
     order = "Pairs in order is the share of pairs of responses that a critic orders as the reward does. Chance is 0.5."
     columns = [
         _HEAD,
