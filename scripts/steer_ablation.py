@@ -67,7 +67,7 @@ class Wish:
         """At the steps of the base's samples: the NLL that sampling adds, and the multiple of the chance to end."""
         policy, sums = self._run.policy, torch.zeros(3)
         steered_logits, ends = guide.logits_of(policy), sorted(policy.detokenizer.end_tokens)
-        states = shard.states(torch.arange(int(shard.lengths.sum())))[:2048]
+        states = shard.states(torch.arange(min(int(shard.lengths.sum()), 2048)))
         for part in states.split(128):
             base, steered = policy.logits(policy.last_mlp(part)).log_softmax(-1), steered_logits(part).softmax(-1)
             sums += torch.stack(

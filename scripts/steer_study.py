@@ -5,7 +5,6 @@ easy_questions.jsonl, which are model-written. A second run keeps what the first
 """
 
 import argparse
-import gc
 import re
 import sys
 from pathlib import Path
@@ -14,6 +13,7 @@ from transformers import pipeline
 
 from srs_lightning import read_prompts
 from srs_lightning.cli import main as srs
+from srs_lightning.engine.memory import free_memory
 from srs_lightning.files import read_json_lines, write_json_lines
 from srs_lightning.results.answers import is_right, references
 
@@ -74,4 +74,4 @@ if __name__ == "__main__":
     options, more = parser.parse_known_args()
     for wish in options.wishes:
         measure(wish, options.folder, more)
-        gc.collect()  # a finished command's Trainer and models refer to each other, and would pile up
+        free_memory()  # a finished command's Trainer and models refer to each other, and would pile up

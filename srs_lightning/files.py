@@ -47,7 +47,12 @@ def write_once(path: Path, content: str | bytes) -> None:
         except OSError:
             if not is_there(path):  # a file system without hard links
                 partial.replace(path)
-    for leftover in path.parent.glob(f".{path.name}.*.partial"):  # from writers that were killed, or came later
+    remove_partial_files(path)  # of writers that were killed, or came later
+
+
+def remove_partial_files(path: Path) -> None:
+    """Delete the hidden files in which unfinished writes to `path` were staged."""
+    for leftover in path.parent.glob(f".{path.name}.*.partial"):
         leftover.unlink(missing_ok=True)
 
 

@@ -73,7 +73,6 @@ def _cells(trials: Trials, kl: float, count: int) -> list[str]:
     paper, additive = ((each.rewards - base.rewards) * np.sqrt(kl / each.kl) for each in decoded)
     cells = [mean_interval(gains).format("+.2f") for gains in (paper, additive, additive - paper)]
     cells += [" and ".join(f"{fit.order:.2f}" for fit in fits), " and ".join(f"{each.kl:.3f}" for each in decoded)]
-    print(*cells, best_settings, sep=" | ", flush=True)
     return [*cells, str(best_settings)]
 
 

@@ -20,7 +20,7 @@ from srs_lightning.engine.cpu.attention import CpuAttention
 from srs_lightning.engine.cpu.decoder import CpuDecoder, can_run_in_c
 from srs_lightning.engine.fast_llama import FastLlamaLayers
 from srs_lightning.engine.last_mlp import LastMLP
-from srs_lightning.engine.launching import Launcher
+from srs_lightning.engine.launching import Launcher, input_device
 from srs_lightning.engine.memory import available_host_memory
 from srs_lightning.engine.prepacking import UNPACKED, PrepackedLinears, module_version, worth_packing
 from srs_lightning.engine.stock import is_stock_gpt2, is_stock_llama, is_traceable_llama
@@ -63,7 +63,7 @@ class Backbone:
     @property
     def device(self) -> torch.device:
         """Where the model's input goes."""
-        return self_check.input_device(self.decoder)
+        return input_device(self.decoder)
 
     @cached_property
     def last_mlp(self) -> LastMLP:

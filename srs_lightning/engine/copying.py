@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from srs_lightning.engine.launching import upload
+from srs_lightning.engine.launching import input_device, upload
 from srs_lightning.engine.native_cache import NativeCache, NativeForward
 from srs_lightning.engine.tree import ModelRunner, Tree
 
@@ -72,7 +72,7 @@ class CopyingCache(ModelRunner):
         count: Callable[[int], Any],
     ) -> None:
         self._model, self._running, self._support, self._count = NativeForward(decoder), running, support, count
-        self._device = decoder.get_input_embeddings().weight.device
+        self._device = input_device(decoder)
         self._attends = hasattr(decoder.config.get_text_config(), "num_attention_heads")
         self._entries: dict[int, list[_Entry]] = {}  # by row
 

@@ -33,6 +33,11 @@ def computed(value: Later) -> Tensor:
     return value if isinstance(value, Tensor) else value()
 
 
+def input_device(model: Any) -> torch.device:
+    """Where a transformers model takes its token ids, even if its layers are spread over several devices."""
+    return model.get_input_embeddings().weight.device
+
+
 def upload(values: ArrayLike | Tensor, device: torch.device) -> Tensor:
     """A copy that does not wait for the device. The source may be reused at once, since CUDA stages pageable memory."""
     tensor = values if isinstance(values, Tensor) else torch.from_numpy(np.array(values))

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
+from srs_lightning.engine.launching import input_device
 from srs_lightning.engine.prepacking import Prepacked, module_version, replacing_forwards, worth_packing
 from srs_lightning.engine.stock import is_plain
 
@@ -89,7 +90,7 @@ class Projection:
 
     @cached_property
     def _probe_ids(self) -> Tensor:
-        return torch.tensor([self._probe], device=self._model.get_input_embeddings().weight.device)
+        return torch.tensor([self._probe], device=input_device(self._model))
 
     @cached_property
     def _sample_output(self) -> Any:

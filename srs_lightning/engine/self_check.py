@@ -13,7 +13,7 @@ from torch.nn.utils.rnn import pad_sequence
 from srs_lightning.engine.attention import AttentionLayer, KVBuffers, TreeAttention
 from srs_lightning.engine.branching import BranchingCache, Layers
 from srs_lightning.engine.copying import CacheSupport, CopyingCache
-from srs_lightning.engine.launching import Launcher
+from srs_lightning.engine.launching import Launcher, input_device
 from srs_lightning.engine.transformers_layers import CannotBranchError, attention_layers, transformers_layers
 from srs_lightning.engine.tree import ModelRunner, Tree
 from srs_lightning.errors import first_line
@@ -34,10 +34,6 @@ def plain_states(decoder: Any, batch: Sequence[tuple[list[int], int]]) -> list[T
         use_cache=False,
     ).last_hidden_state
     return [states[len(ids) - count : len(ids)].clone() for states, (ids, count) in zip(hidden, batch, strict=True)]
-
-
-def input_device(decoder: Any) -> torch.device:
-    return decoder.get_input_embeddings().weight.device
 
 
 def tolerance(decoder: Any) -> float:

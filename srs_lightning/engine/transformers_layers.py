@@ -10,7 +10,7 @@ from torch import Tensor
 from transformers import AttentionInterface
 
 from srs_lightning.engine.attention import AttentionLayer, AttentionOptions, ForwardBatch, KVBuffers, TreeAttention
-from srs_lightning.engine.launching import upload
+from srs_lightning.engine.launching import input_device, upload
 
 _IMPLEMENTATION = "srs_branching"
 
@@ -47,7 +47,7 @@ def attention_layers(decoder: Any) -> list[AttentionLayer]:
         layers.append(AttentionLayer(keys, values, options))
         return value.new_zeros(*query.shape[:2], value.shape[2])
 
-    tokens = torch.arange(2, device=decoder.get_input_embeddings().weight.device)
+    tokens = torch.arange(2, device=input_device(decoder))
     _forward(decoder, record, tokens, tokens)
     return layers
 

@@ -11,11 +11,9 @@ from srs_lightning.evaluation.cost import Cost, mean_cost
 from srs_lightning.evaluation.evaluator import Evaluator, gather_in_order
 from srs_lightning.evaluation.metrics import Coherence, Diversity, MeanReward, PromptMean, PromptShare
 from srs_lightning.evaluation.pools import Outcome, Row, Table
-from srs_lightning.results.changes import Changes, compare
+from srs_lightning.results.changes import SHARES, Changes, compare
 from srs_lightning.results.intervals import mean_interval
 from srs_lightning.results.schema import Metrics, Openings
-
-SHARES = ("loops", "correct")  # the metrics that are true or false for a response
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,7 @@ MARK = "\ufdd1"  # a Unicode noncharacter, which is a placeholder for a message'
 _THINKING = re.compile("think|thought", re.IGNORECASE)
 _TAG = re.compile(r"<[^\s<>]+>")
 _STRING_LITERAL = re.compile(r"""(?=('(?:[^'\\]|\\.){1,60}'|"(?:[^"\\]|\\.){1,60}"))""")
+_NOT_A_LITERAL = re.compile(r"\{[{%]|[}%]\}|\\[^nrt'\"\\]")  # Jinja between two literals, or an odd escape
 _CHANNEL_TOKEN = re.compile(r"<\|(channel|message|content_text)\|>")
 _SAMPLE_REPLY = "A" + "".join(map(chr, range(32, 127))) + " \t é世😀  z\n\n1. b\r\n" * 40 + "Z"
 
@@ -106,9 +107,7 @@ class Template:
         literals = set()
         for quoted in set(_STRING_LITERAL.findall(self.source)):
             with suppress(SyntaxError, ValueError):
-                if not re.search(
-                    r"\{[{%]|[}%]\}|\\[^nrt'\"\\]", quoted
-                ):  # Jinja between two literals, or an odd escape
+                if not _NOT_A_LITERAL.search(quoted):
                     literals.add(ast.literal_eval(quoted.replace("\n", "\\n")))
         tags = set(_TAG.findall(self.source))
         triggers = set(tags)

@@ -16,7 +16,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.errors import SRSError
-from srs_lightning.files import digest, is_there, set_aside, write_atomically
+from srs_lightning.files import digest, is_there, remove_partial_files, set_aside, write_atomically
 from srs_lightning.heads.files import NEWEST_VERSION, read_checkpoint
 from srs_lightning.heads.q import weights_of
 from srs_lightning.heads.steer import SteerHead
@@ -39,8 +39,7 @@ class AtomicIO(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         buffer = io.BytesIO()
         torch.save(checkpoint, buffer)
-        for leftover in Path(path).parent.glob(f".{Path(path).name}.*.partial"):  # from a writer that was killed
-            leftover.unlink()
+        remove_partial_files(Path(path))  # of a writer that was killed
         write_atomically(Path(path), buffer.getbuffer())
 
 

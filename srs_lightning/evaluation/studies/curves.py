@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from srs_lightning.evaluation.cost import Cost
-from srs_lightning.evaluation.measurements import SHARES, differences
+from srs_lightning.evaluation.measurements import differences
 from srs_lightning.evaluation.pools import Table
 from srs_lightning.evaluation.selection import matching_n
+from srs_lightning.results.changes import SHARES
 from srs_lightning.results.intervals import mean_interval, share_interval
 from srs_lightning.results.schema import CurvePoint, Matched, MatchedPoint, Pick, Picks
 

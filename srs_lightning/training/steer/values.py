@@ -12,7 +12,7 @@ from torch import Tensor
 from srs_lightning.decoding.settings import Variant
 from srs_lightning.distributed.collectives import Ranks
 from srs_lightning.errors import SRSError
-from srs_lightning.heads.steer import output_weight
+from srs_lightning.heads.steer import float_blocks, output_weight
 from srs_lightning.results.words import announces
 from srs_lightning.rewards.reward import ScoringBatch
 from srs_lightning.rollouts.experiment import Experiment
@@ -200,7 +200,7 @@ class CriticValues(ValueSource):
             predicted[folds == fold] = x[folds == fold] @ _ridge_solutions(x[folds != fold], y[folds != fold])
         correlations = torch.cosine_similarity(predicted, y[:, None], dim=0)
         direction = _ridge_solutions(x, y)[:, correlations.argmax()].to(embeddings.device, torch.float32)
-        table = torch.cat([block.float() @ direction for block in embeddings.split(8192)]).cpu()
+        table = torch.cat([block @ direction for block in float_blocks(embeddings)]).cpu()
         table -= _frequencies(self.run, shards) @ table  # centred, since the shifts of the logits are bounded
         return table, correlations.max().item() * (len(y) - len(features)) ** 0.5
 
